@@ -1,0 +1,26 @@
+"""One batched module per message-passing step."""
+
+from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction
+from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
+from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
+from rismp_torch.layers.vamp import Block, Cavity, Fit, LinearStep, exchange
+
+__all__ = [
+    "AMPSolver",
+    "BilinearLayer",
+    "BilinearMemory",
+    "Block",
+    "Cavity",
+    "ColumnStep",
+    "Eigen",
+    "Fit",
+    "KroneckerStep",
+    "LinearStep",
+    "Prediction",
+    "RowMemory",
+    "RowProblem",
+    "RowSolver",
+    "RowStep",
+    "UTAMPSolver",
+    "exchange",
+]

@@ -1,0 +1,66 @@
+"""Symbol detection for the likelihood exp(2 Re xᴴ b − xᴴ J x) of each slot, in a batch of blocks."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from rismp_torch.layers.linear import ColumnStep
+from rismp_torch.layers.vamp import Block, exchange
+from rismp_torch.priors import Belief, Constellation, Message, Prior
+from rismp_torch.tensors import frame_mean
+
+_MAX_EXACT_BITS = 8
+_EP_ROUNDS, _EP_DAMPING = 8, 0.5
+
+
+@dataclass(frozen=True)
+class Detection:
+    """What is known of the symbols (blocks, M, slots).
+
+    Attributes:
+        belief, message: each symbol's posterior and likelihood.
+        gram: E[X Xᴴ] over the counted slots, the covariance included, (blocks, M, M).
+        freedom: the share of the symbols that was fitted to the noise, (blocks, 1, 1).
+    """
+
+    belief: Belief
+    message: Message
+    gram: Tensor
+    freedom: Tensor
+
+
+class Detector(nn.Module):
+    """Sums over all hypotheses where a slot holds at most 8 BPSK or QPSK bits, and runs EP otherwise."""
+
+    def forward(self, gram: Tensor, matched: Tensor, prior: Prior, counted: Tensor) -> Detection:
+        """``gram`` J is (blocks, M, M), ``matched`` b (blocks, M, slots) and the mask ``counted`` (blocks, 1, slots)."""
+        if isinstance(prior, Constellation) and prior.axis_bits == 1 and prior.axes * gram.shape[-1] <= _MAX_EXACT_BITS:
+            return self._exact(gram, matched, prior, counted)
+        step = ColumnStep.for_prior(prior, gram, matched, counted=counted)
+        start = Block.start(Belief(torch.zeros_like(matched), torch.ones_like(matched.real)), step.axis)
+        found, covariance = exchange(step, prior, start, _EP_ROUNDS, _EP_DAMPING)
+        # The linear step's mean is the one that goes with its covariance.
+        belief = Belief(found.mean, found.belief.var)
+        return Detection(belief, found.message, (found.mean * counted) @ found.mean.mH + covariance, found.freedom)
+
+    def _exact(self, gram: Tensor, matched: Tensor, prior: Constellation, counted: Tensor) -> Detection:
+        users, points = gram.shape[-1], prior.points(gram)
+        digits = len(points) ** torch.arange(users, device=gram.device)[:, None]
+        hypotheses = points[torch.arange(len(points) ** users, device=gram.device) // digits % len(points)]
+        scale = 1.0 if gram.is_complex() else 0.5
+        energy = (hypotheses.conj() * (gram @ hypotheses)).real.sum(-2)
+        probability = torch.softmax(scale * (2 * (matched.mT @ hypotheses.conj()).real - energy[:, None]), -1)
+
+        # Each bit's two probabilities are summed apart, so that LLRs stay exact when one of them is tiny.
+        ones = prior.bits(hypotheses).movedim(1, 0).flatten(1).to(probability.dtype)
+        least = torch.finfo(probability.dtype).tiny
+        llr = (probability @ (1 - ones)).clamp_min(least).log() - (probability @ ones).clamp_min(least).log()
+        axes = llr.unflatten(-1, (users, prior.axes)).transpose(1, 2) * (prior.axes**0.5 / (4 * scale))
+        observed = torch.complex(axes[..., 0], axes[..., 1]) if prior.axes == 2 else axes[..., 0].to(gram.dtype)
+        message = Message(torch.ones_like(counted), observed)
+
+        belief, second_moment = prior(message), (hypotheses * (counted @ probability)) @ hypotheses.mH
+        covariance = second_moment - (belief.mean * counted) @ belief.mean.mH
+        fitted = frame_mean((gram.conj() * covariance).real) * users / counted.sum(-1, keepdim=True).clamp_min(1)
+        return Detection(belief, message, second_moment, fitted.clamp(0, 1))

@@ -1,0 +1,157 @@
+"""The exact linear steps for Q, X and Hb.
+
+Each takes a ``trust`` of at most 1: the share of the likelihood's curvature that is information. The rest has
+been used up by fitting the other unknowns to the same data. It widens the variances and leaves the mean alone,
+which is what AMP's Onsager terms do at a fixed point.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.rows import singular_basis
+from rismp_torch.layers.vamp import Cavity, Fit, LinearStep
+from rismp_torch.linalg import diagonal, eigh
+from rismp_torch.priors import Prior
+from rismp_torch.tensors import abs2, positive
+
+
+def _shares(gains: Tensor, precision: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    total = (gains + precision).reciprocal()
+    return precision * total.mean(axis, keepdim=True), (gains * total).mean(axis, keepdim=True)
+
+
+class RowStep(LinearStep):
+    """Z = Q A + noise for Z (B, rows, M) and A (B, N, M), with one variance per row of Q.
+
+    ``z_factors`` multiply to Z. ``shrink`` is the pull towards zero, as a precision, that A's own errors add.
+    The covariance is the sum over the rows of E[δqᴴ δq], (B, N, N), times ``trust``.
+    """
+
+    axis = -1
+
+    def __init__(
+        self,
+        z_factors: tuple[Tensor, Tensor],
+        a: Tensor,
+        noise_var: Tensor,
+        weights: Tensor,
+        trust: Tensor | float = 1.0,
+        shrink: Tensor | float = 0.0,
+    ) -> None:
+        super().__init__()
+        spectrum, basis = singular_basis(a, weights)
+        self.z, self.a = z_factors[0] @ (z_factors[1] @ basis), a @ basis
+        self.back = (self.a * weights.mT.reciprocal()).mH.resolve_conj()
+        self.gains, self.noise_var, self.weights = spectrum / noise_var, noise_var, weights
+        self.trust, self.shrink = trust, shrink
+
+    def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
+        precision = cavity.precision + self.shrink
+        start = cavity.mean * (cavity.precision / precision)
+        inverse = (self.noise_var * (self.gains + precision)).reciprocal_()
+        scaled_residual = torch.baddbmm(self.z, start, self.a, alpha=-1).mul_(inverse)
+        gains = self.trust * self.gains
+        remain, removed = _shares(gains, cavity.precision, -1)
+        seen = self.a.shape[-1] / self.a.shape[-2]
+
+        def covariance() -> Tensor:
+            prior = self.trust / cavity.precision
+            explained = (prior * self.trust / (self.noise_var * (gains + cavity.precision))).sum(-2, keepdim=True)
+            result = (self.back.mH * -explained) @ self.back
+            result.diagonal(dim1=-2, dim2=-1).add_(prior.sum(-2) / self.weights[:, 0])
+            return result
+
+        return Fit(start.baddbmm_(scaled_residual, self.back), seen * remain + (1 - seen), seen * removed, covariance)
+
+
+class ColumnStep(LinearStep):
+    """The likelihood exp(2 Re xᴴ b − xᴴ J x) of each column x of X, with one variance per column.
+
+    ``gram`` J is (..., M, M), ``matched`` b is (..., M, slots) and ``weights`` is (..., M, 1).
+    The covariance is the sum over the ``counted`` columns of E[δx δxᴴ], (..., M, M), times ``trust``.
+    """
+
+    axis = -2
+
+    def __init__(
+        self, gram: Tensor, matched: Tensor, weights: Tensor, trust: Tensor | float = 1.0, counted: Tensor | float = 1.0
+    ) -> None:
+        super().__init__()
+        root = weights.sqrt()
+        gains, basis = eigh(gram * (root * root.mT).reciprocal())
+        self.gains, self.weights, self.trust, self.counted = gains[..., None], weights, trust, counted
+        self.synthesis = basis * root.reciprocal()
+        self.matched = self.synthesis.mH @ matched
+
+    @classmethod
+    def for_prior(
+        cls, prior: Prior, gram: Tensor, matched: Tensor, trust: Tensor | float = 1.0, counted: Tensor | float = 1.0
+    ) -> "ColumnStep":
+        """Choose the weights: equal for a Gaussian prior, which is then exact, else the users' received powers."""
+        strength = diagonal(gram)[..., None]
+        weights = strength / positive(strength.mean(-2, keepdim=True)) + 1e-3
+        return cls(gram, matched, torch.ones_like(weights) if prior.is_gaussian else weights, trust, counted)
+
+    def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
+        variances = (self.gains + cavity.precision).reciprocal()
+        prior = self.synthesis.mH @ (cavity.mean * (self.weights * cavity.precision))
+        return Fit(
+            self.synthesis @ ((self.matched + prior) * variances),
+            *_shares(self.trust * self.gains, cavity.precision, -2),
+            lambda: (
+                (
+                    self.synthesis
+                    * (self.counted * self.trust / (self.trust * self.gains + cavity.precision)).sum(-1)[..., None, :]
+                )
+                @ self.synthesis.mH
+            ),
+        )
+
+
+@dataclass(frozen=True)
+class Eigen:
+    """An eigendecomposition: ``values`` (B, N, 1) and ``vectors`` (B, N, N)."""
+
+    values: Tensor
+    vectors: Tensor
+
+    @classmethod
+    def of(cls, gram: Tensor) -> "Eigen":
+        """Decompose a positive semidefinite (B, N, N)."""
+        values, vectors = eigh(gram)
+        return cls(values[..., None], vectors)
+
+
+class KroneckerStep(LinearStep):
+    """The likelihood exp(2 Re tr Hᴴ C − tr Hᴴ A H B) of H (B, N, M), with one variance per column.
+
+    It takes one Newton step from the guess, with the exact ``gradient`` and the curvature ``left`` ⊗ ``right``.
+    That is the exact posterior if the curvature is A ⊗ B. If it is only near, the fixed point stays the same, so
+    the N × N decomposition can be reused. The covariance is E[δHᴴ ``left`` δH], (B, M, M).
+    """
+
+    axis = -2
+
+    def __init__(
+        self, gradient: Callable[[Tensor], Tensor], left: Eigen, right: Tensor, trust: Tensor | float = 1.0
+    ) -> None:
+        super().__init__()
+        self.gradient, self.left, self.right, self.trust = gradient, left, right, trust
+        self.weights = torch.ones_like(left.values[:, :1])
+
+    def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
+        deviation = cavity.precision.rsqrt()
+        values, vectors = eigh(self.right * (deviation * deviation.mT))
+        gains, share = self.left.values * values[:, None], abs2(vectors).mT
+        variances, basis = (self.trust * gains + 1).reciprocal(), vectors * deviation.mT
+        pull = self.gradient(guess).addcmul_(cavity.mean - guess, cavity.precision)
+        move = self.left.vectors @ (self.left.vectors.mH @ pull @ basis).mul_((gains + 1).reciprocal())
+        return Fit(
+            torch.baddbmm(guess, move, basis.mH),
+            variances.mean(-2, keepdim=True) @ share,
+            (self.trust * gains * variances).mean(-2, keepdim=True) @ share,
+            lambda: (basis * (self.left.values * variances).sum(-2, keepdim=True)) @ basis.mH,
+        )

@@ -1,0 +1,115 @@
+"""The linear problem Y = Q (Hb X) + W in Q's rows, and the paper's two inner solvers for it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from rismp_torch.linalg import eigh
+from rismp_torch.priors import Belief, Message, Prior
+from rismp_torch.tensors import abs2, damp, frame_mean, positive
+
+_PRIOR_WEIGHT = 4.0
+_MIN_WEIGHT = 0.02  # Of the mean; an element that no user reaches must not be scaled up without limit.
+
+
+def element_weights(energy: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the metric (B, 1, N), of mean 1, in which one variance suits a whole row of Q.
+
+    An entry's error falls with the ``energy`` (B, N) of its row of U, but never exceeds its prior's variance.
+    """
+    weights = energy[:, None] + _PRIOR_WEIGHT * noise_var
+    weights = weights + _MIN_WEIGHT * frame_mean(weights)
+    return weights / positive(frame_mean(weights))
+
+
+def singular_basis(a: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the squared singular values (B, 1, M) and right vectors (B, M, M) of ``a`` (B, N, M) with scaled rows.
+
+    They come from the M × M Gram matrix, because CUDA batches ``eigh`` but not ``svd``.
+    """
+    values, vectors = eigh(a.mH @ (a * weights.mT.reciprocal()))
+    return values[:, None], vectors
+
+
+@dataclass(frozen=True)
+class RowProblem:
+    """Z = Q A + noise, which says as much about Q as Y = Q Û + noise does, in M columns instead of T.
+
+    Attributes:
+        z: (B, rows, M).
+        a: (B, N, M).
+        noise_var: (B, 1, 1).
+    """
+
+    z: Tensor
+    a: Tensor
+    noise_var: Tensor
+
+
+@dataclass(frozen=True)
+class RowMemory:
+    """An inner solver's warm start: its belief about the rows (B, rows, N) and its scaled residual (B, rows, M)."""
+
+    q: Belief
+    s: Tensor
+
+
+class RowSolver(nn.Module):
+    """An inner solve for the rows of Q."""
+
+    def forward(
+        self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
+    ) -> tuple[RowMemory, Message]:
+        """Return the memory after ``steps`` ≥ 1 iterations, and the last message (B, rows, N) to the prior."""
+        raise NotImplementedError
+
+
+def _iterate(
+    problem: RowProblem,
+    weights: Tensor,
+    spectrum: Tensor,
+    prior: Prior,
+    memory: RowMemory,
+    steps: int,
+    damping: Tensor,
+    s_damping: Tensor | float,
+) -> tuple[RowMemory, Message]:
+    """Run AMP with one variance per row of Q; ``spectrum`` (B, 1, M) is the weighted energy of each column of A."""
+    q, s, gains = memory.q, memory.s, spectrum / weights.shape[-1]
+    for _ in range(steps):
+        tau = (q.var @ weights.mT) * gains
+        v_s = (tau + problem.noise_var).reciprocal_()
+        s = damp(s, torch.baddbmm(problem.z, q.mean, problem.a, alpha=-1).addcmul_(s, tau).mul_(v_s), s_damping)
+        precision = (v_s @ gains.mT) * weights
+        message = Message(precision, (s @ problem.a.mH).addcmul_(q.mean, precision))
+        new = prior(message)
+        q = Belief(damp(q.mean, new.mean, damping), damp(q.var, new.var, damping))
+    return RowMemory(q, s), message
+
+
+class AMPSolver(RowSolver):
+    """BAMP's inner solve: AMP, which takes A for a matrix of independent entries."""
+
+    def forward(
+        self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
+    ) -> tuple[RowMemory, Message]:
+        energy = abs2(problem.a)
+        weights = element_weights(energy.sum(-1), problem.noise_var)
+        return _iterate(problem, weights, weights.reciprocal() @ energy, prior, memory, steps, damping, damping)
+
+
+class UTAMPSolver(RowSolver):
+    """BUTAMP's inner solve: AMP after the unitary transform by Û's singular vectors."""
+
+    def forward(
+        self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
+    ) -> tuple[RowMemory, Message]:
+        weights = element_weights(abs2(problem.a).sum(-1), problem.noise_var)
+        spectrum, basis = singular_basis(problem.a, weights)
+        rotated = RowProblem(problem.z @ basis, problem.a @ basis, problem.noise_var)
+        memory, message = _iterate(
+            rotated, weights, spectrum, prior, RowMemory(memory.q, memory.s @ basis), steps, damping, 1.0
+        )
+        # Singular vectors have arbitrary phases, so the residual is kept in the basis that it came in.
+        return RowMemory(memory.q, memory.s @ basis.mH), message

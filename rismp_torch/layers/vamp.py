@@ -1,0 +1,114 @@
+"""The exchange of extrinsic messages between an exact linear step and a denoiser, as in VAMP and EP."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from rismp_torch.priors import Belief, Message, Prior
+from rismp_torch.tensors import damp, frame_mean, positive
+
+# These keep both precisions of an exchange positive and finite.
+_LEAST = 1e-7
+_MIN_KEPT, _MAX_KEPT = 1e-3, 0.95
+
+
+@dataclass(frozen=True)
+class Cavity:
+    """The denoiser's extrinsic message: each entry is CN(``mean``, 1 / (``precision`` × the step's weight)).
+
+    Attributes:
+        mean: (B, rows, columns).
+        precision: one per row, (B, rows, 1), or one per column, (B, 1, columns).
+    """
+
+    mean: Tensor
+    precision: Tensor
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A linear step's posterior.
+
+    Attributes:
+        mean: (B, rows, columns).
+        remain, removed: the parts of the cavity's variance that are left and gone, shaped like its precision.
+            They add up to 1, but each is computed on its own, because either can be tiny.
+        covariance: computes the second moment of the errors that the other blocks need; see each step.
+    """
+
+    mean: Tensor
+    remain: Tensor
+    removed: Tensor
+    covariance: Callable[[], Tensor]
+
+
+class LinearStep(nn.Module):
+    """A Gaussian likelihood of a matrix, prepared once so that it can meet several cavities.
+
+    Attributes:
+        axis: the axis along which entries share one variance.
+        weights: the metric in which these entries are alike.
+    """
+
+    axis: int
+    weights: Tensor
+
+    def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
+        """Return the posterior under ``cavity``. A step that solves iteratively starts from ``guess``."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Block:
+    """Where the exchange about one unknown matrix stands.
+
+    Attributes:
+        mean: the last linear step's mean, which the other blocks use.
+        freedom: the share of the entries that this step fitted to the data, (B, 1, 1).
+        message, belief: what the denoiser last got and gave.
+        cavity: its reply, from which the next exchange starts.
+    """
+
+    mean: Tensor
+    freedom: Tensor
+    message: Message
+    belief: Belief
+    cavity: Cavity
+
+    @classmethod
+    def start(cls, belief: Belief, axis: int) -> "Block":
+        """Return the block before any exchange, with variances shared along ``axis``."""
+        precision = positive(belief.var.mean(axis, keepdim=True)).reciprocal()
+        nothing = Message(torch.zeros_like(precision), torch.zeros_like(belief.mean))
+        return cls(
+            belief.mean, precision.new_zeros(len(precision), 1, 1), nothing, belief, Cavity(belief.mean, precision)
+        )
+
+
+def exchange(
+    step: LinearStep, prior: Prior, block: Block, rounds: int, damping: Tensor | float
+) -> tuple[Block, Tensor]:
+    """Alternate ``step`` and ``prior`` ≥ 1 times, as VAMP and EP do. Return the block and the step's covariance."""
+    cavity, mean = block.cavity, block.mean
+    for _ in range(1 if prior.is_gaussian else rounds):
+        if prior.is_gaussian:
+            # Its extrinsic message is the prior itself.
+            flat = prior(Message(torch.zeros_like(cavity.precision), torch.zeros_like(cavity.precision)))
+            cavity = Cavity(torch.zeros_like(mean), flat.var.reciprocal())
+        fit = step(cavity, mean)
+        mean, removed = fit.mean, fit.removed.clamp_min(_LEAST)
+        precision = cavity.precision * removed / fit.remain.clamp_min(_LEAST**2)
+        observed = damp(cavity.mean, mean, removed.reciprocal())
+        weighted = precision * step.weights
+        message = Message(weighted, observed * weighted)
+        belief = prior(message)
+        if not prior.is_gaussian:
+            kept = (belief.var * weighted).mean(step.axis, keepdim=True)
+            kept = torch.maximum(kept, _MIN_KEPT * precision.clamp_max(1)).clamp_max(_MAX_KEPT)
+            odds = kept / (1 - kept)
+            deviation = damp(cavity.precision.rsqrt(), (odds / precision).sqrt(), damping)
+            reply = damp(belief.mean, observed, -odds)
+            cavity = Cavity(damp(cavity.mean, reply, damping), positive(deviation.square()).reciprocal())
+    return Block(mean, frame_mean(removed), message, belief, cavity), fit.covariance()

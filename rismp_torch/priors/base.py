@@ -1,0 +1,76 @@
+"""Messages, beliefs, and what every prior offers."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rismp_torch.tensors import map_frames
+
+
+@dataclass(frozen=True)
+class Message:
+    """A Gaussian likelihood of each entry, in natural parameters, so that zeros mean "no information".
+
+    Attributes:
+        precision: 1 / Σ; real, and broadcastable to ``weighted_mean``.
+        weighted_mean: R / Σ, (B, rows, columns). Its dtype decides between the real and the complex model.
+    """
+
+    precision: Tensor
+    weighted_mean: Tensor
+
+    @property
+    def log_scale(self) -> float:
+        """The factor on a complex log-likelihood: a real entry has half the dimensions."""
+        return 1.0 if self.weighted_mean.is_complex() else 0.5
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The posterior ``mean`` and ``var`` of each entry, both (B, rows, columns)."""
+
+    mean: Tensor
+    var: Tensor
+
+
+class Prior(nn.Module):
+    """What is believed of one entry. Receivers normalise the problem, so their priors have unit power.
+
+    Parameters that can differ between frames are buffers of shape (1 or B, 1, 1, ...).
+    """
+
+    is_gaussian = False
+    """True for a zero-mean Gaussian, which a linear step can take exactly."""
+
+    def forward(self, message: Message) -> Belief:
+        """Return the posterior of each entry, shaped like ``message``."""
+        raise NotImplementedError
+
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator, real: bool = False) -> Tensor:
+        """Draw entries on the CPU in double precision, for a prior with one set of parameters."""
+        raise NotImplementedError
+
+    def learn(self, message: Message) -> Self:
+        """Return the prior after one EM step for each frame of ``message``; itself if nothing is learned."""
+        return self
+
+    def for_frames(self, like: Tensor) -> Self:
+        """Return a copy with one set of parameters for each frame of ``like`` (B, ...), on its device."""
+        return map_frames(
+            lambda value: value.to(like.device, like.real.dtype).expand(len(like), *value.shape[1:]), self
+        )
+
+
+def per_frame(value: float | Tensor) -> Tensor:
+    """Shape a number, or one number per frame, as (1 or B, 1, 1)."""
+    return (value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)).reshape(-1, 1, 1)
+
+
+def standard_normal(shape: tuple[int, ...], rng: np.random.Generator, real: bool = False) -> Tensor:
+    """Draw N(0, 1) or CN(0, 1) entries."""
+    if real:
+        return torch.from_numpy(rng.standard_normal(shape))
+    return torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2)) * 0.5**0.5))

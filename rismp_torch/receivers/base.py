@@ -1,0 +1,96 @@
+"""What all receivers share: stages run in turn, and the way back to the caller's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from rismp_torch.errors import InputError
+from rismp_torch.normalise import restore
+from rismp_torch.problem import Estimate, Problem, Solution, Status
+from rismp_torch.receivers.loop import Stage, run_stage
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The frames that have just taken a step.
+
+    Attributes:
+        frames: their indices in the flattened batch.
+        iterations: how many steps each has taken.
+        damping: the damping that each used, (frames,).
+        estimate: computes their present estimate, at the cost of about a third of an iteration.
+    """
+
+    frames: list[int]
+    iterations: list[int]
+    damping: Tensor
+    estimate: Callable[[], Estimate]
+
+
+Callback = Callable[[Progress], None]
+
+
+class Receiver(nn.Module):
+    """Turns a `Problem` into an `Estimate`. A subclass gives its `stages` and reads its `solution`."""
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        """Return the stages to run in turn; none for a receiver that does not iterate."""
+        return []
+
+    def solution(self, problem: Problem, state: Any) -> Solution:
+        """Return what a state of any stage says, or solve ``problem`` directly if there are no stages."""
+        raise NotImplementedError
+
+    def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
+        """Raise `InputError` if this receiver cannot take frames of such a kind."""
+
+    @torch.no_grad()
+    def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
+        """Estimate each frame of ``problem``; ``callback`` is called after every iteration."""
+        self.check(problem.phases.shape[1], problem.known_rows.shape[1], problem.direct_path)
+        state = None
+        iterations = start_iterations = status = torch.zeros(len(problem.y), dtype=torch.long, device=problem.y.device)
+        counts = [0] * len(problem.y)
+
+        def watch(frames: list[int], running: Problem, state: Any, damping: Tensor) -> None:
+            def estimate() -> Estimate:
+                steps = torch.tensor(taken, device=damping.device)
+                unfinished = torch.full_like(steps, Status.OUT_OF_ITERATIONS)
+                return restore(running, self.solution(running, state), steps, torch.zeros_like(steps), unfinished)
+
+            for frame in frames:
+                counts[frame] += 1
+            taken = [counts[frame] for frame in frames]
+            if callback is not None:
+                callback(Progress(frames, taken, damping.flatten(), estimate))
+
+        for stage in self.stages(problem):
+            outcome = run_stage(stage, problem, state, watch)
+            state, start_iterations, iterations = outcome.state, iterations, iterations + outcome.iterations
+            # A later stage goes on from the best state, but does not hide that an earlier one diverged.
+            status = torch.where(status == Status.DIVERGED, status, outcome.status)
+        return restore(problem, self.solution(problem, state), iterations, start_iterations, status)
+
+
+def check_share(name: str, value: float) -> float:
+    """Return ``value`` if it is a number in (0, 1]."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value <= 1:
+        raise InputError(f"{name} must be above 0 and at most 1, not {value!r}")
+    return value
+
+
+def check_count(name: str, value: int, least: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return value
+
+
+def check_switch(name: str, value: bool) -> bool:
+    """Return ``value`` if it is true or false."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return value

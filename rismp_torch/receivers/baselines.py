@@ -1,0 +1,93 @@
+"""Two-stage receivers: the channel from the pilots alone, then the data by least squares."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from rismp_torch.linalg import add_diagonal, diagonal, pseudo_inverse
+from rismp_torch.priors import Belief, Message
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.receivers.bamp import BAMP, TwoLayerState
+from rismp_torch.receivers.base import Receiver, check_switch
+from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.scheduled import ScheduledEM, ScheduledState
+from rismp_torch.tensors import join_blocks, positive, split_blocks, widen
+
+
+def detect_linearly(problem: Problem, channel: Tensor, noise_var: Tensor, lmmse: bool) -> tuple[Belief, Message]:
+    """Return X (B, M, T) by LS or LMMSE through ``channel`` (B, P, K, M), and the data's likelihood."""
+    (pilots, is_data), noise = problem.spread_pilots(), noise_var[:, None]
+    gram, y = channel.mH @ channel, split_blocks(problem.y, channel.shape[1])
+    inverse = pseudo_inverse(add_diagonal(gram, noise_var) if lmmse else gram)
+    x = inverse @ (channel.mH @ y)
+    # Each estimate is its symbol times ``gain``, plus noise and, if the channel lacks rank, the other users.
+    response = inverse @ gram
+    gain = diagonal(response)[..., None]
+    leak = (diagonal(response @ response.mH)[..., None] - gain.square()).clamp_min(0)
+    disturbance = positive(leak + noise * diagonal(response @ inverse)[..., None])
+
+    def whole(values: Tensor) -> Tensor:
+        return join_blocks(values.expand_as(x))
+
+    belief = Belief(pilots + is_data * whole(x), is_data * whole(disturbance + (1 - gain).square()))
+    return belief, problem.data_message(Message(whole(gain.square() / disturbance), whole(x * (gain / disturbance))))
+
+
+def _with_data(problem: Problem, solution: Solution, lmmse: bool) -> Solution:
+    x, message = detect_linearly(problem, solution.channel, problem.bound_noise(solution.noise_var), lmmse)
+    return replace(solution, x=x, data_message=message)
+
+
+class LeastSquares(Receiver):
+    """``ls``: LS for each block's Hr Φ Hb on its pilots, then LS (or ``lmmse``) for the data. It has no hops."""
+
+    def __init__(self, *, lmmse: bool = False) -> None:
+        super().__init__()
+        self.lmmse = check_switch("lmmse", lmmse)
+
+    def solution(self, problem: Problem, state: None) -> Solution:
+        x, y = (split_blocks(each, problem.phases.shape[1]) for each in (problem.spread_pilots()[0], problem.y))
+        # In double precision: the normal equations square the condition of nearly square pilots.
+        x, y = widen(x), widen(y)
+        channel = (y @ x.mH @ pseudo_inverse(x @ x.mH)).to(problem.y.dtype)
+        belief, message = detect_linearly(problem, channel, problem.noise_var, self.lmmse)
+        return Solution(belief, channel, problem.noise_var, message)
+
+
+class BiGAMPLS(BAMP):
+    """``bigamp_ls``: both hops by the two bilinear layers on the pilots, then the data by LS (or ``lmmse``).
+
+    It has the joint receivers' priors, known rows and other settings, without an inner solve by default.
+    """
+
+    def __init__(self, *, lmmse: bool = False, inner_steps: int = 0, **settings: Any) -> None:
+        super().__init__(inner_steps=inner_steps, **settings)
+        self.lmmse = check_switch("lmmse", lmmse)
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        def on_pilots(stage: Stage) -> Stage:
+            return replace(
+                stage,
+                enter=lambda problem, state: stage.enter(problem.pilots_only(), state),
+                step=lambda problem, state, control: stage.step(problem.pilots_only(), state, control),
+            )
+
+        return [on_pilots(stage) for stage in super().stages(problem)]
+
+    def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
+        return _with_data(problem, super().solution(problem, state), self.lmmse)
+
+
+class ParafacLS(ScheduledEM):
+    """``parafac_ls``: the first stage of `ScheduledEM`, on the pilots, then the data by LS (or ``lmmse``)."""
+
+    def __init__(self, *, lmmse: bool = False, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.lmmse = check_switch("lmmse", lmmse)
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        return super().stages(problem)[:1]
+
+    def solution(self, problem: Problem, state: ScheduledState) -> Solution:
+        return _with_data(problem, super().solution(problem, state), self.lmmse)

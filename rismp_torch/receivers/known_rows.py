@@ -1,0 +1,77 @@
+"""What the receivers for one phase setting share. They work on Q = Hr Φ, and start from its known rows."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rismp_torch.errors import InputError
+from rismp_torch.priors import Belief, KnownEntries, Message, Prior, SideInformation
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.receivers.base import Receiver
+from rismp_torch.tensors import abs2, positive
+
+
+def flat_belief(like: Tensor, rows: int, columns: int) -> Belief:
+    """Return mean 0 and variance 1, (B, rows, columns), for the frames of ``like``."""
+    mean = like.new_zeros(len(like), rows, columns)
+    return Belief(mean, torch.ones_like(mean.real))
+
+
+def no_message(like: Tensor, rows: int, columns: int) -> Message:
+    """Return a message (B, rows, columns) that says nothing."""
+    mean = like.new_zeros(len(like), rows, columns)
+    return Message(torch.zeros_like(mean.real), mean)
+
+
+def _rows_message(problem: Problem, var: Tensor) -> Message:
+    precision = (var * positive(abs2(problem.phases))).reciprocal().clamp_max(1e10)
+    return Message(precision, precision * (problem.known_rows * problem.phases))
+
+
+def start_rows(problem: Problem) -> Belief:
+    """Return what is known of Q's first rows (B, Kp, N) before y is used."""
+    if problem.known_rows_var is None:
+        return Belief(problem.known_rows * problem.phases, torch.zeros_like(problem.known_rows.real))
+    return problem.h_r_prior(_rows_message(problem, problem.known_rows_var))
+
+
+def q_prior(problem: Problem) -> tuple[KnownEntries, Belief]:
+    """Return Q's prior, and a first belief about the rows that it leaves open. Rows given with an error stay open."""
+    rows = start_rows(problem)
+    unknown = problem.y.shape[1] - rows.mean.shape[1]
+    rest = flat_belief(problem.y, unknown, rows.mean.shape[2])
+    if problem.known_rows_var is None:
+        return KnownEntries(problem.h_r_prior, rows.mean, dim=-2), rest
+    side = _rows_message(problem, problem.known_rows_var)
+    prior: Prior = SideInformation(
+        problem.h_r_prior, Message(pad(side.precision, (0, 0, 0, unknown)), pad(side.weighted_mean, (0, 0, 0, unknown)))
+    )
+    whole = Belief(torch.cat([rows.mean, rest.mean], 1), torch.cat([rows.var, rest.var], 1))
+    return KnownEntries(prior, rows.mean[:, :0], dim=-2), whole
+
+
+def solution_from_q(problem: Problem, x: Belief, h_b: Belief, q: Belief, noise_var: Tensor, data: Message) -> Solution:
+    """Return the solution for a belief about Q's first rows or all of them; rows not reached yet have their prior."""
+    missing = (0, 0, 0, problem.y.shape[1] - q.mean.shape[1])
+    mean, var = pad(q.mean, missing), pad(q.var, missing, value=1.0)
+    # An element that is off shows nothing of its column, which keeps the prior.
+    gain = abs2(problem.phases)
+    inverse_gain = torch.where(gain > 0, positive(gain).reciprocal(), 0)
+    h_r = Belief(mean * (problem.phases.conj() * inverse_gain), torch.where(gain > 0, var * inverse_gain, 1))
+    if problem.known_rows_var is None:
+        known = problem.known_rows.shape[1]
+        h_r.mean[:, :known], h_r.var[:, :known] = problem.known_rows, 0
+    return Solution(x, (mean @ h_b.mean)[:, None], noise_var, data, h_b, h_r)
+
+
+class KnownRowsReceiver(Receiver):
+    """A receiver for one phase setting, which tells the hops apart by the known rows."""
+
+    def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
+        name = type(self).__name__
+        if blocks > 1:
+            raise InputError(f"{name} takes one setting of phases, not {blocks}; use algorithm=auto for a schedule")
+        if known_rows == 0:
+            raise InputError(f"{name} needs known_rows to tell the hops apart; without them, use algorithm=auto")
+        if direct_path:
+            raise InputError(f"{name} has no direct_path; use algorithm=auto with a schedule of phases")

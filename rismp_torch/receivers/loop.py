@@ -1,0 +1,169 @@
+"""The one loop that every iterative receiver runs on. It owns damping, stopping and status, frame by frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rismp_torch.problem import Problem, Status
+from rismp_torch.tensors import choose_frames, frame_tensors, join_frames, power, take_frames
+
+_BACK_OFF, _RECOVERY = 0.5, 1.1
+_MIN_PACE = 1 / 32
+_BLOW_UP = 10.0  # A residual this many times y's power: far worse than estimating nothing.
+_RELAPSE = 3.0  # An end this many times worse than the best residual has lost what it had found.
+
+
+@dataclass(frozen=True)
+class State:
+    """What a receiver carries between iterations: per-frame tensors, in any nesting of dataclasses and priors.
+
+    Attributes:
+        residual: the mean of |y − fit|² over the entries that the stage uses, (B, 1, 1).
+        change: the squared relative change of the estimate in the last step, (B, 1, 1).
+    """
+
+    residual: Tensor
+    change: Tensor
+
+
+@dataclass(frozen=True)
+class Control:
+    """What the loop tells a step.
+
+    Attributes:
+        iteration: steps already taken in this stage.
+        damping: the weight of new messages, (B, 1, 1).
+        pace: the factor (B, 1, 1) by which adaptation has scaled damping, for any further damped quantity.
+    """
+
+    iteration: int
+    damping: Tensor
+    pace: Tensor
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A run of like iterations.
+
+    Attributes:
+        enter: makes the stage's first state from the last stage's final one, or from None.
+        step: one iteration. It must not modify its state, nor read tensors on the host.
+        tolerance: a frame stops when its change is below this, times damping² and the noise's share of y.
+        epsilon: if given, the frame stops when its change is below this instead.
+        slack: a step that raises the residual by more than this share is undone, and the pace halved.
+            None never undoes a step.
+        max_pace: how far the pace may grow while steps succeed.
+        adaptive: whether the pace scales ``damping``.
+    """
+
+    enter: Callable[[Problem, Any], State]
+    step: Callable[[Problem, Any, Control], State]
+    max_iterations: int
+    tolerance: float
+    epsilon: float | None = None
+    damping: float = 1.0
+    slack: float | None = None
+    max_pace: float = 1.0
+    adaptive: bool = True
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Each frame's final state, its iterations (B,) and its `Status` (B,)."""
+
+    state: Any
+    iterations: Tensor
+    status: Tensor
+
+
+Watcher = Callable[[list[int], Problem, Any, Tensor], None]
+"""Called after each step with the running frames' indices, and their problem, state and damping."""
+
+
+@dataclass(frozen=True)
+class _Running:
+    """The frames that have not finished. ``bar`` is the residual that the next step is held to."""
+
+    problem: Problem
+    state: State
+    best: State
+    bar: Tensor
+    limit: Tensor
+    pace: Tensor
+
+
+def _is_finite(state: State) -> Tensor:
+    return (
+        torch.stack([tensor.flatten(1).sum(1).real for tensor in frame_tensors(state)]).isfinite().all(0)[:, None, None]
+    )
+
+
+def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Tensor, list[Status | None]]:
+    """Take one step. Return the frames after it, the damping used, and the status of those that end here."""
+    damping = (stage.damping * (run.pace if stage.adaptive else torch.ones_like(run.pace))).clamp_max(1)
+    trial = stage.step(run.problem, run.state, Control(iteration, damping, run.pace))
+
+    sound = _is_finite(trial) & (trial.residual <= run.limit)
+    undone = torch.zeros_like(sound)
+    pace = run.pace
+    if stage.slack is not None:
+        # At the least pace a rise is taken as it comes: some fixed points lie uphill.
+        undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.bar)) & (pace > _MIN_PACE)
+        pace = (pace * torch.where(undone, _BACK_OFF, _RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
+    taken = sound & ~undone
+    noise_share = run.problem.noise_var / (run.problem.noise_var + run.problem.signal_power)
+    threshold = stage.tolerance * damping.square() * noise_share if stage.epsilon is None else stage.epsilon
+    flags = [
+        taken,
+        undone,
+        trial.change <= threshold,
+        trial.residual <= run.best.residual,
+        trial.residual > _RELAPSE * torch.maximum(run.best.residual, run.problem.noise_var),
+    ]
+    took, undid, settled, improved, relapsed = torch.stack(flags).flatten(1).tolist()  # The one host read.
+
+    endings: list[Status | None] = []
+    for frame, was_taken in enumerate(took):
+        ending = None
+        if not was_taken and not undid[frame]:
+            ending = Status.DIVERGED
+        elif was_taken and settled[frame]:
+            ending = Status.CONVERGED
+        elif iteration + 1 == stage.max_iterations:
+            ending = Status.OUT_OF_ITERATIONS
+        endings.append(Status.DIVERGED if ending is not None and was_taken and relapsed[frame] else ending)
+    state = choose_frames(took, trial, run.state)
+    best = choose_frames([a and b for a, b in zip(took, improved, strict=True)], trial, run.best)
+    return replace(run, state=state, best=best, bar=state.residual, pace=pace), damping, endings
+
+
+def run_stage(stage: Stage, problem: Problem, previous: State | None, watch: Watcher | None = None) -> Outcome:
+    """Iterate until each frame has ended. Ended frames leave the batch, and a diverged one returns its best state."""
+    state = stage.enter(problem, previous)
+    limit = _BLOW_UP * (power(problem.y) + problem.signal_power)
+    run = _Running(problem, state, state, state.residual, limit, torch.ones_like(limit))
+    frames = list(range(len(problem.y)))
+    iterations, status = [0] * len(frames), [Status.CONVERGED] * len(frames)
+    finished: list[State] = []
+    order: list[int] = []
+    for iteration in range(stage.max_iterations):
+        run, damping, endings = _advance(stage, run, iteration)
+        if watch is not None:
+            watch(frames, run.problem, run.state, damping)
+        ended = {row: ending for row, ending in enumerate(endings) if ending is not None}
+        if not ended:
+            continue
+        final = choose_frames([ending is not Status.DIVERGED for ending in endings], run.state, run.best)
+        finished.append(take_frames(final, list(ended)))
+        for row, ending in ended.items():
+            order.append(frames[row])
+            iterations[frames[row]], status[frames[row]] = iteration + 1, ending
+        left = [row for row in range(len(frames)) if row not in ended]
+        if not left:
+            break
+        run, frames = take_frames(run, left), [frames[row] for row in left]
+    state = take_frames(join_frames(finished), sorted(range(len(order)), key=order.__getitem__))
+    return Outcome(state, torch.tensor(iterations, device=limit.device), torch.tensor(status, device=limit.device))

@@ -1,0 +1,248 @@
+"""Joint recovery under a phase schedule: PARAFAC on the pilots, then EM over all slots."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rismp_torch.errors import InputError
+from rismp_torch.layers.detection import Detector
+from rismp_torch.layers.parafac import (
+    BlockMoments,
+    FirstHopStep,
+    SecondHop,
+    SecondHopStep,
+    feed_errors,
+    feeds,
+    matched_start,
+    times_blocks,
+)
+from rismp_torch.linalg import add_diagonal, diagonal, eigh
+from rismp_torch.priors import Belief, Message
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.receivers.base import Receiver, check_count, check_switch
+from rismp_torch.receivers.known_rows import flat_belief, no_message
+from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.tensors import (
+    abs2,
+    frame_mean,
+    frame_sum,
+    join_blocks,
+    map_frames,
+    positive,
+    power,
+    relative_change,
+    split_blocks,
+)
+
+_WARM_UP = 3  # Iterations before the priors are learned: a first guess would silence whatever it has missed.
+_MIN_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be silent can still come back.
+
+
+@dataclass(frozen=True)
+class ScheduledState(State):
+    """Both hops and the symbols. Hr's unknown rows are held in the eigenbasis ``modes`` of their part of Y Yᴴ.
+
+    Attributes:
+        y: the slots in use, the others zero, in that basis, (B, K, T).
+        modes: (B, K − Kp, K − Kp).
+        row_var, user_var: the learned prior variance of each row of Hr (B, K, 1) and column of Hb (B, 1, M).
+        channel: (B, P, K, M), in that basis.
+        x, x_message: about all slots, (B, M, T).
+    """
+
+    y: Tensor
+    modes: Tensor
+    moments: BlockMoments
+    second: SecondHop
+    h_b: Belief
+    row_var: Tensor
+    user_var: Tensor
+    channel: Tensor
+    x: Belief
+    x_message: Message
+    noise_var: Tensor
+
+
+def _layout(problem: Problem) -> tuple[Tensor, float | None]:
+    """Return the phases (B, P, N) of the elements to estimate, and the gain of the direct feed if there is one."""
+    (_, blocks, elements), gain = problem.phases.shape, problem.phases.shape[2] ** 0.5
+    if blocks == 1 and (problem.known_rows.shape[1] == 0 or problem.direct_path):
+        # Nothing tells the paths apart, so their sum is estimated as one direct path.
+        return problem.phases[..., :0], gain
+    return problem.phases, elements**0.5 if problem.direct_path else None
+
+
+def _rotate(modes: Tensor, rows: Tensor) -> Tensor:
+    """Multiply the last rows of ``rows`` (B, K, ...) by ``modes``."""
+    first = rows.shape[1] - modes.shape[1]
+    return torch.cat([rows[:, :first], modes @ rows[:, first:]], 1)
+
+
+def _learn_variance(energy: Tensor, freedom: Tensor) -> Tensor:
+    """MacKay's update, which has EM's fixed point and reaches it sooner."""
+    var = energy / positive(freedom)
+    return (var + _MIN_VARIANCE * frame_mean(var)).clamp(1e-12, 1e12)
+
+
+class ScheduledEM(Receiver):
+    """The joint receiver for a phase schedule, which needs no known rows.
+
+    It learns each user's power and, with ``low_rank``, the power in each spatial mode of Hr.
+    ``max_iterations`` caps each of its two stages.
+    """
+
+    def __init__(self, *, max_iterations: int = 200, low_rank: bool = True) -> None:
+        super().__init__()
+        self.second_hop, self.first_hop, self.detector = SecondHopStep(), FirstHopStep(), Detector()
+        self.max_iterations = check_count("max_iterations", max_iterations)
+        self.low_rank = check_switch("low_rank", low_rank)
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        stages = [Stage(self._start, partial(self._step, False), self.max_iterations, tolerance=3e-4)]
+        if problem.data_slots:
+            stages.append(Stage(self._add_data, partial(self._step, True), self.max_iterations, tolerance=1e-4))
+        return stages
+
+    def _modes(self, problem: Problem, y: Tensor) -> Tensor:
+        rest = y[:, problem.known_rows.shape[1] if _layout(problem)[0].shape[-1] else 0 :]
+        return eigh(rest @ rest.mH)[1]
+
+    def _start(self, problem: Problem, previous: None) -> ScheduledState:
+        (x, is_data), (phases, direct_gain) = problem.spread_pilots(), _layout(problem)
+        y = problem.y * (1 - is_data)
+        modes = self._modes(problem, y)
+        y, x_blocks = _rotate(modes.mH, y), split_blocks(x, phases.shape[1])
+        moments = BlockMoments(split_blocks(y, phases.shape[1]) @ x_blocks.mH, x_blocks @ x_blocks.mH)
+        h_b = matched_start(moments, phases)[1]
+        (_, antennas, slots), users = y.shape, x.shape[1]
+        columns = feeds(phases, h_b, direct_gain).shape[-2]
+        row_var = y.real.new_ones(len(y), antennas, 1)
+        return ScheduledState(
+            residual=power(y) * slots / len(problem.pilot_slots),
+            change=torch.ones_like(problem.noise_var),
+            y=y,
+            modes=modes,
+            moments=moments,
+            second=SecondHop(flat_belief(y, antennas, columns), y.new_zeros(len(y), columns, columns), 0 * row_var),
+            h_b=Belief(h_b, torch.zeros_like(h_b.real)),
+            row_var=row_var,
+            user_var=y.real.new_ones(len(y), 1, users),
+            channel=torch.zeros_like(moments.matched),
+            x=Belief(x, is_data.expand_as(x)),
+            x_message=no_message(y, users, slots),
+            noise_var=problem.noise_var,
+        )
+
+    def _add_data(self, problem: Problem, state: ScheduledState) -> ScheduledState:
+        """Bring in the data slots, which also show Hr's modes more clearly."""
+        modes = self._modes(problem, problem.y)
+        turn, first = modes.mH @ state.modes, problem.y.shape[1] - modes.shape[1]
+        second = replace(
+            state.second, belief=replace(state.second.belief, mean=_rotate(turn, state.second.belief.mean))
+        )
+        row_var = torch.cat([state.row_var[:, :first], abs2(turn) @ state.row_var[:, first:]], 1)
+        return replace(
+            state,
+            residual=power(problem.y),
+            y=_rotate(modes.mH, problem.y),
+            modes=modes,
+            second=second,
+            row_var=row_var,
+        )
+
+    def _detect(self, problem: Problem, state: ScheduledState) -> tuple[ScheduledState, Tensor]:
+        """Find the symbols block by block. Also return the number of values fitted, (B, 1, 1)."""
+        (pilots, is_data), (phases, direct_gain) = problem.spread_pilots(), _layout(problem)
+        (frames, blocks, elements), precision = phases.shape, state.noise_var.reciprocal()[:, None]
+        a, second = feeds(phases, state.h_b.mean, direct_gain), state.second
+        h_b_error = (abs2(phases) * diagonal(second.gram)[:, None, :elements]) @ state.h_b.var
+        gram = add_diagonal(a.mH @ times_blocks(second.gram, a), h_b_error) * precision
+        matched = a.mH @ split_blocks(second.belief.mean.mH @ state.y, blocks) * precision
+
+        counted = split_blocks(is_data[None], blocks).repeat(frames, 1, 1)
+        prior = map_frames(lambda value: value.repeat_interleave(blocks, 0), problem.x_prior)
+        found = self.detector(gram.flatten(0, 1), matched.flatten(0, 1), prior, counted)
+
+        def whole(values: Tensor) -> Tensor:
+            return join_blocks(values.expand_as(found.belief.mean).unflatten(0, (frames, blocks)))
+
+        x = Belief(pilots + is_data * whole(found.belief.mean), is_data * whole(found.belief.var))
+        known = split_blocks(pilots, blocks)
+        x_gram = known @ known.mH + found.gram.unflatten(0, (frames, blocks))
+        moments = BlockMoments(split_blocks(state.y, blocks) @ split_blocks(x.mean, blocks).mH, x_gram)
+        message = Message(whole(found.message.precision), whole(found.message.weighted_mean))
+        freedom = frame_mean(found.freedom.view(frames, blocks)) * pilots.shape[1] * len(problem.data_slots)
+        return replace(state, moments=moments, x=x, x_message=message), freedom
+
+    def _update_second(self, problem: Problem, state: ScheduledState) -> SecondHop:
+        phases, direct_gain = _layout(problem)
+        a, known = feeds(phases, state.h_b.mean, direct_gain), problem.y.shape[1] - state.modes.shape[1]
+        errors = pad(feed_errors(phases, state.h_b.var, state.moments.gram), (0, a.shape[-2] - phases.shape[-1]))
+        rest = replace(state.moments, matched=state.moments.matched[:, :, known:])
+        second = self.second_hop(rest, a, errors, state.row_var[:, known:], state.noise_var)
+        if not known:
+            return second
+        rows, var = problem.known_rows, problem.known_rows_var
+        var = torch.zeros_like(rows.real) if var is None else var
+        belief = Belief(torch.cat([rows, second.belief.mean], 1), torch.cat([var, second.belief.var], 1))
+        return SecondHop(
+            belief, add_diagonal(second.gram + rows.mH @ rows, var.sum(1)), pad(second.freedom, (0, 0, known, 0))
+        )
+
+    def _step(self, use_data: bool, problem: Problem, state: ScheduledState, control: Control) -> ScheduledState:
+        phases, direct_gain = _layout(problem)
+        x_freedom: Tensor | float = 0.0
+        if use_data:
+            state, x_freedom = self._detect(problem, state)
+        second = self._update_second(problem, state)
+        h_b, user_freedom = self.first_hop(
+            state.moments, phases, second, state.h_b.mean, direct_gain, state.user_var, state.noise_var
+        )
+        channel = times_blocks(second.belief.mean, feeds(phases, h_b.mean, direct_gain))
+
+        samples = state.y.shape[1] * (state.y.shape[2] if use_data else len(problem.pilot_slots))
+        misfit = state.y - join_blocks(channel @ split_blocks(state.x.mean, phases.shape[1]))
+        residual = frame_sum(abs2(misfit)) / samples
+        freedom = (x_freedom + frame_sum(second.freedom) + frame_sum(user_freedom)) / samples
+        too_early = control.iteration < (2 if use_data else _WARM_UP + 2)  # The learned priors have yet to act.
+        state = replace(
+            state,
+            residual=residual,
+            change=relative_change(state.channel, channel) + float(too_early),
+            second=second,
+            h_b=h_b,
+            channel=channel,
+            noise_var=problem.bound_noise(residual / (1 - freedom).clamp_min(0.1)),
+        )
+        return self._learn_priors(state, user_freedom) if use_data or control.iteration >= _WARM_UP else state
+
+    def _learn_priors(self, state: ScheduledState, user_freedom: Tensor) -> ScheduledState:
+        known = state.y.shape[1] - state.modes.shape[1]
+        energy, freedom = (
+            abs2(state.second.belief.mean[:, known:]).sum(-1, keepdim=True),
+            state.second.freedom[:, known:],
+        )
+        if not self.low_rank:
+            energy, freedom = frame_sum(energy).expand_as(energy), frame_sum(freedom)
+        row_var = pad(_learn_variance(energy, freedom), (0, 0, known, 0), value=1.0)
+        return replace(
+            state, row_var=row_var, user_var=_learn_variance(abs2(state.h_b.mean).sum(-2, keepdim=True), user_freedom)
+        )
+
+    def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
+        if known_rows and direct_path and blocks > 1:
+            raise InputError("direct_path cannot be combined with known_rows; a schedule of phases needs no known rows")
+
+    def solution(self, problem: Problem, state: ScheduledState) -> Solution:
+        (phases, direct_gain), blocks = _layout(problem), problem.phases.shape[1]
+        elements, belief = phases.shape[-1], state.second.belief
+        channel = split_blocks(_rotate(state.modes, join_blocks(state.channel)), blocks)
+        solution = Solution(state.x, channel, state.noise_var, problem.data_message(state.x_message))
+        if not elements:
+            return solution
+        mean, var = _rotate(state.modes, belief.mean), _rotate(abs2(state.modes), belief.var)
+        h_d = None if direct_gain is None else mean[..., elements:] * direct_gain
+        return replace(solution, h_b=state.h_b, h_r=Belief(mean[..., :elements], var[..., :elements]), h_d=h_d)

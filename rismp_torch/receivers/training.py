@@ -1,0 +1,113 @@
+"""BiG-AMP on a training phase: both hops from known symbols under several phase settings."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
+from rismp_torch.layers.parafac import BlockMoments, feeds, matched_start, times_blocks
+from rismp_torch.priors import Belief, Message, Prior
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.receivers.bamp import learn_noise
+from rismp_torch.receivers.base import Receiver, check_count
+from rismp_torch.receivers.known_rows import no_message
+from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.tensors import abs2, power, relative_change, split_blocks
+
+_START_SHARE = 0.3  # Of each hop's power, that the matched-filter guess is credited with.
+
+
+@dataclass(frozen=True)
+class _TrainingState(State):
+    """As in the two-layer receivers, with ``u`` the signal that leaves the RIS."""
+
+    h_r: Belief
+    h_b: Belief
+    u: Belief
+    incident: Prediction
+    output: Prediction
+    first: BilinearMemory
+    second: BilinearMemory
+    noise_var: Tensor
+    h_r_prior: Prior
+    h_b_prior: Prior
+
+
+def _symbols(problem: Problem) -> Belief:
+    x = problem.spread_pilots()[0]
+    return Belief(x, torch.zeros_like(x.real))
+
+
+def _slot_phases(problem: Problem) -> Tensor:
+    """Return the phases of each slot, (B, N, T)."""
+    return problem.phases.mT.repeat_interleave(problem.y.shape[2] // problem.phases.shape[1], -1)
+
+
+def _reflect(incident: Belief, phases: Tensor) -> Belief:
+    return Belief(incident.mean * phases, incident.var * abs2(phases))
+
+
+class TrainingBiGAMP(Receiver):
+    """The two bilinear layers with the RIS's phases between them, for frames in which every slot is a pilot."""
+
+    def __init__(self, *, max_iterations: int = 200) -> None:
+        super().__init__()
+        self.layer, self.max_iterations = BilinearLayer(), check_count("max_iterations", max_iterations)
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        if problem.data_slots or problem.phases.shape[1] < 2:
+            raise InputError("a training phase needs pilots in every slot and at least two settings of phases")
+        return [Stage(self._start, self._step, self.max_iterations, 1e-2, damping=0.4, slack=0.02, max_pace=1.5)]
+
+    def _start(self, problem: Problem, previous: None) -> _TrainingState:
+        x = _symbols(problem)
+        x_blocks, y_blocks = (split_blocks(each, problem.phases.shape[1]) for each in (x.mean, problem.y))
+        guesses = matched_start(BlockMoments(y_blocks @ x_blocks.mH, x_blocks @ x_blocks.mH), problem.phases)
+        h_r, h_b = (
+            Belief(guess * _START_SHARE**0.5, torch.full_like(guess.real, 1 - _START_SHARE)) for guess in guesses
+        )
+        incident = self.layer(h_b, x)
+        u = _reflect(Belief(incident.mean, incident.v), _slot_phases(problem))
+        output = self.layer(h_r, u)
+        memories = self.layer.start(h_b, x, incident), self.layer.start(h_r, u, output)
+        priors = problem.h_r_prior, problem.h_b_prior
+        one = torch.ones_like(problem.noise_var)
+        return _TrainingState(
+            power(problem.y), one, h_r, h_b, u, incident, output, *memories, problem.noise_var, *priors
+        )
+
+    def _step(self, problem: Problem, state: _TrainingState, control: Control) -> _TrainingState:
+        layer, damping, x, phases = self.layer, control.damping, _symbols(problem), _slot_phases(problem)
+        precision = state.noise_var.reciprocal()
+        second = layer.backward_step(
+            state.h_r, state.u, state.output, Message(precision, precision * problem.y), state.second, damping
+        )
+        to_u, to_h_r = layer.to_right(second, state.h_r), layer.to_left(second, state.u)
+        to_incident = Message(to_u.precision * abs2(phases), to_u.weighted_mean * phases.conj())
+        first = layer.backward_step(state.h_b, x, state.incident, to_incident, state.first, damping)
+        to_h_b = layer.to_left(first, x)
+        h_r, h_b = state.h_r_prior(to_h_r), state.h_b_prior(to_h_b)
+        incident = layer(h_b, x)
+        u = _reflect(combine(layer.cavity(incident, first, damping), to_incident), phases)
+        return replace(
+            state,
+            residual=power(problem.y - h_r.mean @ (incident.mean * phases)),
+            change=relative_change(state.h_r.mean, h_r.mean),
+            h_r=h_r,
+            h_b=h_b,
+            u=u,
+            incident=incident,
+            output=layer(h_r, u),
+            first=first,
+            second=second,
+            noise_var=learn_noise(problem, state.noise_var, second, damping),
+            h_r_prior=state.h_r_prior.learn(to_h_r),
+            h_b_prior=state.h_b_prior.learn(to_h_b),
+        )
+
+    def solution(self, problem: Problem, state: _TrainingState) -> Solution:
+        channel = times_blocks(state.h_r.mean, feeds(problem.phases, state.h_b.mean, None))
+        no_data = no_message(problem.y, problem.pilots.shape[1], 0)
+        return Solution(_symbols(problem), channel, state.noise_var, no_data, state.h_b, state.h_r)

@@ -1,0 +1,140 @@
+"""Elementwise helpers, and moving frames in and out of nested batches.
+
+A per-frame tensor has the batch first and at least three axes, so a per-frame number is (B, 1, 1).
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+T = TypeVar("T")
+
+
+def _as_real(z: Tensor) -> Tensor:
+    return torch.view_as_real(z.resolve_conj()) if z.is_complex() else z
+
+
+def abs2(z: Tensor) -> Tensor:
+    """Return |z|², without the square root that ``abs`` takes."""
+    if not z.is_complex():
+        return z * z
+    squares = torch.view_as_real(z.conj() if z.is_conj() else z).square()
+    return squares[..., 0] + squares[..., 1]
+
+
+def widen(z: Tensor) -> Tensor:
+    """Return ``z`` in double precision."""
+    return z.to(torch.complex128 if z.is_complex() else torch.float64)
+
+
+def frame_sum(values: Tensor) -> Tensor:
+    """Sum (B, ...) to (B, 1, 1)."""
+    return values.flatten(1).sum(1)[:, None, None]
+
+
+def frame_mean(values: Tensor) -> Tensor:
+    """Average (B, ...) to (B, 1, 1); an empty frame gives 0."""
+    return frame_sum(values) / max(values.shape[1:].numel(), 1)
+
+
+def power(z: Tensor) -> Tensor:
+    """Return the mean of |z|² over each frame of (B, ...), as (B, 1, 1)."""
+    if not z.is_complex():
+        return frame_mean(z * z)
+    return 2 * frame_mean(_as_real(z).square())
+
+
+def positive(values: Tensor) -> Tensor:
+    """Raise zeros to a number that is safe to divide by. NaN stays NaN."""
+    return values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
+
+
+def damp(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
+    """Weight ``new`` by ``damping`` (a number or (B, 1, 1)) and ``old`` by the rest."""
+    if not isinstance(damping, Tensor):
+        return torch.lerp(old, new, damping)
+    if new.is_complex() and damping.shape[-1] == 1:
+        # torch does not vectorise a complex lerp with a broadcast weight.
+        pairs = torch.lerp(_as_real(old), _as_real(new), damping[..., None])
+        return torch.view_as_complex(pairs)
+    return torch.addcmul(old, new - old, damping)
+
+
+def relative_change(old: Tensor, new: Tensor) -> Tensor:
+    """Return ‖new − old‖² / ‖new‖² per frame, as (B, 1, 1)."""
+    return power(new - old) / positive(power(new))
+
+
+def split_blocks(values: Tensor, blocks: int) -> Tensor:
+    """Cut the slots of (B, rows, T) into (B, P, rows, T / P)."""
+    return values.unflatten(-1, (blocks, -1)).movedim(-2, -3)
+
+
+def join_blocks(values: Tensor) -> Tensor:
+    """Undo `split_blocks`."""
+    return values.movedim(-3, -2).flatten(-2)
+
+
+def map_frames(function: Callable[..., Tensor], tree: T, *others: T) -> T:
+    """Apply ``function`` to each per-frame tensor of nested dataclasses, tuples and modules."""
+    trees: tuple[Any, ...] = (tree, *others)
+
+    def descend(name: str) -> Any:
+        return map_frames(function, *(getattr(each, name) for each in trees))
+
+    result: Any = tree
+    if isinstance(tree, Tensor):
+        if tree.ndim >= 3:
+            result = function(*trees)
+    elif isinstance(tree, tuple):
+        result = tuple(map_frames(function, *items) for items in zip(*trees, strict=True))
+    elif isinstance(tree, nn.Module):
+        result = copy.copy(tree)
+        for store in ("_buffers", "_modules"):
+            result.__dict__[store] = {name: descend(name) for name in getattr(tree, store)}
+    elif is_dataclass(tree) and not isinstance(tree, type):
+        result = replace(tree, **{field.name: descend(field.name) for field in fields(tree)})
+    return result
+
+
+def frame_tensors(tree: Any) -> list[Tensor]:
+    """List each per-frame tensor of ``tree``."""
+    found: list[Tensor] = []
+
+    def collect(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_frames(collect, tree)
+    return found
+
+
+def take_frames(tree: T, frames: Sequence[int]) -> T:
+    """Return the given frames of ``tree``, in that order."""
+    index = torch.tensor(list(frames), dtype=torch.long, device=frame_tensors(tree)[0].device)
+    return map_frames(lambda tensor: tensor.index_select(0, index), tree)
+
+
+def join_frames(trees: Sequence[T]) -> T:
+    """Concatenate batches of one structure."""
+    return trees[0] if len(trees) == 1 else map_frames(lambda *parts: torch.cat(parts), *trees)
+
+
+def choose_frames(take_new: Sequence[bool], new: T, old: T) -> T:
+    """Return ``new`` for the frames marked in ``take_new`` and ``old`` for the others."""
+    if all(take_new):
+        return new
+    if not any(take_new):
+        return old
+    mask = torch.tensor(list(take_new), device=frame_tensors(new)[0].device)
+    return map_frames(lambda a, b: a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), new, old)
+
+
+def real_inner(a: Tensor, b: Tensor) -> Tensor:
+    """Return Re ⟨a, b⟩ per frame, (B, 1, 1), summed in float64 because such terms nearly cancel in a residual."""
+    by_row = (_as_real(a) * _as_real(b)).flatten(2).sum(2)
+    return by_row.sum(1, dtype=torch.float64)[:, None, None]
