@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.sizes import Sizes
 
 _AXES = {
     "y": "(..., K, T)",
@@ -36,6 +38,11 @@ class Frames:
     noise_var: Tensor | None
     pilot_slots: tuple[int, ...]
     batch_shape: tuple[int, ...]
+
+    @property
+    def sizes(self) -> Sizes:
+        """The sizes of each frame."""
+        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows)
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -166,13 +173,13 @@ def _broadcast(name: str, shape: Sequence[int], other: Sequence[int], other_name
         raise InputError(f"{name} has shape {tuple(shape)}, which does not fit {other_name}, {tuple(other)}") from None
 
 
-def check_densities(density: Any) -> tuple[float | None, float | None]:
+def check_densities(density: Any, name: str = "density") -> tuple[float | None, float | None]:
     """Return the densities of Hr and Hb from None, one number or a pair."""
     if density is None:
         return None, None
-    values = as_tensor("density", density).flatten()
+    values = as_tensor(name, density).flatten()
     if len(values) not in (1, 2) or values.is_complex() or not ((values > 0) & (values <= 1)).all():
-        raise InputError("density must be one number or a pair (h_r, h_b), above 0 and at most 1")
+        raise InputError(f"{name} must be one number or a pair (h_r, h_b), above 0 and at most 1")
     return values[0].item(), values[-1].item()
 
 
@@ -196,3 +203,24 @@ def real_dtype(precision: str | torch.dtype) -> torch.dtype:
     if name in ("complex128", "float64", "double"):
         return torch.float64
     raise InputError(f"precision must be complex64 (or single) or complex128 (or double), not {name!r}")
+
+
+def check_share(name: str, value: float) -> float:
+    """Return ``value`` if it is a number in (0, 1]."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value <= 1:
+        raise InputError(f"{name} must be above 0 and at most 1, not {value!r}")
+    return value
+
+
+def check_count(name: str, value: int, least: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return value
+
+
+def check_switch(name: str, value: bool) -> bool:
+    """Return ``value`` if it is true or false."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return value

@@ -61,9 +61,12 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
 
 
 def conjugate_gradient(
-    apply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor, steps: int
+    apply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor, steps: int, tolerance: float | None = None
 ) -> Tensor:
-    """Solve ``apply(x) = target`` (B, ...) for each frame's own definite operator, starting from zero."""
+    """Solve ``apply(x) = target`` (B, ...) for each frame's own definite operator, starting from zero.
+
+    With a ``tolerance`` on the relative residual it may end early, at the price of one host read per step.
+    """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return frame_sum((a.conj() * b).real).view(-1, *[1] * (target.ndim - 1))
@@ -71,8 +74,10 @@ def conjugate_gradient(
     solution, residual = torch.zeros_like(target), target
     direction = precondition(residual)
     size = inner(residual, direction)
-    solved = size * torch.finfo(size.dtype).eps ** 2
+    solved = size * (tolerance or torch.finfo(size.dtype).eps) ** 2
     for _ in range(steps):
+        if tolerance is not None and (size <= solved).all():
+            break
         image = apply(direction)
         # Past the rounding level the recurrences only amplify noise.
         length = torch.where(size <= solved, 0, size / positive(inner(direction, image)))

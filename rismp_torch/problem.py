@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.priors import Belief, Constellation, Message, Prior
+from rismp_torch.sizes import Sizes
 from rismp_torch.tensors import abs2, join_blocks, positive, split_blocks
 
 
@@ -130,6 +131,11 @@ class Problem:
     h_r_prior: Prior
     direct_path: bool
     units: Units
+
+    @property
+    def sizes(self) -> Sizes:
+        """The sizes of each frame."""
+        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows)
 
     @property
     def signal_power(self) -> int:

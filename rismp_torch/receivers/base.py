@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.errors import InputError
 from rismp_torch.normalise import restore
 from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.receivers.loop import Stage, run_stage
@@ -73,24 +72,3 @@ class Receiver(nn.Module):
             # A later stage goes on from the best state, but does not hide that an earlier one diverged.
             status = torch.where(status == Status.DIVERGED, status, outcome.status)
         return restore(problem, self.solution(problem, state), iterations, start_iterations, status)
-
-
-def check_share(name: str, value: float) -> float:
-    """Return ``value`` if it is a number in (0, 1]."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value <= 1:
-        raise InputError(f"{name} must be above 0 and at most 1, not {value!r}")
-    return value
-
-
-def check_count(name: str, value: int, least: int = 1) -> int:
-    """Return ``value`` if it is a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, int) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return value
-
-
-def check_switch(name: str, value: bool) -> bool:
-    """Return ``value`` if it is true or false."""
-    if not isinstance(value, bool):
-        raise InputError(f"{name} must be true or false, not {value!r}")
-    return value

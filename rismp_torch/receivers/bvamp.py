@@ -12,7 +12,7 @@ from rismp_torch.layers.vamp import Block, exchange
 from rismp_torch.linalg import add_diagonal, cholesky, diagonal, trace
 from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.receivers.base import check_count
+from rismp_torch.inputs import check_count
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, flat_belief, q_prior, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Control, Stage, State
 from rismp_torch.tensors import abs2, frame_mean, positive, power, real_inner, relative_change

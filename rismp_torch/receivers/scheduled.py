@@ -22,7 +22,8 @@ from rismp_torch.layers.parafac import (
 from rismp_torch.linalg import add_diagonal, diagonal, eigh
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.receivers.base import Receiver, check_count, check_switch
+from rismp_torch.inputs import check_count, check_switch
+from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State
 from rismp_torch.tensors import (

@@ -11,7 +11,8 @@ from rismp_torch.layers.parafac import BlockMoments, feeds, matched_start, times
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.bamp import learn_noise
-from rismp_torch.receivers.base import Receiver, check_count
+from rismp_torch.inputs import check_count
+from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.known_rows import no_message
 from rismp_torch.receivers.loop import Control, Stage, State
 from rismp_torch.tensors import abs2, power, relative_change, split_blocks

@@ -1,0 +1,156 @@
+"""The plain functions in front of the receivers."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from rismp_torch.errors import InputError, SetupWarning
+from rismp_torch.identifiability import assess, observed_limits
+from rismp_torch.inputs import Frames, check_densities, check_frames, check_switch, real_dtype
+from rismp_torch.normalise import channel_prior, normalise
+from rismp_torch.priors import Constellation, Prior
+from rismp_torch.priors.constellation import signal_prior
+from rismp_torch.problem import Estimate, Problem, Status
+from rismp_torch.receivers import ParafacLS, Receiver
+from rismp_torch.receivers.base import Callback
+from rismp_torch.receivers.registry import make_receiver, resolve_name
+from rismp_torch.receivers.training import TrainingBiGAMP
+from rismp_torch.sizes import require_memory
+from rismp_torch.tensors import abs2, widen
+
+Array: TypeAlias = Tensor | ArrayLike
+Density: TypeAlias = float | Sequence[float] | None
+ChannelPrior: TypeAlias = str | Prior | tuple[str | Prior, str | Prior]
+
+ROW_METHODS: dict[str, type[Receiver]] = {"parafac": ParafacLS, "bigamp": TrainingBiGAMP}
+
+
+def prepare(frames: Frames, density: Density, signal: str | Prior, prior: ChannelPrior, direct_path: bool, precision: str | torch.dtype) -> Problem:
+    """Return the normalised problem for checked ``frames``; the other arguments are `estimate`'s."""
+    kinds = prior if isinstance(prior, tuple | list) else (prior, prior)
+    if len(kinds) != 2:
+        raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
+    h_r_prior, h_b_prior = map(channel_prior, kinds, check_densities(density))
+    x_prior = signal if isinstance(signal, Prior) else signal_prior(str(signal))
+    return normalise(frames, x_prior, h_r_prior, h_b_prior, check_switch("direct_path", direct_path), real_dtype(precision))
+
+
+def _require_memory(frames: Frames, precision: str | torch.dtype) -> None:
+    needed = len(frames.y) * frames.sizes.frame_bytes(real_dtype(precision))
+    require_memory(needed, f"a batch of {len(frames.y)} frames with {frames.sizes}", frames.y.device)
+
+
+def _unflatten(values: Tensor, frames: Frames) -> Tensor:
+    return values.reshape((*frames.batch_shape, *values.shape[1:]))
+
+
+def estimate(
+    y: Array,
+    pilots: Array,
+    phases: Array,
+    known_rows: Array | None = None,
+    pilot_slots: Array | None = None,
+    noise_var: Array | None = None,
+    density: Density = None,
+    signal: str | Prior = "gaussian",
+    algorithm: str | Receiver = "auto",
+    *,
+    known_rows_var: Array | None = None,
+    prior: ChannelPrior = "sparse",
+    direct_path: bool = False,
+    precision: str | torch.dtype = "complex64",
+    callback: Callback | None = None,
+) -> Estimate:
+    """Recover the data and both hops from ``Y = Hr Φ Hb X + W``.
+
+    Arrays are NumPy or torch, at any scale and precision. Their leading axes are the batch, and broadcast.
+    If all are real and ``signal`` is ``gaussian`` or ``bpsk``, the model and the arithmetic are real.
+
+    Args:
+        y: (..., K, T). The work is done on its device.
+        pilots: (..., M, Tp).
+        phases: the diagonal of Φ, (N,); or (..., P, N) for P settings, each held for T / P slots in turn.
+        known_rows: the first rows of Hr, (..., Kp, N).
+        pilot_slots: the Tp slots of the pilots, counted from 0; by default the first Tp.
+        noise_var: E|w|² of one entry, a number or (...). None learns it.
+        density: the share of non-zero channel entries, one number or (h_r, h_b). None learns it.
+        signal: ``gaussian``, ``bpsk``, ``qpsk``, ``16qam`` or ``64qam``, or a unit-power `Prior`.
+        algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``bigamp_ls``, ``parafac_ls``,
+            ``ls``, or a `Receiver`.
+        known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
+        prior: of the hops' entries: ``sparse``, ``mixture`` or a unit-power `Prior`; or a pair (h_r, h_b).
+        direct_path: also estimate a path from the users to the base station that avoids the RIS.
+        precision: ``complex64`` or ``complex128``.
+        callback: called with a `Progress` after each iteration.
+
+    Raises:
+        InputError: for an argument that cannot be used, or a batch too large for memory.
+
+    Warns:
+        SetupWarning: if the setup limits what can be identified. What can be had is still returned.
+    """
+    frames = check_frames(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
+    sizes = frames.sizes
+    if not isinstance(algorithm, Receiver):
+        algorithm = make_receiver(resolve_name(str(algorithm), sizes.phase_blocks, sizes.known_rows, direct_path), {})
+    algorithm.check(sizes.phase_blocks, sizes.known_rows, direct_path)
+    _require_memory(frames, precision)
+    problem = prepare(frames, density, signal, prior, direct_path, precision)
+    setup = assess(sizes, check_densities(density), isinstance(problem.x_prior, Constellation), direct_path)
+    for limit in (*setup.limits, *observed_limits(problem)):
+        warnings.warn(limit, SetupWarning, stacklevel=2)
+    found: Estimate = algorithm(problem, callback)
+    return replace(found, **{name: _unflatten(value, frames) for name, value in vars(found).items() if value is not None})
+
+
+def rows_from_training(problem: Problem, method: str) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Hr (B, Kp, N) with columns of unit power, its error variance, and each frame's `Status`."""
+    found: Estimate = ROW_METHODS[method]()(problem)
+    if found.h_r is None or found.h_r_var is None:
+        raise InputError("phases must hold at least two settings for a training phase")
+    # Each column's scale is free, and the joint receivers expect columns of like power.
+    rows, var = widen(found.h_r), widen(found.h_r_var)
+    column_power = (abs2(rows) + var).mean(-2, keepdim=True).clamp_min(torch.finfo(var.dtype).tiny)
+    return rows * column_power.rsqrt(), var / column_power, found.status
+
+
+def estimate_known_rows(
+    y: Array,
+    pilots: Array,
+    phases: Array,
+    *,
+    method: str = "parafac",
+    noise_var: Array | None = None,
+    density: Density = None,
+    prior: ChannelPrior = "sparse",
+    precision: str | torch.dtype = "complex64",
+) -> tuple[Tensor, Tensor]:
+    """Estimate Hr's first rows from a training phase, as ``known_rows`` and ``known_rows_var`` for `estimate`.
+
+    The rows keep one unknown scale per element, which the data and the cascaded channel do not depend on.
+
+    Args:
+        y: what the first Kp antennas received, (..., Kp, T).
+        pilots: what the users sent in all T slots, (..., M, T).
+        phases: (..., P, N), each setting held for T / P slots.
+        method: ``parafac``, or ``bigamp``, which also uses ``density`` and ``prior``.
+        noise_var, density, prior, precision: as for `estimate`.
+
+    Returns:
+        The rows and their error variance, both (..., Kp, N).
+    """
+    if method not in ROW_METHODS:
+        raise InputError(f"method must be one of {', '.join(ROW_METHODS)}, not {method!r}")
+    frames = check_frames(y, pilots, phases, None, None, None, noise_var)
+    if frames.sizes.pilots != frames.sizes.slots:
+        raise InputError(f"pilots must fill all {frames.sizes.slots} slots of a training phase, not {frames.sizes.pilots}")
+    _require_memory(frames, precision)
+    rows, var, status = rows_from_training(prepare(frames, density, "gaussian", prior, False, precision), method)
+    if failed := int((status >= Status.DIVERGED).sum()):
+        warnings.warn(f"the training fit failed on {failed} of {len(rows)} frames; use more settings of phases, or more slots", SetupWarning, stacklevel=2)
+    return _unflatten(rows, frames), _unflatten(var, frames)

@@ -1,0 +1,37 @@
+"""Figures per iteration, gathered through the receivers' callback."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from rismp_torch.evaluation.experiment import Experiment
+from rismp_torch.evaluation.statistics import decibels
+from rismp_torch.receivers import Progress
+from rismp_torch.scenario.trials import Truth
+from rismp_torch.tensors import take_frames
+
+_FOLLOWED = ("nmse_x", "nmse_hb", "nmse_hr", "nmse_cascade", "residual", "damping")
+
+
+class Convergence:
+    """Follows the trials of one batch."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment = experiment
+        self.histories: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+
+    def __call__(self, progress: Progress, truth: Truth) -> None:
+        figures = self.experiment.score(progress.estimate(), take_frames(truth, progress.frames))
+        for name, values in (figures | {"damping": progress.damping}).items():
+            if name in _FOLLOWED:
+                for frame, value in zip(progress.frames, values.tolist(), strict=True):
+                    self.histories[name][frame].append(value)
+
+    def curves(self) -> dict[str, list[float]]:
+        """Return each figure's mean over the trials, by iteration. A finished trial keeps its last value."""
+        curves = {}
+        for name, by_frame in self.histories.items():
+            length = max(map(len, by_frame.values()))
+            mean = np.mean([np.pad(values, (0, length - len(values)), "edge") for values in by_frame.values()], 0)
+            curves |= {f"{name}_db": list(map(decibels, mean))} if name.startswith("nmse") else {name: mean.tolist()}
+        return curves

@@ -1,0 +1,110 @@
+"""Each trial's errors. They count unknown entries only, and a figure that does not apply is left out."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rismp_torch.priors import Constellation, Prior
+from rismp_torch.problem import Estimate
+from rismp_torch.scenario.trials import Truth
+from rismp_torch.tensors import abs2, frame_sum, widen
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What is scored, shaped as in `Estimate`; None where there is nothing to score."""
+
+    x: Tensor | None = None
+    h_r: Tensor | None = None
+    h_b: Tensor | None = None
+    h_eff: Tensor | None = None
+    h_d: Tensor | None = None
+    llr: Tensor | None = None
+
+    @classmethod
+    def of(cls, found: Estimate) -> "Guess":
+        """Return the scored part of a receiver's estimate."""
+        return cls(found.x, found.h_r, found.h_b, found.h_eff, found.h_d, found.llr)
+
+
+def _ratio(error: Tensor, energy: Tensor) -> Tensor:
+    """Return ``error`` / ``energy`` as (B,). Where the truth is all zero, any error counts as 0 dB."""
+    return torch.where(energy > 0, error / energy, (error > 0).to(error)).flatten()
+
+
+def nmse(found: Tensor, true: Tensor) -> Tensor:
+    """Return ‖found − true‖² / ‖true‖² for each frame of (B, ...), as (B,)."""
+    return _ratio(frame_sum(abs2(found - true)), frame_sum(abs2(true)))
+
+
+def _element_products(h_r: Tensor, h_b: Tensor, other_h_r: Tensor, other_h_b: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the inner products (B, N) of each element's columns of Hr, and of its rows of Hb."""
+    return torch.linalg.vecdot(h_r, other_h_r, dim=-2), torch.linalg.vecdot(h_b, other_h_b, dim=-1)
+
+
+def cascade_nmse(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -> Tensor:
+    """Return the NMSE (B,) of ``h_r[k, n] * h_b[n, m]``, without forming its K N M entries."""
+    found, true = (h_r, h_b), (true_h_r, true_h_b)
+    own, cross, energy = (
+        frame_sum(torch.mul(*_element_products(*a, *b)).real) for a, b in ((found, found), (found, true), (true, true))
+    )
+    return _ratio((own - 2 * cross + energy).clamp_min(0), energy)
+
+
+def align_scales(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -> tuple[Tensor, Tensor]:
+    """Move one complex scale per element from one hop to the other, so that they share it as the truth does.
+
+    Norms are matched rather than errors minimised: a least-squares scale near 0 would blow up the other hop.
+    """
+    found, true = (h_r, h_b), (true_h_r, true_h_b)
+    (r_own, b_own), (r_true, b_true) = ((p.real.sqrt() for p in _element_products(*a, *a)) for a in (found, true))
+    r_cross, b_cross = _element_products(*found, *true)
+    by_h_r, by_h_b = r_true / r_own, b_own / b_true
+
+    def usable(scale: Tensor, fallback: Tensor | float) -> Tensor:
+        return torch.where(scale.isfinite() & (scale != 0), scale, fallback)
+
+    size = usable((by_h_r * by_h_b).sqrt(), usable(by_h_r, usable(by_h_b, 1.0)))
+    turn = (r_cross / (r_own * r_true)).where(r_cross != 0, 0) + (b_cross.conj() / (b_own * b_true)).where(b_cross != 0, 0)
+    scale = size * usable(turn.sgn(), 1.0)
+    return h_r * scale[:, None], h_b / scale[..., None]
+
+
+def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[str, Tensor]:
+    """Return each figure as (B,). With no ``exact_rows``, the hops are scored after `align_scales`."""
+    figures, data = {}, truth.data_slots
+    if guess.x is not None and data:
+        figures["nmse_x"] = nmse(guess.x[..., data], truth.x[..., data])
+    if guess.h_r is not None and guess.h_b is not None:
+        h_r, h_b = guess.h_r.to(truth.h_r), guess.h_b.to(truth.h_b)
+        figures["nmse_cascade"] = cascade_nmse(h_r, h_b, truth.h_r, truth.h_b)
+        if not exact_rows:
+            h_r, h_b = align_scales(h_r, h_b, truth.h_r, truth.h_b)
+        figures["nmse_hb"] = nmse(h_b, truth.h_b)
+        if exact_rows < h_r.shape[1]:
+            figures["nmse_hr"] = nmse(h_r[:, exact_rows:], truth.h_r[:, exact_rows:])
+    if guess.h_eff is not None:
+        figures["nmse_eff"] = nmse(guess.h_eff.reshape(truth.h_eff.shape), truth.h_eff)
+    if guess.h_d is not None and truth.h_d is not None:
+        figures["nmse_hd"] = nmse(guess.h_d, truth.h_d)
+    if guess.llr is not None and data and isinstance(signal, Constellation):
+        wrong = ((guess.llr < 0) != signal.bits(truth.x[..., data])).flatten(1)
+        figures["bit_errors"] = wrong.sum(1)
+        figures["bits"] = torch.full_like(figures["bit_errors"], wrong.shape[1])
+    return figures
+
+
+def self_report(found: Estimate, data_slots: list[int], exact_rows: int) -> dict[str, Tensor]:
+    """Return what a receiver says of its own run, each (B,), with its predicted NMSE of the unknown entries."""
+    figures = {name: getattr(found, name) for name in ("iterations", "start_iterations", "status", "residual")}
+    unknown = {
+        "x": (found.x, found.x_var, (..., data_slots)),
+        "hb": (found.h_b, found.h_b_var, (...,)),
+        "hr": (found.h_r, found.h_r_var, (..., slice(exact_rows, None), slice(None))),
+    }
+    for name, (mean, var, part) in unknown.items():
+        if mean is not None and var is not None and var[part].numel():
+            error = frame_sum(widen(var[part]))
+            figures[f"predicted_{name}"] = _ratio(error, error + frame_sum(abs2(widen(mean[part]))))
+    return figures

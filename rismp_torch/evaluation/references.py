@@ -1,0 +1,94 @@
+"""Curves that see the truth: the support-aware bound, and LMMSE with the true channel."""
+
+import torch
+from torch import Tensor
+
+from rismp_torch.evaluation.metrics import Guess
+from rismp_torch.linalg import conjugate_gradient
+from rismp_torch.priors import Constellation, Prior
+from rismp_torch.problem import Problem
+from rismp_torch.receivers.baselines import detect_linearly
+from rismp_torch.scenario.trials import Truth, effective_channel
+from rismp_torch.tensors import abs2, frame_sum, power
+
+_MAX_STEPS, _TOLERANCE = 1000, 1e-4
+
+
+def true_channel_lmmse(truth: Truth, problem: Problem) -> Guess:
+    """Return the data by LMMSE through the true Hr Φ Hb, for the same frames as ``problem``."""
+    units = problem.units
+    channel = (truth.h_eff * (units.x / units.y)[:, None]).to(problem.y.dtype)
+    noise_var = (truth.noise_var / units.y.square()).to(problem.noise_var.dtype)
+    x, message = detect_linearly(problem, channel, noise_var, lmmse=True)
+    llr = problem.x_prior.llr(message) if isinstance(problem.x_prior, Constellation) else None
+    return Guess(x=problem.in_caller_order(x.mean) * units.x, llr=llr)
+
+
+def _support_variance(values: Tensor) -> Tensor:
+    """Return the prior variance of each entry, given the support: the mean power on it, and 0 off it."""
+    support = values != 0
+    return support * frame_sum(abs2(values)) / frame_sum(support).clamp_min(1)
+
+
+def support_bound(truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dtype) -> Guess:
+    """Return the joint MMSE estimate of a genie that knows both supports and linearises the model at the truth.
+
+    Its error e solves (JᴴJ / N0 + Λ⁻¹) e = Jᴴ W / N0 − Λ⁻¹ θ, for the Jacobian J at the true θ, the prior
+    variances Λ and the trial's own noise W. A constellation's symbols are taken as known. ``dtype`` is the real
+    working precision.
+    """
+    h_d = truth.h_eff.new_zeros(truth.h_eff[:, 0].shape) if truth.h_d is None else truth.h_d
+    unknowns = [truth.h_r, truth.h_b, truth.x, h_d]
+    variances = [_support_variance(truth.h_r), _support_variance(truth.h_b), torch.zeros_like(truth.x.real), _support_variance(h_d)]
+    variances[0][:, :exact_rows] = 0
+    if signal.is_gaussian:
+        variances[2][..., truth.data_slots] = 1
+
+    # Both hops at unit power, so that single precision is enough at any physical scale.
+    r_unit, b_unit = (torch.where(power(hop) > 0, power(hop), 1).sqrt() for hop in (truth.h_r, truth.h_b))
+    units = [r_unit, b_unit, torch.ones_like(r_unit), r_unit * b_unit]
+    working = dtype.to_complex() if truth.y.is_complex() else dtype
+    h_r, h_b, x, h_d = ((each / unit).to(working) for each, unit in zip(unknowns, units, strict=True))
+    phases = truth.phases.to(working).mT.repeat_interleave(x.shape[-1] // truth.phases.shape[1], -1)
+    reflected, direct = phases * (h_b @ x), truth.h_d is not None
+    noise_var = (truth.noise_var / units[3].square()).to(dtype)
+
+    def pack(parts: list[Tensor]) -> Tensor:
+        return torch.cat([part.flatten(1) for part in parts], 1)
+
+    def unpack(vector: Tensor) -> list[Tensor]:
+        parts = vector.split([each[0].numel() for each in unknowns], 1)
+        return [part.reshape(each.shape) for part, each in zip(parts, unknowns, strict=True)]
+
+    def jacobian(vector: Tensor) -> Tensor:
+        e_r, e_b, e_x, e_d = unpack(vector)
+        change = e_r @ reflected + h_r @ (phases * (e_b @ x + h_b @ e_x))
+        return change + e_d @ x + h_d @ e_x if direct else change
+
+    def adjoint(residual: Tensor) -> Tensor:
+        back = phases.conj() * (h_r.mH @ residual)
+        to_x, to_h_d = (h_d.mH @ residual, residual @ x.mH) if direct else (0, h_d)
+        return pack([residual @ reflected.mH, back @ x.mH, h_b.mH @ back + to_x, to_h_d])
+
+    variance = pack([(var / unit.square()).to(dtype) for var, unit in zip(variances, units, strict=True)])
+    is_open, ridge = variance > 0, torch.where(variance > 0, noise_var[:, 0] / variance, 0)
+    gain = abs2(h_r).sum(-2)[..., None] * abs2(phases)
+    curvature = pack(
+        [
+            abs2(reflected).sum(-1)[:, None].expand_as(h_r),
+            gain @ abs2(x).mT,
+            abs2(h_b).mT @ gain + abs2(h_d).sum(-2)[..., None],
+            abs2(x).sum(-1)[:, None].expand_as(h_d),
+        ]
+    )
+    inverse_diagonal = torch.where(is_open & (curvature + ridge > 0), (curvature + ridge).reciprocal(), 0)
+    error = conjugate_gradient(
+        lambda vector: adjoint(jacobian(vector)) + ridge * vector,
+        lambda vector: inverse_diagonal * vector,
+        adjoint((truth.noise / units[3]).to(working)) - ridge * pack([h_r, h_b, x, h_d]),
+        _MAX_STEPS,
+        _TOLERANCE,
+    )
+    h_r, h_b, x, h_d = (each + part * unit for each, part, unit in zip(unknowns, unpack(error), units, strict=True))
+    h_eff = effective_channel(h_r, truth.phases, h_b) + h_d[:, None]
+    return Guess(x if signal.is_gaussian else None, h_r, h_b, h_eff, h_d if direct else None)

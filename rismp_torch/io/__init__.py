@@ -1,0 +1,1 @@
+"""Array files, stored results, tables, plots and TensorBoard."""

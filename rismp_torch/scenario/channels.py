@@ -1,0 +1,120 @@
+"""Random channel models."""
+
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.inputs import check_densities
+from rismp_torch.priors import BernoulliGaussian
+from rismp_torch.priors.base import standard_normal
+from rismp_torch.scenario.beams import array_response, to_beam_domain
+from rismp_torch.sizes import Sizes
+from rismp_torch.validation import Count, Group, Number
+
+Correlation = Annotated[Number, Field(ge=0, lt=1)]
+
+
+class Channel(Group):
+    """A model of both hops. Its fields are its config keys."""
+
+    def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
+        """Return Hr (K, N) and Hb (N, M) of the trial numbered ``trial``, at any scale, using only ``rng``."""
+        raise NotImplementedError
+
+    def densities(self, sizes: Sizes) -> tuple[float | None, float | None]:
+        """Return the densities of Hr and Hb that a receiver may be told; None where it must learn them."""
+        return None, None
+
+    def prior(self) -> str:
+        """Return the kind of prior that suits this model: ``sparse`` or ``mixture``."""
+        return "sparse"
+
+    def largest(self) -> dict[str, int]:
+        """Return the ``antennas``, ``elements`` and ``users`` that this model has, where it fixes them."""
+        return {}
+
+    def check(self, sizes: Sizes, real: bool) -> None:
+        """Raise `InputError` if such channels cannot be drawn."""
+
+    def fingerprint(self) -> str | None:
+        """Return a digest of whatever the draws depend on besides the settings, such as a file's content."""
+        return None
+
+
+class SparseChannel(Channel):
+    """Independent Bernoulli-Gaussian entries in the beam domain. ``density`` is one number or (h_r, h_b)."""
+
+    density: Any = 0.2
+
+    def densities(self, sizes: Sizes) -> tuple[float, float]:
+        h_r, h_b = check_densities(self.density, "channel.density")
+        if h_r is None or h_b is None:
+            raise InputError("channel.density must be given for channel=sparse; learn=true hides it from the receiver")
+        return h_r, h_b
+
+    def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
+        h_r, h_b = map(BernoulliGaussian, self.densities(sizes))
+        return h_r.sample((sizes.antennas, sizes.elements), rng, real), h_b.sample((sizes.elements, sizes.users), rng, real)
+
+
+class GeometricChannel(Channel):
+    """Section II's model, in the beam domain: ``paths`` rays from each element to the array, and to the users.
+
+    Angles are uniform in (−90°, 90°) at half-wavelength spacing, or distinct points of the DFT grid.
+    """
+
+    paths: Count = 20
+    on_grid: bool = True
+
+    def _hop(self, elements: int, size: int, rng: np.random.Generator) -> Tensor:
+        """Return each element's beam-domain vector, (``elements``, ``size``)."""
+        gains = standard_normal((elements, self.paths), rng)
+        if self.on_grid:
+            beams = torch.from_numpy(rng.random((elements, size)).argpartition(self.paths - 1)[:, : self.paths])
+            return gains.new_zeros(elements, size).scatter_(1, beams, gains)
+        frequency = torch.from_numpy(np.sin(rng.uniform(-np.pi / 2, np.pi / 2, (elements, self.paths))) / 2)
+        # Path by path, so that memory does not grow with their number.
+        rays = (gain[:, None] * array_response(size, each) for gain, each in zip(gains.T, frequency.T, strict=True))
+        return to_beam_domain(sum(rays, gains.new_zeros(elements, size)), dim=-1)
+
+    def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
+        return self._hop(sizes.elements, sizes.antennas, rng).T, self._hop(sizes.elements, sizes.users, rng)
+
+    def densities(self, sizes: Sizes) -> tuple[float | None, float | None]:
+        return (self.paths / sizes.antennas, self.paths / sizes.users) if self.on_grid else (None, None)
+
+    def prior(self) -> str:
+        return "sparse" if self.on_grid else "mixture"
+
+    def check(self, sizes: Sizes, real: bool) -> None:
+        if real:
+            raise InputError("channel=geometric is complex, so it cannot be used with system.real=true")
+        if self.on_grid and self.paths > (beams := min(sizes.antennas, sizes.users)):
+            raise InputError(f"channel.paths={self.paths} is more than the {beams} beams of the smaller grid")
+
+
+def _correlate(values: Tensor, correlation: float, dim: int) -> Tensor:
+    """Give independent entries the covariance ``correlation`` ** |i − j| along ``dim``."""
+    rows = values.movedim(dim, 0).clone()
+    for index in range(1, len(rows)):
+        rows[index] = correlation * rows[index - 1] + (1 - correlation**2) ** 0.5 * rows[index]
+    return rows.movedim(0, dim)
+
+
+class RayleighChannel(Channel):
+    """Dense Gaussian hops in the antenna domain, with exponential correlation between antennas and between elements."""
+
+    antenna_correlation: Correlation = 0.5
+    element_correlation: Correlation = 0.5
+
+    def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
+        h_r = _correlate(standard_normal((sizes.antennas, sizes.elements), rng, real), self.antenna_correlation, 0)
+        h_b = standard_normal((sizes.elements, sizes.users), rng, real)
+        return _correlate(h_r, self.element_correlation, 1), _correlate(h_b, self.element_correlation, 0)
+
+    def densities(self, sizes: Sizes) -> tuple[float, float]:
+        return 1.0, 1.0

@@ -1,0 +1,105 @@
+"""The link that is simulated: its sizes, its pilots and its RIS."""
+
+from functools import cached_property
+from typing import Annotated, Literal
+
+import numpy as np
+import scipy.fft
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.inputs import as_tensor
+from rismp_torch.io.arrays import load_array
+from rismp_torch.sizes import Sizes
+from rismp_torch.tensors import widen
+from rismp_torch.validation import Count, Decibels, Group, Whole
+
+_PAPER = {"antennas": 500, "elements": 200, "users": 100}
+
+
+class System(Group):
+    """The ``system`` config group; docs/configuration.md explains each key."""
+
+    antennas: Count | None = None
+    slots: Count = 200
+    elements: Count | None = None
+    users: Count | None = None
+    pilots: Count = 100
+    known_rows: Whole | None = 150
+    pilot_kind: Literal["random", "orthogonal"] = "random"
+    phase_blocks: Count = 1
+    phase_bits: Annotated[Whole, Field(le=32)] | None = 2
+    phase_schedule: Literal["random", "dft"] = "random"
+    phases: str | None = None
+    direct_path_db: Decibels | None = None
+    real: bool = False
+
+    def sizes(self, largest: dict[str, int]) -> Sizes:
+        """Return the checked sizes, for a channel that has at most ``largest``."""
+        found = {name: getattr(self, name) or largest.get(name, default) for name, default in _PAPER.items()}
+        for name, most in largest.items():
+            if found[name] > most:
+                raise InputError(f"system.{name}={found[name]}, but the channel has only {most} {name}")
+        known_rows = self.known_rows
+        if known_rows is None:
+            known_rows = 0 if self.phase_blocks > 1 else 3 * found["antennas"] // 4
+        if self.pilots > self.slots:
+            raise InputError(f"system.pilots={self.pilots} is more than the frame's system.slots={self.slots}")
+        if known_rows > found["antennas"]:
+            raise InputError(f"system.known_rows={known_rows} is more than system.antennas={found['antennas']}")
+        if self.slots % self.phase_blocks:
+            raise InputError(f"system.phase_blocks={self.phase_blocks} does not divide system.slots={self.slots}")
+        if self.real and self.phase_schedule == "dft":
+            raise InputError("system.phase_schedule=dft is complex, so it cannot be used with system.real=true")
+        sizes = Sizes(slots=self.slots, pilots=self.pilots, known_rows=known_rows, phase_blocks=self.phase_blocks, **found)
+        if (own := self.own_phases) is not None:
+            if own.shape != (self.phase_blocks, sizes.elements):
+                raise InputError(f"system.phases has shape {tuple(own.shape)}, not (system.phase_blocks, system.elements) = {self.phase_blocks, sizes.elements}")
+            if self.real and own.is_complex():
+                raise InputError("system.real=true, but system.phases is complex")
+        return sizes
+
+    @cached_property
+    def own_phases(self) -> Tensor | None:
+        """The reflection coefficients (P, N) in the file that ``phases`` names."""
+        if self.phases is None:
+            return None
+        phases = widen(as_tensor("system.phases", load_array("system.phases", self.phases)))
+        return phases.reshape(1, -1) if self.phase_blocks == 1 and phases.squeeze().ndim <= 1 else phases
+
+    def draw_phases(self, elements: int, rng: np.random.Generator) -> Tensor:
+        """Return the frame's settings of the RIS, (P, N)."""
+        if self.own_phases is not None:
+            return self.own_phases
+        if self.phase_schedule == "random":
+            return self.random_phases(self.phase_blocks, elements, rng)
+        # The DFT's constant column would look just like a direct path.
+        first = int(self.direct_path_db is not None)
+        turns = np.outer(np.arange(self.phase_blocks), np.arange(first, first + elements))
+        return torch.from_numpy(np.exp(-2j * np.pi * turns / max(self.phase_blocks, first + elements)))
+
+    def random_phases(self, settings: int, elements: int, rng: np.random.Generator) -> Tensor:
+        """Return independent settings (``settings``, N) of ``phase_bits`` bits; signs in a real system."""
+        turns = rng.random((settings, elements))
+        if self.phase_bits == 0:
+            return torch.ones(settings, elements, dtype=torch.float64)
+        if self.real:
+            return torch.from_numpy(np.where(turns < 0.5, 1.0, -1.0))
+        if self.phase_bits is not None:
+            turns = np.floor(turns * 2**self.phase_bits) / 2**self.phase_bits
+        return torch.from_numpy(np.exp(2j * np.pi * turns))
+
+    def pilot_slots(self) -> list[int]:
+        """Spread the pilots evenly over the blocks, at the start of each."""
+        blocks, length = self.phase_blocks, self.slots // self.phase_blocks
+        ends = [-(-block * self.pilots // blocks) for block in range(blocks + 1)]
+        return [block * length + slot for block in range(blocks) for slot in range(ends[block + 1] - ends[block])]
+
+    def orthogonal_pilots(self, users: int) -> Tensor:
+        """Return unit-power pilots (M, Tp): DFT or, if real, DCT columns in turn. Any full round is orthogonal."""
+        length = max(users, self.pilots // self.phase_blocks)
+        transform = scipy.fft.idct if self.real else scipy.fft.fft
+        rows = transform(np.eye(users, length), norm="ortho") * length**0.5
+        return torch.from_numpy(rows[:, np.arange(self.pilots) % length])

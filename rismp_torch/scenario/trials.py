@@ -1,0 +1,129 @@
+"""Monte Carlo trials: each one's draw depends on the seed and its own index, and on nothing else."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.inputs import as_tensor
+from rismp_torch.priors import Prior
+from rismp_torch.priors.base import standard_normal
+from rismp_torch.scenario.channels import Channel
+from rismp_torch.scenario.system import System
+from rismp_torch.sizes import Sizes
+from rismp_torch.tensors import join_blocks, power, split_blocks
+
+
+class _Stream(IntEnum):
+    """Each quantity has its own random numbers, so that a change in one size leaves the others' draws alone."""
+
+    CHANNEL = 0
+    PHASES = 1
+    SYMBOLS = 2
+    NOISE = 3
+    DIRECT_PATH = 4
+    TRAINING = 5
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A batch of trials, in double precision.
+
+    Attributes:
+        y, x, phases: (B, K, T), (B, M, T) and (B, P, N).
+        h_r, h_b, h_d: (B, K, N), (B, N, M), and the direct path (B, K, M) or None.
+        h_eff: Hr Φ Hb plus the direct path, (B, P, K, M).
+        noise: W, (B, K, T).
+        noise_var: N0, (B, 1, 1).
+    """
+
+    y: Tensor
+    x: Tensor
+    phases: Tensor
+    h_r: Tensor
+    h_b: Tensor
+    h_d: Tensor | None
+    h_eff: Tensor
+    noise: Tensor
+    noise_var: Tensor
+    pilot_slots: list[int]
+
+    @property
+    def data_slots(self) -> list[int]:
+        """The slots that hold no pilot."""
+        return sorted(set(range(self.x.shape[-1])) - set(self.pilot_slots))
+
+
+def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
+    """Return Hr Φ_p Hb (B, P, K, M) for (B, K, N), (B, P, N) and (B, N, M)."""
+    return split_blocks(h_r @ join_blocks(phases[..., None] * h_b[:, None]), phases.shape[1])
+
+
+def transmit(h_eff: Tensor, x: Tensor) -> Tensor:
+    """Return the noiseless (B, K, T) for the blocks' channels (B, P, K, M) and the symbols (B, M, T)."""
+    return join_blocks(h_eff @ split_blocks(x, h_eff.shape[1]))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """All that decides what a trial looks like."""
+
+    system: System
+    sizes: Sizes
+    channel: Channel
+    signal: Prior
+    snr_db: float
+    seed: int
+
+    def _rng(self, trial: int, stream: _Stream) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, stream)))
+
+    def _stack(self, parts: Sequence[Tensor], device: torch.device) -> Tensor:
+        return torch.stack(list(parts)).to(device, torch.float64 if self.system.real else torch.complex128)
+
+    def _hops(self, trial: int) -> tuple[Tensor, Tensor]:
+        sizes = self.sizes
+        drawn = self.channel.draw(sizes, self._rng(trial, _Stream.CHANNEL), trial, self.system.real)
+        h_r, h_b = (as_tensor("the drawn channel", hop) for hop in drawn)
+        if (h_r.shape, h_b.shape) != ((sizes.antennas, sizes.elements), (sizes.elements, sizes.users)):
+            raise InputError(f"the channel drew shapes {tuple(h_r.shape)} and {tuple(h_b.shape)}, which are not (K, N) and (N, M) for {sizes}")
+        return h_r, h_b
+
+    def draw(self, trials: Sequence[int], device: torch.device) -> Truth:
+        """Return the trials with these indices, on ``device``. The random numbers come from the CPU."""
+        system, sizes, real = self.system, self.sizes, self.system.real
+
+        def normal(stream: _Stream, *shape: int) -> Tensor:
+            return self._stack([standard_normal(shape, self._rng(trial, stream), real) for trial in trials], device)
+
+        h_r, h_b = (self._stack(hops, device) for hops in zip(*map(self._hops, trials), strict=True))
+        phases = self._stack([system.draw_phases(sizes.elements, self._rng(trial, _Stream.PHASES)) for trial in trials], device)
+        symbols = [self.signal.sample((sizes.users, sizes.slots), self._rng(trial, _Stream.SYMBOLS), real) for trial in trials]
+        x, pilot_slots = self._stack(symbols, device), system.pilot_slots()
+        if system.pilot_kind == "orthogonal":
+            x[..., pilot_slots] = system.orthogonal_pilots(sizes.users).to(x)
+
+        h_eff, h_d = effective_channel(h_r, phases, h_b), None
+        if system.direct_path_db is not None:
+            h_d = normal(_Stream.DIRECT_PATH, sizes.antennas, sizes.users) * (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
+            h_eff = h_eff + h_d[:, None]
+        signal = transmit(h_eff, x)
+        noise_var = power(signal) * 10 ** (-self.snr_db / 10)
+        noise = normal(_Stream.NOISE, sizes.antennas, sizes.slots) * noise_var.sqrt()
+        return Truth(signal + noise, x, phases, h_r, h_b, h_d, h_eff, noise, noise_var, pilot_slots)
+
+    def draw_training(self, trials: Sequence[int], truth: Truth, settings: int, slots: int) -> Truth:
+        """Return what the first Kp antennas get in ``slots`` pilots under each of ``settings`` random settings."""
+        sizes, real, total = self.sizes, self.system.real, settings * slots
+        drawn = []
+        for rng in (self._rng(trial, _Stream.TRAINING) for trial in trials):
+            drawn.append((self.system.random_phases(settings, sizes.elements, rng), self.signal.sample((sizes.users, total), rng, real), standard_normal((sizes.known_rows, total), rng, real)))
+        phases, x, noise = (self._stack(parts, truth.y.device) for parts in zip(*drawn, strict=True))
+        h_r, noise = truth.h_r[:, : sizes.known_rows], noise * truth.noise_var.sqrt()
+        h_eff = effective_channel(h_r, phases, truth.h_b)
+        y = transmit(h_eff, x) + noise
+        return replace(truth, y=y, x=x, phases=phases, h_r=h_r, h_eff=h_eff, noise=noise, pilot_slots=list(range(total)))
