@@ -8,4 +8,15 @@ from rismp_torch.identifiability import Identifiability, identify
 from rismp_torch.problem import Estimate, Problem, Solution, Status
 
 __version__ = version("rismp-torch")
-__all__ = ["Estimate", "Identifiability", "InputError", "Problem", "SetupWarning", "Solution", "Status", "estimate", "estimate_known_rows", "identify"]
+__all__ = [
+    "Estimate",
+    "Identifiability",
+    "InputError",
+    "Problem",
+    "SetupWarning",
+    "Solution",
+    "Status",
+    "estimate",
+    "estimate_known_rows",
+    "identify",
+]

@@ -30,14 +30,23 @@ ChannelPrior: TypeAlias = str | Prior | tuple[str | Prior, str | Prior]
 ROW_METHODS: dict[str, type[Receiver]] = {"parafac": ParafacLS, "bigamp": TrainingBiGAMP}
 
 
-def prepare(frames: Frames, density: Density, signal: str | Prior, prior: ChannelPrior, direct_path: bool, precision: str | torch.dtype) -> Problem:
+def prepare(
+    frames: Frames,
+    density: Density,
+    signal: str | Prior,
+    prior: ChannelPrior,
+    direct_path: bool,
+    precision: str | torch.dtype,
+) -> Problem:
     """Return the normalised problem for checked ``frames``; the other arguments are `estimate`'s."""
     kinds = prior if isinstance(prior, tuple | list) else (prior, prior)
     if len(kinds) != 2:
         raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
     h_r_prior, h_b_prior = map(channel_prior, kinds, check_densities(density))
     x_prior = signal if isinstance(signal, Prior) else signal_prior(str(signal))
-    return normalise(frames, x_prior, h_r_prior, h_b_prior, check_switch("direct_path", direct_path), real_dtype(precision))
+    return normalise(
+        frames, x_prior, h_r_prior, h_b_prior, check_switch("direct_path", direct_path), real_dtype(precision)
+    )
 
 
 def _require_memory(frames: Frames, precision: str | torch.dtype) -> None:
@@ -105,7 +114,9 @@ def estimate(
     for limit in (*setup.limits, *observed_limits(problem)):
         warnings.warn(limit, SetupWarning, stacklevel=2)
     found: Estimate = algorithm(problem, callback)
-    return replace(found, **{name: _unflatten(value, frames) for name, value in vars(found).items() if value is not None})
+    return replace(
+        found, **{name: _unflatten(value, frames) for name, value in vars(found).items() if value is not None}
+    )
 
 
 def rows_from_training(problem: Problem, method: str) -> tuple[Tensor, Tensor, Tensor]:
@@ -148,9 +159,15 @@ def estimate_known_rows(
         raise InputError(f"method must be one of {', '.join(ROW_METHODS)}, not {method!r}")
     frames = check_frames(y, pilots, phases, None, None, None, noise_var)
     if frames.sizes.pilots != frames.sizes.slots:
-        raise InputError(f"pilots must fill all {frames.sizes.slots} slots of a training phase, not {frames.sizes.pilots}")
+        raise InputError(
+            f"pilots must fill all {frames.sizes.slots} slots of a training phase, not {frames.sizes.pilots}"
+        )
     _require_memory(frames, precision)
     rows, var, status = rows_from_training(prepare(frames, density, "gaussian", prior, False, precision), method)
     if failed := int((status >= Status.DIVERGED).sum()):
-        warnings.warn(f"the training fit failed on {failed} of {len(rows)} frames; use more settings of phases, or more slots", SetupWarning, stacklevel=2)
+        warnings.warn(
+            f"the training fit failed on {failed} of {len(rows)} frames; use more settings of phases, or more slots",
+            SetupWarning,
+            stacklevel=2,
+        )
     return _unflatten(rows, frames), _unflatten(var, frames)

@@ -49,7 +49,9 @@ class Identifiability:
 def _one_setting(sizes: Sizes, densities: tuple[float | None, float | None], direct_path: bool) -> list[str]:
     """Return why one phase setting does not give the hops."""
     if direct_path:
-        return ["one phase setting cannot tell the direct path from the reflected one; switch the phases during the frame (system.phase_blocks)"]
+        return [
+            "one phase setting cannot tell the direct path from the reflected one; switch the phases during the frame (system.phase_blocks)"
+        ]
     if sizes.known_rows == 0:
         return [
             "with one phase setting and no known rows, neither the hops nor the cascaded channel can be had, only "
@@ -59,9 +61,13 @@ def _one_setting(sizes: Sizes, densities: tuple[float | None, float | None], dir
     h_r_unknowns, h_b_unknowns = ((density or 0) * sizes.elements for density in densities)
     limits = []
     if sizes.known_rows < h_b_unknowns:
-        limits.append(f"{sizes.known_rows} known rows cannot determine a column of Hb with {h_b_unknowns:.0f} non-zero entries; give more known rows, or switch the phases during the frame")
+        limits.append(
+            f"{sizes.known_rows} known rows cannot determine a column of Hb with {h_b_unknowns:.0f} non-zero entries; give more known rows, or switch the phases during the frame"
+        )
     if sizes.known_rows < sizes.antennas and sizes.users < h_r_unknowns:
-        limits.append(f"{sizes.users} users cannot determine a row of Hr with {h_r_unknowns:.0f} non-zero entries; switch the phases during the frame (system.phase_blocks)")
+        limits.append(
+            f"{sizes.users} users cannot determine a row of Hr with {h_r_unknowns:.0f} non-zero entries; switch the phases during the frame (system.phase_blocks)"
+        )
     return limits
 
 
@@ -74,13 +80,17 @@ def _settings_needed(sizes: Sizes, direct_path: bool) -> int:
     return max(-(-unknowns // (k * per_block)), -(-n // per_block), -(-n // k))
 
 
-def assess(sizes: Sizes, densities: tuple[float | None, float | None], discrete: bool, direct_path: bool) -> Identifiability:
+def assess(
+    sizes: Sizes, densities: tuple[float | None, float | None], discrete: bool, direct_path: bool
+) -> Identifiability:
     """Return what ``sizes`` allow, for the densities of Hr and Hb and for ``discrete`` or Gaussian symbols."""
     users, pilots, blocks = sizes.users, sizes.pilots, sizes.phase_blocks
     if blocks == 1:
         limits = _one_setting(sizes, densities, direct_path)
     elif blocks < (needed := _settings_needed(sizes, direct_path)):
-        limits = [f"{blocks} phase settings cannot determine the cascaded channel of {sizes.elements} elements; use at least {needed} (system.phase_blocks)"]
+        limits = [
+            f"{blocks} phase settings cannot determine the cascaded channel of {sizes.elements} elements; use at least {needed} (system.phase_blocks)"
+        ]
     else:
         limits = []
     cascade = not limits
@@ -92,7 +102,9 @@ def assess(sizes: Sizes, densities: tuple[float | None, float | None], discrete:
         anchored = pilots >= users * blocks or (cascade and pilots >= users)
         needed = users if cascade else users * blocks
     if not anchored:
-        limits.append(f"{pilots} pilots cannot tell {users} users apart in this setup; send at least {needed} (system.pilots)")
+        limits.append(
+            f"{pilots} pilots cannot tell {users} users apart in this setup; send at least {needed} (system.pilots)"
+        )
     modes = sizes.antennas if direct_path else min(sizes.antennas, sizes.elements)
     crowded = modes < users and pilots < sizes.slots
     if crowded:
@@ -102,7 +114,9 @@ def assess(sizes: Sizes, densities: tuple[float | None, float | None], discrete:
             + "; serve fewer users at once, or add antennas or elements"
         )
     cascade = cascade and anchored
-    return Identifiability(anchored and (discrete or not crowded), anchored, cascade, cascade and sizes.known_rows > 0, tuple(limits))
+    return Identifiability(
+        anchored and (discrete or not crowded), anchored, cascade, cascade and sizes.known_rows > 0, tuple(limits)
+    )
 
 
 def identify(
@@ -133,7 +147,9 @@ def _schedule_limits(problem: Problem) -> list[str]:
     if len(phases) == 1:
         return []
     if phases.shape[0] == phases.shape[1] and torch.equal(phases, phases.diagonal().diag()):
-        return [f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if it is meant as the one matrix Phi, pass its diagonal"]
+        return [
+            f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if it is meant as the one matrix Phi, pass its diagonal"
+        ]
     if problem.known_rows.shape[1]:
         return []
     columns = torch.cat([phases, torch.ones_like(phases[:, :1])], 1) if problem.direct_path else phases
@@ -143,14 +159,20 @@ def _schedule_limits(problem: Problem) -> list[str]:
         return []
     first, second = twins[0].tolist()
     other = "the direct path" if second == phases.shape[1] else f"element {second}"
-    return [f"element {first} and {other} keep the same relative phase in all settings, so their channels cannot be told apart; use more settings or other phases"]
+    return [
+        f"element {first} and {other} keep the same relative phase in all settings, so their channels cannot be told apart; use more settings or other phases"
+    ]
 
 
 def _mode_limits(problem: Problem) -> list[str]:
     sizes, y = problem.sizes, problem.y
     sparse_on_known_rows = sizes.phase_blocks == 1 and sizes.known_rows and not problem.h_r_prior.is_gaussian
     # With few users the count is cheap. With many, a sparse channel that can be identified has full rank.
-    if (sparse_on_known_rows and sizes.users > 16) or not problem.data_slots or sizes.users > min(sizes.antennas, sizes.elements, sizes.slots):
+    if (
+        (sparse_on_known_rows and sizes.users > 16)
+        or not problem.data_slots
+        or sizes.users > min(sizes.antennas, sizes.elements, sizes.slots)
+    ):
         return []
     powers = eigh(y @ y.mH if sizes.antennas <= sizes.slots else y.mH @ y)[0] / sizes.slots
     noise = problem.noise_var[:, 0]

@@ -61,7 +61,11 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
 
 
 def conjugate_gradient(
-    apply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor, steps: int, tolerance: float | None = None
+    apply: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    target: Tensor,
+    steps: int,
+    tolerance: float | None = None,
 ) -> Tensor:
     """Solve ``apply(x) = target`` (B, ...) for each frame's own definite operator, starting from zero.
 

@@ -9,7 +9,9 @@ from rismp_torch.errors import InputError
 T = TypeVar("T")
 
 
-def find_class(key: str, name: str, known: Mapping[str, type[T]], base: type[T], other_names: Sequence[str] = ()) -> type[T]:
+def find_class(
+    key: str, name: str, known: Mapping[str, type[T]], base: type[T], other_names: Sequence[str] = ()
+) -> type[T]:
     """Return the subclass of ``base`` that the setting ``key`` calls ``name``."""
     if name in known:
         return known[name]

@@ -63,4 +63,6 @@ def require_memory(needed: int, what: str, device: torch.device | None = None) -
     """Refuse ``what`` if ``needed`` bytes are not free on ``device``, by default the CPU."""
     device = device or torch.device("cpu")
     if needed > (free := free_memory(device)):
-        raise InputError(f"{what} would need about {needed / 1e9:,.1f} GB of memory, but {device} has {free / 1e9:,.1f} GB free")
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, but {device} has {free / 1e9:,.1f} GB free"
+        )

@@ -27,7 +27,12 @@ from rismp_torch.scenario.files import FileChannel, digest
 from rismp_torch.scenario.trials import Scenario, Truth
 from rismp_torch.sizes import Sizes
 
-CHANNELS: dict[str, type[Channel]] = {"sparse": SparseChannel, "geometric": GeometricChannel, "rayleigh": RayleighChannel, "file": FileChannel}
+CHANNELS: dict[str, type[Channel]] = {
+    "sparse": SparseChannel,
+    "geometric": GeometricChannel,
+    "rayleigh": RayleighChannel,
+    "file": FileChannel,
+}
 REFERENCES = ("bound", "true_channel", "known_symbols")
 
 Trial = dict[str, float]
@@ -76,14 +81,18 @@ class Experiment:
         self.trains = settings.rows.source != "exact"
         self.exact_rows = 0 if self.trains else sizes.known_rows
         if self.trains and (not sizes.known_rows or system.phase_bits == 0 or self.direct_path):
-            raise InputError(f"rows.source={settings.rows.source} needs system.known_rows and system.phase_bits above 0, and no direct path")
+            raise InputError(
+                f"rows.source={settings.rows.source} needs system.known_rows and system.phase_bits above 0, and no direct path"
+            )
 
         name, options = _named("algorithm", settings.algorithm)
         kind = (sizes.phase_blocks, sizes.known_rows, self.direct_path)
         self.algorithm = resolve_name(name, *kind)
         self.receiver: Receiver | None = None
         if name not in REFERENCES or name == "known_symbols":
-            self.receiver = make_receiver(resolve_name("auto" if name in REFERENCES else name, *kind), options, REFERENCES)
+            self.receiver = make_receiver(
+                resolve_name("auto" if name in REFERENCES else name, *kind), options, REFERENCES
+            )
             self.receiver.check(*kind)
         elif options:
             raise InputError(f"unknown key algorithm.{next(iter(options))}: {name} has no settings")
@@ -132,8 +141,12 @@ class Experiment:
         if self.trains:
             plan = self.settings.rows
             training = self.scenario.draw_training(trials, truth, plan.settings, plan.slots)
-            rows, rows_var, _ = rows_from_training(self._problem(training, rows[:, :0], None, training.pilot_slots), plan.source)
-        return self._problem(truth, rows, rows_var, range(self.sizes.slots) if self.algorithm == "known_symbols" else truth.pilot_slots)
+            rows, rows_var, _ = rows_from_training(
+                self._problem(training, rows[:, :0], None, training.pilot_slots), plan.source
+            )
+        return self._problem(
+            truth, rows, rows_var, range(self.sizes.slots) if self.algorithm == "known_symbols" else truth.pilot_slots
+        )
 
     def score(self, found: Estimate, truth: Truth) -> dict[str, Tensor]:
         """Return the figures (B,) of a receiver's estimate."""
@@ -142,7 +155,13 @@ class Experiment:
             guess, data_slots = replace(guess, x=None, llr=None), []
         return score(guess, truth, self.signal, self.exact_rows) | self_report(found, data_slots, self.exact_rows)
 
-    def run(self, trials: Sequence[int], device: torch.device, watch: Watcher | None = None, turn: AbstractContextManager[Any] | None = None) -> Batch:
+    def run(
+        self,
+        trials: Sequence[int],
+        device: torch.device,
+        watch: Watcher | None = None,
+        turn: AbstractContextManager[Any] | None = None,
+    ) -> Batch:
         """Draw, receive and score these trials. Batches that share a device take ``turn`` around the receiver."""
         truth, watched = self.scenario.draw(trials, device), 0.0
 
@@ -168,7 +187,14 @@ class Experiment:
             else:
                 found = true_channel_lmmse(truth, problem)
             seconds = (clock() - start - watched) / len(trials)
-        figures = self.score(found, truth) if isinstance(found, Estimate) else score(found, truth, self.signal, self.exact_rows)
+        figures = (
+            self.score(found, truth)
+            if isinstance(found, Estimate)
+            else score(found, truth, self.signal, self.exact_rows)
+        )
         columns = {name: values.tolist() for name, values in figures.items()}
-        rows = [{"index": index, "seconds": seconds} | {name: values[row] for name, values in columns.items()} for row, index in enumerate(trials)]
+        rows = [
+            {"index": index, "seconds": seconds} | {name: values[row] for name, values in columns.items()}
+            for row, index in enumerate(trials)
+        ]
         return Batch(rows, observed_limits(problem))

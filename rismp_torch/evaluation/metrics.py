@@ -66,7 +66,9 @@ def align_scales(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -
         return torch.where(scale.isfinite() & (scale != 0), scale, fallback)
 
     size = usable((by_h_r * by_h_b).sqrt(), usable(by_h_r, usable(by_h_b, 1.0)))
-    turn = (r_cross / (r_own * r_true)).where(r_cross != 0, 0) + (b_cross.conj() / (b_own * b_true)).where(b_cross != 0, 0)
+    turn = (r_cross / (r_own * r_true)).where(r_cross != 0, 0) + (b_cross.conj() / (b_own * b_true)).where(
+        b_cross != 0, 0
+    )
     scale = size * usable(turn.sgn(), 1.0)
     return h_r * scale[:, None], h_b / scale[..., None]
 

@@ -39,7 +39,12 @@ def support_bound(truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dty
     """
     h_d = truth.h_eff.new_zeros(truth.h_eff[:, 0].shape) if truth.h_d is None else truth.h_d
     unknowns = [truth.h_r, truth.h_b, truth.x, h_d]
-    variances = [_support_variance(truth.h_r), _support_variance(truth.h_b), torch.zeros_like(truth.x.real), _support_variance(h_d)]
+    variances = [
+        _support_variance(truth.h_r),
+        _support_variance(truth.h_b),
+        torch.zeros_like(truth.x.real),
+        _support_variance(h_d),
+    ]
     variances[0][:, :exact_rows] = 0
     if signal.is_gaussian:
         variances[2][..., truth.data_slots] = 1

@@ -64,7 +64,9 @@ class Runner:
 
     def _run(self, trials: Sequence[int]) -> Batch:
         """Run ``trials``, in halves if memory runs out."""
-        convergence = Convergence(self.experiment) if trials[0] == 0 and self.experiment.settings.log.curve_trials else None
+        convergence = (
+            Convergence(self.experiment) if trials[0] == 0 and self.experiment.settings.log.curve_trials else None
+        )
 
         def watch(progress: Progress, truth: Truth) -> None:
             if self._cancelled.is_set():

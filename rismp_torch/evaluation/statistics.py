@@ -39,7 +39,9 @@ def _spread(values: np.ndarray) -> float:
     """
     if values.mean() == 0:
         return 0.0
-    return float(special.stdtrit(len(values) - 1, 1 - _TAIL) * (values / values.mean()).std(ddof=1) / len(values) ** 0.5)
+    return float(
+        special.stdtrit(len(values) - 1, 1 - _TAIL) * (values / values.mean()).std(ddof=1) / len(values) ** 0.5
+    )
 
 
 def _ber(errors: np.ndarray, bits: np.ndarray) -> dict[str, float]:
@@ -69,7 +71,9 @@ def summarise(trials: Trials) -> dict[str, float]:
     if len(bits := _values(trials, "bits")):
         figures |= _ber(_values(trials, "bit_errors"), bits)
     if len(status := _values(trials, "status")):
-        figures |= {name: float(_values(trials, name).mean()) for name in ("iterations", "start_iterations", "residual")}
+        figures |= {
+            name: float(_values(trials, name).mean()) for name in ("iterations", "start_iterations", "residual")
+        }
         figures["joint_iterations"] = figures["iterations"] - figures["start_iterations"]
         figures |= {each.name.lower(): int((status == each).sum()) for each in Status if each != Status.CONVERGED}
     if trials:

@@ -55,7 +55,9 @@ class ArrayFile:
         if name not in self.variables:
             raise InputError(f"there is no array {name!r}: {self.contents()}")
         variable = self.variables[name]
-        require_memory(BYTES_PER_ENTRY * entries(variable), f"reading {name or 'the array'} {variable.shape} from {self.path}")
+        require_memory(
+            BYTES_PER_ENTRY * entries(variable), f"reading {name or 'the array'} {variable.shape} from {self.path}"
+        )
         with _reading(self.path):
             return variable.read()
 

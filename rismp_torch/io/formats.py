@@ -174,7 +174,9 @@ def list_variables(path: Path) -> dict[str, Variable]:
         raise InputError(f"{path} {_NO_PICKLE}")
     if start.startswith(b"# Created by Octave"):
         raise InputError(f"{path} is in Octave's text format; save it with save -v7")
-    raise InputError(f"{path} is {'not' if start else 'empty, not'} a .npz, .npy, .mat, HDF5 or .pt file, or it is cut off")
+    raise InputError(
+        f"{path} is {'not' if start else 'empty, not'} a .npz, .npy, .mat, HDF5 or .pt file, or it is cut off"
+    )
 
 
 def entries(variable: Variable) -> int:

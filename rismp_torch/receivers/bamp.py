@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from rismp_torch.inputs import check_count, check_share, check_switch
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.linalg import add_diagonal, cholesky
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.inputs import check_count, check_share, check_switch
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
     flat_belief,

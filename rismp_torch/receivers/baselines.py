@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
+from rismp_torch.inputs import check_switch
 from rismp_torch.linalg import add_diagonal, diagonal, pseudo_inverse
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.bamp import BAMP, TwoLayerState
-from rismp_torch.inputs import check_switch
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.scheduled import ScheduledEM, ScheduledState

@@ -6,13 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from rismp_torch.inputs import check_count
 from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.layers.rows import element_weights
 from rismp_torch.layers.vamp import Block, exchange
-from rismp_torch.linalg import add_diagonal, cholesky, diagonal, trace
+from rismp_torch.linalg import add_diagonal, cholesky, trace
 from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.inputs import check_count
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, flat_belief, q_prior, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Control, Stage, State
 from rismp_torch.tensors import abs2, frame_mean, positive, power, real_inner, relative_change

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
+from rismp_torch.inputs import check_count, check_switch
 from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.parafac import (
     BlockMoments,
@@ -22,7 +23,6 @@ from rismp_torch.layers.parafac import (
 from rismp_torch.linalg import add_diagonal, diagonal, eigh
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.inputs import check_count, check_switch
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State

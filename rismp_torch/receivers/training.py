@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.inputs import check_count
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.parafac import BlockMoments, feeds, matched_start, times_blocks
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.bamp import learn_noise
-from rismp_torch.inputs import check_count
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.known_rows import no_message
 from rismp_torch.receivers.loop import Control, Stage, State

@@ -58,7 +58,9 @@ class SparseChannel(Channel):
 
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
         h_r, h_b = map(BernoulliGaussian, self.densities(sizes))
-        return h_r.sample((sizes.antennas, sizes.elements), rng, real), h_b.sample((sizes.elements, sizes.users), rng, real)
+        return h_r.sample((sizes.antennas, sizes.elements), rng, real), h_b.sample(
+            (sizes.elements, sizes.users), rng, real
+        )
 
 
 class GeometricChannel(Channel):

@@ -32,7 +32,9 @@ def digest(*tensors: Tensor) -> str:
 def _arrange(key: str, values: Tensor, axes: str, order: str) -> Tensor:
     """Return ``values``, whose axes the letters ``axes`` name, with the three axes of ``order``."""
     if len(set(axes)) < len(axes) or not set(order) - set("bm") <= set(axes) <= set(order):
-        raise InputError(f"{key}_axes must order the letters {order} ({_LETTERS}; b and m may be left out), not {axes!r}")
+        raise InputError(
+            f"{key}_axes must order the letters {order} ({_LETTERS}; b and m may be left out), not {axes!r}"
+        )
     shape = tuple(values.shape)
     if values.ndim > len(axes):
         values = values.squeeze()
@@ -40,7 +42,9 @@ def _arrange(key: str, values: Tensor, axes: str, order: str) -> Tensor:
         axes = order[1:]
     # MATLAB drops trailing axes of length 1.
     if values.ndim > len(axes) or not set(axes[values.ndim :]) <= set("bm"):
-        raise InputError(f"{key} has shape {shape}, which does not fit {key}_axes={axes}; give one letter for each axis ({_LETTERS})")
+        raise InputError(
+            f"{key} has shape {shape}, which does not fit {key}_axes={axes}; give one letter for each axis ({_LETTERS})"
+        )
     axes += "".join(letter for letter in order if letter not in axes)
     return values.reshape(*values.shape, *[1] * (3 - values.ndim)).permute(*map(axes.index, order))
 
@@ -73,7 +77,9 @@ class FileChannel(Channel):
         shapes = f"channel.h_r has shape {tuple(stored_h_r.shape)} and channel.h_b {tuple(stored_h_b.shape)}"
         request = f"set channel.h_r_axes and channel.h_b_axes ({_LETTERS})"
         if h_r.shape[2] != h_b.shape[1] or (len(h_r) != len(h_b) and 1 not in (len(h_r), len(h_b))):
-            raise InputError(f"{shapes}, which as {self.h_r_axes} and {self.h_b_axes} differ in their elements or realizations; {request}")
+            raise InputError(
+                f"{shapes}, which as {self.h_r_axes} and {self.h_b_axes} differ in their elements or realizations; {request}"
+            )
         for stored, axes in ((stored_h_r, self.h_r_axes), (stored_h_b, self.h_b_axes)):
             if axes in ("bkn", "bnm") and stored.shape == (h_r.shape[2],) * 2 and stored.numel() > 1:
                 raise InputError(f"{shapes}, so the elements could be on either axis; {request}")

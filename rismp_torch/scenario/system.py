@@ -53,10 +53,14 @@ class System(Group):
             raise InputError(f"system.phase_blocks={self.phase_blocks} does not divide system.slots={self.slots}")
         if self.real and self.phase_schedule == "dft":
             raise InputError("system.phase_schedule=dft is complex, so it cannot be used with system.real=true")
-        sizes = Sizes(slots=self.slots, pilots=self.pilots, known_rows=known_rows, phase_blocks=self.phase_blocks, **found)
+        sizes = Sizes(
+            slots=self.slots, pilots=self.pilots, known_rows=known_rows, phase_blocks=self.phase_blocks, **found
+        )
         if (own := self.own_phases) is not None:
             if own.shape != (self.phase_blocks, sizes.elements):
-                raise InputError(f"system.phases has shape {tuple(own.shape)}, not (system.phase_blocks, system.elements) = {self.phase_blocks, sizes.elements}")
+                raise InputError(
+                    f"system.phases has shape {tuple(own.shape)}, not (system.phase_blocks, system.elements) = {self.phase_blocks, sizes.elements}"
+                )
             if self.real and own.is_complex():
                 raise InputError("system.real=true, but system.phases is complex")
         return sizes

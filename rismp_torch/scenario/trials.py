@@ -90,7 +90,9 @@ class Scenario:
         drawn = self.channel.draw(sizes, self._rng(trial, _Stream.CHANNEL), trial, self.system.real)
         h_r, h_b = (as_tensor("the drawn channel", hop) for hop in drawn)
         if (h_r.shape, h_b.shape) != ((sizes.antennas, sizes.elements), (sizes.elements, sizes.users)):
-            raise InputError(f"the channel drew shapes {tuple(h_r.shape)} and {tuple(h_b.shape)}, which are not (K, N) and (N, M) for {sizes}")
+            raise InputError(
+                f"the channel drew shapes {tuple(h_r.shape)} and {tuple(h_b.shape)}, which are not (K, N) and (N, M) for {sizes}"
+            )
         return h_r, h_b
 
     def draw(self, trials: Sequence[int], device: torch.device) -> Truth:
@@ -101,15 +103,22 @@ class Scenario:
             return self._stack([standard_normal(shape, self._rng(trial, stream), real) for trial in trials], device)
 
         h_r, h_b = (self._stack(hops, device) for hops in zip(*map(self._hops, trials), strict=True))
-        phases = self._stack([system.draw_phases(sizes.elements, self._rng(trial, _Stream.PHASES)) for trial in trials], device)
-        symbols = [self.signal.sample((sizes.users, sizes.slots), self._rng(trial, _Stream.SYMBOLS), real) for trial in trials]
+        phases = self._stack(
+            [system.draw_phases(sizes.elements, self._rng(trial, _Stream.PHASES)) for trial in trials], device
+        )
+        symbols = [
+            self.signal.sample((sizes.users, sizes.slots), self._rng(trial, _Stream.SYMBOLS), real) for trial in trials
+        ]
         x, pilot_slots = self._stack(symbols, device), system.pilot_slots()
         if system.pilot_kind == "orthogonal":
             x[..., pilot_slots] = system.orthogonal_pilots(sizes.users).to(x)
 
         h_eff, h_d = effective_channel(h_r, phases, h_b), None
         if system.direct_path_db is not None:
-            h_d = normal(_Stream.DIRECT_PATH, sizes.antennas, sizes.users) * (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
+            h_d = (
+                normal(_Stream.DIRECT_PATH, sizes.antennas, sizes.users)
+                * (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
+            )
             h_eff = h_eff + h_d[:, None]
         signal = transmit(h_eff, x)
         noise_var = power(signal) * 10 ** (-self.snr_db / 10)
@@ -121,9 +130,17 @@ class Scenario:
         sizes, real, total = self.sizes, self.system.real, settings * slots
         drawn = []
         for rng in (self._rng(trial, _Stream.TRAINING) for trial in trials):
-            drawn.append((self.system.random_phases(settings, sizes.elements, rng), self.signal.sample((sizes.users, total), rng, real), standard_normal((sizes.known_rows, total), rng, real)))
+            drawn.append(
+                (
+                    self.system.random_phases(settings, sizes.elements, rng),
+                    self.signal.sample((sizes.users, total), rng, real),
+                    standard_normal((sizes.known_rows, total), rng, real),
+                )
+            )
         phases, x, noise = (self._stack(parts, truth.y.device) for parts in zip(*drawn, strict=True))
         h_r, noise = truth.h_r[:, : sizes.known_rows], noise * truth.noise_var.sqrt()
         h_eff = effective_channel(h_r, phases, truth.h_b)
         y = transmit(h_eff, x) + noise
-        return replace(truth, y=y, x=x, phases=phases, h_r=h_r, h_eff=h_eff, noise=noise, pilot_slots=list(range(total)))
+        return replace(
+            truth, y=y, x=x, phases=phases, h_r=h_r, h_eff=h_eff, noise=noise, pilot_slots=list(range(total))
+        )

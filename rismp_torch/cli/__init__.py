@@ -1,0 +1,1 @@
+"""The three commands. Nothing else imports Hydra."""
