@@ -53,11 +53,12 @@ def _named(group: str, settings: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     return name, {key: value for key, value in settings.items() if key != "name"}
 
 
-def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested settings by dotted key. A group's ``name`` stands under the group's own key."""
     flat: dict[str, Any] = {}
     for key, value in values.items():
         if isinstance(value, dict):
-            flat |= _flatten(value, f"{prefix}{key}.")
+            flat |= flatten(value, f"{prefix}{key}.")
         else:
             flat[f"{prefix}{key}".removesuffix(".name")] = value
     return flat
@@ -110,7 +111,7 @@ class Experiment:
             values["channel"]["content"] = content
         if (phases := self.settings.system.own_phases) is not None:
             values["system"]["phases_content"] = digest(phases)
-        return _flatten(values)
+        return flatten(values)
 
     def identifiability(self) -> Identifiability:
         """Return what the setup allows."""

@@ -93,3 +93,20 @@ def precise_enough(trials: Trials, stop: Stop) -> bool:
         names = [name for name in ERRORS if f"nmse_{name}_db" in figures and not (name == "x" and "ber" in figures)]
         met += [figures[f"nmse_{name}_db_high"] - figures[f"nmse_{name}_db_low"] <= stop.interval_db for name in names]
     return bool(met) and all(met)
+
+
+class StopRule:
+    """Looks at the first trials in steps of a tenth, so that where a point stops does not depend on its batches."""
+
+    def __init__(self, stop: Stop, cap: int) -> None:
+        self.stop, self.cap = stop, cap
+        self.count = cap if stop.interval_db is None and stop.bit_errors is None else stop.min_trials
+
+    def needed(self, done: Mapping[int, Mapping[str, float]]) -> int:
+        """Return how many trials the point needs, as far as those ``done``, by index, can tell."""
+        while self.count < self.cap and len(done) >= self.count and all(index in done for index in range(self.count)):
+            if precise_enough([done[index] for index in range(self.count)], self.stop):
+                self.cap = self.count
+            else:
+                self.count += max(self.count // 10, 1)
+        return self.cap

@@ -197,6 +197,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
         change = relative_change(state.u_prediction.mean, u_prediction.mean)
         if self.epsilon is None:
             change = torch.maximum(change, relative_change(state.x.mean, x.mean))
+            if prior is not None and state.rows is None:
+                # Without an inner solve, Q is the last to settle.
+                change = torch.maximum(change, relative_change(state.q.mean, q.mean))
         return replace(
             state,
             residual=power(torch.baddbmm(y, q.mean, u_prediction.mean, alpha=-1)),

@@ -1,0 +1,9 @@
+name: bigamp_ls
+damping: 0.4
+adaptive: true
+inner_damping: 0.7
+inner_adaptive: true
+inner_steps: 0
+max_iterations: 200
+epsilon: null
+lmmse: false

@@ -1,0 +1,2 @@
+name: bvamp
+max_iterations: 200

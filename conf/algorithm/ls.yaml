@@ -1,0 +1,2 @@
+name: ls
+lmmse: false

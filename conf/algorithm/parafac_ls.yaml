@@ -1,0 +1,4 @@
+name: parafac_ls
+max_iterations: 200
+low_rank: true
+lmmse: false

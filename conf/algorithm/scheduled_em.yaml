@@ -1,0 +1,3 @@
+name: scheduled_em
+max_iterations: 200
+low_rank: true

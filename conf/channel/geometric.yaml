@@ -1,0 +1,3 @@
+name: geometric
+paths: 20
+on_grid: true

@@ -1,0 +1,3 @@
+name: rayleigh
+antenna_correlation: 0.5
+element_correlation: 0.5

@@ -1,0 +1,2 @@
+name: sparse
+density: 0.2  # or [h_r, h_b]

@@ -1,0 +1,73 @@
+# docs/configuration.md explains each key.
+defaults:
+  - quiet
+  - _self_
+  - algorithm: auto
+  - channel: sparse
+  - signal: gaussian
+  - experiment: null
+
+snr_db: 20
+trials: 32
+seed: 0
+learn: false        # true hides the noise level and the densities from the receiver
+prior: auto         # or sparse, mixture
+precision: complex64
+label: null
+
+system:
+  antennas: 500     # K
+  slots: 200        # T
+  elements: 200     # N
+  users: 100        # M
+  pilots: 100       # Tp
+  known_rows: 150   # Kp
+  pilot_kind: random
+  phase_blocks: 1   # P
+  phase_bits: 2
+  phase_schedule: random
+  phases: null
+  direct_path_db: null
+  real: false
+
+rows:
+  source: exact     # or parafac, bigamp: from a training phase
+  settings: 16
+  slots: 100
+
+batch_size: null
+device: auto
+threads: null
+
+stop:
+  interval_db: null
+  bit_errors: null
+  min_trials: 10
+
+log:
+  curve_trials: 4
+  progress: true
+
+plot:
+  x: null
+  y: null
+  title: null
+
+hydra:
+  job:
+    name: rismp
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  callbacks:
+    preflight:
+      _target_: rismp_torch.cli.preflight.Preflight
+  help:
+    app_name: rismp
+    header: |
+      rismp runs Monte Carlo trials of a receiver for Y = Hr Phi Hb X + W.
+
+        rismp snr_db=20 algorithm=butamp trials=500
+        rismp -m snr_db=0,10,20,30 algorithm=bamp,butamp
+        rismp experiment=comparison trials=8

@@ -1,0 +1,90 @@
+"""``rismp-estimate``: recover the frames in a file."""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from rismp_torch.api import estimate
+from rismp_torch.cli.common import one_line_errors, plain, say, start
+from rismp_torch.errors import InputError
+from rismp_torch.inputs import as_tensor, resolve_device
+from rismp_torch.io.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
+from rismp_torch.io.frames import ARRAYS, read_frames
+from rismp_torch.problem import Estimate, Status
+from rismp_torch.receivers.registry import make_receiver
+from rismp_torch.validation import Group, Number
+
+
+class EstimateSettings(Group):
+    """Everything that ``rismp-estimate`` takes. What is set here wins over the file."""
+
+    input: str | None = None
+    output: str | None = None
+    variables: dict[str, str | None] | None = None
+    algorithm: dict[str, Any] | None = None
+    noise_var: Number | None = None
+    density: Any = None
+    signal: str | None = None
+    prior: str | None = None
+    direct_path: bool | None = None
+    precision: str = "complex64"
+    device: str = "auto"
+
+
+def _check_output(output: Path, source: Path) -> None:
+    if output.exists() and output.samefile(source):
+        raise InputError(f"output={output} is the input file, which is never overwritten; choose another name")
+    if output.suffix.lower() not in OUTPUT_SUFFIXES:
+        raise InputError(f"output must end in {' or '.join(OUTPUT_SUFFIXES)}, not {output.name!r}")
+    if output.is_dir():
+        raise InputError(f"output={output} is a folder, not a file")
+
+
+def _overrides(settings: EstimateSettings) -> dict[str, Any]:
+    given = settings.model_dump(exclude={"input", "output", "variables", "device"}, exclude_none=True)
+    if options := given.pop("algorithm", None):
+        name = str(options.pop("name", "auto"))
+        given["algorithm"] = make_receiver(name, options) if options else name
+    return given
+
+
+def _summarise(found: Estimate) -> None:
+    count = found.status.numel()
+    print(
+        f"{count} frame{'s' * (count > 1)}: {found.iterations.double().mean():.1f} iterations, residual {found.residual.mean():.2f} times the noise"
+    )
+    for status in Status:
+        if status != Status.CONVERGED and (failed := int((found.status == status).sum())):
+            say(
+                f"warning: {failed} of {count} frames ended with status {status.value}, {status.name.lower().replace('_', ' ')}"
+            )
+
+
+def _task(config: DictConfig) -> None:
+    settings = EstimateSettings.checked(plain(config))
+    if settings.input is None or settings.output is None:
+        raise InputError(
+            f"{'input' if settings.input is None else 'output'} is missing; use rismp-estimate input=frame.mat output=estimate.npz"
+        )
+    names = {key: name for key, name in (settings.variables or {}).items() if name is not None}
+    if unknown := set(names) - set(ARRAYS):
+        raise InputError(f"unknown key variables.{min(unknown)}")
+    device, output = resolve_device(settings.device), Path(settings.output).expanduser()
+    path, struct = split_source(settings.input)
+    file = ArrayFile(path)
+    _check_output(output, file.path)
+    arguments, unused = read_frames(file, struct, names)
+    found = estimate(**arguments | _overrides(settings) | {"y": as_tensor("y", arguments["y"], device)})
+    save_arrays(
+        output, {name: value.resolve_conj().cpu().numpy() for name, value in vars(found).items() if value is not None}
+    )
+    print(f"Read {', '.join(arguments)}" + (f"; did not use {', '.join(unused)}" if unused else ""))
+    _summarise(found)
+    print(f"Wrote {output}")
+
+
+def main() -> None:
+    """Run the command."""
+    with one_line_errors():
+        start("estimate", _task)
