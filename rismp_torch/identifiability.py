@@ -50,7 +50,8 @@ def _one_setting(sizes: Sizes, densities: tuple[float | None, float | None], dir
     """Return why one phase setting does not give the hops."""
     if direct_path:
         return [
-            "one phase setting cannot tell the direct path from the reflected one; switch the phases during the frame (system.phase_blocks)"
+            "one phase setting cannot tell the direct path from the reflected one; switch the phases during the "
+            "frame (system.phase_blocks)"
         ]
     if sizes.known_rows == 0:
         return [
@@ -62,11 +63,13 @@ def _one_setting(sizes: Sizes, densities: tuple[float | None, float | None], dir
     limits = []
     if sizes.known_rows < h_b_unknowns:
         limits.append(
-            f"{sizes.known_rows} known rows cannot determine a column of Hb with {h_b_unknowns:.0f} non-zero entries; give more known rows, or switch the phases during the frame"
+            f"{sizes.known_rows} known rows cannot determine a column of Hb with {h_b_unknowns:.0f} non-zero "
+            f"entries; give more known rows, or switch the phases during the frame"
         )
     if sizes.known_rows < sizes.antennas and sizes.users < h_r_unknowns:
         limits.append(
-            f"{sizes.users} users cannot determine a row of Hr with {h_r_unknowns:.0f} non-zero entries; switch the phases during the frame (system.phase_blocks)"
+            f"{sizes.users} users cannot determine a row of Hr with {h_r_unknowns:.0f} non-zero entries; switch the "
+            f"phases during the frame (system.phase_blocks)"
         )
     return limits
 
@@ -89,7 +92,8 @@ def assess(
         limits = _one_setting(sizes, densities, direct_path)
     elif blocks < (needed := _settings_needed(sizes, direct_path)):
         limits = [
-            f"{blocks} phase settings cannot determine the cascaded channel of {sizes.elements} elements; use at least {needed} (system.phase_blocks)"
+            f"{blocks} phase settings cannot determine the cascaded channel of {sizes.elements} elements; use at "
+            f"least {needed} (system.phase_blocks)"
         ]
     else:
         limits = []
@@ -148,7 +152,8 @@ def _schedule_limits(problem: Problem) -> list[str]:
         return []
     if phases.shape[0] == phases.shape[1] and torch.equal(phases, phases.diagonal().diag()):
         return [
-            f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if it is meant as the one matrix Phi, pass its diagonal"
+            f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if "
+            f"it is meant as the one matrix Phi, pass its diagonal"
         ]
     if problem.known_rows.shape[1]:
         return []
@@ -160,7 +165,8 @@ def _schedule_limits(problem: Problem) -> list[str]:
     first, second = twins[0].tolist()
     other = "the direct path" if second == phases.shape[1] else f"element {second}"
     return [
-        f"element {first} and {other} keep the same relative phase in all settings, so their channels cannot be told apart; use more settings or other phases"
+        f"element {first} and {other} keep the same relative phase in all settings, so their channels cannot be told "
+        f"apart; use more settings or other phases"
     ]
 
 

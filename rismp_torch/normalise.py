@@ -67,7 +67,7 @@ def _symbol_unit(frames: Frames, y: Tensor) -> Tensor:
 def normalise(
     frames: Frames, x_prior: Prior, h_r_prior: Prior, h_b_prior: Prior, direct_path: bool, dtype: torch.dtype
 ) -> Problem:
-    """Scale ``frames`` to unit powers and convert them to the working precision, the real ``dtype`` or its complex twin."""
+    """Scale ``frames`` to unit powers and convert them to the real ``dtype`` or its complex twin."""
     arrays = (frames.y, frames.pilots, frames.phases, frames.known_rows)
     if any(array.is_complex() for array in arrays) or (isinstance(x_prior, Constellation) and x_prior.axes == 2):
         working = dtype.to_complex()

@@ -143,6 +143,11 @@ class Problem:
         return self.phases.shape[-1] * self.pilots.shape[-2]
 
     @property
+    def noise_share(self) -> Tensor:
+        """The noise's share of y's power, (B, 1, 1)."""
+        return self.noise_var / (self.noise_var + self.signal_power)
+
+    @property
     def data_slots(self) -> list[int]:
         """The slots of ``y`` that hold no pilot."""
         return sorted(set(range(self.y.shape[-1])) - set(self.pilot_slots))

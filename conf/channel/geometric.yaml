@@ -1,3 +1,3 @@
 name: geometric
-paths: 20
+paths: 30
 on_grid: true

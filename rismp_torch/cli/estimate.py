@@ -52,12 +52,14 @@ def _overrides(settings: EstimateSettings) -> dict[str, Any]:
 def _summarise(found: Estimate) -> None:
     count = found.status.numel()
     print(
-        f"{count} frame{'s' * (count > 1)}: {found.iterations.double().mean():.1f} iterations, residual {found.residual.mean():.2f} times the noise"
+        f"{count} frame{'s' * (count > 1)}: {found.iterations.double().mean():.1f} iterations, residual "
+        f"{found.residual.mean():.2f} times the noise"
     )
     for status in Status:
         if status != Status.CONVERGED and (failed := int((found.status == status).sum())):
             say(
-                f"warning: {failed} of {count} frames ended with status {status.value}, {status.name.lower().replace('_', ' ')}"
+                f"warning: {failed} of {count} frames ended with status {status.value}, "
+                f"{status.name.lower().replace('_', ' ')}"
             )
 
 
@@ -65,7 +67,8 @@ def _task(config: DictConfig) -> None:
     settings = EstimateSettings.checked(plain(config))
     if settings.input is None or settings.output is None:
         raise InputError(
-            f"{'input' if settings.input is None else 'output'} is missing; use rismp-estimate input=frame.mat output=estimate.npz"
+            f"{'input' if settings.input is None else 'output'} is missing; use rismp-estimate input=frame.mat "
+            f"output=estimate.npz"
         )
     names = {key: name for key, name in (settings.variables or {}).items() if name is not None}
     if unknown := set(names) - set(ARRAYS):
@@ -75,7 +78,8 @@ def _task(config: DictConfig) -> None:
     file = ArrayFile(path)
     _check_output(output, file.path)
     arguments, unused = read_frames(file, struct, names)
-    found = estimate(**arguments | _overrides(settings) | {"y": as_tensor("y", arguments["y"], device)})
+    arguments["y"] = as_tensor("y", arguments["y"], device)
+    found = estimate(**arguments | _overrides(settings))
     save_arrays(
         output, {name: value.resolve_conj().cpu().numpy() for name, value in vars(found).items() if value is not None}
     )

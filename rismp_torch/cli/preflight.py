@@ -60,7 +60,8 @@ def _prepare(points: list[DictConfig], swept: list[str], folder: str, machine: M
         check_panels(settings.plot.y or ())
         if settings.plot.x is not None and settings.plot.x not in job.settings.keys() - {"seed", "trials"}:
             raise InputError(
-                f"plot.x must be a setting that tells points apart, such as snr_db or system.pilots, not {settings.plot.x!r}"
+                f"plot.x must be a setting that tells points apart, such as snr_db or system.pilots, not "
+                f"{settings.plot.x!r}"
             )
         SWEEP.jobs.setdefault(job.name, job)
         setup = experiment.identifiability()

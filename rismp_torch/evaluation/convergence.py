@@ -29,7 +29,7 @@ class Convergence:
 
     def curves(self) -> dict[str, list[float]]:
         """Return each figure's mean over the trials, by iteration. A finished trial keeps its last value."""
-        curves = {}
+        curves: dict[str, list[float]] = {}
         for name, by_frame in self.histories.items():
             length = max(map(len, by_frame.values()))
             mean = np.mean([np.pad(values, (0, length - len(values)), "edge") for values in by_frame.values()], 0)

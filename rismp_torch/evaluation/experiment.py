@@ -83,7 +83,8 @@ class Experiment:
         self.exact_rows = 0 if self.trains else sizes.known_rows
         if self.trains and (not sizes.known_rows or system.phase_bits == 0 or self.direct_path):
             raise InputError(
-                f"rows.source={settings.rows.source} needs system.known_rows and system.phase_bits above 0, and no direct path"
+                f"rows.source={settings.rows.source} needs system.known_rows and system.phase_bits above 0, and no "
+                f"direct path"
             )
 
         name, options = _named("algorithm", settings.algorithm)

@@ -9,7 +9,7 @@ from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.baselines import detect_linearly
 from rismp_torch.scenario.trials import Truth, effective_channel
-from rismp_torch.tensors import abs2, frame_sum, power
+from rismp_torch.tensors import abs2, frame_sum, positive, power
 
 _MAX_STEPS, _TOLERANCE = 1000, 1e-4
 
@@ -28,6 +28,16 @@ def _support_variance(values: Tensor) -> Tensor:
     """Return the prior variance of each entry, given the support: the mean power on it, and 0 off it."""
     support = values != 0
     return support * frame_sum(abs2(values)) / frame_sum(support).clamp_min(1)
+
+
+def _without_scale_errors(truth: Truth, e_r: Tensor, e_b: Tensor) -> tuple[Tensor, Tensor]:
+    """Remove from the errors of Hr and Hb the scale per element that y cannot show, and that is not scored."""
+    along_r, along_b = (
+        torch.linalg.vecdot(hop, error, dim=axis) / positive(abs2(hop).sum(axis))
+        for hop, error, axis in ((truth.h_r, e_r, -2), (truth.h_b, e_b, -1))
+    )
+    shift = (along_r - along_b) / 2
+    return e_r - truth.h_r * shift[:, None], e_b + truth.h_b * shift[..., None]
 
 
 def support_bound(truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dtype) -> Guess:
@@ -94,6 +104,14 @@ def support_bound(truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dty
         _MAX_STEPS,
         _TOLERANCE,
     )
-    h_r, h_b, x, h_d = (each + part * unit for each, part, unit in zip(unknowns, unpack(error), units, strict=True))
-    h_eff = effective_channel(h_r, truth.phases, h_b) + h_d[:, None]
-    return Guess(x if signal.is_gaussian else None, h_r, h_b, h_eff, h_d if direct else None)
+    e_r, e_b, e_x, e_d = (part * unit for part, unit in zip(unpack(error), units, strict=True))
+    if not exact_rows:
+        e_r, e_b = _without_scale_errors(truth, e_r, e_b)
+    e_eff = effective_channel(e_r, truth.phases, truth.h_b) + effective_channel(truth.h_r, truth.phases, e_b)
+    return Guess(
+        x=truth.x + e_x if signal.is_gaussian else None,
+        h_r=truth.h_r + e_r,
+        h_b=truth.h_b + e_b,
+        h_eff=truth.h_eff + e_eff + e_d[:, None],
+        h_d=None if truth.h_d is None else truth.h_d + e_d,
+    )

@@ -21,16 +21,16 @@ class Rows(Group):
     """Where the known rows come from: the truth, or a training phase."""
 
     source: Literal["exact", "parafac", "bigamp"] = "exact"
-    settings: Count = Field(16, ge=2)
+    settings: Count = Field(default=16, ge=2)
     slots: Count = 100
 
 
 class Stop(Group):
     """Targets that end a point before ``trials``, once all that are set have been met."""
 
-    interval_db: Number | None = Field(None, gt=0)
+    interval_db: Number | None = Field(default=None, gt=0)
     bit_errors: Count | None = None
-    min_trials: Count = Field(10, ge=2)
+    min_trials: Count = Field(default=10, ge=2)
 
 
 class Log(Group):

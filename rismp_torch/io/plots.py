@@ -88,10 +88,13 @@ def _choose_panels(results: Results, wanted: Sequence[str] | None) -> list[str]:
 
 
 def _legend_entry(name: Sequence[tuple[str, str]]) -> str:
-    shown = {"algorithm": lambda value: (_RECEIVERS | _REFERENCES).get(value, value), "label": str}
-    return ", ".join(
-        shown[key](value) if key in shown else f"{_SYMBOLS.get(key, key)} = {value}" for key, value in name
-    )
+    parts = []
+    for key, value in name:
+        if key == "algorithm":
+            parts.append((_RECEIVERS | _REFERENCES).get(value, value))
+        else:
+            parts.append(value if key == "label" else f"{_SYMBOLS.get(key, key)} = {value}")
+    return ", ".join(parts)
 
 
 def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str, Any]) -> None:

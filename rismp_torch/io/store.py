@@ -164,7 +164,7 @@ def claim_folder(folder: Path, jobs: Sequence[Job]) -> None:
     swept = {key for _, job in stored for key in job.swept}
     for key, value in here.items():
         if there.get(key, value) != value and key not in swept:
-            what = f"{key} is {json.dumps(there[key], ensure_ascii=False)} there and {json.dumps(value, ensure_ascii=False)} here"
+            what = f"{key} is {there[key]!r} there and {value!r} here"
             pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ""
             raise InputError(f"{folder} holds trials of another experiment: {what}; use another folder{pooling}")
     planned = {job.name: job for job in jobs}

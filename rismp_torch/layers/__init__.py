@@ -1,7 +1,7 @@
 """One batched module per message-passing step."""
 
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction
-from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
+from rismp_torch.layers.linear import ColumnStep, Eigen, GaussianColumnStep, KroneckerStep, RowStep
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.layers.vamp import Block, Cavity, Fit, LinearStep, exchange
 
@@ -14,6 +14,7 @@ __all__ = [
     "ColumnStep",
     "Eigen",
     "Fit",
+    "GaussianColumnStep",
     "KroneckerStep",
     "LinearStep",
     "Prediction",

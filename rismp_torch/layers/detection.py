@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.layers.linear import ColumnStep
+from rismp_torch.layers.linear import column_step
 from rismp_torch.layers.vamp import Block, exchange
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 from rismp_torch.tensors import frame_mean
@@ -34,10 +34,10 @@ class Detector(nn.Module):
     """Sums over all hypotheses where a slot holds at most 8 BPSK or QPSK bits, and runs EP otherwise."""
 
     def forward(self, gram: Tensor, matched: Tensor, prior: Prior, counted: Tensor) -> Detection:
-        """``gram`` J is (blocks, M, M), ``matched`` b (blocks, M, slots) and the mask ``counted`` (blocks, 1, slots)."""
+        """``gram`` J is (blocks, M, M), ``matched`` b (blocks, M, slots) the mask ``counted`` (blocks, 1, slots)."""
         if isinstance(prior, Constellation) and prior.axis_bits == 1 and prior.axes * gram.shape[-1] <= _MAX_EXACT_BITS:
             return self._exact(gram, matched, prior, counted)
-        step = ColumnStep.for_prior(prior, gram, matched, counted=counted)
+        step = column_step(prior, gram, matched, counted=counted)
         start = Block.start(Belief(torch.zeros_like(matched), torch.ones_like(matched.real)), step.axis)
         found, covariance = exchange(step, prior, start, _EP_ROUNDS, _EP_DAMPING)
         # The linear step's mean is the one that goes with its covariance.

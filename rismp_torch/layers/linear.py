@@ -13,9 +13,9 @@ from torch import Tensor
 
 from rismp_torch.layers.rows import singular_basis
 from rismp_torch.layers.vamp import Cavity, Fit, LinearStep
-from rismp_torch.linalg import diagonal, eigh
+from rismp_torch.linalg import add_diagonal, diagonal, eigh, inverse, trace
 from rismp_torch.priors import Prior
-from rismp_torch.tensors import abs2, positive
+from rismp_torch.tensors import abs2, frame_mean, positive, real_inner
 
 
 def _shares(gains: Tensor, precision: Tensor, axis: int) -> tuple[Tensor, Tensor]:
@@ -51,8 +51,8 @@ class RowStep(LinearStep):
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         precision = cavity.precision + self.shrink
         start = cavity.mean * (cavity.precision / precision)
-        inverse = (self.noise_var * (self.gains + precision)).reciprocal_()
-        scaled_residual = torch.baddbmm(self.z, start, self.a, alpha=-1).mul_(inverse)
+        gain = (self.noise_var * (self.gains + precision)).reciprocal_()
+        scaled_residual = torch.baddbmm(self.z, start, self.a, alpha=-1).mul_(gain)
         gains = self.trust * self.gains
         remain, removed = _shares(gains, cavity.precision, -1)
         seen = self.a.shape[-1] / self.a.shape[-2]
@@ -86,15 +86,6 @@ class ColumnStep(LinearStep):
         self.synthesis = basis * root.reciprocal()
         self.matched = self.synthesis.mH @ matched
 
-    @classmethod
-    def for_prior(
-        cls, prior: Prior, gram: Tensor, matched: Tensor, trust: Tensor | float = 1.0, counted: Tensor | float = 1.0
-    ) -> "ColumnStep":
-        """Choose the weights: equal for a Gaussian prior, which is then exact, else the users' received powers."""
-        strength = diagonal(gram)[..., None]
-        weights = strength / positive(strength.mean(-2, keepdim=True)) + 1e-3
-        return cls(gram, matched, torch.ones_like(weights) if prior.is_gaussian else weights, trust, counted)
-
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         variances = (self.gains + cavity.precision).reciprocal()
         prior = self.synthesis.mH @ (cavity.mean * (self.weights * cavity.precision))
@@ -109,6 +100,46 @@ class ColumnStep(LinearStep):
                 @ self.synthesis.mH
             ),
         )
+
+
+class GaussianColumnStep(LinearStep):
+    """`ColumnStep` for a cavity that is zero and alike in all columns, by one Cholesky factor instead of ``eigh``.
+
+    It applies ``trust`` to the mean variance, which is exact for a trust of 1 and close otherwise.
+    """
+
+    axis = -2
+
+    def __init__(
+        self, gram: Tensor, matched: Tensor, trust: Tensor | float = 1.0, counted: Tensor | float = 1.0
+    ) -> None:
+        super().__init__()
+        self.gram, self.matched, self.trust, self.counted = gram, matched, trust, counted
+        self.weights = torch.ones_like(gram.real[..., :1])
+
+    def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
+        precision, users = frame_mean(cavity.precision), self.gram.shape[-1]
+        covariance = inverse(add_diagonal(self.gram, precision[..., 0]))
+        remain = precision * trace(covariance) / users
+        removed = self.trust * real_inner(covariance, self.gram).to(remain.dtype).clamp_min(0) / users
+        total, columns = positive(remain + removed), torch.ones_like(cavity.precision)
+        count = (self.counted * columns).sum(-1, keepdim=True)
+        return Fit(
+            covariance @ self.matched,
+            columns * remain / total,
+            columns * removed / total,
+            lambda: covariance * (count * self.trust / total),
+        )
+
+
+def column_step(
+    prior: Prior, gram: Tensor, matched: Tensor, trust: Tensor | float = 1.0, counted: Tensor | float = 1.0
+) -> LinearStep:
+    """Return the step for X that suits ``prior``. For a constellation, the metric is the users' received power."""
+    if prior.is_gaussian:
+        return GaussianColumnStep(gram, matched, trust, counted)
+    strength = diagonal(gram)[..., None]
+    return ColumnStep(gram, matched, strength / positive(strength.mean(-2, keepdim=True)) + 1e-3, trust, counted)
 
 
 @dataclass(frozen=True)
@@ -130,7 +161,8 @@ class KroneckerStep(LinearStep):
 
     It takes one Newton step from the guess, with the exact ``gradient`` and the curvature ``left`` ⊗ ``right``.
     That is the exact posterior if the curvature is A ⊗ B. If it is only near, the fixed point stays the same, so
-    the N × N decomposition can be reused. The covariance is E[δHᴴ ``left`` δH], (B, M, M).
+    decompositions can be reused: ``left`` for several iterations, and the first cavity's M × M basis for the next.
+    The covariance is E[δHᴴ ``left`` δH], (B, M, M).
     """
 
     axis = -2
@@ -139,12 +171,18 @@ class KroneckerStep(LinearStep):
         self, gradient: Callable[[Tensor], Tensor], left: Eigen, right: Tensor, trust: Tensor | float = 1.0
     ) -> None:
         super().__init__()
+        self.vectors: Tensor | None = None
         self.gradient, self.left, self.right, self.trust = gradient, left, right, trust
         self.weights = torch.ones_like(left.values[:, :1])
 
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         deviation = cavity.precision.rsqrt()
-        values, vectors = eigh(self.right * (deviation * deviation.mT))
+        right, vectors = self.right * (deviation * deviation.mT), self.vectors
+        if vectors is None:
+            values, vectors = eigh(right)
+        else:
+            values = torch.linalg.vecdot(vectors, right @ vectors, dim=-2).real.clamp_min(0)
+        self.vectors = vectors
         gains, share = self.left.values * values[:, None], abs2(vectors).mT
         variances, basis = (self.trust * gains + 1).reciprocal(), vectors * deviation.mT
         pull = self.gradient(guess).addcmul_(cavity.mean - guess, cavity.precision)

@@ -94,7 +94,7 @@ class FirstHopStep(nn.Module):
         user_var: Tensor,
         noise_var: Tensor,
     ) -> tuple[Belief, Tensor]:
-        """Return the belief (B, N, M) and the entries fitted per user, for the prior variances ``user_var``, both (B, 1, M)."""
+        """Return the belief (B, N, M) and the entries fitted per user (B, 1, M), under the prior ``user_var``."""
         elements = phases.shape[-1]
         gram, unphase = second.gram[:, :elements] * noise_var.reciprocal(), phases.conj()[..., None]
 

@@ -59,11 +59,11 @@ class BernoulliGaussian(Prior):
     def _slab(self, message: Message) -> tuple[Tensor, Tensor, Tensor]:
         """Return each entry's probability of being non-zero, and its variance and |mean|² if it is."""
         density, variance = self.density.to(message.precision), self.variance.to(message.precision)
-        gain = 1 + variance * message.precision
-        slab_var = variance / gain
+        snr = variance * message.precision
+        slab_var = variance / (1 + snr)
         fit = slab_var * abs2(message.weighted_mean)
         # Log-odds, because the two likelihoods underflow at high SNR.
-        odds = torch.add(torch.logit(density), fit - gain.log(), alpha=message.log_scale)
+        odds = torch.add(torch.logit(density), fit - snr.log1p_(), alpha=message.log_scale)
         return odds.sigmoid_(), slab_var, fit * slab_var
 
     def forward(self, message: Message) -> Belief:
@@ -114,9 +114,9 @@ class GaussianMixture(Prior):
         """Return each component's posterior weight and variance, and |h|², as (B, components, rows, columns)."""
         precision, observed = message.precision[:, None], abs2(message.weighted_mean)[:, None]
         variances = self.variances.to(precision)
-        gain = 1 + variances * precision
-        var = variances / gain
-        evidence = message.log_scale * (var * observed - gain.log())
+        snr = variances * precision
+        var = variances / (1 + snr)
+        evidence = message.log_scale * (var * observed - snr.log1p_())
         return torch.softmax(self.weights.to(precision).log() + evidence, dim=1), var, observed
 
     def forward(self, message: Message) -> Belief:

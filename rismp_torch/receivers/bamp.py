@@ -22,7 +22,11 @@ from rismp_torch.receivers.known_rows import (
 from rismp_torch.receivers.loop import Control, Stage, State
 from rismp_torch.tensors import abs2, damp, frame_mean, positive, power, relative_change
 
-P = dict(extra=0.15, t1=2e-2, t2=8e-3, slack=0.02, mp=1.5, mp1=1.5, first=20, nf=0.4)
+# These were tuned on seed 1000; docs/algorithms.md gives the reasons.
+_START_TOLERANCE, _TOLERANCE = 2e-2, 8e-3
+_SLACK, _MAX_PACE = 0.02, 1.5
+_FIRST_INNER_STEPS = 20
+_Q_ERROR_AS_NOISE, _U_ERROR_AS_NOISE = 0.15, 0.4
 
 
 @dataclass(frozen=True)
@@ -88,23 +92,17 @@ class TwoLayerReceiver(KnownRowsReceiver):
             self.start,
             self.step,
             self.max_iterations,
-            tolerance=P["t1"] * patience,
+            tolerance=_START_TOLERANCE * patience,
             epsilon=self.epsilon,
             damping=self.damping,
-            slack=P["slack"] if self.adaptive else None,
-            max_pace=P["mp1"],
+            slack=_SLACK if self.adaptive else None,
+            max_pace=_MAX_PACE,
             adaptive=self.adaptive,
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
         return [
             known,
-            replace(
-                known,
-                enter=self.add_rows,
-                tolerance=P["t2"] * patience,
-                slack=P["slack"] if undo else None,
-                max_pace=P["mp"],
-            ),
+            replace(known, enter=self.add_rows, tolerance=_TOLERANCE * patience, slack=_SLACK if undo else None),
         ]
 
     def start(self, problem: Problem, previous: None = None) -> TwoLayerState:
@@ -158,9 +156,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
         root = cholesky(add_diagonal(x @ x.mH, 1e-4))
         z = problem.y[:, state.q_prior.values.shape[1] :] @ torch.linalg.solve_triangular(root, x, upper=False).mH
         u_error = problem.phases.shape[2] * frame_mean(state.u.var)
-        rows = RowProblem(z, state.h_b.mean @ root, state.noise_var + u_error * (1.0 if first else P["nf"]))
+        rows = RowProblem(z, state.h_b.mean @ root, state.noise_var + u_error * (1.0 if first else _U_ERROR_AS_NOISE))
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
-        steps = P["first"] if first else self.inner_steps
+        steps = _FIRST_INNER_STEPS if first else self.inner_steps
         memory, message = self.solver(rows, state.q_prior.prior, state.rows, steps, self.inner_damping * pace)
         q = state.q_prior.complete(memory.q)
         second = replace(state.second, a=q.mean) if first else state.second
@@ -176,7 +174,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             exact = y.shape[1]
             prediction = layer(q, state.u, exact)
             prediction = replace(
-                prediction, v=prediction.v + q.var @ (P["extra"] * abs2(state.u.mean).mean(-1, keepdim=True))
+                prediction, v=prediction.v + q.var @ (_Q_ERROR_AS_NOISE * abs2(state.u.mean).mean(-1, keepdim=True))
             )
         else:
             exact = problem.known_rows.shape[1] if problem.known_rows_var is None else 0

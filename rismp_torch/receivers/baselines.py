@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from rismp_torch.inputs import check_switch
@@ -13,7 +14,7 @@ from rismp_torch.receivers.bamp import BAMP, TwoLayerState
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.scheduled import ScheduledEM, ScheduledState
-from rismp_torch.tensors import join_blocks, positive, split_blocks, widen
+from rismp_torch.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, widen
 
 
 def detect_linearly(problem: Problem, channel: Tensor, noise_var: Tensor, lmmse: bool) -> tuple[Belief, Message]:
@@ -35,8 +36,22 @@ def detect_linearly(problem: Problem, channel: Tensor, noise_var: Tensor, lmmse:
     return belief, problem.data_message(Message(whole(gain.square() / disturbance), whole(x * (gain / disturbance))))
 
 
+def _disturbance(problem: Problem, channel: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the noise (B, 1, 1) that the data see through an estimated ``channel``, whose errors add to N0.
+
+    It shows in the part of the data slots that no symbols can explain.
+    """
+    (_, blocks, antennas, users), (_, is_data) = channel.shape, problem.spread_pilots()
+    if (samples := (antennas - users) * len(problem.data_slots)) <= 0:
+        return noise_var
+    y = split_blocks(problem.y * is_data, blocks)
+    unexplained = y - channel @ (pseudo_inverse(channel.mH @ channel) @ (channel.mH @ y))
+    return torch.maximum(noise_var, frame_sum(abs2(unexplained)) / samples)
+
+
 def _with_data(problem: Problem, solution: Solution, lmmse: bool) -> Solution:
-    x, message = detect_linearly(problem, solution.channel, problem.bound_noise(solution.noise_var), lmmse)
+    noise = _disturbance(problem, solution.channel, problem.bound_noise(solution.noise_var))
+    x, message = detect_linearly(problem, solution.channel, noise, lmmse)
     return replace(solution, x=x, data_message=message)
 
 
@@ -52,7 +67,9 @@ class LeastSquares(Receiver):
         # In double precision: the normal equations square the condition of nearly square pilots.
         x, y = widen(x), widen(y)
         channel = (y @ x.mH @ pseudo_inverse(x @ x.mH)).to(problem.y.dtype)
-        belief, message = detect_linearly(problem, channel, problem.noise_var, self.lmmse)
+        belief, message = detect_linearly(
+            problem, channel, _disturbance(problem, channel, problem.noise_var), self.lmmse
+        )
         return Solution(belief, channel, problem.noise_var, message)
 
 

@@ -7,40 +7,26 @@ import torch
 from torch import Tensor
 
 from rismp_torch.inputs import check_count
-from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
+from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep, column_step
 from rismp_torch.layers.rows import element_weights
-from rismp_torch.layers.vamp import Block, exchange
-from rismp_torch.linalg import add_diagonal, cholesky, trace
-from rismp_torch.priors import KnownEntries, Prior
+from rismp_torch.layers.vamp import exchange
+from rismp_torch.linalg import cholesky, trace
+from rismp_torch.priors import KnownEntries
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.receivers.known_rows import KnownRowsReceiver, flat_belief, q_prior, solution_from_q, start_rows
-from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.receivers.bvamp_state import BVAMPState, Curvature, RowMoments, add_rows, start
+from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
+from rismp_torch.receivers.loop import Control, Stage
 from rismp_torch.tensors import abs2, frame_mean, positive, power, real_inner, relative_change
 
-P = dict(
-    m1=40,
-    m2=200,
-    mc=0.55,
-    mc1=0.55,
-    dq=1,
-    db=1,
-    mom=0,
-    xm=0,
-    rq0=5,
-    rq=2,
-    ref=4,
-    d=0.8,
-    t1=0.6,
-    t2=2e-2,
-    slack=None,
-    bslack=None,
-    bt=0.05,
-    rb1=2,
-    k=14,
-    bk=1,
-    d2=0.8,
-    bd=0.5,
-)
+# These were tuned on seed 1000; docs/algorithms.md gives the reasons.
+_DAMPING, _SEARCH_DAMPING = 0.85, 0.5
+_SEARCH_TOLERANCE, _START_TOLERANCE, _TOLERANCE = 0.05, 0.9, 0.05
+_MAX_START_ITERATIONS = 40
+_FIRST_Q_ROUNDS, _Q_ROUNDS = 5, 3
+_REFRESH = 7  # Iterations for which one N × N eigenbasis serves.
+_MAX_SWING = 0.5
+_Q_CHANGE_WEIGHT = 0.2
+_GUESS_PENALTY = 14
 _MIN_TRUST = 0.3
 _DETECTED = 0.02  # The variance of X below which the search has found the symbols.
 
@@ -62,73 +48,22 @@ class _Manner:
 
 
 @dataclass(frozen=True)
-class _RowMoments:
-    """What some rows of Q and Y say about U = Hb X: QᴴQ (B, N, N) and QᴴY (B, N, T)."""
-
-    gram: Tensor
-    matched: Tensor
-
-
-@dataclass(frozen=True)
-class _Curvature:
-    """Q's side of Hb's step: its decomposition, the share of it that is information, and the rows' mean weight."""
-
-    eigen: Eigen
-    trust: Tensor
-    weight: Tensor
-
-
-@dataclass(frozen=True)
-class BVAMPState(State):
-    """The three blocks, and the moments through which they see each other.
-
-    Attributes:
-        x: the data slots only.
-        q: the rows that are not known exactly; None while the known rows are used alone.
-        known: the moments of the rows that are held fixed.
-        y_energy: ‖Y‖² over the rows in use, in float64.
-        pilot_gram, data_gram, data_covariance: Xp Xpᴴ, X̂d X̂dᴴ and the rest of E[Xd Xdᴴ], each (B, M, M).
-        data_weight: the noise in a pilot slot over that in a data slot, (B, 1, 1).
-        data_trust: the share of the data slots' information on Hb that fitting X leaves, (B, 1, 1).
-        noise_var: the working noise level, which is never below what the fit leaves unexplained.
-    """
-
-    x: Block
-    h_b: Block
-    q: Block | None
-    known: _RowMoments
-    curvature: _Curvature
-    y_energy: Tensor
-    pilot_gram: Tensor
-    data_gram: Tensor
-    data_covariance: Tensor
-    data_weight: Tensor
-    data_trust: Tensor
-    noise_var: Tensor
-    h_b_prior: Prior
-    q_prior: KnownEntries | None
-
-    def weighted_x(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """Return X̂ (B, M, T) and E[X Xᴴ] (B, M, M), with the data slots weighted."""
-        gram = self.pilot_gram + (self.data_gram + self.data_covariance) * self.data_weight
-        return torch.cat([problem.pilots, self.x.mean * self.data_weight], -1), gram
-
-
-@dataclass(frozen=True)
 class _Rows:
     """What one iteration takes from Q.
 
     Attributes:
         count: the rows in use.
-        expected: their moments with Q's covariance, each row weighted by its noise.
-        plain: their moments from the means alone, for the residual.
+        moments: their moments, each row weighted by its noise.
+        weight: the sum of these weights.
+        own_error: what Q's covariance adds to the squared residual that the moments give.
         freedom: the share of Y's entries that Q's unknown rows have fitted.
         extra_noise: the mean power that the errors of Q and Hb together add to Y.
     """
 
     count: int
-    expected: _RowMoments
-    plain: _RowMoments
+    moments: RowMoments
+    weight: Tensor | float
+    own_error: Tensor | float = 0.0
     freedom: Tensor | float = 0.0
     extra_noise: Tensor | float = 0.0
 
@@ -142,86 +77,51 @@ class BVAMP(KnownRowsReceiver):
 
     def stages(self, problem: Problem) -> list[Stage]:
         (_, users, pilots), limit = problem.pilots.shape, self.max_iterations
-        known = Stage(
-            self._start,
-            partial(self._step, _Manner(P["rb1"], P["mc1"])),
-            min(limit, P["m1"]),
-            P["t1"],
-            damping=P["d"],
-            slack=P["slack"],
-        )
         everything = Stage(
-            self._add_rows,
-            partial(self._step, _Manner(1, P["mc"])),
-            min(limit, P["m2"]),
-            P["t2"],
-            damping=P["d2"],
-            slack=P["slack"],
+            add_rows,
+            partial(self._step, _Manner()),
+            limit,
+            _TOLERANCE,
+            damping=_DAMPING,
+            overshot=lambda state: state.swing > _MAX_SWING,
         )
-        if pilots >= users and problem.known_rows.shape[1] >= users * P["bk"]:
+        known = replace(
+            everything,
+            enter=start,
+            step=partial(self._step, _Manner(h_b_rounds=2)),
+            max_iterations=min(limit, _MAX_START_ITERATIONS),
+            tolerance=_START_TOLERANCE,
+        )
+        if pilots >= users and problem.known_rows.shape[1] >= users:
             return [known, everything]
         # Neither X nor Hb follows from the pilots and known rows alone, so both must be searched for together.
-        search = Stage(
-            self._start,
-            partial(self._step, _Manner(1, _MIN_TRUST, searching=True)),
-            limit,
-            P["bt"],
-            damping=P["bd"],
-            slack=P["bslack"],
-        )
-        return [search, replace(known, enter=lambda _, state: state), everything]
-
-    def _start(self, problem: Problem, _: None) -> BVAMPState:
-        (_b, users, pilots), elements = problem.pilots.shape, problem.phases.shape[2]
-        rows = start_rows(problem)
-        y = problem.y[:, : rows.mean.shape[1]]
-        known = _RowMoments(add_diagonal(rows.mean.mH @ rows.mean, rows.var.sum(1)), rows.mean.mH @ y)
-        pilot_gram, one = problem.pilots @ problem.pilots.mH, torch.ones_like(problem.noise_var)
-        return BVAMPState(
-            residual=power(y),
-            change=one,
-            x=Block.start(flat_belief(y, users, y.shape[2] - pilots), ColumnStep.axis),
-            h_b=Block.start(flat_belief(y, elements, users), KroneckerStep.axis),
-            q=None,
-            known=known,
-            curvature=_Curvature(Eigen.of(known.gram), one, one),
-            y_energy=real_inner(y, y),
-            pilot_gram=pilot_gram,
-            data_gram=torch.zeros_like(pilot_gram),
-            data_covariance=torch.zeros_like(pilot_gram),
-            data_weight=torch.zeros_like(one),
-            data_trust=one,
-            noise_var=problem.noise_var,
-            h_b_prior=problem.h_b_prior,
-            q_prior=None,
-        )
-
-    def _add_rows(self, problem: Problem, state: BVAMPState) -> BVAMPState:
-        prior, rest = q_prior(problem)
-        known = state.known
-        if problem.known_rows_var is not None:
-            known = _RowMoments(torch.zeros_like(known.gram), torch.zeros_like(known.matched))
-        q, energy = Block.start(rest, RowStep.axis), real_inner(problem.y, problem.y)
-        return replace(state, residual=power(problem.y), q=q, known=known, y_energy=energy, q_prior=prior)
+        searching = _Manner(min_curvature=_MIN_TRUST, searching=True)
+        search = Stage(start, partial(self._step, searching), limit, _SEARCH_TOLERANCE, damping=_SEARCH_DAMPING)
+        # Such frames cross plateaus, on which the usual tolerance would stop them.
+        return [search, replace(known, enter=lambda _, state: state), replace(everything, tolerance=_TOLERANCE / 10)]
 
     def _step(self, manner: _Manner, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
         x_weighted, x_gram = state.weighted_x(problem)
         new, rows = self._update_q(problem, state, control, x_weighted, x_gram)
         new, spread = self._update_h_b(new, rows, manner, control, x_weighted, x_gram)
         new = self._update_x(problem, new, rows, spread, manner, control)
-        if P["xm"] and state.q is not None:
-            xm = new.x.mean + P["xm"] * (new.x.mean - state.x.belief.mean)
-            new = replace(new, x=replace(new.x, mean=xm), data_gram=xm @ xm.mH)
-        change = torch.maximum(relative_change(state.h_b.mean, new.h_b.mean), relative_change(state.x.mean, new.x.mean))
+
+        move = new.h_b.mean - state.h_b.mean
+        swing = -real_inner(move, state.h_b_move) / positive(real_inner(state.h_b_move, state.h_b_move))
+        change = torch.maximum(power(move) / positive(power(new.h_b.mean)), relative_change(state.x.mean, new.x.mean))
+        if new.q is not None and state.q is not None:
+            # Q's error can stay far above the noise, so its step is measured against that error.
+            q_change = power(new.q.mean - state.q.mean) / positive(frame_mean(new.q.belief.var))
+            change = torch.maximum(change, _Q_CHANGE_WEIGHT * problem.noise_share * q_change)
         if manner.searching:
             change = torch.where(frame_mean(new.x.belief.var) < _DETECTED, 0, change)
-        return replace(new, change=change)
+        return replace(new, change=change, h_b_move=move, swing=swing.to(change.dtype))
 
     def _update_q(
         self, problem: Problem, state: BVAMPState, control: Control, x_weighted: Tensor, x_gram: Tensor
     ) -> tuple[BVAMPState, _Rows]:
         if state.q is None or state.q_prior is None:
-            return state, _Rows(problem.known_rows.shape[1], state.known, state.known)
+            return state, _Rows(problem.known_rows.shape[1], state.known, problem.known_rows.shape[1])
         (_, antennas, slots), (_, elements, users) = problem.y.shape, state.h_b.mean.shape
         fixed, first = state.q_prior.values.shape[1], control.iteration == 0
         y, open_share = problem.y[:, fixed:], 1 - fixed / antennas
@@ -241,28 +141,33 @@ class BVAMP(KnownRowsReceiver):
             weights = torch.ones_like(weights)
         whitener = torch.linalg.solve_triangular(root, x_weighted, upper=False).mH
         step = RowStep((y, whitener), a, noise, weights, trust, shrink)
-        q, covariance = exchange(
-            step, state.q_prior.prior, state.q, P["rq0"] if first else P["rq"], (control.damping * P["dq"]).clamp_max(1)
-        )
+        rounds = _FIRST_Q_ROUNDS if first else _Q_ROUNDS
+        q, covariance = exchange(step, state.q_prior.prior, state.q, rounds, control.damping)
 
         q_var = frame_mean(q.belief.var)
         # Rows that are mostly a guess would confirm Hb's errors, so they count for less than their noise says.
-        weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + P["k"] * q_var))
-        gram, matched = q.mean.mH @ q.mean, q.mean.mH @ y
-        second_moment, known, curvature = gram + covariance, state.known, state.curvature
-        if control.iteration % P["ref"] == 0:
+        weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + _GUESS_PENALTY * q_var))
+        second_moment, known, curvature = torch.baddbmm(covariance, q.mean.mH, q.mean), state.known, state.curvature
+        if control.iteration % _REFRESH == 0:
             kept = weight * (1 - q.freedom * elements / users).clamp_min(0.4)
             left = torch.addcmul(known.gram, second_moment, kept)
             information = 1 - kept * trace(covariance) / positive(trace(left))
-            curvature = _Curvature(Eigen.of(left), information, 1 - open_share * (1 - kept))
+            curvature = Curvature(Eigen.of(left), information, 1 - open_share * (1 - kept))
+        moments = RowMoments(
+            torch.addcmul(known.gram, second_moment, weight),
+            torch.addcmul(known.matched, q.mean.mH @ y, weight),
+            known.energy + weight * state.open_energy,
+        )
+        open_weight = weight * y.shape[1]
+        share = open_weight / (fixed + open_weight)
+        own_error = open_weight * q.freedom * elements * noise
         rows = _Rows(
             antennas,
-            _RowMoments(
-                torch.addcmul(known.gram, second_moment, weight), torch.addcmul(known.matched, matched, weight)
-            ),
-            _RowMoments(gram.add_(known.gram), matched.add_(known.matched)),
-            q.freedom * open_share * elements / slots,
-            u_error * q_var * open_share,
+            moments,
+            fixed + open_weight,
+            own_error,
+            q.freedom * share * elements / slots,
+            u_error * q_var * share,
         )
         return replace(state, q=q, curvature=curvature, q_prior=state.q_prior.learn(q.message)), rows
 
@@ -270,19 +175,17 @@ class BVAMP(KnownRowsReceiver):
         self, state: BVAMPState, rows: _Rows, manner: _Manner, control: Control, x_weighted: Tensor, x_gram: Tensor
     ) -> tuple[BVAMPState, Tensor]:
         precision = state.noise_var.reciprocal()
-        matched, x_gram = rows.expected.matched @ (x_weighted * precision).mH, x_gram * precision
+        matched, x_gram = rows.moments.matched @ (x_weighted * precision).mH, x_gram * precision
         data = state.data_gram if manner.searching else state.data_gram + state.data_covariance
         right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(manner.min_curvature))
         information = trace(state.pilot_gram) + trace(state.data_gram) * state.data_weight * state.data_trust
         step = KroneckerStep(
-            lambda h_b: torch.baddbmm(matched, rows.expected.gram @ h_b, x_gram, alpha=-1),
+            lambda h_b: torch.baddbmm(matched, rows.moments.gram @ h_b, x_gram, alpha=-1),
             state.curvature.eigen,
             right * precision,
             state.curvature.trust * information / trace(right),
         )
-        h_b, spread = exchange(
-            step, state.h_b_prior, state.h_b, manner.h_b_rounds, (control.damping * P["db"]).clamp_max(1)
-        )
+        h_b, spread = exchange(step, state.h_b_prior, state.h_b, manner.h_b_rounds, control.damping)
         return replace(state, h_b=h_b, h_b_prior=state.h_b_prior.learn(h_b.message)), spread
 
     def _update_x(
@@ -294,21 +197,25 @@ class BVAMP(KnownRowsReceiver):
         caution, shrinkage = (2.0, 1.3) if manner.searching else (1.0, 1.0)
         g_error = trace(spread) / (rows.count * state.curvature.weight)
         noise = state.noise_var + g_error * frame_mean(state.x.belief.var)
-        g_gram = h_b.mH @ (rows.expected.gram @ h_b)
+        g_gram, matched = h_b.mH @ (rows.moments.gram @ h_b), h_b.mH @ rows.moments.matched
         gram = g_gram + spread * (shrinkage * state.data_trust)
         trust = noise / (noise + caution * g_error * power(state.x.mean)) * (1 - rows.freedom)
-        step = ColumnStep.for_prior(
+        step = column_step(
             problem.x_prior,
             gram * noise.reciprocal(),
-            (h_b.mH @ rows.expected.matched[..., pilots:]) * noise.reciprocal(),
+            matched[..., pilots:] * noise.reciprocal(),
             trust.clamp_min(0.01) * trace(g_gram) / positive(trace(gram)),
         )
         x, covariance = exchange(step, problem.x_prior, state.x, 1, control.damping)
         data_gram, x_var = x.mean @ x.mean.mH, frame_mean(x.belief.var)
 
-        fitted = real_inner(rows.plain.gram @ h_b, h_b @ (state.pilot_gram + data_gram))
-        explained = 2 * real_inner(h_b @ torch.cat([problem.pilots, x.mean], -1), rows.plain.matched) - fitted
-        residual = ((state.y_energy - explained) / samples).clamp_min(0).to(noise.dtype)
+        # The residual from M × M and M × T products, without forming Y's fit.
+        explained = 2 * real_inner(torch.cat([problem.pilots, x.mean], -1), matched) - real_inner(
+            g_gram, state.pilot_gram + data_gram
+        )
+        residual = (
+            ((rows.moments.energy - explained - rows.own_error) / (rows.weight * slots)).clamp_min(0).to(noise.dtype)
+        )
         freedom = rows.freedom + users * (state.h_b.freedom * elements + x.freedom * data_slots) / samples
         own_errors = g_error * x_var * data_slots / slots + rows.extra_noise
         noise_var = torch.maximum(problem.noise_min, residual / (1 - freedom).clamp_min(0.1) - own_errors)
@@ -330,5 +237,8 @@ class BVAMP(KnownRowsReceiver):
 
     def solution(self, problem: Problem, state: BVAMPState) -> Solution:
         x = KnownEntries(problem.x_prior, problem.pilots, dim=-1).complete(state.x.belief)
-        q = start_rows(problem) if state.q is None or state.q_prior is None else state.q_prior.complete(state.q.belief)
+        q = start_rows(problem)
+        if state.q is not None and state.q_prior is not None:
+            # The two means agree in a row that has settled. In one that cannot, only the linear step's fits y.
+            q = state.q_prior.complete(replace(state.q.belief, mean=state.q.mean))
         return solution_from_q(problem, x, state.h_b.belief, q, state.noise_var, state.x.message)

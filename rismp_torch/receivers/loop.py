@@ -11,6 +11,7 @@ from rismp_torch.problem import Problem, Status
 from rismp_torch.tensors import choose_frames, frame_tensors, join_frames, power, take_frames
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1
+_CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02
 _MIN_PACE = 1 / 32
 _BLOW_UP = 10.0  # A residual this many times y's power: far worse than estimating nothing.
 _RELAPSE = 3.0  # An end this many times worse than the best residual has lost what it had found.
@@ -55,6 +56,8 @@ class Stage:
         epsilon: if given, the frame stops when its change is below this instead.
         slack: a step that raises the residual by more than this share is undone, and the pace halved.
             None never undoes a step.
+        overshot: tells (B, 1, 1) whether a state's last step swung back on the one before. Such a step is kept,
+            but slows the pace.
         max_pace: how far the pace may grow while steps succeed.
         adaptive: whether the pace scales ``damping``.
     """
@@ -66,6 +69,7 @@ class Stage:
     epsilon: float | None = None
     damping: float = 1.0
     slack: float | None = None
+    overshot: Callable[[Any], Tensor] | None = None
     max_pace: float = 1.0
     adaptive: bool = True
 
@@ -113,9 +117,10 @@ def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Ten
         # At the least pace a rise is taken as it comes: some fixed points lie uphill.
         undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.bar)) & (pace > _MIN_PACE)
         pace = (pace * torch.where(undone, _BACK_OFF, _RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
+    elif stage.overshot is not None:
+        pace = (pace * torch.where(stage.overshot(trial), _CALM_DOWN, _CALM_RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
     taken = sound & ~undone
-    noise_share = run.problem.noise_var / (run.problem.noise_var + run.problem.signal_power)
-    threshold = stage.tolerance * damping.square() * noise_share if stage.epsilon is None else stage.epsilon
+    threshold = stage.tolerance * damping.square() * run.problem.noise_share if stage.epsilon is None else stage.epsilon
     flags = [
         taken,
         undone,

@@ -69,7 +69,7 @@ class GeometricChannel(Channel):
     Angles are uniform in (−90°, 90°) at half-wavelength spacing, or distinct points of the DFT grid.
     """
 
-    paths: Count = 20
+    paths: Count = 30
     on_grid: bool = True
 
     def _hop(self, elements: int, size: int, rng: np.random.Generator) -> Tensor:

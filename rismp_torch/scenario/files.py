@@ -78,7 +78,8 @@ class FileChannel(Channel):
         request = f"set channel.h_r_axes and channel.h_b_axes ({_LETTERS})"
         if h_r.shape[2] != h_b.shape[1] or (len(h_r) != len(h_b) and 1 not in (len(h_r), len(h_b))):
             raise InputError(
-                f"{shapes}, which as {self.h_r_axes} and {self.h_b_axes} differ in their elements or realizations; {request}"
+                f"{shapes}, which as {self.h_r_axes} and {self.h_b_axes} differ in their elements or realizations; "
+                f"{request}"
             )
         for stored, axes in ((stored_h_r, self.h_r_axes), (stored_h_b, self.h_b_axes)):
             if axes in ("bkn", "bnm") and stored.shape == (h_r.shape[2],) * 2 and stored.numel() > 1:

@@ -59,7 +59,8 @@ class System(Group):
         if (own := self.own_phases) is not None:
             if own.shape != (self.phase_blocks, sizes.elements):
                 raise InputError(
-                    f"system.phases has shape {tuple(own.shape)}, not (system.phase_blocks, system.elements) = {self.phase_blocks, sizes.elements}"
+                    f"system.phases has shape {tuple(own.shape)}, not (system.phase_blocks, system.elements) = "
+                    f"{self.phase_blocks, sizes.elements}"
                 )
             if self.real and own.is_complex():
                 raise InputError("system.real=true, but system.phases is complex")

@@ -91,7 +91,8 @@ class Scenario:
         h_r, h_b = (as_tensor("the drawn channel", hop) for hop in drawn)
         if (h_r.shape, h_b.shape) != ((sizes.antennas, sizes.elements), (sizes.elements, sizes.users)):
             raise InputError(
-                f"the channel drew shapes {tuple(h_r.shape)} and {tuple(h_b.shape)}, which are not (K, N) and (N, M) for {sizes}"
+                f"the channel drew shapes {tuple(h_r.shape)} and {tuple(h_b.shape)}, which are not (K, N) and (N, M) "
+                f"for {sizes}"
             )
         return h_r, h_b
 

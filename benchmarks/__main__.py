@@ -1,0 +1,99 @@
+"""Print the benchmark's tables as Markdown: python -m benchmarks [PART ...] [--device cuda]."""
+
+import argparse
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from benchmarks import cases, command
+from benchmarks.measure import in_new_process, unit_seconds
+from rismp_torch.inputs import resolve_device
+
+Rows = Iterator[tuple[str, cases.Row]]
+_SCHEDULE = {"users": 4, "slots": 1024, "pilots": 128, "phase_blocks": 64, "known_rows": 0}
+_LARGE = {
+    "antennas": 64,
+    "elements": 256,
+    "users": 8,
+    "slots": 8192,
+    "pilots": 1024,
+    "phase_blocks": 512,
+    "known_rows": 0,
+}
+
+
+class Benchmark:
+    """Each public method is one part, and yields the rows of its table."""
+
+    def __init__(self, device: torch.device, repeats: int) -> None:
+        self.device, self.repeats = device, repeats
+
+    def _case(self, algorithm: str, batch: int = 8, threads: int = 1, **settings: Any) -> cases.Row:
+        settings["algorithm"] = {"name": algorithm}
+        return in_new_process(cases.receiver, settings, batch, threads, self.device, self.repeats)
+
+    def receivers(self) -> Rows:
+        for name in ("bvamp", "butamp", "bamp", "bigamp_ls", "ls"):
+            yield name, self._case(name)
+        yield "bound", in_new_process(cases.bound, 8, self.device)
+
+    def numpy(self) -> Rows:
+        yield "one iteration, per trial", in_new_process(cases.against_numpy, self.device, self.repeats)
+
+    def batches(self) -> Rows:
+        for batch, threads in ((1, 1), (4, 1), (32, 1), (8, 2)) + ((128, 1),) * (self.device.type == "cuda"):
+            yield f"bvamp, batch {batch}, threads {threads}", self._case("bvamp", batch, threads)
+
+    def sizes(self) -> Rows:
+        for name in ("bvamp", "butamp"):
+            for label, system in (
+                ("paper's size", {}),
+                ("K = 5000", {"antennas": 5000}),
+                ("T = 2000", {"slots": 2000}),
+            ):
+                yield f"{name}, {label}, batch 2", self._case(name, 2, system=system)
+
+    def schedules(self) -> Rows:
+        canyon, qpsk = {"name": "file", "h_r": "street_canyon", "equal_power": True}, {"name": "qpsk"}
+        for name in ("scheduled_em", "parafac_ls"):
+            yield f"{name}, street canyon", self._case(name, channel=canyon, system=_SCHEDULE, signal=qpsk, snr_db=15)
+        large = self._case("scheduled_em", 2, channel={"name": "rayleigh"}, system=_LARGE, signal=qpsk)
+        yield "scheduled_em, N = 256, K = 64, M = 8, P = 512, batch 2", large
+
+    def commands(self) -> Rows:
+        for overrides, busy in (
+            ("trials=50 threads=1", 1),
+            ("trials=500 threads=1", 1),
+            ("trials=500 threads=2", 2 if self.device.type == "cpu" else 1),
+            ("-m trials=250 seed=0,1 hydra/launcher=cores hydra.launcher.n_jobs=2 threads=1", 2),
+        ):
+            yield f"`{overrides}`", command.run([*overrides.split(), f"device={self.device}"], busy)
+
+
+def main() -> None:
+    """Run the chosen parts."""
+    parts = [name for name in vars(Benchmark) if not name.startswith("_")]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)}; by default all")
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {min(unknown)!r}; choose from {', '.join(parts)}")
+    # NumPy's BLAS reads these when a case's process starts.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+    benchmark = Benchmark(resolve_device(arguments.device), arguments.repeats)
+    print(f"torch {torch.__version__} on {benchmark.device}; one unit is {1e3 * unit_seconds():.2f} ms")
+    for part in arguments.parts or parts:
+        columns: list[str] = []
+        for label, row in getattr(benchmark, part)():
+            if not columns:
+                columns = list(row)
+                print(f"\n| {part} | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
+            print(f"| {label} | {' | '.join(str(row.get(name, '')) for name in columns)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""What is measured. Each case runs in its own process and returns one row of a table."""
+
+import statistics
+import time
+from typing import Any
+
+import torch
+
+import rismp_torch
+from benchmarks.measure import Shares, held_bytes, peak_bytes, seconds, timed
+from benchmarks.reference import Reference
+from rismp_torch.evaluation.experiment import Experiment
+from rismp_torch.evaluation.settings import Settings
+from rismp_torch.evaluation.statistics import decibels
+from rismp_torch.receivers import BAMP, Control
+
+Row = dict[str, Any]
+
+
+def _nmse(figures: dict[str, torch.Tensor]) -> str:
+    names = ("x", "hb", "hr") if "bits" not in figures else ("cascade",)
+    return " / ".join(
+        f"{decibels(figures[f'nmse_{name}'].mean().item()):.2f}" for name in names if f"nmse_{name}" in figures
+    )
+
+
+def receiver(settings: dict[str, Any], batch: int, threads: int, device: torch.device, repeats: int) -> Row:
+    """Time `rismp_torch.estimate` on a batch, told the noise level and the densities."""
+    torch.set_num_threads(threads)
+    experiment, idle = Experiment(Settings.checked(settings)), held_bytes(device)
+    truth = experiment.scenario.draw(range(batch), device)
+    arrays = (truth.y, truth.x[..., truth.pilot_slots], truth.phases, truth.h_r[:, : experiment.sizes.known_rows])
+    y, pilots, phases, rows = (array.to(torch.complex64) for array in arrays)
+
+    def work() -> rismp_torch.Estimate:
+        told = (truth.pilot_slots, truth.noise_var.flatten(), experiment.densities, experiment.settings.signal.name)
+        return rismp_torch.estimate(y, pilots, phases, rows, *told, experiment.algorithm)
+
+    found = work()
+    peak, iterations = peak_bytes(device), found.iterations.double().mean().item()
+    with Shares(device) as shares:
+        work()
+    elapsed, units = timed(work, device, repeats)
+    return {
+        "units/trial": round(units / batch, 1),
+        "s/trial": round(elapsed / batch, 3),
+        "iterations": round(iterations, 1),
+        "units/iteration": round(units / batch / iterations, 1) if iterations else "",
+        "NMSE dB": _nmse(experiment.score(found, truth)),
+        "products": shares.share("products"),
+        "factorisations": shares.share("factorisations"),
+        "peak MB": round(peak / 1e6),
+        "above idle MB": round((peak - idle) / 1e6),
+    }
+
+
+def bound(batch: int, device: torch.device) -> Row:
+    """Score the support-aware bound on the same trials."""
+    trials = Experiment(Settings.checked({"algorithm": {"name": "bound"}})).run(range(batch), device).trials
+    return {"NMSE dB": _nmse({name: torch.tensor([trial[name] for trial in trials]) for name in trials[0]})}
+
+
+def against_numpy(device: torch.device, repeats: int) -> Row:
+    """Time one iteration of Algorithms 1 and 2 on all rows, in turns: a batch of 8 here, and one frame in NumPy."""
+    torch.set_num_threads(1)
+    experiment, batch, beta = Experiment(Settings()), 8, 0.3
+    problem = experiment.observe(range(batch), experiment.scenario.draw(range(batch), device))
+    layers = BAMP(inner_steps=0)
+    state = layers.add_rows(problem, layers.start(problem))
+    control = Control(1, torch.full_like(problem.noise_var, beta), torch.ones_like(problem.noise_var))
+    arrays = (problem.y, problem.pilots, problem.known_rows * problem.phases)
+    plain = Reference(*(array[0].cpu().numpy().astype(complex) for array in arrays), problem.noise_var[0].item(), 0.2)
+    ours, theirs = [], []
+    for _ in range(3 * repeats):
+        ours.append(seconds(lambda last=state: layers.step(problem, last, control), device) / batch)
+        state, start = layers.step(problem, state, control), time.perf_counter()
+        for _ in range(batch):
+            plain.iterate(beta)
+        theirs.append((time.perf_counter() - start) / batch)
+    return {
+        "torch complex64, ms": round(1e3 * statistics.median(ours), 1),
+        "NumPy complex128, ms": round(1e3 * statistics.median(theirs), 1),
+        "ratio": round(statistics.median(b / a for a, b in zip(ours, theirs, strict=True)), 2),
+    }

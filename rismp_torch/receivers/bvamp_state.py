@@ -1,0 +1,110 @@
+"""What BVAMP carries between iterations, and where each of its stages starts."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
+from rismp_torch.layers.vamp import Block
+from rismp_torch.linalg import add_diagonal
+from rismp_torch.priors import KnownEntries, Prior
+from rismp_torch.problem import Problem
+from rismp_torch.receivers.known_rows import flat_belief, q_prior, start_rows
+from rismp_torch.receivers.loop import State
+from rismp_torch.tensors import map_frames, power, real_inner
+
+
+@dataclass(frozen=True)
+class RowMoments:
+    """What some rows of Q and Y say about U = Hb X: E[QᴴQ] (B, N, N), Q̂ᴴY (B, N, T) and ‖Y‖² in float64."""
+
+    gram: Tensor
+    matched: Tensor
+    energy: Tensor
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Q's side of Hb's step: its decomposition, the share of it that is information, and the rows' mean weight."""
+
+    eigen: Eigen
+    trust: Tensor
+    weight: Tensor
+
+
+@dataclass(frozen=True)
+class BVAMPState(State):
+    """The three blocks, and the moments through which they see each other.
+
+    Attributes:
+        x: the data slots only.
+        q: the rows that are not known exactly; None while the known rows are used alone.
+        h_b_move: Hb's last step, (B, N, M).
+        swing: the share of the step before that this one took back, (B, 1, 1).
+        known: the moments of the rows that are held fixed.
+        open_energy: ‖Y‖² over the other rows, in float64.
+        pilot_gram, data_gram, data_covariance: Xp Xpᴴ, X̂d X̂dᴴ and the rest of E[Xd Xdᴴ], each (B, M, M).
+        data_weight: the noise in a pilot slot over that in a data slot, (B, 1, 1).
+        data_trust: the share of the data slots' information on Hb that fitting X leaves, (B, 1, 1).
+        noise_var: the working noise level, which is never below what the fit leaves unexplained.
+    """
+
+    x: Block
+    h_b: Block
+    q: Block | None
+    h_b_move: Tensor
+    swing: Tensor
+    known: RowMoments
+    curvature: Curvature
+    open_energy: Tensor
+    pilot_gram: Tensor
+    data_gram: Tensor
+    data_covariance: Tensor
+    data_weight: Tensor
+    data_trust: Tensor
+    noise_var: Tensor
+    h_b_prior: Prior
+    q_prior: KnownEntries | None
+
+    def weighted_x(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """Return X̂ (B, M, T) and E[X Xᴴ] (B, M, M), with the data slots weighted."""
+        gram = self.pilot_gram + (self.data_gram + self.data_covariance) * self.data_weight
+        return torch.cat([problem.pilots, self.x.mean * self.data_weight], -1), gram
+
+
+def start(problem: Problem, previous: None) -> BVAMPState:
+    """Return the state on the known rows before the first iteration."""
+    (frames, users, pilots), elements = problem.pilots.shape, problem.phases.shape[2]
+    rows = start_rows(problem)
+    y = problem.y[:, : rows.mean.shape[1]]
+    known = RowMoments(add_diagonal(rows.mean.mH @ rows.mean, rows.var.sum(1)), rows.mean.mH @ y, real_inner(y, y))
+    pilot_gram, one = problem.pilots @ problem.pilots.mH, torch.ones_like(problem.noise_var)
+    return BVAMPState(
+        residual=power(y),
+        change=one,
+        x=Block.start(flat_belief(y, users, y.shape[2] - pilots), ColumnStep.axis),
+        h_b=Block.start(flat_belief(y, elements, users), KroneckerStep.axis),
+        q=None,
+        h_b_move=y.new_zeros(frames, elements, users),
+        swing=torch.zeros_like(one),
+        known=known,
+        curvature=Curvature(Eigen.of(known.gram), one, one),
+        open_energy=torch.zeros_like(known.energy),
+        pilot_gram=pilot_gram,
+        data_gram=torch.zeros_like(pilot_gram),
+        data_covariance=torch.zeros_like(pilot_gram),
+        data_weight=torch.zeros_like(one),
+        data_trust=one,
+        noise_var=problem.noise_var,
+        h_b_prior=problem.h_b_prior,
+        q_prior=None,
+    )
+
+
+def add_rows(problem: Problem, state: BVAMPState) -> BVAMPState:
+    """Extend ``state`` from the known rows to all rows. Rows that were given with an error are opened too."""
+    prior, rest = q_prior(problem)
+    known = state.known if problem.known_rows_var is None else map_frames(torch.zeros_like, state.known)
+    q, y = Block.start(rest, RowStep.axis), problem.y[:, prior.values.shape[1] :]
+    return replace(state, residual=power(problem.y), q=q, known=known, open_energy=real_inner(y, y), q_prior=prior)
