@@ -25,6 +25,13 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
     return result
 
 
+def gram_matrix(tall: Tensor) -> Tensor:
+    """Return ``tall``ᴴ ``tall`` (..., n, n). One quarter follows by symmetry, which torch's products do not use."""
+    half, adjoint = tall.shape[-1] // 2, tall.mH.resolve_conj()
+    upper, corner = adjoint[..., :half, :] @ tall, adjoint[..., half:, :] @ tall[..., half:]
+    return torch.cat([upper, torch.cat([upper[..., half:].mH, corner], -1)], -2)
+
+
 def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Factor a positive semidefinite (..., n, n) into ascending eigenvalues (..., n) and vectors (..., n, n).
 

@@ -55,9 +55,9 @@ def positive(values: Tensor) -> Tensor:
 
 def damp(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
     """Weight ``new`` by ``damping`` (a number or (B, 1, 1)) and ``old`` by the rest."""
-    if not isinstance(damping, Tensor):
+    if not isinstance(damping, Tensor) or not new.is_complex():
         return torch.lerp(old, new, damping)
-    if new.is_complex() and damping.shape[-1] == 1:
+    if damping.shape[-1] == 1:
         # torch does not vectorise a complex lerp with a broadcast weight.
         pairs = torch.lerp(_as_real(old), _as_real(new), damping[..., None])
         return torch.view_as_complex(pairs)
@@ -115,7 +115,10 @@ def frame_tensors(tree: Any) -> list[Tensor]:
 
 def take_frames(tree: T, frames: Sequence[int]) -> T:
     """Return the given frames of ``tree``, in that order."""
-    index = torch.tensor(list(frames), dtype=torch.long, device=frame_tensors(tree)[0].device)
+    first = frame_tensors(tree)[0]
+    if list(frames) == list(range(len(first))):
+        return tree
+    index = torch.tensor(list(frames), dtype=torch.long, device=first.device)
     return map_frames(lambda tensor: tensor.index_select(0, index), tree)
 
 

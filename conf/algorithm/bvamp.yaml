@@ -1,2 +1,3 @@
 name: bvamp
 max_iterations: 200
+tolerance: 0.085

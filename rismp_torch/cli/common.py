@@ -31,6 +31,7 @@ _EXPECTED = (
     UnicodeDecodeError,
 )
 _INTERRUPTED = 130
+_WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
 
 @functools.cache
@@ -81,7 +82,7 @@ def one_line_errors() -> Iterator[None]:
         say("interrupted")
         sys.exit(_INTERRUPTED)
     except Exception as error:
-        if not is_expected(error) or os.environ.get("RISMP_TRACEBACK") == "1":
+        if not is_expected(error) or _WANTS_TRACEBACK:
             raise
         sys.exit(f"error: {describe(error)}")
 
@@ -112,7 +113,7 @@ def start(config_name: str, task: Callable[[DictConfig], None]) -> None:
     """Run ``task`` as a Hydra application, and let its errors through."""
     sweeping = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [_quote(argument, sweeping) for argument in sys.argv[1:]]
-    os.environ.setdefault("RISMP_TRACEBACK", os.environ.get("HYDRA_FULL_ERROR", "0"))
+    say.cache_clear()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Or Hydra prints its own report and exits.
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {' '.join(str(message).split())}")
     hydra.main(config_path="pkg://rismp_torch.conf", config_name=config_name, version_base="1.3")(task)()

@@ -36,7 +36,7 @@ def _finish(sweep: Sweep, folder: Path) -> bool:
 def main() -> None:
     """Run the command. It ends with a report even if a job fails or the user interrupts it."""
     sweep = SWEEP
-    sweep.folder = None
+    vars(sweep).update(vars(Sweep()))
 
     def task(config: DictConfig) -> None:
         if sweep.folder is None:

@@ -21,7 +21,7 @@ from rismp_torch.priors import Constellation
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem import Estimate, Problem
 from rismp_torch.receivers import Progress, Receiver
-from rismp_torch.receivers.registry import make_receiver, resolve_name
+from rismp_torch.receivers.registry import default_settings, make_receiver, resolve_name
 from rismp_torch.scenario.channels import Channel, GeometricChannel, RayleighChannel, SparseChannel
 from rismp_torch.scenario.files import FileChannel, digest
 from rismp_torch.scenario.trials import Scenario, Truth
@@ -105,7 +105,7 @@ class Experiment:
         """Return, by dotted key, every setting that the trials' figures depend on."""
         values = self.settings.model_dump(exclude=set(RUN_KEYS))
         values["system"] |= vars(self.sizes)
-        values["algorithm"]["name"] = self.algorithm
+        values["algorithm"] = default_settings(self.algorithm) | values["algorithm"] | {"name": self.algorithm}
         values["precision"] = str(self.dtype.to_complex()).removeprefix("torch.")
         values["channel"] |= self.scenario.channel.model_dump(mode="json")
         if (content := self.scenario.channel.fingerprint()) is not None:

@@ -6,28 +6,29 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from rismp_torch.inputs import check_count
+from rismp_torch.inputs import check_count, check_share
 from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep, column_step
 from rismp_torch.layers.rows import element_weights
 from rismp_torch.layers.vamp import exchange
-from rismp_torch.linalg import cholesky, trace
+from rismp_torch.linalg import cholesky, gram_matrix, trace
 from rismp_torch.priors import KnownEntries
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.bvamp_state import BVAMPState, Curvature, RowMoments, add_rows, start
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Control, Stage
-from rismp_torch.tensors import abs2, frame_mean, positive, power, real_inner, relative_change
+from rismp_torch.tensors import abs2, damp, frame_mean, positive, power, real_inner, relative_change
 
 # These were tuned on seed 1000; docs/algorithms.md gives the reasons.
 _DAMPING, _SEARCH_DAMPING = 0.85, 0.5
-_SEARCH_TOLERANCE, _START_TOLERANCE, _TOLERANCE = 0.05, 0.9, 0.05
+_SEARCH_TOLERANCE, _START_TOLERANCE = 0.05, 0.9
 _MAX_START_ITERATIONS = 40
 _FIRST_Q_ROUNDS, _Q_ROUNDS = 5, 3
 _REFRESH = 7  # Iterations for which one N × N eigenbasis serves.
 _MAX_SWING = 0.5
-_Q_CHANGE_WEIGHT = 0.2
+_Q_CHANGE_WEIGHT = 0.33
 _GUESS_PENALTY = 14
 _MIN_TRUST = 0.3
+_OVER_RELAXATION = 0.25
 _DETECTED = 0.02  # The variance of X below which the search has found the symbols.
 
 
@@ -69,10 +70,16 @@ class _Rows:
 
 
 class BVAMP(KnownRowsReceiver):
-    """The default receiver for one phase setting. It sets its own schedule; ``max_iterations`` caps each stage."""
+    """The default receiver for one phase setting. It sets its own schedule.
 
-    def __init__(self, *, max_iterations: int = 200) -> None:
+    Args:
+        max_iterations: the cap on each stage.
+        tolerance: of the last stage. A tenth of the default gains a few tenths of a dB for twice the time.
+    """
+
+    def __init__(self, *, max_iterations: int = 200, tolerance: float = 0.085) -> None:
         super().__init__()
+        self.tolerance = check_share("tolerance", tolerance)
         self.max_iterations = check_count("max_iterations", max_iterations)
 
     def stages(self, problem: Problem) -> list[Stage]:
@@ -81,7 +88,7 @@ class BVAMP(KnownRowsReceiver):
             add_rows,
             partial(self._step, _Manner()),
             limit,
-            _TOLERANCE,
+            self.tolerance,
             damping=_DAMPING,
             overshot=lambda state: state.swing > _MAX_SWING,
         )
@@ -98,7 +105,11 @@ class BVAMP(KnownRowsReceiver):
         searching = _Manner(min_curvature=_MIN_TRUST, searching=True)
         search = Stage(start, partial(self._step, searching), limit, _SEARCH_TOLERANCE, damping=_SEARCH_DAMPING)
         # Such frames cross plateaus, on which the usual tolerance would stop them.
-        return [search, replace(known, enter=lambda _, state: state), replace(everything, tolerance=_TOLERANCE / 10)]
+        return [
+            search,
+            replace(known, enter=lambda _, state: state),
+            replace(everything, tolerance=self.tolerance / 15),
+        ]
 
     def _step(self, manner: _Manner, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
         x_weighted, x_gram = state.weighted_x(problem)
@@ -147,7 +158,7 @@ class BVAMP(KnownRowsReceiver):
         q_var = frame_mean(q.belief.var)
         # Rows that are mostly a guess would confirm Hb's errors, so they count for less than their noise says.
         weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + _GUESS_PENALTY * q_var))
-        second_moment, known, curvature = torch.baddbmm(covariance, q.mean.mH, q.mean), state.known, state.curvature
+        second_moment, known, curvature = gram_matrix(q.mean).add_(covariance), state.known, state.curvature
         if control.iteration % _REFRESH == 0:
             kept = weight * (1 - q.freedom * elements / users).clamp_min(0.4)
             left = torch.addcmul(known.gram, second_moment, kept)
@@ -207,6 +218,9 @@ class BVAMP(KnownRowsReceiver):
             trust.clamp_min(0.01) * trace(g_gram) / positive(trace(gram)),
         )
         x, covariance = exchange(step, problem.x_prior, state.x, 1, control.damping)
+        if state.q is not None and problem.x_prior.is_gaussian:
+            # Q has just absorbed part of X's error, so the plain step is too short.
+            x = replace(x, mean=damp(state.x.mean, x.mean, 1 + _OVER_RELAXATION * control.pace))
         data_gram, x_var = x.mean @ x.mean.mH, frame_mean(x.belief.var)
 
         # The residual from M × M and M × T products, without forming Y's fit.

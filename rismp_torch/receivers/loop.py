@@ -100,9 +100,8 @@ class _Running:
 
 
 def _is_finite(state: State) -> Tensor:
-    return (
-        torch.stack([tensor.flatten(1).sum(1).real for tensor in frame_tensors(state)]).isfinite().all(0)[:, None, None]
-    )
+    sums = [tensor.sum(tuple(range(1, tensor.ndim))).real for tensor in frame_tensors(state)]
+    return torch.stack(sums).isfinite().all(0)[:, None, None]
 
 
 def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Tensor, list[Status | None]]:

@@ -1,5 +1,6 @@
 """Receivers by name."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,16 @@ def resolve_name(name: str, blocks: int, known_rows: int, direct_path: bool) -> 
     if name != "auto":
         return name
     return "bvamp" if blocks == 1 and known_rows and not direct_path else "scheduled_em"
+
+
+def default_settings(name: str) -> dict[str, Any]:
+    """Return the defaults of the package's receiver ``name``, so that stating one changes nothing that is stored."""
+    defaults: dict[str, Any] = {}
+    for each in reversed(RECEIVERS[name].__mro__ if name in RECEIVERS else ()):
+        if issubclass(each, Receiver):
+            parameters = inspect.signature(each.__init__).parameters.values()
+            defaults |= {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
+    return defaults
 
 
 def make_receiver(name: str, settings: Mapping[str, Any], other_names: Sequence[str] = ()) -> Receiver:

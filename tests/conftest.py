@@ -1,0 +1,48 @@
+import sys
+from dataclasses import dataclass
+
+import pytest
+import torch
+from hypothesis import settings
+
+from rismp_torch.cli import estimate, report, run
+
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+COMMANDS = {"rismp": run.main, "rismp-estimate": estimate.main, "rismp-report": report.main}
+
+
+@dataclass
+class Ending:
+    code: int
+    out: str
+    err: str
+
+    def refused(self, *words):
+        """Check that the command failed with one line that holds all the words."""
+        assert self.code != 0
+        assert len(self.err.strip().splitlines()) == 1, self.err
+        for word in words:
+            assert word in self.err
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+
+    def call(name, *arguments):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        code, message = 0, ""
+        try:
+            COMMANDS[name]()
+        except SystemExit as ending:
+            code, message = (1, ending.code) if isinstance(ending.code, str) else (ending.code, "")
+        out, err = capsys.readouterr()
+        return Ending(code, out, err + message)
+
+    return call

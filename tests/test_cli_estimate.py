@@ -1,0 +1,87 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+from tests.support import SMALL, TINY, frames, nmse_db
+
+
+def frame(**settings):
+    truth, arguments = frames(1, **settings)
+    return truth, {
+        name: np.asarray(value if name == "pilot_slots" else value[0]).squeeze() for name, value in arguments.items()
+    }
+
+
+@pytest.mark.parametrize("vectors", ["row", "column"])
+def test_a_matlab_frame_is_recovered(cli, vectors):
+    truth, variables = frame(signal="qpsk")
+    scipy.io.savemat(
+        "trame été.mat",
+        variables | {"signal": "qpsk", "density": [0.2, 0.2], "known_rows_var": [], "note": 1},
+        oned_as=vectors,
+    )
+    ending = cli("rismp-estimate", "input=trame été.mat", "output=found.mat")
+    assert "did not use note" in ending.out
+    found = scipy.io.loadmat("found.mat")
+    assert nmse_db(found["x"], truth.x[0]) < -30
+    assert nmse_db(found["h_b"], truth.h_b[0]) < -20
+    assert found["llr"].shape == (32, 32, 2)
+    assert sorted(path.name for path in Path().iterdir()) == ["found.mat", "trame été.mat"]
+
+
+def test_one_users_pilots_may_be_a_column(cli):
+    truth, variables = frame(system=TINY | {"users": 1}, channel={"name": "rayleigh"})
+    scipy.io.savemat("a.mat", variables, oned_as="column")
+    cli("rismp-estimate", "input=a.mat", "output=b.npz", "density=1")
+    assert nmse_db(np.load("b.npz")["x"], truth.x[0]) < -20
+
+
+def test_a_batch_in_a_struct_under_other_names_with_settings(cli):
+    _, arguments = frames(3, system=SMALL)
+    variables = {name: np.asarray(value) for name, value in arguments.items()}
+    scipy.io.savemat("a.mat", {"capture": variables | {"rx": variables["y"], "y": 0}}, oned_as="column")
+    ending = cli(
+        "rismp-estimate",
+        "input=a.mat:capture",
+        "output=b.npz",
+        "variables.y=rx",
+        "algorithm=butamp",
+        "algorithm.max_iterations=2",
+    )
+    found = np.load("b.npz")
+    assert found["iterations"].tolist() == [4] * 3
+    np.testing.assert_allclose(found["noise_var"], variables["noise_var"], rtol=1e-5)
+    assert "3 of 3 frames ended with status 1, out of iterations" in ending.err
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda v: v | {"y": v["y"] * np.nan}, "y has non-finite values"),
+        (lambda v: v | {"noise_var": -1}, "noise_var must not be negative"),
+        (lambda v: v | {"known_rows": v["known_rows"].T}, "transposed"),
+        (lambda v: v | {"pilots": v["pilots"].T}, "pilot_slots must list the 6 slots"),
+        (lambda v: v | {"y": np.array([None])}, "pickled"),
+        (lambda v: {"Y": v["y"]}, "y is missing: a.npz holds Y (24, 16)"),
+    ],
+)
+def test_bad_variables_get_one_line(cli, change, words):
+    np.savez("a.npz", **change(frame(system=TINY)[1]))
+    cli("rismp-estimate", "input=a.npz", "output=b.npz").refused(words)
+    assert not Path("b.npz").exists()
+
+
+def test_bad_files_get_one_line_and_the_input_is_never_overwritten(cli):
+    np.savez("a.npz", **frame(system=TINY)[1])
+    content = Path("a.npz").read_bytes()
+    Path("link.npz").symlink_to("a.npz")
+    Path("cut.npz").write_bytes(content[:900])
+    for output in ("a.npz", "./a.npz", "link.npz", "new/../a.npz"):
+        cli("rismp-estimate", "input=a.npz", f"output={output}").refused("never overwritten")
+    cli("rismp-estimate", "input=a.npz", "output=b.txt").refused("output must end in .npz or .mat")
+    cli("rismp-estimate", "input=a.npz").refused("output is missing")
+    cli("rismp-estimate", "input=gone.npz", "output=b.npz").refused("gone.npz does not exist")
+    cli("rismp-estimate", "input=cut.npz", "output=b.npz").refused("cut.npz is cut off")
+    assert Path("a.npz").read_bytes() == content

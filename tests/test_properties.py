@@ -1,0 +1,82 @@
+"""Over shapes, scales and batch layouts, every result is finite or a clear error."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rismp_torch
+from rismp_torch import InputError
+from rismp_torch.receivers.registry import make_receiver
+from tests.support import RECEIVERS, normal
+
+EDGES = ("none", "one user", "all pilots", "all rows known", "silent user", "zero y", "no noise", "element off")
+
+
+@st.composite
+def problems(draw, blocks):
+    rng, edge = np.random.default_rng(draw(st.integers(0, 99))), draw(st.sampled_from(EDGES))
+    antennas, elements = draw(st.integers(1, 9)), draw(st.integers(1, 7))
+    users = 1 if edge == "one user" else draw(st.integers(1, 5))
+    count = draw(blocks)
+    slots = count * draw(st.integers(1, 8))
+    pilots = slots if edge == "all pilots" else draw(st.integers(1, slots))
+    known = antennas if edge == "all rows known" else draw(st.integers(int(count == 1), antennas))
+    batch, real = draw(st.sampled_from([(), (2,), (2, 1)])), draw(st.booleans())
+
+    def values(*shape):
+        return rng.standard_normal(shape) if real else normal(rng, *shape)
+
+    h_r, h_b = (
+        values(*shape) * 10.0 ** draw(st.integers(-12, 12))
+        for shape in ((antennas, elements), (*batch, elements, users))
+    )
+    x, phases = values(users, slots), values(count, elements)
+    h_b[..., 0] *= edge != "silent user"
+    phases[:, 1:2] *= edge != "element off"
+    clean = np.einsum("kn,nt,...nm,mt->...kt", h_r, np.repeat(phases.T, slots // count, 1), h_b, x)
+    noise_var = np.mean(abs(clean) ** 2) * 10 ** (-draw(st.integers(-10, 60)) / 10) * (edge != "no noise")
+    pilot_slots = rng.permutation(slots)[:pilots]
+    return {
+        "y": (clean + values(*clean.shape) * noise_var**0.5) * (edge != "zero y"),
+        "pilots": x[:, pilot_slots],
+        "phases": phases,
+        "known_rows": h_r[:known],
+        "pilot_slots": pilot_slots,
+        "noise_var": draw(st.sampled_from([noise_var, None])),
+        "density": draw(st.sampled_from([None, 0.3, 1])),
+        "prior": draw(st.sampled_from(["sparse", "mixture"])),
+        "signal": draw(st.sampled_from(["gaussian", "bpsk", "qpsk", "16qam"])),
+    }
+
+
+@pytest.mark.parametrize("algorithm", RECEIVERS)
+@settings(max_examples=60)
+@given(data=st.data())
+def test_every_result_is_finite(algorithm, data):
+    arguments = data.draw(problems(st.integers(1, 4 if algorithm in RECEIVERS[4:] else 1)))
+    found = rismp_torch.estimate(
+        **arguments, algorithm=make_receiver(algorithm, {} if algorithm == "ls" else {"max_iterations": 12})
+    )
+    y, pilots = arguments["y"], arguments["pilots"]
+    assert found.x.shape == (*y.shape[:-2], len(pilots), y.shape[-1])
+    np.testing.assert_allclose(found.x[..., arguments["pilot_slots"]].reshape(-1, *pilots.shape)[0], pilots, rtol=1e-4)
+    for name, value in vars(found).items():
+        assert value is None or value.isfinite().all(), name
+        assert value is None or not name.endswith("_var") or (value >= 0).all(), name
+
+
+@settings(max_examples=150)
+@given(shapes=st.tuples(*[st.lists(st.integers(0, 3), max_size=3)] * 4))
+def test_any_shapes_give_a_result_or_one_line(shapes):
+    rng = np.random.default_rng(0)
+    try:
+        found = rismp_torch.estimate(*(normal(rng, *shape) for shape in shapes), algorithm="ls")
+    except InputError as error:
+        found = str(error)
+    if isinstance(found, str):
+        assert "\n" not in found
+        assert any(name in found for name in ("y ", "pilots", "phases", "known_rows"))
+    else:
+        assert torch.isfinite(found.x).all()

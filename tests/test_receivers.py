@@ -1,0 +1,128 @@
+"""Accuracy with one phase setting."""
+
+import numpy as np
+import pytest
+import torch
+
+import rismp_torch
+from rismp_torch import Status
+from tests.support import CANYON, CPU, SMALL, experiment, figures, frames, nmse_db
+
+HOPS = ("nmse_x_db", "nmse_hb_db", "nmse_hr_db")
+PAPER = {}
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "limits"),
+    [
+        ("bamp", (-19, -25.5, -12)),
+        ("butamp", (-20, -27, -19)),
+        ("bvamp", (-20.3, -27.2, -19.3)),
+        ("bigamp_ls", (-16.5, -22.5, -8.5)),
+    ],
+)
+def test_accuracy_at_the_papers_size(algorithm, limits):
+    found = figures(algorithm, PAPER)
+    assert found["diverged"] == found["poor_fit"] == 0
+    for name, limit in zip(HOPS, limits, strict=True):
+        assert found[name] < limit
+
+
+@pytest.mark.parametrize("snr_db", [30, 60])
+def test_bvamp_is_within_a_decibel_of_the_bound_and_knows_its_error(snr_db):
+    found, bound = (figures(name, PAPER, snr_db=snr_db, trials=2) for name in ("bvamp", "bound"))
+    for name in HOPS:
+        assert 0 < found[name] - bound[name] < 1
+        assert abs(found[name] - found[name.replace("nmse", "predicted")]) < 3
+
+
+@pytest.mark.parametrize("settings", [{"snr_db": 10}, {"snr_db": 5}, {"rows": {"source": "parafac"}}])
+def test_bvamp_settles_where_its_step_would_swing(settings):
+    found = figures("bvamp", trials=8, **settings)
+    assert found["iterations"] < 30
+    assert found["diverged"] == found["out_of_iterations"] == 0
+
+
+def test_qpsk_from_fewer_pilots_than_users():
+    joint, two_stage = (figures(name, SMALL | {"pilots": 16}, "qpsk") for name in ("bvamp", "bigamp_ls"))
+    assert joint["ber"] < 1e-3
+    assert two_stage["ber"] > 0.05
+
+
+@pytest.mark.parametrize("algorithm", ["bvamp", "butamp", "bamp", "bigamp_ls"])
+def test_learning_costs_little(algorithm):
+    told, learning = (figures(algorithm, learn=learn) for learn in (False, True))
+    assert learning["nmse_x_db"] < told["nmse_x_db"] + 1
+    assert learning["nmse_cascade_db"] < told["nmse_cascade_db"] + 1
+
+
+@pytest.mark.parametrize("algorithm", ["bvamp", "butamp", "ls"])
+def test_the_noise_level_is_learned(algorithm):
+    truth, arguments = frames()
+    found = rismp_torch.estimate(**arguments | {"noise_var": None}, algorithm=algorithm)
+    assert (found.noise_var / truth.noise_var.flatten()).tolist() == pytest.approx([1, 1], rel=0.15)
+
+
+def test_real_problems_run_in_real_arithmetic():
+    system = {"real": True, "phase_bits": 0}
+    truth, arguments = frames(system=system, signal="bpsk", snr_db=26)
+    found = rismp_torch.estimate(**arguments, signal="bpsk", density=0.2)
+    assert found.h_b.dtype == found.x.dtype == torch.float32
+    assert (nmse_db(found.h_b, truth.h_b) < -30).all()
+    assert (nmse_db(found.h_r[:, 150:], truth.h_r[:, 150:]) < -17).all()
+    assert ((found.llr[..., 0] > 0) == (truth.x[..., 100:] > 0)).all()
+
+
+def test_a_setup_that_cannot_work_says_so():
+    for trial in experiment("bvamp", SMALL | {"known_rows": 6}).run(range(4), CPU).trials:
+        assert trial["nmse_hb"] > 0.3
+        assert trial["status"] != Status.CONVERGED or trial["predicted_hb"] > 0.1
+
+
+def test_a_fit_far_above_the_noise_is_not_converged():
+    _, arguments = frames()
+    found = rismp_torch.estimate(**arguments | {"noise_var": arguments["noise_var"] / 100}, density=0.2)
+    assert (found.status != Status.CONVERGED).all()
+    assert (found.residual > 30).all()
+
+
+def test_without_adaptation_too_little_damping_diverges_and_still_counts():
+    found = figures("bamp", options={"damping": 1.0, "adaptive": False, "inner_adaptive": False})
+    assert found["diverged"] == 4
+    assert -12 < found["nmse_x_db"] < 10
+    assert figures("bamp", options={"damping": 1.0})["nmse_x_db"] < -17
+
+
+@pytest.mark.parametrize("source", ["parafac", "bigamp"])
+def test_trained_rows_serve_as_well_as_true_ones(source):
+    assert figures(rows={"source": source})["nmse_x_db"] < figures()["nmse_x_db"] + 1.5
+
+
+def test_butamp_on_ray_traced_channels_is_near_lmmse_with_the_true_channel():
+    system = {"users": 4, "slots": 64, "pilots": 16, "known_rows": 48}
+    ours, genie = (
+        experiment(name, system, channel=CANYON).run(range(4), CPU).trials for name in ("butamp", "true_channel")
+    )
+    for trial, reference in zip(ours, genie, strict=True):
+        assert trial["nmse_x"] < 10**0.6 * reference["nmse_x"]
+
+
+def test_ls_is_numpys_least_squares():
+    truth, arguments = frames(1, system=SMALL | {"pilots": 48})
+    y, pilots = truth.y[0].numpy(), truth.x[0, :, :48].numpy()
+    channel = np.linalg.lstsq(pilots.T, y[:, :48].T)[0].T
+    found = rismp_torch.estimate(**arguments, algorithm="ls")
+    assert found.h_r is found.h_b is None
+    assert nmse_db(found.h_eff[0], channel) < -80
+    assert nmse_db(found.x[0, :, 48:], np.linalg.lstsq(channel, y[:, 48:])[0]) < -80
+
+
+def test_two_stage_variances_include_the_channels_error():
+    found = figures("bigamp_ls")
+    assert abs(found["predicted_x_db"] - found["nmse_x_db"]) < 2
+
+
+def test_the_mixture_prior_beats_a_gaussian_one_off_the_grid():
+    truth, arguments = frames(channel={"name": "geometric", "paths": 4, "on_grid": False})
+    mixture, gaussian = (rismp_torch.estimate(**arguments, **prior) for prior in ({"prior": "mixture"}, {"density": 1}))
+    assert (nmse_db(mixture.h_b, truth.h_b) < nmse_db(gaussian.h_b, truth.h_b) - 2).all()
