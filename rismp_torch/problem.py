@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
-import torch
 from torch import Tensor
 
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 from rismp_torch.sizes import Sizes
-from rismp_torch.tensors import abs2, join_blocks, positive, split_blocks
+from rismp_torch.tensors import abs2, join_blocks, positive, split_blocks, to_device
 
 
 class Status(IntEnum):
@@ -167,13 +166,13 @@ class Problem:
 
     def spread_pilots(self) -> tuple[Tensor, Tensor]:
         """Return X with zeros for the data, (B, M, T), and a real mask (T,) that is 1 on the data slots."""
-        index = torch.tensor(self.pilot_slots, device=self.y.device)
+        index = to_device(self.pilot_slots, self.y.device)
         x = self.y.new_zeros(*self.pilots.shape[:2], self.y.shape[-1]).index_copy_(-1, index, self.pilots)
         return x, self.noise_var.new_ones(self.y.shape[-1]).index_fill_(0, index, 0)
 
     def data_message(self, message: Message) -> Message:
         """Return the data slots of a message about all of X."""
-        index = torch.tensor(self.data_slots, dtype=torch.long, device=self.y.device)
+        index = to_device(self.data_slots, self.y.device)
         return Message(
             message.precision.expand_as(message.weighted_mean)[..., index], message.weighted_mean[..., index]
         )
@@ -184,4 +183,4 @@ class Problem:
 
     def in_caller_order(self, x: Tensor) -> Tensor:
         """Undo the reordering of the slots of ``x`` (B, M, T)."""
-        return x[..., torch.tensor(self.slot_order, device=x.device).argsort()]
+        return x[..., to_device(self.slot_order, x.device).argsort()]

@@ -79,6 +79,11 @@ def join_blocks(values: Tensor) -> Tensor:
     return values.movedim(-3, -2).flatten(-2)
 
 
+def to_device(values: Sequence[int], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
+    """Return ``values`` as a tensor on ``device``, without waiting for the work that is queued there."""
+    return torch.tensor(values, dtype=dtype).to(device, non_blocking=True)
+
+
 def map_frames(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     """Apply ``function`` to each per-frame tensor of nested dataclasses, tuples and modules."""
     trees: tuple[Any, ...] = (tree, *others)
@@ -118,7 +123,7 @@ def take_frames(tree: T, frames: Sequence[int]) -> T:
     first = frame_tensors(tree)[0]
     if list(frames) == list(range(len(first))):
         return tree
-    index = torch.tensor(list(frames), dtype=torch.long, device=first.device)
+    index = to_device(frames, first.device)
     return map_frames(lambda tensor: tensor.index_select(0, index), tree)
 
 
@@ -133,7 +138,7 @@ def choose_frames(take_new: Sequence[bool], new: T, old: T) -> T:
         return new
     if not any(take_new):
         return old
-    mask = torch.tensor(list(take_new), device=frame_tensors(new)[0].device)
+    mask = to_device(take_new, frame_tensors(new)[0].device, torch.bool)
     return map_frames(lambda a, b: a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), new, old)
 
 

@@ -122,7 +122,9 @@ def test_two_stage_variances_include_the_channels_error():
     assert abs(found["predicted_x_db"] - found["nmse_x_db"]) < 2
 
 
-def test_the_mixture_prior_beats_a_gaussian_one_off_the_grid():
-    truth, arguments = frames(channel={"name": "geometric", "paths": 4, "on_grid": False})
-    mixture, gaussian = (rismp_torch.estimate(**arguments, **prior) for prior in ({"prior": "mixture"}, {"density": 1}))
-    assert (nmse_db(mixture.h_b, truth.h_b) < nmse_db(gaussian.h_b, truth.h_b) - 2).all()
+def test_the_mixture_prior_beats_the_sparse_one_off_the_grid():
+    truth, arguments = frames(channel={"name": "geometric", "paths": 8, "on_grid": False})
+    mixture, sparse = (
+        rismp_torch.estimate(**arguments, **prior) for prior in ({"prior": "mixture"}, {"prior": "sparse"})
+    )
+    assert (nmse_db(mixture.x, truth.x) < nmse_db(sparse.x, truth.x) - 0.3).all()

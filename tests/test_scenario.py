@@ -20,7 +20,7 @@ def test_a_trial_depends_only_on_its_seed_and_index():
 
 
 def test_y_follows_the_model_and_the_snr():
-    truth = draw(system=SMALL | {"phase_blocks": 4, "direct_path_db": -3}, snr_db=13)
+    truth = draw(system=SMALL | {"phase_blocks": 4, "direct_path_db": -3, "known_rows": 0}, snr_db=13)
     h_r, h_b, x, phases = (getattr(truth, name)[0].numpy() for name in ("h_r", "h_b", "x", "phases"))
     clean = np.stack([(h_r @ np.diag(phases[t // 16]) @ h_b + truth.h_d[0].numpy()) @ x[:, t] for t in range(64)], 1)
     snr = np.mean(abs(clean) ** 2) / np.mean(abs(truth.y[0].numpy() - clean) ** 2)

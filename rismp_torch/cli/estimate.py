@@ -33,7 +33,7 @@ class EstimateSettings(Group):
 
 
 def _check_output(output: Path, source: Path) -> None:
-    if output.exists() and output.samefile(source):
+    if output.resolve().exists() and output.resolve().samefile(source):
         raise InputError(f"output={output} is the input file, which is never overwritten; choose another name")
     if output.suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"output must end in {' or '.join(OUTPUT_SUFFIXES)}, not {output.name!r}")
@@ -63,6 +63,7 @@ def _summarise(found: Estimate) -> None:
             )
 
 
+@one_line_errors()
 def _task(config: DictConfig) -> None:
     settings = EstimateSettings.checked(plain(config))
     if settings.input is None or settings.output is None:

@@ -40,6 +40,7 @@ def report(folder: Path, output: Path, plot: Plot) -> Results:
     return results
 
 
+@one_line_errors()
 def _task(config: DictConfig) -> None:
     settings = ReportSettings.checked(plain(config))
     if settings.input is None:

@@ -11,7 +11,7 @@ from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep, column_step
 from rismp_torch.layers.rows import element_weights
 from rismp_torch.layers.vamp import exchange
 from rismp_torch.linalg import cholesky, gram_matrix, trace
-from rismp_torch.priors import KnownEntries
+from rismp_torch.priors import Belief, KnownEntries
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.bvamp_state import BVAMPState, Curvature, RowMoments, add_rows, start
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
@@ -250,9 +250,17 @@ class BVAMP(KnownRowsReceiver):
         )
 
     def solution(self, problem: Problem, state: BVAMPState) -> Solution:
-        x = KnownEntries(problem.x_prior, problem.pilots, dim=-1).complete(state.x.belief)
-        q = start_rows(problem)
+        x, h_b, q = state.x.belief, state.h_b.belief, start_rows(problem)
         if state.q is not None and state.q_prior is not None:
             # The two means agree in a row that has settled. In one that cannot, only the linear step's fits y.
             q = state.q_prior.complete(replace(state.q.belief, mean=state.q.mean))
-        return solution_from_q(problem, x, state.h_b.belief, q, state.noise_var, state.x.message)
+            # Rows that are mostly a guess fit any X and Hb, so they remove only the share of error that they resolve.
+            x_floor, h_b_floor = (error * frame_mean(state.q.belief.var).clamp_max(1) for error in state.start_errors)
+            x, h_b = _at_least(x, x_floor) if problem.x_prior.is_gaussian else x, _at_least(h_b, h_b_floor)
+        x = KnownEntries(problem.x_prior, problem.pilots, dim=-1).complete(x)
+        return solution_from_q(problem, x, h_b, q, state.noise_var, state.x.message)
+
+
+def _at_least(belief: Belief, mean_var: Tensor) -> Belief:
+    """Widen all variances alike, until their mean is ``mean_var`` (B, 1, 1)."""
+    return Belief(belief.mean, belief.var + (mean_var - frame_mean(belief.var)).clamp_min(0))

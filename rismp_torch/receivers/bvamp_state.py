@@ -12,7 +12,7 @@ from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.known_rows import flat_belief, q_prior, start_rows
 from rismp_torch.receivers.loop import State
-from rismp_torch.tensors import map_frames, power, real_inner
+from rismp_torch.tensors import frame_mean, map_frames, power, real_inner
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class BVAMPState(State):
         pilot_gram, data_gram, data_covariance: Xp Xpᴴ, X̂d X̂dᴴ and the rest of E[Xd Xdᴴ], each (B, M, M).
         data_weight: the noise in a pilot slot over that in a data slot, (B, 1, 1).
         data_trust: the share of the data slots' information on Hb that fitting X leaves, (B, 1, 1).
+        start_errors: the mean variances of X and Hb that the known rows alone left, each (B, 1, 1).
         noise_var: the working noise level, which is never below what the fit leaves unexplained.
     """
 
@@ -63,6 +64,7 @@ class BVAMPState(State):
     data_covariance: Tensor
     data_weight: Tensor
     data_trust: Tensor
+    start_errors: tuple[Tensor, Tensor]
     noise_var: Tensor
     h_b_prior: Prior
     q_prior: KnownEntries | None
@@ -96,6 +98,7 @@ def start(problem: Problem, previous: None) -> BVAMPState:
         data_covariance=torch.zeros_like(pilot_gram),
         data_weight=torch.zeros_like(one),
         data_trust=one,
+        start_errors=(one, one),
         noise_var=problem.noise_var,
         h_b_prior=problem.h_b_prior,
         q_prior=None,
@@ -107,4 +110,13 @@ def add_rows(problem: Problem, state: BVAMPState) -> BVAMPState:
     prior, rest = q_prior(problem)
     known = state.known if problem.known_rows_var is None else map_frames(torch.zeros_like, state.known)
     q, y = Block.start(rest, RowStep.axis), problem.y[:, prior.values.shape[1] :]
-    return replace(state, residual=power(problem.y), q=q, known=known, open_energy=real_inner(y, y), q_prior=prior)
+    errors = frame_mean(state.x.belief.var), frame_mean(state.h_b.belief.var)
+    return replace(
+        state,
+        start_errors=errors,
+        residual=power(problem.y),
+        q=q,
+        known=known,
+        open_energy=real_inner(y, y),
+        q_prior=prior,
+    )

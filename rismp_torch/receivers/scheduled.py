@@ -117,7 +117,10 @@ class ScheduledEM(Receiver):
         modes = self._modes(problem, y)
         y, x_blocks = _rotate(modes.mH, y), split_blocks(x, phases.shape[1])
         moments = BlockMoments(split_blocks(y, phases.shape[1]) @ x_blocks.mH, x_blocks @ x_blocks.mH)
-        h_b = matched_start(moments, phases)[1]
+        h_r, h_b = matched_start(moments, phases)
+        if known := y.shape[1] - modes.shape[1]:
+            # The guess has any phase per element, and the known rows would pull an opposite one through zero.
+            h_b = h_b * torch.linalg.vecdot(problem.known_rows, h_r[:, :known], dim=-2).sgn()[..., None]
         (_, antennas, slots), users = y.shape, x.shape[1]
         columns = feeds(phases, h_b, direct_gain).shape[-2]
         row_var = y.real.new_ones(len(y), antennas, 1)

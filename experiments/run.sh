@@ -1,0 +1,22 @@
+#!/bin/sh
+# Regenerates the tables and pictures in this folder: sh experiments/run.sh [NAME ...]
+# A stopped run goes on from outputs/experiments. Delete that folder after a change to a receiver.
+set -eu
+cd "$(dirname "$0")/.."
+
+names=$*
+figure() {
+    name=$1
+    shift
+    case " ${names:-$name} " in *" $name "*) ;; *) return ;; esac
+    rismp "$@" "hydra.sweep.dir=outputs/experiments/$name"
+    cp "outputs/experiments/$name/results.csv" "experiments/$name.csv"
+    cp "outputs/experiments/$name/results.png" "experiments/$name.png"
+}
+
+figure comparison experiment=comparison trials=16
+figure few_pilots experiment=few_pilots trials=16
+figure ray_traced experiment=ray_traced trials=32
+for preset in iterations known_rows damping_butamp damping_bamp pilots elements; do
+    figure "$preset" "experiment=$preset" trials=8
+done
