@@ -24,6 +24,7 @@ _SEARCH_TOLERANCE, _START_TOLERANCE = 0.05, 0.9
 _MAX_START_ITERATIONS = 40
 _FIRST_Q_ROUNDS, _Q_ROUNDS = 5, 3
 _REFRESH = 7  # Iterations for which one N × N eigenbasis serves.
+_USUAL_STEPS, _USUAL_NOISE, _MAX_SLOWNESS = 10, 0.01, 15
 _MAX_SWING = 0.5
 _Q_CHANGE_WEIGHT = 0.33
 _GUESS_PENALTY = 14
@@ -104,11 +105,10 @@ class BVAMP(KnownRowsReceiver):
         # Neither X nor Hb follows from the pilots and known rows alone, so both must be searched for together.
         searching = _Manner(min_curvature=_MIN_TRUST, searching=True)
         search = Stage(start, partial(self._step, searching), limit, _SEARCH_TOLERANCE, damping=_SEARCH_DAMPING)
-        # Such frames cross plateaus, on which the usual tolerance would stop them.
         return [
             search,
             replace(known, enter=lambda _, state: state),
-            replace(everything, tolerance=self.tolerance / 15),
+            everything,
         ]
 
     def _step(self, manner: _Manner, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
@@ -121,12 +121,16 @@ class BVAMP(KnownRowsReceiver):
         swing = -real_inner(move, state.h_b_move) / positive(real_inner(state.h_b_move, state.h_b_move))
         change = torch.maximum(power(move) / positive(power(new.h_b.mean)), relative_change(state.x.mean, new.x.mean))
         if new.q is not None and state.q is not None:
+            # A small step leaves far to go in a frame that has taken long, and at a low SNR.
+            slowness = torch.maximum((state.steps / _USUAL_STEPS).square(), (problem.noise_share / _USUAL_NOISE).sqrt())
             # Q's error can stay far above the noise, so its step is measured against that error.
             q_change = power(new.q.mean - state.q.mean) / positive(frame_mean(new.q.belief.var))
-            change = torch.maximum(change, _Q_CHANGE_WEIGHT * problem.noise_share * q_change)
+            change = torch.maximum(
+                change * slowness.clamp(1, _MAX_SLOWNESS), _Q_CHANGE_WEIGHT * problem.noise_share * q_change
+            )
         if manner.searching:
             change = torch.where(frame_mean(new.x.belief.var) < _DETECTED, 0, change)
-        return replace(new, change=change, h_b_move=move, swing=swing.to(change.dtype))
+        return replace(new, change=change, h_b_move=move, steps=state.steps + 1, swing=swing.to(change.dtype))
 
     def _update_q(
         self, problem: Problem, state: BVAMPState, control: Control, x_weighted: Tensor, x_gram: Tensor

@@ -41,6 +41,7 @@ class BVAMPState(State):
         x: the data slots only.
         q: the rows that are not known exactly; None while the known rows are used alone.
         h_b_move: Hb's last step, (B, N, M).
+        steps: taken in all stages, (B, 1, 1).
         swing: the share of the step before that this one took back, (B, 1, 1).
         known: the moments of the rows that are held fixed.
         open_energy: ‖Y‖² over the other rows, in float64.
@@ -55,6 +56,7 @@ class BVAMPState(State):
     h_b: Block
     q: Block | None
     h_b_move: Tensor
+    steps: Tensor
     swing: Tensor
     known: RowMoments
     curvature: Curvature
@@ -89,6 +91,7 @@ def start(problem: Problem, previous: None) -> BVAMPState:
         h_b=Block.start(flat_belief(y, elements, users), KroneckerStep.axis),
         q=None,
         h_b_move=y.new_zeros(frames, elements, users),
+        steps=torch.zeros_like(one),
         swing=torch.zeros_like(one),
         known=known,
         curvature=Curvature(Eigen.of(known.gram), one, one),
