@@ -128,3 +128,10 @@ def test_the_mixture_prior_beats_the_sparse_one_off_the_grid():
         rismp_torch.estimate(**arguments, **prior) for prior in ({"prior": "mixture"}, {"prior": "sparse"})
     )
     assert (nmse_db(mixture.x, truth.x) < nmse_db(sparse.x, truth.x) - 0.3).all()
+
+
+def test_an_element_that_the_known_rows_barely_see_is_not_lost():
+    point = experiment("bvamp", PAPER, channel={"name": "geometric"}, seed=1002)
+    for trial in point.run([3, 4], CPU).trials:
+        assert trial["nmse_hb"] < 10**-2.6
+        assert trial["status"] == Status.CONVERGED

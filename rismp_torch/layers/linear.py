@@ -17,6 +17,8 @@ from rismp_torch.linalg import add_diagonal, diagonal, eigh, inverse, trace
 from rismp_torch.priors import Prior
 from rismp_torch.tensors import abs2, frame_mean, positive, real_inner
 
+_MIN_WEIGHT = 0.02  # Of the mean; an element that nothing reaches must not be scaled up without limit.
+
 
 def _shares(gains: Tensor, precision: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     total = (gains + precision).reciprocal()
@@ -144,16 +146,23 @@ def column_step(
 
 @dataclass(frozen=True)
 class Eigen:
-    """An eigendecomposition: ``values`` (B, N, 1) and ``vectors`` (B, N, N)."""
+    """A V = W V Λ with Vᴴ W V = I, for ``values`` Λ (B, N, 1), ``vectors`` V (B, N, N) and ``weights`` W (B, N, 1)."""
 
     values: Tensor
     vectors: Tensor
+    weights: Tensor
 
     @classmethod
-    def of(cls, gram: Tensor) -> "Eigen":
-        """Decompose a positive semidefinite (B, N, N)."""
-        values, vectors = eigh(gram)
-        return cls(values[..., None], vectors)
+    def of(cls, gram: Tensor, weighted: bool = False) -> "Eigen":
+        """Decompose a positive semidefinite A (B, N, N). W is the identity or, if ``weighted``, follows A's diagonal.
+
+        Without weights, a sparse denoiser takes the row of a weakly seen element for zeros, and it never comes back.
+        """
+        energy = diagonal(gram)[..., None]
+        weights = energy / positive(frame_mean(energy)) + _MIN_WEIGHT if weighted else torch.ones_like(energy)
+        scale = weights.rsqrt()
+        values, vectors = eigh(gram * (scale * scale.mT))
+        return cls(values[..., None], vectors * scale, weights)
 
 
 class KroneckerStep(LinearStep):
@@ -173,7 +182,7 @@ class KroneckerStep(LinearStep):
         super().__init__()
         self.vectors: Tensor | None = None
         self.gradient, self.left, self.right, self.trust = gradient, left, right, trust
-        self.weights = torch.ones_like(left.values[:, :1])
+        self.weights = left.weights
 
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         deviation = cavity.precision.rsqrt()
@@ -185,7 +194,7 @@ class KroneckerStep(LinearStep):
         self.vectors = vectors
         gains, share = self.left.values * values[:, None], abs2(vectors).mT
         variances, basis = (self.trust * gains + 1).reciprocal(), vectors * deviation.mT
-        pull = self.gradient(guess).addcmul_(cavity.mean - guess, cavity.precision)
+        pull = self.gradient(guess).addcmul_(cavity.mean - guess, cavity.precision * self.weights)
         move = self.left.vectors @ (self.left.vectors.mH @ pull @ basis).mul_((gains + 1).reciprocal())
         return Fit(
             torch.baddbmm(guess, move, basis.mH),

@@ -167,7 +167,9 @@ class BVAMP(KnownRowsReceiver):
             kept = weight * (1 - q.freedom * elements / users).clamp_min(0.4)
             left = torch.addcmul(known.gram, second_moment, kept)
             information = 1 - kept * trace(covariance) / positive(trace(left))
-            curvature = Curvature(Eigen.of(left), information, 1 - open_share * (1 - kept))
+            curvature = Curvature(
+                Eigen.of(left, weighted=not problem.h_b_prior.is_gaussian), information, 1 - open_share * (1 - kept)
+            )
         moments = RowMoments(
             torch.addcmul(known.gram, second_moment, weight),
             torch.addcmul(known.matched, q.mean.mH @ y, weight),

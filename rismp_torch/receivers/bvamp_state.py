@@ -94,7 +94,7 @@ def start(problem: Problem, previous: None) -> BVAMPState:
         steps=torch.zeros_like(one),
         swing=torch.zeros_like(one),
         known=known,
-        curvature=Curvature(Eigen.of(known.gram), one, one),
+        curvature=Curvature(Eigen.of(known.gram, weighted=not problem.h_b_prior.is_gaussian), one, one),
         open_energy=torch.zeros_like(known.energy),
         pilot_gram=pilot_gram,
         data_gram=torch.zeros_like(pilot_gram),
