@@ -12,6 +12,7 @@ from rismp_torch.tensors import choose_frames, frame_tensors, join_frames, power
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1
 _CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02
+_JITTER, _JITTER_STEPS = 3, 30  # So near the tolerance for so long, an iteration only jitters.
 _MIN_PACE = 1 / 32
 _BLOW_UP = 10.0  # A residual this many times y's power: far worse than estimating nothing.
 _RELAPSE = 3.0  # An end this many times worse than the best residual has lost what it had found.
@@ -52,7 +53,8 @@ class Stage:
     Attributes:
         enter: makes the stage's first state from the last stage's final one, or from None.
         step: one iteration. It must not modify its state, nor read tensors on the host.
-        tolerance: a frame stops when its change is below this, times damping² and the noise's share of y.
+        tolerance: a frame stops when its change is below this, times damping² and the noise's share of y,
+            or has stayed just above that for long.
         epsilon: if given, the frame stops when its change is below this instead.
         slack: a step that raises the residual by more than this share is undone, and the pace halved.
             None never undoes a step.
@@ -89,12 +91,12 @@ Watcher = Callable[[list[int], Problem, Any, Tensor], None]
 
 @dataclass(frozen=True)
 class _Running:
-    """The frames that have not finished. ``bar`` is the residual that the next step is held to."""
+    """The frames that have not finished. ``near`` counts each one's latest steps that almost met the tolerance."""
 
     problem: Problem
     state: State
     best: State
-    bar: Tensor
+    near: Tensor
     limit: Tensor
     pace: Tensor
 
@@ -114,16 +116,17 @@ def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Ten
     pace = run.pace
     if stage.slack is not None:
         # At the least pace a rise is taken as it comes: some fixed points lie uphill.
-        undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.bar)) & (pace > _MIN_PACE)
+        undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.state.residual)) & (pace > _MIN_PACE)
         pace = (pace * torch.where(undone, _BACK_OFF, _RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
     elif stage.overshot is not None:
         pace = (pace * torch.where(stage.overshot(trial), _CALM_DOWN, _CALM_RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
     taken = sound & ~undone
     threshold = stage.tolerance * damping.square() * run.problem.noise_share if stage.epsilon is None else stage.epsilon
+    near = (run.near + 1) * (trial.change <= _JITTER * threshold) if stage.epsilon is None else run.near
     flags = [
         taken,
         undone,
-        trial.change <= threshold,
+        (trial.change <= threshold) | (near >= _JITTER_STEPS),
         trial.residual <= run.best.residual,
         trial.residual > _RELAPSE * torch.maximum(run.best.residual, run.problem.noise_var),
     ]
@@ -141,14 +144,14 @@ def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Ten
         endings.append(Status.DIVERGED if ending is not None and was_taken and relapsed[frame] else ending)
     state = choose_frames(took, trial, run.state)
     best = choose_frames([a and b for a, b in zip(took, improved, strict=True)], trial, run.best)
-    return replace(run, state=state, best=best, bar=state.residual, pace=pace), damping, endings
+    return replace(run, state=state, best=best, near=near, pace=pace), damping, endings
 
 
 def run_stage(stage: Stage, problem: Problem, previous: State | None, watch: Watcher | None = None) -> Outcome:
     """Iterate until each frame has ended. Ended frames leave the batch, and a diverged one returns its best state."""
     state = stage.enter(problem, previous)
     limit = _BLOW_UP * (power(problem.y) + problem.signal_power)
-    run = _Running(problem, state, state, state.residual, limit, torch.ones_like(limit))
+    run = _Running(problem, state, state, torch.zeros_like(limit), limit, torch.ones_like(limit))
     frames = list(range(len(problem.y)))
     iterations, status = [0] * len(frames), [Status.CONVERGED] * len(frames)
     finished: list[State] = []
