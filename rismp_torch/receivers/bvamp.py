@@ -18,10 +18,10 @@ from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q,
 from rismp_torch.receivers.loop import Control, Stage
 from rismp_torch.tensors import abs2, damp, frame_mean, positive, power, real_inner, relative_change
 
-# These were tuned on seed 1000; docs/algorithms.md gives the reasons.
-_DAMPING, _SEARCH_DAMPING = 0.85, 0.5
-_SEARCH_TOLERANCE, _START_TOLERANCE = 0.05, 0.9
-_MAX_START_ITERATIONS = 40
+# These were tuned on seeds from 1000 up; docs/algorithms.md gives the reasons.
+_DAMPING, _SEARCH_DAMPING, _SETTLE_DAMPING = 0.85, 0.5, 0.55
+_START_TOLERANCE, _SEARCH_TOLERANCE, _SETTLE_TOLERANCE = 0.9, 0.05, 0.02
+_MAX_START_ITERATIONS, _LONG_SEARCH = 40, 3
 _FIRST_Q_ROUNDS, _Q_ROUNDS = 5, 3
 _REFRESH = 7  # Iterations for which one N × N eigenbasis serves.
 _USUAL_STEPS, _USUAL_NOISE, _MAX_SLOWNESS = 10, 0.01, 15
@@ -74,8 +74,8 @@ class BVAMP(KnownRowsReceiver):
     """The default receiver for one phase setting. It sets its own schedule.
 
     Args:
-        max_iterations: the cap on each stage.
-        tolerance: of the last stage. A tenth of the default gains a few tenths of a dB for twice the time.
+        max_iterations: the cap on each stage. The search with fewer pilots than users gets three times as many.
+        tolerance: of the last stage. A tenth of the default gains about half a dB for twice the time.
     """
 
     def __init__(self, *, max_iterations: int = 200, tolerance: float = 0.085) -> None:
@@ -104,12 +104,17 @@ class BVAMP(KnownRowsReceiver):
             return [known, everything]
         # Neither X nor Hb follows from the pilots and known rows alone, so both must be searched for together.
         searching = _Manner(min_curvature=_MIN_TRUST, searching=True)
-        search = Stage(start, partial(self._step, searching), limit, _SEARCH_TOLERANCE, damping=_SEARCH_DAMPING)
-        return [
-            search,
-            replace(known, enter=lambda _, state: state),
-            everything,
-        ]
+        search_limit = limit * (_LONG_SEARCH if pilots < users else 1)
+        search = Stage(start, partial(self._step, searching), search_limit, _SEARCH_TOLERANCE, damping=_SEARCH_DAMPING)
+        # The other rows would freeze whatever errors the search has left.
+        settle = replace(
+            known,
+            enter=lambda _, state: state,
+            max_iterations=limit,
+            tolerance=_SETTLE_TOLERANCE,
+            damping=_SETTLE_DAMPING,
+        )
+        return [search, settle, everything]
 
     def _step(self, manner: _Manner, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
         x_weighted, x_gram = state.weighted_x(problem)
