@@ -1,0 +1,44 @@
+"""The manual's examples, page by page and in order. ``python`` and ``sh`` blocks run; other blocks do not."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "experiments" / "README.md"]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|yaml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def shortened(words):
+    """Keep a simulation to one trial, and a sweep to one SNR."""
+    return [*words, "trials=1", *["snr_db=20"] * any(word.startswith(("snr_db=", "experiment=")) for word in words)]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.exists() and blocks(page)], ids=lambda page: page.name)
+def test_examples_run(page, cli, monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    names = {}
+    for language, code in blocks(page):
+        if named := re.search(r"^# (\S+\.(?:py|yaml))$", code, re.MULTILINE):
+            Path(named[1]).parent.mkdir(exist_ok=True)
+            Path(named[1]).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        elif language == "sh":
+            for words in filter(
+                None, (shlex.split(line, comments=True) for line in code.replace("\\\n", " ").splitlines())
+            ):
+                ending = cli(*(shortened(words) if words[0] == "rismp" else words))
+                assert ending.code == 0, (words, ending.err)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target

@@ -1,0 +1,121 @@
+"""The two promises: programs written against a release keep working, and its stored results keep opening.
+
+tests/fixtures/interface.json only ever grows. Add to it with: python -m tests.test_promises
+"""
+
+import importlib
+import inspect
+import json
+import re
+import shutil
+from pathlib import Path
+
+from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
+
+import rismp_torch
+from rismp_torch.evaluation.statistics import FIGURES
+from rismp_torch.io.table import COUNTS
+from tests.support import ROOT, read_rows
+
+FIXTURES = ROOT / "tests" / "fixtures"
+PUBLIC = ("rismp_torch", "rismp_torch.priors", "rismp_torch.layers", "rismp_torch.receivers", "rismp_torch.scenario")
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [[each.name, each.kind.name, each.default is each.empty] for each in found]
+
+
+def signatures():
+    found = {}
+    for module in map(importlib.import_module, PUBLIC):
+        for name in module.__all__:
+            item, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = (
+                []
+                if (inspect.isclass(item) and issubclass(item, Exception | int)) or name == "Channel"
+                else parameters(item.__init__ if inspect.isclass(item) else item)
+            )
+            for method, function in inspect.getmembers(item, inspect.isfunction):
+                if function.__module__.startswith("rismp_torch") and not method.startswith("_"):
+                    found[f"{path}.{method}"] = parameters(function)
+    return found
+
+
+def dotted(values, prefix=""):
+    for key, value in values.items():
+        yield from dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}"]
+
+
+def config_keys():
+    with initialize_config_module("rismp_torch.conf", version_base="1.3"):
+        keys = {name: list(dotted(OmegaConf.to_container(compose(name)))) for name in ("config", "estimate", "report")}
+        for path in sorted((ROOT / "conf").glob("*/*.yaml")):
+            choice = f"{path.parent.name}={path.stem}"
+            keys[choice] = sorted(
+                set(dotted(OmegaConf.to_container(compose("config", [choice])))) - set(keys["config"])
+            )
+    return keys
+
+
+def interface():
+    return {
+        "signatures": signatures(),
+        "config": config_keys(),
+        "columns": ["algorithm", "snr_db", *COUNTS, *FIGURES],
+        "status": {each.name: each.value for each in rismp_torch.Status},
+    }
+
+
+def test_the_released_interface_still_stands():
+    released, now = json.loads((FIXTURES / "interface.json").read_text()), interface()
+    for name, old in released["signatures"].items():
+        new = now["signatures"][name]
+        positional = [each[0] for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [each[0] for each in new[: len(positional)]] == positional, name
+        assert {each[0] for each in old} <= {each[0] for each in new}, name
+        assert {each[0] for each in new if each[2]} <= {each[0] for each in old if each[2]}, name
+    for choice, keys in released["config"].items():
+        assert set(keys) <= set(now["config"][choice]), choice
+    assert set(released["columns"]) <= set(now["columns"])
+    assert released["status"].items() <= now["status"].items()
+
+
+def test_a_result_of_format_1_opens_whole_and_can_be_extended(cli):
+    shutil.copytree(FIXTURES / "format1", "old")
+    expected = read_rows("old")
+    assert cli("rismp-report", "input=old").code == 0
+    for row, old in zip(read_rows("old"), expected, strict=True):
+        assert old.items() <= row.items()
+    cli("rismp", *Path("old/command.txt").read_text().split(), "trials=3", "hydra.sweep.dir=old")
+    assert [row["trials"] for row in read_rows("old")] == ["3", "3"]
+    assert len(list(Path("old").glob("jobs/*"))) == 2
+
+
+def test_receivers_cannot_see_the_truth():
+    for part in ("priors", "layers", "receivers"):
+        for path in (ROOT / "rismp_torch" / part).glob("*.py"):
+            assert not re.search(r"rismp_torch\.(scenario|evaluation)", path.read_text(encoding="utf-8")), path
+
+
+def test_a_later_format_is_refused(cli):
+    shutil.copytree(FIXTURES / "format1", "new")
+    path = next(Path("new").glob("jobs/*/job.json"))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 999}))
+    cli("rismp-report", "input=new").refused("format 999", "upgrade")
+
+
+if __name__ == "__main__":
+    if (FIXTURES / "interface.json").exists():
+        test_the_released_interface_still_stands()
+    parts = (
+        f'"{part}": '
+        + (
+            json.dumps(items)
+            if isinstance(items, list)
+            else "{\n" + ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in items.items()) + "\n}"
+        )
+        for part, items in interface().items()
+    )
+    (FIXTURES / "interface.json").write_text("{\n" + ",\n".join(parts) + "\n}\n")
