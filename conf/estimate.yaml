@@ -3,12 +3,12 @@ defaults:
   - quiet
   - _self_
   - algorithm: null
+  - signal: null
 
 input: null
 output: null
 noise_var: null
 density: null
-signal: null
 prior: null
 direct_path: null
 precision: complex64

@@ -1,5 +1,7 @@
 """rismp and rismp-report: what a sweep leaves, and what is refused."""
 
+import io
+import sys
 from pathlib import Path
 
 import pytest
@@ -150,3 +152,21 @@ def test_a_report_needs_stored_results(cli):
     cli("rismp-report").refused("input is missing")
     cli("rismp-report", "input=gone").refused("gone does not exist")
     cli("rismp-report", "input=.").refused("holds no stored results")
+
+
+@pytest.mark.parametrize("start", ["\ufeff", "---\r\n", None])
+def test_a_presets_header_is_found_as_editors_save_it(cli, start):
+    Path("experiment").mkdir()
+    header = "" if start is None else f"{start}# @package _global_\r\n"
+    Path("experiment/mine.yaml").write_bytes(f"{header}snr_db: 7\r\n".encode())
+    ending = cli("rismp", "--config-dir", ".", "experiment=mine", "algorithm=ls", *QUICK)
+    if start is None:
+        ending.refused("must begin with the line: # @package _global_")
+    else:
+        assert read_rows("out")[0]["snr_db"] == "7"
+
+
+def test_an_ascii_terminal_still_gets_the_report(cli, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert cli("rismp", *QUICK, "algorithm=ls", "label=café").code == 0
+    assert read_rows("out")[0]["label"] == "café"

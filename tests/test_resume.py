@@ -58,6 +58,14 @@ def test_another_experiment_is_refused_by_name(cli, whole, change):
     assert read_rows("whole") == whole
 
 
+def test_a_swept_key_may_grow_and_a_sweep_below_is_not_mixed_in(cli):
+    arguments = ("-m", *POINT, "trials=1")
+    cli("rismp", *arguments, "algorithm=ls", "hydra.sweep.dir=out/below")
+    cli("rismp", *arguments, "algorithm=bamp,butamp", "hydra.sweep.dir=out")
+    assert cli("rismp", *arguments, "algorithm=bigamp_ls", "hydra.sweep.dir=out").code == 0
+    assert sorted(row["algorithm"] for row in read_rows("out")) == ["bamp", "bigamp_ls", "butamp"]
+
+
 def test_a_changed_channel_file_is_another_experiment(cli):
     arguments = ("channel=file", "channel.h_r=a.npz", "algorithm=ls", "trials=1", "hydra.run.dir=out")
     np.savez("a.npz", h_r=np.ones((4, 3)), h_b=np.ones((3, 1)))

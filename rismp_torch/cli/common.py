@@ -1,6 +1,7 @@
 """What the three commands share: Hydra's start, and errors and warnings on one line."""
 
 import functools
+import io
 import os
 import re
 import sys
@@ -14,6 +15,7 @@ import torch
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigSource
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from tqdm import tqdm
@@ -31,6 +33,8 @@ _EXPECTED = (
     UnicodeDecodeError,
 )
 _INTERRUPTED = 130
+_NO_HEADER = "a preset must begin with the line: # @package _global_"
+_hydra_header = ConfigSource._get_header_dict
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
 
@@ -56,6 +60,8 @@ def is_expected(error: BaseException) -> bool:
 def describe(error: BaseException) -> str:
     """Return the cause of ``error`` on one line."""
     message = str(error) or type(error).__name__
+    if message == "unknown key experiment" or "@experiment." in message:
+        return _NO_HEADER
     if isinstance(error, UnicodeDecodeError):
         return "a config file is not UTF-8 text; save it as UTF-8"
     if isinstance(error, OSError) and error.strerror:
@@ -109,11 +115,19 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return {str(key): value for key, value in dict(values or {}).items()}  # type: ignore[arg-type]
 
 
+def _header(text: str) -> dict[str, str | None]:
+    """Find a file's ``# @package`` line also behind a byte-order mark or ``---``, where Hydra stops looking."""
+    return _hydra_header(re.sub(r"^---\s*$", "", text.removeprefix("\ufeff"), flags=re.MULTILINE))
+
+
 def start(config_name: str, task: Callable[[DictConfig], None]) -> None:
     """Run ``task`` as a Hydra application, and let its errors through."""
     sweeping = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [_quote(argument, sweeping) for argument in sys.argv[1:]]
     say.cache_clear()
+    ConfigSource._get_header_dict = staticmethod(_header)  # type: ignore[method-assign, assignment]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A label must not cost the report in an ASCII terminal.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Or Hydra prints its own report and exits.
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {' '.join(str(message).split())}")
     hydra.main(config_path="pkg://rismp_torch.conf", config_name=config_name, version_base="1.3")(task)()

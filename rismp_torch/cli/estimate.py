@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 from rismp_torch.api import estimate
 from rismp_torch.cli.common import one_line_errors, plain, say, start
 from rismp_torch.errors import InputError
+from rismp_torch.evaluation.settings import Signal
 from rismp_torch.inputs import as_tensor, resolve_device
 from rismp_torch.io.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
 from rismp_torch.io.frames import ARRAYS, read_frames
@@ -25,7 +26,7 @@ class EstimateSettings(Group):
     algorithm: dict[str, Any] | None = None
     noise_var: Number | None = None
     density: Any = None
-    signal: str | None = None
+    signal: Signal | None = None
     prior: str | None = None
     direct_path: bool | None = None
     precision: str = "complex64"
@@ -43,6 +44,8 @@ def _check_output(output: Path, source: Path) -> None:
 
 def _overrides(settings: EstimateSettings) -> dict[str, Any]:
     given = settings.model_dump(exclude={"input", "output", "variables", "device"}, exclude_none=True)
+    if settings.signal is not None:
+        given["signal"] = settings.signal.name
     if options := given.pop("algorithm", None):
         name = str(options.pop("name", "auto"))
         given["algorithm"] = make_receiver(name, options) if options else name

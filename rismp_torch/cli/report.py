@@ -22,9 +22,8 @@ class ReportSettings(Group):
     plot: Plot = Plot()
 
 
-def report(folder: Path, output: Path, plot: Plot) -> Results:
-    """Report the sweep in ``folder`` into ``output``. What ``plot`` leaves open is as the sweep set it."""
-    results = read_results(folder)
+def report(results: Results, output: Path, plot: Plot) -> None:
+    """Show ``results`` and write them into ``output``. What ``plot`` leaves open is as the sweep set it."""
     # First, because it needs no room on the disk.
     print_table(results)
     for job in results.jobs:
@@ -37,7 +36,6 @@ def report(folder: Path, output: Path, plot: Plot) -> Results:
     write_sweep(output / "tensorboard", results)
     print(f"\nTable: {output / 'results.csv'}\nPlot:  {output / 'results.png'} and .pdf")
     print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(output / 'tensorboard'))}")
-    return results
 
 
 @one_line_errors()
@@ -46,7 +44,7 @@ def _task(config: DictConfig) -> None:
     if settings.input is None:
         raise InputError("input is missing; use rismp-report input=FOLDER")
     folder = Path(settings.input).expanduser()
-    report(folder, Path(settings.output or folder).expanduser(), settings.plot)
+    report(read_results(folder), Path(settings.output or folder).expanduser(), settings.plot)
 
 
 def main() -> None:

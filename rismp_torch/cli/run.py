@@ -16,11 +16,12 @@ from rismp_torch.cli.report import report
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.settings import Plot
 from rismp_torch.io.store import JobStore
+from rismp_torch.io.table import read_results
 
 
 def _finish(sweep: Sweep, folder: Path) -> bool:
     """Report whatever has finished, and tell whether that is all of this sweep."""
-    report(folder, folder, Plot())
+    report(read_results(folder, nested=False), folder, Plot())
     complete = True
     for job in sweep.jobs.values():
         store = JobStore.of(folder, job)

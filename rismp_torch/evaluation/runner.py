@@ -16,7 +16,8 @@ from rismp_torch.sizes import free_memory, require_memory
 
 _MAX_WORKERS = 8  # Beyond this, Python's own share of the work no longer runs side by side.
 _CUDA_WORKERS = 4  # One batch is on the GPU while the others are drawn or scored.
-_CPU_BATCH_BYTES = 420_000_000  # 8 trials of the paper's size. Larger batches are no faster on a CPU.
+_CPU_BATCH_BYTES = 530_000_000  # 8 trials of the paper's size. Larger batches are no faster on a CPU.
+_CPU_TOTAL_BYTES = 1_400_000_000
 _MAX_BATCH = 256
 
 
@@ -41,7 +42,7 @@ def plan_batches(experiment: Experiment, device: torch.device, trials: int, thre
     if size is None:
         size = min(room // workers, -(-trials // workers), _MAX_BATCH)
         if device.type == "cpu":
-            size = min(size, max(_CPU_BATCH_BYTES // needed, 1))
+            size = min(size, max(min(_CPU_BATCH_BYTES, _CPU_TOTAL_BYTES // workers) // needed, 1))
     elif device.type == "cpu":
         # A GPU that runs out raises an error, and the batch is halved. A host that runs out kills the process.
         require_memory(min(size, trials) * needed, f"batch_size={size} with {experiment.sizes}", device)

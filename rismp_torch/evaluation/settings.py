@@ -1,8 +1,8 @@
 """The settings of one Monte Carlo point. docs/configuration.md explains each key."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from rismp_torch.scenario.system import System
 from rismp_torch.validation import Count, Decibels, Group, Number, Whole
@@ -44,7 +44,7 @@ class Plot(Group):
     """The figure of a sweep."""
 
     x: str | None = None
-    y: list[str] | None = None
+    y: Annotated[list[str] | None, BeforeValidator(lambda y: [y] if isinstance(y, str) else y)] = None
     title: str | None = None
 
 

@@ -137,8 +137,7 @@ class JobStore:
 
     def withdraw(self) -> None:
         """Remove the manifest of a job that has stored nothing."""
-        if not self.has_trials():
-            (self.folder / _MANIFEST).unlink(missing_ok=True)
+        (self.folder / _MANIFEST).unlink(missing_ok=True)
 
 
 def find_jobs(folder: Path, nested: bool = True) -> list[tuple[JobStore, Job]]:
@@ -148,10 +147,25 @@ def find_jobs(folder: Path, nested: bool = True) -> list[tuple[JobStore, Job]]:
     return sorted(found, key=lambda pair: pair[1].order)
 
 
-def _constants(jobs: Sequence[Job]) -> dict[str, Any]:
+def _scoped(job: Job) -> dict[tuple[str, Any], Any]:
+    """Key each setting with the choice that it belongs to: two receivers' ``algorithm.inner_steps`` are unrelated."""
+    return {(key, job.settings.get(key.rpartition(".")[0])): value for key, value in job.settings.items()}
+
+
+def _constants(jobs: Sequence[Job]) -> dict[tuple[str, Any], Any]:
     """Return the settings that all those of ``jobs`` that have them agree on."""
-    merged = {key: value for job in jobs for key, value in job.settings.items()}
-    return {key: value for key, value in merged.items() if all(job.settings.get(key, value) == value for job in jobs)}
+    settings = [_scoped(job) for job in jobs]
+    merged = {key: value for each in settings for key, value in each.items()}
+    return {key: value for key, value in merged.items() if all(each.get(key, value) == value for each in settings)}
+
+
+def _difference(stored: Sequence[Job], jobs: Sequence[Job]) -> tuple[str, Any, Any] | None:
+    """Return the first setting that is constant on both sides and differs, with both values."""
+    there, swept = _constants(stored), {key for job in stored for key in job.swept}
+    for (key, scope), value in _constants(jobs).items():
+        if there.get((key, scope), value) != value and key not in swept:
+            return key, there[key, scope], value
+    return None
 
 
 def claim_folder(folder: Path, jobs: Sequence[Job]) -> None:
@@ -160,18 +174,18 @@ def claim_folder(folder: Path, jobs: Sequence[Job]) -> None:
     An experiment is its constant settings. What either side sweeps may grow, since each point has its own row.
     """
     stored = find_jobs(folder, nested=False)
-    there, here = _constants([job for store, job in stored if store.has_trials()]), _constants(jobs)
-    swept = {key for _, job in stored for key in job.swept}
-    for key, value in here.items():
-        if there.get(key, value) != value and key not in swept:
-            what = f"{key} is {there[key]!r} there and {value!r} here"
-            pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ""
-            raise InputError(f"{folder} holds trials of another experiment: {what}; use another folder{pooling}")
+    if difference := _difference([job for store, job in stored if store.has_trials()], jobs):
+        key, there, here = difference
+        pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ""
+        raise InputError(
+            f"{folder} holds trials of another experiment: {key} is {there!r} there and {here!r} here; use another "
+            f"folder{pooling}"
+        )
     planned = {job.name: job for job in jobs}
     for store, old in stored:
         if (job := planned.get(old.name)) is not None:
             job.limits, job.swept = old.limits, list(dict.fromkeys(old.swept + job.swept))
-        elif any(old.settings.get(key, value) != value and key not in swept for key, value in here.items()):
+        elif not store.has_trials() and _difference([old], jobs):
             store.withdraw()
     for job in planned.values():
         JobStore.of(folder, job).save(job)

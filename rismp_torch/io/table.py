@@ -75,11 +75,11 @@ def _training_slots(settings: Row) -> int | None:
     return None if settings["rows.source"] == "exact" else settings["rows.settings"] * settings["rows.slots"]
 
 
-def read_results(folder: Path) -> Results:
-    """Return what has finished in and below ``folder``. Jobs that differ only in ``seed`` are pooled."""
+def read_results(folder: Path, nested: bool = True) -> Results:
+    """Return what has finished in ``folder`` and, if ``nested``, below it. Seeds of one point are pooled."""
     if not folder.is_dir():
         raise InputError(f"{folder} {'is a file, not a folder' if folder.exists() else 'does not exist'}")
-    if not (stored := find_jobs(folder)):
+    if not (stored := find_jobs(folder, nested)):
         raise InputError(f"{folder} holds no stored results; name the folder of a run or a sweep")
     jobs = [job for _, job in stored]
     # The same seed in two folders is the same trials, which count once.
