@@ -104,7 +104,8 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
     places = [row[x] if numeric else text(row[x]) for row in rows]
     is_limit = [y == "ber" and row[y] == 0 for row in rows]
     values = [row["ber_high"] if limit else row[y] for row, limit in zip(rows, is_limit, strict=True)]
-    axes.plot(places, values, markevery=[not limit for limit in is_limit], **style)
+    # A line through upper limits would look like an error floor.
+    axes.plot(places, [math.nan if limit else value for value, limit in zip(values, is_limit, strict=True)], **style)
     for place, value, row, limit in zip(places, values, rows, is_limit, strict=True):
         if limit:
             axes.errorbar(
@@ -119,9 +120,11 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
 def _figure(results: Results, x: str, panels: Sequence[str], title: str | None) -> Figure:
     curves, columns = results.series(x), len(panels) if len(panels) <= 3 else math.ceil(len(panels) / 2)
     lines = math.ceil(len(panels) / columns)
-    legend_columns = min(len(curves), columns + 1)
+    width, entry_width = max(3.2 * columns, 4.5), 0.7 + 0.065 * max(len(_legend_entry(name)) for name in curves)
+    width = max(width, min(entry_width, 20))
+    legend_columns = min(len(curves), max(int(width / entry_width), 1))
     height = 2.9 * lines + 0.2 * math.ceil(len(curves) / legend_columns) + 0.3
-    figure = Figure((max(3.2 * columns, 4.5), height), layout="constrained")
+    figure = Figure((width, height), layout="constrained")
     all_axes = [figure.add_subplot(lines, columns, index + 1) for index in range(len(panels))]
     colours, markers, dashes = cycle(_COLOURS), cycle("os^DvP<>"), cycle(["--", ":", "-."])
     handles, labels = [], []
