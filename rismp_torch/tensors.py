@@ -43,9 +43,8 @@ def frame_mean(values: Tensor) -> Tensor:
 
 def power(z: Tensor) -> Tensor:
     """Return the mean of |z|² over each frame of (B, ...), as (B, 1, 1)."""
-    if not z.is_complex():
-        return frame_mean(z * z)
-    return 2 * frame_mean(_as_real(z).square())
+    by_row = torch.linalg.vector_norm(_as_real(z).flatten(2), dim=-1)
+    return frame_sum(by_row.square()) / max(z.shape[1:].numel(), 1)
 
 
 def positive(values: Tensor) -> Tensor:

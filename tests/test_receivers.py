@@ -135,3 +135,9 @@ def test_an_element_that_the_known_rows_barely_see_is_not_lost():
     for trial in point.run([3, 4], CPU).trials:
         assert trial["nmse_hb"] < 10**-2.6
         assert trial["status"] == Status.CONVERGED
+
+
+def test_many_open_rows_do_not_outvote_the_known_ones():
+    found = figures("bvamp", SMALL | {"antennas": 1600}, trials=2)
+    assert found["nmse_x_db"] < -27
+    assert found["diverged"] == found["out_of_iterations"] == 0

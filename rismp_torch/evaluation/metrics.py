@@ -46,9 +46,8 @@ def _element_products(h_r: Tensor, h_b: Tensor, other_h_r: Tensor, other_h_b: Te
 def cascade_nmse(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -> Tensor:
     """Return the NMSE (B,) of ``h_r[k, n] * h_b[n, m]``, without forming its K N M entries."""
     found, true = (h_r, h_b), (true_h_r, true_h_b)
-    own, cross, energy = (
-        frame_sum(torch.mul(*_element_products(*a, *b)).real) for a, b in ((found, found), (found, true), (true, true))
-    )
+    own, energy = (frame_sum(abs2(a).sum(-2) * abs2(b).sum(-1)) for a, b in (found, true))
+    cross = frame_sum(torch.mul(*_element_products(*found, *true)).real)
     return _ratio((own - 2 * cross + energy).clamp_min(0), energy)
 
 

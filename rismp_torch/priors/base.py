@@ -73,4 +73,4 @@ def standard_normal(shape: tuple[int, ...], rng: np.random.Generator, real: bool
     """Draw N(0, 1) or CN(0, 1) entries."""
     if real:
         return torch.from_numpy(rng.standard_normal(shape))
-    return torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2)) * 0.5**0.5))
+    return torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2))).mul_(0.5**0.5))

@@ -27,7 +27,7 @@ _REFRESH = 7  # Iterations for which one N × N eigenbasis serves.
 _USUAL_STEPS, _USUAL_NOISE, _MAX_SLOWNESS = 10, 0.01, 15
 _MAX_SWING = 0.5
 _Q_CHANGE_WEIGHT = 0.33
-_GUESS_PENALTY = 14
+_GUESS_PENALTY, _MAX_OPEN_WEIGHT = 14, 8
 _MIN_TRUST = 0.3
 _OVER_RELAXATION = 0.25
 _DETECTED = 0.02  # The variance of X below which the search has found the symbols.
@@ -167,6 +167,9 @@ class BVAMP(KnownRowsReceiver):
         q_var = frame_mean(q.belief.var)
         # Rows that are mostly a guess would confirm Hb's errors, so they count for less than their noise says.
         weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + _GUESS_PENALTY * q_var))
+        # So would rows that far outnumber the known ones: their small biases add up, and nothing anchors them.
+        anchors = problem.known_rows.shape[1]
+        weight = weight.clamp_max(_MAX_OPEN_WEIGHT * anchors / max(antennas - anchors, 1))
         second_moment, known, curvature = gram_matrix(q.mean).add_(covariance), state.known, state.curvature
         if control.iteration % _REFRESH == 0:
             kept = weight * (1 - q.freedom * elements / users).clamp_min(0.4)
