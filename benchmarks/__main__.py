@@ -31,7 +31,7 @@ class Benchmark:
         self.device, self.repeats = device, repeats
 
     def _case(self, algorithm: str, batch: int = 8, threads: int = 1, **settings: Any) -> cases.Row:
-        settings["algorithm"] = {"name": algorithm}
+        settings["algorithm"] = {"name": algorithm, **settings.pop("options", {})}
         return in_new_process(cases.receiver, settings, batch, threads, self.device, self.repeats)
 
     def receivers(self) -> Rows:
@@ -47,13 +47,14 @@ class Benchmark:
             yield f"bvamp, batch {batch}, threads {threads}", self._case("bvamp", batch, threads)
 
     def sizes(self) -> Rows:
+        like_stages = {"max_iterations": 4}  # So that every size has the same mix of iterations.
         for name in ("bvamp", "butamp"):
             for label, system in (
                 ("paper's size", {}),
                 ("K = 5000", {"antennas": 5000}),
                 ("T = 2000", {"slots": 2000}),
             ):
-                yield f"{name}, {label}, batch 2", self._case(name, 2, system=system)
+                yield f"{name}, {label}, batch 2", self._case(name, 2, system=system, options=like_stages)
 
     def schedules(self) -> Rows:
         canyon, qpsk = {"name": "file", "h_r": "street_canyon", "equal_power": True}, {"name": "qpsk"}

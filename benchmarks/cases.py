@@ -34,7 +34,7 @@ def receiver(settings: dict[str, Any], batch: int, threads: int, device: torch.d
 
     def work() -> rismp_torch.Estimate:
         told = (truth.pilot_slots, truth.noise_var.flatten(), experiment.densities, experiment.settings.signal.name)
-        return rismp_torch.estimate(y, pilots, phases, rows, *told, experiment.algorithm)
+        return rismp_torch.estimate(y, pilots, phases, rows, *told, experiment.receiver)
 
     found = work()
     peak, iterations = peak_bytes(device), found.iterations.double().mean().item()
