@@ -106,7 +106,8 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
     values = [row["ber_high"] if limit else row[y] for row, limit in zip(rows, is_limit, strict=True)]
     if any(is_limit):
         # A solid line through upper limits would look like an error floor.
-        axes.plot(places, values, **style | {"linestyle": ":", "linewidth": 0.8})
+        dotted: dict[str, Any] = style | {"linestyle": ":", "linewidth": 0.8}
+        axes.plot(places, values, **dotted)
     axes.plot(places, [math.nan if limit else value for value, limit in zip(values, is_limit, strict=True)], **style)
     for place, value, row, limit in zip(places, values, rows, is_limit, strict=True):
         if limit:
