@@ -8,7 +8,7 @@ from rismp_torch.inputs import Frames
 from rismp_torch.linalg import eigh
 from rismp_torch.priors import Belief, BernoulliGaussian, Constellation, Gaussian, GaussianMixture, Message, Prior
 from rismp_torch.problem import Estimate, Problem, Solution, Status, Units
-from rismp_torch.tensors import frame_mean, positive, power, split_blocks, widen
+from rismp_torch.tensors import frame_mean, other_slots, positive, power, rms, split_blocks, widen
 
 PRIORS = ("sparse", "mixture")
 _START_DENSITY = 0.3
@@ -27,12 +27,6 @@ def channel_prior(kind: str | Prior, density: float | None) -> Prior:
     if density is None:
         return BernoulliGaussian(_START_DENSITY, adaptive=True)
     return Gaussian() if density == 1 else BernoulliGaussian(density)
-
-
-def _rms(tensor: Tensor) -> Tensor:
-    """Return each frame's root mean square (B, 1, 1) in float64, or 1 for a frame of zeros."""
-    rms = power(widen(tensor)).sqrt()
-    return torch.where(rms > 0, rms, 1)
 
 
 def _noise_range(y: Tensor, users: int, blocks: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,11 +49,9 @@ def _noise_range(y: Tensor, users: int, blocks: int) -> tuple[Tensor, Tensor, Te
 
 def _symbol_unit(frames: Frames, y: Tensor) -> Tensor:
     """Return the data's amplitude (B, 1, 1): 1, unless the pilots are far from 1 and y shows that the data are too."""
-    pilot_rms = _rms(frames.pilots)
-    data_slots = sorted(set(range(y.shape[-1])) - set(frames.pilot_slots))
-    data_rms = (
-        pilot_rms * _rms(y[..., data_slots]) / _rms(y[..., list(frames.pilot_slots)]) if data_slots else pilot_rms
-    )
+    pilot_rms = rms(frames.pilots)
+    data_slots = other_slots(frames.pilot_slots, y.shape[-1])
+    data_rms = pilot_rms * rms(y[..., data_slots]) / rms(y[..., list(frames.pilot_slots)]) if data_slots else pilot_rms
     far_from_one = pilot_rms.log().abs() > 0.6
     return torch.where(far_from_one & ((data_rms / pilot_rms).log().abs() < data_rms.log().abs()), pilot_rms, 1)
 
@@ -80,15 +72,15 @@ def normalise(
     if not (total.isfinite() & ((total > 1e-280) | (y == 0).flatten(1).all(1)[:, None, None])).all():
         raise InputError("y's power is outside what double precision can hold; rescale it")
     if frames.noise_var is None:
-        y_rms = _rms(y)
+        y_rms = rms(y)
         noise = tuple(level * y_rms**2 for level in _noise_range(y / y_rms, users, blocks))
     else:
         noise = (frames.noise_var,) * 3
     signal = torch.maximum(total - noise[0], _MIN_SIGNAL_SHARE * torch.maximum(total, noise[0]))
     y_unit = (torch.where(signal > 0, signal, 1) / (elements * users)).sqrt()
-    x_unit, phase_unit = _symbol_unit(frames, y), _rms(frames.phases)
+    x_unit, phase_unit = _symbol_unit(frames, y), rms(frames.phases)
     hops_unit = y_unit / (x_unit * phase_unit)
-    h_r_unit = _rms(frames.known_rows) if frames.known_rows.shape[1] else hops_unit.sqrt()
+    h_r_unit = rms(frames.known_rows) if frames.known_rows.shape[1] else hops_unit.sqrt()
 
     def scaled(array: Tensor, unit: Tensor) -> Tensor:
         return (widen(array) * unit.reciprocal()).to(working)
@@ -96,7 +88,7 @@ def normalise(
     y = scaled(y, y_unit)
     order, pilot_slots = tuple(range(slots)), frames.pilot_slots
     if blocks == 1 and pilot_slots != order[: len(pilot_slots)]:
-        order, pilot_slots = pilot_slots + tuple(sorted(set(order) - set(pilot_slots))), order[: len(pilot_slots)]
+        order, pilot_slots = pilot_slots + tuple(other_slots(pilot_slots, slots)), order[: len(pilot_slots)]
         y = y[..., list(order)]
     # Rounding is noise too, so a noiseless frame has a level to work with.
     rounding = elements * users * torch.finfo(dtype).eps ** 1.25

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 from rismp_torch.sizes import Sizes
-from rismp_torch.tensors import abs2, join_blocks, positive, split_blocks, to_device
+from rismp_torch.tensors import abs2, join_blocks, other_slots, positive, split_blocks, to_device
 
 
 class Status(IntEnum):
@@ -149,7 +149,7 @@ class Problem:
     @property
     def data_slots(self) -> list[int]:
         """The slots of ``y`` that hold no pilot."""
-        return sorted(set(range(self.y.shape[-1])) - set(self.pilot_slots))
+        return other_slots(self.pilot_slots, self.y.shape[-1])
 
     def bound_noise(self, measured: Tensor) -> Tensor:
         """Return the noise level (B, 1, 1) to believe, when a fit suggests ``measured``."""

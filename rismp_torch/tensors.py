@@ -47,6 +47,12 @@ def power(z: Tensor) -> Tensor:
     return frame_sum(by_row.square()) / max(z.shape[1:].numel(), 1)
 
 
+def rms(tensor: Tensor) -> Tensor:
+    """Return each frame's root mean square (B, 1, 1) in float64, or 1 for a frame of zeros."""
+    root = power(widen(tensor)).sqrt()
+    return torch.where(root > 0, root, 1)
+
+
 def positive(values: Tensor) -> Tensor:
     """Raise zeros to a number that is safe to divide by. NaN stays NaN."""
     return values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
@@ -76,6 +82,16 @@ def split_blocks(values: Tensor, blocks: int) -> Tensor:
 def join_blocks(values: Tensor) -> Tensor:
     """Undo `split_blocks`."""
     return values.movedim(-3, -2).flatten(-2)
+
+
+def slot_phases(phases: Tensor, slots: int) -> Tensor:
+    """Hold each setting of (B, P, N) for its block, as (B, N, ``slots``)."""
+    return phases.mT.repeat_interleave(slots // phases.shape[1], -1)
+
+
+def other_slots(taken: Sequence[int], slots: int) -> list[int]:
+    """Return, in order, those of a frame's ``slots`` that are not ``taken``."""
+    return sorted(set(range(slots)) - set(taken))
 
 
 def to_device(values: Sequence[int], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:

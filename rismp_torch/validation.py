@@ -18,7 +18,6 @@ def _no_switch(value: Any) -> Any:
 Number = Annotated[float, BeforeValidator(_no_switch)]
 Whole = Annotated[int, BeforeValidator(_no_switch), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_no_switch), Field(ge=1)]
-Share = Annotated[Number, Field(gt=0, le=1)]
 Decibels = Annotated[Number, Field(ge=-200, le=200)]
 
 

@@ -41,8 +41,7 @@ class Sweep:
 
 def title(job: Job) -> str:
     """Name a job by the keys that set it apart."""
-    keys = dict.fromkeys(["algorithm", "snr_db", *job.swept])
-    return " ".join(f"{key}={text(job.settings[key])}" for key in keys if key in job.settings)
+    return " ".join(f"{key}={text(value)}" for key, value in job.point.items())
 
 
 def _check_finite(trials: list[Trial]) -> None:

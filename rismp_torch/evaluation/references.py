@@ -9,7 +9,7 @@ from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.baselines import detect_linearly
 from rismp_torch.scenario.trials import Truth, effective_channel
-from rismp_torch.tensors import abs2, frame_sum, positive, power
+from rismp_torch.tensors import abs2, frame_sum, positive, rms, slot_phases
 
 _MAX_STEPS, _TOLERANCE = 1000, 1e-4
 
@@ -60,11 +60,11 @@ def support_bound(truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dty
         variances[2][..., truth.data_slots] = 1
 
     # Both hops at unit power, so that single precision is enough at any physical scale.
-    r_unit, b_unit = (torch.where(power(hop) > 0, power(hop), 1).sqrt() for hop in (truth.h_r, truth.h_b))
+    r_unit, b_unit = rms(truth.h_r), rms(truth.h_b)
     units = [r_unit, b_unit, torch.ones_like(r_unit), r_unit * b_unit]
     working = dtype.to_complex() if truth.y.is_complex() else dtype
     h_r, h_b, x, h_d = ((each / unit).to(working) for each, unit in zip(unknowns, units, strict=True))
-    phases = truth.phases.to(working).mT.repeat_interleave(x.shape[-1] // truth.phases.shape[1], -1)
+    phases = slot_phases(truth.phases.to(working), x.shape[-1])
     reflected, direct = phases * (h_b @ x), truth.h_d is not None
     noise_var = (truth.noise_var / units[3].square()).to(dtype)
 

@@ -14,7 +14,7 @@ from rismp_torch.receivers import Progress
 from rismp_torch.scenario.trials import Truth
 from rismp_torch.sizes import free_memory, require_memory
 
-_MAX_WORKERS = 8  # Beyond this, Python's own share of the work no longer runs side by side.
+_MAX_WORKERS = 8  # The workers share Python's interpreter lock, so further threads go to torch instead.
 _CUDA_WORKERS = 4  # One batch is on the GPU while the others are drawn or scored.
 _CPU_BATCH_BYTES = 530_000_000  # 8 trials of the paper's size. Larger batches are no faster on a CPU.
 _CPU_TOTAL_BYTES = 1_400_000_000

@@ -81,10 +81,8 @@ def summarise(trials: Trials) -> dict[str, float]:
     return figures
 
 
-def precise_enough(trials: Trials, stop: Stop) -> bool:
+def _precise_enough(trials: Trials, stop: Stop) -> bool:
     """Tell whether ``trials`` meet every target of ``stop`` that applies to them; False if none does."""
-    if len(trials) < stop.min_trials or (stop.interval_db is None and stop.bit_errors is None):
-        return False
     figures, met = summarise(trials), []
     if stop.bit_errors is not None and "bit_errors" in figures:
         met.append(figures["bit_errors"] >= stop.bit_errors)
@@ -105,7 +103,7 @@ class StopRule:
     def needed(self, done: Mapping[int, Mapping[str, float]]) -> int:
         """Return how many trials the point needs, as far as those ``done``, by index, can tell."""
         while self.count < self.cap and len(done) >= self.count and all(index in done for index in range(self.count)):
-            if precise_enough([done[index] for index in range(self.count)], self.stop):
+            if _precise_enough([done[index] for index in range(self.count)], self.stop):
                 self.cap = self.count
             else:
                 self.count += max(self.count // 10, 1)

@@ -35,7 +35,7 @@ def _run_name(pairs: Iterable[tuple[str, Any]], unique: object) -> str:
 
 
 def _write_run(folder: Path, summaries: Iterable[tuple[int, Any]]) -> None:
-    """Replace a run's events. SummaryWriter would append, and on its own thread, where a full disk hangs it."""
+    """Replace a run's events. SummaryWriter would append to them, and not atomically."""
     shutil.rmtree(folder, ignore_errors=True)
     now = time.time()
     with atomic_write(folder / f"events.out.tfevents.{now:.6f}") as file:
@@ -47,8 +47,7 @@ def _write_run(folder: Path, summaries: Iterable[tuple[int, Any]]) -> None:
 
 def write_convergence(folder: Path, job: Job, curves: Mapping[str, Sequence[float]]) -> None:
     """Write a job's ``curves``, whose steps are iterations."""
-    keys = dict.fromkeys(["algorithm", "snr_db", *job.swept])
-    name = _run_name(((key, job.settings.get(key)) for key in keys), job.name[:6])
+    name = _run_name(job.point.items(), job.name[:6])
     points = [
         (step, f"convergence/{tag}", value) for tag, values in curves.items() for step, value in enumerate(values, 1)
     ]

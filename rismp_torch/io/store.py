@@ -1,5 +1,6 @@
 """Stored trials. docs/results.md defines the format, and every later release must still open it."""
 
+import functools
 import hashlib
 import json
 import math
@@ -30,6 +31,7 @@ def canonical(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     """Return the versions that the figures depend on."""
     return {name: version(name) for name in ("rismp-torch", "torch", "numpy")} | {"python": platform.python_version()}
@@ -59,6 +61,11 @@ class Job:
 
     def __post_init__(self) -> None:
         self.settings = canonical(self.settings)
+
+    @property
+    def point(self) -> dict[str, Any]:
+        """The settings that set this job apart in its sweep."""
+        return {key: self.settings[key] for key in ("algorithm", "snr_db", *self.swept) if key in self.settings}
 
     @property
     def name(self) -> str:

@@ -34,7 +34,7 @@ class Detector(nn.Module):
     """Sums over all hypotheses where a slot holds at most 8 BPSK or QPSK bits, and runs EP otherwise."""
 
     def forward(self, gram: Tensor, matched: Tensor, prior: Prior, counted: Tensor) -> Detection:
-        """``gram`` J is (blocks, M, M), ``matched`` b (blocks, M, slots) the mask ``counted`` (blocks, 1, slots)."""
+        """``gram`` J is (blocks, M, M), ``matched`` b (blocks, M, slots), the mask ``counted`` (blocks, 1, slots)."""
         if isinstance(prior, Constellation) and prior.axis_bits == 1 and prior.axes * gram.shape[-1] <= _MAX_EXACT_BITS:
             return self._exact(gram, matched, prior, counted)
         step = column_step(prior, gram, matched, counted=counted)

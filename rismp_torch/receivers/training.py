@@ -15,7 +15,7 @@ from rismp_torch.receivers.bamp import learn_noise
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.known_rows import no_message
 from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.tensors import abs2, power, relative_change, split_blocks
+from rismp_torch.tensors import abs2, power, relative_change, slot_phases, split_blocks
 
 _START_SHARE = 0.3  # Of each hop's power, that the matched-filter guess is credited with.
 
@@ -39,11 +39,6 @@ class _TrainingState(State):
 def _symbols(problem: Problem) -> Belief:
     x = problem.spread_pilots()[0]
     return Belief(x, torch.zeros_like(x.real))
-
-
-def _slot_phases(problem: Problem) -> Tensor:
-    """Return the phases of each slot, (B, N, T)."""
-    return problem.phases.mT.repeat_interleave(problem.y.shape[2] // problem.phases.shape[1], -1)
 
 
 def _reflect(incident: Belief, phases: Tensor) -> Belief:
@@ -70,7 +65,7 @@ class TrainingBiGAMP(Receiver):
             Belief(guess * _START_SHARE**0.5, torch.full_like(guess.real, 1 - _START_SHARE)) for guess in guesses
         )
         incident = self.layer(h_b, x)
-        u = _reflect(Belief(incident.mean, incident.v), _slot_phases(problem))
+        u = _reflect(Belief(incident.mean, incident.v), slot_phases(problem.phases, problem.y.shape[2]))
         output = self.layer(h_r, u)
         memories = self.layer.start(h_b, x, incident), self.layer.start(h_r, u, output)
         priors = problem.h_r_prior, problem.h_b_prior
@@ -80,7 +75,12 @@ class TrainingBiGAMP(Receiver):
         )
 
     def _step(self, problem: Problem, state: _TrainingState, control: Control) -> _TrainingState:
-        layer, damping, x, phases = self.layer, control.damping, _symbols(problem), _slot_phases(problem)
+        layer, damping, x, phases = (
+            self.layer,
+            control.damping,
+            _symbols(problem),
+            slot_phases(problem.phases, problem.y.shape[2]),
+        )
         precision = state.noise_var.reciprocal()
         second = layer.backward_step(
             state.h_r, state.u, state.output, Message(precision, precision * problem.y), state.second, damping

@@ -15,7 +15,7 @@ from rismp_torch.priors.base import standard_normal
 from rismp_torch.scenario.channels import Channel
 from rismp_torch.scenario.system import System
 from rismp_torch.sizes import Sizes
-from rismp_torch.tensors import join_blocks, power, split_blocks
+from rismp_torch.tensors import join_blocks, other_slots, power, split_blocks
 
 
 class _Stream(IntEnum):
@@ -55,7 +55,7 @@ class Truth:
     @property
     def data_slots(self) -> list[int]:
         """The slots that hold no pilot."""
-        return sorted(set(range(self.x.shape[-1])) - set(self.pilot_slots))
+        return other_slots(self.pilot_slots, self.x.shape[-1])
 
 
 def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
