@@ -9,7 +9,7 @@ import torch
 
 from benchmarks import cases, command
 from benchmarks.measure import in_new_process, unit_seconds
-from rismp_torch.inputs import resolve_device
+from rismp_torch.numerics.devices import resolve_device
 
 Rows = Iterator[tuple[str, cases.Row]]
 _SCHEDULE = {"users": 4, "slots": 1024, "pilots": 128, "phase_blocks": 64, "known_rows": 0}

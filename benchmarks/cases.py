@@ -11,8 +11,8 @@ from benchmarks.measure import Shares, held_bytes, peak_bytes, seconds, timed
 from benchmarks.reference import Reference
 from rismp_torch.evaluation.experiment import Experiment
 from rismp_torch.evaluation.settings import Settings
-from rismp_torch.evaluation.statistics import decibels
 from rismp_torch.receivers import BAMP, Control
+from rismp_torch.results.statistics import decibels
 
 Row = dict[str, Any]
 

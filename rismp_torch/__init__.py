@@ -4,8 +4,8 @@ from importlib.metadata import version
 
 from rismp_torch.api import estimate, estimate_known_rows
 from rismp_torch.errors import InputError, SetupWarning
-from rismp_torch.identifiability import Identifiability, identify
 from rismp_torch.problem import Estimate, Problem, Solution, Status
+from rismp_torch.problem.identifiability import Identifiability, identify
 
 __version__ = version("rismp-torch")
 __all__ = [

@@ -1,7 +1,6 @@
 """The plain functions in front of the receivers."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -10,43 +9,19 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rismp_torch.errors import InputError, SetupWarning
-from rismp_torch.identifiability import assess, observed_limits
-from rismp_torch.inputs import Frames, check_densities, check_frames, check_switch, real_dtype
-from rismp_torch.normalise import channel_prior, normalise
+from rismp_torch.numerics.devices import real_dtype
+from rismp_torch.numerics.memory import require_memory
 from rismp_torch.priors import Constellation, Prior
-from rismp_torch.priors.constellation import signal_prior
-from rismp_torch.problem import Estimate, Problem, Status
-from rismp_torch.receivers import ParafacLS, Receiver
+from rismp_torch.problem import Estimate, Status
+from rismp_torch.problem.identifiability import assess, observed_limits
+from rismp_torch.problem.inputs import Frames, check_densities, check_frames
+from rismp_torch.problem.prepare import ChannelPrior, Density, prepare
+from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.registry import make_receiver, resolve_name
-from rismp_torch.receivers.training import TrainingBiGAMP
-from rismp_torch.sizes import require_memory
-from rismp_torch.tensors import abs2, widen
+from rismp_torch.receivers.training import ROW_METHODS, rows_from_training
 
 Array: TypeAlias = Tensor | ArrayLike
-Density: TypeAlias = float | Sequence[float] | None
-ChannelPrior: TypeAlias = str | Prior | tuple[str | Prior, str | Prior]
-
-ROW_METHODS: dict[str, type[Receiver]] = {"parafac": ParafacLS, "bigamp": TrainingBiGAMP}
-
-
-def prepare(
-    frames: Frames,
-    density: Density,
-    signal: str | Prior,
-    prior: ChannelPrior,
-    direct_path: bool,
-    precision: str | torch.dtype,
-) -> Problem:
-    """Return the normalised problem for checked ``frames``; the other arguments are `estimate`'s."""
-    kinds = prior if isinstance(prior, tuple | list) else (prior, prior)
-    if len(kinds) != 2:
-        raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
-    h_r_prior, h_b_prior = map(channel_prior, kinds, check_densities(density))
-    x_prior = signal if isinstance(signal, Prior) else signal_prior(str(signal))
-    return normalise(
-        frames, x_prior, h_r_prior, h_b_prior, check_switch("direct_path", direct_path), real_dtype(precision)
-    )
 
 
 def _require_memory(frames: Frames, precision: str | torch.dtype) -> None:
@@ -117,17 +92,6 @@ def estimate(
     return replace(
         found, **{name: _unflatten(value, frames) for name, value in vars(found).items() if value is not None}
     )
-
-
-def rows_from_training(problem: Problem, method: str) -> tuple[Tensor, Tensor, Tensor]:
-    """Return Hr (B, Kp, N) with columns of unit power, its error variance, and each frame's `Status`."""
-    found: Estimate = ROW_METHODS[method]()(problem)
-    if found.h_r is None or found.h_r_var is None:
-        raise InputError("phases must hold at least two settings for a training phase")
-    # Each column's scale is free, and the joint receivers expect columns of like power.
-    rows, var = widen(found.h_r), widen(found.h_r_var)
-    column_power = (abs2(rows) + var).mean(-2, keepdim=True).clamp_min(torch.finfo(var.dtype).tiny)
-    return rows * column_power.rsqrt(), var / column_power, found.status
 
 
 def estimate_known_rows(

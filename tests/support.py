@@ -8,13 +8,14 @@ import torch
 
 from rismp_torch.evaluation.experiment import Experiment
 from rismp_torch.evaluation.settings import Settings
-from rismp_torch.evaluation.statistics import summarise
+from rismp_torch.results.statistics import summarise
 
 ROOT = Path(__file__).parents[1]
 CPU = torch.device("cpu")
 SMALL = {"antennas": 160, "slots": 64, "elements": 64, "users": 32, "pilots": 32, "known_rows": 48}
 TINY = {"antennas": 24, "slots": 16, "elements": 8, "users": 6, "pilots": 8, "known_rows": 12}
 SCHEDULE = {"users": 4, "slots": 1024, "pilots": 128, "phase_blocks": 64, "known_rows": 0}
+DENSE = {"antennas": 12, "elements": 8, "users": 3, "slots": 256, "pilots": 32, "phase_blocks": 16, "known_rows": 0}
 CANYON = {"name": "file", "h_r": "street_canyon", "equal_power": True}
 RECEIVERS = ("bvamp", "butamp", "bamp", "bigamp_ls", "ls", "scheduled_em", "parafac_ls")
 

@@ -14,8 +14,8 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 import rismp_torch
-from rismp_torch.evaluation.statistics import FIGURES
-from rismp_torch.io.table import COUNTS
+from rismp_torch.results.statistics import FIGURES
+from rismp_torch.results.table import COUNTS
 from tests.support import ROOT, read_rows
 
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -9,12 +9,13 @@ from rismp_torch.api import estimate
 from rismp_torch.cli.common import one_line_errors, plain, say, start
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.settings import Signal
-from rismp_torch.inputs import as_tensor, resolve_device
-from rismp_torch.io.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
-from rismp_torch.io.frames import ARRAYS, read_frames
+from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
+from rismp_torch.files.frames import ARRAYS, read_frames
+from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.problem import Estimate, Status
+from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.receivers.registry import make_receiver
-from rismp_torch.validation import Group, Number
+from rismp_torch.scenario.validation import Group, Number
 
 
 class EstimateSettings(Group):

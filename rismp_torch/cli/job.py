@@ -15,10 +15,10 @@ from rismp_torch.evaluation.experiment import Experiment, flatten
 from rismp_torch.evaluation.resources import Machine
 from rismp_torch.evaluation.runner import Runner, plan_batches
 from rismp_torch.evaluation.settings import RUN_KEYS, Settings
-from rismp_torch.evaluation.statistics import StopRule
-from rismp_torch.io.board import write_convergence
-from rismp_torch.io.store import Job, JobStore, Trial
-from rismp_torch.io.table import text
+from rismp_torch.evaluation.stopping import StopRule
+from rismp_torch.results.board import write_convergence
+from rismp_torch.results.store import Job, JobStore, Trial
+from rismp_torch.results.table import text
 
 
 @dataclass

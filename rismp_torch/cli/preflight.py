@@ -18,9 +18,9 @@ from rismp_torch.evaluation.experiment import Experiment
 from rismp_torch.evaluation.resources import Machine
 from rismp_torch.evaluation.runner import plan_batches
 from rismp_torch.evaluation.settings import Settings
-from rismp_torch.inputs import resolve_device
-from rismp_torch.io.plots import check_panels
-from rismp_torch.io.store import claim_folder
+from rismp_torch.numerics.devices import resolve_device
+from rismp_torch.results.plots import check_panels
+from rismp_torch.results.store import claim_folder
 
 SWEEP = Sweep()
 """This process's sweep. Hydra builds the callback itself, so the command cannot hand it one."""

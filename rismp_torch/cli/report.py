@@ -8,10 +8,10 @@ from omegaconf import DictConfig
 from rismp_torch.cli.common import one_line_errors, plain, say, start
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.settings import Plot
-from rismp_torch.io.board import write_sweep
-from rismp_torch.io.plots import write_plot
-from rismp_torch.io.table import Results, print_table, read_results, write_csv
-from rismp_torch.validation import Group
+from rismp_torch.results.board import write_sweep
+from rismp_torch.results.plots import write_plot
+from rismp_torch.results.table import Results, print_table, read_results, write_csv
+from rismp_torch.scenario.validation import Group
 
 
 class ReportSettings(Group):

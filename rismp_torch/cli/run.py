@@ -15,8 +15,8 @@ from rismp_torch.cli.preflight import SWEEP
 from rismp_torch.cli.report import report
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.settings import Plot
-from rismp_torch.io.store import JobStore
-from rismp_torch.io.table import read_results
+from rismp_torch.results.store import JobStore
+from rismp_torch.results.table import read_results
 
 
 def _finish(sweep: Sweep, folder: Path) -> bool:

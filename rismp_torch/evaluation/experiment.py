@@ -9,23 +9,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.api import prepare, rows_from_training
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.metrics import Guess, score, self_report
 from rismp_torch.evaluation.references import support_bound, true_channel_lmmse
 from rismp_torch.evaluation.settings import RUN_KEYS, Settings
-from rismp_torch.identifiability import Identifiability, assess, observed_limits
-from rismp_torch.inputs import Frames, real_dtype
-from rismp_torch.lookup import find_class
+from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.priors import Constellation
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem import Estimate, Problem
+from rismp_torch.problem.identifiability import Identifiability, assess, observed_limits
+from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.lookup import find_class
+from rismp_torch.problem.prepare import prepare
+from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress, Receiver
 from rismp_torch.receivers.registry import default_settings, make_receiver, resolve_name
+from rismp_torch.receivers.training import rows_from_training
 from rismp_torch.scenario.channels import Channel, GeometricChannel, RayleighChannel, SparseChannel
 from rismp_torch.scenario.files import FileChannel, digest
 from rismp_torch.scenario.trials import Scenario, Truth
-from rismp_torch.sizes import Sizes
 
 CHANNELS: dict[str, type[Channel]] = {
     "sparse": SparseChannel,

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rismp_torch.numerics.tensors import abs2, frame_sum, widen
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Estimate
 from rismp_torch.scenario.trials import Truth
-from rismp_torch.tensors import abs2, frame_sum, widen
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from rismp_torch.evaluation.metrics import Guess
-from rismp_torch.linalg import conjugate_gradient
+from rismp_torch.numerics.linalg import conjugate_gradient
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, rms, slot_phases
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.baselines import detect_linearly
 from rismp_torch.scenario.trials import Truth, effective_channel
-from rismp_torch.tensors import abs2, frame_sum, positive, rms, slot_phases
 
 _MAX_STEPS, _TOLERANCE = 1000, 1e-4
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import filelock
 import torch
 
-from rismp_torch.inputs import resolve_device
+from rismp_torch.numerics.devices import resolve_device
 
 
 @dataclass(frozen=True)

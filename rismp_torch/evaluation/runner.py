@@ -10,9 +10,9 @@ import torch
 
 from rismp_torch.evaluation.convergence import Convergence
 from rismp_torch.evaluation.experiment import Batch, Experiment
+from rismp_torch.numerics.memory import free_memory, require_memory
 from rismp_torch.receivers import Progress
 from rismp_torch.scenario.trials import Truth
-from rismp_torch.sizes import free_memory, require_memory
 
 _MAX_WORKERS = 8  # The workers share Python's interpreter lock, so further threads go to torch instead.
 _CUDA_WORKERS = 4  # One batch is on the GPU while the others are drawn or scored.

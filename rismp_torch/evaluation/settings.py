@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from rismp_torch.scenario.system import System
-from rismp_torch.validation import Count, Decibels, Group, Number, Whole
+from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 
 RUN_KEYS = ("trials", "batch_size", "device", "threads", "stop", "log", "plot")
 """The settings that do not change what a trial gives, and so may differ when a run is resumed."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from rismp_torch.numerics.tensors import abs2, damp
 from rismp_torch.priors import Belief, Message
-from rismp_torch.tensors import abs2, damp
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from rismp_torch.layers.linear import column_step
 from rismp_torch.layers.vamp import Block, exchange
+from rismp_torch.numerics.tensors import frame_mean
 from rismp_torch.priors import Belief, Constellation, Message, Prior
-from rismp_torch.tensors import frame_mean
 
 _MAX_EXACT_BITS = 8
 _EP_ROUNDS, _EP_DAMPING = 8, 0.5

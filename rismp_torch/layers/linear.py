@@ -13,9 +13,9 @@ from torch import Tensor
 
 from rismp_torch.layers.rows import singular_basis
 from rismp_torch.layers.vamp import Cavity, Fit, LinearStep
-from rismp_torch.linalg import add_diagonal, diagonal, eigh, inverse, trace
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, trace
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive, real_inner
 from rismp_torch.priors import Prior
-from rismp_torch.tensors import abs2, frame_mean, positive, real_inner
 
 _MIN_WEIGHT = 0.02  # Of the mean; an element that nothing reaches must not be scaled up without limit.
 

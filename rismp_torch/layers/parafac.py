@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.linalg import add_diagonal, conjugate_gradient, diagonal, eigh
+from rismp_torch.numerics.linalg import add_diagonal, conjugate_gradient, diagonal, eigh
+from rismp_torch.numerics.tensors import abs2, join_blocks, positive, split_blocks
 from rismp_torch.priors import Belief
-from rismp_torch.tensors import abs2, join_blocks, positive, split_blocks
 
 _CG_STEPS = 5
 

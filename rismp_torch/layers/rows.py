@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.linalg import eigh
+from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive
 from rismp_torch.priors import Belief, Message, Prior
-from rismp_torch.tensors import abs2, damp, frame_mean, positive
 
 _PRIOR_WEIGHT = 4.0
 _MIN_WEIGHT = 0.02  # Of the mean; an element that no user reaches must not be scaled up without limit.

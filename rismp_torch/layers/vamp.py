@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from rismp_torch.numerics.tensors import damp, frame_mean, positive
 from rismp_torch.priors import Belief, Message, Prior
-from rismp_torch.tensors import damp, frame_mean, positive
 
 # These keep both precisions of an exchange positive and finite.
 _LEAST = 1e-7

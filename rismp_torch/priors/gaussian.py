@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive
 from rismp_torch.priors.base import Belief, Message, Prior, per_frame, standard_normal
-from rismp_torch.tensors import abs2, frame_mean, positive
 
 _MIN_WEIGHT = 1e-4  # EM cannot revive a component whose weight has reached 0.
 _MIN_VARIANCE = 1e-8

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.inputs import check_count, check_share, check_switch
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
-from rismp_torch.linalg import add_diagonal, cholesky
+from rismp_torch.numerics.linalg import add_diagonal, cholesky
+from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, relative_change
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.checks import check_count, check_share, check_switch
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
     flat_belief,
@@ -20,7 +21,6 @@ from rismp_torch.receivers.known_rows import (
     start_rows,
 )
 from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.tensors import abs2, damp, frame_mean, positive, power, relative_change
 
 # These were tuned on seed 1000; docs/algorithms.md gives the reasons.
 _START_TOLERANCE, _TOLERANCE = 2e-2, 8e-3

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.normalise import restore
 from rismp_torch.problem import Estimate, Problem, Solution, Status
+from rismp_torch.problem.normalise import restore
 from rismp_torch.receivers.loop import Stage, run_stage
 
 

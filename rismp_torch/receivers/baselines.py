@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.inputs import check_switch
-from rismp_torch.linalg import add_diagonal, diagonal, pseudo_inverse
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, pseudo_inverse
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, widen
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.checks import check_switch
 from rismp_torch.receivers.bamp import BAMP, TwoLayerState
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.scheduled import ScheduledEM, ScheduledState
-from rismp_torch.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, widen
 
 
 def detect_linearly(problem: Problem, channel: Tensor, noise_var: Tensor, lmmse: bool) -> tuple[Belief, Message]:

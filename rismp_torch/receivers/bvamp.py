@@ -6,17 +6,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from rismp_torch.inputs import check_count, check_share
 from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep, column_step
 from rismp_torch.layers.rows import element_weights
 from rismp_torch.layers.vamp import exchange
-from rismp_torch.linalg import cholesky, gram_matrix, trace
+from rismp_torch.numerics.linalg import cholesky, gram_matrix, trace
+from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, real_inner, relative_change
 from rismp_torch.priors import Belief, KnownEntries
 from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.checks import check_count, check_share
 from rismp_torch.receivers.bvamp_state import BVAMPState, Curvature, RowMoments, add_rows, start
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Control, Stage
-from rismp_torch.tensors import abs2, damp, frame_mean, positive, power, real_inner, relative_change
 
 # These were tuned on seeds from 1000 up; docs/algorithms.md gives the reasons.
 _DAMPING, _SEARCH_DAMPING, _SETTLE_DAMPING = 0.85, 0.5, 0.55

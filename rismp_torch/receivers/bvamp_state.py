@@ -7,12 +7,12 @@ from torch import Tensor
 
 from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.layers.vamp import Block
-from rismp_torch.linalg import add_diagonal
+from rismp_torch.numerics.linalg import add_diagonal
+from rismp_torch.numerics.tensors import frame_mean, map_frames, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.known_rows import flat_belief, q_prior, start_rows
 from rismp_torch.receivers.loop import State
-from rismp_torch.tensors import frame_mean, map_frames, power, real_inner
 
 
 @dataclass(frozen=True)

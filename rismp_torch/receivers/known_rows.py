@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior, SideInformation
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.tensors import abs2, positive
 
 
 def flat_belief(like: Tensor, rows: int, columns: int) -> Belief:

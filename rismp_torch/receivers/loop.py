@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rismp_torch.numerics.tensors import choose_frames, frame_tensors, join_frames, power, take_frames
 from rismp_torch.problem import Problem, Status
-from rismp_torch.tensors import choose_frames, frame_tensors, join_frames, power, take_frames
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1
 _CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02

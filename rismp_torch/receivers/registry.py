@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rismp_torch.errors import InputError
-from rismp_torch.lookup import find_class
+from rismp_torch.problem.lookup import find_class
 from rismp_torch.receivers import BAMP, BUTAMP, BVAMP, BiGAMPLS, LeastSquares, ParafacLS, Receiver, ScheduledEM
 
 RECEIVERS: dict[str, type[Receiver]] = {

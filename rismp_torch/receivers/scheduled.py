@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
-from rismp_torch.inputs import check_count, check_switch
 from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.parafac import (
     BlockMoments,
@@ -20,13 +19,8 @@ from rismp_torch.layers.parafac import (
     matched_start,
     times_blocks,
 )
-from rismp_torch.linalg import add_diagonal, diagonal, eigh
-from rismp_torch.priors import Belief, Message
-from rismp_torch.problem import Problem, Solution
-from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.known_rows import flat_belief, no_message
-from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.tensors import (
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh
+from rismp_torch.numerics.tensors import (
     abs2,
     frame_mean,
     frame_sum,
@@ -37,6 +31,12 @@ from rismp_torch.tensors import (
     relative_change,
     split_blocks,
 )
+from rismp_torch.priors import Belief, Message
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.receivers.base import Receiver
+from rismp_torch.receivers.known_rows import flat_belief, no_message
+from rismp_torch.receivers.loop import Control, Stage, State
 
 _WARM_UP = 3  # Iterations before the priors are learned: a first guess would silence whatever it has missed.
 _MIN_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be silent can still come back.

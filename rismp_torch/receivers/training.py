@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.inputs import check_count
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.parafac import BlockMoments, feeds, matched_start, times_blocks
+from rismp_torch.numerics.tensors import abs2, power, relative_change, slot_phases, split_blocks, widen
 from rismp_torch.priors import Belief, Message, Prior
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem import Estimate, Problem, Solution
+from rismp_torch.problem.checks import check_count
 from rismp_torch.receivers.bamp import learn_noise
 from rismp_torch.receivers.base import Receiver
+from rismp_torch.receivers.baselines import ParafacLS
 from rismp_torch.receivers.known_rows import no_message
 from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.tensors import abs2, power, relative_change, slot_phases, split_blocks
 
 _START_SHARE = 0.3  # Of each hop's power, that the matched-filter guess is credited with.
 
@@ -112,3 +113,17 @@ class TrainingBiGAMP(Receiver):
         channel = times_blocks(state.h_r.mean, feeds(problem.phases, state.h_b.mean, None))
         no_data = no_message(problem.y, problem.pilots.shape[1], 0)
         return Solution(_symbols(problem), channel, state.noise_var, no_data, state.h_b, state.h_r)
+
+
+ROW_METHODS: dict[str, type[Receiver]] = {"parafac": ParafacLS, "bigamp": TrainingBiGAMP}
+
+
+def rows_from_training(problem: Problem, method: str) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Hr (B, Kp, N) with columns of unit power, its error variance, and each frame's `Status`."""
+    found: Estimate = ROW_METHODS[method]()(problem)
+    if found.h_r is None or found.h_r_var is None:
+        raise InputError("phases must hold at least two settings for a training phase")
+    # Each column's scale is free, and the joint receivers expect columns of like power.
+    rows, var = widen(found.h_r), widen(found.h_r_var)
+    column_power = (abs2(rows) + var).mean(-2, keepdim=True).clamp_min(torch.finfo(var.dtype).tiny)
+    return rows * column_power.rsqrt(), var / column_power, found.status

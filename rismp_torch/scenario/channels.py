@@ -8,12 +8,12 @@ from pydantic import Field
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.inputs import check_densities
+from rismp_torch.numerics.beams import array_response, to_beam_domain
 from rismp_torch.priors import BernoulliGaussian
 from rismp_torch.priors.base import standard_normal
-from rismp_torch.scenario.beams import array_response, to_beam_domain
-from rismp_torch.sizes import Sizes
-from rismp_torch.validation import Count, Group, Number
+from rismp_torch.problem.inputs import check_densities
+from rismp_torch.problem.sizes import Sizes
+from rismp_torch.scenario.validation import Count, Group, Number
 
 Correlation = Annotated[Number, Field(ge=0, lt=1)]
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.inputs import as_tensor, check_densities
-from rismp_torch.io.arrays import load_array, split_source
+from rismp_torch.files.arrays import load_array, split_source
+from rismp_torch.numerics.tensors import abs2, widen
+from rismp_torch.problem.inputs import as_tensor, check_densities
+from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel
-from rismp_torch.sizes import Sizes
-from rismp_torch.tensors import abs2, widen
 
 _SHIPPED = {"street_canyon": Path(__file__).parents[1] / "data" / "street_canyon.npz"}
 _LETTERS = "b realization, k antenna, n element, m user"

@@ -10,11 +10,11 @@ from pydantic import Field
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.inputs import as_tensor
-from rismp_torch.io.arrays import load_array
-from rismp_torch.sizes import Sizes
-from rismp_torch.tensors import widen
-from rismp_torch.validation import Count, Decibels, Group, Whole
+from rismp_torch.files.arrays import load_array
+from rismp_torch.numerics.tensors import widen
+from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.sizes import Sizes
+from rismp_torch.scenario.validation import Count, Decibels, Group, Whole
 
 _PAPER = {"antennas": 500, "elements": 200, "users": 100}
 

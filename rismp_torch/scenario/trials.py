@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.inputs import as_tensor
+from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
+from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel
 from rismp_torch.scenario.system import System
-from rismp_torch.sizes import Sizes
-from rismp_torch.tensors import join_blocks, other_slots, power, split_blocks
 
 
 class _Stream(IntEnum):

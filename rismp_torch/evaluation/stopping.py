@@ -1,0 +1,35 @@
+"""The rule for ending a point early."""
+
+from collections.abc import Mapping
+
+from rismp_torch.evaluation.settings import Stop
+from rismp_torch.results.statistics import ERRORS, Trials, summarise
+
+
+def _precise_enough(trials: Trials, stop: Stop) -> bool:
+    """Tell whether ``trials`` meet every target of ``stop`` that applies to them; False if none does."""
+    figures, met = summarise(trials), []
+    if stop.bit_errors is not None and "bit_errors" in figures:
+        met.append(figures["bit_errors"] >= stop.bit_errors)
+    if stop.interval_db is not None:
+        # With a constellation, X's NMSE comes from rare symbol errors, which the other target is for.
+        names = [name for name in ERRORS if f"nmse_{name}_db" in figures and not (name == "x" and "ber" in figures)]
+        met += [figures[f"nmse_{name}_db_high"] - figures[f"nmse_{name}_db_low"] <= stop.interval_db for name in names]
+    return bool(met) and all(met)
+
+
+class StopRule:
+    """Looks at the first trials in steps of a tenth, so that where a point stops does not depend on its batches."""
+
+    def __init__(self, stop: Stop, cap: int) -> None:
+        self.stop, self.cap = stop, cap
+        self.count = cap if stop.interval_db is None and stop.bit_errors is None else stop.min_trials
+
+    def needed(self, done: Mapping[int, Mapping[str, float]]) -> int:
+        """Return how many trials the point needs, as far as those ``done``, by index, can tell."""
+        while self.count < self.cap and len(done) >= self.count and all(index in done for index in range(self.count)):
+            if _precise_enough([done[index] for index in range(self.count)], self.stop):
+                self.cap = self.count
+            else:
+                self.count += max(self.count // 10, 1)
+        return self.cap

@@ -1,0 +1,98 @@
+"""Reading arrays from the files that people save, and writing .npz and .mat."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from rismp_torch.errors import InputError
+from rismp_torch.files.atomic import atomic_write
+from rismp_torch.files.formats import BYTES_PER_ENTRY, entries, list_variables
+from rismp_torch.numerics.memory import require_memory
+
+OUTPUT_SUFFIXES = (".npz", ".mat")
+_MAX_LISTED = 30
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError:
+        raise InputError(f"{path} cannot be read: permission denied") from None
+    # Five libraries parse these files, and each has its own set of errors for a broken one.
+    except Exception as error:
+        raise InputError(f"{path} is cut off or damaged: {error or type(error).__name__}") from None
+
+
+class ArrayFile:
+    """A .npz, .npy, .mat (v5 or v7.3), HDF5 or .pt file, whose variables are read on demand."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        if not self.path.is_file():
+            raise InputError(f"{self.path} {'is a folder, not a file' if self.path.is_dir() else 'does not exist'}")
+        with _reading(self.path):
+            self.variables = list_variables(self.path)
+
+    def contents(self) -> str:
+        """List the variables and their shapes, on one line."""
+        shown = [
+            f"{name or 'one array'} {'(text)' if variable.is_text else tuple(map(int, variable.shape))}"
+            for name, variable in self.variables.items()
+        ]
+        more = f" and {len(shown) - _MAX_LISTED} more" if len(shown) > _MAX_LISTED else ""
+        return f"{self.path} holds {', '.join(shown[:_MAX_LISTED]) or 'no arrays'}{more}"
+
+    def read(self, name: str) -> np.ndarray:
+        """Return the variable at the dotted path ``name``, with its axes as its author saw them."""
+        name = name if name in self.variables else name.strip("/").replace("/", ".")
+        if name not in self.variables:
+            raise InputError(f"there is no array {name!r}: {self.contents()}")
+        variable = self.variables[name]
+        require_memory(
+            BYTES_PER_ENTRY * entries(variable), f"reading {name or 'the array'} {variable.shape} from {self.path}"
+        )
+        with _reading(self.path):
+            return variable.read()
+
+
+def split_source(source: str) -> tuple[str, str | None]:
+    """Split ``FILE`` or ``FILE:VARIABLE``. A file's name may itself hold a colon."""
+    path, colon, name = source.rpartition(":")
+    windows_drive = len(path) == 1 and name.startswith(("\\", "/"))
+    if not colon or windows_drive or Path(source).expanduser().exists():
+        return source, None
+    return path, name
+
+
+def load_array(key: str, source: str) -> np.ndarray:
+    """Read ``FILE:VARIABLE`` for the setting ``key``.
+
+    Without a variable, take the file's only array, or the one named as the key's last part. Never guess.
+    """
+    path, name = split_source(source)
+    try:
+        file = ArrayFile(path)
+        if name is None:
+            numeric = [found for found, variable in file.variables.items() if not variable.is_text]
+            name = numeric[0] if len(numeric) == 1 else key.rpartition(".")[2]
+            if name not in numeric:
+                raise InputError(f"{file.contents()}; name the variable, as {key}=FILE:VARIABLE")
+        return file.read(name)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write ``arrays`` as .npz or MATLAB v5, by the suffix of ``path``."""
+    with atomic_write(path) as file:
+        if path.suffix.lower() == ".mat":
+            scipy.io.savemat(file, dict(arrays))
+        else:
+            np.savez(file, **arrays)

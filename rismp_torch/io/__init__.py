@@ -1,1 +1,0 @@
-"""Array files, stored results, tables, plots and TensorBoard."""

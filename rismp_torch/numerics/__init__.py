@@ -1,0 +1,1 @@
+"""Tensors, batched linear algebra and array responses."""

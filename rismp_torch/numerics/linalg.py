@@ -1,0 +1,99 @@
+"""Batched linear algebra in which one bad frame cannot stop, or silently pass, the others."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.tensors import frame_sum, positive
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """Return the real diagonal (..., n) of a Hermitian (..., n, n)."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def trace(matrix: Tensor) -> Tensor:
+    """Return the trace (..., 1, 1) of a Hermitian (..., n, n)."""
+    return diagonal(matrix).sum(-1)[..., None, None]
+
+
+def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
+    """Return ``matrix`` (..., n, n) plus ``values`` (broadcast to (..., n)) on its diagonal."""
+    result = matrix.clone()
+    result.diagonal(dim1=-2, dim2=-1).add_(values)
+    return result
+
+
+def gram_matrix(tall: Tensor) -> Tensor:
+    """Return ``tall``ᴴ ``tall`` (..., n, n). One quarter follows by symmetry, which torch's products do not use."""
+    half, adjoint = tall.shape[-1] // 2, tall.mH.resolve_conj()
+    upper, corner = adjoint[..., :half, :] @ tall, adjoint[..., half:, :] @ tall[..., half:]
+    return torch.cat([upper, torch.cat([upper[..., half:].mH, corner], -1)], -2)
+
+
+def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Factor a positive semidefinite (..., n, n) into ascending eigenvalues (..., n) and vectors (..., n, n).
+
+    torch raises for the whole batch on one NaN matrix. Here that frame alone gets NaN eigenvalues.
+    """
+    scale = positive(diagonal(gram).mean(-1, keepdim=True))
+    scaled = gram * scale.reciprocal()[..., None]
+    finite = (scaled.sum((-2, -1))[..., None] + scale).isfinite()
+    values, vectors = torch.linalg.eigh(torch.where(finite[..., None], scaled, 0))
+    return torch.where(finite, values.clamp_min(0) * scale, torch.nan), vectors
+
+
+def cholesky(gram: Tensor) -> Tensor:
+    """Return L with L Lᴴ = ``gram`` (..., n, n), loaded just enough to be definite; NaN where that fails."""
+    entries = diagonal(gram)
+    rounding = torch.finfo(entries.dtype).eps * gram.shape[-1] ** 0.5 * 4
+    load = positive(rounding * (entries + rounding * entries.mean(-1, keepdim=True)))
+    factor, info = torch.linalg.cholesky_ex(add_diagonal(gram, load))
+    return torch.where((info == 0)[..., None, None], factor, torch.nan)
+
+
+def inverse(gram: Tensor) -> Tensor:
+    """Invert a positive definite (..., n, n), without waiting for the host on CUDA."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    root = torch.linalg.solve_triangular(cholesky(gram), identity.expand_as(gram), upper=False)
+    return root.mH @ root
+
+
+def pseudo_inverse(gram: Tensor) -> Tensor:
+    """Invert a positive semidefinite (..., n, n) on its numerical range."""
+    values, vectors = eigh(gram)
+    null = values <= values[..., -1:] * torch.finfo(values.dtype).eps * 4
+    return (vectors * torch.where(null, 0, values.reciprocal())[..., None, :]) @ vectors.mH
+
+
+def conjugate_gradient(
+    apply: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    target: Tensor,
+    steps: int,
+    tolerance: float | None = None,
+) -> Tensor:
+    """Solve ``apply(x) = target`` (B, ...) for each frame's own definite operator, starting from zero.
+
+    With a ``tolerance`` on the relative residual it may end early, at the price of one host read per step.
+    """
+
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        return frame_sum((a.conj() * b).real).view(-1, *[1] * (target.ndim - 1))
+
+    solution, residual = torch.zeros_like(target), target
+    direction = precondition(residual)
+    size = inner(residual, direction)
+    solved = size * (tolerance or torch.finfo(size.dtype).eps) ** 2
+    for _ in range(steps):
+        if tolerance is not None and (size <= solved).all():
+            break
+        image = apply(direction)
+        # Past the rounding level the recurrences only amplify noise.
+        length = torch.where(size <= solved, 0, size / positive(inner(direction, image)))
+        solution, residual = solution + length * direction, residual - length * image
+        preconditioned = precondition(residual)
+        size, previous = inner(residual, preconditioned), size
+        direction = preconditioned + (size / positive(previous)) * direction
+    return solution

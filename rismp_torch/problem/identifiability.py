@@ -1,0 +1,199 @@
+"""What a setup can identify, and what to change where it cannot.
+
+The conditions count equations and ranks. They are necessary ones: close to a limit, estimates are poor.
+"""
+
+from dataclasses import dataclass
+
+import torch
+
+from rismp_torch.errors import InputError
+from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.tensors import abs2, positive
+from rismp_torch.priors.constellation import signal_prior
+from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.inputs import check_densities
+from rismp_torch.problem.sizes import Sizes
+from rismp_torch.problem.types import Problem
+
+_USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
+_WEAK_MODE = 0.01  # Of the strongest. Where all modes are alike, the limit is the SNR and not the channel.
+
+
+@dataclass(frozen=True)
+class Identifiability:
+    """What can be had from a setup. ``limits`` gives the reason for each lack, and what to change.
+
+    Attributes:
+        data: X.
+        effective_channel: Hr Φ Hb for the phases that were used.
+        cascaded_channel: ``h_r[k, n] * h_b[n, m]``, which is both hops up to one scale per element.
+        hops: Hr and Hb themselves.
+    """
+
+    data: bool
+    effective_channel: bool
+    cascaded_channel: bool
+    hops: bool
+    limits: tuple[str, ...]
+
+    def __str__(self) -> str:
+        names = {
+            "the data": self.data,
+            "Hr Phi Hb": self.effective_channel,
+            "the cascaded channel": self.cascaded_channel,
+            "the separate hops" if self.hops else "the hops up to a scale per element": self.cascaded_channel,
+        }
+        return "identifiable: " + (", ".join(name for name, found in names.items() if found) or "nothing")
+
+
+def _one_setting(sizes: Sizes, densities: tuple[float | None, float | None], direct_path: bool) -> list[str]:
+    """Return why one phase setting does not give the hops."""
+    if direct_path:
+        return [
+            "one phase setting cannot tell the direct path from the reflected one; switch the phases during the "
+            "frame (system.phase_blocks)"
+        ]
+    if sizes.known_rows == 0:
+        return [
+            "with one phase setting and no known rows, neither the hops nor the cascaded channel can be had, only "
+            "their product; switch the phases during the frame (system.phase_blocks) or give known rows"
+        ]
+    # A density that is still to be learned gets the benefit of the doubt.
+    h_r_unknowns, h_b_unknowns = ((density or 0) * sizes.elements for density in densities)
+    limits = []
+    if sizes.known_rows < h_b_unknowns:
+        limits.append(
+            f"{sizes.known_rows} known rows cannot determine a column of Hb with {h_b_unknowns:.0f} non-zero "
+            f"entries; give more known rows, or switch the phases during the frame"
+        )
+    if sizes.known_rows < sizes.antennas and sizes.users < h_r_unknowns:
+        limits.append(
+            f"{sizes.users} users cannot determine a row of Hr with {h_r_unknowns:.0f} non-zero entries; switch the "
+            f"phases during the frame (system.phase_blocks)"
+        )
+    return limits
+
+
+def _settings_needed(sizes: Sizes, direct_path: bool) -> int:
+    """Return the fewest phase settings that give as many equations as the hops have unknowns."""
+    k, m, n = sizes.antennas, sizes.users, sizes.elements
+    unknowns = n * (k - sizes.known_rows + m - (sizes.known_rows == 0)) + direct_path * k * m
+    per_block = min(m, sizes.slots // sizes.phase_blocks)
+    # Each hop's own least-squares problem needs its rank too.
+    return max(-(-unknowns // (k * per_block)), -(-n // per_block), -(-n // k))
+
+
+def assess(
+    sizes: Sizes, densities: tuple[float | None, float | None], discrete: bool, direct_path: bool
+) -> Identifiability:
+    """Return what ``sizes`` allow, for the densities of Hr and Hb and for ``discrete`` or Gaussian symbols."""
+    users, pilots, blocks = sizes.users, sizes.pilots, sizes.phase_blocks
+    if blocks == 1:
+        limits = _one_setting(sizes, densities, direct_path)
+    elif blocks < (needed := _settings_needed(sizes, direct_path)):
+        limits = [
+            f"{blocks} phase settings cannot determine the cascaded channel of {sizes.elements} elements; use at "
+            f"least {needed} (system.phase_blocks)"
+        ]
+    else:
+        limits = []
+    cascade = not limits
+    if blocks == 1:
+        # A sparse Hb under known rows stands in for pilots.
+        anchored = pilots >= users or (cascade and densities[1] != 1)
+        needed = users
+    else:
+        anchored = pilots >= users * blocks or (cascade and pilots >= users)
+        needed = users if cascade else users * blocks
+    if not anchored:
+        limits.append(
+            f"{pilots} pilots cannot tell {users} users apart in this setup; send at least {needed} (system.pilots)"
+        )
+    modes = sizes.antennas if direct_path else min(sizes.antennas, sizes.elements)
+    crowded = modes < users and pilots < sizes.slots
+    if crowded:
+        limits.append(
+            f"the channel has at most {modes} usable modes for {users} users, so "
+            + ("only the constellation tells their data apart" if discrete else "their data cannot be told apart")
+            + "; serve fewer users at once, or add antennas or elements"
+        )
+    cascade = cascade and anchored
+    return Identifiability(
+        anchored and (discrete or not crowded), anchored, cascade, cascade and sizes.known_rows > 0, tuple(limits)
+    )
+
+
+def identify(
+    *,
+    antennas: int,
+    slots: int,
+    elements: int,
+    users: int,
+    pilots: int,
+    known_rows: int = 0,
+    phase_blocks: int = 1,
+    density: float | tuple[float, float] | None = None,
+    signal: str = "gaussian",
+    direct_path: bool = False,
+) -> Identifiability:
+    """Say what a setup of these sizes can identify. The arguments are named as the ``system`` config keys."""
+    sizes = Sizes(antennas, slots, elements, users, pilots, known_rows, phase_blocks)
+    for name, size in vars(sizes).items():
+        check_count(name, size, least=int(name != "known_rows"))
+    for part, whole in (("pilots", "slots"), ("phase_blocks", "slots"), ("known_rows", "antennas")):
+        if getattr(sizes, part) > getattr(sizes, whole):
+            raise InputError(f"{part}={getattr(sizes, part)} is more than {whole}={getattr(sizes, whole)}")
+    return assess(sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path)
+
+
+def _schedule_limits(problem: Problem) -> list[str]:
+    phases = problem.phases[0]
+    if len(phases) == 1:
+        return []
+    if phases.shape[0] == phases.shape[1] and torch.equal(phases, phases.diagonal().diag()):
+        return [
+            f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if "
+            f"it is meant as the one matrix Phi, pass its diagonal"
+        ]
+    if problem.known_rows.shape[1]:
+        return []
+    columns = torch.cat([phases, torch.ones_like(phases[:, :1])], 1) if problem.direct_path else phases
+    columns = columns * positive(abs2(columns).sum(0)).rsqrt()
+    twins = (abs2(columns.mH @ columns).triu(1) > 1 - 1e-5).nonzero()
+    if not len(twins):
+        return []
+    first, second = twins[0].tolist()
+    other = "the direct path" if second == phases.shape[1] else f"element {second}"
+    return [
+        f"element {first} and {other} keep the same relative phase in all settings, so their channels cannot be told "
+        f"apart; use more settings or other phases"
+    ]
+
+
+def _mode_limits(problem: Problem) -> list[str]:
+    sizes, y = problem.sizes, problem.y
+    sparse_on_known_rows = sizes.phase_blocks == 1 and sizes.known_rows and not problem.h_r_prior.is_gaussian
+    # With few users the count is cheap. With many, a sparse channel that can be identified has full rank.
+    if (
+        (sparse_on_known_rows and sizes.users > 16)
+        or not problem.data_slots
+        or sizes.users > min(sizes.antennas, sizes.elements, sizes.slots)
+    ):
+        return []
+    powers = eigh(y @ y.mH if sizes.antennas <= sizes.slots else y.mH @ y)[0] / sizes.slots
+    noise = problem.noise_var[:, 0]
+    edge = noise * (1 + (sizes.antennas / sizes.slots) ** 0.5) ** 2
+    usable = (powers > edge + _USABLE_SNR * noise) | (powers > _WEAK_MODE * powers[:, -1:])
+    if (modes := int(usable.sum(-1).min())) >= sizes.users:
+        return []
+    return [
+        f"y shows only {modes} usable modes for {sizes.users} users: a hop is nearly of low rank or some users are far "
+        "weaker than others, so expect symbol errors and less gain from the data; serve fewer users at once, "
+        "equalise their powers or raise the SNR"
+    ]
+
+
+def observed_limits(problem: Problem) -> list[str]:
+    """Return the limits that sizes do not show: the first frame's schedule, and the worst frame's modes."""
+    return _schedule_limits(problem) + _mode_limits(problem)

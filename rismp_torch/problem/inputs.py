@@ -1,0 +1,182 @@
+"""Turning what a caller passes into checked, batched tensors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.problem.sizes import Sizes
+
+_AXES = {
+    "y": "(..., K, T)",
+    "pilots": "(..., M, Tp)",
+    "phases": "(N,) or (..., P, N)",
+    "known_rows": "(..., Kp, N)",
+}
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The caller's arrays, in the caller's units and with the batch flattened to one axis B.
+
+    Attributes:
+        y, pilots, phases, known_rows: (B, K, T), (B, M, Tp), (B, P, N), (B, Kp, N).
+        known_rows_var: (B, Kp, N) or None.
+        noise_var: (B, 1, 1) or None.
+    """
+
+    y: Tensor
+    pilots: Tensor
+    phases: Tensor
+    known_rows: Tensor
+    known_rows_var: Tensor | None
+    noise_var: Tensor | None
+    pilot_slots: tuple[int, ...]
+    batch_shape: tuple[int, ...]
+
+    @property
+    def sizes(self) -> Sizes:
+        """The sizes of each frame."""
+        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows)
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """Return ``value`` as a finite floating-point tensor, without losing precision."""
+    if isinstance(value, Tensor):
+        tensor = value.detach().resolve_conj()
+        if tensor.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+            tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float64)
+    else:
+        try:
+            array = np.asarray(value)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{name} must be an array of numbers: {error}") from None
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{name} must be an array of numbers, not {type(value).__name__} of {array.dtype}")
+        wide = np.complex128 if array.dtype.kind == "c" else np.float64
+        # A copy: torch cannot share read-only, reversed or big-endian memory.
+        tensor = torch.from_numpy(array.astype(array.dtype if array.dtype in ("f4", "c8") else wide, order="C"))
+    # The sum is a cheap first test; it can overflow, so it alone proves nothing.
+    if not tensor.sum().isfinite() and (bad := int((~tensor.isfinite()).sum())):
+        raise InputError(f"{name} has non-finite values (NaN or Inf): {bad} of {tensor.numel()}")
+    return tensor.to(device)
+
+
+def _matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    tensor = as_tensor(name, value, device)
+    if name == "phases" and tensor.ndim == 1:
+        tensor = tensor[None]
+    if tensor.ndim < 2:
+        raise InputError(f"{name} must have shape {_AXES[name]}, not {tuple(tensor.shape)}")
+    may_be_empty = name == "known_rows" and tensor.shape[-2] == 0
+    if tensor.numel() == 0 and not may_be_empty:
+        raise InputError(f"{name} is empty: it has shape {tuple(tensor.shape)}, for {_AXES[name]}")
+    if name != "y" and not may_be_empty and not (tensor != 0).flatten(-2).any(-1).all():
+        raise InputError(f"{name} is all zero in at least one frame")
+    return tensor
+
+
+def _variance(name: str, value: Any, device: torch.device) -> Tensor:
+    tensor = as_tensor(name, value, device)
+    if tensor.is_complex():
+        raise InputError(f"{name} must be real")
+    if (tensor < 0).any():
+        raise InputError(f"{name} must not be negative, but has {tensor.min().item():g}")
+    return tensor.double()
+
+
+def _slots(pilot_slots: Any, pilots: int, slots: int) -> tuple[int, ...]:
+    if pilot_slots is None:
+        return tuple(range(pilots))
+    index = as_tensor("pilot_slots", pilot_slots)
+    if index.shape != (pilots,):
+        raise InputError(f"pilot_slots must list the {pilots} slots of the pilots, but has shape {tuple(index.shape)}")
+    if index.is_complex() or (index != index.round()).any() or index.min() < 0 or index.max() >= slots:
+        raise InputError(f"pilot_slots must be whole numbers from 0 to {slots - 1}: slots count from 0")
+    if len(index.unique()) < pilots:
+        raise InputError("pilot_slots names a slot twice")
+    return tuple(index.long().tolist())
+
+
+def _check_sizes(y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Tensor) -> None:
+    (antennas, slots), (blocks, elements) = y.shape[-2:], phases.shape[-2:]
+    if pilots.shape[-1] > slots:
+        raise InputError(
+            f"pilots has {pilots.shape[-1]} slots, but y has only {slots}; "
+            "is one of them transposed? y is (K, T) and pilots (M, Tp)"
+        )
+    if known_rows.shape[-1] != elements:
+        raise InputError(
+            f"known_rows has {known_rows.shape[-1]} columns, but phases has {elements} elements; "
+            "is one of them transposed? known_rows is (Kp, N) and phases (N,) or (P, N)"
+        )
+    if known_rows.shape[-2] > antennas:
+        raise InputError(
+            f"known_rows has {known_rows.shape[-2]} rows, but y has only {antennas} antennas; "
+            "is one of them transposed? y is (K, T) and known_rows (Kp, N)"
+        )
+    if slots % blocks:
+        raise InputError(
+            f"phases has {blocks} settings, which do not divide y's {slots} slots; "
+            "is one of them transposed? y is (K, T) and phases (P, N)"
+        )
+
+
+def check_frames(
+    y: Any, pilots: Any, phases: Any, known_rows: Any, known_rows_var: Any, pilot_slots: Any, noise_var: Any
+) -> Frames:
+    """Check the arrays of `rismp_torch.estimate` against each other and broadcast them, on y's device."""
+    y = _matrix("y", y)
+    pilots, phases = _matrix("pilots", pilots, y.device), _matrix("phases", phases, y.device)
+    if known_rows is None:
+        if known_rows_var is not None:
+            raise InputError("known_rows_var is given without known_rows")
+        known_rows = y.real.new_zeros(0, phases.shape[-1])
+    known_rows = _matrix("known_rows", known_rows, y.device)
+    _check_sizes(y, pilots, phases, known_rows)
+
+    arrays = {"y": y, "pilots": pilots, "phases": phases, "known_rows": known_rows}
+    if noise_var is not None:
+        arrays["noise_var"] = _variance("noise_var", noise_var, y.device)[..., None, None]
+    if known_rows_var is not None:
+        var = _variance("known_rows_var", known_rows_var, y.device)
+        shape = _broadcast("known_rows_var", var.shape, known_rows.shape, "known_rows")
+        if shape[-2:] != tuple(known_rows.shape[-2:]):
+            raise InputError(f"known_rows_var has shape {tuple(var.shape)}, which is larger than known_rows")
+        arrays["known_rows_var"] = var.expand(shape)
+    batch: tuple[int, ...] = ()
+    for name, array in arrays.items():
+        batch = _broadcast(f"the batch of {name}", array.shape[:-2], batch, "the other arguments' batch")
+    count = int(np.prod(batch))
+    flat = {name: a.expand(*batch, *a.shape[-2:]).reshape(count, *a.shape[-2:]) for name, a in arrays.items()}
+    return Frames(
+        flat["y"],
+        flat["pilots"],
+        flat["phases"],
+        flat["known_rows"],
+        flat.get("known_rows_var"),
+        flat.get("noise_var"),
+        _slots(pilot_slots, pilots.shape[-1], y.shape[-1]),
+        batch,
+    )
+
+
+def _broadcast(name: str, shape: Sequence[int], other: Sequence[int], other_name: str) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(tuple(shape), tuple(other))
+    except ValueError:
+        raise InputError(f"{name} has shape {tuple(shape)}, which does not fit {other_name}, {tuple(other)}") from None
+
+
+def check_densities(density: Any, name: str = "density") -> tuple[float | None, float | None]:
+    """Return the densities of Hr and Hb from None, one number or a pair."""
+    if density is None:
+        return None, None
+    values = as_tensor(name, density).flatten()
+    if len(values) not in (1, 2) or values.is_complex() or not ((values > 0) & (values <= 1)).all():
+        raise InputError(f"{name} must be one number or a pair (h_r, h_b), above 0 and at most 1")
+    return values[0].item(), values[-1].item()

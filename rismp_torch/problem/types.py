@@ -1,0 +1,186 @@
+"""The observation that goes into a receiver and the estimate that comes out."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+from torch import Tensor
+
+from rismp_torch.numerics.tensors import abs2, join_blocks, other_slots, positive, split_blocks, to_device
+from rismp_torch.priors import Belief, Constellation, Message, Prior
+from rismp_torch.problem.sizes import Sizes
+
+
+class Status(IntEnum):
+    """How a frame's run ended."""
+
+    CONVERGED = 0
+    OUT_OF_ITERATIONS = 1
+    DIVERGED = 2
+    POOR_FIT = 3
+    """The iteration settled, but its fit leaves far more of y unexplained than the noise accounts for."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a receiver found, in the caller's units. ``...`` is the batch; what does not apply is None.
+
+    Attributes:
+        x: (..., M, T), the pilots included.
+        h_b: (..., N, M).
+        h_r: (..., K, N), the known rows included.
+        h_eff: Hr Φ Hb plus any direct path: (..., K, M), or (..., P, K, M) for P > 1 phase settings.
+        h_d: the direct path, (..., K, M).
+        x_var, h_b_var, h_r_var: the posterior variance of each entry.
+        llr: log P(bit = 0) / P(bit = 1) for the data slots in time order, (..., M, T − Tp, bits per symbol).
+        noise_var: (...), as given or as learned.
+        residual: (...), the mean of |y − fit|² over ``noise_var``. A good fit is a little below 1.
+        iterations: (...), all stages together.
+        start_iterations: (...), the part of ``iterations`` spent on the known rows, or the pilots, alone.
+        status: (...), values of `Status`.
+    """
+
+    x: Tensor
+    h_b: Tensor | None
+    h_r: Tensor | None
+    h_eff: Tensor
+    h_d: Tensor | None
+    x_var: Tensor
+    h_b_var: Tensor | None
+    h_r_var: Tensor | None
+    llr: Tensor | None
+    noise_var: Tensor
+    residual: Tensor
+    iterations: Tensor
+    start_iterations: Tensor
+    status: Tensor
+
+    def predicted_nmse(self, name: str) -> Tensor:
+        """Return the NMSE (...), as a ratio, that the variances predict for ``x``, ``h_b`` or ``h_r``.
+
+        Known entries count in the power but have no error, so this is the NMSE of the whole matrix.
+        """
+        mean, var = getattr(self, name), getattr(self, f"{name}_var")
+        if var is None:
+            raise ValueError(f"this estimate has no {name}")
+        error = var.double().sum((-2, -1))
+        return error / positive(error + abs2(mean).double().sum((-2, -1)))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a receiver found, in the units of its `Problem`.
+
+    Attributes:
+        x: (B, M, T).
+        channel: Hr Φ Hb plus any direct path, (B, P, K, M).
+        noise_var: the noise level that the fit suggests, (B, 1, 1).
+        data_message: the likelihood of each data symbol, (B, M, T − Tp), from which the LLRs follow.
+        h_b, h_r, h_d: (B, N, M), (B, K, N) and (B, K, M), where the receiver has them.
+    """
+
+    x: Belief
+    channel: Tensor
+    noise_var: Tensor
+    data_message: Message
+    h_b: Belief | None = None
+    h_r: Belief | None = None
+    h_d: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Units:
+    """What one normalised unit of each quantity is worth to the caller; float64, (B, 1, 1)."""
+
+    y: Tensor
+    x: Tensor
+    h_b: Tensor
+    h_r: Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A batch of frames, scaled so that entries of x, Hb, Hr and Φ have unit power and y's signal has N M.
+
+    Attributes:
+        y: (B, K, T). With one phase setting, the pilot slots come first.
+        pilots: (B, M, Tp).
+        pilot_slots: where in ``y`` the pilots are.
+        slot_order: the caller's index of each slot of ``y``.
+        phases: (B, P, N).
+        known_rows: the first rows of Hr, (B, Kp, N).
+        known_rows_var: their error variance, (B, Kp, N), or None if they are exact.
+        noise_var: N0 as given, or else a first guess; (B, 1, 1).
+        noise_min, noise_max: the range in which N0 may be learned; both equal a given N0.
+        x_prior, h_b_prior, h_r_prior: with one set of parameters per frame.
+        direct_path: whether the users also reach the base station directly.
+    """
+
+    y: Tensor
+    pilots: Tensor
+    pilot_slots: tuple[int, ...]
+    slot_order: tuple[int, ...]
+    phases: Tensor
+    known_rows: Tensor
+    known_rows_var: Tensor | None
+    noise_var: Tensor
+    noise_min: Tensor
+    noise_max: Tensor
+    x_prior: Prior
+    h_b_prior: Prior
+    h_r_prior: Prior
+    direct_path: bool
+    units: Units
+
+    @property
+    def sizes(self) -> Sizes:
+        """The sizes of each frame."""
+        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows)
+
+    @property
+    def signal_power(self) -> int:
+        """The mean power of an entry of y without its noise."""
+        return self.phases.shape[-1] * self.pilots.shape[-2]
+
+    @property
+    def noise_share(self) -> Tensor:
+        """The noise's share of y's power, (B, 1, 1)."""
+        return self.noise_var / (self.noise_var + self.signal_power)
+
+    @property
+    def data_slots(self) -> list[int]:
+        """The slots of ``y`` that hold no pilot."""
+        return other_slots(self.pilot_slots, self.y.shape[-1])
+
+    def bound_noise(self, measured: Tensor) -> Tensor:
+        """Return the noise level (B, 1, 1) to believe, when a fit suggests ``measured``."""
+        return measured.clamp(self.noise_min, self.noise_max)
+
+    def pilots_only(self) -> "Problem":
+        """Return a problem with one phase setting without its data slots."""
+        count = len(self.pilot_slots)
+        return replace(self, y=self.y[..., :count], slot_order=self.slot_order[:count])
+
+    def residual(self, solution: Solution) -> Tensor:
+        """Return y minus its fit, (B, K, T)."""
+        return self.y - join_blocks(solution.channel @ split_blocks(solution.x.mean, self.phases.shape[1]))
+
+    def spread_pilots(self) -> tuple[Tensor, Tensor]:
+        """Return X with zeros for the data, (B, M, T), and a real mask (T,) that is 1 on the data slots."""
+        index = to_device(self.pilot_slots, self.y.device)
+        x = self.y.new_zeros(*self.pilots.shape[:2], self.y.shape[-1]).index_copy_(-1, index, self.pilots)
+        return x, self.noise_var.new_ones(self.y.shape[-1]).index_fill_(0, index, 0)
+
+    def data_message(self, message: Message) -> Message:
+        """Return the data slots of a message about all of X."""
+        index = to_device(self.data_slots, self.y.device)
+        return Message(
+            message.precision.expand_as(message.weighted_mean)[..., index], message.weighted_mean[..., index]
+        )
+
+    def llr(self, solution: Solution) -> Tensor | None:
+        """Return the LLRs (B, M, T − Tp, bits) of the data, if the symbols carry bits."""
+        return self.x_prior.llr(solution.data_message) if isinstance(self.x_prior, Constellation) else None
+
+    def in_caller_order(self, x: Tensor) -> Tensor:
+        """Undo the reordering of the slots of ``x`` (B, M, T)."""
+        return x[..., to_device(self.slot_order, x.device).argsort()]

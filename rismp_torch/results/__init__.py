@@ -1,0 +1,1 @@
+"""Stored trials, their summaries and intervals, the table, plots and TensorBoard."""

@@ -1,0 +1,160 @@
+"""The table of a sweep: one row per point, in results.csv and on the terminal."""
+
+import csv
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from rismp_torch.errors import InputError
+from rismp_torch.files.atomic import atomic_write
+from rismp_torch.results.statistics import FIGURES, summarise
+from rismp_torch.results.store import Job, Trial, find_jobs
+
+COUNTS = ("seed", "trials", "planned_trials", "complete", "training_slots")
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Results:
+    """A sweep's ``rows``, the ``keys`` that tell them apart, and the ``jobs`` that they come from."""
+
+    keys: list[str]
+    rows: list[Row]
+    jobs: list[Job]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of results.csv."""
+        return [*self.keys, *COUNTS, *FIGURES]
+
+    def series(self, x: str) -> dict[tuple[tuple[str, str], ...], list[Row]]:
+        """Split the rows into curves over the key ``x``. A curve is named by the keys that set it apart."""
+        others = [key for key in self.keys if key != x]
+        curves: dict[tuple[tuple[str, str], ...], list[Row]] = {}
+        for row in self.rows:
+            peers = [each for each in self.rows if x == "algorithm" or each["algorithm"] == row["algorithm"]]
+            named = [key for key in others if key in ("algorithm", "label") or _distinct(peers, [key]) > 1]
+            curves.setdefault(tuple((key, text(row[key])) for key in named if row[key] is not None), []).append(row)
+        return curves
+
+
+def text(value: Any) -> str:
+    """Return a setting or a figure as it is shown."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    return f"{value:.10g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+
+
+def _distinct(points: Sequence[Row], keys: Sequence[str]) -> int:
+    return len({tuple(text(point.get(key)) for key in keys) for point in points})
+
+
+def _choose_keys(jobs: Sequence[Job]) -> list[str]:
+    """Return the swept keys, and any others that it takes to tell the points apart."""
+    points = [job.settings for job in jobs]
+    present = [key for key in dict.fromkeys(key for point in points for key in point) if key not in COUNTS]
+    wanted = [key for job in jobs for key in (*job.swept, job.config.get("plot", {}).get("x"))]
+    keys = list(dict.fromkeys(["algorithm", "snr_db", *(key for key in wanted if key in present)]))
+    if "label" not in keys and any(point.get("label") for point in points):
+        keys.append("label")
+    for key in present:
+        if _distinct(points, [*keys, key]) > _distinct(points, keys):
+            keys.append(key)
+    return keys
+
+
+def _training_slots(settings: Row) -> int | None:
+    return None if settings["rows.source"] == "exact" else settings["rows.settings"] * settings["rows.slots"]
+
+
+def read_results(folder: Path, nested: bool = True) -> Results:
+    """Return what has finished in ``folder`` and, if ``nested``, below it. Seeds of one point are pooled."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} {'is a file, not a folder' if folder.exists() else 'does not exist'}")
+    if not (stored := find_jobs(folder, nested)):
+        raise InputError(f"{folder} holds no stored results; name the folder of a run or a sweep")
+    jobs = [job for _, job in stored]
+    # The same seed in two folders is the same trials, which count once.
+    points: dict[str, tuple[Row, dict[int, int], dict[tuple[int, int], Trial]]] = {}
+    for store, job in stored:
+        settings = dict(job.settings)
+        seed = settings.pop("seed")
+        _, planned, trials = points.setdefault(json.dumps(settings, sort_keys=True), (settings, {}, {}))
+        planned[seed] = max(planned.get(seed, 0), job.planned)
+        trials.update({(seed, index): trial for index, trial in store.trials().items()})
+
+    keys, rows = _choose_keys(jobs), []
+    for settings, planned, trials in points.values():
+        missing = sum(planned.values()) - sum(index < planned[seed] for seed, index in trials)
+        counts = (
+            " ".join(map(str, sorted(planned))),
+            len(trials),
+            len(trials) + missing,
+            not missing,
+            _training_slots(settings),
+        )
+        figures = summarise([trials[key] for key in sorted(trials)])
+        rows.append(
+            {key: settings.get(key) for key in keys}
+            | dict(zip(COUNTS, counts, strict=True))
+            | {name: figures.get(name) for name in FIGURES}
+        )
+    return Results(keys, rows, jobs)
+
+
+def _cell(value: Any) -> str:
+    # A spreadsheet would run such text as a formula.
+    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else text(value)
+
+
+def write_csv(results: Results, path: Path) -> None:
+    """Write the table as UTF-8. A figure that does not apply is an empty cell."""
+    lines = io.StringIO()
+    writer = csv.writer(lines)
+    writer.writerow(results.columns)
+    for row in results.rows:
+        rounded = {name: float(f"{row[name]:.6g}") for name in FIGURES if isinstance(row[name], float)}
+        writer.writerow(_cell(rounded.get(name, row[name])) for name in results.columns)
+    with atomic_write(path) as file:
+        file.write(lines.getvalue().encode())
+
+
+def _shown(row: Row) -> dict[str, str]:
+    cells = {
+        "trials": str(row["trials"]) if row["complete"] else f"{row['trials']} of {row['planned_trials']} (incomplete)"
+    }
+    for name, title in {"x": "X", "hb": "Hb", "hr": "Hr", "cascade": "cascade"}.items():
+        mean, high = row[f"nmse_{name}_db"], row[f"nmse_{name}_db_high"]
+        cells[f"{title} dB"] = "" if mean is None else f"{mean:.1f}" + ("" if high is None else f" ±{high - mean:.1f}")
+    cells["BER"] = "" if row["ber"] is None else f"{row['ber']:.1e}" if row["ber"] else f"<{row['ber_high']:.1e}"
+    cells["iter."] = "" if row["iterations"] is None else f"{row['iterations']:.1f}"
+    cells["diverged"] = text(row["diverged"])
+    cells["poor fit"], cells["at cap"] = text(row["poor_fit"] or None), text(row["out_of_iterations"] or None)
+    cells["training slots"] = text(row["training_slots"])
+    cells["s/trial"] = "" if row["seconds_per_trial"] is None else f"{row['seconds_per_trial']:.3f}"
+    return cells
+
+
+def print_table(results: Results) -> None:
+    """Show the main columns on the terminal, with the half-widths of the 95% intervals."""
+    rows = [{key: text(row[key]) for key in results.keys} | _shown(row) for row in results.rows]
+    columns = [name for name in rows[0] if any(row[name] for row in rows)]
+    table = Table(
+        *(Column(Text(name)) for name in columns),
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        collapse_padding=True,
+        show_edge=False,
+    )
+    for row in rows:
+        table.add_row(*(Text(row[name]) for name in columns))
+    # Wide enough never to cut a figure short.
+    Console(width=10_000).print(table)

@@ -1,0 +1,102 @@
+"""What can be checked of a GPU's needs without one, and what runs where there is one."""
+
+from contextlib import ExitStack
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+
+from rismp_torch.evaluation.resources import Machine
+from rismp_torch.evaluation.runner import Plan, Runner
+from rismp_torch.numerics.tensors import map_frames
+from rismp_torch.receivers import Control
+from rismp_torch.receivers.training import TrainingBiGAMP
+from rismp_torch.results.statistics import summarise
+from tests.support import CPU, RECEIVERS, SMALL, TINY, experiment
+
+BLOCKS = TINY | {"users": 2, "phase_blocks": 4, "known_rows": 0}
+CASES = [
+    *((name, TINY, "gaussian", {}) for name in RECEIVERS),
+    *((name, TINY | {"pilots": 4}, "16qam", {"learn": True, "prior": "mixture"}) for name in ("bvamp", "butamp")),
+    ("bvamp", TINY, "qpsk", {"learn": True, "rows": {"source": "parafac", "slots": 8}}),
+    ("scheduled_em", BLOCKS | {"direct_path_db": 0}, "qpsk", {}),
+    ("scheduled_em", BLOCKS, "16qam", {}),
+    ("training", BLOCKS | {"pilots": 16}, "gaussian", {}),
+]
+
+
+def prepared(name, system, signal, settings):
+    point = experiment("auto" if name == "training" else name, system, signal, **settings)
+    problem = point.observe([0, 1], point.scenario.draw([0, 1], CPU))
+    return TrainingBiGAMP() if name == "training" else point.receiver, problem
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_step_runs_on_the_fake_meta_device(case):
+    receiver, problem = prepared(*case)
+    with FakeTensorMode():
+        problem = map_frames(lambda each: torch.empty(each.shape, dtype=each.dtype, device="meta"), problem)
+        state, one = None, torch.ones_like(problem.noise_var)
+        for stage in receiver.stages(problem):
+            state = stage.enter(problem, state)
+            for iteration in (0, 3):
+                state = stage.step(problem, state, Control(iteration, one, one))
+        x = receiver.solution(problem, state).x.mean
+    assert (x.device.type, x.shape) == ("meta", (2, problem.pilots.shape[1], 16))
+
+
+class HostReads(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        reads = ("item", "tolist", "numpy", "cpu", "nonzero", "equal", "__bool__", "__int__", "__float__", "__index__")
+        self.count += getattr(function, "__name__", "") in reads
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case[0] != "ls"])
+def test_one_host_read_per_iteration(case):
+    receiver, problem = prepared(*case)
+    counts = []
+    with HostReads() as reads:
+        receiver(problem, lambda progress: counts.append(reads.count))
+    assert len(counts) > 3
+    assert counts == list(range(1, len(counts) + 1))
+
+
+def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch):
+    point = experiment("ls", TINY)
+    run, sizes = point.run, []
+
+    def cramped(trials, *rest):
+        sizes.append(len(trials))
+        if len(trials) > 2:
+            raise torch.OutOfMemoryError
+        return run(trials, *rest)
+
+    monkeypatch.setattr(point, "run", cramped)
+    trials = [trial for batch in Runner(point, CPU, Plan(8, 1, 1)).batches(range(40)) for trial in batch.trials]
+    assert [trial["index"] for trial in trials] == list(range(40))
+    assert max(sizes[-8:]) == 2
+
+
+def test_jobs_spread_over_the_gpus_and_share_the_threads(monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    machine = Machine(jobs=4, threads=8)
+    with ExitStack() as running:
+        with machine.device("auto", tmp_path) as first:
+            second = running.enter_context(machine.device("auto", tmp_path))
+        third, fourth = (running.enter_context(machine.device("auto", tmp_path)) for _ in range(2))
+    assert [each.index for each in (first, second, third, fourth)] == [0, 1, 0, 0]
+    assert (machine.job_threads(None), machine.job_threads(3), machine.memory_share("auto")) == (2, 3, 0.5)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("algorithm", [*RECEIVERS, "bound"])
+def test_cuda_agrees_with_the_cpu(algorithm):
+    point = experiment(algorithm, SMALL)
+    on_cpu, on_gpu = (summarise(point.run(range(4), torch.device(name)).trials) for name in ("cpu", "cuda"))
+    for name in ("nmse_x_db", "nmse_eff_db"):
+        assert on_gpu[name] == pytest.approx(on_cpu[name], abs=0.3)
