@@ -10,6 +10,7 @@ import rismp_torch
 from benchmarks.measure import Shares, held_bytes, peak_bytes, seconds, timed
 from benchmarks.reference import Reference
 from rismp_torch.evaluation.experiment import Experiment
+from rismp_torch.evaluation.metrics import Guess
 from rismp_torch.evaluation.settings import Settings
 from rismp_torch.receivers import BAMP, Control
 from rismp_torch.results.statistics import decibels
@@ -34,7 +35,7 @@ def receiver(settings: dict[str, Any], batch: int, threads: int, device: torch.d
 
     def work() -> rismp_torch.Estimate:
         told = (truth.pilot_slots, truth.noise_var.flatten(), experiment.densities, experiment.settings.signal.name)
-        return rismp_torch.estimate(y, pilots, phases, rows, *told, experiment.receiver)
+        return rismp_torch.estimate(y, pilots, phases, rows, *told, experiment.contender.receiver)
 
     found = work()
     peak, iterations = peak_bytes(device), found.iterations.double().mean().item()
@@ -46,7 +47,7 @@ def receiver(settings: dict[str, Any], batch: int, threads: int, device: torch.d
         "s/trial": round(elapsed / batch, 3),
         "iterations": round(iterations, 1),
         "units/iteration": round(units / batch / iterations, 1) if iterations else "",
-        "NMSE dB": _nmse(experiment.score(found, truth)),
+        "NMSE dB": _nmse(experiment.score(Guess.of(found), truth)),
         "products": shares.share("products"),
         "factorisations": shares.share("factorisations"),
         "peak MB": round(peak / 1e6),

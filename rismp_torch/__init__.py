@@ -1,22 +1,51 @@
 """Joint channel estimation and signal recovery through a reconfigurable intelligent surface."""
 
-from importlib.metadata import version
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from rismp_torch.api import estimate, estimate_known_rows
 from rismp_torch.errors import InputError, SetupWarning
-from rismp_torch.problem import Estimate, Problem, Solution, Status
-from rismp_torch.problem.identifiability import Identifiability, identify
 
-__version__ = version("rismp-torch")
+if TYPE_CHECKING:
+    from rismp_torch.api import estimate, estimate_known_rows
+    from rismp_torch.problem import Estimate, Problem, Solution, Status
+    from rismp_torch.problem.identifiability import Identifiability, identify
+    from rismp_torch.simulation import Simulation, score, simulate, sweep
+
 __all__ = [
     "Estimate",
     "Identifiability",
     "InputError",
     "Problem",
     "SetupWarning",
+    "Simulation",
     "Solution",
     "Status",
     "estimate",
     "estimate_known_rows",
     "identify",
+    "score",
+    "simulate",
+    "sweep",
 ]
+# Each name is imported on first use, so that `estimate` does not wait for Hydra and matplotlib.
+_HOMES = {
+    "api": ("estimate", "estimate_known_rows"),
+    "problem": ("Estimate", "Problem", "Solution", "Status"),
+    "problem.identifiability": ("Identifiability", "identify"),
+    "simulation": ("Simulation", "score", "simulate", "sweep"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("rismp-torch")
+    if name in ("layers", "priors", "problem", "receivers", "scenario"):
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

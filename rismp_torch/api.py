@@ -18,7 +18,7 @@ from rismp_torch.problem.inputs import Frames, check_densities, check_frames
 from rismp_torch.problem.prepare import ChannelPrior, Density, prepare
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
-from rismp_torch.receivers.registry import make_receiver, resolve_name
+from rismp_torch.receivers.registry import automatic, make_receiver
 from rismp_torch.receivers.training import ROW_METHODS, rows_from_training
 
 Array: TypeAlias = Tensor | ArrayLike
@@ -81,7 +81,7 @@ def estimate(
     frames = check_frames(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
     sizes = frames.sizes
     if not isinstance(algorithm, Receiver):
-        algorithm = make_receiver(resolve_name(str(algorithm), sizes.phase_blocks, sizes.known_rows, direct_path), {})
+        algorithm = make_receiver(automatic(sizes, direct_path) if algorithm == "auto" else str(algorithm), {})
     algorithm.check(sizes.phase_blocks, sizes.known_rows, direct_path)
     _require_memory(frames, precision)
     problem = prepare(frames, density, signal, prior, direct_path, precision)

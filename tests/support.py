@@ -71,3 +71,7 @@ def assert_same_figures(rows, others):
             assert row[name] == other[name]
         for name in ("nmse_x_db", "nmse_hb_db", "nmse_hr_db"):
             assert row[name] == other[name] or abs(float(row[name]) - float(other[name])) < 0.02
+
+
+def close(found, expected, tolerance=1e-8):
+    np.testing.assert_allclose(found[0].resolve_conj().numpy(), expected, rtol=tolerance, atol=tolerance)

@@ -1,1 +1,1 @@
-"""The three commands. Nothing else imports Hydra."""
+"""The commands: thin entry points."""

@@ -6,8 +6,9 @@ from typing import Any
 from omegaconf import DictConfig
 
 from rismp_torch.api import estimate
-from rismp_torch.cli.common import one_line_errors, plain, say, start
+from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
+from rismp_torch.evaluation.compose import plain
 from rismp_torch.evaluation.settings import Signal
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
 from rismp_torch.files.frames import ARRAYS, read_frames

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from rismp_torch.cli.common import one_line_errors, plain, say, start
+from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
+from rismp_torch.evaluation.compose import plain
 from rismp_torch.evaluation.settings import Plot
-from rismp_torch.results.board import write_sweep
-from rismp_torch.results.plots import write_plot
-from rismp_torch.results.table import Results, print_table, read_results, write_csv
+from rismp_torch.results.report import write_report
+from rismp_torch.results.table import Results, print_table, read_results
 from rismp_torch.scenario.validation import Group
 
 
@@ -29,11 +29,7 @@ def report(results: Results, output: Path, plot: Plot) -> None:
     for job in results.jobs:
         for limit in job.limits:
             say(f"warning: {limit}")
-    write_csv(results, output / "results.csv")
-    stored = results.jobs[0].config.get("plot", {})
-    x, y, title = (getattr(plot, key) or stored.get(key) for key in ("x", "y", "title"))
-    write_plot(results, output / "results", x, y, title)
-    write_sweep(output / "tensorboard", results)
+    write_report(results, output, plot.x, plot.y, plot.title)
     print(f"\nTable: {output / 'results.csv'}\nPlot:  {output / 'results.png'} and .pdf")
     print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(output / 'tensorboard'))}")
 

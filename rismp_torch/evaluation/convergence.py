@@ -21,7 +21,8 @@ class Convergence:
         self.histories: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
 
     def __call__(self, progress: Progress, truth: Truth) -> None:
-        figures = self.experiment.score(progress.estimate(), take_frames(truth, progress.frames))
+        guess = self.experiment.contender.guess(progress.estimate())
+        figures = self.experiment.score(guess, take_frames(truth, progress.frames))
         for name, values in (figures | {"damping": progress.damping}).items():
             if name in _FOLLOWED:
                 for frame, value in zip(progress.frames, values.tolist(), strict=True):

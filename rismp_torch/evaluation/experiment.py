@@ -7,35 +7,26 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from pydantic_core import to_jsonable_python
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.metrics import Guess, score, self_report
-from rismp_torch.evaluation.references import support_bound, true_channel_lmmse
-from rismp_torch.evaluation.settings import RUN_KEYS, Settings
+from rismp_torch.evaluation.contenders import make_contender
+from rismp_torch.evaluation.metrics import Guess, by_trial, score
+from rismp_torch.evaluation.settings import RUN_KEYS, Settings, flatten, split_name
 from rismp_torch.numerics.devices import real_dtype
-from rismp_torch.priors import Constellation
 from rismp_torch.priors.constellation import signal_prior
-from rismp_torch.problem import Estimate, Problem
+from rismp_torch.problem import Problem
 from rismp_torch.problem.identifiability import Identifiability, assess, observed_limits
 from rismp_torch.problem.inputs import Frames
-from rismp_torch.problem.lookup import find_class
 from rismp_torch.problem.prepare import prepare
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.receivers import Progress, Receiver
-from rismp_torch.receivers.registry import default_settings, make_receiver, resolve_name
+from rismp_torch.receivers import Progress
+from rismp_torch.receivers.registry import automatic, default_settings
 from rismp_torch.receivers.training import rows_from_training
-from rismp_torch.scenario.channels import Channel, GeometricChannel, RayleighChannel, SparseChannel
-from rismp_torch.scenario.files import FileChannel, digest
+from rismp_torch.scenario.files import digest
+from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.scenario.trials import Scenario, Truth
-
-CHANNELS: dict[str, type[Channel]] = {
-    "sparse": SparseChannel,
-    "geometric": GeometricChannel,
-    "rayleigh": RayleighChannel,
-    "file": FileChannel,
-}
-REFERENCES = ("bound", "true_channel", "known_symbols")
 
 Trial = dict[str, float]
 Watcher = Callable[[Progress, Truth], None]
@@ -49,59 +40,31 @@ class Batch:
     limits: list[str]
 
 
-def _named(group: str, settings: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    if not isinstance(name := settings.get("name"), str):
-        raise InputError(f"{group}.name must be text, not {name!r}")
-    return name, {key: value for key, value in settings.items() if key != "name"}
-
-
-def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return nested settings by dotted key. A group's ``name`` stands under the group's own key."""
-    flat: dict[str, Any] = {}
-    for key, value in values.items():
-        if isinstance(value, dict):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}".removesuffix(".name")] = value
-    return flat
-
-
 class Experiment:
-    """Checks ``settings`` against each other, without drawing anything."""
+    """Joins the scenario and the contender that ``settings`` name, and checks them without drawing anything."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings, system = settings, settings.system
-        channel_name, channel_settings = _named("channel", settings.channel)
-        channel = find_class("channel", channel_name, CHANNELS, Channel).checked(channel_settings, "channel.")
-        self.sizes = sizes = system.sizes(channel.largest())
-        channel.check(sizes, system.real)
+    def __init__(self, settings: Settings, channels: ChannelCache | None = None) -> None:
+        self.settings = settings
+        channel = (channels or ChannelCache()).get(*split_name("channel", settings.channel))
+        self.sizes = sizes = settings.system.sizes(channel.largest())
         self.signal = signal_prior(settings.signal.name)
-        if system.real and isinstance(self.signal, Constellation) and self.signal.axes == 2:
-            raise InputError(f"signal={settings.signal.name} is complex; system.real=true takes gaussian or bpsk")
-        self.scenario = Scenario(system, sizes, channel, self.signal, settings.snr_db, settings.seed)
+        self.scenario = Scenario(
+            settings.system, sizes, channel, self.signal, settings.snr_db, settings.seed, settings.rows
+        )
         self.dtype, self.densities = real_dtype(settings.precision), channel.densities(sizes)
-        self.direct_path = system.direct_path_db is not None
-        self.trains = settings.rows.source != "exact"
-        self.exact_rows = 0 if self.trains else sizes.known_rows
-        if self.trains and (not sizes.known_rows or system.phase_bits == 0 or self.direct_path):
-            raise InputError(
-                f"rows.source={settings.rows.source} needs system.known_rows and system.phase_bits above 0, and no "
-                f"direct path"
-            )
-
-        name, options = _named("algorithm", settings.algorithm)
-        kind = (sizes.phase_blocks, sizes.known_rows, self.direct_path)
-        self.algorithm = resolve_name(name, *kind)
-        self.receiver: Receiver | None = None
-        if name not in REFERENCES or name == "known_symbols":
-            self.receiver = make_receiver(
-                resolve_name("auto" if name in REFERENCES else name, *kind), options, REFERENCES
-            )
-            self.receiver.check(*kind)
-        elif options:
-            raise InputError(f"unknown key algorithm.{next(iter(options))}: {name} has no settings")
+        name, options = split_name("algorithm", settings.algorithm)
+        self.algorithm = automatic(sizes, self.scenario.direct_path) if name == "auto" else name
+        self.contender = make_contender(self.algorithm, options, self.scenario)
         if settings.stop.bit_errors is not None and self.signal.is_gaussian:
             raise InputError("stop.bit_errors needs a signal that carries bits, such as signal=qpsk")
+
+    def defaults(self) -> dict[str, Any]:
+        """Return the code's default of each key of `identity`. It is what a release without that key did."""
+        values = Settings().model_dump(exclude=set(RUN_KEYS))
+        fields = type(self.scenario.channel).model_fields.items()
+        values["algorithm"] = default_settings(self.algorithm)
+        values["channel"] = {key: to_jsonable_python(each.default) for key, each in fields if not each.is_required()}
+        return flatten(values)
 
     def identity(self) -> dict[str, Any]:
         """Return, by dotted key, every setting that the trials' figures depend on."""
@@ -118,46 +81,50 @@ class Experiment:
 
     def identifiability(self) -> Identifiability:
         """Return what the setup allows."""
-        found = assess(self.sizes, self.densities, not self.signal.is_gaussian, self.direct_path)
-        return replace(found, hops=found.hops and not self.trains)
+        found = assess(self.sizes, self.densities, not self.signal.is_gaussian, self.scenario.direct_path)
+        return replace(found, hops=found.hops and not self.scenario.trains)
 
     def trial_bytes(self) -> int:
         """Return a cautious estimate of one trial's peak memory."""
         needed, sizes, rows = self.sizes.frame_bytes(self.dtype), self.sizes, self.settings.rows
-        if self.trains:
+        if self.scenario.trains:
             slots = rows.settings * rows.slots
             training = Sizes(sizes.known_rows, slots, sizes.elements, sizes.users, slots, 0, rows.settings)
             needed += 2 * training.frame_bytes(self.dtype)
         return needed
 
-    def _problem(self, truth: Truth, rows: Tensor, rows_var: Tensor | None, pilot_slots: Sequence[int]) -> Problem:
-        """Return what a receiver may see of ``truth``."""
-        settings, told = self.settings, not self.settings.learn
-        pilots, noise_var = truth.x[..., list(pilot_slots)], truth.noise_var if told else None
-        frames = Frames(truth.y, pilots, truth.phases, rows, rows_var, noise_var, tuple(pilot_slots), (len(rows),))
-        density = [each for each in self.densities if told and each is not None] or None
-        prior = self.scenario.channel.prior() if settings.prior == "auto" else settings.prior
-        return prepare(frames, density, self.signal, prior, self.direct_path, self.dtype)
+    def beliefs(self) -> dict[str, Any]:
+        """Return what a receiver is told besides the arrays, by the names of `prepare`'s arguments."""
+        settings = self.settings
+        return {
+            "density": [each for each in self.densities if not settings.learn and each is not None] or None,
+            "signal": settings.signal.name,
+            "prior": self.scenario.channel.prior() if settings.prior == "auto" else settings.prior,
+            "direct_path": self.scenario.direct_path,
+            "precision": settings.precision,
+        }
 
-    def observe(self, trials: Sequence[int], truth: Truth) -> Problem:
-        """Return the receiver's problem, after the training phase if there is one."""
+    def _frames(self, truth: Truth, rows: Tensor, rows_var: Tensor | None, slots: Sequence[int]) -> Frames:
+        pilots, noise_var = truth.x[..., list(slots)], None if self.settings.learn else truth.noise_var
+        return Frames(truth.y, pilots, truth.phases, rows, rows_var, noise_var, tuple(slots), (len(rows),))
+
+    def frames(self, trials: Sequence[int], truth: Truth, known_slots: Sequence[int]) -> Frames:
+        """Return the arrays that a receiver may see of ``truth``, after the training phase if there is one."""
         rows, rows_var = truth.h_r[:, : self.sizes.known_rows], None
-        if self.trains:
+        if self.scenario.trains:
             plan = self.settings.rows
             training = self.scenario.draw_training(trials, truth, plan.settings, plan.slots)
-            rows, rows_var, _ = rows_from_training(
-                self._problem(training, rows[:, :0], None, training.pilot_slots), plan.source
-            )
-        return self._problem(
-            truth, rows, rows_var, range(self.sizes.slots) if self.algorithm == "known_symbols" else truth.pilot_slots
-        )
+            problem = prepare(self._frames(training, rows[:, :0], None, training.pilot_slots), **self.beliefs())
+            rows, rows_var, _ = rows_from_training(problem, plan.source)
+        return self._frames(truth, rows, rows_var, known_slots)
 
-    def score(self, found: Estimate, truth: Truth) -> dict[str, Tensor]:
-        """Return the figures (B,) of a receiver's estimate."""
-        guess, data_slots = Guess.of(found), truth.data_slots
-        if self.algorithm == "known_symbols":
-            guess, data_slots = replace(guess, x=None, llr=None), []
-        return score(guess, truth, self.signal, self.exact_rows) | self_report(found, data_slots, self.exact_rows)
+    def observe(self, trials: Sequence[int], truth: Truth) -> Problem:
+        """Return the contender's problem."""
+        return prepare(self.frames(trials, truth, self.contender.known_slots(truth)), **self.beliefs())
+
+    def score(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
+        """Return each trial's figures, (B,)."""
+        return score(guess, truth, self.signal, self.scenario.exact_rows)
 
     def run(
         self,
@@ -183,22 +150,8 @@ class Experiment:
 
         with turn or nullcontext():
             start, problem = clock(), self.observe(trials, truth)
-            found: Estimate | Guess
-            if self.receiver is not None:
-                found = self.receiver(problem, callback)
-            elif self.algorithm == "bound":
-                found = support_bound(truth, self.signal, self.exact_rows, self.dtype)
-            else:
-                found = true_channel_lmmse(truth, problem)
+            guess = self.contender.answer(problem, truth, callback)
             seconds = (clock() - start - watched) / len(trials)
-        figures = (
-            self.score(found, truth)
-            if isinstance(found, Estimate)
-            else score(found, truth, self.signal, self.exact_rows)
-        )
-        columns = {name: values.tolist() for name, values in figures.items()}
-        rows = [
-            {"index": index, "seconds": seconds} | {name: values[row] for name, values in columns.items()}
-            for row, index in enumerate(trials)
-        ]
+        figures = by_trial(self.score(guess, truth))
+        rows = [{"index": index, "seconds": seconds} | each for index, each in zip(trials, figures, strict=True)]
         return Batch(rows, observed_limits(problem))

@@ -21,11 +21,13 @@ class Guess:
     h_eff: Tensor | None = None
     h_d: Tensor | None = None
     llr: Tensor | None = None
+    source: Estimate | None = None
+    """The estimate that this comes from, whose own report is then part of the figures."""
 
     @classmethod
     def of(cls, found: Estimate) -> "Guess":
         """Return the scored part of a receiver's estimate."""
-        return cls(found.x, found.h_r, found.h_b, found.h_eff, found.h_d, found.llr)
+        return cls(found.x, found.h_r, found.h_b, found.h_eff, found.h_d, found.llr, found)
 
 
 def _ratio(error: Tensor, energy: Tensor) -> Tensor:
@@ -93,10 +95,18 @@ def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[st
         wrong = ((guess.llr < 0) != signal.bits(truth.x[..., data])).flatten(1)
         figures["bit_errors"] = wrong.sum(1)
         figures["bits"] = torch.full_like(figures["bit_errors"], wrong.shape[1])
+    if guess.source is not None:
+        figures |= _self_report(guess.source, [] if guess.x is None else data, exact_rows)
     return figures
 
 
-def self_report(found: Estimate, data_slots: list[int], exact_rows: int) -> dict[str, Tensor]:
+def by_trial(figures: dict[str, Tensor]) -> list[dict[str, float]]:
+    """Turn figures of shape (B,) into one record for each trial."""
+    columns = (values.tolist() for values in figures.values())
+    return [dict(zip(figures, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _self_report(found: Estimate, data_slots: list[int], exact_rows: int) -> dict[str, Tensor]:
     """Return what a receiver says of its own run, each (B,), with its predicted NMSE of the unknown entries."""
     figures = {name: getattr(found, name) for name in ("iterations", "start_iterations", "status", "residual")}
     unknown = {

@@ -4,8 +4,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from rismp_torch.scenario.system import System
+from rismp_torch.errors import InputError
+from rismp_torch.scenario.system import Rows, System
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
+
+GROUPS = ("algorithm", "channel", "signal")
+"""The settings that name an option, which brings keys of its own."""
 
 RUN_KEYS = ("trials", "batch_size", "device", "threads", "stop", "log", "plot")
 """The settings that do not change what a trial gives, and so may differ when a run is resumed."""
@@ -15,14 +19,6 @@ class Signal(Group):
     """The symbols."""
 
     name: str = "gaussian"
-
-
-class Rows(Group):
-    """Where the known rows come from: the truth, or a training phase."""
-
-    source: Literal["exact", "parafac", "bigamp"] = "exact"
-    settings: Count = Field(default=16, ge=2)
-    slots: Count = 100
 
 
 class Stop(Group):
@@ -69,3 +65,30 @@ class Settings(Group):
     stop: Stop = Stop()
     log: Log = Log()
     plot: Plot = Plot()
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested settings by dotted key. A group's ``name`` stands under the group's own key."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}".removesuffix(".name")] = value
+    return flat
+
+
+def assign(values: dict[str, Any], key: str, value: Any) -> None:
+    """Set the dotted ``key`` in nested ``values``."""
+    *groups, last = key.split(".")
+    for group in groups:
+        if not isinstance(values := values.setdefault(group, {}), dict):
+            raise InputError(f"unknown key {key}")
+    values[last] = value
+
+
+def split_name(group: str, values: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return the option that a group's ``values`` name, and the option's own settings."""
+    if not isinstance(name := values.get("name"), str):
+        raise InputError(f"{group}.name must be text, not {name!r}")
+    return name, {key: value for key, value in values.items() if key != "name"}

@@ -33,3 +33,7 @@ class StopRule:
             else:
                 self.count += max(self.count // 10, 1)
         return self.cap
+
+    def missing(self, done: Mapping[int, Mapping[str, float]]) -> list[int]:
+        """Return the indices of the trials that are `needed` and not ``done``."""
+        return [index for index in range(self.needed(done)) if index not in done]

@@ -60,11 +60,15 @@ def inverse(gram: Tensor) -> Tensor:
     return root.mH @ root
 
 
-def pseudo_inverse(gram: Tensor) -> Tensor:
-    """Invert a positive semidefinite (..., n, n) on its numerical range."""
-    values, vectors = eigh(gram)
+def invert_on_range(values: Tensor, vectors: Tensor) -> Tensor:
+    """Return the pseudo-inverse (..., n, n) of a matrix that `eigh` has factored."""
     null = values <= values[..., -1:] * torch.finfo(values.dtype).eps * 4
     return (vectors * torch.where(null, 0, values.reciprocal())[..., None, :]) @ vectors.mH
+
+
+def pseudo_inverse(gram: Tensor) -> Tensor:
+    """Invert a positive semidefinite (..., n, n) on its numerical range."""
+    return invert_on_range(*eigh(gram))
 
 
 def conjugate_gradient(

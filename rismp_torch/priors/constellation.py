@@ -75,7 +75,9 @@ class Constellation(Prior):
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator, real: bool = False) -> Tensor:
         if real and self.axes == 2:
-            raise InputError(f"signal={self.name} is complex; a real-valued system takes gaussian or bpsk")
+            raise InputError(
+                f"signal={self.name} is complex; a real-valued system (system.real=true) takes gaussian or bpsk"
+            )
         points = self.points(torch.empty(0, dtype=torch.float64 if real else torch.complex128))
         return points[torch.from_numpy(rng.integers(len(points), size=shape))]
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import torch
 
-from rismp_torch.errors import InputError
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.priors.constellation import signal_prior
@@ -141,9 +140,7 @@ def identify(
     sizes = Sizes(antennas, slots, elements, users, pilots, known_rows, phase_blocks)
     for name, size in vars(sizes).items():
         check_count(name, size, least=int(name != "known_rows"))
-    for part, whole in (("pilots", "slots"), ("phase_blocks", "slots"), ("known_rows", "antennas")):
-        if getattr(sizes, part) > getattr(sizes, whole):
-            raise InputError(f"{part}={getattr(sizes, part)} is more than {whole}={getattr(sizes, whole)}")
+    sizes.check()
     return assess(sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path)
 
 

@@ -43,6 +43,13 @@ class Frames:
         """The sizes of each frame."""
         return Sizes.of(self.y, self.pilots, self.phases, self.known_rows)
 
+    def arguments(self) -> dict[str, Any]:
+        """Return copies of the arrays by the names of `estimate`'s arguments, without those that are not given."""
+        arrays = {name: getattr(self, name) for name in ("y", "pilots", "phases", "known_rows", "known_rows_var")}
+        arrays["noise_var"] = None if self.noise_var is None else self.noise_var.flatten()
+        given = {name: array.clone() for name, array in arrays.items() if array is not None and array.numel()}
+        return given | {"pilot_slots": list(self.pilot_slots)}
+
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """Return ``value`` as a finite floating-point tensor, without losing precision."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rismp_torch.errors import InputError
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -23,6 +25,12 @@ class Sizes:
         """Read the sizes off (B, K, T), (B, M, Tp), (B, P, N) and (B, Kp, N)."""
         (_, antennas, slots), (_, users, pilot_count), (_, blocks, elements) = y.shape, pilots.shape, phases.shape
         return cls(antennas, slots, elements, users, pilot_count, known_rows.shape[1], blocks)
+
+    def check(self, prefix: str = "") -> None:
+        """Raise `InputError` if a part is larger than its whole. Names in the message begin with ``prefix``."""
+        for part, whole in (("pilots", "slots"), ("phase_blocks", "slots"), ("known_rows", "antennas")):
+            if (size := getattr(self, part)) > (most := getattr(self, whole)):
+                raise InputError(f"{prefix}{part}={size} is more than the frame's {prefix}{whole}={most}")
 
     def __str__(self) -> str:
         return f"K={self.antennas}, T={self.slots}, N={self.elements}, M={self.users}, P={self.phase_blocks}"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, pseudo_inverse
+from rismp_torch.numerics.linalg import diagonal, eigh, invert_on_range, pseudo_inverse
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, widen
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
@@ -17,12 +17,22 @@ from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.scheduled import ScheduledEM, ScheduledState
 
 
-def detect_linearly(problem: Problem, channel: Tensor, noise_var: Tensor, lmmse: bool) -> tuple[Belief, Message]:
+def detect_linearly(
+    problem: Problem, channel: Tensor, noise_var: Tensor, lmmse: bool, exact_channel: bool = False
+) -> tuple[Belief, Message]:
     """Return X (B, M, T) by LS or LMMSE through ``channel`` (B, P, K, M), and the data's likelihood."""
-    (pilots, is_data), noise = problem.spread_pilots(), noise_var[:, None]
-    gram, y = channel.mH @ channel, split_blocks(problem.y, channel.shape[1])
-    inverse = pseudo_inverse(add_diagonal(gram, noise_var) if lmmse else gram)
-    x = inverse @ (channel.mH @ y)
+    (pilots, is_data), (_, blocks, antennas, users) = problem.spread_pilots(), channel.shape
+    gram, y = channel.mH @ channel, split_blocks(problem.y * is_data, blocks)
+    (values, vectors), matched = eigh(gram), channel.mH @ y
+    inverse = invert_on_range(values, vectors)
+    x, samples = inverse @ matched, (antennas - users) * len(problem.data_slots)
+    if samples > 0 and not exact_channel:
+        # The channel's errors add to N0. They show in the part of the data slots that no symbols can explain.
+        noise_var = torch.maximum(noise_var, frame_sum(abs2(y - channel @ x)) / samples)
+    noise = noise_var[:, None]
+    if lmmse:
+        inverse = invert_on_range(values + noise_var, vectors)
+        x = inverse @ matched
     # Each estimate is its symbol times ``gain``, plus noise and, if the channel lacks rank, the other users.
     response = inverse @ gram
     gain = diagonal(response)[..., None]
@@ -36,22 +46,8 @@ def detect_linearly(problem: Problem, channel: Tensor, noise_var: Tensor, lmmse:
     return belief, problem.data_message(Message(whole(gain.square() / disturbance), whole(x * (gain / disturbance))))
 
 
-def _disturbance(problem: Problem, channel: Tensor, noise_var: Tensor) -> Tensor:
-    """Return the noise (B, 1, 1) that the data see through an estimated ``channel``, whose errors add to N0.
-
-    It shows in the part of the data slots that no symbols can explain.
-    """
-    (_, blocks, antennas, users), (_, is_data) = channel.shape, problem.spread_pilots()
-    if (samples := (antennas - users) * len(problem.data_slots)) <= 0:
-        return noise_var
-    y = split_blocks(problem.y * is_data, blocks)
-    unexplained = y - channel @ (pseudo_inverse(channel.mH @ channel) @ (channel.mH @ y))
-    return torch.maximum(noise_var, frame_sum(abs2(unexplained)) / samples)
-
-
 def _with_data(problem: Problem, solution: Solution, lmmse: bool) -> Solution:
-    noise = _disturbance(problem, solution.channel, problem.bound_noise(solution.noise_var))
-    x, message = detect_linearly(problem, solution.channel, noise, lmmse)
+    x, message = detect_linearly(problem, solution.channel, problem.bound_noise(solution.noise_var), lmmse)
     return replace(solution, x=x, data_message=message)
 
 
@@ -67,9 +63,7 @@ class LeastSquares(Receiver):
         # In double precision: the normal equations square the condition of nearly square pilots.
         x, y = widen(x), widen(y)
         channel = (y @ x.mH @ pseudo_inverse(x @ x.mH)).to(problem.y.dtype)
-        belief, message = detect_linearly(
-            problem, channel, _disturbance(problem, channel, problem.noise_var), self.lmmse
-        )
+        belief, message = detect_linearly(problem, channel, problem.noise_var, self.lmmse)
         return Solution(belief, channel, problem.noise_var, message)
 
 

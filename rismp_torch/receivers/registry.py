@@ -6,6 +6,7 @@ from typing import Any
 
 from rismp_torch.errors import InputError
 from rismp_torch.problem.lookup import find_class
+from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import BAMP, BUTAMP, BVAMP, BiGAMPLS, LeastSquares, ParafacLS, Receiver, ScheduledEM
 
 RECEIVERS: dict[str, type[Receiver]] = {
@@ -19,11 +20,9 @@ RECEIVERS: dict[str, type[Receiver]] = {
 }
 
 
-def resolve_name(name: str, blocks: int, known_rows: int, direct_path: bool) -> str:
-    """Return ``name``, or for ``auto`` the receiver that suits the kind of frame."""
-    if name != "auto":
-        return name
-    return "bvamp" if blocks == 1 and known_rows and not direct_path else "scheduled_em"
+def automatic(sizes: Sizes, direct_path: bool) -> str:
+    """Return the name of the receiver that ``auto`` stands for."""
+    return "bvamp" if sizes.phase_blocks == 1 and sizes.known_rows and not direct_path else "scheduled_em"
 
 
 def default_settings(name: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The figure of a sweep."""
 
+import io
 import math
 import warnings
 from collections.abc import Sequence
@@ -55,6 +56,15 @@ _AXES = {
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 _STYLE: Any = {"font.size": 9, "pdf.fonttype": 42, "axes.grid": True, "grid.alpha": 0.3, "text.usetex": False}
+
+
+class _ShownFigure(Figure):
+    """A figure that a notebook shows without pyplot, which would keep it in a global list."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=110)
+        return picture.getvalue()
 
 
 def _is_number(value: Any) -> bool:
@@ -127,7 +137,7 @@ def _figure(results: Results, x: str, panels: Sequence[str], title: str | None) 
     width = max(width, min(entry_width, 20))
     legend_columns = min(len(curves), max(int(width / entry_width), 1))
     height = 2.9 * lines + 0.2 * math.ceil(len(curves) / legend_columns) + 0.3
-    figure = Figure((width, height), layout="constrained")
+    figure = _ShownFigure((width, height), layout="constrained")
     all_axes = [figure.add_subplot(lines, columns, index + 1) for index in range(len(panels))]
     colours, markers, dashes = cycle(_COLOURS), cycle("os^DvP<>"), cycle(["--", ":", "-."])
     handles, labels = [], []
@@ -158,11 +168,20 @@ def _figure(results: Results, x: str, panels: Sequence[str], title: str | None) 
     return figure
 
 
-def write_plot(results: Results, stem: Path, x: str | None, y: Sequence[str] | None, title: str | None) -> None:
-    """Write ``stem`` as PNG and PDF: one panel for each of ``y`` against ``x``, with 95% intervals."""
+def make_figure(
+    results: Results, x: str | None = None, y: Sequence[str] | None = None, title: str | None = None
+) -> Figure:
+    """Return one panel for each of ``y`` against ``x``, with 95% intervals. What is None is as the sweep set it."""
+    stored = results.jobs[0].config.get("plot", {})
+    x, y = _choose_x(results, x or stored.get("x")), _choose_panels(results, y or stored.get("y"))
+    with matplotlib.rc_context(_STYLE):
+        return _figure(results, x, y, title or stored.get("title"))
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """Write ``stem`` as PNG and PDF."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = _figure(results, _choose_x(results, x), _choose_panels(results, y), title)
         for kind in ("png", "pdf"):
             with atomic_write(stem.with_suffix(f".{kind}")) as file:
                 figure.savefig(file, format=kind, dpi=160)

@@ -75,6 +75,6 @@ def summarise(trials: Trials) -> dict[str, float]:
         }
         figures["joint_iterations"] = figures["iterations"] - figures["start_iterations"]
         figures |= {each.name.lower(): int((status == each).sum()) for each in Status if each != Status.CONVERGED}
-    if trials:
-        figures["seconds_per_trial"] = float(_values(trials, "seconds").mean())
+    if len(seconds := _values(trials, "seconds")):
+        figures["seconds_per_trial"] = float(seconds.mean())
     return figures

@@ -8,7 +8,8 @@ import platform
 import uuid
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,8 @@ from rismp_torch.errors import InputError
 from rismp_torch.files.atomic import atomic_write
 
 FORMAT = 1
-_MANIFEST, _BATCHES = "job.json", "trials-*.json"
+MANIFEST, _BATCHES = "job.json", "trials-*.json"
+_JOB_FIELDS = ("settings", "planned", "swept", "order", "config", "limits", "error")
 
 Trial = dict[str, float]
 
@@ -29,6 +31,11 @@ def canonical(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [canonical(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def settings_digest(settings: Mapping[str, Any]) -> str:
+    """Return a short name that only equal ``settings`` share."""
+    return hashlib.sha256(json.dumps(canonical(settings), sort_keys=True, default=repr).encode()).hexdigest()[:16]
 
 
 @functools.cache
@@ -49,6 +56,8 @@ class Job:
         config: the whole config of the last run.
         limits: what the setup was found to limit.
         error: why the last run failed, if it did.
+        defaults: for each of ``settings``, the value that a job stored without that key had.
+        name: of its folder: a digest of the settings that it was first stored with.
     """
 
     settings: dict[str, Any]
@@ -58,19 +67,17 @@ class Job:
     config: dict[str, Any] = field(default_factory=dict)
     limits: list[str] = field(default_factory=list)
     error: str | None = None
+    defaults: dict[str, Any] = field(default_factory=dict)
+    name: str = ""
 
     def __post_init__(self) -> None:
-        self.settings = canonical(self.settings)
+        self.settings, self.defaults = canonical(self.settings), canonical(self.defaults)
+        self.name = self.name or settings_digest(self.settings)
 
     @property
     def point(self) -> dict[str, Any]:
         """The settings that set this job apart in its sweep."""
         return {key: self.settings[key] for key in ("algorithm", "snr_db", *self.swept) if key in self.settings}
-
-    @property
-    def name(self) -> str:
-        """A digest of the settings, which names the job's folder."""
-        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _write(path: Path, content: Mapping[str, Any]) -> None:
@@ -100,16 +107,17 @@ class JobStore:
 
     def save(self, job: Job) -> None:
         """Write the manifest."""
-        _write(self.folder / _MANIFEST, asdict(job))
+        _write(self.folder / MANIFEST, asdict(job))
 
     def job(self) -> Job | None:
         """Return the manifest; None if there is none or, with a warning, if it is damaged."""
-        path = self.folder / _MANIFEST
+        path = self.folder / MANIFEST
         if not path.exists():
             return None
         try:
             content = _read(path)
-            return Job(**{each.name: content[each.name] for each in fields(Job)})
+            stored = {name: content[name] for name in _JOB_FIELDS}
+            return Job(**stored, defaults=content.get("defaults", {}), name=self.folder.name)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError):
@@ -138,61 +146,18 @@ class JobStore:
             found.update({index: trial for index, trial in batch.items() if index not in found})
         return dict(sorted(found.items()))
 
+    def releases(self) -> set[str]:
+        """Return the releases that stored the first and the last trials."""
+        paths, found = sorted(self.folder.glob(_BATCHES)), set()
+        for path in paths[:1] + paths[-1:]:
+            with suppress(ValueError, KeyError, TypeError):  # `trials` reports a damaged file.
+                found.add(_read(path)["versions"]["rismp-torch"])
+        return found
+
     def has_trials(self) -> bool:
         """Tell whether any batch has been stored."""
         return any(self.folder.glob(_BATCHES))
 
     def withdraw(self) -> None:
         """Remove the manifest of a job that has stored nothing."""
-        (self.folder / _MANIFEST).unlink(missing_ok=True)
-
-
-def find_jobs(folder: Path, nested: bool = True) -> list[tuple[JobStore, Job]]:
-    """Return the jobs of the sweep in ``folder`` and, if ``nested``, of all sweeps below it, in their order."""
-    stores = [JobStore(path.parent) for path in sorted(folder.glob(f"{'**/' * nested}jobs/*/{_MANIFEST}"))]
-    found = [(store, job) for store in stores if (job := store.job()) is not None]
-    return sorted(found, key=lambda pair: pair[1].order)
-
-
-def _scoped(job: Job) -> dict[tuple[str, Any], Any]:
-    """Key each setting with the choice that it belongs to: two receivers' ``algorithm.inner_steps`` are unrelated."""
-    return {(key, job.settings.get(key.rpartition(".")[0])): value for key, value in job.settings.items()}
-
-
-def _constants(jobs: Sequence[Job]) -> dict[tuple[str, Any], Any]:
-    """Return the settings that all those of ``jobs`` that have them agree on."""
-    settings = [_scoped(job) for job in jobs]
-    merged = {key: value for each in settings for key, value in each.items()}
-    return {key: value for key, value in merged.items() if all(each.get(key, value) == value for each in settings)}
-
-
-def _difference(stored: Sequence[Job], jobs: Sequence[Job]) -> tuple[str, Any, Any] | None:
-    """Return the first setting that is constant on both sides and differs, with both values."""
-    there, swept = _constants(stored), {key for job in stored for key in job.swept}
-    for (key, scope), value in _constants(jobs).items():
-        if there.get((key, scope), value) != value and key not in swept:
-            return key, there[key, scope], value
-    return None
-
-
-def claim_folder(folder: Path, jobs: Sequence[Job]) -> None:
-    """Announce ``jobs`` in ``folder``, or refuse if it holds trials of another experiment.
-
-    An experiment is its constant settings. What either side sweeps may grow, since each point has its own row.
-    """
-    stored = find_jobs(folder, nested=False)
-    if difference := _difference([job for store, job in stored if store.has_trials()], jobs):
-        key, there, here = difference
-        pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ""
-        raise InputError(
-            f"{folder} holds trials of another experiment: {key} is {there!r} there and {here!r} here; use another "
-            f"folder{pooling}"
-        )
-    planned = {job.name: job for job in jobs}
-    for store, old in stored:
-        if (job := planned.get(old.name)) is not None:
-            job.limits, job.swept = old.limits, list(dict.fromkeys(old.swept + job.swept))
-        elif not store.has_trials() and _difference([old], jobs):
-            store.withdraw()
-    for job in planned.values():
-        JobStore.of(folder, job).save(job)
+        (self.folder / MANIFEST).unlink(missing_ok=True)

@@ -15,8 +15,9 @@ from rich.text import Text
 
 from rismp_torch.errors import InputError
 from rismp_torch.files.atomic import atomic_write
+from rismp_torch.results.folders import find_jobs
 from rismp_torch.results.statistics import FIGURES, summarise
-from rismp_torch.results.store import Job, Trial, find_jobs
+from rismp_torch.results.store import Job, Trial, settings_digest
 
 COUNTS = ("seed", "trials", "planned_trials", "complete", "training_slots")
 Row = dict[str, Any]
@@ -24,11 +25,16 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Results:
-    """A sweep's ``rows``, the ``keys`` that tell them apart, and the ``jobs`` that they come from."""
+    """A sweep's ``rows``, the ``keys`` that tell them apart, and the ``jobs`` that they come from.
+
+    ``row_of`` gives each job's row by its name, and ``unfinished`` names the jobs that lack trials.
+    """
 
     keys: list[str]
     rows: list[Row]
     jobs: list[Job]
+    row_of: dict[str, Row]
+    unfinished: set[str]
 
     @property
     def columns(self) -> list[str]:
@@ -84,30 +90,34 @@ def read_results(folder: Path, nested: bool = True) -> Results:
     jobs = [job for _, job in stored]
     # The same seed in two folders is the same trials, which count once.
     points: dict[str, tuple[Row, dict[int, int], dict[tuple[int, int], Trial]]] = {}
+    point_of, unfinished = {}, set()
     for store, job in stored:
-        settings = dict(job.settings)
+        settings, done = dict(job.settings), store.trials()
         seed = settings.pop("seed")
-        _, planned, trials = points.setdefault(json.dumps(settings, sort_keys=True), (settings, {}, {}))
+        point_of[job.name] = settings_digest(settings)
+        _, planned, trials = points.setdefault(point_of[job.name], (settings, {}, {}))
         planned[seed] = max(planned.get(seed, 0), job.planned)
-        trials.update({(seed, index): trial for index, trial in store.trials().items()})
+        trials.update({(seed, index): trial for index, trial in done.items()})
+        if any(index not in done for index in range(job.planned)):
+            unfinished.add(job.name)
 
-    keys, rows = _choose_keys(jobs), []
-    for settings, planned, trials in points.values():
+    keys, rows = _choose_keys(jobs), {}
+    for point, (settings, planned, trials) in points.items():
         missing = sum(planned.values()) - sum(index < planned[seed] for seed, index in trials)
         counts = (
-            " ".join(map(str, sorted(planned))),
+            " ".join(map(str, sorted(planned))) if len(planned) > 1 else min(planned),
             len(trials),
             len(trials) + missing,
             not missing,
             _training_slots(settings),
         )
         figures = summarise([trials[key] for key in sorted(trials)])
-        rows.append(
+        rows[point] = (
             {key: settings.get(key) for key in keys}
             | dict(zip(COUNTS, counts, strict=True))
             | {name: figures.get(name) for name in FIGURES}
         )
-    return Results(keys, rows, jobs)
+    return Results(keys, list(rows.values()), jobs, {name: rows[point] for name, point in point_of.items()}, unfinished)
 
 
 def _cell(value: Any) -> str:

@@ -108,5 +108,9 @@ class FileChannel(Channel):
         if real and any(hop.is_complex() for hop in self.hops):
             raise InputError("system.real=true, but the channel in the file is complex")
 
-    def fingerprint(self) -> str:
+    @cached_property
+    def _digest(self) -> str:
         return digest(*self.hops)
+
+    def fingerprint(self) -> str:
+        return self._digest

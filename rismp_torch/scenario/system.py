@@ -45,17 +45,14 @@ class System(Group):
         known_rows = self.known_rows
         if known_rows is None:
             known_rows = 0 if self.phase_blocks > 1 else 3 * found["antennas"] // 4
-        if self.pilots > self.slots:
-            raise InputError(f"system.pilots={self.pilots} is more than the frame's system.slots={self.slots}")
-        if known_rows > found["antennas"]:
-            raise InputError(f"system.known_rows={known_rows} is more than system.antennas={found['antennas']}")
+        sizes = Sizes(
+            slots=self.slots, pilots=self.pilots, known_rows=known_rows, phase_blocks=self.phase_blocks, **found
+        )
+        sizes.check("system.")
         if self.slots % self.phase_blocks:
             raise InputError(f"system.phase_blocks={self.phase_blocks} does not divide system.slots={self.slots}")
         if self.real and self.phase_schedule == "dft":
             raise InputError("system.phase_schedule=dft is complex, so it cannot be used with system.real=true")
-        sizes = Sizes(
-            slots=self.slots, pilots=self.pilots, known_rows=known_rows, phase_blocks=self.phase_blocks, **found
-        )
         if (own := self.own_phases) is not None:
             if own.shape != (self.phase_blocks, sizes.elements):
                 raise InputError(
@@ -108,3 +105,11 @@ class System(Group):
         transform = scipy.fft.idct if self.real else scipy.fft.fft
         rows = transform(np.eye(users, length), norm="ortho") * length**0.5
         return torch.from_numpy(rows[:, np.arange(self.pilots) % length])
+
+
+class Rows(Group):
+    """Where the known rows come from: the truth, or a training phase."""
+
+    source: Literal["exact", "parafac", "bigamp"] = "exact"
+    settings: Count = Field(default=16, ge=2)
+    slots: Count = 100

@@ -15,7 +15,7 @@ from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel
-from rismp_torch.scenario.system import System
+from rismp_torch.scenario.system import Rows, System
 
 
 class _Stream(IntEnum):
@@ -78,6 +78,32 @@ class Scenario:
     signal: Prior
     snr_db: float
     seed: int
+    rows: Rows
+
+    def __post_init__(self) -> None:
+        if self.trains and (not self.sizes.known_rows or self.system.phase_bits == 0 or self.direct_path):
+            raise InputError(
+                f"rows.source={self.rows.source} needs system.known_rows and system.phase_bits above 0, and no "
+                f"direct path"
+            )
+        self.channel.check(self.sizes, self.system.real)
+        # A trial draw, which the signal refuses if it does not suit the system.
+        self.signal.sample((1,), self._rng(0, _Stream.SYMBOLS), self.system.real)
+
+    @property
+    def direct_path(self) -> bool:
+        """Whether the users also reach the base station directly."""
+        return self.system.direct_path_db is not None
+
+    @property
+    def trains(self) -> bool:
+        """Whether the known rows come from a training phase."""
+        return self.rows.source != "exact"
+
+    @property
+    def exact_rows(self) -> int:
+        """The rows of Hr that a receiver is given without error."""
+        return 0 if self.trains else self.sizes.known_rows
 
     def _rng(self, trial: int, stream: _Stream) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, stream)))

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from rismp_torch.evaluation.experiment import Experiment
+from rismp_torch.files.arrays import ArrayFile
 from tests.support import TINY, assert_same_figures, overrides, read_rows
 
 POINT = (*overrides(TINY), "channel.density=0.6", "batch_size=2", "threads=1", "log.curve_trials=0")
@@ -72,6 +73,14 @@ def test_a_changed_channel_file_is_another_experiment(cli):
     assert cli("rismp", *arguments).code == 0
     np.savez("a.npz", h_r=np.ones((4, 3)), h_b=-np.ones((3, 1)))
     cli("rismp", *arguments).refused("channel.content is")
+
+
+def test_a_channel_file_is_read_once_for_a_whole_sweep(cli, monkeypatch):
+    np.savez("a.npz", h_r=np.ones((4, 3)), h_b=np.ones((3, 1)))
+    read, names = ArrayFile.read, []
+    monkeypatch.setattr(ArrayFile, "read", lambda file, name: names.append(name) or read(file, name))
+    cli("rismp", "-m", "channel=file", "channel.h_r=a.npz", "algorithm=ls", "trials=1", "snr_db=0,1,2")
+    assert names == ["h_r", "h_b"]
 
 
 @pytest.mark.parametrize(("error", "code"), [(KeyboardInterrupt(), 130), (RuntimeError("boom"), 1)])

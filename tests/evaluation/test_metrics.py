@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+from rismp_torch.evaluation.bound import support_bound
 from rismp_torch.evaluation.metrics import Guess, cascade_nmse, score
-from rismp_torch.evaluation.references import support_bound
 from rismp_torch.evaluation.settings import Stop
 from rismp_torch.evaluation.stopping import StopRule
 from rismp_torch.priors import Gaussian

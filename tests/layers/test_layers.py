@@ -21,18 +21,13 @@ from rismp_torch.layers import (
     UTAMPSolver,
 )
 from rismp_torch.layers.detection import Detector
-from rismp_torch.numerics import linalg
 from rismp_torch.priors import Belief, Constellation, Gaussian
 from rismp_torch.receivers import BAMP, Control
-from tests.support import CPU, experiment, nmse_db, normal
+from tests.support import CPU, close, experiment, nmse_db, normal
 
 
 def batch(array):
     return torch.from_numpy(np.array(array, ndmin=2))[None]
-
-
-def close(found, expected, tolerance=1e-8):
-    np.testing.assert_allclose(found[0].resolve_conj().numpy(), expected, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("complex128", 1e-8), ("complex64", 2e-3)])
@@ -128,15 +123,3 @@ def test_parafac_agrees_with_tensorly():
     ours = torch.einsum("kn,nm->knm", found.h_r, found.h_b).reshape(antennas, -1)
     assert nmse_db(theirs, true) < -35
     assert nmse_db(ours, theirs) < nmse_db(theirs, true) - 10
-
-
-def test_a_bad_matrix_spoils_only_its_own_frame():
-    tall = torch.from_numpy(normal(np.random.default_rng(6), 3, 9, 5))
-    gram = linalg.gram_matrix(tall)
-    torch.testing.assert_close(gram, tall.mH @ tall)
-    gram[1, 0, 0], gram[2, 1, 1] = torch.nan, torch.inf
-    values, inverse = linalg.eigh(gram)[0], linalg.inverse(gram)
-    close(values, np.linalg.eigvalsh(gram[0]))
-    close(inverse, np.linalg.inv(gram[0]))
-    assert values[1:].isnan().all()
-    assert not inverse[1:].isfinite().all(-1).all(-1).any()

@@ -29,7 +29,7 @@ CASES = [
 def prepared(name, system, signal, settings):
     point = experiment("auto" if name == "training" else name, system, signal, **settings)
     problem = point.observe([0, 1], point.scenario.draw([0, 1], CPU))
-    return TrainingBiGAMP() if name == "training" else point.receiver, problem
+    return TrainingBiGAMP() if name == "training" else point.contender.receiver, problem
 
 
 @pytest.mark.parametrize("case", CASES)

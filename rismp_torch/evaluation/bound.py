@@ -1,4 +1,4 @@
-"""Curves that see the truth: the support-aware bound, and LMMSE with the true channel."""
+"""The support-aware bound."""
 
 import torch
 from torch import Tensor
@@ -6,22 +6,10 @@ from torch import Tensor
 from rismp_torch.evaluation.metrics import Guess
 from rismp_torch.numerics.linalg import conjugate_gradient
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, rms, slot_phases
-from rismp_torch.priors import Constellation, Prior
-from rismp_torch.problem import Problem
-from rismp_torch.receivers.baselines import detect_linearly
+from rismp_torch.priors import Prior
 from rismp_torch.scenario.trials import Truth, effective_channel
 
 _MAX_STEPS, _TOLERANCE = 1000, 1e-4
-
-
-def true_channel_lmmse(truth: Truth, problem: Problem) -> Guess:
-    """Return the data by LMMSE through the true Hr Φ Hb, for the same frames as ``problem``."""
-    units = problem.units
-    channel = (truth.h_eff * (units.x / units.y)[:, None]).to(problem.y.dtype)
-    noise_var = (truth.noise_var / units.y.square()).to(problem.noise_var.dtype)
-    x, message = detect_linearly(problem, channel, noise_var, lmmse=True)
-    llr = problem.x_prior.llr(message) if isinstance(problem.x_prior, Constellation) else None
-    return Guess(x=problem.in_caller_order(x.mean) * units.x, llr=llr)
 
 
 def _support_variance(values: Tensor) -> Tensor:

@@ -3,40 +3,61 @@
 import math
 import sys
 import traceback
+import warnings
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
-from rismp_torch.cli.common import describe, is_expected, say
-from rismp_torch.evaluation.experiment import Experiment, flatten
+from rismp_torch.errors import SetupWarning
+from rismp_torch.evaluation.experiment import Experiment
+from rismp_torch.evaluation.failures import describe, is_expected
 from rismp_torch.evaluation.resources import Machine
 from rismp_torch.evaluation.runner import Runner, plan_batches
-from rismp_torch.evaluation.settings import RUN_KEYS, Settings
 from rismp_torch.evaluation.stopping import StopRule
 from rismp_torch.results.board import write_convergence
 from rismp_torch.results.store import Job, JobStore, Trial
 from rismp_torch.results.table import text
 
 
-@dataclass
-class Sweep:
-    """What the jobs need to know of their sweep. The launchers carry it to their workers."""
+class Voice:
+    """Where a sweep's remarks go. Each is made once."""
 
-    folder: Path | None = None
-    swept: list[str] = field(default_factory=list)
-    machine: Machine = field(default_factory=Machine)
-    jobs: dict[str, Job] = field(default_factory=dict)
-    resume_key: str = "hydra.run.dir"
+    def __init__(self) -> None:
+        self._said: set[str] = set()
 
-    def describe_job(self, experiment: Experiment) -> Job:
-        """Return the manifest of ``experiment``. A swept key tells points apart even if no trial depends on it."""
-        config = experiment.settings.model_dump(mode="json")
-        run_keys = flatten({key: config[key] for key in RUN_KEYS})
-        settings = experiment.identity() | {key: run_keys[key] for key in self.swept if key in run_keys}
-        return Job(settings, experiment.settings.trials, list(self.swept), len(self.jobs), config)
+    def _is_new(self, message: str) -> bool:
+        new = message not in self._said
+        self._said.add(message)
+        return new
+
+    def say(self, message: str) -> None:
+        """Show ``message`` on standard error, without breaking a progress bar."""
+        if self._is_new(message):
+            tqdm.write(message, file=sys.stderr)
+
+    def warn(self, limit: str) -> None:
+        """Warn of a limit of the setup."""
+        if self._is_new(limit):
+            warnings.warn(limit, SetupWarning, stacklevel=2)
+
+
+def _progress_bar(job: Job, done: int, shown: bool) -> tqdm:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # In a notebook without widgets, it falls back to text and says so.
+        from tqdm.auto import tqdm as bar
+    # A log file gets a line now and then, and not a flood.
+    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30
+    return bar(
+        desc=title(job),
+        total=job.planned,
+        initial=done,
+        unit="trial",
+        leave=False,
+        mininterval=interval,
+        delay=min(interval, 10),
+        disable=not shown,
+    )
 
 
 def title(job: Job) -> str:
@@ -51,24 +72,15 @@ def _check_finite(trials: list[Trial]) -> None:
                 raise FloatingPointError(f"trial {trial['index']} gave {name}={value}")
 
 
-def _run_missing(experiment: Experiment, job: Job, store: JobStore, folder: Path, machine: Machine) -> None:
+def _run_missing(
+    experiment: Experiment, job: Job, store: JobStore, folder: Path, machine: Machine, voice: Voice
+) -> None:
     settings, done = experiment.settings, store.trials()
     rule = StopRule(settings.stop, settings.trials)
     job.planned = rule.needed(done)
-    if not (missing := [index for index in range(job.planned) if index not in done]):
+    if not (missing := rule.missing(done)):
         return
-    # A log file gets a line now and then, and not a flood.
-    interval = 0.2 if sys.stderr.isatty() else 30
-    bar = tqdm(
-        desc=title(job),
-        total=job.planned,
-        initial=job.planned - len(missing),
-        unit="trial",
-        leave=False,
-        mininterval=interval,
-        delay=min(interval, 10),
-        disable=not settings.log.progress,
-    )
+    bar = _progress_bar(job, job.planned - len(missing), settings.log.progress)
     with bar, machine.device(settings.device, folder / ".seats") as device:
         plan = plan_batches(
             experiment,
@@ -92,20 +104,17 @@ def _run_missing(experiment: Experiment, job: Job, store: JobStore, folder: Path
                     job.limits = batch.limits
                     store.save(job)
                     for limit in job.limits:
-                        say(f"warning: {limit}")
+                        voice.warn(limit)
                 bar.update(len(kept))
                 if batch.trials[-1]["index"] + 1 >= job.planned:
                     break
 
 
-def run_job(values: dict[str, Any], sweep: Sweep, folder: Path) -> None:
-    """Run the point with the settings ``values``. A failure is stored and shown, and does not end the sweep."""
-    experiment = Experiment(Settings.checked(values))
-    job = sweep.describe_job(experiment)
-    job = sweep.jobs.get(job.name, job)
+def run_job(experiment: Experiment, job: Job, folder: Path, machine: Machine, voice: Voice) -> Exception | None:
+    """Complete ``job`` in the sweep's ``folder``. A failure is stored, shown and returned: the sweep goes on."""
     store = JobStore.of(folder, job)
     try:
-        _run_missing(experiment, job, store, folder, sweep.machine)
+        _run_missing(experiment, job, store, folder, machine, voice)
         store.save(job)
     except Exception as error:
         job.error = describe(error) if is_expected(error) else f"{type(error).__name__}: {describe(error)}"
@@ -115,7 +124,6 @@ def run_job(values: dict[str, Any], sweep: Sweep, folder: Path) -> None:
                 (store.folder / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
                 job.error += f" (traceback in {store.folder / 'error.txt'})"
             store.save(job)
-        say(f"error: {title(job)}: {job.error}")
-    else:
-        if experiment.settings.log.progress and len(sweep.jobs) > 1:
-            say(f"[{job.order + 1}/{len(sweep.jobs)}] {title(job)}")
+        voice.say(f"error: {title(job)}: {job.error}")
+        return error
+    return None

@@ -1,0 +1,183 @@
+"""From overrides or keyword arguments to the points of a sweep. Options and presets exist only as YAML."""
+
+import copy
+import itertools
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
+from hydra.types import RunMode
+from hydra.version import VersionBase, setbase
+from omegaconf import DictConfig, OmegaConf
+
+from rismp_torch.errors import InputError
+from rismp_torch.evaluation.failures import describe, is_expected
+from rismp_torch.evaluation.presets import TextSource
+from rismp_torch.evaluation.settings import GROUPS, assign, flatten
+
+CONFIGS = "pkg://rismp_torch.conf"
+
+
+@dataclass(frozen=True)
+class Point:
+    """One point's nested ``values``, and the dotted keys among them that the user has ``chosen``."""
+
+    values: dict[str, Any]
+    chosen: frozenset[str]
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """Return a command's own settings, resolved, without Hydra's."""
+    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    values = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
+    return {str(key): value for key, value in dict(values or {}).items()}  # type: ignore[arg-type]
+
+
+def _key(name: str) -> str:
+    return name.removesuffix(".name")
+
+
+def _simple(value: Any) -> Any:
+    """Return a Python argument as YAML would have given it."""
+    if isinstance(value, Mapping):
+        return {str(key): _simple(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return [_simple(item) for item in value]
+    if isinstance(value, os.PathLike) or type(value).__module__ == "torch":
+        return str(value)
+    return value
+
+
+def _dotted(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Return nested or dotted ``keys`` as dotted ones, with each group's option under the group's name."""
+    return {_key(key): value for key, value in flatten(_simple(keys)).items()}
+
+
+class Composer:
+    """Composes the configs that ``loader`` finds."""
+
+    def __init__(self, loader: ConfigLoader) -> None:
+        self.loader = loader
+        self._composed: dict[tuple[str, ...], DictConfig] = {}
+        self._options = {group: loader.get_group_options(group) for group in ("experiment", *GROUPS)}
+
+    def _with_options(self, options: Mapping[str, Any]) -> DictConfig:
+        overrides = tuple(f"{group}={options[group]}" for group in ("experiment", *GROUPS) if options.get(group))
+        if overrides not in self._composed:
+            self._composed[overrides] = self.loader.load_configuration("config", list(overrides), RunMode.RUN)
+        return self._composed[overrides]
+
+    def _is_option(self, group: str, name: Any) -> bool:
+        return name in self._options[group]
+
+    def _keys_in(self, path: str) -> set[str]:
+        """Return the keys that the YAML file at ``path`` sets, also those that it sets to their defaults."""
+        if (source := next((each for each in self.loader.get_sources() if each.is_config(path)), None)) is None:
+            return set()
+        content: Any = OmegaConf.to_container(source.load_config(path).config)
+        options = (key for entry in content.get("defaults", ()) if isinstance(entry, dict) for key in entry)
+        return set(flatten(content)) | {option.rpartition("/")[2] for option in options}
+
+    def _point(self, config: DictConfig, values: dict[str, Any], given: Iterable[str]) -> Point:
+        """A key counts as chosen if it is given, stands in the user's files, or is not its option's default."""
+        flat, chosen = flatten(values), set(given)
+        usual = self._with_options({each: flat[each] for each in GROUPS if self._is_option(each, flat.get(each))})
+        chosen |= {key for key, value in flatten(plain(usual)).items() if flat.get(key, value) != value}
+        if preset := config.hydra.runtime.choices.get("experiment"):
+            chosen |= self._keys_in(f"experiment/{preset}")
+        if config.hydra.job.config_name != "config":
+            chosen |= self._keys_in(config.hydra.job.config_name)
+        return Point(values, frozenset(chosen))
+
+    def _parse(self, arguments: Sequence[str]) -> list[Any]:
+        return OverridesParser.create(self.loader).parse_overrides(list(arguments))
+
+    def _preset_arguments(self, config: DictConfig) -> list[str]:
+        return [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
+
+    def command_point(self, config: DictConfig) -> Point:
+        """Return the point of a command's composed ``config``."""
+        given = (_key(each.key_or_group) for each in self._parse(config.hydra.overrides.task))
+        return self._point(config, plain(config), given)
+
+    def command_sweep(self, config: DictConfig) -> tuple[list[Point], list[str]]:
+        """Return the points of a multirun as Hydra's sweeper will make them, and the swept keys."""
+        overrides = self._parse([*self._preset_arguments(config), *config.hydra.overrides.task])
+        swept = dict.fromkeys(_key(each.key_or_group) for each in overrides if each.is_sweep_override())
+        jobs = BasicSweeper.split_arguments(overrides, None)[0]
+        return [self.command_point(self.loader.load_sweep_config(config, each)) for each in jobs], list(swept)
+
+    def keyword_point(self, keys: Mapping[str, Any]) -> Point:
+        """Return the point for keyword arguments. A group takes an option's name, or a dict."""
+        given = _dotted(keys)
+        options = {group: given[group] for group in ("experiment", *GROUPS) if given.get(group) is not None}
+        for group, name in options.items():
+            if not isinstance(name, str):
+                raise InputError(f"{group} must be the name of an option, or a dict with a name, not {name!r}")
+        own = {group: name for group, name in options.items() if not self._is_option(group, name)}
+        if "experiment" in own:
+            known = ", ".join(self._options["experiment"])
+            raise InputError(f"experiment must be one of {known}, not {own['experiment']!r}")
+        config = copy.deepcopy(self._with_options({group: options[group] for group in options.keys() - own.keys()}))
+        settings = {key: value for key, value in given.items() if key not in ("experiment", *GROUPS)}
+        # Into the config too, so that a preset's interpolations see them. Texts stay out: they are not templates.
+        for key, value in settings.items():
+            if isinstance(value, int | float) and OmegaConf.select(config, key) is not None:
+                OmegaConf.update(config, key, value, merge=False)
+        values = plain(config) | {group: {"name": name} for group, name in own.items()}
+        for key, value in settings.items():
+            assign(values, key, value)
+        return self._point(config, values, given)
+
+    def keyword_sweep(self, swept: Mapping[str, Any], keys: Mapping[str, Any]) -> tuple[list[Point], list[str]]:
+        """Return the points for all combinations of the ``swept`` values and a preset's, and the swept keys."""
+        fixed, axes = _dotted(keys), dict[str, list[Any]]()
+        if self._is_option("experiment", fixed.get("experiment")):
+            for each in self._parse(self._preset_arguments(self._with_options({"experiment": fixed["experiment"]}))):
+                if (key := _key(each.key_or_group)) not in fixed:
+                    axes[key] = list(each.sweep_iterator()) if each.is_sweep_override() else [each.value()]
+        for name, values in _simple(swept).items():
+            if not isinstance(values, list):
+                raise InputError(f"the swept {name} needs a list of values, not {values!r}")
+            if _key(name) in fixed:
+                raise InputError(f"{name} is both swept and fixed; give it once")
+            axes[_key(name)] = values
+        changes = [_dotted(dict(zip(axes, each, strict=True))) for each in itertools.product(*axes.values())]
+        points = [self.keyword_point(fixed | change) for change in changes]
+        return points, list(dict.fromkeys(key for change in changes for key in change))
+
+
+@contextmanager
+def composer(config_dir: str | Path | None = None) -> Iterator[Composer]:
+    """Yield a composer that leaves alone any Hydra application around it, and that raises `InputError`."""
+    path = ConfigSearchPathImpl()
+    path.append("hydra", "pkg://hydra.conf")
+    path.append("main", CONFIGS)
+    if config_dir is not None:
+        if not Path(config_dir).expanduser().is_dir():
+            raise InputError(f"config_dir={config_dir} is not a folder")
+        path.append("own", TextSource.address(config_dir))
+    path.append("schema", "structured://")
+    Plugins.instance().register(TextSource)
+    versions = VersionBase.instance()
+    callers = versions.version_base
+    setbase("1.3")
+    try:
+        yield Composer(ConfigLoaderImpl(path))
+    except Exception as error:
+        if isinstance(error, InputError) or not is_expected(error):
+            raise
+        raise InputError(describe(error)) from error
+    finally:
+        versions.version_base = callers

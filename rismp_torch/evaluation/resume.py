@@ -1,0 +1,89 @@
+"""A key that the user did not set resumes with its stored value, whatever today's default is."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+from rismp_torch.evaluation.compose import Point
+from rismp_torch.evaluation.experiment import Experiment
+from rismp_torch.evaluation.settings import GROUPS, RUN_KEYS, Settings, assign, flatten
+from rismp_torch.problem.sizes import Sizes
+from rismp_torch.receivers.registry import automatic
+from rismp_torch.results.store import Job, canonical
+
+
+def _options(job: Job, group: str) -> dict[str, Any]:
+    """Return the settings of the option that ``job`` ran with, defaults included."""
+    own = {key: value for key, value in job.settings.items() if key.startswith(f"{group}.")}
+    return {key: value for key, value in own.items() if key != f"{group}.content"}
+
+
+def _deciding(values: dict[str, Any]) -> dict[str, Any]:
+    return canonical(flatten({key: value for key, value in values.items() if key not in RUN_KEYS}))
+
+
+def _asked(job: Job) -> dict[str, Any]:
+    """Return a stored job's settings as they were asked for: ``auto`` and null sizes are still open."""
+    asked = _deciding(Settings().model_dump()) | _deciding(job.config) | _options(job, "channel")
+    return asked if asked["algorithm"] == "auto" else asked | _options(job, "algorithm")
+
+
+class Resumption:
+    """Fits new points to the ``stored`` jobs of a folder. ``taken`` gathers the values that came from them."""
+
+    def __init__(self, stored: Sequence[Job]) -> None:
+        self.stored = [(job, _asked(job)) for job in stored]
+        self.swept = {key for job in stored for key in job.swept}
+        self.taken: dict[str, Any] = {}
+
+    def _nearest(self, own: dict[str, Any], chosen: frozenset[str]) -> tuple[Job, dict[str, Any]]:
+        def distance(pair: tuple[Job, dict[str, Any]]) -> tuple[int, int]:
+            different = [key for key, value in own.items() if pair[1].get(key, value) != value]
+            return len(chosen.intersection(different)), len(different)
+
+        return min(self.stored, key=distance)
+
+    def _is_open(self, key: str, own: dict[str, Any], point: Point) -> bool:
+        """Tell whether ``key`` is only a default, which no stored job with the same option has run with."""
+        group = key.rpartition(".")[0]
+        peers = (asked for _, asked in self.stored if asked.get(group) == own.get(group))
+        return key not in point.chosen | self.swept and not any(
+            key in own and key in asked and asked[key] == own[key] for asked in peers
+        )
+
+    def values(self, point: Point) -> dict[str, Any]:
+        """Return the point's values, with each open key as the most similar stored job has it."""
+        values, own = copy.deepcopy(point.values), _deciding(point.values)
+        if not self.stored:
+            return values
+        _, asked = self._nearest(own, point.chosen)
+        for group in GROUPS:
+            if self._is_open(group, own, point) and not any(key.startswith(f"{group}.") for key in point.chosen):
+                values[group] = {"name": asked[group]}
+                self.taken[group] = asked[group]
+        own = _deciding(values)
+        for key, value in asked.items():
+            group = key.rpartition(".")[0]
+            if key not in GROUPS and asked.get(group) == own.get(group) and self._is_open(key, own, point):
+                assign(values, key, value)
+                if key in own and own[key] != value:
+                    self.taken[key] = value
+        return values
+
+    def picked(self, experiment: Experiment, point: Point) -> dict[str, Any]:
+        """Return the ``algorithm`` group to run: for ``auto``, what it picked for stored frames of the same kind."""
+        algorithm = experiment.settings.algorithm
+        if algorithm["name"] != "auto" or not self.stored:
+            return algorithm
+        job, asked = self._nearest(_deciding(experiment.settings.model_dump()), point.chosen | {"algorithm"})
+        system = {each.name: job.settings.get(f"system.{each.name}", each.default) for each in fields(Sizes)}
+        today = automatic(Sizes(**system), job.settings["system.direct_path_db"] is not None)
+        if asked["algorithm"] != "auto" or today != experiment.algorithm:
+            return algorithm
+        stored, ours = {"algorithm": job.settings["algorithm"]} | _options(job, "algorithm"), experiment.identity()
+        self.taken |= {
+            key: value for key, value in stored.items() if ours.get(key, value) != value and key not in point.chosen
+        }
+        options = {key.removeprefix("algorithm."): value for key, value in _options(job, "algorithm").items()}
+        return options | algorithm | {"name": job.settings["algorithm"]}

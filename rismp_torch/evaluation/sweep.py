@@ -1,0 +1,106 @@
+"""A sweep: all points are checked before the first one runs, so that a mistake costs seconds and stores nothing."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rismp_torch.errors import InputError
+from rismp_torch.evaluation.compose import Point
+from rismp_torch.evaluation.experiment import Experiment
+from rismp_torch.evaluation.job import Voice, run_job, title
+from rismp_torch.evaluation.resources import Machine
+from rismp_torch.evaluation.resume import Resumption
+from rismp_torch.evaluation.runner import plan_batches
+from rismp_torch.evaluation.settings import RUN_KEYS, Settings, flatten
+from rismp_torch.evaluation.stopping import StopRule
+from rismp_torch.numerics.devices import resolve_device
+from rismp_torch.results.folders import claim_folder, find_jobs
+from rismp_torch.results.plots import check_panels
+from rismp_torch.results.store import Job, JobStore, settings_digest, versions
+from rismp_torch.results.table import text
+from rismp_torch.scenario.registry import ChannelCache
+
+
+class Sweep:
+    """Checks ``points`` and announces them in ``folder``. The launchers carry this object to their workers.
+
+    Attributes:
+        jobs: in the order of the points, each once.
+        setups: what each point can identify.
+    """
+
+    def __init__(
+        self, points: Sequence[Point], swept: Sequence[str], folder: Path, machine: Machine, voice: Voice
+    ) -> None:
+        if not points:
+            raise InputError("the sweep has no points: one of its ranges is empty")
+        self.swept, self.folder, self.machine, self.voice = list(swept), folder.expanduser().absolute(), machine, voice
+        if self.folder.is_file():
+            raise InputError(f"{self.folder} is a file, not a folder")
+        self._channels, self._planned = ChannelCache(), dict[str, tuple[Settings, Job]]()
+        self.setups, distinct = [], dict[str, Job]()
+        stored = find_jobs(self.folder, nested=False)
+        begun = [(store, job) for store, job in stored if store.has_trials()]
+        resumption = Resumption([job for _, job in begun])
+        for point in points:
+            asked = Settings.checked(resumption.values(point))
+            experiment = Experiment(asked, self._channels)
+            if (algorithm := resumption.picked(experiment, point)) != asked.algorithm:
+                experiment = Experiment(asked.model_copy(update={"algorithm": algorithm}), self._channels)
+            job = self._describe(experiment, asked, len(distinct))
+            self._check(experiment, job)
+            self._planned[settings_digest(point.values)] = experiment.settings, distinct.setdefault(job.name, job)
+            self.setups.append(experiment.identifiability())
+        self.jobs = list(distinct.values())
+        claim_folder(self.folder, stored, self.jobs)
+        if resumption.taken:
+            taken = " ".join(f"{key}={text(value) or 'null'}" for key, value in resumption.taken.items())
+            voice.say(f"going on with the stored {taken}")
+        self._note_other_releases(begun)
+
+    def _describe(self, experiment: Experiment, asked: Settings, order: int) -> Job:
+        """Return a point's manifest. A swept key tells points apart even if no trial depends on it."""
+        config = asked.model_dump(mode="json")
+        run_keys = flatten({key: config[key] for key in RUN_KEYS})
+        settings = experiment.identity() | {key: run_keys[key] for key in self.swept if key in run_keys}
+        return Job(settings, asked.trials, list(self.swept), order, config, defaults=experiment.defaults())
+
+    def _check(self, experiment: Experiment, job: Job) -> None:
+        settings = experiment.settings
+        # A cluster's login node says nothing of its workers' devices and memory.
+        if self.machine.threads is not None:
+            plan_batches(experiment, resolve_device(settings.device), settings.trials, 1)
+        check_panels(settings.plot.y or ())
+        if settings.plot.x is not None and settings.plot.x not in job.settings.keys() - {"seed", "trials"}:
+            raise InputError(
+                f"plot.x must be a setting that tells points apart, such as snr_db or system.pilots, not "
+                f"{settings.plot.x!r}"
+            )
+
+    def _note_other_releases(self, begun: Sequence[tuple[JobStore, Job]]) -> None:
+        """Say so if this release is about to add its first trials to those of another."""
+        ours, releases = versions()["rismp-torch"], set[str]()
+        for store, _ in begun:
+            if ours in (releases := releases | store.releases()):
+                return
+        stores = {job.name: store for store, job in begun}
+        if releases and any(
+            job.name not in stores or StopRule(settings.stop, settings.trials).missing(stores[job.name].trials())
+            for settings, job in self._planned.values()
+        ):
+            self.voice.say(
+                f"note: this sweep was begun by rismp-torch {', '.join(sorted(releases))} and is extended by {ours}, "
+                f"whose receivers may differ slightly"
+            )
+
+    def run(self, values: dict[str, Any]) -> Exception | None:
+        """Run the point that was given as ``values``, and return its failure if it has one."""
+        if (planned := self._planned.get(settings_digest(values))) is None:
+            # An interpolation can come out otherwise in the job, as one of the environment does on another machine.
+            settings = Settings.checked(values)
+            planned = settings, self._describe(Experiment(settings, self._channels), settings, len(self.jobs))
+        settings, job = planned
+        failure = run_job(Experiment(settings, self._channels), job, self.folder, self.machine, self.voice)
+        if failure is None and settings.log.progress and len(self.jobs) > 1:
+            self.voice.say(f"[{job.order + 1}/{len(self.jobs)}] {title(job)}")
+        return failure

@@ -1,0 +1,74 @@
+"""A sweep's folder: which jobs it holds, and which may join them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rismp_torch.errors import InputError
+from rismp_torch.results.store import MANIFEST, Job, JobStore, settings_digest
+
+
+def find_jobs(folder: Path, nested: bool = True) -> list[tuple[JobStore, Job]]:
+    """Return the jobs of the sweep in ``folder`` and, if ``nested``, of all sweeps below it, in their order."""
+    stores = [JobStore(path.parent) for path in sorted(folder.glob(f"{'**/' * nested}jobs/*/{MANIFEST}"))]
+    found = [(store, job) for store in stores if (job := store.job()) is not None]
+    complete_settings([job for _, job in found])
+    return sorted(found, key=lambda pair: pair[1].order)
+
+
+def _scope(job: Job, key: str) -> Any:
+    """Return the choice that ``key`` belongs to: two receivers' ``algorithm.inner_steps`` are unrelated."""
+    return job.settings.get(key.rpartition(".")[0])
+
+
+def complete_settings(jobs: Sequence[Job]) -> None:
+    """Give jobs that were stored before a key existed the value that they had, as the newer ``jobs`` state it."""
+    known = {(key, _scope(job, key)): value for job in jobs for key, value in job.defaults.items()}
+    for job in jobs:
+        for (key, scope), value in known.items():
+            if _scope(job, key) == scope:
+                job.settings.setdefault(key, value)
+
+
+def _scoped(job: Job) -> dict[tuple[str, Any], Any]:
+    return {(key, _scope(job, key)): value for key, value in job.settings.items()}
+
+
+def _constants(jobs: Sequence[Job]) -> dict[tuple[str, Any], Any]:
+    """Return the settings that all those of ``jobs`` that have them agree on."""
+    settings = [_scoped(job) for job in jobs]
+    merged = {key: value for each in settings for key, value in each.items()}
+    return {key: value for key, value in merged.items() if all(each.get(key, value) == value for each in settings)}
+
+
+def _difference(stored: Sequence[Job], jobs: Sequence[Job]) -> tuple[str, Any, Any] | None:
+    """Return the first setting that is constant on both sides and differs, with both values."""
+    there, swept = _constants(stored), {key for job in stored for key in job.swept}
+    for (key, scope), value in _constants(jobs).items():
+        if there.get((key, scope), value) != value and key not in swept:
+            return key, there[key, scope], value
+    return None
+
+
+def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Sequence[Job]) -> None:
+    """Announce ``jobs`` in ``folder``, or refuse if its ``stored`` jobs hold trials of another experiment.
+
+    An experiment is its constant settings. What either side sweeps may grow, since each point has its own row.
+    A job that is there already takes the name that it has there.
+    """
+    complete_settings([*(job for _, job in stored), *jobs])
+    if difference := _difference([job for store, job in stored if store.has_trials()], jobs):
+        key, there, here = difference
+        pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ""
+        raise InputError(
+            f"{folder} holds trials of another experiment: {key} is {there!r} there and {here!r} here; use another "
+            f"folder{pooling}"
+        )
+    planned = {settings_digest(job.settings): job for job in jobs}
+    for store, old in stored:
+        if (job := planned.get(settings_digest(old.settings))) is not None:
+            job.name, job.limits, job.swept = old.name, old.limits, list(dict.fromkeys(old.swept + job.swept))
+        elif not store.has_trials() and _difference([old], jobs):
+            store.withdraw()
+    for job in planned.values():
+        JobStore.of(folder, job).save(job)

@@ -1,0 +1,158 @@
+"""The simulator, the scoring and the sweeps of the ``rismp`` command, as plain functions."""
+
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.evaluation.compose import composer
+from rismp_torch.evaluation.experiment import Experiment
+from rismp_torch.evaluation.job import Voice
+from rismp_torch.evaluation.metrics import Guess, by_trial
+from rismp_torch.evaluation.resources import Machine
+from rismp_torch.evaluation.settings import Settings
+from rismp_torch.evaluation.sweep import Sweep
+from rismp_torch.numerics.devices import resolve_device
+from rismp_torch.numerics.memory import require_memory
+from rismp_torch.problem import Estimate
+from rismp_torch.results.plots import make_figure
+from rismp_torch.results.report import write_report
+from rismp_torch.results.statistics import FIGURES, summarise
+from rismp_torch.results.table import Results, read_results
+from rismp_torch.scenario.trials import Truth
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """Simulated frames. The truth is in double precision, with the B trials first.
+
+    Attributes:
+        observed: what a receiver may see, as keyword arguments of `estimate`.
+        y, x, phases: (B, K, T), (B, M, T) and (B, P, N).
+        h_r, h_b, h_d: (B, K, N), (B, N, M), and the direct path (B, K, M) or None.
+        h_eff: Hr Φ Hb plus the direct path: (B, K, M), or (B, P, K, M) for P > 1.
+        noise_var: N0, (B,).
+    """
+
+    observed: dict[str, Any]
+    y: Tensor
+    x: Tensor
+    phases: Tensor
+    h_r: Tensor
+    h_b: Tensor
+    h_d: Tensor | None
+    h_eff: Tensor
+    noise_var: Tensor
+    _truth: Truth = field(kw_only=True)
+    _experiment: Experiment = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return f"Simulation({len(self.y)} trials, {self._experiment.sizes})"
+
+
+def simulate(*, config_dir: str | Path | None = None, **keys: Any) -> Simulation:
+    """Draw the frames that ``rismp`` draws for the same keys.
+
+    Args:
+        keys: the command's. A section takes a dict, as in ``system=dict(users=4)``. A group takes the name of an
+            option, or a dict with a ``name``. Of a preset, only the keys that it does not sweep apply.
+        config_dir: a folder of your own options and presets, as for ``--config-dir``.
+
+    Raises:
+        InputError: for a setting that cannot be used, or more trials than fit in memory.
+    """
+    with composer(config_dir) as compose:
+        experiment = Experiment(Settings.checked(compose.keyword_point(keys).values))
+    trials, device = range(experiment.settings.trials), resolve_device(experiment.settings.device)
+    require_memory(len(trials) * experiment.trial_bytes() // 4, f"{len(trials)} trials with {experiment.sizes}", device)
+    truth = experiment.scenario.draw(trials, device)
+    observed = experiment.frames(trials, truth, truth.pilot_slots).arguments() | experiment.beliefs()
+    arrays = {name: getattr(truth, name) for name in ("y", "x", "phases", "h_r", "h_b", "h_d")}
+    return Simulation(
+        observed,
+        **arrays,
+        h_eff=truth.h_eff.squeeze(-3),
+        noise_var=truth.noise_var.flatten(),
+        _truth=truth,
+        _experiment=experiment,
+    )
+
+
+def score(frames: Simulation, found: Estimate) -> dict[str, Any]:
+    """Return the figures of ``found`` over all ``frames``, by the columns of results.csv; None if one does not apply.
+
+    Raises:
+        InputError: if ``found`` is not an estimate of these frames.
+    """
+    if not isinstance(frames, Simulation) or not isinstance(found, Estimate):
+        raise InputError(
+            f"score takes what simulate and estimate return, not {type(frames).__name__} and {type(found).__name__}"
+        )
+    for name in ("x", "h_eff", "h_r"):
+        if (ours := getattr(found, name)) is not None and ours.shape != (true := getattr(frames, name)).shape:
+            raise InputError(
+                f"found.{name} has shape {tuple(ours.shape)}, but the frames' has {tuple(true.shape)}; score the "
+                f"estimate of all of frames.observed"
+            )
+    moved = {name: value.to(frames.y.device) for name, value in vars(found).items() if value is not None}
+    figures = summarise(by_trial(frames._experiment.score(Guess.of(replace(found, **moved)), frames._truth)))
+    return {"trials": len(frames.y)} | {name: figures.get(name) for name in FIGURES}
+
+
+class Rows(list[dict[str, Any]]):
+    """A sweep's rows, as in results.csv: a list of dicts, which ``pandas.DataFrame`` takes as it is."""
+
+    def __init__(self, rows: Iterable[dict[str, Any]] = (), results: Results | None = None) -> None:
+        super().__init__(rows)
+        self._results = results
+
+    def figure(self, x: str | None = None, y: str | Sequence[str] | None = None, title: str | None = None) -> Figure:
+        """Return the sweep's matplotlib figure. The arguments are the ``plot`` keys."""
+        if self._results is None or not self:
+            raise InputError("only the rows that sweep returns have a figure")
+        return make_figure(replace(self._results, rows=list(self)), x, [y] if isinstance(y, str) else y, title)
+
+
+def sweep(
+    swept: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    folder: str | Path | None = None,
+    config_dir: str | Path | None = None,
+    **keys: Any,
+) -> Rows:
+    """Run every combination of the ``swept`` values, as ``rismp -m`` does, and return their rows in that order.
+
+    Args:
+        swept: the values of each dotted key, as in ``{"snr_db": [0, 10], "system.pilots": [50, 100]}``.
+        folder: where to store, resume and report, as ``hydra.sweep.dir``. None keeps nothing.
+        config_dir, keys: as for `simulate`. A preset also sweeps its own keys.
+
+    Raises:
+        InputError: for a setting that cannot be used, before any point runs. If a point fails while it runs, its
+            error is raised once the others are done.
+    """
+    if swept is not None and not isinstance(swept, Mapping):
+        raise InputError(f"sweep takes a dict of the values of each key, such as {{'snr_db': [0, 10]}}, not {swept!r}")
+    with composer(config_dir) as compose:
+        points, names = compose.keyword_sweep(swept or {}, keys)
+    with tempfile.TemporaryDirectory() if folder is None else nullcontext(str(folder)) as place:
+        plan = Sweep(points, names, Path(place), Machine(1, torch.get_num_threads()), Voice())
+        for setup in plan.setups:
+            for limit in setup.limits:
+                plan.voice.warn(limit)
+        failures = [plan.run(point.values) for point in points]
+        results = read_results(plan.folder, nested=False)
+        if folder is not None:
+            write_report(results, plan.folder)
+    if failure := next(filter(None, failures), None):
+        raise failure
+    # Pooled seeds share a row.
+    rows = {id(row): row for row in (results.row_of[job.name] for job in plan.jobs)}
+    return Rows(rows.values(), replace(results, jobs=plan.jobs))
