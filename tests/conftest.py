@@ -46,3 +46,10 @@ def cli(tmp_path, monkeypatch, capsys):
         return Ending(code, out, err + message)
 
     return call
+
+
+@pytest.fixture(autouse=True)
+def _save_figures_only_where_wanted(request, monkeypatch):
+    """Rendering a figure takes longer than most sweeps here."""
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("rismp_torch.results.report.save_figure", lambda figure, stem: None)

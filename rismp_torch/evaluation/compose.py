@@ -1,6 +1,7 @@
 """From overrides or keyword arguments to the points of a sweep. Options and presets exist only as YAML."""
 
 import copy
+import functools
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -64,13 +65,35 @@ def _dotted(keys: Mapping[str, Any]) -> dict[str, Any]:
     return {_key(key): value for key, value in flatten(_simple(keys)).items()}
 
 
+def _loader(config_dir: str | Path | None = None) -> ConfigLoader:
+    path = ConfigSearchPathImpl()
+    path.append("hydra", "pkg://hydra.conf")
+    path.append("main", CONFIGS)
+    if config_dir is not None:
+        if not Path(config_dir).expanduser().is_dir():
+            raise InputError(f"config_dir={config_dir} is not a folder")
+        path.append("own", TextSource.address(config_dir))
+    path.append("schema", "structured://")
+    Plugins.instance().register(TextSource)
+    return ConfigLoaderImpl(path)
+
+
+@functools.cache
+def _shipped() -> "Composer":
+    """Return the composer of the package's own files, which do not change and are slow to compose."""
+    return Composer(_loader())
+
+
 class Composer:
     """Composes the configs that ``loader`` finds."""
 
     def __init__(self, loader: ConfigLoader) -> None:
         self.loader = loader
         self._composed: dict[tuple[str, ...], DictConfig] = {}
-        self._options = {group: loader.get_group_options(group) for group in ("experiment", *GROUPS)}
+
+    @functools.cached_property
+    def _options(self) -> dict[str, list[str]]:
+        return {group: self.loader.get_group_options(group) for group in ("experiment", *GROUPS)}
 
     def _with_options(self, options: Mapping[str, Any]) -> DictConfig:
         overrides = tuple(f"{group}={options[group]}" for group in ("experiment", *GROUPS) if options.get(group))
@@ -91,9 +114,10 @@ class Composer:
 
     def _point(self, config: DictConfig, values: dict[str, Any], given: Iterable[str]) -> Point:
         """A key counts as chosen if it is given, stands in the user's files, or is not its option's default."""
-        flat, chosen = flatten(values), set(given)
-        usual = self._with_options({each: flat[each] for each in GROUPS if self._is_option(each, flat.get(each))})
-        chosen |= {key for key, value in flatten(plain(usual)).items() if flat.get(key, value) != value}
+        flat, shipped = flatten(values), _shipped()
+        options = {group: flat[group] for group in GROUPS if shipped._is_option(group, flat.get(group))}
+        usual = flatten(plain(shipped._with_options(options)))
+        chosen = set(given) | {key for key, value in flat.items() if key not in usual or usual[key] != value}
         if preset := config.hydra.runtime.choices.get("experiment"):
             chosen |= self._keys_in(f"experiment/{preset}")
         if config.hydra.job.config_name != "config":
@@ -161,20 +185,11 @@ class Composer:
 @contextmanager
 def composer(config_dir: str | Path | None = None) -> Iterator[Composer]:
     """Yield a composer that leaves alone any Hydra application around it, and that raises `InputError`."""
-    path = ConfigSearchPathImpl()
-    path.append("hydra", "pkg://hydra.conf")
-    path.append("main", CONFIGS)
-    if config_dir is not None:
-        if not Path(config_dir).expanduser().is_dir():
-            raise InputError(f"config_dir={config_dir} is not a folder")
-        path.append("own", TextSource.address(config_dir))
-    path.append("schema", "structured://")
-    Plugins.instance().register(TextSource)
     versions = VersionBase.instance()
     callers = versions.version_base
     setbase("1.3")
     try:
-        yield Composer(ConfigLoaderImpl(path))
+        yield _shipped() if config_dir is None else Composer(_loader(config_dir))
     except Exception as error:
         if isinstance(error, InputError) or not is_expected(error):
             raise

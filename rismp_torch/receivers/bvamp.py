@@ -14,23 +14,10 @@ from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share
+from rismp_torch.receivers import bvamp_tuning as tuned
 from rismp_torch.receivers.bvamp_state import BVAMPState, Curvature, RowMoments, add_rows, start
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Control, Stage
-
-# These were tuned on seeds from 1000 up; docs/algorithms.md gives the reasons.
-_DAMPING, _SEARCH_DAMPING, _SETTLE_DAMPING = 0.85, 0.5, 0.55
-_START_TOLERANCE, _SEARCH_TOLERANCE, _SETTLE_TOLERANCE = 0.9, 0.05, 0.02
-_MAX_START_ITERATIONS, _LONG_SEARCH = 40, 3
-_FIRST_Q_ROUNDS, _Q_ROUNDS = 5, 3
-_REFRESH = 7  # Iterations for which one N × N eigenbasis serves.
-_USUAL_STEPS, _USUAL_NOISE, _MAX_SLOWNESS = 10, 0.01, 15
-_MAX_SWING = 0.5
-_Q_CHANGE_WEIGHT = 0.33
-_GUESS_PENALTY, _MAX_OPEN_WEIGHT = 14, 8
-_MIN_TRUST = 0.3
-_OVER_RELAXATION = 0.25
-_DETECTED = 0.02  # The variance of X below which the search has found the symbols.
 
 
 @dataclass(frozen=True)
@@ -39,13 +26,12 @@ class _Manner:
 
     Attributes:
         h_b_rounds: exchanges about Hb per iteration.
-        min_curvature: the least share of the data slots' curvature in Hb's step. Below 0.5 the step
-            overshoots once the data outweigh the prior.
+        min_curvature: the least share of the data slots' curvature in Hb's step.
         searching: keep X soft and leave its covariance out of Hb's step, so that symbols do not freeze early.
     """
 
     h_b_rounds: int = 1
-    min_curvature: float = 0.55
+    min_curvature: float = tuned.MIN_CURVATURE
     searching: bool = False
 
 
@@ -90,29 +76,29 @@ class BVAMP(KnownRowsReceiver):
             partial(self._step, _Manner()),
             limit,
             self.tolerance,
-            damping=_DAMPING,
-            overshot=lambda state: state.swing > _MAX_SWING,
+            damping=tuned.DAMPING,
+            overshot=lambda state: state.swing > tuned.MAX_SWING,
         )
         known = replace(
             everything,
             enter=start,
-            step=partial(self._step, _Manner(h_b_rounds=2)),
-            max_iterations=min(limit, _MAX_START_ITERATIONS),
-            tolerance=_START_TOLERANCE,
+            step=partial(self._step, _Manner(h_b_rounds=tuned.START_H_B_ROUNDS)),
+            tolerance=tuned.START_TOLERANCE,
         )
         if pilots >= users and problem.known_rows.shape[1] >= users:
             return [known, everything]
         # Neither X nor Hb follows from the pilots and known rows alone, so both must be searched for together.
-        searching = _Manner(min_curvature=_MIN_TRUST, searching=True)
-        search_limit = limit * (_LONG_SEARCH if pilots < users else 1)
-        search = Stage(start, partial(self._step, searching), search_limit, _SEARCH_TOLERANCE, damping=_SEARCH_DAMPING)
+        searching = _Manner(min_curvature=tuned.MIN_TRUST, searching=True)
+        search_limit = limit * (tuned.LONG_SEARCH if pilots < users else 1)
+        search = Stage(
+            start, partial(self._step, searching), search_limit, tuned.SEARCH_TOLERANCE, damping=tuned.SEARCH_DAMPING
+        )
         # The other rows would freeze whatever errors the search has left.
         settle = replace(
             known,
             enter=lambda _, state: state,
-            max_iterations=limit,
-            tolerance=_SETTLE_TOLERANCE,
-            damping=_SETTLE_DAMPING,
+            tolerance=tuned.SETTLE_TOLERANCE,
+            damping=tuned.SETTLE_DAMPING,
         )
         return [search, settle, everything]
 
@@ -127,14 +113,16 @@ class BVAMP(KnownRowsReceiver):
         change = torch.maximum(power(move) / positive(power(new.h_b.mean)), relative_change(state.x.mean, new.x.mean))
         if new.q is not None and state.q is not None:
             # A small step leaves far to go in a frame that has taken long, and at a low SNR.
-            slowness = torch.maximum((state.steps / _USUAL_STEPS).square(), (problem.noise_share / _USUAL_NOISE).sqrt())
+            slowness = torch.maximum(
+                (state.steps / tuned.USUAL_STEPS).square(), (problem.noise_share / tuned.USUAL_NOISE).sqrt()
+            )
             # Q's error can stay far above the noise, so its step is measured against that error.
             q_change = power(new.q.mean - state.q.mean) / positive(frame_mean(new.q.belief.var))
             change = torch.maximum(
-                change * slowness.clamp(1, _MAX_SLOWNESS), _Q_CHANGE_WEIGHT * problem.noise_share * q_change
+                change * slowness.clamp(1, tuned.MAX_SLOWNESS), tuned.Q_CHANGE_WEIGHT * problem.noise_share * q_change
             )
         if manner.searching:
-            change = torch.where(frame_mean(new.x.belief.var) < _DETECTED, 0, change)
+            change = torch.where(frame_mean(new.x.belief.var) < tuned.DETECTED, 0, change)
         return replace(new, change=change, h_b_move=move, steps=state.steps + 1, swing=swing.to(change.dtype))
 
     def _update_q(
@@ -152,8 +140,10 @@ class BVAMP(KnownRowsReceiver):
         shrink: Tensor | float = 0.0
         if not first:
             x_share = state.x.freedom * state.x.mean.shape[1:].numel() / (antennas * slots)
-            trust = (noise / (noise + u_error * power(state.q.mean)) * (1 - x_share)).clamp_min(_MIN_TRUST)
-            shrink = h_b_var * trace(x_gram) / noise * (1 - state.q.freedom * elements / users).clamp_min(0.1)
+            trust = (noise / (noise + u_error * power(state.q.mean)) * (1 - x_share)).clamp_min(tuned.MIN_TRUST)
+            shrink = (
+                h_b_var * trace(x_gram) / noise * (1 - state.q.freedom * elements / users).clamp_min(tuned.MIN_SHRINK)
+            )
         root = cholesky(x_gram)
         a = state.h_b.mean @ root
         weights = element_weights(abs2(a).sum(-1), noise)
@@ -161,18 +151,18 @@ class BVAMP(KnownRowsReceiver):
             weights = torch.ones_like(weights)
         whitener = torch.linalg.solve_triangular(root, x_weighted, upper=False).mH
         step = RowStep((y, whitener), a, noise, weights, trust, shrink)
-        rounds = _FIRST_Q_ROUNDS if first else _Q_ROUNDS
+        rounds = tuned.FIRST_Q_ROUNDS if first else tuned.Q_ROUNDS
         q, covariance = exchange(step, state.q_prior.prior, state.q, rounds, control.damping)
 
         q_var = frame_mean(q.belief.var)
         # Rows that are mostly a guess would confirm Hb's errors, so they count for less than their noise says.
-        weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + _GUESS_PENALTY * q_var))
+        weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + tuned.GUESS_PENALTY * q_var))
         # So would rows that far outnumber the known ones: their small biases add up, and nothing anchors them.
         anchors = problem.known_rows.shape[1]
-        weight = weight.clamp_max(_MAX_OPEN_WEIGHT * anchors / max(antennas - anchors, 1))
+        weight = weight.clamp_max(tuned.MAX_OPEN_WEIGHT * anchors / max(antennas - anchors, 1))
         second_moment, known, curvature = gram_matrix(q.mean).add_(covariance), state.known, state.curvature
-        if control.iteration % _REFRESH == 0:
-            kept = weight * (1 - q.freedom * elements / users).clamp_min(0.4)
+        if control.iteration % tuned.REFRESH == 0:
+            kept = weight * (1 - q.freedom * elements / users).clamp_min(tuned.MIN_KEPT)
             left = torch.addcmul(known.gram, second_moment, kept)
             information = 1 - kept * trace(covariance) / positive(trace(left))
             curvature = Curvature(
@@ -219,7 +209,7 @@ class BVAMP(KnownRowsReceiver):
         """Detect X through G = Q Hb, whose error from Hb is ``spread``; then measure the fit."""
         (_, users, pilots), slots, h_b = problem.pilots.shape, problem.y.shape[2], state.h_b.mean
         elements, data_slots, samples = h_b.shape[1], slots - pilots, rows.count * slots
-        caution, shrinkage = (2.0, 1.3) if manner.searching else (1.0, 1.0)
+        caution, shrinkage = (tuned.SEARCH_CAUTION, tuned.SEARCH_SHRINKAGE) if manner.searching else (1.0, 1.0)
         g_error = trace(spread) / (rows.count * state.curvature.weight)
         noise = state.noise_var + g_error * frame_mean(state.x.belief.var)
         g_gram, matched = h_b.mH @ (rows.moments.gram @ h_b), h_b.mH @ rows.moments.matched
@@ -234,7 +224,7 @@ class BVAMP(KnownRowsReceiver):
         x, covariance = exchange(step, problem.x_prior, state.x, 1, control.damping)
         if state.q is not None and problem.x_prior.is_gaussian:
             # Q has just absorbed part of X's error, so the plain step is too short.
-            x = replace(x, mean=damp(state.x.mean, x.mean, 1 + _OVER_RELAXATION * control.pace))
+            x = replace(x, mean=damp(state.x.mean, x.mean, 1 + tuned.OVER_RELAXATION * control.pace))
         data_gram, x_var = x.mean @ x.mean.mH, frame_mean(x.belief.var)
 
         # The residual from M × M and M × T products, without forming Y's fit.
@@ -259,7 +249,7 @@ class BVAMP(KnownRowsReceiver):
             data_gram=data_gram,
             data_covariance=covariance,
             data_weight=noise_var / (noise_var + g_error * x_var),
-            data_trust=(1 - by_x / (1 - by_g).clamp_min(0.1)).clamp_min(_MIN_TRUST),
+            data_trust=(1 - by_x / (1 - by_g).clamp_min(0.1)).clamp_min(tuned.MIN_TRUST),
             noise_var=noise_var,
         )
 

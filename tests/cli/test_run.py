@@ -23,6 +23,7 @@ def scalars(pattern):
     return {tag: {each.step: each.value for each in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
 
 
+@pytest.mark.figures
 def test_a_sweep_leaves_a_table_a_plot_and_tensorboard_runs(cli):
     ending = cli("rismp", "-m", *QUICK, "algorithm=auto,ls", "snr_db=-0.5,0,20", "signal=qpsk", "log.curve_trials=3")
     assert ending.code == 0
@@ -65,6 +66,7 @@ def test_no_bit_errors_are_shown_as_an_upper_limit(cli):
 @pytest.mark.parametrize(
     ("label", "cell"), [("'=1+2'", "'=1+2"), ("été (v2)", "été (v2)"), (r"'_$\frac$, [b]'", r"_$\frac$, [b]")]
 )
+@pytest.mark.figures
 def test_labels_stay_text(cli, label, cell):
     ending = cli("rismp", *QUICK, "algorithm=ls", f"label={label}", f"plot.title={label}")
     assert ending.code == 0
@@ -73,6 +75,7 @@ def test_labels_stay_text(cli, label, cell):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.figures
 def test_presets_run(cli, preset):
     fewer = ["system.pilots=40"] * (preset == "few_pilots")
     assert cli("rismp", f"experiment={preset}", "trials=1", "snr_db=20", "hydra.sweep.dir=out", *fewer).code == 0
