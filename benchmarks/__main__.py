@@ -1,13 +1,14 @@
 """Print the benchmark's tables as Markdown: python -m benchmarks [PART ...] [--device cuda]."""
 
 import argparse
+import itertools
 import os
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 
-from benchmarks import cases, command
+from benchmarks import cases, command, phases
 from benchmarks.measure import in_new_process, unit_seconds
 from rismp_torch.numerics.devices import resolve_device
 
@@ -22,6 +23,12 @@ _LARGE = {
     "phase_blocks": 512,
     "known_rows": 0,
 }
+
+
+def _surface(shape: tuple[int, int] = (16, 16), settings: int = 32) -> dict[str, Any]:
+    """Return the keys of a large RIS at 0 dB, with 8 x 8 antennas and 4 pilots under each 1-bit setting."""
+    system = {"ris_shape": shape, "bs_shape": (8, 8), "phase_blocks": settings, "phase_bits": 1, "block_pilots": 4}
+    return {"channel": "multipath", "snr_db": 0, "system": system | {"pilot_kind": "orthogonal"}}
 
 
 class Benchmark:
@@ -62,6 +69,34 @@ class Benchmark:
             yield f"{name}, street canyon", self._case(name, channel=canyon, system=_SCHEDULE, signal=qpsk, snr_db=15)
         large = self._case("scheduled_em", 2, channel={"name": "rayleigh"}, system=_LARGE, signal=qpsk)
         yield "scheduled_em, N = 256, K = 64, M = 8, P = 512, batch 2", large
+
+    def paths(self) -> Rows:
+        for name, side, settings, batch in (
+            ("path_em", 16, 32, 8),
+            ("omp", 16, 32, 8),
+            ("ds_omp", 16, 32, 8),
+            ("path_em", 32, 48, 8),
+            ("path_em", 64, 64, 2),
+        ):
+            yield (
+                f"{name}, {side} x {side}, P = {settings}, batch {batch}",
+                self._case(name, batch, **_surface((side, side), settings)),
+            )
+
+    def phases(self) -> Rows:
+        for label, channel in (
+            ("multipath", "multipath"),
+            ("street canyon", {"name": "canyon_paths", "equal_power": True}),
+        ):
+            keys = _surface() | {"channel": channel, "trials": 8}
+            yield f"uplink, {label}", in_new_process(phases.against_adam, keys, self.device, self.repeats)
+        for snr_db in (-5.0, 5.0, 15.0):
+            yield f"downlink, {snr_db:g} dB", in_new_process(phases.against_adam, snr_db, self.device, self.repeats)
+
+    def phase_sizes(self) -> Rows:
+        for bits, shape in itertools.product((None, 1), ((16, 16), (40, 64))):
+            row = in_new_process(phases.cost, _surface(shape) | {"trials": 8}, bits, self.device, self.repeats)
+            yield f"N = {shape[0] * shape[1]}, {bits or 'unlimited'} bits", row
 
     def commands(self) -> Rows:
         for overrides, busy in (

@@ -10,32 +10,35 @@ import rismp_torch
 from benchmarks.measure import Shares, held_bytes, peak_bytes, seconds, timed
 from benchmarks.reference import Reference
 from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.metrics import Guess
 from rismp_torch.evaluation.settings import Settings
 from rismp_torch.receivers import BAMP, Control
-from rismp_torch.results.statistics import decibels
+from rismp_torch.receivers.registry import make_receiver
 
 Row = dict[str, Any]
 
 
-def _nmse(figures: dict[str, torch.Tensor]) -> str:
-    names = ("x", "hb", "hr") if "bits" not in figures else ("cascade",)
-    return " / ".join(
-        f"{decibels(figures[f'nmse_{name}'].mean().item()):.2f}" for name in names if f"nmse_{name}" in figures
-    )
+def _nmse(figures: dict[str, Any], hops: bool = True) -> str:
+    values = (figures[f"nmse_{name}_db"] for name in (("x", "hb", "hr") if hops else ("cascade",)))
+    return " / ".join(f"{value:.2f}" for value in values if value is not None)
 
 
 def receiver(settings: dict[str, Any], batch: int, threads: int, device: torch.device, repeats: int) -> Row:
     """Time `rismp_torch.estimate` on a batch, told the noise level and the densities."""
     torch.set_num_threads(threads)
-    experiment, idle = Experiment(Settings.checked(settings)), held_bytes(device)
-    truth = experiment.scenario.draw(range(batch), device)
-    arrays = (truth.y, truth.x[..., truth.pilot_slots], truth.phases, truth.h_r[:, : experiment.sizes.known_rows])
-    y, pilots, phases, rows = (array.to(torch.complex64) for array in arrays)
+    idle, options = held_bytes(device), dict(settings)
+    algorithm = dict(options.pop("algorithm"))
+    frames, chosen = (
+        rismp_torch.simulate(**options, trials=batch, device=str(device)),
+        make_receiver(algorithm.pop("name"), algorithm),
+    )
+    single = {
+        name: frames.observed[name].to(torch.complex64)
+        for name in ("y", "pilots", "phases", "known_rows")
+        if name in frames.observed
+    }
 
     def work() -> rismp_torch.Estimate:
-        told = (truth.pilot_slots, truth.noise_var.flatten(), experiment.densities, experiment.settings.signal.name)
-        return rismp_torch.estimate(y, pilots, phases, rows, *told, experiment.contender.receiver)
+        return rismp_torch.estimate(**frames.observed | single, algorithm=chosen)
 
     found = work()
     peak, iterations = peak_bytes(device), found.iterations.double().mean().item()
@@ -47,7 +50,7 @@ def receiver(settings: dict[str, Any], batch: int, threads: int, device: torch.d
         "s/trial": round(elapsed / batch, 3),
         "iterations": round(iterations, 1),
         "units/iteration": round(units / batch / iterations, 1) if iterations else "",
-        "NMSE dB": _nmse(experiment.score(Guess.of(found), truth)),
+        "NMSE dB": _nmse(rismp_torch.score(frames, found), hops="known_rows" in single),
         "products": shares.share("products"),
         "factorisations": shares.share("factorisations"),
         "peak MB": round(peak / 1e6),
@@ -57,8 +60,8 @@ def receiver(settings: dict[str, Any], batch: int, threads: int, device: torch.d
 
 def bound(batch: int, device: torch.device) -> Row:
     """Score the support-aware bound on the same trials."""
-    trials = Experiment(Settings.checked({"algorithm": {"name": "bound"}})).run(range(batch), device).trials
-    return {"NMSE dB": _nmse({name: torch.tensor([trial[name] for trial in trials]) for name in trials[0]})}
+    (row,) = rismp_torch.sweep(algorithm="bound", trials=batch, device=str(device), log={"progress": False})
+    return {"NMSE dB": _nmse(row)}
 
 
 def against_numpy(device: torch.device, repeats: int) -> Row:

@@ -29,11 +29,21 @@ system:
   phases: null
   direct_path_db: null
   real: false
+  ris_shape: null   # [count] or [rows,columns]
+  bs_shape: null
+  block_pilots: null  # in place of pilots and slots: for each phase setting
+  block_slots: null
 
 rows:
   source: exact     # or parafac, bigamp: from a training phase
   settings: 16
   slots: 100
+
+rate:
+  link: null        # uplink or downlink: design phases on each estimate, and score them on the true channel
+  bits: null
+  weights: null
+  coherence: null   # slots, for the rate net of the pilots
 
 batch_size: null
 device: auto

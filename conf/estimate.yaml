@@ -11,8 +11,16 @@ noise_var: null
 density: null
 prior: null
 direct_path: null
+ris_shape: null
+bs_shape: null
 precision: complex64
 device: auto
+
+# With a link, also design phases on the estimate.
+design:
+  link: null        # uplink or downlink
+  bits: null
+  weights: null
 
 # The file's names for the arrays, where they differ.
 variables:
@@ -24,6 +32,8 @@ variables:
   pilot_slots: null
   noise_var: null
   density: null
+  ris_shape: null
+  bs_shape: null
 
 hydra:
   job:

@@ -7,11 +7,13 @@ from rismp_torch.errors import InputError, SetupWarning
 
 if TYPE_CHECKING:
     from rismp_torch.api import estimate, estimate_known_rows
+    from rismp_torch.beamforming.design import Design, design_phases, sum_rate
     from rismp_torch.problem import Estimate, Problem, Solution, Status
     from rismp_torch.problem.identifiability import Identifiability, identify
     from rismp_torch.simulation import Simulation, score, simulate, sweep
 
 __all__ = [
+    "Design",
     "Estimate",
     "Identifiability",
     "InputError",
@@ -20,16 +22,19 @@ __all__ = [
     "Simulation",
     "Solution",
     "Status",
+    "design_phases",
     "estimate",
     "estimate_known_rows",
     "identify",
     "score",
     "simulate",
+    "sum_rate",
     "sweep",
 ]
 # Each name is imported on first use, so that `estimate` does not wait for Hydra and matplotlib.
 _HOMES = {
     "api": ("estimate", "estimate_known_rows"),
+    "beamforming.design": ("Design", "design_phases", "sum_rate"),
     "problem": ("Estimate", "Problem", "Solution", "Status"),
     "problem.identifiability": ("Identifiability", "identify"),
     "simulation": ("Simulation", "score", "simulate", "sweep"),

@@ -1,6 +1,7 @@
 """The plain functions in front of the receivers."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -49,6 +50,8 @@ def estimate(
     direct_path: bool = False,
     precision: str | torch.dtype = "complex64",
     callback: Callback | None = None,
+    ris_shape: Sequence[int] | None = None,
+    bs_shape: Sequence[int] | None = None,
 ) -> Estimate:
     """Recover the data and both hops from ``Y = Hr Φ Hb X + W``.
 
@@ -64,13 +67,16 @@ def estimate(
         noise_var: E|w|² of one entry, a number or (...). None learns it.
         density: the share of non-zero channel entries, one number or (h_r, h_b). None learns it.
         signal: ``gaussian``, ``bpsk``, ``qpsk``, ``16qam`` or ``64qam``, or a unit-power `Prior`.
-        algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``bigamp_ls``, ``parafac_ls``,
-            ``ls``, or a `Receiver`.
+        algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``path_em``, ``bigamp_ls``,
+            ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, or a `Receiver`.
         known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
         prior: of the hops' entries: ``sparse``, ``mixture`` or a unit-power `Prior`; or a pair (h_r, h_b).
         direct_path: also estimate a path from the users to the base station that avoids the RIS.
         precision: ``complex64`` or ``complex128``.
         callback: called with a `Progress` after each iteration.
+        ris_shape: (count,) for an evenly spaced line or (rows, columns) for a plane, with the last axis fastest.
+            With a schedule, far fewer settings than elements then suffice.
+        bs_shape: the same for the base station. Without it, nothing is assumed of that array.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -78,14 +84,19 @@ def estimate(
     Warns:
         SetupWarning: if the setup limits what can be identified. What can be had is still returned.
     """
-    frames = check_frames(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
+    frames = check_frames(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var).with_shapes(
+        ris_shape, bs_shape
+    )
     sizes = frames.sizes
     if not isinstance(algorithm, Receiver):
         algorithm = make_receiver(automatic(sizes, direct_path) if algorithm == "auto" else str(algorithm), {})
     algorithm.check(sizes.phase_blocks, sizes.known_rows, direct_path)
+    algorithm.check_sizes(sizes)
+    if not algorithm.uses_shape:
+        frames = frames.with_shapes(None, None)
     _require_memory(frames, precision)
     problem = prepare(frames, density, signal, prior, direct_path, precision)
-    setup = assess(sizes, check_densities(density), isinstance(problem.x_prior, Constellation), direct_path)
+    setup = assess(frames.sizes, check_densities(density), isinstance(problem.x_prior, Constellation), direct_path)
     for limit in (*setup.limits, *observed_limits(problem)):
         warnings.warn(limit, SetupWarning, stacklevel=2)
     found: Estimate = algorithm(problem, callback)

@@ -15,13 +15,16 @@ from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import composer
 from rismp_torch.evaluation.experiment import Experiment
 from rismp_torch.evaluation.job import Voice
-from rismp_torch.evaluation.metrics import Guess, by_trial
+from rismp_torch.evaluation.metrics import Guess
 from rismp_torch.evaluation.resources import Machine
 from rismp_torch.evaluation.settings import Settings
 from rismp_torch.evaluation.sweep import Sweep
+from rismp_torch.layers.paths import report_paths
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.numerics.memory import require_memory
+from rismp_torch.numerics.tensors import join_frames, map_frames
 from rismp_torch.problem import Estimate
+from rismp_torch.problem.types import FoundPaths
 from rismp_torch.results.plots import make_figure
 from rismp_torch.results.report import write_report
 from rismp_torch.results.statistics import FIGURES, summarise
@@ -52,6 +55,18 @@ class Simulation:
     noise_var: Tensor
     _truth: Truth = field(kw_only=True)
     _experiment: Experiment = field(kw_only=True)
+
+    @property
+    def paths(self) -> FoundPaths | None:
+        """The true paths, laid out as in an `Estimate`; None if the channel is not made of paths."""
+        if not (rays := list(filter(None, map(self._experiment.scenario.rays, self._truth.trials)))):
+            return None
+        far, near = join_frames([each.far for each in rays]), join_frames([each.near for each in rays])
+        still = far.angles.new_zeros(len(rays[0].ris_shape))
+        far, near = (
+            geometry.moved(each, still) for geometry, each in zip(rays[0].geometries, (far, near), strict=True)
+        )
+        return report_paths(far, map_frames(lambda each: each.unflatten(0, (len(rays), -1)), near))
 
     def __repr__(self) -> str:
         return f"Simulation({len(self.y)} trials, {self._experiment.sizes})"
@@ -102,7 +117,7 @@ def score(frames: Simulation, found: Estimate) -> dict[str, Any]:
                 f"estimate of all of frames.observed"
             )
     moved = {name: value.to(frames.y.device) for name, value in vars(found).items() if value is not None}
-    figures = summarise(by_trial(frames._experiment.score(Guess.of(replace(found, **moved)), frames._truth)))
+    figures = summarise(frames._experiment.figures(Guess.of(replace(found, **moved)), frames._truth))
     return {"trials": len(frames.y)} | {name: figures.get(name) for name in FIGURES}
 
 

@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 from rismp_torch.evaluation.experiment import Experiment
@@ -17,6 +18,19 @@ TINY = {"antennas": 24, "slots": 16, "elements": 8, "users": 6, "pilots": 8, "kn
 SCHEDULE = {"users": 4, "slots": 1024, "pilots": 128, "phase_blocks": 64, "known_rows": 0}
 DENSE = {"antennas": 12, "elements": 8, "users": 3, "slots": 256, "pilots": 32, "phase_blocks": 16, "known_rows": 0}
 CANYON = {"name": "file", "h_r": "street_canyon", "equal_power": True}
+SURFACE = {
+    "ris_shape": (8, 8),
+    "bs_shape": (4, 4),
+    "users": 2,
+    "known_rows": 0,
+    "phase_blocks": 32,
+    "block_pilots": 2,
+    "pilot_kind": "orthogonal",
+}
+LARGE = SURFACE | {"ris_shape": (16, 16), "bs_shape": (8, 8), "users": 4, "block_pilots": 4, "phase_bits": 1}
+FEW_PATHS = {"name": "multipath", "bs_paths": 3, "user_paths": 3}
+PUBLIC = ROOT.parent / "shared" / "data"
+needs_public_files = pytest.mark.skipif(not PUBLIC.is_dir(), reason="other authors' files are not part of the project")
 RECEIVERS = ("bvamp", "butamp", "bamp", "bigamp_ls", "ls", "scheduled_em", "parafac_ls")
 
 

@@ -6,16 +6,18 @@ from typing import Any
 from omegaconf import DictConfig
 
 from rismp_torch.api import estimate
+from rismp_torch.beamforming.design import design_phases
 from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import plain
-from rismp_torch.evaluation.settings import Signal
+from rismp_torch.evaluation.settings import Goal, Signal
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
 from rismp_torch.files.frames import ARRAYS, read_frames
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.receivers.registry import make_receiver
+from rismp_torch.results.statistics import decibels
 from rismp_torch.scenario.validation import Group, Number
 
 
@@ -31,6 +33,9 @@ class EstimateSettings(Group):
     signal: Signal | None = None
     prior: str | None = None
     direct_path: bool | None = None
+    ris_shape: Any = None
+    bs_shape: Any = None
+    design: Goal = Goal()
     precision: str = "complex64"
     device: str = "auto"
 
@@ -45,7 +50,7 @@ def _check_output(output: Path, source: Path) -> None:
 
 
 def _overrides(settings: EstimateSettings) -> dict[str, Any]:
-    given = settings.model_dump(exclude={"input", "output", "variables", "device"}, exclude_none=True)
+    given = settings.model_dump(exclude={"input", "output", "variables", "device", "design"}, exclude_none=True)
     if settings.signal is not None:
         given["signal"] = settings.signal.name
     if options := given.pop("algorithm", None):
@@ -60,6 +65,10 @@ def _summarise(found: Estimate) -> None:
         f"{count} frame{'s' * (count > 1)}: {found.iterations.double().mean():.1f} iterations, residual "
         f"{found.residual.mean():.2f} times the noise"
     )
+    if found.h_r_var is not None:
+        print(
+            f"Predicted NMSE of the cascaded channel: {decibels(found.predicted_nmse('cascade').mean().item()):.1f} dB"
+        )
     for status in Status:
         if status != Status.CONVERGED and (failed := int((found.status == status).sum())):
             say(
@@ -76,6 +85,7 @@ def _task(config: DictConfig) -> None:
             f"{'input' if settings.input is None else 'output'} is missing; use rismp-estimate input=frame.mat "
             f"output=estimate.npz"
         )
+    settings.design.check("design")
     names = {key: name for key, name in (settings.variables or {}).items() if name is not None}
     if unknown := set(names) - set(ARRAYS):
         raise InputError(f"unknown key variables.{min(unknown)}")
@@ -86,9 +96,17 @@ def _task(config: DictConfig) -> None:
     arguments, unused = read_frames(file, struct, names)
     arguments["y"] = as_tensor("y", arguments["y"], device)
     found = estimate(**arguments | _overrides(settings))
-    save_arrays(
-        output, {name: value.resolve_conj().cpu().numpy() for name, value in vars(found).items() if value is not None}
-    )
+    arrays = dict(vars(found))
+    try:
+        if settings.design.link is not None:
+            design = design_phases(found.h_r, found.h_b, found.noise_var, found.h_d, **settings.design.model_dump())  # type: ignore[arg-type]
+            arrays |= {f"design_{name}": value for name, value in vars(design).items()}
+            print(f"Designed phases for {design.rate.mean():.2f} bits a slot on the estimated channel")
+    finally:
+        # A design that is refused must not cost the estimate.
+        save_arrays(
+            output, {name: value.resolve_conj().cpu().numpy() for name, value in arrays.items() if value is not None}
+        )
     print(f"Read {', '.join(arguments)}" + (f"; did not use {', '.join(unused)}" if unused else ""))
     _summarise(found)
     print(f"Wrote {output}")

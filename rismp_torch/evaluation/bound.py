@@ -18,7 +18,7 @@ def _support_variance(values: Tensor) -> Tensor:
     return support * frame_sum(abs2(values)) / frame_sum(support).clamp_min(1)
 
 
-def _without_scale_errors(truth: Truth, e_r: Tensor, e_b: Tensor) -> tuple[Tensor, Tensor]:
+def without_scale_errors(truth: Truth, e_r: Tensor, e_b: Tensor) -> tuple[Tensor, Tensor]:
     """Remove from the errors of Hr and Hb the scale per element that y cannot show, and that is not scored."""
     along_r, along_b = (
         torch.linalg.vecdot(hop, error, dim=axis) / positive(abs2(hop).sum(axis))
@@ -28,18 +28,20 @@ def _without_scale_errors(truth: Truth, e_r: Tensor, e_b: Tensor) -> tuple[Tenso
     return e_r - truth.h_r * shift[:, None], e_b + truth.h_b * shift[..., None]
 
 
-def support_bound(truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dtype) -> Guess:
+def support_bound(
+    truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dtype, unknown: tuple[Tensor, Tensor] | None = None
+) -> Guess:
     """Return the joint MMSE estimate of a genie that knows both supports and linearises the model at the truth.
 
     Its error e solves (JᴴJ / N0 + Λ⁻¹) e = Jᴴ W / N0 − Λ⁻¹ θ, for the Jacobian J at the true θ, the prior
     variances Λ and the trial's own noise W. A constellation's symbols are taken as known. ``dtype`` is the real
-    working precision.
+    working precision. ``unknown`` is the part of Hr and of Hb that the genie does not know, if that is not all.
     """
     h_d = truth.h_eff.new_zeros(truth.h_eff[:, 0].shape) if truth.h_d is None else truth.h_d
+    hidden = unknown or (truth.h_r, truth.h_b)
     unknowns = [truth.h_r, truth.h_b, truth.x, h_d]
     variances = [
-        _support_variance(truth.h_r),
-        _support_variance(truth.h_b),
+        *map(_support_variance, hidden),
         torch.zeros_like(truth.x.real),
         _support_variance(h_d),
     ]
@@ -88,13 +90,14 @@ def support_bound(truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dty
     error = conjugate_gradient(
         lambda vector: adjoint(jacobian(vector)) + ridge * vector,
         lambda vector: inverse_diagonal * vector,
-        adjoint((truth.noise / units[3]).to(working)) - ridge * pack([h_r, h_b, x, h_d]),
+        adjoint((truth.noise / units[3]).to(working))
+        - ridge * pack([(hidden[0] / r_unit).to(working), (hidden[1] / b_unit).to(working), x, h_d]),
         _MAX_STEPS,
         _TOLERANCE,
     )
     e_r, e_b, e_x, e_d = (part * unit for part, unit in zip(unpack(error), units, strict=True))
     if not exact_rows:
-        e_r, e_b = _without_scale_errors(truth, e_r, e_b)
+        e_r, e_b = without_scale_errors(truth, e_r, e_b)
     e_eff = effective_channel(e_r, truth.phases, truth.h_b) + effective_channel(truth.h_r, truth.phases, e_b)
     return Guess(
         x=truth.x + e_x if signal.is_gaussian else None,

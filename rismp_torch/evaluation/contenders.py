@@ -10,6 +10,7 @@ from typing import Any
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.bound import support_bound
 from rismp_torch.evaluation.metrics import Guess
+from rismp_torch.evaluation.path_bound import path_bound
 from rismp_torch.priors import Constellation
 from rismp_torch.problem import Estimate, Problem
 from rismp_torch.receivers.base import Callback
@@ -20,6 +21,8 @@ from rismp_torch.scenario.trials import Scenario, Truth
 
 class Contender:
     """Answers a batch of trials of ``scenario``. ``options`` are its ``algorithm.`` settings."""
+
+    uses_shape = True
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         if options:
@@ -45,6 +48,8 @@ class UnderTest(Contender):
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         self.receiver = make_receiver(name, options, tuple(REFERENCES))
         self.receiver.check(scenario.sizes.phase_blocks, scenario.sizes.known_rows, scenario.direct_path)
+        self.receiver.check_sizes(scenario.sizes)
+        self.uses_shape = self.receiver.uses_shape
 
     def answer(self, problem: Problem, truth: Truth, callback: Callback) -> Guess:
         return self.guess(self.receiver(problem, callback))
@@ -72,14 +77,17 @@ class TrueChannel(Contender):
         noise_var = (truth.noise_var / units.y.square()).to(problem.noise_var.dtype)
         x, message = detect_linearly(problem, channel, noise_var, lmmse=True, exact_channel=True)
         llr = problem.x_prior.llr(message) if isinstance(problem.x_prior, Constellation) else None
-        return Guess(x=problem.in_caller_order(x.mean) * units.x, llr=llr)
+        return Guess(x=problem.in_caller_order(x.mean) * units.x, llr=llr, knows_channel=True)
 
 
 class Bound(Contender):
-    """The model linearised at the truth, with the supports known."""
+    """The model linearised at the truth, with the supports known; or, given ``ris_shape``, at the true paths."""
 
     def answer(self, problem: Problem, truth: Truth, callback: Callback) -> Guess:
-        return support_bound(truth, self.scenario.signal, self.scenario.exact_rows, problem.noise_var.dtype)
+        scenario, dtype = self.scenario, problem.noise_var.dtype
+        if scenario.sizes.ris_shape and (rays := list(filter(None, map(scenario.rays, truth.trials)))):
+            return path_bound(truth, rays, scenario.signal, scenario.exact_rows, dtype)
+        return support_bound(truth, scenario.signal, scenario.exact_rows, dtype)
 
 
 REFERENCES: dict[str, type[Contender]] = {"bound": Bound, "true_channel": TrueChannel, "known_symbols": KnownSymbols}

@@ -13,6 +13,7 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.contenders import make_contender
 from rismp_torch.evaluation.metrics import Guess, by_trial, score
+from rismp_torch.evaluation.rates import Rates
 from rismp_torch.evaluation.settings import RUN_KEYS, Settings, flatten, split_name
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.priors.constellation import signal_prior
@@ -55,6 +56,8 @@ class Experiment:
         name, options = split_name("algorithm", settings.algorithm)
         self.algorithm = automatic(sizes, self.scenario.direct_path) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
+        self.rates = Rates(settings.rate, self.scenario)
+        self.seen_sizes = sizes if self.contender.uses_shape else sizes.without_shapes()
         if settings.stop.bit_errors is not None and self.signal.is_gaussian:
             raise InputError("stop.bit_errors needs a signal that carries bits, such as signal=qpsk")
 
@@ -81,12 +84,12 @@ class Experiment:
 
     def identifiability(self) -> Identifiability:
         """Return what the setup allows."""
-        found = assess(self.sizes, self.densities, not self.signal.is_gaussian, self.scenario.direct_path)
+        found = assess(self.seen_sizes, self.densities, not self.signal.is_gaussian, self.scenario.direct_path)
         return replace(found, hops=found.hops and not self.scenario.trains)
 
     def trial_bytes(self) -> int:
         """Return a cautious estimate of one trial's peak memory."""
-        needed, sizes, rows = self.sizes.frame_bytes(self.dtype), self.sizes, self.settings.rows
+        needed, sizes, rows = self.seen_sizes.frame_bytes(self.dtype), self.sizes, self.settings.rows
         if self.scenario.trains:
             slots = rows.settings * rows.slots
             training = Sizes(sizes.known_rows, slots, sizes.elements, sizes.users, slots, 0, rows.settings)
@@ -116,15 +119,20 @@ class Experiment:
             training = self.scenario.draw_training(trials, truth, plan.settings, plan.slots)
             problem = prepare(self._frames(training, rows[:, :0], None, training.pilot_slots), **self.beliefs())
             rows, rows_var, _ = rows_from_training(problem, plan.source)
-        return self._frames(truth, rows, rows_var, known_slots)
+        return self._frames(truth, rows, rows_var, known_slots).with_shapes(self.sizes.ris_shape, self.sizes.bs_shape)
 
     def observe(self, trials: Sequence[int], truth: Truth) -> Problem:
         """Return the contender's problem."""
-        return prepare(self.frames(trials, truth, self.contender.known_slots(truth)), **self.beliefs())
+        frames = self.frames(trials, truth, self.contender.known_slots(truth))
+        return prepare(frames if self.contender.uses_shape else frames.with_shapes(None, None), **self.beliefs())
 
     def score(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
-        """Return each trial's figures, (B,)."""
+        """Return each trial's errors, (B,)."""
         return score(guess, truth, self.signal, self.scenario.exact_rows)
+
+    def figures(self, guess: Guess, truth: Truth) -> list[Trial]:
+        """Return all figures of each trial."""
+        return by_trial(self.score(guess, truth) | self.rates(guess, truth))
 
     def run(
         self,
@@ -152,6 +160,6 @@ class Experiment:
             start, problem = clock(), self.observe(trials, truth)
             guess = self.contender.answer(problem, truth, callback)
             seconds = (clock() - start - watched) / len(trials)
-        figures = by_trial(self.score(guess, truth))
+        figures = self.figures(guess, truth)
         rows = [{"index": index, "seconds": seconds} | each for index, each in zip(trials, figures, strict=True)]
         return Batch(rows, observed_limits(problem))

@@ -21,13 +21,14 @@ class Guess:
     h_eff: Tensor | None = None
     h_d: Tensor | None = None
     llr: Tensor | None = None
+    knows_channel: bool = False
     source: Estimate | None = None
     """The estimate that this comes from, whose own report is then part of the figures."""
 
     @classmethod
     def of(cls, found: Estimate) -> "Guess":
         """Return the scored part of a receiver's estimate."""
-        return cls(found.x, found.h_r, found.h_b, found.h_eff, found.h_d, found.llr, found)
+        return cls(found.x, found.h_r, found.h_b, found.h_eff, found.h_d, found.llr, source=found)
 
 
 def _ratio(error: Tensor, energy: Tensor) -> Tensor:
@@ -81,7 +82,10 @@ def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[st
         figures["nmse_x"] = nmse(guess.x[..., data], truth.x[..., data])
     if guess.h_r is not None and guess.h_b is not None:
         h_r, h_b = guess.h_r.to(truth.h_r), guess.h_b.to(truth.h_b)
-        figures["nmse_cascade"] = cascade_nmse(h_r, h_b, truth.h_r, truth.h_b)
+        if guess.source is not None and (own := guess.source.own_cascade) is not None:
+            figures["nmse_cascade"] = nmse(own, truth.h_r[..., None] * truth.h_b[..., None, :, :])
+        else:
+            figures["nmse_cascade"] = cascade_nmse(h_r, h_b, truth.h_r, truth.h_b)
         if not exact_rows:
             h_r, h_b = align_scales(h_r, h_b, truth.h_r, truth.h_b)
         figures["nmse_hb"] = nmse(h_b, truth.h_b)
@@ -118,4 +122,6 @@ def _self_report(found: Estimate, data_slots: list[int], exact_rows: int) -> dic
         if mean is not None and var is not None and var[part].numel():
             error = frame_sum(widen(var[part]))
             figures[f"predicted_{name}"] = _ratio(error, error + frame_sum(abs2(widen(mean[part]))))
+    if found.h_r_var is not None and found.h_b_var is not None:
+        figures["predicted_cascade"] = found.predicted_nmse("cascade")
     return figures

@@ -10,13 +10,13 @@ from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.files.arrays import ArrayFile
 
 REQUIRED = ("y", "pilots", "phases")
-ARRAYS = (*REQUIRED, "known_rows", "known_rows_var", "pilot_slots", "noise_var", "density")
+ARRAYS = (*REQUIRED, "known_rows", "known_rows_var", "pilot_slots", "noise_var", "density", "ris_shape", "bs_shape")
 _WORDS = ("signal", "algorithm", "prior")
 
 
 def _as_meant(found: dict[str, Any]) -> dict[str, Any]:
     """Undo MATLAB's habit of giving every scalar and vector two axes."""
-    for name in ("phases", "pilot_slots", "density"):
+    for name in ("phases", "pilot_slots", "density", "ris_shape", "bs_shape"):
         if name in found and found[name].ndim <= 2 and found[name].size == max(found[name].shape, default=1):
             found[name] = found[name].reshape(-1)
     if "noise_var" in found:

@@ -147,14 +147,22 @@ def join_frames(trees: Sequence[T]) -> T:
     return trees[0] if len(trees) == 1 else map_frames(lambda *parts: torch.cat(parts), *trees)
 
 
+def where_frames(mask: Tensor, new: T, old: T) -> T:
+    """Return ``new`` where ``mask``, which is aligned with each tensor's first axes, and ``old`` elsewhere."""
+
+    def choose(a: Tensor, b: Tensor) -> Tensor:
+        return a if a is b else torch.where(mask.view(*mask.shape, *[1] * (a.ndim - mask.ndim)), a, b)
+
+    return map_frames(choose, new, old)
+
+
 def choose_frames(take_new: Sequence[bool], new: T, old: T) -> T:
     """Return ``new`` for the frames marked in ``take_new`` and ``old`` for the others."""
     if all(take_new):
         return new
     if not any(take_new):
         return old
-    mask = to_device(take_new, frame_tensors(new)[0].device, torch.bool)
-    return map_frames(lambda a, b: a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), new, old)
+    return where_frames(to_device(take_new, frame_tensors(new)[0].device, torch.bool), new, old)
 
 
 def real_inner(a: Tensor, b: Tensor) -> Tensor:

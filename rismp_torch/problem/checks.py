@@ -1,6 +1,10 @@
 """Checks of single settings."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
 
 from rismp_torch.errors import InputError
 
@@ -24,3 +28,21 @@ def check_switch(name: str, value: bool) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}")
     return value
+
+
+def check_shape(name: str, value: Any) -> tuple[int, ...] | None:
+    """Return an array's shape, (count,) or (rows, columns), from such a sequence or from one number."""
+    if value is None:
+        return None
+    sizes = value.tolist() if hasattr(value, "tolist") else value
+    sizes = sizes if isinstance(sizes, Sequence) else [sizes]
+    whole = all(
+        type(size) is not bool
+        and isinstance(size, int | float | np.integer | np.floating)
+        and size > 0
+        and size % 1 == 0
+        for size in sizes
+    )
+    if len(sizes) not in (1, 2) or not whole:
+        raise InputError(f"{name} must be (count,) for a line or (rows, columns) for a plane, not {value!r}")
+    return tuple(map(int, sizes))

@@ -3,14 +3,15 @@
 The conditions count equations and ranks. They are necessary ones: close to a limit, estimates are poor.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.priors.constellation import signal_prior
-from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.checks import check_count, check_shape
 from rismp_torch.problem.inputs import check_densities
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.types import Problem
@@ -80,7 +81,9 @@ def _settings_needed(sizes: Sizes, direct_path: bool) -> int:
     unknowns = n * (k - sizes.known_rows + m - (sizes.known_rows == 0)) + direct_path * k * m
     per_block = min(m, sizes.slots // sizes.phase_blocks)
     # Each hop's own least-squares problem needs its rank too.
-    return max(-(-unknowns // (k * per_block)), -(-n // per_block), -(-n // k))
+    needed = max(-(-unknowns // (k * per_block)), -(-n // per_block), -(-n // k))
+    # With a shape, the hops may be a few paths. It takes log2 N settings to tell which of N directions one has.
+    return min(needed, (n - 1).bit_length()) if sizes.ris_shape else needed
 
 
 def assess(
@@ -91,9 +94,12 @@ def assess(
     if blocks == 1:
         limits = _one_setting(sizes, densities, direct_path)
     elif blocks < (needed := _settings_needed(sizes, direct_path)):
+        hint = ", or give ris_shape (system.ris_shape) if the hops are a few paths" * (
+            sizes.ris_shape is None and blocks < sizes.elements
+        )
         limits = [
             f"{blocks} phase settings cannot determine the cascaded channel of {sizes.elements} elements; use at "
-            f"least {needed} (system.phase_blocks)"
+            f"least {needed} (system.phase_blocks){hint}"
         ]
     else:
         limits = []
@@ -135,11 +141,15 @@ def identify(
     density: float | tuple[float, float] | None = None,
     signal: str = "gaussian",
     direct_path: bool = False,
+    ris_shape: Sequence[int] | None = None,
+    bs_shape: Sequence[int] | None = None,
 ) -> Identifiability:
     """Say what a setup of these sizes can identify. The arguments are named as the ``system`` config keys."""
     sizes = Sizes(antennas, slots, elements, users, pilots, known_rows, phase_blocks)
     for name, size in vars(sizes).items():
-        check_count(name, size, least=int(name != "known_rows"))
+        if not name.endswith("shape"):
+            check_count(name, size, least=int(name != "known_rows"))
+    sizes = replace(sizes, ris_shape=check_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape))
     sizes.check()
     return assess(sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path)
 
@@ -153,7 +163,7 @@ def _schedule_limits(problem: Problem) -> list[str]:
             f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if "
             f"it is meant as the one matrix Phi, pass its diagonal"
         ]
-    if problem.known_rows.shape[1]:
+    if problem.known_rows.shape[1] or problem.ris_shape:
         return []
     columns = torch.cat([phases, torch.ones_like(phases[:, :1])], 1) if problem.direct_path else phases
     columns = columns * positive(abs2(columns).sum(0)).rsqrt()

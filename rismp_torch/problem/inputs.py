@@ -1,7 +1,7 @@
 """Turning what a caller passes into checked, batched tensors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.waves import Shape
+from rismp_torch.problem.checks import check_shape
 from rismp_torch.problem.sizes import Sizes
 
 _AXES = {
@@ -37,18 +39,29 @@ class Frames:
     noise_var: Tensor | None
     pilot_slots: tuple[int, ...]
     batch_shape: tuple[int, ...]
+    ris_shape: Shape | None = None
+    bs_shape: Shape | None = None
 
     @property
     def sizes(self) -> Sizes:
         """The sizes of each frame."""
-        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows)
+        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows, self.ris_shape, self.bs_shape)
+
+    def with_shapes(self, ris_shape: Any, bs_shape: Any) -> "Frames":
+        """Return the frames with these shapes of the two arrays, checked against the sizes."""
+        frames = replace(
+            self, ris_shape=check_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape)
+        )
+        frames.sizes.check()
+        return frames
 
     def arguments(self) -> dict[str, Any]:
         """Return copies of the arrays by the names of `estimate`'s arguments, without those that are not given."""
         arrays = {name: getattr(self, name) for name in ("y", "pilots", "phases", "known_rows", "known_rows_var")}
         arrays["noise_var"] = None if self.noise_var is None else self.noise_var.flatten()
         given = {name: array.clone() for name, array in arrays.items() if array is not None and array.numel()}
-        return given | {"pilot_slots": list(self.pilot_slots)}
+        shapes = {name: shape for name in ("ris_shape", "bs_shape") if (shape := getattr(self, name))}
+        return given | shapes | {"pilot_slots": list(self.pilot_slots)}
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:

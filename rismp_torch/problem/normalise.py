@@ -61,7 +61,11 @@ def normalise(
 ) -> Problem:
     """Scale ``frames`` to unit powers and convert them to the real ``dtype`` or its complex twin."""
     arrays = (frames.y, frames.pilots, frames.phases, frames.known_rows)
-    if any(array.is_complex() for array in arrays) or (isinstance(x_prior, Constellation) and x_prior.axes == 2):
+    if (
+        frames.ris_shape
+        or any(array.is_complex() for array in arrays)
+        or (isinstance(x_prior, Constellation) and x_prior.axes == 2)
+    ):
         working = dtype.to_complex()
     else:
         working = dtype
@@ -112,6 +116,8 @@ def normalise(
         h_r_prior=_fit_to_rows(h_r_prior.for_frames(y), rows, rows_var),
         direct_path=direct_path,
         units=Units(y_unit, x_unit, hops_unit / h_r_unit, h_r_unit),
+        ris_shape=frames.ris_shape,
+        bs_shape=frames.bs_shape,
     )
 
 
@@ -145,6 +151,11 @@ def restore(
 
     (h_b, h_b_var), (h_r, h_r_var) = hop(solution.h_b, units.h_b), hop(solution.h_r, units.h_r)
     gain = (units.y / units.x).to(dtype)
+    paths: dict[str, Tensor] = {}
+    if (found := solution.paths) is not None:
+        gains = {"h_r_gains": found.h_r_gains * units.h_r.to(dtype), "h_b_gains": found.h_b_gains * units.h_b.to(dtype)}
+        paths = vars(found) | gains
+    cascade_unit = (units.h_r * units.h_b).to(dtype)[..., None]
     return Estimate(
         x=problem.in_caller_order(solution.x.mean) * units.x.to(dtype),
         h_b=h_b,
@@ -160,4 +171,6 @@ def restore(
         iterations=iterations,
         start_iterations=start_iterations,
         status=status,
+        **paths,
+        own_cascade=None if solution.cascade is None else solution.cascade * cascade_unit,
     )

@@ -1,16 +1,18 @@
 """A frame's sizes, and the memory that a frame needs."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.waves import Shape
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """K, T, N, M, Tp, Kp and P."""
+    """K, T, N, M, Tp, Kp and P, and the shapes of the two arrays where they are known."""
 
     antennas: int
     slots: int
@@ -19,18 +21,29 @@ class Sizes:
     pilots: int
     known_rows: int = 0
     phase_blocks: int = 1
+    ris_shape: Shape | None = None
+    bs_shape: Shape | None = None
 
     @classmethod
-    def of(cls, y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Tensor) -> "Sizes":
+    def of(cls, y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Tensor, *shapes: Shape | None) -> "Sizes":
         """Read the sizes off (B, K, T), (B, M, Tp), (B, P, N) and (B, Kp, N)."""
         (_, antennas, slots), (_, users, pilot_count), (_, blocks, elements) = y.shape, pilots.shape, phases.shape
-        return cls(antennas, slots, elements, users, pilot_count, known_rows.shape[1], blocks)
+        return cls(antennas, slots, elements, users, pilot_count, known_rows.shape[1], blocks, *shapes)
 
     def check(self, prefix: str = "") -> None:
-        """Raise `InputError` if a part is larger than its whole. Names in the message begin with ``prefix``."""
+        """Raise `InputError` if sizes contradict each other. Names in the message begin with ``prefix``."""
         for part, whole in (("pilots", "slots"), ("phase_blocks", "slots"), ("known_rows", "antennas")):
             if (size := getattr(self, part)) > (most := getattr(self, whole)):
                 raise InputError(f"{prefix}{part}={size} is more than the frame's {prefix}{whole}={most}")
+        for name, whole in (("ris_shape", "elements"), ("bs_shape", "antennas")):
+            if (shape := getattr(self, name)) is not None and math.prod(shape) != (count := getattr(self, whole)):
+                raise InputError(
+                    f"{prefix}{name}={list(shape)} has {math.prod(shape)} {whole}, but the frame has {count}"
+                )
+
+    def without_shapes(self) -> "Sizes":
+        """Return the sizes as a receiver that ignores the shapes sees them."""
+        return replace(self, ris_shape=None, bs_shape=None)
 
     def __str__(self) -> str:
         return f"K={self.antennas}, T={self.slots}, N={self.elements}, M={self.users}, P={self.phase_blocks}"
@@ -38,6 +51,9 @@ class Sizes:
     def frame_bytes(self, dtype: torch.dtype) -> int:
         """Return a cautious estimate of the peak memory per frame, at the real precision ``dtype``."""
         k, t, n, m, p = self.antennas, self.slots, self.elements, self.users, self.phase_blocks
+        if self.ris_shape is not None:
+            # Nothing is N × N. The largest are the settings times Hr's modes or the users, and the scans.
+            return 2 * dtype.itemsize * (16 * k * (t + k + p * m) + 3 * 256 * t + n * (24 * k + p * (24 + 8 * m) + 600))
         entries = 24 * (k * t + k * n + n * m + m * t) + 12 * n * n + 12 * p * m * (k + n + m)
         if p == 1 and self.known_rows:
             entries += 24 * n * t

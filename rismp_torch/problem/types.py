@@ -5,7 +5,8 @@ from enum import IntEnum
 
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import abs2, join_blocks, other_slots, positive, split_blocks, to_device
+from rismp_torch.errors import InputError
+from rismp_torch.numerics.tensors import abs2, join_blocks, other_slots, positive, split_blocks, to_device, widen
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 from rismp_torch.problem.sizes import Sizes
 
@@ -37,6 +38,8 @@ class Estimate:
         iterations: (...), all stages together.
         start_iterations: (...), the part of ``iterations`` spent on the known rows, or the pilots, alone.
         status: (...), values of `Status`.
+        h_r_gains, h_r_frequencies, h_b_gains, h_b_frequencies: the paths found, as in `FoundPaths`.
+        own_cascade: (..., K, N, M), from a receiver whose `cascade` is not the product of its hops.
     """
 
     x: Tensor
@@ -53,17 +56,57 @@ class Estimate:
     iterations: Tensor
     start_iterations: Tensor
     status: Tensor
+    h_r_gains: Tensor | None = None
+    h_r_frequencies: Tensor | None = None
+    h_b_gains: Tensor | None = None
+    h_b_frequencies: Tensor | None = None
+    own_cascade: Tensor | None = None
+
+    @property
+    def cascade(self) -> Tensor | None:
+        """``h_r[k, n] * h_b[n, m]``, (..., K, N, M), formed on each use; None without hops."""
+        if self.own_cascade is not None or self.h_r is None or self.h_b is None:
+            return self.own_cascade
+        return self.h_r[..., None] * self.h_b[..., None, :, :]
 
     def predicted_nmse(self, name: str) -> Tensor:
-        """Return the NMSE (...), as a ratio, that the variances predict for ``x``, ``h_b`` or ``h_r``.
+        """Return the NMSE (...), as a ratio, that the variances predict for ``x``, ``h_b``, ``h_r`` or ``cascade``.
 
         Known entries count in the power but have no error, so this is the NMSE of the whole matrix.
         """
-        mean, var = getattr(self, name), getattr(self, f"{name}_var")
-        if var is None:
-            raise ValueError(f"this estimate has no {name}")
-        error = var.double().sum((-2, -1))
-        return error / positive(error + abs2(mean).double().sum((-2, -1)))
+        if name not in ("x", "h_b", "h_r", "cascade"):
+            raise InputError(f"predicted_nmse takes x, h_b, h_r or cascade, not {name!r}")
+
+        def energies(part: str, axis: int) -> tuple[Tensor, Tensor]:
+            if (var := getattr(self, f"{part}_var")) is None:
+                raise InputError(f"this estimate has no {name}")
+            return abs2(widen(getattr(self, part))).sum(axis), var.double().sum(axis)
+
+        if name == "cascade":
+            (far, far_var), (near, near_var) = energies("h_r", -2), energies("h_b", -1)
+            energy, error = far * near, far * near_var + far_var * (near + near_var)
+        else:
+            energy, error = energies(name, -1)
+        energy, error = (each.flatten(self.status.ndim).sum(-1) for each in (energy, error))
+        return error / positive(error + energy)
+
+
+@dataclass(frozen=True)
+class FoundPaths:
+    """Each hop as L plane waves, the strongest first; an unused place has gain 0.
+
+    A path is its gain times exp(2πj Σ frequency × index), with each index counted from the centre of its axis.
+
+    Attributes:
+        h_r_gains: (B, L, 1), or without ``bs_shape`` each antenna's, (B, L, K).
+        h_r_frequencies: in cycles per element, along the base station's axes and then those of the RIS, (B, L, axes).
+        h_b_gains, h_b_frequencies: each user's, (B, M, L) and (B, M, L, axes of the RIS).
+    """
+
+    h_r_gains: Tensor
+    h_r_frequencies: Tensor
+    h_b_gains: Tensor
+    h_b_frequencies: Tensor
 
 
 @dataclass(frozen=True)
@@ -76,6 +119,7 @@ class Solution:
         noise_var: the noise level that the fit suggests, (B, 1, 1).
         data_message: the likelihood of each data symbol, (B, M, T − Tp), from which the LLRs follow.
         h_b, h_r, h_d: (B, N, M), (B, K, N) and (B, K, M), where the receiver has them.
+        cascade: (B, K, N, M), if it is not the product of the hops.
     """
 
     x: Belief
@@ -85,6 +129,8 @@ class Solution:
     h_b: Belief | None = None
     h_r: Belief | None = None
     h_d: Tensor | None = None
+    paths: FoundPaths | None = None
+    cascade: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -113,6 +159,7 @@ class Problem:
         noise_min, noise_max: the range in which N0 may be learned; both equal a given N0.
         x_prior, h_b_prior, h_r_prior: with one set of parameters per frame.
         direct_path: whether the users also reach the base station directly.
+        ris_shape, bs_shape: of the two arrays, where they are known.
     """
 
     y: Tensor
@@ -130,11 +177,13 @@ class Problem:
     h_r_prior: Prior
     direct_path: bool
     units: Units
+    ris_shape: tuple[int, ...] | None = None
+    bs_shape: tuple[int, ...] | None = None
 
     @property
     def sizes(self) -> Sizes:
         """The sizes of each frame."""
-        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows)
+        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows, self.ris_shape, self.bs_shape)
 
     @property
     def signal_power(self) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.normalise import restore
+from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.loop import Stage, run_stage
 
 
@@ -35,6 +36,9 @@ Callback = Callable[[Progress], None]
 class Receiver(nn.Module):
     """Turns a `Problem` into an `Estimate`. A subclass gives its `stages` and reads its `solution`."""
 
+    uses_shape = False
+    """Whether its `Problem` holds the arrays' shapes."""
+
     def stages(self, problem: Problem) -> list[Stage]:
         """Return the stages to run in turn; none for a receiver that does not iterate."""
         return []
@@ -46,10 +50,14 @@ class Receiver(nn.Module):
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
         """Raise `InputError` if this receiver cannot take frames of such a kind."""
 
+    def check_sizes(self, sizes: Sizes) -> None:
+        """Raise `InputError` if this receiver cannot take frames of these sizes and shapes."""
+
     @torch.no_grad()
     def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
         """Estimate each frame of ``problem``; ``callback`` is called after every iteration."""
         self.check(problem.phases.shape[1], problem.known_rows.shape[1], problem.direct_path)
+        self.check_sizes(problem.sizes)
         state = None
         iterations = start_iterations = status = torch.zeros(len(problem.y), dtype=torch.long, device=problem.y.device)
         counts = [0] * len(problem.y)
@@ -70,5 +78,6 @@ class Receiver(nn.Module):
             outcome = run_stage(stage, problem, state, watch)
             state, start_iterations, iterations = outcome.state, iterations, iterations + outcome.iterations
             # A later stage goes on from the best state, but does not hide that an earlier one diverged.
-            status = torch.where(status == Status.DIVERGED, status, outcome.status)
+            if not stage.provisional:
+                status = torch.where(status == Status.DIVERGED, status, outcome.status)
         return restore(problem, self.solution(problem, state), iterations, start_iterations, status)

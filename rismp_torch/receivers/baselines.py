@@ -46,7 +46,8 @@ def detect_linearly(
     return belief, problem.data_message(Message(whole(gain.square() / disturbance), whole(x * (gain / disturbance))))
 
 
-def _with_data(problem: Problem, solution: Solution, lmmse: bool) -> Solution:
+def with_linear_data(problem: Problem, solution: Solution, lmmse: bool) -> Solution:
+    """Return ``solution`` with the data detected through its channel."""
     x, message = detect_linearly(problem, solution.channel, problem.bound_noise(solution.noise_var), lmmse)
     return replace(solution, x=x, data_message=message)
 
@@ -88,7 +89,7 @@ class BiGAMPLS(BAMP):
         return [on_pilots(stage) for stage in super().stages(problem)]
 
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
-        return _with_data(problem, super().solution(problem, state), self.lmmse)
+        return with_linear_data(problem, super().solution(problem, state), self.lmmse)
 
 
 class ParafacLS(ScheduledEM):
@@ -102,4 +103,4 @@ class ParafacLS(ScheduledEM):
         return super().stages(problem)[:1]
 
     def solution(self, problem: Problem, state: ScheduledState) -> Solution:
-        return _with_data(problem, super().solution(problem, state), self.lmmse)
+        return with_linear_data(problem, super().solution(problem, state), self.lmmse)

@@ -62,6 +62,7 @@ class Stage:
             but slows the pace.
         max_pace: how far the pace may grow while steps succeed.
         adaptive: whether the pace scales ``damping``.
+        provisional: the next stage may discard this one's result, so its divergence is not the frame's.
     """
 
     enter: Callable[[Problem, Any], State]
@@ -74,6 +75,7 @@ class Stage:
     overshot: Callable[[Any], Tensor] | None = None
     max_pace: float = 1.0
     adaptive: bool = True
+    provisional: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,28 @@ from typing import Any
 from rismp_torch.errors import InputError
 from rismp_torch.problem.lookup import find_class
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.receivers import BAMP, BUTAMP, BVAMP, BiGAMPLS, LeastSquares, ParafacLS, Receiver, ScheduledEM
+from rismp_torch.receivers import (
+    BAMP,
+    BUTAMP,
+    BVAMP,
+    DSOMP,
+    OMP,
+    BiGAMPLS,
+    LeastSquares,
+    ParafacLS,
+    PathEM,
+    Receiver,
+    ScheduledEM,
+)
 
 RECEIVERS: dict[str, type[Receiver]] = {
     "bamp": BAMP,
     "butamp": BUTAMP,
     "bvamp": BVAMP,
     "scheduled_em": ScheduledEM,
+    "path_em": PathEM,
+    "omp": OMP,
+    "ds_omp": DSOMP,
     "bigamp_ls": BiGAMPLS,
     "parafac_ls": ParafacLS,
     "ls": LeastSquares,
@@ -22,6 +37,8 @@ RECEIVERS: dict[str, type[Receiver]] = {
 
 def automatic(sizes: Sizes, direct_path: bool) -> str:
     """Return the name of the receiver that ``auto`` stands for."""
+    if sizes.phase_blocks > 1 and sizes.ris_shape:
+        return "path_em"
     return "bvamp" if sizes.phase_blocks == 1 and sizes.known_rows and not direct_path else "scheduled_em"
 
 

@@ -25,7 +25,6 @@ from rismp_torch.numerics.tensors import (
     frame_mean,
     frame_sum,
     join_blocks,
-    map_frames,
     positive,
     power,
     relative_change,
@@ -35,6 +34,7 @@ from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.receivers.base import Receiver
+from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State
 
@@ -160,26 +160,15 @@ class ScheduledEM(Receiver):
     def _detect(self, problem: Problem, state: ScheduledState) -> tuple[ScheduledState, Tensor]:
         """Find the symbols block by block. Also return the number of values fitted, (B, 1, 1)."""
         (pilots, is_data), (phases, direct_gain) = problem.spread_pilots(), _layout(problem)
-        (frames, blocks, elements), precision = phases.shape, state.noise_var.reciprocal()[:, None]
+        (_, blocks, elements), precision = phases.shape, state.noise_var.reciprocal()[:, None]
         a, second = feeds(phases, state.h_b.mean, direct_gain), state.second
         h_b_error = (abs2(phases) * diagonal(second.gram)[:, None, :elements]) @ state.h_b.var
         gram = add_diagonal(a.mH @ times_blocks(second.gram, a), h_b_error) * precision
         matched = a.mH @ split_blocks(second.belief.mean.mH @ state.y, blocks) * precision
 
-        counted = split_blocks(is_data[None], blocks).repeat(frames, 1, 1)
-        prior = map_frames(lambda value: value.repeat_interleave(blocks, 0), problem.x_prior)
-        found = self.detector(gram.flatten(0, 1), matched.flatten(0, 1), prior, counted)
-
-        def whole(values: Tensor) -> Tensor:
-            return join_blocks(values.expand_as(found.belief.mean).unflatten(0, (frames, blocks)))
-
-        x = Belief(pilots + is_data * whole(found.belief.mean), is_data * whole(found.belief.var))
-        known = split_blocks(pilots, blocks)
-        x_gram = known @ known.mH + found.gram.unflatten(0, (frames, blocks))
-        moments = BlockMoments(split_blocks(state.y, blocks) @ split_blocks(x.mean, blocks).mH, x_gram)
-        message = Message(whole(found.message.precision), whole(found.message.weighted_mean))
-        freedom = frame_mean(found.freedom.view(frames, blocks)) * pilots.shape[1] * len(problem.data_slots)
-        return replace(state, moments=moments, x=x, x_message=message), freedom
+        found = detect_blocks(self.detector, gram, matched, problem.x_prior, pilots, is_data[None])
+        moments = BlockMoments(split_blocks(state.y, blocks) @ split_blocks(found.x.mean, blocks).mH, found.gram)
+        return replace(state, moments=moments, x=found.x, x_message=found.message), found.freedom
 
     def _update_second(self, problem: Problem, state: ScheduledState) -> SecondHop:
         phases, direct_gain = _layout(problem)

@@ -13,6 +13,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from rismp_torch.files.atomic import atomic_write
+from rismp_torch.results.statistics import RATES
 from rismp_torch.results.store import Job
 from rismp_torch.results.table import Results, text
 
@@ -22,6 +23,7 @@ _METRICS = (
     "nmse_hr_db",
     "nmse_cascade_db",
     "ber",
+    *RATES,
     "iterations",
     "diverged",
     "seconds_per_trial",

@@ -23,11 +23,15 @@ _RECEIVERS = {
     "butamp": "BUTAMP",
     "bvamp": "BVAMP",
     "scheduled_em": "Joint EM",
+    "path_em": "Path EM",
+    "omp": "OMP",
+    "ds_omp": "DS-OMP",
     "bigamp_ls": "BiG-AMP + LS",
     "parafac_ls": "PARAFAC + LS",
     "ls": "LS",
 }
-_REFERENCES = {"bound": "Support-aware bound", "true_channel": "True channel", "known_symbols": "All symbols known"}
+_REFERENCES = {"bound": "Bound", "true_channel": "True channel", "known_symbols": "All symbols known"}
+_RATE_LIMITS = {"rate_true": ("Phases from the true channel", "--"), "rate_random": ("Random phases", ":")}
 _SYMBOLS = {
     "system.antennas": "K",
     "system.slots": "T",
@@ -42,11 +46,17 @@ _AXES = {
     "snr_db": "SNR (dB)",
     "system.pilots": "Pilot slots Tp",
     "system.known_rows": "Known rows Kp",
+    "system.phase_blocks": "RIS settings P",
+    "predicted_cascade_db": "Predicted NMSE of the cascade (dB)",
     "nmse_x_db": "NMSE of X (dB)",
     "nmse_hb_db": "NMSE of Hb (dB)",
     "nmse_hr_db": "NMSE of Hr (dB)",
     "nmse_cascade_db": "NMSE of the cascaded channel (dB)",
     "nmse_eff_db": "NMSE of Hr Φ Hb (dB)",
+    "rate": "Sum rate (bits a slot)",
+    "rate_net": "Sum rate net of pilots (bits a slot)",
+    "rate_true": "Sum rate with the true channel",
+    "rate_random": "Sum rate with random phases",
     "ber": "Bit error rate",
     "iterations": "Iterations",
     "start_iterations": "Iterations on the known rows",
@@ -94,7 +104,11 @@ def _choose_panels(results: Results, wanted: Sequence[str] | None) -> list[str]:
     check_panels(wanted or ())
     has_hops = any(job.settings["system.known_rows"] for job in results.jobs)
     channel = measured(["nmse_hb_db", "nmse_hr_db"] if has_hops else ["nmse_cascade_db"]) or measured(["nmse_eff_db"])
-    return measured(wanted or ()) or (measured(["ber"]) or measured(["nmse_x_db"])) + channel or ["nmse_x_db"]
+    return (
+        measured(wanted or ())
+        or (measured(["ber"]) or measured(["nmse_x_db"])) + channel + measured(["rate", "rate_net"])
+        or ["nmse_x_db"]
+    )
 
 
 def _legend_entry(name: Sequence[tuple[str, str]]) -> str:
@@ -135,8 +149,9 @@ def _figure(results: Results, x: str, panels: Sequence[str], title: str | None) 
     lines = math.ceil(len(panels) / columns)
     width, entry_width = max(3.2 * columns, 4.5), 0.7 + 0.065 * max(len(_legend_entry(name)) for name in curves)
     width = max(width, min(entry_width, 20))
-    legend_columns = min(len(curves), max(int(width / entry_width), 1))
-    height = 2.9 * lines + 0.2 * math.ceil(len(curves) / legend_columns) + 0.3
+    entries = len(curves) + len(_RATE_LIMITS) * ("rate" in panels)
+    legend_columns = min(entries, max(int(width / entry_width), 1), 3 if "rate" in panels else entries)
+    height = 2.9 * lines + 0.2 * math.ceil(entries / legend_columns) + 0.3
     figure = _ShownFigure((width, height), layout="constrained")
     all_axes = [figure.add_subplot(lines, columns, index + 1) for index in range(len(panels))]
     colours, markers, dashes = cycle(_COLOURS), cycle("os^DvP<>"), cycle(["--", ":", "-."])
@@ -151,6 +166,18 @@ def _figure(results: Results, x: str, panels: Sequence[str], title: str | None) 
             _draw_curve(axes, rows, x, y, style)
         handles.append(Line2D([], [], **style))
         labels.append(_legend_entry(name))
+    if "rate" in panels:
+        for y, (label, dash) in _RATE_LIMITS.items():
+            style = {"color": "0.4", "linestyle": dash, "linewidth": 1.0}
+            # All receivers see the same channels, so curves that differ in nothing else have the same limits.
+            others = {
+                tuple(each for each in name if not each[0].startswith("algorithm")): rows
+                for name, rows in curves.items()
+            }
+            for rows in others.values():
+                _draw_curve(all_axes[panels.index("rate")], rows, x, y, style)
+            handles.append(Line2D([], [], **style))
+            labels.append(label)
     for axes, y in zip(all_axes, panels, strict=True):
         axes.set(xlabel=_AXES.get(x, x), ylabel=_AXES.get(y, y), yscale="log" if y == "ber" else "linear")
         if not all(_is_number(row[x]) for row in results.rows):

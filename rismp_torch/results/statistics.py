@@ -9,13 +9,15 @@ from scipy import special
 from rismp_torch.problem import Status
 
 ERRORS = ("x", "hb", "hr", "cascade", "eff", "hd")
-PREDICTED = ("x", "hb", "hr")
+PREDICTED = ("x", "hb", "hr", "cascade")
+RATES = ("rate", "rate_net", "rate_true", "rate_random")
 FIGURES = (
     *(f"nmse_{name}_db{end}" for name in ERRORS for end in ("", "_low", "_high")),
     *("ber", "ber_low", "ber_high", "bit_errors", "bits"),
     *(f"predicted_{name}_db" for name in PREDICTED),
     *("iterations", "start_iterations", "joint_iterations", "diverged", "poor_fit", "out_of_iterations"),
     *("residual", "seconds_per_trial"),
+    *(f"{name}{end}" for name in RATES for end in ("", "_low", "_high")),
 )
 _TAIL = 0.025
 
@@ -65,8 +67,15 @@ def summarise(trials: Trials) -> dict[str, float]:
             half_width = 10 / math.log(10) * _spread(values)
             figures |= {f"nmse_{name}_db_low": mean - half_width, f"nmse_{name}_db_high": mean + half_width}
     for name in PREDICTED:
-        if len(values := _values(trials, f"predicted_{name}")):
+        # Not a mean over some trials only, where older ones were stored without it.
+        if 0 < len(values := _values(trials, f"predicted_{name}")) == len(trials):
             figures[f"predicted_{name}_db"] = decibels(values.mean())
+    for name in RATES:
+        if len(values := _values(trials, name)):
+            figures[name] = mean = float(values.mean())
+        if len(values) > 1:
+            half_width = mean * _spread(values)
+            figures |= {f"{name}_low": max(mean - half_width, 0.0), f"{name}_high": mean + half_width}
     if len(bits := _values(trials, "bits")):
         figures |= _ber(_values(trials, "bit_errors"), bits)
     if len(status := _values(trials, "status")):

@@ -16,7 +16,7 @@ from rich.text import Text
 from rismp_torch.errors import InputError
 from rismp_torch.files.atomic import atomic_write
 from rismp_torch.results.folders import find_jobs
-from rismp_torch.results.statistics import FIGURES, summarise
+from rismp_torch.results.statistics import FIGURES, RATES, summarise
 from rismp_torch.results.store import Job, Trial, settings_digest
 
 COUNTS = ("seed", "trials", "planned_trials", "complete", "training_slots")
@@ -145,6 +145,8 @@ def _shown(row: Row) -> dict[str, str]:
         mean, high = row[f"nmse_{name}_db"], row[f"nmse_{name}_db_high"]
         cells[f"{title} dB"] = "" if mean is None else f"{mean:.1f}" + ("" if high is None else f" ±{high - mean:.1f}")
     cells["BER"] = "" if row["ber"] is None else f"{row['ber']:.1e}" if row["ber"] else f"<{row['ber_high']:.1e}"
+    for name in RATES:
+        cells[name.replace("_", " ")] = "" if row[name] is None else f"{row[name]:.2f}"
     cells["iter."] = "" if row["iterations"] is None else f"{row['iterations']:.1f}"
     cells["diverged"] = text(row["diverged"])
     cells["poor fit"], cells["at cap"] = text(row["poor_fit"] or None), text(row["out_of_iterations"] or None)

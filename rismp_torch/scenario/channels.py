@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.beams import array_response, to_beam_domain
+from rismp_torch.numerics.tensors import abs2
 from rismp_torch.priors import BernoulliGaussian
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.inputs import check_densities
@@ -43,6 +44,12 @@ class Channel(Group):
     def fingerprint(self) -> str | None:
         """Return a digest of whatever the draws depend on besides the settings, such as a file's content."""
         return None
+
+
+def equalising_gains(h_r: Tensor, h_b: Tensor) -> Tensor:
+    """Return the factors (M,) that give all users the same received power, on average over random phases."""
+    received = abs2(h_r).sum(0) @ abs2(h_b)
+    return torch.where(received > 0, received.mean() / received, 1).sqrt()
 
 
 class SparseChannel(Channel):

@@ -6,15 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import load_array, split_source
-from rismp_torch.numerics.tensors import abs2, widen
+from rismp_torch.numerics.tensors import widen
 from rismp_torch.problem.inputs import as_tensor, check_densities
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.scenario.channels import Channel
+from rismp_torch.scenario.channels import Channel, equalising_gains
 
 _SHIPPED = {"street_canyon": Path(__file__).parents[1] / "data" / "street_canyon.npz"}
 _LETTERS = "b realization, k antenna, n element, m user"
@@ -92,10 +91,7 @@ class FileChannel(Channel):
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
         h_r, h_b = (hop[trial % len(hop)] for hop in self.hops)
         h_r, h_b = h_r[: sizes.antennas, : sizes.elements], h_b[: sizes.elements, : sizes.users]
-        if self.equal_power:
-            received = abs2(h_r).sum(0) @ abs2(h_b)  # On average over random phases.
-            h_b = h_b * torch.where(received > 0, received.mean() / received, 1).sqrt()
-        return h_r, h_b
+        return h_r, h_b * equalising_gains(h_r, h_b) if self.equal_power else h_b
 
     def densities(self, sizes: Sizes) -> tuple[float | None, float | None]:
         return check_densities(self.density, "channel.density")

@@ -7,12 +7,16 @@ from typing import Any
 from rismp_torch.problem.lookup import find_class
 from rismp_torch.scenario.channels import Channel, GeometricChannel, RayleighChannel, SparseChannel
 from rismp_torch.scenario.files import FileChannel
+from rismp_torch.scenario.multipath import MultipathChannel
+from rismp_torch.scenario.traced import TracedChannel
 
 CHANNELS: dict[str, type[Channel]] = {
     "sparse": SparseChannel,
     "geometric": GeometricChannel,
     "rayleigh": RayleighChannel,
     "file": FileChannel,
+    "multipath": MultipathChannel,
+    "paths": TracedChannel,
 }
 
 

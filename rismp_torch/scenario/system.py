@@ -1,17 +1,20 @@
 """The link that is simulated: its sizes, its pilots and its RIS."""
 
+import math
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import scipy.fft
 import torch
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import load_array
 from rismp_torch.numerics.tensors import widen
+from rismp_torch.numerics.waves import Shape
+from rismp_torch.problem.checks import check_shape
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.validation import Count, Decibels, Group, Whole
@@ -35,10 +38,40 @@ class System(Group):
     phases: str | None = None
     direct_path_db: Decibels | None = None
     real: bool = False
+    ris_shape: Shape | None = None
+    bs_shape: Shape | None = None
+    block_pilots: Count | None = None
+    block_slots: Count | None = None
+
+    @field_validator("ris_shape", "bs_shape", mode="before")
+    @classmethod
+    def _shape(cls, value: Any, field: ValidationInfo) -> Shape | None:
+        return check_shape(f"system.{field.field_name}", value)
+
+    def _total(self, name: str, per_block: int | None, otherwise: int) -> int:
+        """Return the frame's ``slots`` or ``pilots``: as set, from their count ``per_block``, or else ``otherwise``."""
+        given = getattr(self, name)
+        if given == System.model_fields[name].default:
+            return otherwise if per_block is None else per_block * self.phase_blocks
+        if per_block is not None and given != per_block * self.phase_blocks:
+            raise InputError(f"system.{name}={given} contradicts system.block_{name}={per_block}; set one of them")
+        return given
+
+    @property
+    def frame_pilots(self) -> int:
+        """Tp."""
+        return self._total("pilots", self.block_pilots, self.pilots)
+
+    @property
+    def frame_slots(self) -> int:
+        """T. With pilots given per block and no slots given, there are pilots alone."""
+        return self._total("slots", self.block_slots, self.frame_pilots if self.block_pilots else self.slots)
 
     def sizes(self, largest: dict[str, int]) -> Sizes:
         """Return the checked sizes, for a channel that has at most ``largest``."""
-        found = {name: getattr(self, name) or largest.get(name, default) for name, default in _PAPER.items()}
+        shapes = {"elements": self.ris_shape, "antennas": self.bs_shape}
+        defaults = _PAPER | largest | {name: math.prod(shape) for name, shape in shapes.items() if shape}
+        found = {name: getattr(self, name) or default for name, default in defaults.items()}
         for name, most in largest.items():
             if found[name] > most:
                 raise InputError(f"system.{name}={found[name]}, but the channel has only {most} {name}")
@@ -46,11 +79,21 @@ class System(Group):
         if known_rows is None:
             known_rows = 0 if self.phase_blocks > 1 else 3 * found["antennas"] // 4
         sizes = Sizes(
-            slots=self.slots, pilots=self.pilots, known_rows=known_rows, phase_blocks=self.phase_blocks, **found
+            found["antennas"],
+            self.frame_slots,
+            found["elements"],
+            found["users"],
+            self.frame_pilots,
+            known_rows,
+            self.phase_blocks,
+            self.ris_shape,
+            self.bs_shape,
         )
         sizes.check("system.")
-        if self.slots % self.phase_blocks:
-            raise InputError(f"system.phase_blocks={self.phase_blocks} does not divide system.slots={self.slots}")
+        if self.frame_slots % self.phase_blocks:
+            raise InputError(f"system.phase_blocks={self.phase_blocks} does not divide system.slots={self.frame_slots}")
+        if self.real and self.ris_shape:
+            raise InputError("plane waves are complex, so system.ris_shape cannot be used with system.real=true")
         if self.real and self.phase_schedule == "dft":
             raise InputError("system.phase_schedule=dft is complex, so it cannot be used with system.real=true")
         if (own := self.own_phases) is not None:
@@ -95,16 +138,16 @@ class System(Group):
 
     def pilot_slots(self) -> list[int]:
         """Spread the pilots evenly over the blocks, at the start of each."""
-        blocks, length = self.phase_blocks, self.slots // self.phase_blocks
-        ends = [-(-block * self.pilots // blocks) for block in range(blocks + 1)]
+        blocks, length = self.phase_blocks, self.frame_slots // self.phase_blocks
+        ends = [-(-block * self.frame_pilots // blocks) for block in range(blocks + 1)]
         return [block * length + slot for block in range(blocks) for slot in range(ends[block + 1] - ends[block])]
 
     def orthogonal_pilots(self, users: int) -> Tensor:
         """Return unit-power pilots (M, Tp): DFT or, if real, DCT columns in turn. Any full round is orthogonal."""
-        length = max(users, self.pilots // self.phase_blocks)
+        length = max(users, self.frame_pilots // self.phase_blocks)
         transform = scipy.fft.idct if self.real else scipy.fft.fft
         rows = transform(np.eye(users, length), norm="ortho") * length**0.5
-        return torch.from_numpy(rows[:, np.arange(self.pilots) % length])
+        return torch.from_numpy(rows[:, np.arange(self.frame_pilots) % length])
 
 
 class Rows(Group):

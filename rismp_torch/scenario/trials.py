@@ -15,6 +15,7 @@ from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel
+from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.system import Rows, System
 
 
@@ -27,6 +28,7 @@ class _Stream(IntEnum):
     NOISE = 3
     DIRECT_PATH = 4
     TRAINING = 5
+    IDLE_PHASES = 6
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Truth:
         h_eff: Hr Φ Hb plus the direct path, (B, P, K, M).
         noise: W, (B, K, T).
         noise_var: N0, (B, 1, 1).
+        trials: their indices.
     """
 
     y: Tensor
@@ -51,6 +54,7 @@ class Truth:
     noise: Tensor
     noise_var: Tensor
     pilot_slots: list[int]
+    trials: list[int]
 
     @property
     def data_slots(self) -> list[int]:
@@ -111,6 +115,12 @@ class Scenario:
     def _stack(self, parts: Sequence[Tensor], device: torch.device) -> Tensor:
         return torch.stack(list(parts)).to(device, torch.float64 if self.system.real else torch.complex128)
 
+    def rays(self, trial: int) -> Rays | None:
+        """Return a trial's true paths, if the channel has any."""
+        if not isinstance(self.channel, PathChannel):
+            return None
+        return self.channel.rays(self.sizes, self._rng(trial, _Stream.CHANNEL), trial)
+
     def _hops(self, trial: int) -> tuple[Tensor, Tensor]:
         sizes = self.sizes
         drawn = self.channel.draw(sizes, self._rng(trial, _Stream.CHANNEL), trial, self.system.real)
@@ -150,7 +160,13 @@ class Scenario:
         signal = transmit(h_eff, x)
         noise_var = power(signal) * 10 ** (-self.snr_db / 10)
         noise = normal(_Stream.NOISE, sizes.antennas, sizes.slots) * noise_var.sqrt()
-        return Truth(signal + noise, x, phases, h_r, h_b, h_d, h_eff, noise, noise_var, pilot_slots)
+        return Truth(signal + noise, x, phases, h_r, h_b, h_d, h_eff, noise, noise_var, pilot_slots, list(trials))
+
+    def draw_idle_phases(self, truth: Truth, bits: int | None) -> Tensor:
+        """Return one more random setting (B, N) of ``bits`` bits for each trial, which its frame has not used."""
+        surface = System(phase_bits=bits)
+        rngs = (self._rng(trial, _Stream.IDLE_PHASES) for trial in truth.trials)
+        return torch.cat([surface.random_phases(1, self.sizes.elements, rng) for rng in rngs]).to(truth.y.device)
 
     def draw_training(self, trials: Sequence[int], truth: Truth, settings: int, slots: int) -> Truth:
         """Return what the first Kp antennas get in ``slots`` pilots under each of ``settings`` random settings."""

@@ -10,13 +10,11 @@ import torch
 
 from rismp_torch import InputError
 from rismp_torch.files.arrays import ArrayFile, load_array
-from tests.support import CANYON, CPU, ROOT, SCHEDULE, experiment, figures, normal
+from tests.support import CANYON, CPU, PUBLIC, SCHEDULE, experiment, figures, needs_public_files, normal
 
 RNG = np.random.default_rng(0)
 H_R, H_B = normal(RNG, 3, 6, 5), 1e-5 * normal(RNG, 3, 5, 4)
 FRAME = {"slots": 8, "pilots": 4, "known_rows": None}
-PUBLIC = ROOT.parent / "shared" / "data"
-needs_public_files = pytest.mark.skipif(not PUBLIC.is_dir(), reason="other authors' files are not part of the project")
 
 
 def save_v73(path, variables):

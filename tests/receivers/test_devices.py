@@ -16,12 +16,17 @@ from rismp_torch.results.statistics import summarise
 from tests.support import CPU, RECEIVERS, SMALL, TINY, experiment
 
 BLOCKS = TINY | {"users": 2, "phase_blocks": 4, "known_rows": 0}
+SHAPED = BLOCKS | {"ris_shape": (2, 4), "bs_shape": (4, 6)}
 CASES = [
     *((name, TINY, "gaussian", {}) for name in RECEIVERS),
     *((name, TINY | {"pilots": 4}, "16qam", {"learn": True, "prior": "mixture"}) for name in ("bvamp", "butamp")),
     ("bvamp", TINY, "qpsk", {"learn": True, "rows": {"source": "parafac", "slots": 8}}),
     ("scheduled_em", BLOCKS | {"direct_path_db": 0}, "qpsk", {}),
     ("scheduled_em", BLOCKS, "16qam", {}),
+    ("path_em", SHAPED | {"direct_path_db": 0}, "qpsk", {"learn": True, "options": {"restarts": 1}}),
+    ("path_em", SHAPED | {"bs_shape": None, "known_rows": 2, "users": 1}, "16qam", {"options": {"restarts": 0}}),
+    ("omp", SHAPED, "qpsk", {"options": {"max_atoms": 2}}),
+    ("ds_omp", SHAPED, "qpsk", {"options": {"common_paths": 1}}),
     ("training", BLOCKS | {"pilots": 16}, "gaussian", {}),
 ]
 
@@ -35,12 +40,13 @@ def prepared(name, system, signal, settings):
 @pytest.mark.parametrize("case", CASES)
 def test_every_step_runs_on_the_fake_meta_device(case):
     receiver, problem = prepared(*case)
+    iterations = (0,) if case[0] == "path_em" else (0, 3)
     with FakeTensorMode():
         problem = map_frames(lambda each: torch.empty(each.shape, dtype=each.dtype, device="meta"), problem)
         state, one = None, torch.ones_like(problem.noise_var)
         for stage in receiver.stages(problem):
             state = stage.enter(problem, state)
-            for iteration in (0, 3):
+            for iteration in iterations:
                 state = stage.step(problem, state, Control(iteration, one, one))
         x = receiver.solution(problem, state).x.mean
     assert (x.device.type, x.shape) == ("meta", (2, problem.pilots.shape[1], 16))
@@ -55,7 +61,7 @@ class HostReads(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case[0] != "ls"])
+@pytest.mark.parametrize("case", [case for case in CASES if case[0] not in ("ls", "omp", "ds_omp")])
 def test_one_host_read_per_iteration(case):
     receiver, problem = prepared(*case)
     counts = []

@@ -1,0 +1,4 @@
+name: omp
+oversampling: 2
+max_atoms: 64
+lmmse: false

@@ -1,0 +1,16 @@
+# @package _global_
+channel:
+  name: multipath
+  bs_paths: 5
+  user_paths: 8
+  los_share: 0.0
+  diffuse_share: 0.0
+  power_spread_db: 0.0
+  on_grid: false
+
+# The sizes follow from system.ris_shape and system.bs_shape. An array without a shape is a line.
+system:
+  antennas: null
+  elements: null
+  users: 4
+  known_rows: null  # none under a phase schedule

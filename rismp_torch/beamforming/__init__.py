@@ -1,0 +1,1 @@
+"""Phases and precoders from the hops."""

@@ -1,0 +1,133 @@
+"""A caller's hops, checked, and the rate of a link through them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.numerics.tensors import abs2, widen
+from rismp_torch.problem.checks import check_switch
+from rismp_torch.problem.inputs import as_tensor
+
+LINKS = ("uplink", "downlink")
+_AXES = {"h_r": "KN", "h_b": "NM", "h_d": "KM", "precoder": "KM", "phases": "N", "weights": "M", "noise_var": ""}
+_PER_SUBCARRIER = ("h_r", "h_b", "h_d", "precoder")
+
+
+@dataclass(frozen=True)
+class Link:
+    """Hops in units of the noise, in double precision, with the batch flattened to B and F subcarriers.
+
+    Attributes:
+        h_r, h_b, h_d: (B, F, K, N), (B, F, N, M), and (B, F, K, M) or None.
+        weights: (B, 1, M).
+        phases, precoder: as the caller gave them, (B, 1, N) and (B, F, K, M), or None.
+        dtype: the real dtype of the caller's hops.
+    """
+
+    h_r: Tensor
+    h_b: Tensor
+    h_d: Tensor | None
+    weights: Tensor
+    phases: Tensor | None
+    precoder: Tensor | None
+    downlink: bool
+    batch_shape: tuple[int, ...]
+    dtype: torch.dtype
+
+    def channel(self, phases: Tensor) -> Tensor:
+        """Return G (B, F, K, M) for ``phases`` (B, 1, N)."""
+        reflected = self.h_r @ (phases[..., None] * self.h_b)
+        return reflected if self.h_d is None else reflected + self.h_d
+
+
+def _argument(name: str, value: Any, device: torch.device | None) -> Tensor:
+    if value is None:
+        raise InputError(f"{name} is None; a receiver gives hops only under a schedule of phases, or with known rows")
+    checked = as_tensor(name, value, device)
+    # The check detaches, and people train through the rate.
+    return value.to(checked.device, checked.dtype) if isinstance(value, Tensor) else checked
+
+
+def check_link(link: str, wideband: bool, **given: Any) -> Link:
+    """Check the arguments of `design_phases` or `sum_rate` against each other, and broadcast them."""
+    if link not in LINKS:
+        raise InputError(f"link must be uplink or downlink, not {link!r}")
+    device = next((value.device for value in given.values() if isinstance(value, Tensor)), None)
+    optional = ("h_d", "weights", "precoder")
+    arrays = {
+        name: _argument(name, value, device)
+        for name, value in given.items()
+        if value is not None or name not in optional
+    }
+    sizes: dict[str, tuple[int, str]] = {}
+    batch: tuple[int, ...] = (1,) * check_switch("wideband", wideband)
+    for name, array in arrays.items():
+        axes, lead = _AXES[name], array.ndim - len(_AXES[name])
+        if lead < 0 or array.numel() == 0:
+            raise InputError(f"{name} must have shape (..., {', '.join(axes)}), not {tuple(array.shape)}")
+        for letter, size in zip(axes, array.shape[lead:], strict=True):
+            if (first := sizes.setdefault(letter, (size, name)))[0] != size:
+                raise InputError(
+                    f"{name} has shape {tuple(array.shape)} for (..., {', '.join(axes)}), but {first[1]} has "
+                    f"{letter} = {first[0]}; is one of them transposed?"
+                )
+        if not (wideband and name in _PER_SUBCARRIER):
+            arrays[name] = array = array.unsqueeze(lead)
+        try:
+            batch = np.broadcast_shapes(batch, array.shape[: array.ndim - len(axes)])
+        except ValueError:
+            raise InputError(
+                f"the batch of {name} has shape {tuple(array.shape[:lead])}, which does not fit the others'"
+            ) from None
+    if wideband and max(arrays["h_r"].ndim, arrays["h_b"].ndim) < 3:
+        raise InputError("with wideband=True, h_r must have shape (..., F, K, N) and h_b (..., F, N, M)")
+    noise_var, weights = (
+        arrays["noise_var"],
+        arrays.setdefault("weights", arrays["h_r"].real.new_ones(1, sizes["M"][0])),
+    )
+    if noise_var.is_complex() or (noise_var <= 0).any():
+        raise InputError("noise_var must be real and above 0")
+    if weights.is_complex() or (weights < 0).any() or (weights.sum(-1) == 0).any():
+        raise InputError("weights must be real, not negative and not all zero")
+    if "precoder" in arrays and link == "uplink":
+        raise InputError("precoder is for link=downlink; on the uplink each user has power 1")
+
+    def flat(name: str) -> Tensor:
+        core, band = (
+            arrays[name].shape[arrays[name].ndim - len(_AXES[name]) :],
+            batch[-1] if name in _PER_SUBCARRIER else 1,
+        )
+        values = widen(arrays[name]) if name in ("weights", "noise_var") else arrays[name].to(torch.complex128)
+        return values.expand(*batch[:-1], band, *core).reshape(-1, band, *core)
+
+    # Each hop at its own scale would not survive single precision.
+    h_r, h_b, unit = flat("h_r"), flat("h_b"), flat("noise_var").rsqrt()[..., None, None]
+    scale = h_b.detach().abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-300)
+    h_d, phases, precoder = (flat(name) if name in arrays else None for name in ("h_d", "phases", "precoder"))
+    dtype = torch.promote_types(arrays["h_r"].real.dtype, arrays["h_b"].real.dtype)
+    h_d = None if h_d is None else h_d * unit
+    return Link(
+        h_r * (scale * unit), h_b / scale, h_d, flat("weights"), phases, precoder, link == "downlink", batch[:-1], dtype
+    )
+
+
+def lmmse_errors(gram: Tensor) -> Tensor:
+    """Return E = (I + GᴴG)⁻¹ for ``gram`` GᴴG (..., M, M). User m's 1 + SINR is 1 / E_mm."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return torch.linalg.inv_ex(gram + identity * (1 + 1e-15 * gram.real.detach()))[0]
+
+
+def uplink_rates(errors: Tensor) -> Tensor:
+    """Return each user's bits a slot (..., M) from `lmmse_errors`."""
+    return -errors.diagonal(dim1=-2, dim2=-1).real.clamp(1e-300, 1).log2()
+
+
+def downlink_rates(channel: Tensor, precoder: Tensor) -> Tensor:
+    """Return each user's bits a slot (..., M) when the users receive Gᵀ ``precoder``, both (..., K, M)."""
+    received = abs2(channel.mT @ precoder)
+    others = 1 - torch.eye(received.shape[-1], dtype=received.dtype, device=received.device)
+    return torch.log1p(received.diagonal(dim1=-2, dim2=-1) / (1 + (received * others).sum(-1))) / np.log(2)

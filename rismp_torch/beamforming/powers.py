@@ -1,0 +1,68 @@
+"""The downlink as an uplink: under a total power limit, both reach the same SINRs, with the same beams.
+
+So a precoder follows from M powers of the users, which add up to 1.
+"""
+
+import torch
+from torch import Tensor
+
+from rismp_torch.beamforming.link import lmmse_errors, uplink_rates
+from rismp_torch.numerics.linalg import add_diagonal, diagonal
+from rismp_torch.numerics.tensors import abs2, positive
+
+_LEFT_OUT = 0.01  # The power at which a user starts that a start leaves out, so that it can still come back.
+_LEAST_POWER = 1e-12
+_STEPS = 60
+
+
+def with_powers(gram: Tensor, powers: Tensor) -> Tensor:
+    """Return GᴴG (..., M, M) for users who send with ``powers`` (..., M)."""
+    root = powers.sqrt()
+    return gram * (root[..., None] * root[..., None, :])
+
+
+def starting_powers(count: int, weights: Tensor) -> Tensor:
+    """Return (B, 1, ``count``, M) for ``weights`` (B, 1, M): all users, then other sets of them.
+
+    Which users to serve is a discrete choice, that no local step revises.
+    """
+    users, generator = weights.shape[-1], torch.Generator().manual_seed(0)
+    if 2**users <= count + 1:
+        served = (2**users - 1 - torch.arange(count) % (2**users - 1))[:, None] >> torch.arange(users) & 1
+    else:
+        sizes = torch.linspace(users, 1, count).round()[:, None]
+        served = torch.rand(count, users, generator=generator).argsort(-1) < sizes
+    powers = (served.to(weights.device, weights.dtype, non_blocking=True) + _LEFT_OUT) * (weights[:, :, None] > 0)
+    return powers / powers.sum(-1, keepdim=True)
+
+
+def improve_powers(powers: Tensor, errors: Tensor, weights: Tensor) -> Tensor:
+    """Scale each user's power by what it gains over what it costs the others and the budget."""
+    own = positive(diagonal(errors))
+    gain, harm = weights * (1 - own).clamp_min(0), ((weights / own)[..., None] * abs2(errors)).sum(-2) - weights * own
+    price = (gain - harm).sum(-1, keepdim=True).clamp_min(0)
+    powers = (powers * gain / positive(harm.clamp_min(0) + price * powers)).clamp_min(_LEAST_POWER)
+    return powers / powers.sum(-1, keepdim=True)
+
+
+def best_powers(gram: Tensor, weights: Tensor, starts: Tensor) -> Tensor:
+    """Return the best powers (B, F, M) for ``gram`` (B, F, M, M), from ``starts`` (B, F or 1, starts, M)."""
+    gram, weights, powers = gram[:, :, None], weights[:, :, None], starts
+    for _ in range(_STEPS):
+        powers = improve_powers(powers, lmmse_errors(with_powers(gram, powers)), weights)
+    best = (uplink_rates(lmmse_errors(with_powers(gram, powers))) * weights).sum(-1).argmax(-1)
+    return torch.take_along_dim(powers, best[..., None, None], 2)[:, :, 0]
+
+
+def precoder_for(channel: Tensor, powers: Tensor) -> Tensor:
+    """Return the precoder (..., K, M) of total power 1 that gives the SINRs of the uplink with ``powers`` (..., M)."""
+    sent = channel * powers.sqrt()[..., None, :]
+    beams = (sent @ lmmse_errors(sent.mH @ sent)).conj()
+    size = abs2(beams).sum(-2, keepdim=True)
+    beams = torch.where(size > 0, beams * positive(size).rsqrt(), channel.shape[-2] ** -0.5)
+    coupling = abs2(channel.mT @ beams)
+    leaks = coupling * (1 - torch.eye(powers.shape[-1], dtype=powers.dtype, device=powers.device))
+    # Equal SINRs, user by user: p_m / (1 + Σ_j leaks_mj p_j) = q_m / (1 + Σ_j leaks_jm q_j).
+    ratio = powers / (1 + (leaks * powers[..., None]).sum(-2))
+    shares = torch.linalg.solve_ex(add_diagonal(-leaks * ratio[..., None], 1.0), ratio[..., None])[0].clamp_min(0)
+    return beams * (shares / shares.sum(-2, keepdim=True)).sqrt().mT

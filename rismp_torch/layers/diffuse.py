@@ -1,0 +1,57 @@
+"""The Gaussian rest of a hop: its variance from what the paths leave, and its posterior, without N × N matrices."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.linalg import conjugate_gradient
+from rismp_torch.numerics.tensors import positive
+
+_STEPS = 4  # Each iteration of a receiver goes on from the last one's solution.
+_SIGNIFICANCE = 2.5  # Standard deviations.
+_BISECTIONS = 12
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def excess_variance(energy: Tensor, trace: Tensor, square_trace: Tensor, count: Tensor | float = 1.0) -> Tensor:
+    """Return the variance v of the rest, or 0 unless it is significant.
+
+    Under unit noise, a residual matched to a likelihood of curvature J has the mean ``energy`` tr J + v tr J².
+    ``count`` is the number of independent rows that the energy is the mean of.
+    """
+    excess = energy - trace
+    return torch.where(excess > _SIGNIFICANCE * (square_trace / count).sqrt(), excess / positive(square_trace), 0)
+
+
+def posterior_variance(prior: Tensor, gains: Tensor, entries: Tensor | int) -> Tensor:
+    """Return the mean variance (..., 1) left in ``entries`` values of variance ``prior`` (..., 1).
+
+    ``gains`` (..., measurements) is each measurement's energy over the noise. For measurements in random directions,
+    the variance t solves entries · (1 − t / prior) = Σ t gain / (1 + t gain).
+    """
+    var = positive(prior)
+    low, high = (var.reciprocal() + gains.sum(-1, keepdim=True) / entries).reciprocal().log(), var.log()
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        seen = middle.exp() * gains
+        too_large = (seen / (1 + seen)).sum(-1, keepdim=True) > entries * (1 - middle.exp() / var)
+        low, high = torch.where(too_large, low, middle), torch.where(too_large, middle, high)
+    return high.exp().minimum(prior)
+
+
+def posterior_mean(curvature: Operator, diagonal: Tensor, matched: Tensor, prior: Tensor, guess: Tensor) -> Tensor:
+    """Move ``guess`` (B, ...) towards the solution D of ``curvature``(D) + D / ``prior`` = ``matched``.
+
+    ``diagonal`` is that of the curvature. It works on D / √prior, in which a prior of 0 needs no special case.
+    """
+    root = prior.sqrt()
+    start, scale = guess * torch.where(prior > 0, positive(root).reciprocal(), 0), (1 + prior * diagonal).reciprocal()
+
+    def apply(values: Tensor) -> Tensor:
+        return values + root * curvature(root * values)
+
+    return root * (
+        start + conjugate_gradient(apply, lambda values: values * scale, root * matched - apply(start), _STEPS)
+    )

@@ -1,0 +1,204 @@
+"""One round of fitting paths to a `Sounding`: add, refine by Gauss–Newton, and drop."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from rismp_torch.layers.path_search import candidates
+from rismp_torch.layers.paths import Geometry, Paths, Sounding
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
+from rismp_torch.numerics.waves import places
+
+_BIRTHS, _DEATHS = 2, 3  # The most in one round.
+_MAX_MOVE = 0.35  # Of the resolution: the linearisation does not hold further out.
+_STAY = 0.7  # Of the threshold. A path that is there stays on less than it took to be added, or it would flicker.
+
+
+@dataclass(frozen=True)
+class PathFit:
+    """Fitted ``paths``, and three numbers (B, 1, 1) for each frame.
+
+    Attributes:
+        var: the mean error variance of the hop's entries, paths too weak to be found included.
+        freedom: the complex values fitted.
+        cost: the nats that it takes to name the paths.
+    """
+
+    paths: Paths
+    var: Tensor
+    freedom: Tensor
+    cost: Tensor
+
+
+def threshold(geometry: Geometry, margin: float) -> float:
+    """Return the energy that unit noise reaches somewhere among the waves about once in exp(``margin``) frames."""
+    axes = sum(size > 1 for size in geometry.sizes)
+    return math.log(math.prod(geometry.sizes) / geometry.comb) + margin + axes / 2
+
+
+def _with_slopes(responses: Tensor, where: Tensor) -> Tensor:
+    """Stack ``responses`` (B, L, elements) and their derivatives along each axis of ``where`` (elements, axes)."""
+    factors = torch.cat([responses.new_ones(len(where), 1), 1j * where], 1)
+    return (responses[:, None] * factors.T.contiguous()[:, None]).flatten(1, 2)
+
+
+def normal_equations(angles: Tensor, sounding: Sounding, geometry: Geometry, slopes: bool) -> tuple[Tensor, Tensor]:
+    """Return the Gram matrix (B, n, n) of the measured paths at unit gain, and their match (B, n, C) with Z.
+
+    n is L, or with ``slopes`` L more for the derivatives along each axis. Each of them is an outer product of a
+    row vector and a measured one, so the Gram matrix is the entrywise product of two.
+    """
+    count, left, right = angles.shape[1], geometry.row_waves(angles), geometry.ris_waves(angles)
+    if slopes:
+        left, right = (
+            _with_slopes(left, places(geometry.rows, angles)),
+            _with_slopes(right, places(geometry.ris, angles)),
+        )
+    right = right[:, None] @ sounding.a
+    if geometry.band:
+        right = (right.unflatten(2, (-1, count)) * geometry.delay_waves(angles).mT[:, :, None, :, None]).flatten(2, 3)
+        if slopes:
+            right = torch.cat([right, right[:, :, :count] * (1j * geometry.band_places(angles))[:, None, None]], 2)
+    right = right.movedim(1, 2).flatten(2)
+    adjoint = right.conj().resolve_conj()
+    gram, match = adjoint @ right.mT, adjoint @ sounding.z.mT.flatten(1, 2)
+    left_gram = left.conj() @ left.mT
+    if slopes:
+        rows, ris = len(geometry.rows), len(geometry.ris)
+        kinds = [(0, 0), *[(0, ris + 1)] * bool(geometry.band)]
+        kinds += [(axis + 1, 0) for axis in range(rows)] + [(0, axis + 1) for axis in range(ris)]
+        i, j = (
+            to_device([kind[side] * count + path for kind in kinds for path in range(count)], angles.device)
+            for side in (0, 1)
+        )
+        left, left_gram = left[:, i], left_gram[:, i[:, None], i]
+        match, gram = match[:, j], gram[:, j[:, None], j]
+    if geometry.rows:
+        match = torch.linalg.vecdot(left, match)[..., None]
+    return left_gram * gram, match * sounding.free
+
+
+class PathStep(nn.Module):
+    """Improves the paths of one hop. Each frame's count of paths follows from a test of each one's significance."""
+
+    def __init__(self, margin: float) -> None:
+        super().__init__()
+        self.margin = margin
+
+    def forward(self, paths: Paths, sounding: Sounding, geometry: Geometry) -> PathFit:
+        """Return the fit after one round from ``paths``."""
+        count, least, free = paths.gains.shape[1], threshold(geometry, self.margin), sounding.free.sum(-1)
+        matched = (sounding.z - geometry.hop(paths) @ sounding.a) @ sounding.a.mH
+        heights, born = candidates(matched, sounding, geometry, _BIRTHS)
+        paths, used = paths.strongest_first(), (paths.powers > 0).sum(1, keepdim=True)
+        # New paths take the first empty places. A hop without any path takes the best candidate, however weak.
+        rank = torch.arange(count, device=used.device) - used
+        pick = rank.clamp(0, _BIRTHS - 1)
+        wanted = (heights.gather(1, pick) > least) | ((rank == 0) & (used == 0))
+        is_new = (rank >= 0) & (rank < _BIRTHS) & wanted
+        angles = torch.where(is_new[..., None], torch.take_along_dim(born, pick[..., None], 1), paths.angles)
+        active = is_new | (rank < 0)
+
+        level = _levels(matched, Paths(paths.gains, angles), sounding, geometry)
+        gram, match = normal_equations(angles, sounding, geometry, slopes=True)
+        own = diagonal(gram)[:, :count].clamp_min(1e-12)
+        # No path is stronger than all of Z: two that nearly coincide could otherwise grow and cancel without limit.
+        ceiling = frame_sum(abs2(sounding.z))[:, 0] / (own * free)
+        prior = torch.where(is_new, ceiling, torch.minimum(paths.powers / free, ceiling)).maximum(level / own)
+        gains, covariance = _solve_gains(gram[:, :count, :count], match[:, :count], level / prior, active)
+        angles, angle_freedom = _move(Paths(gains, angles), covariance, gram, match, level, geometry)
+
+        gram, match = normal_equations(angles, sounding, geometry, slopes=False)
+        ridge = level / torch.minimum(abs2(gains).sum(-1) / free, ceiling).maximum(level / own)
+        gains, covariance = _solve_gains(gram, match, ridge, active)
+        gains, worth = _drop_weak(gains, covariance, level, _STAY * least + 2 * (free - 1))
+
+        paths = Paths(gains, angles)
+        active = paths.powers > 0
+        freedom = active * (free * (1 - ridge * diagonal(covariance)).clamp_min(0) + angle_freedom)
+        total = freedom.sum(1, keepdim=True)
+        doubt = torch.sigmoid(least + free - 1 - worth) * paths.powers
+        error = (freedom * level / own + doubt).sum(1, keepdim=True)
+        error = error + _missed_power(paths, level, least, sounding, geometry)
+        cost = active.sum(1, keepdim=True) * (least + free - 1)
+        return PathFit(paths, error[..., None] / gains.shape[-1], total[..., None], cost[..., None])
+
+
+def _levels(matched: Tensor, paths: Paths, sounding: Sounding, geometry: Geometry) -> Tensor:
+    """Return the noise (B, L) that each path meets.
+
+    It is the residual's level in the path's own beam: diffuse scattering and missing paths are noise too.
+    """
+    rows = geometry.row_waves(paths.angles)
+    if not geometry.rows:
+        rows = torch.where(paths.powers[..., None] > 0, paths.gains, sounding.free)
+    beams = (geometry.delay_waves(paths.angles)[..., None] * rows[:, :, None]).flatten(2)
+    level = abs2(beams.conj() @ matched.flatten(1, 2)).sum(-1) / positive(abs2(rows).sum(-1) * sounding.total)
+    return (level / (1 - sounding.spent).clamp_min(0.1)).clamp_min(1)
+
+
+def _move(
+    paths: Paths, covariance: Tensor, gram: Tensor, match: Tensor, level: Tensor, geometry: Geometry
+) -> tuple[Tensor, Tensor]:
+    """Return the angles after a Gauss–Newton step with the gains eliminated, and each path's values fitted."""
+    (_, count, axes), resolution = paths.angles.shape, geometry.resolution(paths.angles)
+    cross, repeated = gram[:, count:, :count], paths.gains.repeat(1, axes, 1)
+    curvature = ((gram[:, count:, count:] - cross @ covariance @ cross.mH) * (repeated.conj() @ repeated.mT)).real
+    slope = torch.linalg.vecdot(repeated, match[:, count:] - cross @ paths.gains).real
+    # A prior of about one lobe, and room for the rounding in the difference above.
+    prior = (level[:, None] * (4 / resolution.square())[:, None]).flatten(1)
+    prior = prior + 100 * torch.finfo(prior.dtype).eps * diagonal(gram)[:, count:] * abs2(repeated).sum(-1)
+    spread = inverse(add_diagonal(curvature, prior)).nan_to_num(0)
+    move = (spread * slope[:, None]).sum(-1).unflatten(1, (axes, count)).mT
+    longest = (move.abs() / (_MAX_MOVE * resolution)).amax(-1, keepdim=True).clamp_min(1)
+    freedom = (1 - prior * diagonal(spread)).clamp(0, 1).unflatten(1, (axes, count)).sum(1) / 2
+    return paths.angles + move / longest, freedom
+
+
+def _solve_gains(gram: Tensor, match: Tensor, ridge: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the gains (B, L, C) of the ``active`` paths, and their covariance (B, L, L) under unit noise."""
+    both = active[..., None] & active[:, None]
+    rounding = 100 * torch.finfo(ridge.dtype).eps * diagonal(gram)
+    covariance = inverse(add_diagonal(gram * both, positive(ridge + rounding))) * both
+    gains = covariance @ match
+    # One more step takes out the bias of that loading.
+    return gains + covariance @ (gains * rounding[..., None]), covariance
+
+
+def _drop_weak(gains: Tensor, covariance: Tensor, level: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """Drop, one at a time, paths whose worth |g|² / var is under ``least``, but never the last one.
+
+    The others take over what a dropped path explained. Returns the gains, and each path's worth (B, L).
+    """
+
+    def worth() -> Tensor:
+        powers = abs2(gains).sum(-1)
+        return torch.where(powers > 0, powers / positive(diagonal(covariance) * level), torch.inf)
+
+    for _ in range(_DEATHS):
+        each = worth()
+        lowest, index = each.min(1, keepdim=True)
+        goes = (lowest < least) & (each.isfinite().sum(1, keepdim=True) > 1)
+        column = torch.take_along_dim(covariance, index[..., None], 2)
+        share = column * (goes[..., None] / positive(torch.take_along_dim(column.real, index[..., None], 1)))
+        stays = ~(goes & (torch.arange(each.shape[1], device=index.device) == index))[..., None]
+        gains = (gains - share * torch.take_along_dim(gains, index[..., None], 1)) * stays
+        covariance = (covariance - share * column.mH) * stays
+    return gains, worth()
+
+
+def _missed_power(paths: Paths, level: Tensor, least: float, sounding: Sounding, geometry: Geometry) -> Tensor:
+    """Return the power (B, 1) to expect in paths that are too weak, or too badly covered, to have been found.
+
+    Their powers are taken as exponential, with the mean of those that were found, and their angles as uniform.
+    """
+    active = paths.powers > 0
+    total, count = paths.powers.sum(1, keepdim=True), active.sum(1, keepdim=True).clamp_min(1)
+    norm = math.prod(geometry.rows) * sounding.reach[:, 0] * sounding.total
+    floor = least * (level * active).sum(1, keepdim=True) / (count * norm)
+    share = (floor * count / positive(total)).clamp_max(50)
+    seen = ((1 + share) * torch.exp(-share)).mean(1, keepdim=True)
+    return torch.minimum(total * (1 - seen).clamp_min(0) / positive(seen), count * floor.mean(1, keepdim=True))

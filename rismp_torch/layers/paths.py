@@ -1,0 +1,128 @@
+"""A hop as a sum of plane waves, and what is measured of it.
+
+For each of F subcarriers, H = Σ_l g_l d(τ_l) a(u_l) b(w_l)ᵀ, where b is the response of the RIS, a that of the rows'
+array and d the turn by the delay. Rows that form no array are free: each has its own gain on each path.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rismp_torch.numerics.tensors import abs2, to_device
+from rismp_torch.numerics.waves import Shape, turn, waves, wrap
+from rismp_torch.problem.types import FoundPaths
+
+
+@dataclass(frozen=True)
+class Paths:
+    """L places for paths, some of them empty.
+
+    Attributes:
+        gains: (B, L, C) for C free rows, or C = 1; zero in an empty place.
+        angles: (B, L, axes), in the order of `Geometry.sizes`.
+    """
+
+    gains: Tensor
+    angles: Tensor
+
+    @property
+    def powers(self) -> Tensor:
+        """|g|² over the free rows, (B, L)."""
+        return abs2(self.gains).sum(-1)
+
+    def strongest_first(self) -> "Paths":
+        """Return the paths in that order, so with the empty places last."""
+        order = self.powers.argsort(dim=-1, descending=True, stable=True)[..., None]
+        return Paths(torch.take_along_dim(self.gains, order, 1), torch.take_along_dim(self.angles, order, 1))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The axes along which a hop's paths are waves.
+
+    Attributes:
+        rows, ris: the shapes of the two arrays; ``rows`` is () for free rows.
+        band: the indices of the subcarriers; () for a narrowband hop.
+        comb: the step between the subcarriers that are measured, which limits the delays that can be told apart.
+        earliest: the share of those delays that is taken to lie before zero.
+    """
+
+    rows: Shape
+    ris: Shape
+    band: tuple[int, ...] = ()
+    comb: int = 1
+    earliest: float = 0.5
+
+    @property
+    def sizes(self) -> Shape:
+        """The extent of each axis: the band's if there is one, then the rows', then those of the RIS."""
+        return (*[max(self.band) - min(self.band) + 1 for _ in self.band[:1]], *self.rows, *self.ris)
+
+    def no_paths(self, like: Tensor, places: int, free_rows: int = 1) -> Paths:
+        """Return empty ``places`` for the frames of ``like``."""
+        return Paths(
+            like.new_zeros(len(like), places, free_rows), like.real.new_zeros(len(like), places, len(self.sizes))
+        )
+
+    def band_places(self, like: Tensor) -> Tensor:
+        """Return each subcarrier's distance from the middle of the band, (F,)."""
+        band = self.band or (0,)
+        return to_device(band, like.device, like.real.dtype) - (max(band) + min(band)) / 2
+
+    def delay_waves(self, angles: Tensor) -> Tensor:
+        """Return d, (B, L, F)."""
+        return turn(angles[..., :1] * self.band_places(angles))
+
+    def row_waves(self, angles: Tensor) -> Tensor:
+        """Return a, (B, L, rows of the array)."""
+        return waves(angles[..., int(bool(self.band)) :], self.rows)
+
+    def ris_waves(self, angles: Tensor) -> Tensor:
+        """Return b, (B, L, N)."""
+        return waves(angles[..., angles.shape[-1] - len(self.ris) :], self.ris)
+
+    def hop(self, paths: Paths) -> Tensor:
+        """Return H, (B, F, K, N)."""
+        left = self.delay_waves(paths.angles)[..., None] * (paths.gains * self.row_waves(paths.angles))[:, :, None]
+        return (left.flatten(2).mT @ self.ris_waves(paths.angles)).unflatten(1, left.shape[2:])
+
+    def moved(self, paths: Paths, shift: Tensor) -> Paths:
+        """Return ``paths`` with ``shift`` (..., axes of the RIS) added to their angles there, and all in [−π, π)."""
+        angles = paths.angles + pad(shift, (paths.angles.shape[-1] - len(self.ris), 0))
+        # Phases count from an array's centre, so a whole turn along an axis of even length flips the sign.
+        centres = (to_device(self.sizes, angles.device, angles.dtype) - 1) / 2
+        return Paths(paths.gains * turn(((angles - wrap(angles)) * centres).sum(-1, keepdim=True)), wrap(angles))
+
+    def resolution(self, like: Tensor) -> Tensor:
+        """Return the distance (axes,) from a wave's peak to its first null."""
+        return math.tau / to_device(self.sizes, like.device, like.real.dtype)
+
+
+def report_paths(far: Paths, near: Paths) -> FoundPaths:
+    """Return Hr's paths (B, L, ...) and the users' (B, M, L, ...) as a caller sees them."""
+    cycles = [each.angles / math.tau * (each.powers > 0)[..., None] for each in (far, near)]
+    return FoundPaths(far.gains, cycles[0], near.gains[..., 0], cycles[1])
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """Z = H A + noise of unit variance on each subcarrier, for a hop H (B, F, K, N).
+
+    Attributes:
+        z: (B, F, K, S).
+        a: (B, F, N, S).
+        total: ‖A‖², which is the mean of ‖b(w)ᵀ A‖² over all waves, (B, 1).
+        spent: the share of Z's values that the paths of both hops have been fitted to, (B, 1).
+        reach: how strongly each wave on the grid of `scan_angles` is measured, of mean 1, (B, 1, points).
+        free: 1 for each free row that paths may use and 0 for the others, (B, 1, C).
+    """
+
+    z: Tensor
+    a: Tensor
+    total: Tensor
+    spent: Tensor
+    reach: Tensor
+    free: Tensor

@@ -1,0 +1,154 @@
+"""`PathEM`: each hop is a few plane waves off any grid, plus a Gaussian rest. docs/paths.md derives it."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.layers.detection import Detector
+from rismp_torch.layers.path_fit import PathStep
+from rismp_torch.numerics.linalg import add_diagonal
+from rismp_torch.numerics.tensors import frame_sum, positive, power, split_blocks, where_frames
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.sizes import Sizes
+from rismp_torch.receivers.base import Receiver
+from rismp_torch.receivers.blocks import detect_blocks
+from rismp_torch.receivers.loop import Control, Stage
+from rismp_torch.receivers.path_result import path_solution
+from rismp_torch.receivers.path_state import (
+    Link,
+    Measurements,
+    PathState,
+    band_view,
+    direct_path,
+    first_state,
+    start_link,
+    with_schedule,
+)
+from rismp_torch.receivers.path_steps import fit_far_paths, fit_far_rest, fit_near_paths, fit_near_rest
+
+_SEARCH_ITERATIONS = 20
+_SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.
+_TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
+_PATIENCE = 15  # Iterations.
+_UNEXPLAINED = 4.0  # Standard deviations of noise, above which the misfit asks for another start.
+
+
+def _is_explained(link: Link, state: PathState) -> Tensor:
+    """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
+    strong = state.strong_modes()
+    samples = frame_sum(strong) * state.measured.columns
+    # The modes were chosen for their power, so each also holds the noise of the K values that point it.
+    expected = samples + frame_sum(strong) * link.misfit.shape[1] - link.near.freedom - link.far.freedom
+    return frame_sum(link.misfit * strong) / link.noise_var < expected + _UNEXPLAINED * samples.sqrt()
+
+
+def _best_link(state: PathState) -> Link:
+    new, old = (state.score(link.misfit) + link.far.cost + link.near.cost for link in (state.link, state.kept))
+    return where_frames(new < old, state.link, state.kept)
+
+
+class PathEM(Receiver):
+    """The joint receiver for a large RIS under few settings. It needs ``ris_shape``, and no path count.
+
+    Args:
+        max_iterations: the cap on each stage.
+        max_paths: the most paths in Hr, and for each user. Any others are left to the Gaussian rest.
+        restarts: how often the search may begin again from another beam, while it leaves more than noise.
+    """
+
+    uses_shape = True
+
+    def __init__(self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 2) -> None:
+        super().__init__()
+        self.bold, self.strict, self.detector = PathStep(_SEARCH_MARGIN), PathStep(_MARGIN), Detector()
+        self.max_iterations = check_count("max_iterations", max_iterations)
+        self.max_paths = check_count("max_paths", max_paths)
+        self.restarts = check_count("restarts", restarts, least=0)
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        stage = partial(Stage, max_iterations=self.max_iterations, tolerance=0, epsilon=_TOLERANCE)
+        searches = min(self.max_iterations, _SEARCH_ITERATIONS)
+        stages = [
+            stage(
+                partial(self._start, attempt), partial(self._search, attempt), max_iterations=searches, provisional=True
+            )
+            for attempt in range(1 + self.restarts)
+        ]
+        stages.append(stage(self._choose, self._refine))
+        if problem.data_slots:
+            stages.append(stage(self._add_data, self._detect_and_refine))
+        return stages
+
+    def _start(self, attempt: int, problem: Problem, state: PathState | None) -> PathState:
+        state = first_state(problem, self.max_paths) if state is None else replace(state, kept=_best_link(state))
+        return replace(state, link=start_link(problem, state, attempt), residual=power(problem.y))
+
+    def _choose(self, problem: Problem, state: PathState) -> PathState:
+        return replace(state, link=_best_link(state), residual=power(problem.y))
+
+    def _add_data(self, problem: Problem, state: PathState) -> PathState:
+        return replace(
+            with_schedule(problem, state, torch.ones_like(problem.phases.real[..., 0])), residual=power(problem.y)
+        )
+
+    def _search(self, attempt: int, problem: Problem, state: PathState, control: Control) -> PathState:
+        state = self._update(problem, state, control, with_rest=False)
+        return replace(state, change=state.change * ~_is_explained(state.kept, state)) if attempt else state
+
+    def _refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
+        return self._update(problem, state, control, with_rest=True)
+
+    def _detect_and_refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
+        link, (y, pilots, is_data) = state.link, band_view(problem)
+        precision, elements = link.noise_var.reciprocal()[..., None, None], problem.phases.shape[2]
+        errors = link.cascade_errors.mT[:, None] * (y.shape[2] * elements)
+        gram = add_diagonal(link.channel.mH @ link.channel, errors) * precision
+        matched = link.channel.mH @ split_blocks(y, problem.phases.shape[1]) * precision
+        symbols = detect_blocks(self.detector, gram, matched, problem.x_prior, pilots, is_data)
+        measured = Measurements.of(y, symbols, is_data.numel())
+        return self._update(problem, replace(state, symbols=symbols, measured=measured), control, with_rest=True)
+
+    def _update(self, problem: Problem, state: PathState, control: Control, with_rest: bool) -> PathState:
+        """Update Hb, then Hr, then the direct path and the noise level."""
+        before, measured, step = state.link, state.measured, self.strict if with_rest else self.bold
+        state = replace(state, link=replace(state.link, near=fit_near_paths(step, problem, state)))
+        if with_rest:
+            state = replace(state, link=replace(state.link, near=fit_near_rest(problem, state)))
+        state = replace(state, link=replace(state.link, far=fit_far_paths(step, problem, state)))
+        far = fit_far_rest(problem, state) if with_rest else state.link.far
+        size = positive(power(far.mean)).sqrt()
+        far, near = far.scaled(size.reciprocal()), state.link.near.scaled(size)
+
+        feeds = (near.mean[:, :, None] * problem.phases[:, None, :, None]).flatten(2, 3).mT
+        channel, h_d = split_blocks(far.mean @ feeds, problem.phases.shape[1]), before.h_d
+        freedom = far.freedom + near.freedom + state.symbols.freedom
+        if problem.direct_path:
+            h_d = direct_path(measured.z - measured.through(channel), measured, before.noise_var)
+            channel, freedom = channel + h_d[:, :, None], freedom + h_d[0].numel()
+        misfit = state.mode_energies(measured.z - measured.through(channel))
+        samples = misfit.shape[1] * measured.columns + measured.spare_samples
+        residual = (frame_sum(misfit) + measured.spare_energy) / samples
+        noise_var = problem.bound_noise(residual / (1 - freedom / samples).clamp_min(0.1))
+        link = Link(far, near, h_d, channel, misfit, noise_var)
+        # The error that the values fitted bring into the blocks' channels.
+        error = (
+            residual.maximum(noise_var)
+            * (far.freedom + near.freedom)
+            / (misfit.shape[1] * frame_sum(measured.energies))
+        )
+        # A path on the edge of significance can come and go for ever, so the tolerance widens.
+        change = power(channel - before.channel) / positive(error) / (1 + (control.iteration / _PATIENCE) ** 4)
+        return replace(state, link=link, residual=residual, change=change)
+
+    def check_sizes(self, sizes: Sizes) -> None:
+        if sizes.phase_blocks == 1:
+            raise InputError("path_em needs a schedule of phases, not one setting; use algorithm=auto")
+        if sizes.ris_shape is None:
+            raise InputError("path_em needs ris_shape (system.ris_shape): (count,) for a line, or (rows, columns)")
+
+    def solution(self, problem: Problem, state: PathState) -> Solution:
+        return path_solution(problem, state)

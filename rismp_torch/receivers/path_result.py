@@ -1,0 +1,85 @@
+"""From `PathEM`'s state to a `Solution`."""
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.paths import Paths, report_paths
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive
+from rismp_torch.numerics.waves import waves
+from rismp_torch.priors import Belief, Message
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.types import FoundPaths
+from rismp_torch.receivers.path_state import Hop, Link, PathState, band_view, geometries
+from rismp_torch.receivers.path_steps import feed
+
+
+def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
+    """Return the error variances of Hr (B, K, 1) and Hb (B, M, 1), with what each hop's own fit cannot see.
+
+    Paths that were picked from many explain something even of a channel that has none. So the rest is larger than it
+    looks, and paths that explain no more than it costs to name them may all be wrong.
+    """
+    link, measured = state.link, state.measured
+    cost, z = link.far.cost + link.near.cost, measured.without(link.h_d)
+    before = state.mode_energies(z)
+    after = state.mode_energies(z - link.far.specular @ feed(problem.phases, link.near.specular, measured))
+    doubt = torch.sigmoid(cost + state.score(after) - state.score(before))
+    explained = (before - after).clamp_min(0).sqrt()
+    modes = (frame_sum(explained).square() / positive(frame_sum(explained.square()))).clamp_min(1)
+    hidden = (cost / (modes * measured.columns)).clamp_max(10).exp()
+    # A data slot says less than a pilot, by what its symbols have absorbed; but the pilots always count.
+    slots, pilots = band_view(problem)[2].numel(), problem.pilots[0, ..., 0, :].numel()
+    crowding = state.crowding(state.symbols.freedom / slots).clamp_max(slots / pilots)
+    crowding = crowding * state.crowding((link.far.path_freedom + link.near.path_freedom) / measured.columns)
+
+    def variance(hop: Hop) -> Tensor:
+        unchecked = abs2(hop.specular).mean((1, 3))[..., None] * hop.unresolved
+        more = hop.rest_var * hop.unresolved * (hidden - 1) + doubt * unchecked
+        return hop.path_var * crowding + hop.rest_var + more.minimum(unchecked)
+
+    return variance(link.far), variance(link.near)
+
+
+def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:
+    """Return the paths, with Hr's strongest made flat across the RIS, and the wave (B, 1, 1, N) taken off Hr."""
+    geometry, user_geometry = geometries(problem)
+    far, *users = (each.strongest_first() for each in (*link.far.paths, *link.near.paths))
+    near = Paths(*(torch.stack([getattr(each, name) for each in users], 1) for name in ("gains", "angles")))
+    shift = far.angles[:, :1, far.angles.shape[-1] - len(geometry.ris) :]
+    found = report_paths(geometry.moved(far, -shift), user_geometry.moved(near, shift[:, None]))
+    return found, waves(shift, geometry.ris)[:, None]
+
+
+def _on_known_rows(problem: Problem, h_r: Belief, h_b: Belief) -> tuple[Belief, Belief]:
+    """Move each element's scale from one hop to the other as the known rows show it, and put those rows in."""
+    rows, count = problem.known_rows, problem.known_rows.shape[1]
+    ours = h_r.mean[:, :count]
+    size = (abs2(rows).sum(1, keepdim=True) / positive(abs2(ours).sum(1, keepdim=True))).sqrt()
+    scale = size * torch.linalg.vecdot(ours, rows, dim=1)[:, None].sgn()
+    scale = torch.where(scale == 0, 1, scale)
+    known_var = torch.zeros_like(rows.real) if problem.known_rows_var is None else problem.known_rows_var
+    mean, var = (
+        torch.cat([rows, h_r.mean[:, count:] * scale], 1),
+        torch.cat([known_var, h_r.var[:, count:] * abs2(scale)], 1),
+    )
+    return Belief(mean, var), Belief(h_b.mean / scale.mT, h_b.var / positive(abs2(scale)).mT)
+
+
+def path_solution(problem: Problem, state: PathState) -> Solution:
+    """Return what ``state`` says."""
+    link, symbols = state.link, state.symbols
+    (far_var, near_var), (paths, wave) = _variances(problem, state), _found_paths(problem, link)
+    far, near = (link.far.mean * wave.conj())[:, 0], (link.near.mean * wave)[:, 0].mT
+    h_r, h_b = Belief(far, far_var.expand_as(far)), Belief(near, near_var.mT.expand_as(near))
+    if problem.known_rows.shape[1]:
+        h_r, h_b = _on_known_rows(problem, h_r, h_b)
+    return Solution(
+        Belief(symbols.x.mean[:, 0], symbols.x.var[:, 0]),
+        link.channel[:, 0],
+        link.noise_var,
+        problem.data_message(Message(symbols.message.precision[:, 0], symbols.message.weighted_mean[:, 0])),
+        h_b,
+        h_r,
+        link.h_d[:, 0] if problem.direct_path else None,
+        paths=paths,
+    )

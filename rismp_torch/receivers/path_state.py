@@ -1,0 +1,280 @@
+"""What `PathEM` carries between iterations, and where it starts.
+
+Tensors have an axis F of subcarriers after the batch, of length 1 for a narrowband frame.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.diffuse import posterior_variance
+from rismp_torch.layers.path_search import distinct_peaks, power_pattern, row_beams
+from rismp_torch.layers.paths import Geometry, Paths
+from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, trace
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, map_frames, positive, power, split_blocks
+from rismp_torch.priors import Belief, Message
+from rismp_torch.problem import Problem
+from rismp_torch.receivers.blocks import Symbols
+from rismp_torch.receivers.loop import State
+
+_MAX_CROWDING = 100
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """All that the slots say of the blocks' channels G_p: Z_p = G_p ``root``_p + noise, in S = P J columns.
+
+    Attributes:
+        z: (B, F, K, S).
+        root: a square root of E[X_p X_pᴴ], (B, F, P, M, J).
+        columns: how many of the F S columns hold anything, (B, 1, 1).
+        spare_energy, spare_samples: the part of y that no channel can explain, each (B, 1, 1).
+    """
+
+    z: Tensor
+    root: Tensor
+    columns: Tensor
+    spare_energy: Tensor
+    spare_samples: Tensor
+
+    @classmethod
+    def of(cls, y: Tensor, symbols: Symbols, slots: Tensor | int) -> "Measurements":
+        """Compress y (B, F, K, T), which is zero outside the ``slots`` in use over the band."""
+        blocks = symbols.gram.shape[-3]
+        values, vectors = eigh(symbols.gram)
+        seen = values > values[..., -1:] * (30 * torch.finfo(values.dtype).eps)
+        whitener = vectors * torch.where(seen, positive(values).rsqrt(), 0)[..., None, :]
+        y_blocks, x_blocks = split_blocks(y, blocks), split_blocks(symbols.x.mean, blocks)
+        z = y_blocks @ (x_blocks.mH @ whitener)
+        columns = frame_sum(seen.to(values.dtype))
+        spare = frame_sum(abs2(y_blocks - z @ (whitener.mH @ x_blocks)))
+        root = vectors * (values * seen).sqrt()[..., None, :]
+        return cls(join_blocks(z), root, columns, spare, (slots - columns).clamp_min(0) * y.shape[2])
+
+    @property
+    def energies(self) -> Tensor:
+        """Each user's energy in each block, (B, F, P, M)."""
+        return abs2(self.root).sum(-1)
+
+    def through(self, channel: Tensor) -> Tensor:
+        """Return Z (B, F, rows, S) without noise, for the blocks' ``channel`` (B, F, P, rows, M)."""
+        return join_blocks(channel @ self.root)
+
+    def without(self, h_d: Tensor) -> Tensor:
+        """Return Z without the direct path ``h_d`` (B, F, K, M)."""
+        return self.z - h_d @ join_blocks(self.root)
+
+
+@dataclass(frozen=True)
+class Hop:
+    """A hop's paths and its Gaussian rest. For Hb, each user is a row.
+
+    Attributes:
+        paths: of Hr, or of each user.
+        specular, rest: the paths' sum, and the rest's mean, (B, F, rows, N).
+        path_var, rest_var: the error variance of each, (B, rows, 1).
+        unresolved: the share of each row's rest that y does not show; 1 where there is none, (B, rows, 1).
+        path_freedom: the values that the paths have fitted, (B, 1, 1).
+        cost: the nats that it takes to name the paths, (B, 1, 1).
+    """
+
+    paths: tuple[Paths, ...]
+    specular: Tensor
+    rest: Tensor
+    path_var: Tensor
+    rest_var: Tensor
+    unresolved: Tensor
+    path_freedom: Tensor
+    cost: Tensor
+
+    @classmethod
+    def of(cls, paths: tuple[Paths, ...], geometry: Geometry) -> "Hop":
+        """Return the hop that is exactly ``paths``."""
+        mean = torch.cat([geometry.hop(each) for each in paths], 2)
+        zeros = mean.real.new_zeros(len(mean), mean.shape[2], 1)
+        return cls(paths, mean, torch.zeros_like(mean), zeros, zeros, zeros + 1, zeros[:, :1], zeros[:, :1])
+
+    @property
+    def mean(self) -> Tensor:
+        """(B, F, rows, N)."""
+        return self.specular + self.rest
+
+    @property
+    def var(self) -> Tensor:
+        """(B, rows, 1)."""
+        return self.path_var + self.rest_var
+
+    @property
+    def freedom(self) -> Tensor:
+        """The values fitted, (B, 1, 1)."""
+        return self.path_freedom + frame_sum(1 - self.unresolved) * self.rest[0, :, 0].numel()
+
+    def scaled(self, factor: Tensor) -> "Hop":
+        """Return the hop times ``factor`` (B, 1, 1)."""
+        return replace(
+            self,
+            paths=tuple(Paths(each.gains * factor, each.angles) for each in self.paths),
+            specular=self.specular * factor[..., None],
+            rest=self.rest * factor[..., None],
+            path_var=self.path_var * factor.square(),
+            rest_var=self.rest_var * factor.square(),
+        )
+
+
+@dataclass(frozen=True)
+class Link:
+    """One explanation of the frame.
+
+    Attributes:
+        far, near: Hr, and Hb transposed.
+        h_d: the direct path, (B, F, K, M); zero if there is none.
+        channel: Hr Φ_p Hb + Hd, (B, F, P, K, M).
+        misfit: the energy that it leaves unexplained in each of y's spatial modes, (B, K, 1).
+    """
+
+    far: Hop
+    near: Hop
+    h_d: Tensor
+    channel: Tensor
+    misfit: Tensor
+    noise_var: Tensor
+
+    @property
+    def cascade_errors(self) -> Tensor:
+        """The mean error variance of each user's cascade entries, (B, M, 1), with Hr at unit power."""
+        near_power = abs2(self.near.mean).mean((1, 3))[..., None]
+        return self.near.var + self.far.var.mean(1, keepdim=True) * (near_power + self.near.var)
+
+
+@dataclass(frozen=True)
+class PathState(State):
+    """The present ``link``, and the best one of earlier starts.
+
+    Attributes:
+        modes, mode_powers: the eigenvectors (B, K, K) and ascending eigenvalues (B, K, 1) of y's spatial covariance.
+        mode_samples: the columns of y that went into it, (B, 1, 1).
+        phase_pattern: the power that the settings send in each direction, (B, 1, points).
+        phase_spectrum: the eigenvalues of Φ Φᴴ / N, each setting weighted by its symbols' energy, (B, 1, min(P, N)).
+    """
+
+    link: Link
+    kept: Link
+    symbols: Symbols
+    measured: Measurements
+    modes: Tensor
+    mode_powers: Tensor
+    mode_samples: Tensor
+    phase_pattern: Tensor
+    phase_spectrum: Tensor
+
+    def strong_modes(self) -> Tensor:
+        """Tell (B, K, 1) which modes stand above the largest eigenvalue of noise alone. The strongest always does."""
+        edge = self.link.noise_var * (1 + (self.modes.shape[1] / self.mode_samples).sqrt()).square()
+        return self.mode_powers >= torch.minimum(1.1 * edge, self.mode_powers[:, -1:])
+
+    def score(self, misfit: Tensor) -> Tensor:
+        """Return minus the log-likelihood (B, 1, 1) of a ``misfit`` (B, K, 1), with each mode's noise fitted."""
+        noise = torch.maximum(misfit / self.measured.columns, self.link.noise_var)
+        return frame_sum(self.measured.columns * noise.log() + misfit / noise)
+
+    def mode_energies(self, values: Tensor) -> Tensor:
+        """Return the energy (B, K, 1) of ``values`` (B, F, K, S) in each mode."""
+        return abs2(self.modes.mH[:, None] @ values).sum((1, 3))[..., None]
+
+    def spent_share(self) -> Tensor:
+        """Return the share (B, 1) of the values in the strong modes that the paths have been fitted to."""
+        values = frame_sum(self.strong_modes()) * self.measured.columns
+        return ((self.link.far.path_freedom + self.link.near.path_freedom) / values)[:, 0]
+
+    def crowding(self, share: Tensor) -> Tensor:
+        """Return by how much (B, 1, 1) errors grow when each column of y has ``share`` values fitted to it."""
+        gains = positive(
+            (self.mode_powers - self.link.noise_var).clamp_min(0.1 * self.link.noise_var) * self.strong_modes()
+        ).mT
+        share = positive(share)
+        alone = share / frame_sum(gains)
+        return (posterior_variance(_MAX_CROWDING * alone, gains, share) / alone).clamp_min(1)
+
+
+def geometries(problem: Problem) -> tuple[Geometry, Geometry]:
+    """Return the geometry of Hr, and that of one user's hop."""
+    ris = problem.ris_shape or ()
+    return Geometry(problem.bs_shape or (), ris), Geometry((), ris)
+
+
+def band_view(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """Return y (B, F, K, T), X with zeros for the data (B, F, M, T), and the mask of the data (F, 1, T)."""
+    pilots, is_data = problem.spread_pilots()
+    return problem.y[:, None], pilots[:, None], is_data[None, None]
+
+
+def direct_path(residual: Tensor, measured: Measurements, noise_var: Tensor) -> Tensor:
+    """Return the LMMSE estimate (B, F, K, M) of the part of ``residual`` (B, F, K, S) that no setting changes."""
+    root = join_blocks(measured.root)
+    matched, gram = residual @ root.mH, root @ root.mH
+    energy, antennas = frame_sum(trace(gram)), residual.shape[2]
+    var = (frame_sum(abs2(matched)) / antennas - noise_var * energy) / positive(frame_sum(abs2(gram)))
+    ridge = noise_var / var.maximum(0.1 * noise_var * gram.shape[-1] / positive(energy))
+    return matched @ inverse(add_diagonal(gram, ridge))
+
+
+def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathState:
+    """Return ``state`` with the pattern and the spectrum of settings that carry these ``energies`` (B, P)."""
+    phases = problem.phases * (energies / positive(energies.sum(1, keepdim=True))).sqrt()[..., None]
+    gram = phases @ phases.mH if phases.shape[1] < phases.shape[2] else phases.mH @ phases
+    spectrum = eigh(gram)[0][:, None] / phases.shape[2]
+    return replace(state, phase_pattern=power_pattern(phases, problem.ris_shape or ()), phase_spectrum=spectrum)
+
+
+def first_state(problem: Problem, places: int) -> PathState:
+    """Return the state on the pilots, with empty hops."""
+    (y, pilots, is_data), (far, near), blocks = band_view(problem), geometries(problem), problem.phases.shape[1]
+    known, one = split_blocks(pilots, blocks), torch.ones_like(problem.noise_var)
+    nothing = Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
+    symbols = Symbols(Belief(pilots, is_data.expand_as(pilots)), nothing, known @ known.mH, 0 * one)
+    measured = Measurements.of(y * (1 - is_data), symbols, (1 - is_data).sum())
+    (_, band, antennas, slots), users = y.shape, pilots.shape[2]
+    h_d, seen, samples = y.new_zeros(len(y), band, antennas, users), y, one * (band * slots)
+    if problem.direct_path:
+        h_d = direct_path(measured.z, measured, problem.noise_var)
+        seen, samples = measured.without(h_d), measured.columns
+    powers, modes = eigh((seen @ seen.mH).sum(1))
+    link = Link(
+        Hop.of((far.no_paths(y, places, 1 if far.rows else antennas),), far),
+        Hop.of((near.no_paths(y, places),) * users, near),
+        h_d,
+        h_d[:, :, None].expand(-1, -1, blocks, -1, -1),
+        abs2(modes.mH[:, None] @ measured.without(h_d)).sum((1, 3))[..., None],
+        problem.noise_var,
+    )
+    # No link is kept yet, so any other is better.
+    kept = replace(link, far=replace(link.far, cost=one * 1e30))
+    state = PathState(
+        power(y), one, link, kept, symbols, measured, modes, powers[..., None] / samples, samples, one, one
+    )
+    return with_schedule(problem, state, measured.energies.sum((1, 3)))
+
+
+def start_link(problem: Problem, state: PathState, attempt: int) -> Link:
+    """Return a link whose Hr is one path: y's strongest beam or a later one, times a flat response of the RIS.
+
+    The hops share a linear phase across the RIS, so any one of Hr's paths can be taken as flat.
+    """
+    link, (far, _) = map_frames(torch.zeros_like, state.link), geometries(problem)
+    gains, angles, z = link.far.paths[0].gains, link.far.paths[0].angles, state.measured.without(state.link.h_d)
+    if far.rows:
+        array, first = Geometry(far.rows, ()), int(bool(far.band))
+        beams, where = row_beams(z.movedim(1, 2).flatten(2)[:, None], array, oversampling=4)
+        peaks = distinct_peaks(abs2(beams).sum(-1), where.expand(len(z), -1, -1), array.resolution(where), attempt + 1)
+        gains[:, 0], angles[:, 0, first : first + len(far.rows)] = 1, peaks[1][:, -1]
+    else:
+        gains[:, 0] = state.modes[..., -1 - attempt % z.shape[2]] * math.sqrt(z.shape[2])
+    return replace(
+        link,
+        near=replace(link.near, unresolved=link.near.unresolved + 1),
+        far=Hop.of((Paths(gains, angles),), far),
+        h_d=state.link.h_d,
+        noise_var=state.link.noise_var,
+    )

@@ -1,0 +1,42 @@
+"""The steps behind path_em, against dense linear algebra."""
+
+import numpy as np
+import pytest
+import torch
+
+from rismp_torch.layers.diffuse import posterior_mean, posterior_variance
+from rismp_torch.layers.path_fit import normal_equations
+from rismp_torch.layers.paths import Geometry, Paths, Sounding
+from tests.support import close, normal
+
+
+@pytest.mark.parametrize("band", [(), (-2, 0, 1)])
+def test_the_normal_equations_are_those_of_a_numerical_jacobian(band):
+    rng, geometry, count = np.random.default_rng(0), Geometry((2, 3), (4, 2), band), max(len(band), 1)
+    z, a = (torch.from_numpy(normal(rng, 1, count, rows, 5)) for rows in (6, 8))
+    angles, one = torch.from_numpy(rng.standard_normal((1, 2, len(geometry.sizes)))), torch.ones(1, 1, 1)
+
+    def measured(path, change=0):
+        return (geometry.hop(Paths(z.new_ones(1, 1, 1), angles[:, path, None] + change)) @ a).flatten().numpy()
+
+    steps = 1e-6 * torch.eye(angles.shape[-1], dtype=torch.float64)
+    slopes = [(measured(path, step) - measured(path, -step)) / 2e-6 for step in steps for path in (0, 1)]
+    jacobian = np.array([measured(0), measured(1), *slopes]).T
+    gram, match = normal_equations(angles, Sounding(z, a, one, one, one, one), geometry, slopes=True)
+    close(gram, jacobian.conj().T @ jacobian, 1e-6)
+    close(match[..., 0], jacobian.conj().T @ z.flatten().numpy(), 1e-6)
+
+
+@pytest.mark.parametrize("measurements", [50, 400])
+def test_the_rest_is_the_dense_posterior(measurements):
+    rng = np.random.default_rng(0)
+    a, matched = torch.from_numpy(normal(rng, 1, 200, measurements) * 0.2), torch.from_numpy(normal(rng, 1, 1, 200))
+    curvature, prior, mean = a @ a.mH, torch.full((1, 1, 1), 0.5, dtype=torch.float64), 0 * matched
+    covariance = np.linalg.inv(curvature[0].numpy() + 2 * np.eye(200))
+    for _ in range(15):
+        mean = posterior_mean(
+            lambda values: values @ curvature, curvature.diagonal(0, 1, 2).real[:, None], matched, prior, mean
+        )
+    close(mean, matched[0].numpy() @ covariance, 1e-4)
+    var = posterior_variance(prior, a.abs().square().sum(1, keepdim=True), 200)
+    assert var.item() == pytest.approx(np.trace(covariance).real / 200, rel=0.03)
