@@ -16,6 +16,22 @@ bs_shape: null
 precision: complex64
 device: auto
 
+first_slot: null    # 1 if pilot_slots count as MATLAB's do
+
+# The order of an array's axes, where it differs: b batch, f subcarrier, k antenna, m user, t slot, p setting, n element,
+# q I and Q.
+axes:
+  y: null
+  pilots: null
+  phases: null
+  known_rows: null
+
+# y from a SigMF recording, and not from the input file.
+recording:
+  file: null
+  start: 0
+  slots: null
+
 # With a link, also design phases on the estimate.
 design:
   link: null        # uplink or downlink

@@ -8,6 +8,7 @@ from rismp_torch.errors import InputError, SetupWarning
 if TYPE_CHECKING:
     from rismp_torch.api import estimate, estimate_known_rows
     from rismp_torch.beamforming.design import Design, design_phases, sum_rate
+    from rismp_torch.priors.constellation import nr_llr
     from rismp_torch.problem import Estimate, Problem, Solution, Status
     from rismp_torch.problem.identifiability import Identifiability, identify
     from rismp_torch.simulation import Simulation, score, simulate, sweep
@@ -26,6 +27,7 @@ __all__ = [
     "estimate",
     "estimate_known_rows",
     "identify",
+    "nr_llr",
     "score",
     "simulate",
     "sum_rate",
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "api": ("estimate", "estimate_known_rows"),
     "beamforming.design": ("Design", "design_phases", "sum_rate"),
+    "priors.constellation": ("nr_llr",),
     "problem": ("Estimate", "Problem", "Solution", "Status"),
     "problem.identifiability": ("Identifiability", "identify"),
     "simulation": ("Simulation", "score", "simulate", "sweep"),

@@ -12,13 +12,18 @@ from torch import Tensor
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.priors import Constellation, Prior
+from rismp_torch.priors import Constellation, PointSet, Prior
+from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem import Estimate, Status
-from rismp_torch.problem.identifiability import assess, observed_limits
+from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
+from rismp_torch.problem.normalise import symbol_unit
+from rismp_torch.problem.observed import observed_limits
 from rismp_torch.problem.prepare import ChannelPrior, Density, prepare
+from rismp_torch.problem.suspicions import after_receiving, before_receiving
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
+from rismp_torch.receivers.realign import realign
 from rismp_torch.receivers.registry import automatic, make_receiver
 from rismp_torch.receivers.training import ROW_METHODS, rows_from_training
 
@@ -28,6 +33,11 @@ Array: TypeAlias = Tensor | ArrayLike
 def _require_memory(frames: Frames, precision: str | torch.dtype) -> None:
     needed = len(frames.y) * frames.sizes.frame_bytes(real_dtype(precision))
     require_memory(needed, f"a batch of {len(frames.y)} frames with {frames.sizes}", frames.y.device)
+
+
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, SetupWarning, stacklevel=3)
 
 
 def _unflatten(values: Tensor, frames: Frames) -> Tensor:
@@ -42,7 +52,7 @@ def estimate(
     pilot_slots: Array | None = None,
     noise_var: Array | None = None,
     density: Density = None,
-    signal: str | Prior = "gaussian",
+    signal: str | Prior | Array = "gaussian",
     algorithm: str | Receiver = "auto",
     *,
     known_rows_var: Array | None = None,
@@ -63,10 +73,11 @@ def estimate(
         pilots: (..., M, Tp).
         phases: the diagonal of Φ, (N,); or (..., P, N) for P settings, each held for T / P slots in turn.
         known_rows: the first rows of Hr, (..., Kp, N).
-        pilot_slots: the Tp slots of the pilots, counted from 0; by default the first Tp.
+        pilot_slots: the Tp slots of the pilots, counted from 0, or a mask (T,); by default the first Tp.
         noise_var: E|w|² of one entry, a number or (...). None learns it.
         density: the share of non-zero channel entries, one number or (h_r, h_b). None learns it.
-        signal: ``gaussian``, ``bpsk``, ``qpsk``, ``16qam`` or ``64qam``, or a unit-power `Prior`.
+        signal: ``gaussian``, ``bpsk``, ``qpsk``, ``8psk`` to ``64psk``, or ``16qam`` to ``1024qam``; your own
+            points, or a `PointSet` with their labels; or a unit-power `Prior`. The data may be at any scale.
         algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``path_em``, ``bigamp_ls``,
             ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, or a `Receiver`.
         known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
@@ -95,11 +106,18 @@ def estimate(
     if not algorithm.uses_shape:
         frames = frames.with_shapes(None, None)
     _require_memory(frames, precision)
-    problem = prepare(frames, density, signal, prior, direct_path, precision)
-    setup = assess(frames.sizes, check_densities(density), isinstance(problem.x_prior, Constellation), direct_path)
-    for limit in (*setup.limits, *observed_limits(problem)):
-        warnings.warn(limit, SetupWarning, stacklevel=2)
-    found: Estimate = algorithm(problem, callback)
+    symbols = signal_prior(signal)
+    if isinstance(symbols, PointSet):
+        frames = replace(frames, symbol_unit=symbol_unit(frames, symbols.scale))
+    problem = prepare(frames, density, symbols, prior, direct_path, precision)
+    setup = assess(frames.sizes, check_densities(density), isinstance(symbols, Constellation), direct_path)
+    _warn([*before_receiving(frames), *setup.limits, *observed_limits(problem)])
+
+    def run(frames: Frames, symbols: Prior) -> Estimate:
+        return algorithm(prepare(frames, density, symbols, prior, direct_path, precision))
+
+    found, notes = realign(run, frames, symbols, algorithm(problem, callback))
+    _warn([*notes, *after_receiving(frames, found, direct_path)])
     return replace(
         found, **{name: _unflatten(value, frames) for name, value in vars(found).items() if value is not None}
     )

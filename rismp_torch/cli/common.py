@@ -8,7 +8,8 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import hydra
 from hydra.core.config_search_path import ConfigSearchPath
@@ -19,9 +20,11 @@ from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import CONFIGS
 from rismp_torch.evaluation.failures import describe, is_expected
 from rismp_torch.evaluation.presets import TextSource
+from rismp_torch.priors.constellation import signal_name
 
 _INTERRUPTED = 130
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
@@ -52,6 +55,17 @@ def _quote(argument: str, sweeping: bool) -> str:
     key, equals, value = argument.partition("=")
     if not equals or key.startswith("-") or value.startswith(("'", '"')):
         return argument
+    if key in ("hydra.run.dir", "hydra.sweep.dir") and value.startswith("~"):
+        # A shell does not expand it there, and each job composes the folder's name anew from this text.
+        return (
+            _quote(f"{key}={Path(value).expanduser()}", sweeping)
+            if Path(value).expanduser() != Path(value)
+            else argument
+        )
+    if key == "signal":
+        # Its options are files, whose names are in one spelling.
+        with suppress(InputError):
+            return "signal=" + ",".join(map(signal_name, value.split(",")))
     try:
         OverridesParser.create().parse_overrides([argument])
     except HydraException:

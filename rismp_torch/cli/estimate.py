@@ -1,7 +1,7 @@
 """``rismp-estimate``: recover the frames in a file."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from omegaconf import DictConfig
 
@@ -13,12 +13,30 @@ from rismp_torch.evaluation.compose import plain
 from rismp_torch.evaluation.settings import Goal, Signal
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
 from rismp_torch.files.frames import ARRAYS, read_frames
+from rismp_torch.files.recordings import read_recording
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.receivers.registry import make_receiver
 from rismp_torch.results.statistics import decibels
-from rismp_torch.scenario.validation import Group, Number
+from rismp_torch.scenario.validation import Count, Group, Number, Whole
+
+
+class Axes(Group):
+    """The order of an array's axes in the file, where it is not `estimate`'s."""
+
+    y: str | None = None
+    pilots: str | None = None
+    phases: str | None = None
+    known_rows: str | None = None
+
+
+class Recording(Group):
+    """A SigMF recording that holds y, with one channel for each antenna and one sample for each slot."""
+
+    file: str | None = None
+    start: Whole = 0
+    slots: Count | None = None
 
 
 class EstimateSettings(Group):
@@ -27,6 +45,9 @@ class EstimateSettings(Group):
     input: str | None = None
     output: str | None = None
     variables: dict[str, str | None] | None = None
+    axes: Axes = Axes()
+    first_slot: Literal[0, 1] | None = None
+    recording: Recording = Recording()
     algorithm: dict[str, Any] | None = None
     noise_var: Number | None = None
     density: Any = None
@@ -50,7 +71,10 @@ def _check_output(output: Path, source: Path) -> None:
 
 
 def _overrides(settings: EstimateSettings) -> dict[str, Any]:
-    given = settings.model_dump(exclude={"input", "output", "variables", "device", "design"}, exclude_none=True)
+    given = settings.model_dump(
+        exclude={"input", "output", "variables", "device", "design", "axes", "first_slot", "recording"},
+        exclude_none=True,
+    )
     if settings.signal is not None:
         given["signal"] = settings.signal.name
     if options := given.pop("algorithm", None):
@@ -93,7 +117,11 @@ def _task(config: DictConfig) -> None:
     path, struct = split_source(settings.input)
     file = ArrayFile(path)
     _check_output(output, file.path)
-    arguments, unused = read_frames(file, struct, names)
+    source = settings.recording
+    y = None if source.file is None else read_recording(source.file, source.start, source.slots)
+    arguments, unused = read_frames(
+        file, struct, names, settings.axes.model_dump(exclude_none=True), settings.first_slot, y
+    )
     arguments["y"] = as_tensor("y", arguments["y"], device)
     found = estimate(**arguments | _overrides(settings))
     arrays = dict(vars(found))

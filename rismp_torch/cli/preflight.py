@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from hydra.core.global_hydra import GlobalHydra
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, read_write
 
 from rismp_torch.cli.common import one_line_errors, say
+from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import Composer, Point
 from rismp_torch.evaluation.job import Voice
 from rismp_torch.evaluation.resources import Machine
@@ -49,6 +50,13 @@ def _machine(launcher: DictConfig, points: int) -> Machine:
     return Machine()
 
 
+def _expand_home(section: DictConfig) -> None:
+    """Hydra would make a folder called ``~``."""
+    if str(section.dir).startswith("~"):
+        with read_write(section):
+            section.dir = str(Path(section.dir).expanduser())
+
+
 def _plan(points: Sequence[Point], swept: Sequence[str], folder: str, folder_key: str, machine: Machine) -> None:
     sweep = Sweep(points, swept, Path(folder), machine, _Terminal())
     COMMAND.sweep, COMMAND.folder_key = sweep, folder_key
@@ -64,11 +72,23 @@ class Preflight(Callback):
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
         with one_line_errors():
+            if not config.hydra.launcher._target_.endswith(".BasicLauncher"):
+                raise InputError(
+                    f"hydra/launcher={config.hydra.runtime.choices['hydra/launcher']} works only with -m; without it "
+                    f"the job would run here"
+                )
+            _expand_home(config.hydra.run)
             point = Composer(GlobalHydra.instance().config_loader()).command_point(config)
             _plan([point], [], str(config.hydra.run.dir), "hydra.run.dir", Machine(1, torch.get_num_threads()))
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         with one_line_errors():
+            if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
+                raise InputError(
+                    f"hydra/sweeper={config.hydra.runtime.choices['hydra/sweeper']} is not supported, because all points "
+                    f"are checked before the first runs; call rismp_torch.sweep from its own loop instead"
+                )
+            _expand_home(config.hydra.sweep)
             points, swept = Composer(GlobalHydra.instance().config_loader()).command_sweep(config)
             machine = _machine(config.hydra.launcher, len(points))
             _plan(points, swept, str(config.hydra.sweep.dir), "hydra.sweep.dir", machine)

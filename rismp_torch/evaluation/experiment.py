@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from pydantic_core import to_jsonable_python
 from torch import Tensor
 
 from rismp_torch.errors import InputError
@@ -18,8 +17,9 @@ from rismp_torch.evaluation.settings import RUN_KEYS, Settings, flatten, split_n
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem import Problem
-from rismp_torch.problem.identifiability import Identifiability, assess, observed_limits
+from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.observed import observed_limits
 from rismp_torch.problem.prepare import prepare
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress
@@ -64,9 +64,8 @@ class Experiment:
     def defaults(self) -> dict[str, Any]:
         """Return the code's default of each key of `identity`. It is what a release without that key did."""
         values = Settings().model_dump(exclude=set(RUN_KEYS))
-        fields = type(self.scenario.channel).model_fields.items()
         values["algorithm"] = default_settings(self.algorithm)
-        values["channel"] = {key: to_jsonable_python(each.default) for key, each in fields if not each.is_required()}
+        values["channel"] = self.scenario.channel.defaults()
         return flatten(values)
 
     def identity(self) -> dict[str, Any]:

@@ -53,6 +53,8 @@ def describe(error: BaseException) -> str:
             return f"{found[1]} lists several values; add -m to sweep them, or use [brackets] or quotes for one value"
         if re.search(r"(Could not find|Could not load) 'hydra/launcher/(joblib|submitit_\w+)'", message):
             return f"this launcher needs the optional extra [{'joblib' if 'launcher/joblib' in message else 'slurm'}]"
+        if found := re.search(r"Could not (?:find|load) 'hydra/sweeper/(\w+)'", message):
+            return f"hydra/sweeper={found[1]} is not supported; call rismp_torch.sweep from its own loop instead"
         message = re.split(r"Config search path:|See https://", message)[0].replace(":\n\t", ": ").replace("\n\t", ", ")
         if error.__cause__ is not None and str(error.__cause__) not in str(error):
             message += f": {error.__cause__}"

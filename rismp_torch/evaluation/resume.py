@@ -11,6 +11,7 @@ from rismp_torch.evaluation.settings import GROUPS, RUN_KEYS, Settings, assign, 
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.registry import automatic
 from rismp_torch.results.store import Job, canonical
+from rismp_torch.scenario.registry import CHANNELS
 
 
 def _options(job: Job, group: str) -> dict[str, Any]:
@@ -23,9 +24,17 @@ def _deciding(values: dict[str, Any]) -> dict[str, Any]:
     return canonical(flatten({key: value for key, value in values.items() if key not in RUN_KEYS}))
 
 
+def _channel_defaults(job: Job) -> dict[str, Any]:
+    """Return the code's defaults for a stored job's channel: what it did before those keys existed."""
+    model = CHANNELS.get(job.settings["channel"])
+    return {} if model is None else _deciding({"channel": model.defaults()})
+
+
 def _asked(job: Job) -> dict[str, Any]:
     """Return a stored job's settings as they were asked for: ``auto`` and null sizes are still open."""
-    asked = _deciding(Settings().model_dump()) | _deciding(job.config) | _options(job, "channel")
+    asked = (
+        _deciding(Settings().model_dump()) | _channel_defaults(job) | _deciding(job.config) | _options(job, "channel")
+    )
     return asked if asked["algorithm"] == "auto" else asked | _options(job, "algorithm")
 
 
@@ -78,7 +87,9 @@ class Resumption:
             return algorithm
         job, asked = self._nearest(_deciding(experiment.settings.model_dump()), point.chosen | {"algorithm"})
         system = {each.name: job.settings.get(f"system.{each.name}", each.default) for each in fields(Sizes)}
-        today = automatic(Sizes(**system), job.settings["system.direct_path_db"] is not None)
+        today = automatic(
+            Sizes(**system), any(job.settings.get(key) is not None for key in ("system.direct_path_db", "channel.h_d"))
+        )
         if asked["algorithm"] != "auto" or today != experiment.algorithm:
             return algorithm
         stored, ours = {"algorithm": job.settings["algorithm"]} | _options(job, "algorithm"), experiment.identity()

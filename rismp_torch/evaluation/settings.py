@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from rismp_torch.errors import InputError
+from rismp_torch.priors.constellation import signal_name
 from rismp_torch.scenario.system import Rows, System
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 
@@ -18,7 +19,7 @@ RUN_KEYS = ("trials", "batch_size", "device", "threads", "stop", "log", "plot")
 class Signal(Group):
     """The symbols."""
 
-    name: str = "gaussian"
+    name: Annotated[str, AfterValidator(signal_name)] = "gaussian"
 
 
 class Goal(Group):

@@ -10,22 +10,24 @@ import scipy.io
 
 from rismp_torch.errors import InputError
 from rismp_torch.files.atomic import atomic_write
-from rismp_torch.files.formats import BYTES_PER_ENTRY, entries, list_variables
+from rismp_torch.files.formats import BYTES_PER_ENTRY, list_variables
+from rismp_torch.files.variables import entries
 from rismp_torch.numerics.memory import require_memory
 
 OUTPUT_SUFFIXES = (".npz", ".mat")
-_MAX_LISTED = 30
+_MAX_LISTED = 60
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises for ``path`` into an `InputError`."""
     try:
         yield
     except InputError:
         raise
     except PermissionError:
         raise InputError(f"{path} cannot be read: permission denied") from None
-    # Five libraries parse these files, and each has its own set of errors for a broken one.
+    # Several libraries parse these files, and each has its own set of errors for a broken one.
     except Exception as error:
         raise InputError(f"{path} is cut off or damaged: {error or type(error).__name__}") from None
 
@@ -37,15 +39,12 @@ class ArrayFile:
         self.path = Path(path).expanduser()
         if not self.path.is_file():
             raise InputError(f"{self.path} {'is a folder, not a file' if self.path.is_dir() else 'does not exist'}")
-        with _reading(self.path):
+        with reading(self.path):
             self.variables = list_variables(self.path)
 
     def contents(self) -> str:
         """List the variables and their shapes, on one line."""
-        shown = [
-            f"{name or 'one array'} {'(text)' if variable.is_text else tuple(map(int, variable.shape))}"
-            for name, variable in self.variables.items()
-        ]
+        shown = [f"{name or 'one array'} {variable.summary}" for name, variable in self.variables.items()]
         more = f" and {len(shown) - _MAX_LISTED} more" if len(shown) > _MAX_LISTED else ""
         return f"{self.path} holds {', '.join(shown[:_MAX_LISTED]) or 'no arrays'}{more}"
 
@@ -58,7 +57,7 @@ class ArrayFile:
         require_memory(
             BYTES_PER_ENTRY * entries(variable), f"reading {name or 'the array'} {variable.shape} from {self.path}"
         )
-        with _reading(self.path):
+        with reading(self.path):
             return variable.read()
 
 
@@ -80,7 +79,9 @@ def load_array(key: str, source: str) -> np.ndarray:
     try:
         file = ArrayFile(path)
         if name is None:
-            numeric = [found for found, variable in file.variables.items() if not variable.is_text]
+            numeric = [
+                found for found, variable in file.variables.items() if not (variable.is_text or variable.unreadable)
+            ]
             name = numeric[0] if len(numeric) == 1 else key.rpartition(".")[2]
             if name not in numeric:
                 raise InputError(f"{file.contents()}; name the variable, as {key}=FILE:VARIABLE")

@@ -11,6 +11,8 @@ from rismp_torch.files.arrays import ArrayFile
 
 REQUIRED = ("y", "pilots", "phases")
 ARRAYS = (*REQUIRED, "known_rows", "known_rows_var", "pilot_slots", "noise_var", "density", "ris_shape", "bs_shape")
+_ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn"}
+_LETTERS = "b batch, f subcarrier, k antenna, m user, t slot, p setting, n element, q I and Q"
 _WORDS = ("signal", "algorithm", "prior")
 
 
@@ -29,18 +31,69 @@ def _as_meant(found: dict[str, Any]) -> dict[str, Any]:
     for name, length in (lengths | {"known_rows_var": lengths["known_rows"]}).items():
         if name in found and (found[name].ndim == 1 or found[name].shape == (length, 1)):
             found[name] = found[name].reshape(1, -1)
+    # One slot cannot hold several pilots, so a column is one antenna's slots.
+    if found["y"].shape[1:] == (1,) and found["pilots"].shape[-1:] > (1,):
+        found["y"] = found["y"].T
     return found
 
 
-def read_frames(file: ArrayFile, struct: str | None, names: Mapping[str, str]) -> tuple[dict[str, Any], list[str]]:
+def _in_order(name: str, values: np.ndarray, axes: str) -> np.ndarray:
+    """Return ``values``, whose axes the letters ``axes`` name, as `estimate` takes them."""
+    order = _ORDERS[name]
+    plain = axes.replace("q", "", 1)
+    if len(set(plain)) < len(plain) or not set(plain) <= set(order) or order[-1] not in plain:
+        raise InputError(f"axes.{name} must order the letters {order} ({_LETTERS}), not {axes!r}")
+    shape, values = values.shape, values.squeeze() if values.ndim > len(axes) else values
+    if values.ndim > len(axes):
+        raise InputError(
+            f"{name} has shape {shape}, which does not fit axes.{name}={axes}; give one letter for each axis"
+        )
+    # MATLAB drops trailing axes of length 1.
+    values = values.reshape(values.shape + (1,) * (len(axes) - values.ndim))
+    if "q" in axes:
+        if values.shape[axes.index("q")] != 2 or np.iscomplexobj(values):
+            raise InputError(f"{name} has shape {shape}, but the axis q in axes.{name}={axes} must be real I and Q")
+        real, imaginary = np.moveaxis(values, axes.index("q"), 0)
+        values = real + 1j * imaginary
+    # Without its rows, a batch would be read as them.
+    values, plain = (values, plain) if order[-2] in plain else (values[None], order[-2] + plain)
+    return values.transpose([plain.index(letter) for letter in order if letter in plain])
+
+
+def _from_zero(slots: np.ndarray, first_slot: int | None, matlab: bool) -> np.ndarray:
+    is_mask = slots.size > 2 and np.isin(slots, (0, 1)).all()
+    if is_mask or slots.dtype.kind not in "iuf":
+        return slots
+    if first_slot is None and matlab and slots.min() == 1:
+        warnings.warn(
+            "pilot_slots starts at 1, but slots count from 0; set first_slot=1 for MATLAB's indices, or else first_slot=0",
+            SetupWarning,
+            stacklevel=1,
+        )
+    if first_slot and slots.min() < first_slot:
+        raise InputError(f"first_slot={first_slot}, but pilot_slots holds {slots.min():g}")
+    return slots.astype(float) - (first_slot or 0)
+
+
+def read_frames(
+    file: ArrayFile,
+    struct: str | None,
+    names: Mapping[str, str],
+    axes: Mapping[str, str],
+    first_slot: int | None = None,
+    y: np.ndarray | None = None,
+) -> tuple[dict[str, Any], list[str]]:
     """Return the arguments that ``file`` or its ``struct`` holds, and the variables that were not used.
 
-    ``names`` maps an argument to a variable that is called otherwise. An empty array counts as not given.
+    ``names`` maps an argument to a variable that is called otherwise, and ``axes`` to the order of its axes. An empty
+    array counts as not given. A ``y`` from elsewhere takes the place of the file's.
     """
-    found: dict[str, Any] = {}
+    found: dict[str, Any] = {} if y is None else {"y": y}
     unused = dict.fromkeys(file.variables)
     for argument in (*ARRAYS, *_WORDS, "direct_path"):
         name = (f"{struct}." if struct else "") + names.get(argument, argument)
+        if argument in found:
+            continue
         if name not in file.variables:
             if argument in REQUIRED or argument in names:
                 raise InputError(f"{argument} is missing: {file.contents()}; name it with variables.{argument}=NAME")
@@ -49,19 +102,15 @@ def read_frames(file: ArrayFile, struct: str | None, names: Mapping[str, str]) -
         unused.pop(name, None)
         if values.size == 0 and argument not in REQUIRED:
             continue
-        if argument in ARRAYS:
-            found[argument] = values
+        if argument in ARRAYS or (argument == "signal" and values.dtype.kind in "iufc"):
+            found[argument] = _in_order(argument, values, axes[argument]) if argument in axes else values
         elif values.size > 1:
             raise InputError(f"{argument} must be one value, but has shape {values.shape}")
         elif argument in _WORDS:
             found[argument] = str(values.astype(str).item()).strip()
         else:
             found[argument] = {0: False, 1: True}.get(values.item(), values.item())
-    slots = found.get("pilot_slots")
-    if slots is not None and file.path.suffix.lower() == ".mat" and slots.dtype.kind in "iuf" and slots.min() == 1:
-        warnings.warn(
-            "pilot_slots starts at 1, but slots count from 0; subtract 1 from MATLAB's indices",
-            SetupWarning,
-            stacklevel=1,
-        )
-    return _as_meant(found), list(unused)
+    if "pilot_slots" in found:
+        found["pilot_slots"] = _from_zero(found["pilot_slots"], first_slot, file.path.suffix.lower() == ".mat")
+    kinds = {name: file.variables[name].unreadable for name in unused}
+    return _as_meant(found), [name if kind is None else f"{name} ({kind})" for name, kind in kinds.items()]

@@ -11,7 +11,7 @@ from rismp_torch.numerics.tensors import frame_mean
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 
 _MAX_EXACT_BITS = 8
-_EP_ROUNDS, _EP_DAMPING = 8, 0.5
+_EP_ROUNDS, _EP_DAMPING, _SURE = 7, 0.5, 1e-4
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,11 @@ class Detector(nn.Module):
         step = column_step(prior, gram, matched, counted=counted)
         start = Block.start(Belief(torch.zeros_like(matched), torch.ones_like(matched.real)), step.axis)
         found, covariance = exchange(step, prior, start, _EP_ROUNDS, _EP_DAMPING)
+        # Damping would leave an error that shows at a high SNR, so slots whose symbols are sure finish without.
+        sure = found.belief.var.amax(-2, keepdim=True) < _SURE
+        found, covariance = exchange(
+            step, prior, found, 2, torch.where(sure, 1, torch.full_like(found.cavity.precision, _EP_DAMPING))
+        )
         # The linear step's mean is the one that goes with its covariance.
         belief = Belief(found.mean, found.belief.var)
         return Detection(belief, found.message, (found.mean * counted) @ found.mean.mH + covariance, found.freedom)

@@ -11,6 +11,7 @@ from rismp_torch.numerics.tensors import positive
 _STEPS = 4  # Each iteration of a receiver goes on from the last one's solution.
 _SIGNIFICANCE = 2.5  # Standard deviations.
 _BISECTIONS = 12
+_MAX_CROWDING = 100
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -39,6 +40,16 @@ def posterior_variance(prior: Tensor, gains: Tensor, entries: Tensor | int) -> T
         too_large = (seen / (1 + seen)).sum(-1, keepdim=True) > entries * (1 - middle.exp() / var)
         low, high = torch.where(too_large, low, middle), torch.where(too_large, middle, high)
     return high.exp().minimum(prior)
+
+
+def crowding(gains: Tensor, share: Tensor) -> Tensor:
+    """Return by how much (B, 1, 1) errors grow when ``share`` values are fitted to each sample of some modes.
+
+    Their ``gains`` are (B, 1, modes). Once the strong modes are used up, only the weak ones are left to measure with.
+    """
+    gains = gains / positive(gains.sum(-1, keepdim=True))
+    share = share.clamp_min(1e-6)
+    return (posterior_variance(_MAX_CROWDING * share, gains, share) / share).clamp_min(1)
 
 
 def posterior_mean(curvature: Operator, diagonal: Tensor, matched: Tensor, prior: Tensor, guess: Tensor) -> Tensor:

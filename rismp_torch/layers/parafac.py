@@ -4,16 +4,24 @@ A direct path is M more columns of Hr, fed by the users without a phase: Y_p = [
 A_p = [Φ_p Hb; g I]. N' counts both kinds of column.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from rismp_torch.numerics.linalg import add_diagonal, conjugate_gradient, diagonal, eigh
-from rismp_torch.numerics.tensors import abs2, join_blocks, positive, split_blocks
+from rismp_torch.layers.diffuse import posterior_variance
+from rismp_torch.numerics.linalg import add_diagonal, cholesky, conjugate_gradient, diagonal, eigh
+from rismp_torch.numerics.tensors import abs2, frame_mean, join_blocks, positive, split_blocks
 from rismp_torch.priors import Belief
 
 _CG_STEPS = 5
+_ALWAYS_DENSE = 64  # Elements, up to which N × N work is cheap.
+
+_Inverse = tuple[Callable[[Tensor], Tensor], Tensor, Tensor]
+"""An approximate inverse of Hb's curvature, the variances that it gives, and the entries fitted per user."""
 
 
 @dataclass(frozen=True)
@@ -25,11 +33,59 @@ class BlockMoments:
 
 
 @dataclass(frozen=True)
+class Gram:
+    """E[HᴴH] (B, N', N'): ``dense``, or for a large N' as ``rows``ᴴ diag(``weights``) ``rows`` + diag(``floor``).
+
+    Attributes:
+        rows, weights, floor: (B, R, N'), (B, R, 1) and (B, 1, N').
+    """
+
+    dense: Tensor | None = None
+    rows: Tensor | None = None
+    weights: Tensor | None = None
+    floor: Tensor | None = None
+
+    def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        if self.rows is None or self.weights is None or self.floor is None:
+            raise TypeError("this Gram matrix is dense")
+        return self.rows, self.weights, self.floor
+
+    def diagonal(self) -> Tensor:
+        """Return (B, N')."""
+        if self.dense is not None:
+            return diagonal(self.dense)
+        rows, weights, floor = self._factors()
+        return (abs2(rows) * weights).sum(1) + floor[:, 0]
+
+    def times(self, blocks: Tensor) -> Tensor:
+        """Multiply ``blocks`` (B, P, n, L), taken as zero past their n ≤ N' rows: (B, P, N', L)."""
+        count = blocks.shape[2]
+        if self.dense is not None:
+            return times_blocks(self.dense[..., :count], blocks)
+        (rows, weights, floor), wide = self._factors(), join_blocks(blocks)
+        product = rows.mH @ (weights * (rows[..., :count] @ wide))
+        product[:, :count] += floor.mT[:, :count] * wide
+        return split_blocks(product, blocks.shape[1])
+
+    def plus(self, rows: Tensor, var: Tensor) -> "Gram":
+        """Return it with further ``rows`` (B, Kp, N'), whose entries have the variance ``var``."""
+        if self.dense is not None:
+            return Gram(add_diagonal(self.dense + rows.mH @ rows, var.sum(1)))
+        ours, weights, floor = self._factors()
+        return Gram(
+            None,
+            torch.cat([rows, ours], 1),
+            pad(weights, (0, 0, rows.shape[1], 0), value=1.0),
+            floor + var.sum(1, keepdim=True),
+        )
+
+
+@dataclass(frozen=True)
 class SecondHop:
-    """A belief about [Hr Hd] (B, K, N'), with E[HᴴH] (B, N', N') and the entries fitted per row (B, K, 1)."""
+    """A belief about [Hr Hd] (B, K, N'), with E[HᴴH] and the entries fitted per row (B, K, 1)."""
 
     belief: Belief
-    gram: Tensor
+    gram: Gram
     freedom: Tensor
 
 
@@ -71,6 +127,8 @@ class SecondHopStep(nn.Module):
         self, moments: BlockMoments, a: Tensor, a_error: Tensor, row_var: Tensor, noise_var: Tensor
     ) -> SecondHop:
         """``a`` is (B, P, N', M), ``a_error`` (B, N') the energy of its errors, ``row_var`` (B, K, 1) the prior."""
+        if a.shape[2] > max(a.shape[1] * a.shape[3], _ALWAYS_DENSE):
+            return self._by_measurements(moments, a, frame_mean(a_error), row_var, noise_var)
         wide = join_blocks(a).mH
         values, vectors = eigh(add_diagonal(join_blocks(a @ moments.gram) @ wide, a_error))
         gains = values[:, None] / noise_var
@@ -78,7 +136,24 @@ class SecondHopStep(nn.Module):
         mean = ((join_blocks(moments.matched) @ wide @ vectors) * (variances / noise_var)) @ vectors.mH
         covariance = (vectors * variances.sum(-2, keepdim=True)) @ vectors.mH
         belief = Belief(mean, variances @ abs2(vectors).mT)
-        return SecondHop(belief, mean.mH @ mean + covariance, (gains * variances).sum(-1, keepdim=True))
+        return SecondHop(belief, Gram(mean.mH @ mean + covariance), (gains * variances).sum(-1, keepdim=True))
+
+    def _by_measurements(
+        self, moments: BlockMoments, a: Tensor, error: Tensor, row_var: Tensor, noise_var: Tensor
+    ) -> SecondHop:
+        """The same from the P M measurements, which are fewer than the elements, for one ``error`` (B, 1, 1) in all."""
+        sent = join_blocks(a @ cholesky(moments.gram))
+        values, vectors = eigh(sent.mH @ sent)
+        seen = values > values[:, -1:] * (10 * torch.finfo(values.dtype).eps)
+        basis = sent @ (vectors * (seen * positive(values).rsqrt())[:, None])
+        gains = (values[:, None] + error) / noise_var
+        variances, unseen = row_var / (1 + row_var * gains), row_var / (1 + row_var * error / noise_var)
+        matched = join_blocks(moments.matched) @ (join_blocks(a).mH @ basis)
+        mean, explained = (matched * (variances / noise_var)) @ basis.mH, variances - unseen
+        belief = Belief(mean, (unseen + explained @ abs2(basis).mT).maximum(variances[..., -1:]))
+        floor = unseen.sum(1, keepdim=True).expand(-1, -1, a.shape[2])
+        gram = Gram(None, basis.mH.resolve_conj(), explained.sum(1)[..., None], floor).plus(mean, 0 * floor)
+        return SecondHop(belief, gram, (values[:, None] / noise_var * variances).sum(-1, keepdim=True))
 
 
 class FirstHopStep(nn.Module):
@@ -95,34 +170,49 @@ class FirstHopStep(nn.Module):
         noise_var: Tensor,
     ) -> tuple[Belief, Tensor]:
         """Return the belief (B, N, M) and the entries fitted per user (B, 1, M), under the prior ``user_var``."""
-        elements = phases.shape[-1]
-        gram, unphase = second.gram[:, :elements] * noise_var.reciprocal(), phases.conj()[..., None]
+        elements, precision, unphase = phases.shape[-1], noise_var.reciprocal(), phases.conj()[..., None]
 
         def curvature(h: Tensor, direct: float | None) -> Tensor:
-            a = feeds(phases, h, direct)
-            return (unphase * times_blocks(gram[..., : a.shape[-2]], a @ moments.gram)).sum(
-                1
-            ) + h * user_var.reciprocal()
+            through = second.gram.times(feeds(phases, h, direct) @ moments.gram)[:, :, :elements]
+            return (unphase * through).sum(1) * precision + h * user_var.reciprocal()
 
-        # If all blocks had the same symbol statistics, the curvature would be this Kronecker product.
-        left_values, left = eigh(gram[..., :elements] * (phases.mH @ phases))
+        approximate = self._kronecker if second.gram.dense is not None else self._diagonal
+        precondition, var, freedom = approximate(moments, phases, second, user_var, precision)
+        matched = (unphase * times_blocks(second.belief.mean[..., :elements].mH, moments.matched)).sum(1)
+        target = matched * precision - curvature(h_b, direct_gain)
+        return Belief(
+            h_b + conjugate_gradient(lambda h: curvature(h, None), precondition, target, _CG_STEPS), var
+        ), freedom
+
+    def _kronecker(
+        self, moments: BlockMoments, phases: Tensor, second: SecondHop, user_var: Tensor, precision: Tensor
+    ) -> _Inverse:
+        """If all blocks had the same symbol statistics, the curvature would be a Kronecker product."""
+        elements, gram = phases.shape[-1], cast(Tensor, second.gram.dense)
+        left_values, left = eigh(gram[:, :elements, :elements] * precision * (phases.mH @ phases))
         deviation = user_var.sqrt()
         right_values, right = eigh(moments.gram.mean(1) * (deviation * deviation.mT))
         remain = (1 + left_values[..., None] * right_values[:, None]).reciprocal()
         basis = right * deviation.mT
-
-        matched = (unphase * times_blocks(second.belief.mean[..., :elements].mH, moments.matched)).sum(1)
-        move = conjugate_gradient(
-            lambda h: curvature(h, None),
+        return (
             lambda h: left @ ((left.mH @ h @ basis) * remain) @ basis.mH,
-            matched * noise_var.reciprocal() - curvature(h_b, direct_gain),
-            _CG_STEPS,
+            abs2(left) @ remain @ abs2(basis).mT,
+            ((1 - remain) @ abs2(right).mT).sum(-2, keepdim=True),
         )
-        return Belief(h_b + move, abs2(left) @ remain @ abs2(basis).mT), ((1 - remain) @ abs2(right).mT).sum(
-            -2, keepdim=True
-        )
+
+    def _diagonal(
+        self, moments: BlockMoments, phases: Tensor, second: SecondHop, user_var: Tensor, precision: Tensor
+    ) -> _Inverse:
+        """For a large N: the curvature's diagonal, and the variance that measurements in random directions leave."""
+        elements, sent = phases.shape[-1], diagonal(moments.gram)
+        curvature = (abs2(phases).mT @ sent) * second.gram.diagonal()[:, :elements, None] * precision
+        inverse, h_r = (curvature + user_var.reciprocal()).reciprocal(), second.belief.mean[..., :elements]
+        modes = eigh(h_r @ h_r.mH if h_r.shape[1] < elements else h_r.mH @ h_r)[0]
+        gains = (modes[:, None, :, None] * (sent * abs2(phases).mean(-1, keepdim=True)).mT[:, :, None]).flatten(2)
+        var = posterior_variance(user_var.mT, gains * precision, elements).mT
+        return lambda h: h * inverse, var.expand_as(inverse), elements * (1 - var / user_var)
 
 
 def feed_errors(phases: Tensor, h_b_var: Tensor, symbol_gram: Tensor) -> Tensor:
-    """Return the energy (B, N) that Hb's errors send through each element."""
+    """Return the energy (B, N) that Hb's errors would send through each element, if they were independent."""
     return (abs2(phases).mT @ diagonal(symbol_gram) * h_b_var).sum(-1)

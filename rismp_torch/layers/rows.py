@@ -39,7 +39,7 @@ class RowProblem:
     Attributes:
         z: (B, rows, M).
         a: (B, N, M).
-        noise_var: (B, 1, 1).
+        noise_var: (B, 1, 1), or for each row (B, rows, 1).
     """
 
     z: Tensor
@@ -95,7 +95,7 @@ class AMPSolver(RowSolver):
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
     ) -> tuple[RowMemory, Message]:
         energy = abs2(problem.a)
-        weights = element_weights(energy.sum(-1), problem.noise_var)
+        weights = element_weights(energy.sum(-1), problem.noise_var.amin(1, keepdim=True))
         return _iterate(problem, weights, weights.reciprocal() @ energy, prior, memory, steps, damping, damping)
 
 
@@ -105,7 +105,7 @@ class UTAMPSolver(RowSolver):
     def forward(
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
     ) -> tuple[RowMemory, Message]:
-        weights = element_weights(abs2(problem.a).sum(-1), problem.noise_var)
+        weights = element_weights(abs2(problem.a).sum(-1), problem.noise_var.amin(1, keepdim=True))
         spectrum, basis = singular_basis(problem.a, weights)
         rotated = RowProblem(problem.z @ basis, problem.a @ basis, problem.noise_var)
         memory, message = _iterate(

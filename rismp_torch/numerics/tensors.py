@@ -47,6 +47,11 @@ def power(z: Tensor) -> Tensor:
     return frame_sum(by_row.square()) / max(z.shape[1:].numel(), 1)
 
 
+def row_power(z: Tensor) -> Tensor:
+    """Return the mean of |z|² over each row of (B, rows, columns), as (B, rows, 1)."""
+    return torch.linalg.vector_norm(_as_real(z).flatten(2), dim=-1, keepdim=True).square() / z.shape[2]
+
+
 def rms(tensor: Tensor) -> Tensor:
     """Return each frame's root mean square (B, 1, 1) in float64, or 1 for a frame of zeros."""
     root = power(widen(tensor)).sqrt()

@@ -1,7 +1,7 @@
 """What is believed of one entry: denoise, sample, learn."""
 
 from rismp_torch.priors.base import Belief, Message, Prior
-from rismp_torch.priors.constellation import Constellation
+from rismp_torch.priors.constellation import Constellation, PointSet
 from rismp_torch.priors.gaussian import BernoulliGaussian, Gaussian, GaussianMixture
 from rismp_torch.priors.known import KnownEntries, SideInformation
 
@@ -13,6 +13,7 @@ __all__ = [
     "GaussianMixture",
     "KnownEntries",
     "Message",
+    "PointSet",
     "Prior",
     "SideInformation",
 ]

@@ -1,19 +1,34 @@
 """Gray-mapped constellations at unit power."""
 
+import re
+from typing import Any
+
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.tensors import abs2
 from rismp_torch.priors.base import Belief, Message, Prior
 from rismp_torch.priors.gaussian import Gaussian
 
-_AXES_AND_BITS = {"bpsk": (1, 1), "qpsk": (2, 1), "16qam": (2, 2), "64qam": (2, 3)}
-SIGNALS = ("gaussian", *_AXES_AND_BITS)
+_AXES_AND_BITS = {"bpsk": (1, 1), "qpsk": (2, 1), "16qam": (2, 2), "64qam": (2, 3), "256qam": (2, 4), "1024qam": (2, 5)}
+_PSK_BITS = {f"{2**bits}psk": bits for bits in range(3, 7)}
+_ALIASES = {"2psk": "bpsk", "4psk": "qpsk", "4qam": "qpsk"}
+SIGNALS = ("gaussian", *_AXES_AND_BITS, *_PSK_BITS)
+
+
+def signal_name(name: str) -> str:
+    """Return the name in `SIGNALS` for one written in any case or order, such as ``16-QAM`` or ``QAM16``."""
+    plain = re.sub(r"^(qam|psk)(\d+)$", r"\2\1", re.sub(r"[-_\s]", "", name.lower()))
+    if (plain := _ALIASES.get(plain, plain)) not in SIGNALS:
+        raise InputError(f"signal must be one of {', '.join(SIGNALS)}, not {name!r}")
+    return plain
 
 
 class Constellation(Prior):
-    """Equally likely ``bpsk``, ``qpsk``, ``16qam`` or ``64qam`` symbols.
+    """Equally likely ``bpsk``, ``qpsk``, or square QAM symbols from ``16qam`` to ``1024qam``.
 
     Each axis is a PAM whose levels, from the highest down, carry the binary-reflected Gray code. A symbol's
     bits are those of the real axis and then those of the imaginary axis, most significant first.
@@ -21,8 +36,8 @@ class Constellation(Prior):
 
     def __init__(self, name: str) -> None:
         super().__init__()
-        if name not in _AXES_AND_BITS:
-            raise InputError(f"signal must be one of {', '.join(SIGNALS)}, not {name!r}")
+        if (name := signal_name(name)) not in _AXES_AND_BITS:
+            raise InputError(f"{name} is not a square constellation; use PointSet, or the name alone as the signal")
         self.name = name
         self.axes, self.axis_bits = _AXES_AND_BITS[name]
         self.bits_per_symbol = self.axes * self.axis_bits
@@ -63,7 +78,8 @@ class Constellation(Prior):
     def llr(self, message: Message) -> Tensor:
         """Return log P(bit = 0) / P(bit = 1), shaped (..., bits per symbol)."""
         log_likelihood, _ = self._log_likelihood(message)
-        ones = self._labels(log_likelihood).view(-1, *[1] * (log_likelihood.ndim - 1), self.axis_bits)
+        labels = self._labels(log_likelihood)
+        ones = labels.view(-1, *[1] * (log_likelihood.ndim - 1), labels.shape[-1])
         each = log_likelihood[..., None]
         ratio = torch.where(ones, -torch.inf, each).logsumexp(0) - torch.where(ones, each, -torch.inf).logsumexp(0)
         return ratio.movedim(0, -2).flatten(-2)
@@ -82,6 +98,85 @@ class Constellation(Prior):
         return points[torch.from_numpy(rng.integers(len(points), size=shape))]
 
 
-def signal_prior(name: str) -> Prior:
-    """Return the unit-power prior of the symbols called ``name``."""
-    return Gaussian() if name == "gaussian" else Constellation(name)
+class PointSet(Constellation):
+    """Equally likely ``points`` of your own, at any scale.
+
+    ``labels`` gives each point's bits: as rows of 0 and 1, or as whole numbers with the most significant bit first.
+    By default, a point's label is its index.
+    """
+
+    def __init__(self, points: ArrayLike | Tensor, labels: ArrayLike | Tensor | None = None) -> None:
+        Prior.__init__(self)
+        values = _plain_array("points", points).squeeze().astype(complex)
+        if values.ndim != 1 or not 2 <= len(np.unique(values)) == len(values) <= 4096:
+            raise InputError(f"signal's points must be 2 to 4096 different numbers, but have shape {values.shape}")
+        given = np.arange(len(values)) if labels is None else _plain_array("labels", labels).squeeze()
+        if np.iscomplexobj(given) or given.ndim not in (1, 2) or (given % 1).any() or given.min() < 0:
+            raise InputError("signal's labels must be whole numbers from 0, or rows of bits")
+        bits = given.astype(int)
+        if bits.ndim == 1:
+            bits = bits[:, None] >> np.arange(max(int(bits.max()).bit_length(), 1))[::-1] & 1
+        if (
+            not len(bits) == len(np.unique(bits, axis=0)) == len(values)
+            or bits.max() > 1
+            or (bits == bits[0]).all(0).any()
+        ):
+            raise InputError(f"signal's labels must give each of the {len(values)} points other bits, and use each bit")
+        self.scale = float(np.mean(abs(values) ** 2) ** 0.5)
+        self.name, self.axes, self.axis_bits = "points", 1 + bool(values.imag.any()), 0
+        self.bits_per_symbol, self.values, self.labels = bits.shape[1], values / self.scale, bits == 1
+
+    def points(self, like: Tensor) -> Tensor:
+        values = self.values if like.is_complex() else self.values.real
+        return torch.tensor(values, dtype=like.dtype).to(like.device, non_blocking=True)
+
+    def _labels(self, like: Tensor) -> Tensor:
+        return torch.tensor(self.labels).to(like.device, non_blocking=True)
+
+    def _log_likelihood(self, message: Message) -> tuple[Tensor, Tensor]:
+        points = self.points(message.weighted_mean).view(-1, *[1] * message.weighted_mean.ndim)
+        fit = 2 * (message.weighted_mean * points.conj()).real - message.precision * abs2(points)
+        return message.log_scale * fit[:, None], points
+
+    def forward(self, message: Message) -> Belief:
+        log_likelihood, points = self._log_likelihood(message)
+        probability = torch.softmax(log_likelihood[:, 0], dim=0)
+        mean = (probability * points).sum(0)
+        return Belief(mean, (probability * abs2(points - mean)).sum(0))
+
+    def bits(self, symbols: Tensor) -> Tensor:
+        return self._labels(symbols)[abs2(symbols[..., None] - self.points(symbols)).argmin(-1)]
+
+
+def _plain_array(name: str, values: Any) -> np.ndarray:
+    array = np.asarray(values.detach().cpu().resolve_conj() if isinstance(values, Tensor) else values)
+    if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
+        raise InputError(f"signal's {name} must be finite numbers")
+    return array * 1
+
+
+def signal_prior(signal: Any) -> Prior:
+    """Return the unit-power prior of the symbols: by name, from their points, or ``signal`` itself."""
+    if isinstance(signal, Prior):
+        return signal
+    if not isinstance(signal, str) and np.ndim(signal):
+        return PointSet(signal)
+    if (name := signal_name(str(signal))) not in _PSK_BITS:
+        return Gaussian() if name == "gaussian" else Constellation(name)
+    index = np.arange(2 ** _PSK_BITS[name])
+    psk = PointSet(np.exp(2j * np.pi * index / len(index)), index ^ (index >> 1))
+    psk.name = name
+    return psk
+
+
+def nr_llr(llr: Tensor) -> Tensor:
+    """Return an `Estimate`'s ``llr`` (..., bits) in 5G NR's bit order, with Sionna's sign: positive for bit 1.
+
+    It is for BPSK and the square constellations, whose points are NR's.
+    """
+    if not isinstance(llr, Tensor) or llr.ndim == 0 or llr.shape[-1] not in (1, 2, 4, 6, 8, 10):
+        raise InputError("nr_llr takes the llr of an estimate with signal=bpsk, qpsk or a square QAM")
+    axes = min(llr.shape[-1], 2)
+    # NR interleaves the two axes. Both codes begin with the sign, but NR's other bits are the complements of ours.
+    interleaved = llr.unflatten(-1, (axes, -1)).mT.flatten(-2)
+    return torch.cat([-interleaved[..., :axes], interleaved[..., axes:]], -1)

@@ -6,18 +6,10 @@ The conditions count equations and ranks. They are necessary ones: close to a li
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
-
-from rismp_torch.numerics.linalg import eigh
-from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_count, check_shape
 from rismp_torch.problem.inputs import check_densities
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.problem.types import Problem
-
-_USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
-_WEAK_MODE = 0.01  # Of the strongest. Where all modes are alike, the limit is the SNR and not the channel.
 
 
 @dataclass(frozen=True)
@@ -75,7 +67,7 @@ def _one_setting(sizes: Sizes, densities: tuple[float | None, float | None], dir
     return limits
 
 
-def _settings_needed(sizes: Sizes, direct_path: bool) -> int:
+def settings_needed(sizes: Sizes, direct_path: bool) -> int:
     """Return the fewest phase settings that give as many equations as the hops have unknowns."""
     k, m, n = sizes.antennas, sizes.users, sizes.elements
     unknowns = n * (k - sizes.known_rows + m - (sizes.known_rows == 0)) + direct_path * k * m
@@ -93,7 +85,7 @@ def assess(
     users, pilots, blocks = sizes.users, sizes.pilots, sizes.phase_blocks
     if blocks == 1:
         limits = _one_setting(sizes, densities, direct_path)
-    elif blocks < (needed := _settings_needed(sizes, direct_path)):
+    elif blocks < (needed := settings_needed(sizes, direct_path)):
         hint = ", or give ris_shape (system.ris_shape) if the hops are a few paths" * (
             sizes.ris_shape is None and blocks < sizes.elements
         )
@@ -152,55 +144,3 @@ def identify(
     sizes = replace(sizes, ris_shape=check_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape))
     sizes.check()
     return assess(sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path)
-
-
-def _schedule_limits(problem: Problem) -> list[str]:
-    phases = problem.phases[0]
-    if len(phases) == 1:
-        return []
-    if phases.shape[0] == phases.shape[1] and torch.equal(phases, phases.diagonal().diag()):
-        return [
-            f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if "
-            f"it is meant as the one matrix Phi, pass its diagonal"
-        ]
-    if problem.known_rows.shape[1] or problem.ris_shape:
-        return []
-    columns = torch.cat([phases, torch.ones_like(phases[:, :1])], 1) if problem.direct_path else phases
-    columns = columns * positive(abs2(columns).sum(0)).rsqrt()
-    twins = (abs2(columns.mH @ columns).triu(1) > 1 - 1e-5).nonzero()
-    if not len(twins):
-        return []
-    first, second = twins[0].tolist()
-    other = "the direct path" if second == phases.shape[1] else f"element {second}"
-    return [
-        f"element {first} and {other} keep the same relative phase in all settings, so their channels cannot be told "
-        f"apart; use more settings or other phases"
-    ]
-
-
-def _mode_limits(problem: Problem) -> list[str]:
-    sizes, y = problem.sizes, problem.y
-    sparse_on_known_rows = sizes.phase_blocks == 1 and sizes.known_rows and not problem.h_r_prior.is_gaussian
-    # With few users the count is cheap. With many, a sparse channel that can be identified has full rank.
-    if (
-        (sparse_on_known_rows and sizes.users > 16)
-        or not problem.data_slots
-        or sizes.users > min(sizes.antennas, sizes.elements, sizes.slots)
-    ):
-        return []
-    powers = eigh(y @ y.mH if sizes.antennas <= sizes.slots else y.mH @ y)[0] / sizes.slots
-    noise = problem.noise_var[:, 0]
-    edge = noise * (1 + (sizes.antennas / sizes.slots) ** 0.5) ** 2
-    usable = (powers > edge + _USABLE_SNR * noise) | (powers > _WEAK_MODE * powers[:, -1:])
-    if (modes := int(usable.sum(-1).min())) >= sizes.users:
-        return []
-    return [
-        f"y shows only {modes} usable modes for {sizes.users} users: a hop is nearly of low rank or some users are far "
-        "weaker than others, so expect symbol errors and less gain from the data; serve fewer users at once, "
-        "equalise their powers or raise the SNR"
-    ]
-
-
-def observed_limits(problem: Problem) -> list[str]:
-    """Return the limits that sizes do not show: the first frame's schedule, and the worst frame's modes."""
-    return _schedule_limits(problem) + _mode_limits(problem)

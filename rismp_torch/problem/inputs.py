@@ -29,6 +29,7 @@ class Frames:
         y, pilots, phases, known_rows: (B, K, T), (B, M, Tp), (B, P, N), (B, Kp, N).
         known_rows_var: (B, Kp, N) or None.
         noise_var: (B, 1, 1) or None.
+        symbol_unit: the data's amplitude, (B, 1, 1), if it is known.
     """
 
     y: Tensor
@@ -41,6 +42,7 @@ class Frames:
     batch_shape: tuple[int, ...]
     ris_shape: Shape | None = None
     bs_shape: Shape | None = None
+    symbol_unit: Tensor | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -88,7 +90,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
 
 def _matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     tensor = as_tensor(name, value, device)
-    if name == "phases" and tensor.ndim == 1:
+    if tensor.ndim == 1:
         tensor = tensor[None]
     if tensor.ndim < 2:
         raise InputError(f"{name} must have shape {_AXES[name]}, not {tuple(tensor.shape)}")
@@ -109,12 +111,25 @@ def _variance(name: str, value: Any, device: torch.device) -> Tensor:
     return tensor.double()
 
 
-def _slots(pilot_slots: Any, pilots: int, slots: int) -> tuple[int, ...]:
+def _slots(pilot_slots: Any, users: int, pilots: int, slots: int) -> tuple[int, ...]:
+    def hint(count: int) -> str:
+        return "; is pilots transposed? It is (M, Tp)" * (count == users)
+
     if pilot_slots is None:
         return tuple(range(pilots))
     index = as_tensor("pilot_slots", pilot_slots)
+    index = index.flatten() if index.numel() == max(index.shape, default=1) else index
+    if index.shape == (slots,) and ((index == 0) | (index == 1)).all() and (slots != pilots or (index == 1).all()):
+        if (marked := index.nonzero()[:, 0]).numel() != pilots:
+            raise InputError(
+                f"pilot_slots is a mask of {len(marked)} slots, but pilots has {pilots}{hint(len(marked))}"
+            )
+        return tuple(marked.tolist())
     if index.shape != (pilots,):
-        raise InputError(f"pilot_slots must list the {pilots} slots of the pilots, but has shape {tuple(index.shape)}")
+        raise InputError(
+            f"pilot_slots must list the {pilots} slots of the pilots, but has shape {tuple(index.shape)}"
+            + hint(index.numel())
+        )
     if index.is_complex() or (index != index.round()).any() or index.min() < 0 or index.max() >= slots:
         raise InputError(f"pilot_slots must be whole numbers from 0 to {slots - 1}: slots count from 0")
     if len(index.unique()) < pilots:
@@ -152,6 +167,31 @@ def check_frames(
     """Check the arrays of `rismp_torch.estimate` against each other and broadcast them, on y's device."""
     y = _matrix("y", y)
     pilots, phases = _matrix("pilots", pilots, y.device), _matrix("phases", phases, y.device)
+    if _is_paired(y) and (
+        pilots.shape[-1] > 2 or (_is_paired(pilots) and pilots.shape[-2] > 2 and phases.is_complex())
+    ):
+        # Two slots cannot hold these pilots, so the last axis is I and Q.
+        y, pilots = (torch.complex(each[..., 0], each[..., 1]) if _is_paired(each) else each for each in (y, pilots))
+    try:
+        return _joined(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
+    except InputError as error:
+        if (
+            str(error).startswith(("pilots has", "phases has", "known_rows has", "the batch", "pilot_slots must"))
+            and y.ndim > 2
+        ):
+            raise InputError(
+                f"{error}. y has shape {tuple(y.shape)}: batch axes come first, and I and Q as one complex number"
+            ) from None
+        raise
+
+
+def _is_paired(array: Tensor) -> bool:
+    return not array.is_complex() and array.ndim > 2 and array.shape[-1] == 2
+
+
+def _joined(
+    y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Any, known_rows_var: Any, pilot_slots: Any, noise_var: Any
+) -> Frames:
     if known_rows is None:
         if known_rows_var is not None:
             raise InputError("known_rows_var is given without known_rows")
@@ -180,7 +220,7 @@ def check_frames(
         flat["known_rows"],
         flat.get("known_rows_var"),
         flat.get("noise_var"),
-        _slots(pilot_slots, pilots.shape[-1], y.shape[-1]),
+        _slots(pilot_slots, pilots.shape[-2], pilots.shape[-1], y.shape[-1]),
         batch,
     )
 

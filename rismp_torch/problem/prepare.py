@@ -33,7 +33,7 @@ def prepare(
     if len(kinds) != 2:
         raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
     h_r_prior, h_b_prior = map(channel_prior, kinds, check_densities(density))
-    x_prior = signal if isinstance(signal, Prior) else signal_prior(str(signal))
+    x_prior = signal_prior(signal)
     return normalise(
         frames, x_prior, h_r_prior, h_b_prior, check_switch("direct_path", direct_path), real_dtype(precision)
     )

@@ -18,7 +18,8 @@ class Status(IntEnum):
     OUT_OF_ITERATIONS = 1
     DIVERGED = 2
     POOR_FIT = 3
-    """The iteration settled, but its fit leaves far more of y unexplained than the noise accounts for."""
+    """The iteration settled, but its fit leaves far more of y unexplained than the noise accounts for, or the
+    blocks do not follow the schedule."""
 
 
 @dataclass(frozen=True)

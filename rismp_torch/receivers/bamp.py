@@ -8,10 +8,11 @@ from torch import Tensor
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.numerics.linalg import add_diagonal, cholesky
-from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, relative_change
+from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
+from rismp_torch.receivers.bamp_guards import Cooling, honest_beliefs
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
     flat_belief,
@@ -45,6 +46,7 @@ class TwoLayerState(State):
     second: BilinearMemory
     data_message: Message
     noise_var: Tensor
+    row_misfit: Tensor
     x_prior: KnownEntries
     h_b_prior: Prior
     q_prior: KnownEntries | None = None
@@ -125,6 +127,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             second=self.layer.start(q, u, self.layer(q, u)),
             data_message=no_message(y, users, y.shape[2] - pilots),
             noise_var=problem.noise_var,
+            row_misfit=torch.zeros_like(q.var[..., :1]),
             x_prior=x_prior,
             h_b_prior=problem.h_b_prior,
         )
@@ -146,9 +149,17 @@ class TwoLayerReceiver(KnownRowsReceiver):
             name: torch.cat([getattr(old, name), getattr(fresh, name)[:, known:]], 1)
             for name in ("s", "v_s", "v_bar", "v", "a")
         }
-        return replace(state, residual=residual, q=q, q_prior=prior, rows=rows, second=replace(old, **joined))
+        return replace(
+            state,
+            residual=residual,
+            row_misfit=torch.zeros_like(q.var[..., :1]),
+            q=q,
+            q_prior=prior,
+            rows=rows,
+            second=replace(old, **joined),
+        )
 
-    def _solve_rows(self, problem: Problem, state: TwoLayerState, control: Control) -> TwoLayerState:
+    def _solve_rows(self, problem: Problem, state: TwoLayerState, row_noise: Tensor, control: Control) -> TwoLayerState:
         """Refine Q's open rows from Y = Q Û + W. With X̂ X̂ᴴ = L Lᴴ, that is Y X̂ᴴ L⁻ᴴ = Q (Ĥb L) + noise."""
         if state.rows is None or state.q_prior is None:
             return state
@@ -156,7 +167,11 @@ class TwoLayerReceiver(KnownRowsReceiver):
         root = cholesky(add_diagonal(x @ x.mH, 1e-4))
         z = problem.y[:, state.q_prior.values.shape[1] :] @ torch.linalg.solve_triangular(root, x, upper=False).mH
         u_error = problem.phases.shape[2] * frame_mean(state.u.var)
-        rows = RowProblem(z, state.h_b.mean @ root, state.noise_var + u_error * (1.0 if first else _U_ERROR_AS_NOISE))
+        # An unresolved row's misfit lies in M of the T slots' dimensions.
+        excess = (row_noise[:, state.q_prior.values.shape[1] :] - state.noise_var) * (x.shape[2] / x.shape[1])
+        rows = RowProblem(
+            z, state.h_b.mean @ root, state.noise_var + excess + u_error * (1.0 if first else _U_ERROR_AS_NOISE)
+        )
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
         steps = _FIRST_INNER_STEPS if first else self.inner_steps
         memory, message = self.solver(rows, state.q_prior.prior, state.rows, steps, self.inner_damping * pace)
@@ -166,7 +181,10 @@ class TwoLayerReceiver(KnownRowsReceiver):
 
     def step(self, problem: Problem, state: TwoLayerState, control: Control) -> TwoLayerState:
         """Run the inner solve, then Algorithm 1 (backward) and Algorithm 2 (forward)."""
-        state = self._solve_rows(problem, state, control)
+        cooled = 0 if state.q_prior is None else control.iteration
+        cooling = Cooling.at(problem, state.noise_var, cooled, self.max_iterations)
+        row_noise = cooling.row_noise(problem, state.row_misfit)
+        state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
         layer, damping, q, prior = self.layer, control.damping, state.q, state.q_prior
         y = problem.y[:, : q.mean.shape[1]]
         if state.rows is not None:
@@ -180,7 +198,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             exact = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
             prediction = layer(q, state.u, exact)
 
-        precision = state.noise_var.reciprocal()
+        precision = row_noise.reciprocal()
         second = layer.backward_step(q, state.u, prediction, Message(precision, precision * y), state.second, damping)
         to_u = layer.to_right(second, q, exact_rows=exact)
         first = layer.backward_step(state.h_b, state.x, state.u_prediction, to_u, state.first, damping)
@@ -198,9 +216,15 @@ class TwoLayerReceiver(KnownRowsReceiver):
             if prior is not None and state.rows is None:
                 # Without an inner solve, Q is the last to settle.
                 change = torch.maximum(change, relative_change(state.q.mean, q.mean))
+        if prior is not None:
+            change = change + cooling.unfinished
+        elif self.epsilon is None:
+            change = torch.where(cooling.active, change * problem.noise_var / cooling.level, change)
+        row_misfit = row_power(torch.baddbmm(y, q.mean, u_prediction.mean, alpha=-1))
         return replace(
             state,
-            residual=power(torch.baddbmm(y, q.mean, u_prediction.mean, alpha=-1)),
+            residual=cooling.residual(problem, row_misfit),
+            row_misfit=row_misfit,
             change=change,
             x=x,
             h_b=h_b,
@@ -216,7 +240,10 @@ class TwoLayerReceiver(KnownRowsReceiver):
         )
 
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
-        return solution_from_q(problem, state.x, state.h_b, state.q, state.noise_var, state.data_message)
+        h_b, q = state.h_b, state.q
+        if state.q_prior is not None:
+            h_b, q = honest_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
+        return solution_from_q(problem, state.x, h_b, q, state.noise_var, state.data_message)
 
 
 def learn_noise(problem: Problem, noise_var: Tensor, output: BilinearMemory, damping: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from rismp_torch.problem import Estimate, Problem, Solution, Status
-from rismp_torch.problem.normalise import restore
+from rismp_torch.problem.restore import restore
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.loop import Stage, run_stage
 

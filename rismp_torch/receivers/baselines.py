@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rismp_torch.numerics.linalg import diagonal, eigh, invert_on_range, pseudo_inverse
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, widen
@@ -12,6 +13,7 @@ from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.receivers.bamp import BAMP, TwoLayerState
+from rismp_torch.receivers.bamp_guards import Cooling
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.scheduled import ScheduledEM, ScheduledState
@@ -89,7 +91,15 @@ class BiGAMPLS(BAMP):
         return [on_pilots(stage) for stage in super().stages(problem)]
 
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
-        return with_linear_data(problem, super().solution(problem, state), self.lmmse)
+        solution, noise_var = super().solution(problem, state), problem.bound_noise(state.noise_var)
+        # At a high SNR, a few unresolved rows would set the error of all the data.
+        cooling = replace(Cooling.at(problem, noise_var, 0, self.max_iterations), level=noise_var)
+        weights = (noise_var / cooling.row_noise(problem, state.row_misfit)).sqrt()
+        weights = pad(weights, (0, 0, 0, problem.y.shape[1] - weights.shape[1]), value=1.0)
+        weighted = replace(solution, channel=solution.channel * weights[:, None])
+        return replace(
+            with_linear_data(replace(problem, y=problem.y * weights), weighted, self.lmmse), channel=solution.channel
+        )
 
 
 class ParafacLS(ScheduledEM):

@@ -9,8 +9,9 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.path_fit import PathStep
+from rismp_torch.layers.paths import Geometry
 from rismp_torch.numerics.linalg import add_diagonal
-from rismp_torch.numerics.tensors import frame_sum, positive, power, split_blocks, where_frames
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, split_blocks, where_frames
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count
 from rismp_torch.problem.sizes import Sizes
@@ -25,6 +26,7 @@ from rismp_torch.receivers.path_state import (
     band_view,
     direct_path,
     first_state,
+    geometries,
     start_link,
     with_schedule,
 )
@@ -37,13 +39,22 @@ _PATIENCE = 15  # Iterations.
 _UNEXPLAINED = 4.0  # Standard deviations of noise, above which the misfit asks for another start.
 
 
-def _is_explained(link: Link, state: PathState) -> Tensor:
+def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
     strong = state.strong_modes()
     samples = frame_sum(strong) * state.measured.columns
     # The modes were chosen for their power, so each also holds the noise of the K values that point it.
     expected = samples + frame_sum(strong) * link.misfit.shape[1] - link.near.freedom - link.far.freedom
-    return frame_sum(link.misfit * strong) / link.noise_var < expected + _UNEXPLAINED * samples.sqrt()
+    fits = frame_sum(link.misfit * strong) / link.noise_var < expected + _UNEXPLAINED * samples.sqrt()
+    # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
+    (far,) = link.far.paths
+    beams = geometry.row_waves(far.angles) * far.gains
+    beams = (
+        beams
+        * positive(abs2(beams).sum(-1, keepdim=True)).rsqrt()
+        * (far.powers > 0.05 * far.powers.amax(1, keepdim=True))[..., None]
+    )
+    return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > 0.9) == 0)
 
 
 def _best_link(state: PathState) -> Link:
@@ -97,7 +108,11 @@ class PathEM(Receiver):
 
     def _search(self, attempt: int, problem: Problem, state: PathState, control: Control) -> PathState:
         state = self._update(problem, state, control, with_rest=False)
-        return replace(state, change=state.change * ~_is_explained(state.kept, state)) if attempt else state
+        return (
+            replace(state, change=state.change * ~_is_explained(state.kept, state, geometries(problem)[0]))
+            if attempt
+            else state
+        )
 
     def _refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
         return self._update(problem, state, control, with_rest=True)

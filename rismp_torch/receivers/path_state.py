@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.diffuse import posterior_variance
+from rismp_torch.layers.diffuse import crowding
 from rismp_torch.layers.path_search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, trace
@@ -18,8 +18,6 @@ from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.blocks import Symbols
 from rismp_torch.receivers.loop import State
-
-_MAX_CROWDING = 100
 
 
 @dataclass(frozen=True)
@@ -190,12 +188,8 @@ class PathState(State):
 
     def crowding(self, share: Tensor) -> Tensor:
         """Return by how much (B, 1, 1) errors grow when each column of y has ``share`` values fitted to it."""
-        gains = positive(
-            (self.mode_powers - self.link.noise_var).clamp_min(0.1 * self.link.noise_var) * self.strong_modes()
-        ).mT
-        share = positive(share)
-        alone = share / frame_sum(gains)
-        return (posterior_variance(_MAX_CROWDING * alone, gains, share) / alone).clamp_min(1)
+        gains = (self.mode_powers - self.link.noise_var).maximum(0.1 * self.link.noise_var) * self.strong_modes()
+        return crowding(gains.mT, share)
 
 
 def geometries(problem: Problem) -> tuple[Geometry, Geometry]:

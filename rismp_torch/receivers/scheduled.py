@@ -9,9 +9,11 @@ from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
 from rismp_torch.layers.detection import Detector
+from rismp_torch.layers.diffuse import crowding
 from rismp_torch.layers.parafac import (
     BlockMoments,
     FirstHopStep,
+    Gram,
     SecondHop,
     SecondHopStep,
     feed_errors,
@@ -19,7 +21,7 @@ from rismp_torch.layers.parafac import (
     matched_start,
     times_blocks,
 )
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh
+from rismp_torch.numerics.linalg import add_diagonal, eigh
 from rismp_torch.numerics.tensors import (
     abs2,
     frame_mean,
@@ -37,6 +39,7 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.receivers.scheduled_doubts import relative_error, with_confusion, with_shared_equations
 
 _WARM_UP = 3  # Iterations before the priors are learned: a first guess would silence whatever it has missed.
 _MIN_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be silent can still come back.
@@ -52,6 +55,10 @@ class ScheduledState(State):
         row_var, user_var: the learned prior variance of each row of Hr (B, K, 1) and column of Hb (B, 1, M).
         channel: (B, P, K, M), in that basis.
         x, x_message: about all slots, (B, M, T).
+        user_freedom: the entries of each user's hop that were fitted, (B, 1, M).
+        seen_share: the share of Hb's variance that reaches y. Its errors are least where they are measured, (B, 1, 1).
+        lost_share: the share of a data slot's information on the hops that its symbols absorb, (B, 1, 1).
+        start_errors: the mean variances of Hr and Hb, over their powers, that the pilots alone left, each (B, 1, 1).
     """
 
     y: Tensor
@@ -64,6 +71,10 @@ class ScheduledState(State):
     channel: Tensor
     x: Belief
     x_message: Message
+    user_freedom: Tensor
+    seen_share: Tensor
+    lost_share: Tensor
+    start_errors: tuple[Tensor, Tensor]
     noise_var: Tensor
 
 
@@ -130,13 +141,17 @@ class ScheduledEM(Receiver):
             y=y,
             modes=modes,
             moments=moments,
-            second=SecondHop(flat_belief(y, antennas, columns), y.new_zeros(len(y), columns, columns), 0 * row_var),
+            second=SecondHop(flat_belief(y, antennas, columns), Gram(), 0 * row_var),
             h_b=Belief(h_b, torch.zeros_like(h_b.real)),
             row_var=row_var,
             user_var=y.real.new_ones(len(y), 1, users),
             channel=torch.zeros_like(moments.matched),
             x=Belief(x, is_data.expand_as(x)),
             x_message=no_message(y, users, slots),
+            user_freedom=y.real.new_zeros(len(y), 1, users),
+            seen_share=torch.ones_like(problem.noise_var),
+            lost_share=torch.zeros_like(problem.noise_var),
+            start_errors=(torch.zeros_like(problem.noise_var),) * 2,
             noise_var=problem.noise_var,
         )
 
@@ -155,6 +170,7 @@ class ScheduledEM(Receiver):
             modes=modes,
             second=second,
             row_var=row_var,
+            start_errors=(relative_error(second.belief), relative_error(state.h_b)),
         )
 
     def _detect(self, problem: Problem, state: ScheduledState) -> tuple[ScheduledState, Tensor]:
@@ -162,8 +178,8 @@ class ScheduledEM(Receiver):
         (pilots, is_data), (phases, direct_gain) = problem.spread_pilots(), _layout(problem)
         (_, blocks, elements), precision = phases.shape, state.noise_var.reciprocal()[:, None]
         a, second = feeds(phases, state.h_b.mean, direct_gain), state.second
-        h_b_error = (abs2(phases) * diagonal(second.gram)[:, None, :elements]) @ state.h_b.var
-        gram = add_diagonal(a.mH @ times_blocks(second.gram, a), h_b_error) * precision
+        h_b_error = (abs2(phases) * second.gram.diagonal()[:, None, :elements]) @ (state.h_b.var * state.seen_share)
+        gram = add_diagonal(a.mH @ second.gram.times(a), h_b_error) * precision
         matched = a.mH @ split_blocks(second.belief.mean.mH @ state.y, blocks) * precision
 
         found = detect_blocks(self.detector, gram, matched, problem.x_prior, pilots, is_data[None])
@@ -173,7 +189,10 @@ class ScheduledEM(Receiver):
     def _update_second(self, problem: Problem, state: ScheduledState) -> SecondHop:
         phases, direct_gain = _layout(problem)
         a, known = feeds(phases, state.h_b.mean, direct_gain), problem.y.shape[1] - state.modes.shape[1]
-        errors = pad(feed_errors(phases, state.h_b.var, state.moments.gram), (0, a.shape[-2] - phases.shape[-1]))
+        errors = pad(
+            feed_errors(phases, state.h_b.var * state.seen_share, state.moments.gram),
+            (0, a.shape[-2] - phases.shape[-1]),
+        )
         rest = replace(state.moments, matched=state.moments.matched[:, :, known:])
         second = self.second_hop(rest, a, errors, state.row_var[:, known:], state.noise_var)
         if not known:
@@ -181,9 +200,7 @@ class ScheduledEM(Receiver):
         rows, var = problem.known_rows, problem.known_rows_var
         var = torch.zeros_like(rows.real) if var is None else var
         belief = Belief(torch.cat([rows, second.belief.mean], 1), torch.cat([var, second.belief.var], 1))
-        return SecondHop(
-            belief, add_diagonal(second.gram + rows.mH @ rows, var.sum(1)), pad(second.freedom, (0, 0, known, 0))
-        )
+        return SecondHop(belief, second.gram.plus(rows, var), pad(second.freedom, (0, 0, known, 0)))
 
     def _step(self, use_data: bool, problem: Problem, state: ScheduledState, control: Control) -> ScheduledState:
         phases, direct_gain = _layout(problem)
@@ -200,6 +217,13 @@ class ScheduledEM(Receiver):
         misfit = state.y - join_blocks(channel @ split_blocks(state.x.mean, phases.shape[1]))
         residual = frame_sum(abs2(misfit)) / samples
         freedom = (x_freedom + frame_sum(second.freedom) + frame_sum(user_freedom)) / samples
+        # Errors that y sees add as much to the misfit as their fitted values take from it.
+        independent = frame_sum(
+            feed_errors(phases, h_b.var, state.moments.gram) * second.gram.diagonal()[:, : phases.shape[2]]
+        )
+        seen_share = (frame_sum(user_freedom) * state.noise_var / positive(independent)).clamp_max(1)
+        gains = abs2(channel).sum((1, 3))[:, None]
+        lost_share = 1 - 1 / crowding(gains, torch.ones_like(residual) * x_freedom / state.y.shape[2])
         too_early = control.iteration < (2 if use_data else _WARM_UP + 2)  # The learned priors have yet to act.
         state = replace(
             state,
@@ -208,11 +232,14 @@ class ScheduledEM(Receiver):
             second=second,
             h_b=h_b,
             channel=channel,
+            user_freedom=user_freedom,
+            seen_share=seen_share,
+            lost_share=lost_share,
             noise_var=problem.bound_noise(residual / (1 - freedom).clamp_min(0.1)),
         )
-        return self._learn_priors(state, user_freedom) if use_data or control.iteration >= _WARM_UP else state
+        return self._learn_priors(state) if use_data or control.iteration >= _WARM_UP else state
 
-    def _learn_priors(self, state: ScheduledState, user_freedom: Tensor) -> ScheduledState:
+    def _learn_priors(self, state: ScheduledState) -> ScheduledState:
         known = state.y.shape[1] - state.modes.shape[1]
         energy, freedom = (
             abs2(state.second.belief.mean[:, known:]).sum(-1, keepdim=True),
@@ -222,7 +249,9 @@ class ScheduledEM(Receiver):
             energy, freedom = frame_sum(energy).expand_as(energy), frame_sum(freedom)
         row_var = pad(_learn_variance(energy, freedom), (0, 0, known, 0), value=1.0)
         return replace(
-            state, row_var=row_var, user_var=_learn_variance(abs2(state.h_b.mean).sum(-2, keepdim=True), user_freedom)
+            state,
+            row_var=row_var,
+            user_var=_learn_variance(abs2(state.h_b.mean).sum(-2, keepdim=True), state.user_freedom),
         )
 
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
@@ -238,4 +267,14 @@ class ScheduledEM(Receiver):
             return solution
         mean, var = _rotate(state.modes, belief.mean), _rotate(abs2(state.modes), belief.var)
         h_d = None if direct_gain is None else mean[..., elements:] * direct_gain
-        return replace(solution, h_b=state.h_b, h_r=Belief(mean[..., :elements], var[..., :elements]), h_d=h_d)
+        lost, h_r = state.lost_share, Belief(mean[..., :elements], var[..., :elements])
+        if problem.data_slots:
+            solution, lost = with_confusion(problem, solution, lost)
+        # Where the symbols absorb what the data slots say, the hops are only as good as the pilots made them.
+        h_r, h_b = (
+            Belief(hop.mean, hop.var * (lost * error / positive(relative_error(hop))).clamp_min(1))
+            for hop, error in zip((h_r, state.h_b), state.start_errors, strict=True)
+        )
+        if not problem.known_rows.shape[1]:
+            h_b = with_shared_equations(h_b, state.second.freedom, state.user_freedom, blocks, belief.mean.shape[2])
+        return replace(solution, h_b=h_b, h_r=h_r, h_d=h_d)

@@ -20,6 +20,7 @@ from rismp_torch.results.statistics import FIGURES, RATES, summarise
 from rismp_torch.results.store import Job, Trial, settings_digest
 
 COUNTS = ("seed", "trials", "planned_trials", "complete", "training_slots")
+_SEED_RULE = "channel.spread_seeds"  # Like the seed itself, it only decides which draws a job makes.
 Row = dict[str, Any]
 
 
@@ -66,7 +67,9 @@ def _distinct(points: Sequence[Row], keys: Sequence[str]) -> int:
 def _choose_keys(jobs: Sequence[Job]) -> list[str]:
     """Return the swept keys, and any others that it takes to tell the points apart."""
     points = [job.settings for job in jobs]
-    present = [key for key in dict.fromkeys(key for point in points for key in point) if key not in COUNTS]
+    present = [
+        key for key in dict.fromkeys(key for point in points for key in point) if key not in (*COUNTS, _SEED_RULE)
+    ]
     wanted = [key for job in jobs for key in (*job.swept, job.config.get("plot", {}).get("x"))]
     keys = list(dict.fromkeys(["algorithm", "snr_db", *(key for key in wanted if key in present)]))
     if "label" not in keys and any(point.get("label") for point in points):
@@ -94,6 +97,7 @@ def read_results(folder: Path, nested: bool = True) -> Results:
     for store, job in stored:
         settings, done = dict(job.settings), store.trials()
         seed = settings.pop("seed")
+        settings.pop(_SEED_RULE, None)
         point_of[job.name] = settings_digest(settings)
         _, planned, trials = points.setdefault(point_of[job.name], (settings, {}, {}))
         planned[seed] = max(planned.get(seed, 0), job.planned)

@@ -12,10 +12,11 @@ from rismp_torch.numerics.beams import array_response, to_beam_domain
 from rismp_torch.numerics.tensors import abs2
 from rismp_torch.priors import BernoulliGaussian
 from rismp_torch.priors.base import standard_normal
-from rismp_torch.problem.inputs import check_densities
+from rismp_torch.problem.inputs import as_tensor, check_densities
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.validation import Count, Group, Number
 
+Drawn = tuple[Tensor, Tensor, Tensor | None]
 Correlation = Annotated[Number, Field(ge=0, lt=1)]
 
 
@@ -25,6 +26,30 @@ class Channel(Group):
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
         """Return Hr (K, N) and Hb (N, M) of the trial numbered ``trial``, at any scale, using only ``rng``."""
         raise NotImplementedError
+
+    def draw_link(
+        self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool, tones: np.ndarray | None
+    ) -> Drawn:
+        """Return Hr (F, K, N), Hb (F, N, M) and any direct path (F, K, M), at ``tones`` (F,) Hz from the carrier.
+
+        A narrowband frame has no ``tones``, and F = 1. A model overrides this if it has delays or a direct path.
+        """
+        h_r, h_b = (as_tensor("the drawn channel", hop) for hop in self.draw(sizes, rng, trial, real))
+        return h_r[None], h_b[None], None
+
+    @property
+    def has_direct_path(self) -> bool:
+        """Whether `draw_link` gives one."""
+        return False
+
+    def realization(self, seed: int, trial: int) -> int:
+        """Return the number that a trial is drawn by, for a model that goes through a list."""
+        return trial
+
+    def check_band(self, subcarriers: int | None) -> None:
+        """Raise `InputError` if the model cannot give so many subcarriers; None is narrowband."""
+        if subcarriers is not None:
+            raise InputError("this channel has no delays, so no system.subcarriers; use multipath, paths, cdl or file")
 
     def densities(self, sizes: Sizes) -> tuple[float | None, float | None]:
         """Return the densities of Hr and Hb that a receiver may be told; None where it must learn them."""
@@ -48,7 +73,7 @@ class Channel(Group):
 
 def equalising_gains(h_r: Tensor, h_b: Tensor) -> Tensor:
     """Return the factors (M,) that give all users the same received power, on average over random phases."""
-    received = abs2(h_r).sum(0) @ abs2(h_b)
+    received = (abs2(h_r).sum(-2)[..., None, :] @ abs2(h_b)).reshape(-1, h_b.shape[-1]).sum(0)
     return torch.where(received > 0, received.mean() / received, 1).sqrt()
 
 

@@ -114,14 +114,14 @@ class System(Group):
         phases = widen(as_tensor("system.phases", load_array("system.phases", self.phases)))
         return phases.reshape(1, -1) if self.phase_blocks == 1 and phases.squeeze().ndim <= 1 else phases
 
-    def draw_phases(self, elements: int, rng: np.random.Generator) -> Tensor:
+    def draw_phases(self, elements: int, rng: np.random.Generator, direct_path: bool) -> Tensor:
         """Return the frame's settings of the RIS, (P, N)."""
         if self.own_phases is not None:
             return self.own_phases
         if self.phase_schedule == "random":
             return self.random_phases(self.phase_blocks, elements, rng)
         # The DFT's constant column would look just like a direct path.
-        first = int(self.direct_path_db is not None)
+        first = int(direct_path)
         turns = np.outer(np.arange(self.phase_blocks), np.arange(first, first + elements))
         return torch.from_numpy(np.exp(-2j * np.pi * turns / max(self.phase_blocks, first + elements)))
 

@@ -12,7 +12,6 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
-from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel
 from rismp_torch.scenario.multipath import PathChannel, Rays
@@ -90,14 +89,17 @@ class Scenario:
                 f"rows.source={self.rows.source} needs system.known_rows and system.phase_bits above 0, and no "
                 f"direct path"
             )
+        if self.channel.has_direct_path and self.system.direct_path_db is not None:
+            raise InputError("channel.h_d and system.direct_path_db both give a direct path; set one of them")
         self.channel.check(self.sizes, self.system.real)
+        self.channel.check_band(None)
         # A trial draw, which the signal refuses if it does not suit the system.
         self.signal.sample((1,), self._rng(0, _Stream.SYMBOLS), self.system.real)
 
     @property
     def direct_path(self) -> bool:
         """Whether the users also reach the base station directly."""
-        return self.system.direct_path_db is not None
+        return self.system.direct_path_db is not None or self.channel.has_direct_path
 
     @property
     def trains(self) -> bool:
@@ -121,16 +123,16 @@ class Scenario:
             return None
         return self.channel.rays(self.sizes, self._rng(trial, _Stream.CHANNEL), trial)
 
-    def _hops(self, trial: int) -> tuple[Tensor, Tensor]:
-        sizes = self.sizes
-        drawn = self.channel.draw(sizes, self._rng(trial, _Stream.CHANNEL), trial, self.system.real)
-        h_r, h_b = (as_tensor("the drawn channel", hop) for hop in drawn)
-        if (h_r.shape, h_b.shape) != ((sizes.antennas, sizes.elements), (sizes.elements, sizes.users)):
+    def _link(self, trial: int) -> list[Tensor]:
+        """Return a trial's Hr, Hb and any direct path, each with an axis of subcarriers first."""
+        sizes, number = self.sizes, self.channel.realization(self.seed, trial)
+        h_r, h_b, h_d = self.channel.draw_link(sizes, self._rng(trial, _Stream.CHANNEL), number, self.system.real, None)
+        if (h_r.shape[1:], h_b.shape[1:]) != ((sizes.antennas, sizes.elements), (sizes.elements, sizes.users)):
             raise InputError(
-                f"the channel drew shapes {tuple(h_r.shape)} and {tuple(h_b.shape)}, which are not (K, N) and (N, M) "
-                f"for {sizes}"
+                f"the channel drew shapes {tuple(h_r.shape[1:])} and {tuple(h_b.shape[1:])}, which are not (K, N) and "
+                f"(N, M) for {sizes}"
             )
-        return h_r, h_b
+        return [h_r, h_b] if h_d is None else [h_r, h_b, h_d]
 
     def draw(self, trials: Sequence[int], device: torch.device) -> Truth:
         """Return the trials with these indices, on ``device``. The random numbers come from the CPU."""
@@ -139,9 +141,13 @@ class Scenario:
         def normal(stream: _Stream, *shape: int) -> Tensor:
             return self._stack([standard_normal(shape, self._rng(trial, stream), real) for trial in trials], device)
 
-        h_r, h_b = (self._stack(hops, device) for hops in zip(*map(self._hops, trials), strict=True))
+        h_r, h_b, *direct = (self._stack(parts, device)[:, 0] for parts in zip(*map(self._link, trials), strict=True))
         phases = self._stack(
-            [system.draw_phases(sizes.elements, self._rng(trial, _Stream.PHASES)) for trial in trials], device
+            [
+                system.draw_phases(sizes.elements, self._rng(trial, _Stream.PHASES), self.direct_path)
+                for trial in trials
+            ],
+            device,
         )
         symbols = [
             self.signal.sample((sizes.users, sizes.slots), self._rng(trial, _Stream.SYMBOLS), real) for trial in trials
@@ -150,12 +156,13 @@ class Scenario:
         if system.pilot_kind == "orthogonal":
             x[..., pilot_slots] = system.orthogonal_pilots(sizes.users).to(x)
 
-        h_eff, h_d = effective_channel(h_r, phases, h_b), None
+        h_eff, h_d = effective_channel(h_r, phases, h_b), direct[0] if direct else None
         if system.direct_path_db is not None:
             h_d = (
                 normal(_Stream.DIRECT_PATH, sizes.antennas, sizes.users)
                 * (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
             )
+        if h_d is not None:
             h_eff = h_eff + h_d[:, None]
         signal = transmit(h_eff, x)
         noise_var = power(signal) * 10 ** (-self.snr_db / 10)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import to_jsonable_python
 
 from rismp_torch.errors import InputError
 
@@ -25,6 +26,15 @@ class Group(BaseModel):
     """Settings that cannot be changed, take no unknown key and no NaN."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """Return the default of each key that has one."""
+        return {
+            key: to_jsonable_python(each.default, fallback=repr)
+            for key, each in cls.model_fields.items()
+            if not each.is_required()
+        }
 
     @classmethod
     def checked(cls, values: Mapping[str, Any], prefix: str = "") -> Self:

@@ -1,0 +1,117 @@
+"""MATLAB's two formats, of which the later is HDF5."""
+
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+import scipy.io
+import scipy.sparse
+from scipy.io.matlab import varmats_from_mat
+
+from rismp_torch.files.variables import Listing, Variable, as_text, child_name, list_value
+from rismp_torch.numerics.memory import require_memory
+
+_MAX_DEPTH = 16  # HDF5 links can form a loop.
+
+
+def list_matlab_v5(path: Path) -> Listing:
+    def load(stream: IO[bytes]) -> Listing:
+        stream.seek(0)
+        for name, value in scipy.io.loadmat(stream).items():
+            if name == "None":  # SciPy leaves an object's name inside it.
+                name = as_text(value[0]["s0"])
+            if not name.startswith("__"):
+                yield from list_value(name, value, 1)
+
+    def read_array(stream: IO[bytes], name: str) -> np.ndarray:
+        return dict(load(stream))[name].read()
+
+    # Variable by variable, since one object would stop SciPy from listing the whole file.
+    require_memory(4 * path.stat().st_size, f"reading {path}")
+    with path.open("rb") as file:
+        streams = varmats_from_mat(file)
+    for name, stream in streams:
+        if name == "None":
+            yield from load(stream)
+        elif name:
+            ((_, shape, kind),) = scipy.io.whosmat(stream)
+            if kind in ("struct", "cell", "function", "opaque", "object"):
+                yield from load(stream)
+            else:
+                yield name, Variable(shape, partial(read_array, stream, name), kind == "char")
+
+
+def _joined(values: np.ndarray) -> np.ndarray:
+    """Return complex numbers for a compound of real and imaginary parts."""
+    names = values.dtype.names
+    return values[names[0]] + 1j * values[names[1]] if names in (("real", "imag"), ("re", "im")) else values
+
+
+def _read_dataset(path: Path, location: str, matlab: bool) -> np.ndarray:
+    with h5py.File(path, "r") as file:
+        dataset = file[location]
+        is_text = dataset.attrs.get("MATLAB_class") == b"char"
+        if dataset.attrs.get("MATLAB_empty"):
+            return np.zeros(tuple(dataset[()]), str if is_text else float)
+        if h5py.check_string_dtype(dataset.dtype):
+            return np.asarray(dataset.asstr()[()], dtype=str)
+        # MATLAB is column-major, so HDF5 shows its axes in reverse.
+        values = _joined(np.asarray(dataset[()]).T if matlab else np.asarray(dataset[()]))
+    if is_text:
+        return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(values)])
+    return values
+
+
+def _read_sparse(path: Path, location: str, shape: tuple[int, int]) -> np.ndarray:
+    with h5py.File(path, "r") as file:
+        group = file[location]
+        if "data" not in group:
+            return np.zeros(shape)
+        matrix = scipy.sparse.csc_array((_joined(group["data"][()]), group["ir"][()], group["jc"][()]), shape)
+    matrix.check_format()
+    return matrix.toarray()
+
+
+def _is_struct_array(fields: list[Any], group: h5py.Group) -> bool:
+    """MATLAB stores one as a struct of arrays of references, which unlike cells have no class."""
+    return group.attrs.get("MATLAB_class") == b"struct" and any(
+        isinstance(each, h5py.Dataset) and h5py.check_ref_dtype(each.dtype) and "MATLAB_class" not in each.attrs
+        for each in fields
+    )
+
+
+def list_hdf5(path: Path, matlab: bool) -> Listing:
+    def walk(name: str, node: Any, depth: int) -> Listing:
+        if depth > _MAX_DEPTH or node is None:
+            return
+        if "MATLAB_object_decode" in node.attrs:
+            yield name, Variable.of_type(name, as_text(node.attrs.get("MATLAB_class", "object")))
+        elif "MATLAB_sparse" in node.attrs:
+            size = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+            yield name, Variable(size, partial(_read_sparse, path, node.name, size))
+        elif isinstance(node, h5py.Group):
+            keys = [
+                key
+                for key in node
+                if not key.startswith("#") and not isinstance(node.get(key, getlink=True), h5py.ExternalLink)
+            ]
+            if depth and _is_struct_array([node.get(key) for key in keys], node):
+                for index, references in enumerate(zip(*(np.ravel(node[key][()]) for key in keys), strict=True), 1):
+                    for key, reference in zip(keys, references, strict=True):
+                        yield from walk(f"{name}.{index}.{key}", node.file[reference], depth + 1)
+                return
+            for key in keys:
+                yield from walk(child_name(name, key), node.get(key), depth + 1)
+        elif isinstance(node, h5py.Dataset) and node.shape is not None:
+            if h5py.check_ref_dtype(node.dtype):
+                for index, reference in enumerate(np.ravel(node[()]), 1):
+                    yield from walk(child_name(name, index), node.file[reference], depth + 1)
+                return
+            is_text = bool(h5py.check_string_dtype(node.dtype)) or node.attrs.get("MATLAB_class") == b"char"
+            shape = tuple(node[()]) if node.attrs.get("MATLAB_empty") else node.shape[::-1] if matlab else node.shape
+            yield name, Variable(shape, partial(_read_dataset, path, node.name, matlab), is_text)
+
+    with h5py.File(path, "r") as file:
+        yield from walk("", file, 0)

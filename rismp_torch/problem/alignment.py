@@ -1,0 +1,92 @@
+"""The scale and the rotation at which a frame's data lie on their constellation. The pilots need not share them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.tensors import abs2, frame_sum, other_slots, positive, power, widen
+from rismp_torch.numerics.waves import turn
+from rismp_torch.priors import Constellation, Message
+from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.types import Estimate
+
+_SYMBOLS = 1024  # Of a frame, that the fit looks at.
+_EVIDENCE = 12.0  # Nats by which another scale must be better than the one in use.
+_RANGE = 0.3  # Of the logarithm of the scale, on either side of what the data's power says.
+
+
+def _data_slots(frames: Frames) -> list[int]:
+    return other_slots(frames.pilot_slots, frames.y.shape[-1])
+
+
+def data_amplitude(frames: Frames, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the data's amplitude (B, 1, 1) as y's power shows it beside the pilots', and its relative deviation."""
+    levels, spreads = [], []
+    for slots in (_data_slots(frames), list(frames.pilot_slots)):
+        by_slot = abs2(widen(frames.y[..., slots])).mean(1, keepdim=True)
+        level = (by_slot.mean(-1, keepdim=True) - noise_var).maximum(0.05 * by_slot.mean(-1, keepdim=True))
+        levels.append(positive(level))
+        spreads.append(by_slot.var(-1, correction=0, keepdim=True) / (len(slots) * positive(level).square()))
+    return (power(widen(frames.pilots)) * levels[0] / levels[1]).sqrt(), (spreads[0] + spreads[1]).sqrt() / 2
+
+
+def pilots_disagree(frames: Frames, found: Estimate, fit: Tensor) -> Tensor:
+    """Tell (B, 1, 1) whether y's ``fit`` (B, K, T) needs another gain on the pilots than on the data."""
+    gains, spreads = [], []
+    for slots in (_data_slots(frames), list(frames.pilot_slots)):
+        ours = widen(fit[..., slots])
+        energy = positive(frame_sum(abs2(ours)))
+        gains.append(frame_sum(frames.y[..., slots] * ours.conj()) / energy)
+        spreads.append(found.noise_var.view(-1, 1, 1) / energy)
+    return abs2(gains[0] - gains[1]) > 16 * (spreads[0] + spreads[1]) + 1e-5
+
+
+def _symmetry(points: Tensor) -> int:
+    """Return into how many equal turns the constellation looks the same."""
+    orders = (order for order in (64, 32, 16, 8, 4, 2) if len(points) % order == 0)
+    turned = ((order, points * complex(math.cos(math.tau / order), math.sin(math.tau / order))) for order in orders)
+    return next((order for order, each in turned if abs2(each[:, None] - points).amin(1).max() < 1e-8), 1)
+
+
+def fit_unit(soft: Tensor, var: Tensor, prior: Constellation, usual: Tensor, rotate: bool) -> Tensor:
+    """Return the complex factor c for which ``soft`` (symbols,) is c times the constellation, plus noise of ``var``.
+
+    It is ``usual`` unless another is clearly better. Of rotations that look alike, it is the one nearest to none.
+    """
+    points = prior.points(soft)
+    best = var.argsort()[:_SYMBOLS]
+    soft, var = soft[best], var[best]
+    size, sector = (
+        (abs2(soft).mean() - var.mean()).clamp_min(0.1 * abs2(soft).mean()).sqrt(),
+        math.tau / _symmetry(points),
+    )
+
+    def evidence(units: Tensor, blur: float) -> Tensor:
+        spread = var + blur * size.square()
+        return torch.stack(
+            [(-abs2(soft[:, None] - unit * points) / spread[:, None]).logsumexp(-1).sum() for unit in units]
+        )
+
+    def refine(unit: Tensor, blur: float) -> Tensor:
+        for step in range(12):
+            precision = abs2(unit) / (var + blur * size.square() / 2**step)
+            belief = prior(Message(precision[None, None], (precision * soft / unit)[None, None]))
+            unit = (precision * soft * belief.mean.conj()).sum() / positive(
+                (precision * (abs2(belief.mean) + belief.var)).sum()
+            )
+        return unit if rotate else unit.real.to(unit.dtype)
+
+    # A grid as fine as the points are dense, on which each symbol's noise is widened to match.
+    pitch = 0.5 / len(points) ** 0.5
+    scales = size * torch.arange(-_RANGE, _RANGE + pitch / 2, pitch / 2, device=soft.device).exp()
+    angles = torch.arange(
+        0, sector if rotate else pitch / 2, min(pitch, sector / 4), device=soft.device, dtype=size.dtype
+    )
+    grid = (scales[:, None] * turn(angles)).flatten()
+    unit = refine(grid[evidence(grid, pitch**2).argmax()], pitch**2)
+    # Exactly half a sector is a tie, which goes backwards: the first point of QPSK then lies on the real axis.
+    unit = unit * turn(-sector * (unit.angle() / sector + 0.55).floor())
+    candidates = torch.stack([usual.to(unit.dtype), unit.abs().to(unit.dtype), unit])
+    costs = torch.tensor([0, _EVIDENCE, 2 * _EVIDENCE], device=soft.device)
+    return candidates[(evidence(candidates, 1e-6) - costs).argmax()]

@@ -1,0 +1,83 @@
+"""What y says of the noise level, and of the model, before and beside any receiver."""
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.linalg import eigh, pseudo_inverse, trace
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks, to_device, widen
+from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.types import Problem, Solution
+
+_FEWEST_SAMPLES = 30
+_NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
+_MISMATCH = 2.0  # Times what noise and the predicted errors account for.
+
+
+def _explained(values: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the energy of ``values`` (B, P, K, slots) in the span of each block's ``x``, and its dimensions."""
+    values, x = widen(values), widen(x).to(widen(values).dtype)
+    inverse, matched = pseudo_inverse(x @ x.mH), values @ x.mH
+    rank = frame_sum(trace(inverse @ x @ x.mH)).round()
+    return frame_sum((matched.conj() * (matched @ inverse)).real), rank * values.shape[2]
+
+
+def rank_range(y: Tensor, users: int, blocks: int) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Return a guess at N0 and the range that holds it, from y (B, K, T); None if its blocks are too small.
+
+    A block's signal has rank M, so its trailing singular values are noise. They run low by a share that
+    vanishes as the SNR grows, because the strongest noise passes for signal.
+    """
+    split = split_blocks(y, blocks)
+    short, long = sorted(split.shape[-2:])
+    samples = blocks * (short - users) * (long - users)
+    if short <= users or samples < _FEWEST_SAMPLES:
+        return None
+    values, _ = eigh(split.mH @ split if split.shape[-1] == short else split @ split.mH)
+    guess = frame_mean(values[..., : short - users]) / (long - users)
+    margin = 1 + 3 / samples**0.5
+    return guess, guess / margin, guess * margin * (1 + (3 * guess / positive(power(y))).clamp_max(1))
+
+
+def noise_range(y: Tensor, frames: Frames) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a guess at N0 and the range that holds it, each (B, 1, 1), for ``y``, which is the frames' at any scale.
+
+    Where the rank does not show it, pilots may: in a block with more of them than users.
+    """
+    sizes, total = frames.sizes, power(y)
+    if (found := rank_range(y, sizes.users, sizes.phase_blocks)) is not None:
+        return found
+    slots, pilots = to_device(frames.pilot_slots, y.device), widen(frames.pilots)
+    x = pilots.new_zeros(*pilots.shape[:2], sizes.slots).index_copy_(-1, slots, pilots / positive(power(pilots)).sqrt())
+    dtype = torch.promote_types(x.dtype, y.dtype)
+    energy, used = _explained(
+        split_blocks(y.to(dtype), sizes.phase_blocks), split_blocks(x.to(dtype), sizes.phase_blocks)
+    )
+    samples = sizes.antennas * sizes.pilots - used
+    guess = (frame_sum(abs2(y[..., slots])) - energy).clamp_min(0) / samples.clamp_min(1)
+    margin, enough = (1 + 2 / samples.clamp_min(1).sqrt()).square(), samples >= _FEWEST_SAMPLES
+    return guess.where(enough, 0.1 * total), (guess / margin) * enough, (guess * margin).where(enough, total)
+
+
+def check_schedule(problem: Problem, solution: Solution, residual: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+    """Test the hops of a frame with a schedule against their ``residual`` (B, K, T). Both results are (B, 1, 1).
+
+    Returns:
+        Whether each block, left to itself, would choose a channel far from what the hops give it. Then the schedule
+        is not the one that the surface followed.
+        By how much the hops' errors exceed their variances, as far as the pilots show. Wrong symbols can fit a wrong
+        channel, but the pilots cannot.
+    """
+    sizes, h_r, h_b, x = problem.sizes, solution.h_r, solution.h_b, solution.x
+    if sizes.phase_blocks == 1 or h_r is None or h_b is None:
+        return torch.zeros_like(noise_var, dtype=torch.bool), torch.ones_like(noise_var)
+    energy, used = _explained(split_blocks(residual, sizes.phase_blocks), split_blocks(x.mean, sizes.phase_blocks))
+    # Where the blocks have slots to spare, those show the noise even if the level given is too low.
+    spare = residual[0].numel() - used
+    level = ((frame_sum(abs2(residual)) - energy) / spare.clamp_min(1) * (spare >= _FEWEST_SAMPLES)).maximum(noise_var)
+    far, near = (abs2(h_r.mean).sum(1), h_r.var.sum(1)), (abs2(h_b.mean).sum(2), h_b.var.sum(2))
+    error = frame_sum(far[0] * near[1] + far[1] * (near[0] + near[1])) / sizes.antennas
+    doubts = frame_mean(x.var).square() * frame_sum(abs2(problem.y))
+    allowed = _MISMATCH * (level * (used + 3 * used.sqrt()) + doubts) + error * power(x.mean) * residual[0].numel()
+    on_pilots = power(residual[..., to_device(problem.pilot_slots, residual.device)])
+    excess = on_pilots - level * (1 + _NOISE_DOUBT + 4 / (sizes.antennas * sizes.pilots) ** 0.5)
+    return energy > allowed, (excess / positive(error * power(problem.pilots))).clamp(1, 1e6).to(noise_var.dtype)

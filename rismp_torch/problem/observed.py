@@ -1,0 +1,105 @@
+"""Limits that the sizes do not show, but a batch's own phases, pilots and y do."""
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.linalg import add_diagonal, eigh
+from rismp_torch.numerics.tensors import abs2, positive, widen
+from rismp_torch.problem.identifiability import settings_needed
+from rismp_torch.problem.types import Problem
+
+_WEAK_SETTING, _ENOUGH_RANK = 0.01, 0.7  # Of the mean eigenvalue, and of the full rank. Random settings keep 0.9.
+_DEPENDENT = 1e-10
+_USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
+
+
+_WEAK_MODE = 0.01  # Of the strongest. Where all modes are alike, the limit is the SNR and not the channel.
+
+
+def _schedule_limits(problem: Problem) -> list[str]:
+    phases = problem.phases[0]
+    if len(phases) == 1:
+        return []
+    if phases.shape[0] == phases.shape[1] and torch.equal(phases, phases.diagonal().diag()):
+        return [
+            f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if "
+            f"it is meant as the one matrix Phi, pass its diagonal"
+        ]
+    wide = widen(phases)
+    values = eigh(wide @ wide.mH if len(wide) < wide.shape[1] else wide.mH @ wide)[0]
+    if (rank := int((values > _WEAK_SETTING * values.mean()).sum())) < _ENOUGH_RANK * len(values):
+        return [
+            f"the {len(phases)} settings span only {rank} independent directions of {phases.shape[1]}, as a narrow "
+            f"sweep or a repeated cycle does, so the cascaded channel is seen in those alone; use random settings"
+        ]
+    if problem.known_rows.shape[1] or problem.ris_shape:
+        return []
+    columns = torch.cat([phases, torch.ones_like(phases[:, :1])], 1) if problem.direct_path else phases
+    columns = columns * positive(abs2(columns).sum(0)).rsqrt()
+    twins = (abs2(columns.mH @ columns).triu(1) > 1 - 1e-5).nonzero()
+    if not len(twins):
+        return []
+    first, second = twins[0].tolist()
+    other = "the direct path" if second == phases.shape[1] else f"element {second}"
+    return [
+        f"element {first} and {other} keep the same relative phase in all settings, so their channels cannot be told "
+        f"apart; use more settings or other phases"
+    ]
+
+
+def _pilot_limits(problem: Problem) -> list[str]:
+    sizes, pilots, limits = problem.sizes, widen(problem.pilots), []
+    pilots = pilots * positive(abs2(pilots).sum(-1, keepdim=True)).rsqrt()
+    gram = pilots @ pilots.mH
+    if sizes.pilots > 1 and len(twins := (abs2(gram).triu(1) > 1 - 1e-6).nonzero()):
+        first, second = twins[0, 1:].tolist()
+        limits.append(
+            f"users {first} and {second} send the same pilots, so they cannot be told apart; give each its own"
+        )
+    elif sizes.pilots >= sizes.users and (rank := sizes.users - _null_count(gram)) < sizes.users:
+        limits.append(
+            f"the pilots have rank {rank}, so they cannot tell {sizes.users} users apart; make them independent"
+        )
+    covered = len({slot * sizes.phase_blocks // sizes.slots for slot in problem.pilot_slots})
+    if covered < min(sizes.phase_blocks, settings_needed(sizes, problem.direct_path)):
+        limits.append(
+            f"only {covered} of the {sizes.phase_blocks} settings have pilots, too few to find the channel; spread "
+            f"the pilots over the blocks, and say where they are with pilot_slots"
+        )
+    return limits
+
+
+def _null_count(gram: Tensor) -> int:
+    """Return the most dimensions that any frame's ``gram`` (B, M, M), of unit diagonal, lacks."""
+    # A factorisation is far cheaper than the eigenvalues, and nearly always enough.
+    if not torch.linalg.cholesky_ex(add_diagonal(gram, -_DEPENDENT))[1].any():
+        return 0
+    return int((eigh(gram)[0] < _DEPENDENT).sum(-1).max())
+
+
+def _mode_limits(problem: Problem) -> list[str]:
+    sizes, y = problem.sizes, problem.y
+    sparse_on_known_rows = sizes.phase_blocks == 1 and sizes.known_rows and not problem.h_r_prior.is_gaussian
+    # With few users the count is cheap. With many, a sparse channel that can be identified has full rank.
+    if (
+        (sparse_on_known_rows and sizes.users > 16)
+        or not problem.data_slots
+        or sizes.users > min(sizes.antennas, sizes.elements, sizes.slots)
+    ):
+        return []
+    powers = eigh(y @ y.mH if sizes.antennas <= sizes.slots else y.mH @ y)[0] / sizes.slots
+    noise = problem.noise_var[:, 0]
+    edge = noise * (1 + (sizes.antennas / sizes.slots) ** 0.5) ** 2
+    usable = (powers > edge + _USABLE_SNR * noise) | (powers > _WEAK_MODE * powers[:, -1:])
+    if (modes := int(usable.sum(-1).min())) >= sizes.users:
+        return []
+    return [
+        f"y shows only {modes} usable modes for {sizes.users} users: a hop is nearly of low rank or some users are far "
+        "weaker than others, so expect symbol errors and less gain from the data; serve fewer users at once, "
+        "equalise their powers or raise the SNR"
+    ]
+
+
+def observed_limits(problem: Problem) -> list[str]:
+    """Return the limits of the first frame's schedule, and of the worst frame's pilots and modes."""
+    return _schedule_limits(problem) + _pilot_limits(problem) + _mode_limits(problem)

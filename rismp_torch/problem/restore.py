@@ -1,0 +1,59 @@
+"""From a `Solution` back to the caller's units."""
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.tensors import power
+from rismp_torch.priors import Belief
+from rismp_torch.problem.noise import check_schedule
+from rismp_torch.problem.types import Estimate, Problem, Solution, Status
+
+_MAX_OPTIMISM = 4.0  # Beyond it the variances, which are widened to match, hide wrong symbols too.
+_POOR_FIT = 3.0  # Residual over noise; a good fit is below 1.
+
+
+def restore(
+    problem: Problem, solution: Solution, iterations: Tensor, start_iterations: Tensor, status: Tensor
+) -> Estimate:
+    """Return ``solution`` in the caller's units. The three counters are (B,)."""
+    units, dtype = problem.units, problem.y.real.dtype
+    noise_var = problem.bound_noise(solution.noise_var)
+    misfit = problem.residual(solution)
+    residual = (power(misfit) / noise_var).flatten()
+    off_schedule, optimism = check_schedule(problem, solution, misfit, noise_var)
+    poor = (residual > _POOR_FIT) | (off_schedule | (optimism > _MAX_OPTIMISM)).flatten()
+    status = torch.where((status == Status.CONVERGED) & poor, Status.POOR_FIT, status)
+    # Variances square the units, and single precision would then overflow or flush to zero.
+    if torch.cat([units.y, units.x, units.h_b, units.h_r, units.y / units.x]).log10().abs().max() > 14:
+        dtype = torch.float64
+
+    def hop(belief: Belief | None, unit: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        if belief is None:
+            return None, None
+        return belief.mean * unit.to(dtype), belief.var * optimism * unit.square().to(dtype)
+
+    (h_b, h_b_var), (h_r, h_r_var) = hop(solution.h_b, units.h_b), hop(solution.h_r, units.h_r)
+    gain = (units.y / units.x).to(dtype)
+    paths: dict[str, Tensor] = {}
+    if (found := solution.paths) is not None:
+        gains = {"h_r_gains": found.h_r_gains * units.h_r.to(dtype), "h_b_gains": found.h_b_gains * units.h_b.to(dtype)}
+        paths = vars(found) | gains
+    cascade_unit = (units.h_r * units.h_b).to(dtype)[..., None]
+    return Estimate(
+        x=problem.in_caller_order(solution.x.mean) * units.x.to(dtype),
+        h_b=h_b,
+        h_r=h_r,
+        h_eff=(solution.channel * gain[:, None]).squeeze(1),
+        h_d=None if solution.h_d is None else solution.h_d * gain,
+        x_var=problem.in_caller_order(solution.x.var) * units.x.square().to(dtype),
+        h_b_var=h_b_var,
+        h_r_var=h_r_var,
+        llr=problem.llr(solution),
+        noise_var=(noise_var * units.y.square()).flatten().to(dtype),
+        residual=residual,
+        iterations=iterations,
+        start_iterations=start_iterations,
+        status=status,
+        **paths,
+        own_cascade=None if solution.cascade is None else solution.cascade * cascade_unit,
+    )

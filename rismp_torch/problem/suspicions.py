@@ -1,0 +1,91 @@
+"""Signs that a caller's arrays do not mean what they are taken to mean. Each gives a warning's text."""
+
+import math
+
+import torch
+
+from rismp_torch.numerics.tensors import power, rms, widen
+from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.noise import noise_range, rank_range
+from rismp_torch.problem.types import Estimate, Status
+
+_LOUD_NOISE = 0.2  # The share of y's power from which a learned noise level may be a wrong model.
+
+
+def _coded_phases(frames: Frames) -> list[str]:
+    phases = frames.phases
+    if not frames.y.is_complex() or (phases.is_complex() and phases.imag.any()):
+        return []
+    values = phases.real.abs()
+    largest = values.max().item()
+    # A real coefficient is at most 1, or a scaled ±1 or on-off pattern.
+    if largest <= 1 + 1e-6 or (
+        (((values - largest).abs() < 1e-6 * largest) | (values == 0)).all()
+        and not math.isclose(largest % 90, 0)
+        and not math.isclose(largest, math.pi, rel_tol=1e-3)
+    ):
+        return []
+    if largest > 32:
+        kind, cure = "angles in degrees", "exp(1j * pi / 180 * phases)"
+    elif (values == values.round()).all():
+        kind, cure = "a controller's states", "exp(2j * pi * phases / number_of_states)"
+    else:
+        kind, cure = "angles in radians", "exp(1j * phases)"
+    return [f"phases is real and reaches {largest:.3g}, like {kind}, but is taken as coefficients; if so, pass {cure}"]
+
+
+def before_receiving(frames: Frames) -> list[str]:
+    """Return what the arrays themselves give away."""
+    found, sizes = _coded_phases(frames), frames.sizes
+    if not frames.y.is_complex() and any(
+        each.is_complex() and each.imag.any() for each in (frames.pilots, frames.phases)
+    ):
+        found.append(
+            "y is real, but the pilots or the phases are complex; if it holds I and Q interleaved or stacked, pass "
+            "I + 1j * Q"
+        )
+    if sizes.users > max(sizes.pilots, sizes.antennas):
+        found.append(f"pilots is read as {sizes.users} users in {sizes.pilots} slots; is it transposed? It is (M, Tp)")
+    return found
+
+
+def _looks_transposed(frames: Frames, noise_var: torch.Tensor) -> bool:
+    """Tell whether y, or the pattern of the pilots, changes as often as ``phases`` has columns."""
+    sizes = frames.sizes
+    if sizes.elements <= sizes.phase_blocks or sizes.slots % sizes.elements:
+        return False
+    if (finer := rank_range(widen(frames.y), sizes.users, sizes.elements)) is not None:
+        return bool((2 * finer[2] < noise_var).any())
+    hold, slots = sizes.slots // sizes.elements, set(frames.pilot_slots)
+    return sizes.pilots < sizes.slots and {(slot + hold) % sizes.slots for slot in slots} == slots
+
+
+def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
+    """Return the likely causes of a fit that a schedule of phases does not explain. ``found`` has one batch axis."""
+    sizes, noise_var = frames.sizes, found.noise_var.double().view(-1, 1, 1)
+    if sizes.phase_blocks == 1 or found.h_r is None:
+        return []
+    loud = noise_var * found.residual.view(-1, 1, 1).clamp_min(1) > _LOUD_NOISE * power(widen(frames.y))
+    transposed = (
+        f"phases is transposed: it is (P, N), so read as {sizes.phase_blocks} settings of {sizes.elements} elements"
+    )
+    if loud.any() and _looks_transposed(frames, noise_var * found.residual.view(-1, 1, 1).clamp_min(1)):
+        return [f"y's channel seems to change {sizes.elements} times, so perhaps {transposed}"]
+    if poor := int((found.status == Status.POOR_FIT).sum()):
+        causes = ["the schedule is early or late", "phases holds states, or conjugated coefficients"]
+        causes += [transposed] * (sizes.slots % sizes.elements == 0) + ["there is a direct path (direct_path)"] * (
+            not direct_path
+        )
+        causes += ["the channel has too few usable modes for the users"] * (
+            sizes.users > 1 and sizes.pilots < sizes.slots
+        )
+        causes += ["noise_var is too small"] * (frames.noise_var is not None)
+        return [
+            f"{poor} of {len(loud)} frames do not fit the model. Perhaps {'; or '.join([*causes, 'signal is wrong'])}"
+        ]
+    if frames.noise_var is None and loud.any() and (noise_range(widen(frames.y) / rms(frames.y), frames)[1] == 0).any():
+        return [
+            "much of y is left unexplained, and this frame cannot tell noise from a wrong schedule; give noise_var, "
+            "or hold each setting for more pilots than there are users"
+        ]
+    return []

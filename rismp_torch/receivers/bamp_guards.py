@@ -1,0 +1,91 @@
+"""What BAMP and BUTAMP need beyond the paper: a safe way to a high SNR, and variances that can be believed."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.linear import RowStep
+from rismp_torch.layers.rows import element_weights
+from rismp_torch.layers.vamp import Block, exchange
+from rismp_torch.numerics.linalg import add_diagonal, cholesky
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
+from rismp_torch.priors import Belief, KnownEntries
+from rismp_torch.problem import Problem
+from rismp_torch.receivers.known_rows import flat_belief
+
+# These were tuned at a small size on seed 1000, from 30 to 60 dB.
+_FIRST_NOISE = 3e-3  # Of the signal's power: 25 dB. With less from the start, AMP freezes a wrong support.
+_HOLD, _COOLING = 15, 0.95  # Iterations at that level once all rows are in, and the factor for each later one.
+_OUTLIER, _OUTLIER_SHARE = 2.0, 0.3
+_CHECK_ROWS, _CHECK_ROUNDS, _CHECK_DAMPING = 64, 24, 0.85
+
+
+@dataclass(frozen=True)
+class Cooling:
+    """Above 25 dB, a frame works at a noise level that starts there and falls. Other frames are left alone.
+
+    Attributes:
+        active: the frames that this applies to, (B, 1, 1).
+        level: the working noise level, (B, 1, 1).
+        unfinished: whether that is still above the frame's own, (B, 1, 1).
+    """
+
+    active: Tensor
+    level: Tensor
+    unfinished: Tensor
+
+    @classmethod
+    def at(cls, problem: Problem, noise_var: Tensor, iteration: int, cap: int) -> "Cooling":
+        """Return the cooling after so many iterations on all rows. It ends within three quarters of their ``cap``."""
+        first, steps = problem.signal_power * _FIRST_NOISE, max(iteration - min(_HOLD, cap // 4), 0)
+        noise_var = problem.bound_noise(noise_var)
+        in_time = (problem.noise_var / first).clamp_max(1) ** (steps / max(0.75 * cap - min(_HOLD, cap // 4), 1))
+        level = first * in_time.clamp_max(_COOLING**steps)
+        active = problem.noise_var < first
+        return cls(active, torch.where(active, level.maximum(noise_var), noise_var), active & (level > noise_var))
+
+    def row_noise(self, problem: Problem, row_misfit: Tensor) -> Tensor:
+        """Return each row's noise (B, rows, 1): more in an unresolved one, which fits far worse than the known rows."""
+        usual = frame_mean(row_misfit[:, : problem.known_rows.shape[1]]).maximum(problem.noise_var)
+        return self.level + (_OUTLIER_SHARE * self.active) * (row_misfit - _OUTLIER * usual).clamp_min(0)
+
+    def residual(self, problem: Problem, row_misfit: Tensor) -> Tensor:
+        """Return the misfit (B, 1, 1) for the loop: a geometric mean, so that one unresolved row cannot stall all."""
+        typical = (frame_mean((row_misfit + problem.noise_var).log()).exp() - problem.noise_var).clamp_min(0)
+        return torch.where(self.active, typical, frame_mean(row_misfit))
+
+
+def honest_beliefs(
+    problem: Problem, x: Belief, h_b: Belief, q: Belief, q_prior: KnownEntries, noise_var: Tensor
+) -> tuple[Belief, Belief]:
+    """Return the beliefs about Hb and Q with wider variances, and their means as they are.
+
+    AMP counts all of y as information on Hb, though fitting Q and X has used part of it. And it takes Û for a matrix
+    of full rank, so Q's error is measured on some rows against exact linear steps, and scaled to that.
+    """
+    (_, antennas, elements), (_, users, slots), fixed = q.mean.shape, x.mean.shape, q_prior.values.shape[1]
+    if fixed == antennas:
+        return h_b, q
+    sample = slice(max(antennas - _CHECK_ROWS, fixed), None)
+    root = cholesky(add_diagonal(x.mean @ x.mean.mH, x.var.sum(-1) + 1e-4))
+    whitener, a = torch.linalg.solve_triangular(root, x.mean, upper=False).mH, h_b.mean @ root
+    noise = noise_var + problem.signal_power * frame_mean(h_b.var)
+    weights = (
+        torch.ones_like(a.real[:, :, 0])[:, None]
+        if q_prior.prior.is_gaussian
+        else element_weights(abs2(a).sum(-1), noise)
+    )
+    step = RowStep((problem.y[:, sample, :slots], whitener), a, noise, weights)
+    start = Block.start(flat_belief(a, min(antennas - fixed, _CHECK_ROWS), elements), RowStep.axis)
+    exact, _ = exchange(step, q_prior.prior, start, _CHECK_ROUNDS, _CHECK_DAMPING)
+    measured = frame_mean(exact.belief.var + abs2(q.mean[:, sample] - exact.belief.mean))
+    error = q.var[:, fixed:] * (measured / positive(frame_mean(q.var[:, sample]))).clamp_min(1)
+
+    open_share = 1 - problem.known_rows.shape[1] / antennas
+    by_q = open_share * (exact.freedom * elements / users).clamp_max(1)
+    by_x = (1 - problem.pilots.shape[2] / slots) * min(users / min(antennas, elements), 1) * problem.x_prior.is_gaussian
+    widened = h_b.var / positive((1 - by_q) * (1 - by_x))
+    return Belief(h_b.mean, widened.minimum(power(h_b.mean) + h_b.var)), Belief(
+        q.mean, torch.cat([q.var[:, :fixed], error], 1)
+    )

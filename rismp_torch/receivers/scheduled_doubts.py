@@ -1,0 +1,48 @@
+"""Errors that variational EM cannot see, because each of its steps takes the other unknowns as independent."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power
+from rismp_torch.priors import Belief
+from rismp_torch.problem import Problem, Solution
+
+_UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
+
+
+def relative_error(hop: Belief) -> Tensor:
+    """Return the NMSE (B, 1, 1) that the variances predict."""
+    return frame_mean(hop.var) / positive(power(hop.mean) + frame_mean(hop.var))
+
+
+def with_confusion(problem: Problem, solution: Solution, lost: Tensor) -> tuple[Solution, Tensor]:
+    """Allow for users that the channel hardly tells apart: wrong symbols and a wrong channel then confirm each other.
+
+    Returns the solution with wider variances of X, and the share (B, 1, 1) of the data's information that is ``lost``.
+    """
+    gram, (_, is_data) = solution.channel.mH @ solution.channel / solution.noise_var[:, None], problem.spread_pilots()
+    # What a linear detector leaves, beyond what it would if the users did not interfere.
+    overlap = frame_mean(diagonal(inverse(add_diagonal(gram, 1.0))).nan_to_num(0) - 1 / (1 + diagonal(gram))).clamp_min(
+        0
+    )
+    confused = overlap * (frame_mean(solution.x.var) / _UNSURE).clamp_max(1)
+    x = Belief(solution.x.mean, torch.maximum(solution.x.var, is_data * confused * overlap))
+    return replace(solution, x=x), torch.maximum(lost, confused)
+
+
+def with_shared_equations(h_b: Belief, row_freedom: Tensor, user_freedom: Tensor, blocks: int, columns: int) -> Belief:
+    """Widen Hb's variances: only the equations that fitting Hr's rows leaves over say anything about Hb.
+
+    ``row_freedom`` (B, K, 1) and ``user_freedom`` (B, 1, M) count the values fitted, and Hr has so many ``columns``.
+    """
+    users = h_b.mean.shape[2]
+    equations = blocks * users
+    left = frame_sum(row_freedom / min(columns, equations) * (equations - row_freedom).clamp_min(0))
+    # One of each element's M values is the scale, which belongs to Hr.
+    load = frame_sum(user_freedom) * (1 - 1 / users) / positive(left)
+    whole = abs2(h_b.mean).mean(1, keepdim=True) + h_b.var
+    unresolved = whole * (1 - 1 / load.clamp_min(1))
+    return Belief(h_b.mean, (h_b.var / (1 - load).clamp_min(1e-3) + unresolved).minimum(whole))
