@@ -52,6 +52,7 @@ threads: null
 stop:
   interval_db: null
   bit_errors: null
+  frame_errors: null
   min_trials: 10
 
 log:

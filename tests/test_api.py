@@ -61,7 +61,7 @@ def test_the_callback_sees_every_iteration():
     [
         (lambda a: {"y": a["y"].mT[:, :, :6]}, "pilots has 8 slots, but y has only 6.*transposed"),
         (lambda a: {"known_rows": a["known_rows"].mT}, "known_rows has 12 columns.*transposed"),
-        (lambda a: {"y": a["y"][0, 0]}, "y must have shape"),
+        (lambda a: {"y": a["y"][0, 0, 0]}, "y must have shape"),
         (lambda a: {"y": a["y"] * torch.nan}, "y has non-finite values"),
         (lambda a: {"phases": a["phases"] * torch.inf}, "phases has non-finite values"),
         (lambda a: {"phases": a["phases"].expand(-1, 3, -1)}, "phases has 3 settings"),
@@ -72,7 +72,7 @@ def test_the_callback_sees_every_iteration():
         (lambda a: {"pilot_slots": [0] * 8}, "pilot_slots names a slot twice"),
         (lambda a: {"noise_var": -1}, "noise_var must not be negative"),
         (lambda a: {"density": 1.5}, "density must be"),
-        (lambda a: {"signal": "8psk"}, "signal must be one of"),
+        (lambda a: {"signal": "7psk"}, "signal must be one of"),
         (lambda a: {"algorithm": "gamp"}, "algorithm must be one of"),
         (lambda a: {"precision": "half"}, "precision must be"),
         (lambda a: {"algorithm": "bamp", "known_rows": None}, "BAMP needs known_rows"),

@@ -22,6 +22,8 @@ def shortened(words):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page.exists() and blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, cli, monkeypatch):
+    if page.name == "coding.md":
+        pytest.importorskip("sionna")
     monkeypatch.syspath_prepend(Path.cwd())
     names = {}
     for language, code in blocks(page):

@@ -87,7 +87,8 @@ def test_a_result_of_format_1_opens_whole_and_can_be_extended(cli):
     expected = read_rows("old")
     assert cli("rismp-report", "input=old").code == 0
     for row, old in zip(read_rows("old"), expected, strict=True):
-        assert old.items() <= row.items()
+        # Means and counts stay. Intervals may be corrected.
+        assert {name: old[name] for name in old if not name.endswith(("_low", "_high"))}.items() <= row.items()
     cli("rismp", *Path("old/command.txt").read_text().split(), "trials=3", "hydra.sweep.dir=old")
     assert [row["trials"] for row in read_rows("old")] == ["3", "3"]
     assert len(list(Path("old").glob("jobs/*"))) == 2

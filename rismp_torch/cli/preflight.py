@@ -85,8 +85,8 @@ class Preflight(Callback):
         with one_line_errors():
             if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
                 raise InputError(
-                    f"hydra/sweeper={config.hydra.runtime.choices['hydra/sweeper']} is not supported, because all points "
-                    f"are checked before the first runs; call rismp_torch.sweep from its own loop instead"
+                    f"hydra/sweeper={config.hydra.runtime.choices['hydra/sweeper']} is not supported, because all "
+                    f"points are checked before the first runs; call rismp_torch.sweep from its own loop instead"
                 )
             _expand_home(config.hydra.sweep)
             points, swept = Composer(GlobalHydra.instance().config_loader()).command_sweep(config)

@@ -58,8 +58,9 @@ class Experiment:
         self.contender = make_contender(self.algorithm, options, self.scenario)
         self.rates = Rates(settings.rate, self.scenario)
         self.seen_sizes = sizes if self.contender.uses_shape else sizes.without_shapes()
-        if settings.stop.bit_errors is not None and self.signal.is_gaussian:
-            raise InputError("stop.bit_errors needs a signal that carries bits, such as signal=qpsk")
+        for key in ("bit_errors", "frame_errors"):
+            if getattr(settings.stop, key) is not None and self.signal.is_gaussian:
+                raise InputError(f"stop.{key} needs a signal that carries bits, such as signal=qpsk")
 
     def defaults(self) -> dict[str, Any]:
         """Return the code's default of each key of `identity`. It is what a release without that key did."""

@@ -46,6 +46,7 @@ class Stop(Group):
 
     interval_db: Number | None = Field(default=None, gt=0)
     bit_errors: Count | None = None
+    frame_errors: Count | None = None
     min_trials: Count = Field(default=10, ge=2)
 
 

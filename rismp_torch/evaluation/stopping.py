@@ -2,15 +2,25 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from rismp_torch.evaluation.settings import Stop
+from rismp_torch.results.intervals import relative_variance
 from rismp_torch.results.statistics import ERRORS, Trials, summarise
+
+_FEWEST_BURSTS = 40
 
 
 def _precise_enough(trials: Trials, stop: Stop) -> bool:
     """Tell whether ``trials`` meet every target of ``stop`` that applies to them; False if none does."""
     figures, met = summarise(trials), []
     if stop.bit_errors is not None and "bit_errors" in figures:
-        met.append(figures["bit_errors"] >= stop.bit_errors)
+        errors = np.array([trial["bit_errors"] for trial in trials], dtype=float)
+        # Stopping on a count biases the rate by about its relative variance, and errors come in bursts.
+        steady = figures["frame_errors"] >= _FEWEST_BURSTS and len(errors) >= _FEWEST_BURSTS * relative_variance(errors)
+        met.append(figures["bit_errors"] >= stop.bit_errors and steady)
+    if stop.frame_errors is not None and "frame_errors" in figures:
+        met.append(figures["frame_errors"] >= stop.frame_errors)
     if stop.interval_db is not None:
         # With a constellation, X's NMSE comes from rare symbol errors, which the other target is for.
         names = [name for name in ERRORS if f"nmse_{name}_db" in figures and not (name == "x" and "ber" in figures)]
@@ -23,7 +33,7 @@ class StopRule:
 
     def __init__(self, stop: Stop, cap: int) -> None:
         self.stop, self.cap = stop, cap
-        self.count = cap if stop.interval_db is None and stop.bit_errors is None else stop.min_trials
+        self.count = stop.min_trials if stop.interval_db or stop.bit_errors or stop.frame_errors else cap
 
     def needed(self, done: Mapping[int, Mapping[str, float]]) -> int:
         """Return how many trials the point needs, as far as those ``done``, by index, can tell."""

@@ -66,7 +66,7 @@ def _from_zero(slots: np.ndarray, first_slot: int | None, matlab: bool) -> np.nd
         return slots
     if first_slot is None and matlab and slots.min() == 1:
         warnings.warn(
-            "pilot_slots starts at 1, but slots count from 0; set first_slot=1 for MATLAB's indices, or else first_slot=0",
+            "pilot_slots starts at 1, but slots count from 0; set first_slot=1 for MATLAB's indices, or else 0",
             SetupWarning,
             stacklevel=1,
         )

@@ -55,17 +55,17 @@ def fit_unit(soft: Tensor, var: Tensor, prior: Constellation, usual: Tensor, rot
     It is ``usual`` unless another is clearly better. Of rotations that look alike, it is the one nearest to none.
     """
     points = prior.points(soft)
-    best = var.argsort()[:_SYMBOLS]
+    best = var.argsort(stable=True)[:_SYMBOLS]
     soft, var = soft[best], var[best]
     size, sector = (
         (abs2(soft).mean() - var.mean()).clamp_min(0.1 * abs2(soft).mean()).sqrt(),
         math.tau / _symmetry(points),
     )
 
-    def evidence(units: Tensor, blur: float) -> Tensor:
-        spread = var + blur * size.square()
+    def evidence(units: Tensor, blur: float, count: int) -> Tensor:
+        some, spread = soft[:count], var[:count] + blur * size.square()
         return torch.stack(
-            [(-abs2(soft[:, None] - unit * points) / spread[:, None]).logsumexp(-1).sum() for unit in units]
+            [(-abs2(some[:, None] - unit * points) / spread[:, None]).logsumexp(-1).sum() for unit in units]
         )
 
     def refine(unit: Tensor, blur: float) -> Tensor:
@@ -79,14 +79,14 @@ def fit_unit(soft: Tensor, var: Tensor, prior: Constellation, usual: Tensor, rot
 
     # A grid as fine as the points are dense, on which each symbol's noise is widened to match.
     pitch = 0.5 / len(points) ** 0.5
-    scales = size * torch.arange(-_RANGE, _RANGE + pitch / 2, pitch / 2, device=soft.device).exp()
+    scales = size * torch.arange(-_RANGE, _RANGE + pitch / 2, pitch, device=soft.device).exp()
     angles = torch.arange(
         0, sector if rotate else pitch / 2, min(pitch, sector / 4), device=soft.device, dtype=size.dtype
     )
     grid = (scales[:, None] * turn(angles)).flatten()
-    unit = refine(grid[evidence(grid, pitch**2).argmax()], pitch**2)
+    unit = refine(grid[evidence(grid, pitch**2, _SYMBOLS // 4).argmax()], pitch**2)
     # Exactly half a sector is a tie, which goes backwards: the first point of QPSK then lies on the real axis.
     unit = unit * turn(-sector * (unit.angle() / sector + 0.55).floor())
     candidates = torch.stack([usual.to(unit.dtype), unit.abs().to(unit.dtype), unit])
     costs = torch.tensor([0, _EVIDENCE, 2 * _EVIDENCE], device=soft.device)
-    return candidates[(evidence(candidates, 1e-6) - costs).argmax()]
+    return candidates[(evidence(candidates, 1e-6, _SYMBOLS) - costs).argmax()]

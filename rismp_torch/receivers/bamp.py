@@ -182,8 +182,10 @@ class TwoLayerReceiver(KnownRowsReceiver):
     def step(self, problem: Problem, state: TwoLayerState, control: Control) -> TwoLayerState:
         """Run the inner solve, then Algorithm 1 (backward) and Algorithm 2 (forward)."""
         cooled = 0 if state.q_prior is None else control.iteration
-        cooling = Cooling.at(problem, state.noise_var, cooled, self.max_iterations)
-        row_noise = cooling.row_noise(problem, state.row_misfit)
+        cooling = Cooling.at(problem, state.noise_var, cooled, self.max_iterations, self.inner_steps > 0)
+        # Without an inner solve, rows take long to resolve, and one that counted for less would take longer still.
+        patient = state.rows is None and 2 * control.iteration < self.max_iterations
+        row_noise = cooling.level if patient else cooling.row_noise(problem, state.row_misfit)
         state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
         layer, damping, q, prior = self.layer, control.damping, state.q, state.q_prior
         y = problem.y[:, : q.mean.shape[1]]

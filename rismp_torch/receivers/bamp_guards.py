@@ -16,6 +16,7 @@ from rismp_torch.receivers.known_rows import flat_belief
 
 # These were tuned at a small size on seed 1000, from 30 to 60 dB.
 _FIRST_NOISE = 3e-3  # Of the signal's power: 25 dB. With less from the start, AMP freezes a wrong support.
+_FIRST_PLAIN_NOISE = 8e-4  # 31 dB. Without an inner solve it bears more, and cooling would slow it.
 _HOLD, _COOLING = 15, 0.95  # Iterations at that level once all rows are in, and the factor for each later one.
 _OUTLIER, _OUTLIER_SHARE = 2.0, 0.3
 _CHECK_ROWS, _CHECK_ROUNDS, _CHECK_DAMPING = 64, 24, 0.85
@@ -23,7 +24,7 @@ _CHECK_ROWS, _CHECK_ROUNDS, _CHECK_DAMPING = 64, 24, 0.85
 
 @dataclass(frozen=True)
 class Cooling:
-    """Above 25 dB, a frame works at a noise level that starts there and falls. Other frames are left alone.
+    """At a high SNR, a frame works at a noise level that starts higher and falls. Other frames are left alone.
 
     Attributes:
         active: the frames that this applies to, (B, 1, 1).
@@ -36,9 +37,10 @@ class Cooling:
     unfinished: Tensor
 
     @classmethod
-    def at(cls, problem: Problem, noise_var: Tensor, iteration: int, cap: int) -> "Cooling":
+    def at(cls, problem: Problem, noise_var: Tensor, iteration: int, cap: int, inner: bool) -> "Cooling":
         """Return the cooling after so many iterations on all rows. It ends within three quarters of their ``cap``."""
-        first, steps = problem.signal_power * _FIRST_NOISE, max(iteration - min(_HOLD, cap // 4), 0)
+        first = problem.signal_power * (_FIRST_NOISE if inner else _FIRST_PLAIN_NOISE)
+        steps = max(iteration - min(_HOLD, cap // 4), 0)
         noise_var = problem.bound_noise(noise_var)
         in_time = (problem.noise_var / first).clamp_max(1) ** (steps / max(0.75 * cap - min(_HOLD, cap // 4), 1))
         level = first * in_time.clamp_max(_COOLING**steps)
@@ -46,8 +48,8 @@ class Cooling:
         return cls(active, torch.where(active, level.maximum(noise_var), noise_var), active & (level > noise_var))
 
     def row_noise(self, problem: Problem, row_misfit: Tensor) -> Tensor:
-        """Return each row's noise (B, rows, 1): more in an unresolved one, which fits far worse than the known rows."""
-        usual = frame_mean(row_misfit[:, : problem.known_rows.shape[1]]).maximum(problem.noise_var)
+        """Return each row's noise (B, rows, 1): more in an unresolved one, which fits far worse than most."""
+        usual = row_misfit.sort(1).values[:, row_misfit.shape[1] // 2, None].maximum(problem.noise_var)
         return self.level + (_OUTLIER_SHARE * self.active) * (row_misfit - _OUTLIER * usual).clamp_min(0)
 
     def residual(self, problem: Problem, row_misfit: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ class BiGAMPLS(BAMP):
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
         solution, noise_var = super().solution(problem, state), problem.bound_noise(state.noise_var)
         # At a high SNR, a few unresolved rows would set the error of all the data.
-        cooling = replace(Cooling.at(problem, noise_var, 0, self.max_iterations), level=noise_var)
+        cooling = replace(Cooling.at(problem, noise_var, 0, self.max_iterations, self.inner_steps > 0), level=noise_var)
         weights = (noise_var / cooling.row_noise(problem, state.row_misfit)).sqrt()
         weights = pad(weights, (0, 0, 0, problem.y.shape[1] - weights.shape[1]), value=1.0)
         weighted = replace(solution, channel=solution.channel * weights[:, None])

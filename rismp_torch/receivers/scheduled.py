@@ -39,7 +39,12 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.receivers.scheduled_doubts import relative_error, with_confusion, with_shared_equations
+from rismp_torch.receivers.scheduled_doubts import (
+    relative_error,
+    with_block_ranks,
+    with_confusion,
+    with_shared_equations,
+)
 
 _WARM_UP = 3  # Iterations before the priors are learned: a first guess would silence whatever it has missed.
 _MIN_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be silent can still come back.
@@ -97,6 +102,18 @@ def _learn_variance(energy: Tensor, freedom: Tensor) -> Tensor:
     """MacKay's update, which has EM's fixed point and reaches it sooner."""
     var = energy / positive(freedom)
     return (var + _MIN_VARIANCE * frame_mean(var)).clamp(1e-12, 1e12)
+
+
+def _shared(problem: Problem, state: ScheduledState, slots: int) -> Belief:
+    """Return the belief about Hb, given that both hops were fitted to the same ``slots``."""
+    if problem.known_rows.shape[1] or not state.h_b.mean.shape[1]:
+        return state.h_b
+    equations, columns = (
+        min(problem.phases.shape[1] * problem.pilots.shape[1], slots),
+        state.second.belief.mean.shape[2],
+    )
+    h_b = with_block_ranks(state.h_b, state.second.belief.mean, state.moments.gram, state.user_var, state.noise_var)
+    return with_shared_equations(h_b, state.second.freedom, state.user_freedom, equations, columns)
 
 
 class ScheduledEM(Receiver):
@@ -170,7 +187,10 @@ class ScheduledEM(Receiver):
             modes=modes,
             second=second,
             row_var=row_var,
-            start_errors=(relative_error(second.belief), relative_error(state.h_b)),
+            start_errors=(
+                relative_error(second.belief),
+                relative_error(_shared(problem, state, len(problem.pilot_slots))),
+            ),
         )
 
     def _detect(self, problem: Problem, state: ScheduledState) -> tuple[ScheduledState, Tensor]:
@@ -275,6 +295,5 @@ class ScheduledEM(Receiver):
             Belief(hop.mean, hop.var * (lost * error / positive(relative_error(hop))).clamp_min(1))
             for hop, error in zip((h_r, state.h_b), state.start_errors, strict=True)
         )
-        if not problem.known_rows.shape[1]:
-            h_b = with_shared_equations(h_b, state.second.freedom, state.user_freedom, blocks, belief.mean.shape[2])
+        h_b = _shared(problem, replace(state, h_b=h_b), problem.y.shape[2])
         return replace(solution, h_b=h_b, h_r=h_r, h_d=h_d)

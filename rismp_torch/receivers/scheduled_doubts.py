@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
+from rismp_torch.layers.diffuse import posterior_variance
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
@@ -33,13 +34,25 @@ def with_confusion(problem: Problem, solution: Solution, lost: Tensor) -> tuple[
     return replace(solution, x=x), torch.maximum(lost, confused)
 
 
-def with_shared_equations(h_b: Belief, row_freedom: Tensor, user_freedom: Tensor, blocks: int, columns: int) -> Belief:
+def with_block_ranks(h_b: Belief, h_r: Tensor, symbol_gram: Tensor, user_var: Tensor, noise_var: Tensor) -> Belief:
+    """Widen Hb's variances where blocks with fewer pilots than users, through few modes of Hr, give few equations."""
+    elements, deviation = h_b.mean.shape[1], user_var.sqrt()[:, None]
+    h_r = h_r[..., :elements]
+    modes = eigh(h_r @ h_r.mH if h_r.shape[1] < elements else h_r.mH @ h_r)[0]
+    gains = modes[..., None] * eigh(symbol_gram * (deviation * deviation.mT))[0].flatten(1)[:, None] / noise_var
+    share = posterior_variance(torch.ones_like(noise_var), gains.flatten(1)[:, None], h_b.mean[0].numel())
+    return Belief(h_b.mean, h_b.var * (share / positive(frame_mean(h_b.var / user_var))).clamp_min(1))
+
+
+def with_shared_equations(
+    h_b: Belief, row_freedom: Tensor, user_freedom: Tensor, equations: int, columns: int
+) -> Belief:
     """Widen Hb's variances: only the equations that fitting Hr's rows leaves over say anything about Hb.
 
-    ``row_freedom`` (B, K, 1) and ``user_freedom`` (B, 1, M) count the values fitted, and Hr has so many ``columns``.
+    ``row_freedom`` (B, K, 1) and ``user_freedom`` (B, 1, M) count the values fitted, and each row of Hr has so
+    many ``equations`` and ``columns``.
     """
     users = h_b.mean.shape[2]
-    equations = blocks * users
     left = frame_sum(row_freedom / min(columns, equations) * (equations - row_freedom).clamp_min(0))
     # One of each element's M values is the scale, which belongs to Hr.
     load = frame_sum(user_freedom) * (1 - 1 / users) / positive(left)

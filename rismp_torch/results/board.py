@@ -23,6 +23,7 @@ _METRICS = (
     "nmse_hr_db",
     "nmse_cascade_db",
     "ber",
+    "fer",
     *RATES,
     "iterations",
     "diverged",

@@ -32,6 +32,7 @@ _RECEIVERS = {
 }
 _REFERENCES = {"bound": "Bound", "true_channel": "True channel", "known_symbols": "All symbols known"}
 _RATE_LIMITS = {"rate_true": ("Phases from the true channel", "--"), "rate_random": ("Random phases", ":")}
+_COUNTED = {"ber": "bits", "fer": "trials"}
 _SYMBOLS = {
     "system.antennas": "K",
     "system.slots": "T",
@@ -53,6 +54,7 @@ _AXES = {
     "nmse_hr_db": "NMSE of Hr (dB)",
     "nmse_cascade_db": "NMSE of the cascaded channel (dB)",
     "nmse_eff_db": "NMSE of Hr Φ Hb (dB)",
+    "fer": "Frame error rate",
     "rate": "Sum rate (bits a slot)",
     "rate_net": "Sum rate net of pilots (bits a slot)",
     "rate_true": "Sum rate with the true channel",
@@ -126,10 +128,11 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
     numeric = all(_is_number(row[x]) for row in rows)
     rows = sorted(rows, key=lambda row: row[x]) if numeric else rows
     places = [row[x] if numeric else text(row[x]) for row in rows]
-    is_limit = [y == "ber" and row[y] == 0 for row in rows]
-    values = [row["ber_high"] if limit else row[y] for row, limit in zip(rows, is_limit, strict=True)]
+    is_limit = [y in _COUNTED and row[y] == 0 for row in rows]
+    # With no error seen, the point stands at one error, with an arrow down.
+    values = [1 / row[_COUNTED[y]] if limit else row[y] for row, limit in zip(rows, is_limit, strict=True)]
     if any(is_limit):
-        # A solid line through upper limits would look like an error floor.
+        # A solid line through such points would look like an error floor.
         dotted: dict[str, Any] = style | {"linestyle": ":", "linewidth": 0.8}
         axes.plot(places, values, **dotted)
     axes.plot(places, [math.nan if limit else value for value, limit in zip(values, is_limit, strict=True)], **style)
@@ -139,7 +142,14 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
                 [place], [value], [0.6 * value], uplims=True, color=style["color"], elinewidth=0.9, capsize=2.5
             )
         elif row.get(f"{y}_low") is not None:
-            axes.vlines(place, row[f"{y}_low"], row[f"{y}_high"], color=style["color"], linewidth=0.8)
+            axes.vlines(
+                place,
+                row[f"{y}_low"],
+                row[f"{y}_high"],
+                color=style["color"],
+                linewidth=0.8,
+                linestyle=":" if row.get(f"{y}_doubtful") else "-",
+            )
         if not row["complete"]:
             axes.plot([place], [value], "x", color="red", markersize=10)
 
@@ -179,7 +189,7 @@ def _figure(results: Results, x: str, panels: Sequence[str], title: str | None) 
             handles.append(Line2D([], [], **style))
             labels.append(label)
     for axes, y in zip(all_axes, panels, strict=True):
-        axes.set(xlabel=_AXES.get(x, x), ylabel=_AXES.get(y, y), yscale="log" if y == "ber" else "linear")
+        axes.set(xlabel=_AXES.get(x, x), ylabel=_AXES.get(y, y), yscale="log" if y in _COUNTED else "linear")
         if not all(_is_number(row[x]) for row in results.rows):
             for tick in axes.get_xticklabels():
                 tick.set_parse_math(False)

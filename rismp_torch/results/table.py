@@ -147,8 +147,13 @@ def _shown(row: Row) -> dict[str, str]:
     }
     for name, title in {"x": "X", "hb": "Hb", "hr": "Hr", "cascade": "cascade"}.items():
         mean, high = row[f"nmse_{name}_db"], row[f"nmse_{name}_db_high"]
-        cells[f"{title} dB"] = "" if mean is None else f"{mean:.1f}" + ("" if high is None else f" ±{high - mean:.1f}")
-    cells["BER"] = "" if row["ber"] is None else f"{row['ber']:.1e}" if row["ber"] else f"<{row['ber_high']:.1e}"
+        width = "" if high is None else f" +{high - mean:.1f}" + "?" * row[f"nmse_{name}_db_doubtful"]
+        cells[f"{title} dB"] = "" if mean is None else f"{mean:.1f}{width}"
+    if row["ber"] is None:
+        cells["BER"] = cells["FER"] = ""
+    else:
+        cells["BER"] = f"{row['ber']:.1e}" + "?" * row["ber_doubtful"] if row["ber"] else f"0 (<{row['ber_high']:.0e})"
+        cells["FER"] = f"{row['fer']:.2g}"
     for name in RATES:
         cells[name.replace("_", " ")] = "" if row[name] is None else f"{row[name]:.2f}"
     cells["iter."] = "" if row["iterations"] is None else f"{row['iterations']:.1f}"
@@ -160,7 +165,7 @@ def _shown(row: Row) -> dict[str, str]:
 
 
 def print_table(results: Results) -> None:
-    """Show the main columns on the terminal, with the half-widths of the 95% intervals."""
+    """Show the main columns on the terminal, with the upper, wider halves of the 95% intervals."""
     rows = [{key: text(row[key]) for key in results.keys} | _shown(row) for row in results.rows]
     columns = [name for name in rows[0] if any(row[name] for row in rows)]
     table = Table(
@@ -174,3 +179,5 @@ def print_table(results: Results) -> None:
         table.add_row(*(Text(row[name]) for name in columns))
     # Wide enough never to cut a figure short.
     Console(width=10_000).print(table)
+    if any(cell.endswith("?") for row in rows for name, cell in row.items() if name not in results.keys):
+        print("? marks an interval that cannot be trusted: errors have a heavy tail here, so run more trials.")

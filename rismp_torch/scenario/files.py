@@ -157,12 +157,10 @@ class FileChannel(Channel):
         count = max(each.shape[1] for each in self.arrays)
         if subcarriers is None and count > 1:
             raise InputError(
-                f"the channel has {count} subcarriers; set system.subcarriers, or pick one with the axis i and channel.index"
+                f"the channel has {count} subcarriers; set system.subcarriers, or pick one with channel.index"
             )
         if (subcarriers or 1) > count:
-            raise InputError(
-                f"system.subcarriers={subcarriers}, but the channel has only {count}; name their axis f in channel.h_r_axes"
-            )
+            raise InputError(f"system.subcarriers={subcarriers}, but the channel has only {count} on its axis f")
 
     @cached_property
     def _digest(self) -> str:

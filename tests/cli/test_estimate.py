@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -62,7 +63,7 @@ def test_a_batch_in_a_struct_under_other_names_with_settings(cli):
         (lambda v: v | {"y": v["y"] * np.nan}, "y has non-finite values"),
         (lambda v: v | {"noise_var": -1}, "noise_var must not be negative"),
         (lambda v: v | {"known_rows": v["known_rows"].T}, "transposed"),
-        (lambda v: v | {"pilots": v["pilots"].T}, "pilot_slots must list the 6 slots"),
+        (lambda v: v | {"pilots": v["pilots"].T}, "is pilots transposed"),
         (lambda v: v | {"y": np.array([None])}, "pickled"),
         (lambda v: {"Y": v["y"]}, "y is missing: a.npz holds Y (24, 16)"),
     ],
@@ -85,3 +86,44 @@ def test_bad_files_get_one_line_and_the_input_is_never_overwritten(cli):
     cli("rismp-estimate", "input=gone.npz", "output=b.npz").refused("gone.npz does not exist")
     cli("rismp-estimate", "input=cut.npz", "output=b.npz").refused("cut.npz is cut off")
     assert Path("a.npz").read_bytes() == content
+
+
+def test_axes_in_another_order_and_matlabs_slots(cli):
+    _, arguments = frames(2, system=TINY)
+    variables = {name: np.asarray(value) for name, value in arguments.items()}
+    np.savez("plain.npz", **variables)
+    pairs = np.stack([variables["y"].real, variables["y"].imag]).T
+    other = {"y": pairs, "pilots": variables["pilots"].T, "pilot_slots": variables["pilot_slots"] + 1}
+    scipy.io.savemat("other.mat", variables | other)
+    cli("rismp-estimate", "input=plain.npz", "output=a.npz", "algorithm=ls")
+    cli(
+        "rismp-estimate",
+        "input=other.mat",
+        "output=b.npz",
+        "algorithm=ls",
+        "axes.y=tkbq",
+        "axes.pilots=tmb",
+        "first_slot=1",
+    )
+    np.testing.assert_allclose(np.load("b.npz")["x"], np.load("a.npz")["x"], atol=1e-5)
+    cli("rismp-estimate", "input=other.mat", "output=b.npz", "axes.y=kn").refused("axes.y must order")
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype", "zero"), [("cf32_le", "<f4", 0), ("ci16_le", "<i2", 0), ("cu16_be", ">u2", 2**15)]
+)
+def test_y_comes_from_a_sigmf_recording(cli, kind, dtype, zero):
+    _, variables = frame(system=TINY)
+    y = (variables["y"] * 500).round()
+    np.savez("a.npz", **variables | {"y": y, "noise_var": []})
+    samples = np.pad(y.T, ((3, 2), (0, 0)))
+    (np.stack([samples.real, samples.imag], -1) + zero).astype(dtype).tofile("air.sigmf-data")
+    meta = {"core:datatype": kind, "core:num_channels": 24, "core:version": "1.2.0"}
+    Path("air.sigmf-meta").write_text(
+        json.dumps({"global": meta, "captures": [{"core:sample_start": 0}], "annotations": []})
+    )
+    cli("rismp-estimate", "input=a.npz", "output=b.npz", "algorithm=ls")
+    recorded = ("rismp-estimate", "input=a.npz", "output=c.npz", "algorithm=ls", "recording.file=air.sigmf-meta")
+    cli(*recorded, "recording.start=3", "recording.slots=16")
+    assert nmse_db(np.load("c.npz")["h_eff"], np.load("b.npz")["h_eff"]) < -100
+    cli(*recorded, "recording.slots=99").refused("has 21 samples")

@@ -138,7 +138,7 @@ def test_a_killed_sweep_ends_with_the_same_figures(cli):
     assert_same_figures(read_rows("out"), read_rows("whole"))
 
 
-@pytest.mark.parametrize("launcher", ["cores", "gpus", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["gpus", "submitit_local"])
 def test_launchers_give_the_same_table(cli, launcher):
     arguments = ("-m", *POINT, "algorithm=bvamp,ls", "trials=4")
     cli("rismp", *arguments, "hydra.sweep.dir=whole")

@@ -1,6 +1,8 @@
 """rismp and rismp-report: what a sweep leaves, and what is refused."""
 
 import io
+import math
+import subprocess
 import sys
 from pathlib import Path
 
@@ -11,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from rismp_torch.evaluation.settings import Settings
 from rismp_torch.receivers.registry import RECEIVERS, default_settings
-from tests.support import ROOT, TINY, figures, overrides, read_rows
+from tests.support import ROOT, TINY, assert_same_figures, figures, overrides, read_rows
 
 QUICK = (*overrides(TINY), "channel.density=0.6", "trials=3", "hydra.run.dir=out", "hydra.sweep.dir=out")
 PRESETS = sorted(path.stem for path in (ROOT / "conf" / "experiment").glob("*.yaml"))
@@ -59,8 +61,9 @@ def test_each_swept_key_is_a_column(cli):
 
 
 def test_no_bit_errors_are_shown_as_an_upper_limit(cli):
-    assert "<1.3e-02" in cli("rismp", *QUICK, "algorithm=true_channel", "signal=qpsk", "snr_db=60").out
-    assert float(read_rows("out")[0]["ber_high"]) == pytest.approx(1 - 0.025 ** (1 / 288), rel=1e-4)
+    assert "0 (<6e-01)" in cli("rismp", *QUICK, "algorithm=true_channel", "signal=qpsk", "snr_db=60").out
+    assert float(read_rows("out")[0]["ber_high"]) == pytest.approx(-math.log(0.025) / 3 / 2, rel=1e-4)
+    assert float(read_rows("out")[0]["fer_high"]) == pytest.approx(1 - 0.025 ** (1 / 3), rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -118,6 +121,8 @@ def test_the_yaml_defaults_are_the_codes():
         ("snr_db=nan", "snr_db should be a finite number"),
         ("snr_db=0,10", "add -m"),
         ("-m snr_db=range(3,1)", "no points"),
+        ("hydra/launcher=slurm", "hydra/launcher=slurm works only with -m"),
+        ("-m hydra/sweeper=optuna", "hydra/sweeper=optuna is not supported"),
         ("device=tpu", "device must be"),
         ("channel.density=0", "channel.density must be"),
         ("channel=file channel.h_r=gone.mat", "gone.mat does not exist"),
@@ -174,3 +179,24 @@ def test_an_ascii_terminal_still_gets_the_report(cli, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
     assert cli("rismp", *QUICK, "algorithm=ls", "label=café").code == 0
     assert read_rows("out")[0]["label"] == "café"
+
+
+def test_a_preset_in_utf_16_runs_in_a_launchers_workers(cli):
+    Path("experiment").mkdir()
+    for name, encoding in (("clean", "utf-8"), ("wide", "utf-16")):
+        start = "---\r\n" * (name == "wide")
+        Path(f"experiment/{name}.yaml").write_bytes(f"{start}# @package _global_\r\nsnr_db: 7\r\n".encode(encoding))
+    arguments = ("-m", "--config-dir", ".", *QUICK, "algorithm=ls,true_channel")
+    cli("rismp", *arguments, "experiment=clean", "hydra.sweep.dir=clean")
+    workers = ("hydra/launcher=cores", "hydra.launcher.n_jobs=2")
+    subprocess.run(
+        [sys.executable, "-m", "rismp_torch", *arguments, "experiment=wide", *workers], check=True, capture_output=True
+    )
+    assert_same_figures(read_rows("out"), read_rows("clean"))
+
+
+def test_a_tilde_is_the_home_folder_and_a_signal_has_any_spelling(cli, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    assert cli("rismp", "-m", *QUICK, "algorithm=ls", "signal=QAM-16,8PSK", "hydra.sweep.dir=~/out").code == 0
+    assert [row["signal"] for row in read_rows("home/out")] == ["16qam", "8psk"]
+    assert [path.name for path in Path().iterdir()] == ["home"]

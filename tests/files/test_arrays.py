@@ -1,5 +1,6 @@
 """Channel files as people save them."""
 
+import json
 import pickle
 
 import h5py
@@ -8,6 +9,7 @@ import pytest
 import scipy.io
 import torch
 
+import rismp_torch
 from rismp_torch import InputError
 from rismp_torch.files.arrays import ArrayFile, load_array
 from tests.support import CANYON, CPU, PUBLIC, SCHEDULE, experiment, figures, needs_public_files, normal
@@ -153,3 +155,34 @@ def test_public_matlab_channels_are_recovered():
     }
     system = SCHEDULE | {"slots": 512, "pilots": 64, "phase_blocks": 32}
     assert figures("auto", system, "qpsk", channel=channel, trials=16)["nmse_cascade_db"] < -28
+
+
+def test_a_direct_path_one_antenna_and_a_further_axis(tmp_path):
+    h_d = normal(np.random.default_rng(1), 4, 2, 3)
+    np.savez(tmp_path / "a.npz", h_r=np.stack([H_R[:, 1], H_R[:, 0]], 1), h_b=H_B, h_d=h_d)
+    source = str(tmp_path / "a.npz")
+    keys = {"h_r": source, "h_r_axes": "bin", "h_d": source, "h_d_axes": "mib"}
+    truth = drawn(**keys, index=1)
+    assert (truth.h_r.numpy() == H_R[:, :1]).all()
+    np.testing.assert_allclose(truth.h_eff[:, 0], (H_R[:, :1] * truth.phases.numpy()) @ H_B + h_d[:, 1].T[:, None])
+    for change, message in (
+        ({}, "needs channel.index"),
+        ({"index": 2}, "has 2 entries"),
+        ({"index": 0, "h_d_axes": "bim"}, "set channel.h_d_axes"),
+    ):
+        with pytest.raises(InputError, match=message):
+            drawn(**keys | change)
+
+
+def test_seeds_spread_over_the_realizations_but_seed_0_and_old_jobs_keep_their_order(tmp_path):
+    np.savez(tmp_path / "a.npz", h_r=np.arange(1.0, 51).reshape(50, 1, 1), h_b=np.ones((50, 1, 1)))
+    keys = {"channel": {"name": "file", "h_r": tmp_path / "a.npz"}, "system": FRAME}
+    first, second = (rismp_torch.simulate(**keys, seed=seed, trials=50).h_r.real.flatten().tolist() for seed in (0, 1))
+    assert first == sorted(second) != second
+    rismp_torch.sweep(**keys, seed=1, trials=1, algorithm="ls", folder=tmp_path)
+    (path,) = tmp_path.glob("jobs/*/job.json")
+    job = json.loads(path.read_text())
+    del job["settings"]["channel.spread_seeds"], job["config"]["channel"]["spread_seeds"], job["defaults"]
+    path.write_text(json.dumps(job))
+    assert rismp_torch.sweep(**keys, seed=1, trials=2, algorithm="ls", folder=tmp_path)[0]["trials"] == 2
+    assert json.loads(path.read_text())["settings"]["channel.spread_seeds"] is False

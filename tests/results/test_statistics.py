@@ -1,9 +1,14 @@
 """Means and intervals."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from rismp_torch.evaluation.settings import Stop
+from rismp_torch.evaluation.stopping import StopRule
+from rismp_torch.results.intervals import bursty, skewed
 from rismp_torch.results.statistics import summarise
 
 
@@ -13,18 +18,44 @@ def test_a_failed_trial_counts_in_the_mean_of_the_ratios():
     assert (found["nmse_x_db"], found["diverged"]) == pytest.approx((0, 1))
 
 
-def test_intervals_cover_the_mean_95_times_in_100():
-    runs = np.random.default_rng(0).gamma(8, 1 / 8, (600, 16))
-    found = [summarise([{"nmse_x": value, "seconds": 0} for value in run]) for run in runs]
-    assert np.mean([each["nmse_x_db_low"] < 0 < each["nmse_x_db_high"] for each in found]) == pytest.approx(
-        0.95, abs=0.025
-    )
+def coverage(draw, mean, trials):
+    """Return the share of the intervals that are unmarked and miss, and the share that is marked."""
+    found = [skewed(draw(trials)) for _ in range(300)]
+    missed = [not (each.doubtful or each.low < mean < each.high) for each in found]
+    return np.mean(missed), np.mean([each.doubtful for each in found])
 
 
-@pytest.mark.parametrize("errors", [0, 3])
-def test_the_ber_interval_is_at_least_clopper_pearsons(errors):
-    found = summarise([{"bit_errors": errors, "bits": 1000, "seconds": 0}] * 4)
-    assert (found["ber_low"], found["ber_high"]) == pytest.approx(
-        tuple(stats.binomtest(4 * errors, 4000).proportion_ci())
-    )
-    assert summarise([{"bit_errors": each, "bits": 1000, "seconds": 0} for each in (0, 0, 0, 400)])["ber_high"] > 0.3
+@pytest.mark.parametrize("trials", [8, 32, 500])
+def test_nmse_intervals_cover_or_are_marked(trials):
+    rng = np.random.default_rng(0)
+    missed, marked = coverage(lambda count: rng.gamma(400, 1 / 400, count), 1, trials)
+    assert marked == 0
+    assert 0.005 < missed < 0.07
+    for sigma in (0.3, 1, 2):
+        missed, marked = coverage(partial(rng.lognormal, 0, sigma), np.exp(sigma**2 / 2), trials)
+        assert missed <= 0.1 * (1 - marked)
+
+
+@pytest.mark.parametrize(("share", "trials"), [(0.002, 100), (0.05, 100), (0.3, 30), (0.05, 1000)])
+def test_ber_intervals_cover_errors_that_come_in_bursts(share, trials):
+    rng, bits = np.random.default_rng(0), np.full(trials, 1000)
+    found = [bursty((rng.random(trials) < share) * rng.geometric(1 / 60, trials), bits) for _ in range(400)]
+    assert np.mean([each.low <= share * 0.06 <= each.high for each in found if not each.doubtful]) > 0.92
+
+
+def test_the_ber_interval_is_at_least_clopper_pearsons_and_frames_are_counted():
+    found = summarise([{"bit_errors": 3, "bits": 1000}] * 400 + [{"bit_errors": 0, "bits": 1000}])
+    assert (found["ber_low"], found["ber_high"]) == pytest.approx(tuple(stats.binomtest(1200, 401000).proportion_ci()))
+    assert (found["fer_low"], found["fer_high"]) == pytest.approx(tuple(stats.binomtest(400, 401).proportion_ci()))
+    assert found["frame_errors"] == 400
+
+
+def test_stopping_on_bit_errors_hardly_biases_the_rate():
+    rng, rates = np.random.default_rng(0), []
+    for _ in range(60):
+        errors = (rng.random(1500) < 0.2) * rng.geometric(1 / 60, 1500)
+        count = StopRule(Stop(bit_errors=100), 1500).needed(
+            {index: {"bit_errors": each, "bits": 1000} for index, each in enumerate(errors)}
+        )
+        rates.append(errors[:count].mean())
+    assert np.mean(rates) == pytest.approx(12, rel=0.05)
