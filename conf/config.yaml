@@ -33,6 +33,9 @@ system:
   bs_shape: null
   block_pilots: null  # in place of pilots and slots: for each phase setting
   block_slots: null
+  subcarriers: null   # F; null is narrowband
+  subcarrier_spacing: 120e3
+  pilot_comb: 1
 
 rows:
   source: exact     # or parafac, bigamp: from a training phase

@@ -13,6 +13,8 @@ prior: null
 direct_path: null
 ris_shape: null
 bs_shape: null
+subcarriers: null
+pilot_subcarriers: null
 precision: complex64
 device: auto
 
@@ -50,6 +52,8 @@ variables:
   density: null
   ris_shape: null
   bs_shape: null
+  subcarriers: null
+  pilot_subcarriers: null
 
 hydra:
   job:

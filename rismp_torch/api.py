@@ -21,8 +21,10 @@ from rismp_torch.problem.normalise import symbol_unit
 from rismp_torch.problem.observed import observed_limits
 from rismp_torch.problem.prepare import ChannelPrior, Density, prepare
 from rismp_torch.problem.suspicions import after_receiving, before_receiving
+from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
+from rismp_torch.receivers.observation import Observation, admit
 from rismp_torch.receivers.realign import realign
 from rismp_torch.receivers.registry import automatic, make_receiver
 from rismp_torch.receivers.training import ROW_METHODS, rows_from_training
@@ -31,8 +33,9 @@ Array: TypeAlias = Tensor | ArrayLike
 
 
 def _require_memory(frames: Frames, precision: str | torch.dtype) -> None:
-    needed = len(frames.y) * frames.sizes.frame_bytes(real_dtype(precision))
-    require_memory(needed, f"a batch of {len(frames.y)} frames with {frames.sizes}", frames.y.device)
+    sizes = frames.sizes.unfolded(frames.band)
+    needed = len(frames.y) * sizes.frame_bytes(real_dtype(precision))
+    require_memory(needed, f"a batch of {len(frames.y)} frames with {sizes}", frames.y.device)
 
 
 def _warn(messages: Sequence[str]) -> None:
@@ -62,6 +65,8 @@ def estimate(
     callback: Callback | None = None,
     ris_shape: Sequence[int] | None = None,
     bs_shape: Sequence[int] | None = None,
+    subcarriers: Array | None = None,
+    pilot_subcarriers: Array | None = None,
 ) -> Estimate:
     """Recover the data and both hops from ``Y = Hr Φ Hb X + W``.
 
@@ -88,6 +93,9 @@ def estimate(
         ris_shape: (count,) for an evenly spaced line or (rows, columns) for a plane, with the last axis fastest.
             With a schedule, far fewer settings than elements then suffice.
         bs_shape: the same for the base station. Without it, nothing is assumed of that array.
+        subcarriers: F whole-number indices on an even grid, gaps allowed. ``y`` is then (..., F, K, T), and the
+            result's arrays gain that axis; ``pilots`` and ``known_rows`` may have it. One schedule serves the band.
+        pilot_subcarriers: those of ``subcarriers`` that carry pilots. The others carry data in every slot.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -95,32 +103,39 @@ def estimate(
     Warns:
         SetupWarning: if the setup limits what can be identified. What can be had is still returned.
     """
-    frames = check_frames(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var).with_shapes(
-        ris_shape, bs_shape
+    arrays = (y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
+    if subcarriers is None and pilot_subcarriers is not None:
+        raise InputError("pilot_subcarriers is given without subcarriers")
+    frames = (
+        check_frames(*arrays) if subcarriers is None else check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)
     )
-    sizes = frames.sizes
+    frames, band, symbols = frames.with_shapes(ris_shape, bs_shape), frames.band, signal_prior(signal)
+    sizes = frames.sizes.unfolded(band)
     if not isinstance(algorithm, Receiver):
         algorithm = make_receiver(automatic(sizes, direct_path) if algorithm == "auto" else str(algorithm), {})
-    algorithm.check(sizes.phase_blocks, sizes.known_rows, direct_path)
-    algorithm.check_sizes(sizes)
-    if not algorithm.uses_shape:
-        frames = frames.with_shapes(None, None)
+    sizes = admit(algorithm, sizes, direct_path, band is not None and band.is_comb)
+    frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
     _require_memory(frames, precision)
-    symbols = signal_prior(signal)
     if isinstance(symbols, PointSet):
         frames = replace(frames, symbol_unit=symbol_unit(frames, symbols.scale))
-    problem = prepare(frames, density, symbols, prior, direct_path, precision)
-    setup = assess(frames.sizes, check_densities(density), isinstance(symbols, Constellation), direct_path)
-    _warn([*before_receiving(frames), *setup.limits, *observed_limits(problem)])
+    beliefs = {
+        "density": density,
+        "signal": symbols,
+        "prior": prior,
+        "direct_path": direct_path,
+        "precision": precision,
+    }
+    seen = Observation(frames, beliefs)
+    limits = observed_limits(seen.problem)
+    setup = assess(sizes, check_densities(density), isinstance(symbols, Constellation), direct_path)
+    _warn([*before_receiving(frames), *setup.limits, *limits])
 
     def run(frames: Frames, symbols: Prior) -> Estimate:
-        return algorithm(prepare(frames, density, symbols, prior, direct_path, precision))
+        return Observation(frames, beliefs | {"signal": symbols}).receive(algorithm)
 
-    found, notes = realign(run, frames, symbols, algorithm(problem, callback))
+    found, notes = realign(run, frames, symbols, seen.receive(algorithm, callback))
     _warn([*notes, *after_receiving(frames, found, direct_path)])
-    return replace(
-        found, **{name: _unflatten(value, frames) for name, value in vars(found).items() if value is not None}
-    )
+    return found.mapped(lambda name, value: _unflatten(value if band is None else band.unfold(name, value), frames))
 
 
 def estimate_known_rows(

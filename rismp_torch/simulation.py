@@ -36,6 +36,8 @@ from rismp_torch.scenario.trials import Truth
 class Simulation:
     """Simulated frames. The truth is in double precision, with the B trials first.
 
+    Over a band, all but ``phases`` and ``noise_var`` have an axis of subcarriers next.
+
     Attributes:
         observed: what a receiver may see, as keyword arguments of `estimate`.
         y, x, phases: (B, K, T), (B, M, T) and (B, P, N).
@@ -61,11 +63,11 @@ class Simulation:
         """The true paths, laid out as in an `Estimate`; None if the channel is not made of paths."""
         if not (rays := list(filter(None, map(self._experiment.scenario.rays, self._truth.trials)))):
             return None
-        far, near = join_frames([each.far for each in rays]), join_frames([each.near for each in rays])
-        still = far.angles.new_zeros(len(rays[0].ris_shape))
-        far, near = (
-            geometry.moved(each, still) for geometry, each in zip(rays[0].geometries, (far, near), strict=True)
-        )
+        system = self._experiment.settings.system
+        band = system.band.subcarriers if system.band and len(system.band) > 1 else ()
+        hops = zip(*(each.over(band, system.subcarrier_spacing) for each in rays), strict=True)
+        still = self.y.real.new_zeros(len(rays[0].ris_shape), device="cpu")
+        far, near = (hop[0][1].moved(join_frames([paths for paths, _ in hop]), still) for hop in hops)
         return report_paths(far, map_frames(lambda each: each.unflatten(0, (len(rays), -1)), near))
 
     def __repr__(self) -> str:
@@ -88,12 +90,15 @@ def simulate(*, config_dir: str | Path | None = None, **keys: Any) -> Simulation
     trials, device = range(experiment.settings.trials), resolve_device(experiment.settings.device)
     require_memory(len(trials) * experiment.trial_bytes() // 4, f"{len(trials)} trials with {experiment.sizes}", device)
     truth = experiment.scenario.draw(trials, device)
-    observed = experiment.frames(trials, truth, truth.pilot_slots).arguments() | experiment.beliefs()
-    arrays = {name: getattr(truth, name) for name in ("y", "x", "phases", "h_r", "h_b", "h_d")}
+    observed = experiment.frames(truth).arguments() | experiment.beliefs()
+    arrays: dict[str, Any] = {name: getattr(truth, name) for name in ("y", "x", "h_r", "h_b", "h_d")} | {
+        "h_eff": truth.h_eff.squeeze(1)
+    }
+    arrays = {name: None if value is None else truth.unfolded(name, value) for name, value in arrays.items()}
     return Simulation(
         observed,
         **arrays,
-        h_eff=truth.h_eff.squeeze(-3),
+        phases=truth.phases[:, : experiment.sizes.phase_blocks],
         noise_var=truth.noise_var.flatten(),
         _truth=truth,
         _experiment=experiment,
@@ -116,8 +121,9 @@ def score(frames: Simulation, found: Estimate) -> dict[str, Any]:
                 f"found.{name} has shape {tuple(ours.shape)}, but the frames' has {tuple(true.shape)}; score the "
                 f"estimate of all of frames.observed"
             )
-    moved = {name: value.to(frames.y.device) for name, value in vars(found).items() if value is not None}
-    figures = summarise(frames._experiment.figures(Guess.of(replace(found, **moved)), frames._truth))
+    band, device = frames._truth.band, frames.y.device
+    folded = found.mapped(lambda name, value: (value if band is None else band.fold(name, value)).to(device))
+    figures = summarise(frames._experiment.figures(Guess.of(folded), frames._truth))
     return {"trials": len(frames.y)} | {name: figures.get(name) for name in FIGURES}
 
 

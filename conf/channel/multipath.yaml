@@ -7,6 +7,7 @@ channel:
   diffuse_share: 0.0
   power_spread_db: 0.0
   on_grid: false
+  max_delay: 1e-7   # seconds, in each hop
 
 # The sizes follow from system.ris_shape and system.bs_shape. An array without a shape is a line.
 system:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from omegaconf import DictConfig
 
 from rismp_torch.api import estimate
@@ -56,6 +57,8 @@ class EstimateSettings(Group):
     direct_path: bool | None = None
     ris_shape: Any = None
     bs_shape: Any = None
+    subcarriers: list[int] | None = None
+    pilot_subcarriers: list[int] | None = None
     design: Goal = Goal()
     precision: str = "complex64"
     device: str = "auto"
@@ -118,16 +121,18 @@ def _task(config: DictConfig) -> None:
     file = ArrayFile(path)
     _check_output(output, file.path)
     source = settings.recording
-    y = None if source.file is None else read_recording(source.file, source.start, source.slots)
+    given = {} if source.file is None else {"y": read_recording(source.file, source.start, source.slots)}
+    given |= {} if settings.subcarriers is None else {"subcarriers": np.array(settings.subcarriers)}
     arguments, unused = read_frames(
-        file, struct, names, settings.axes.model_dump(exclude_none=True), settings.first_slot, y
+        file, struct, names, settings.axes.model_dump(exclude_none=True), settings.first_slot, given
     )
     arguments["y"] = as_tensor("y", arguments["y"], device)
     found = estimate(**arguments | _overrides(settings))
     arrays = dict(vars(found))
     try:
         if settings.design.link is not None:
-            design = design_phases(found.h_r, found.h_b, found.noise_var, found.h_d, **settings.design.model_dump())  # type: ignore[arg-type]
+            hops = {name: arrays[name] for name in ("h_r", "h_b", "h_d", "noise_var")}
+            design = design_phases(**hops, **settings.design.model_dump(), wideband="subcarriers" in arguments)
             arrays |= {f"design_{name}": value for name, value in vars(design).items()}
             print(f"Designed phases for {design.rate.mean():.2f} bits a slot on the estimated channel")
     finally:

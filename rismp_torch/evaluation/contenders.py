@@ -3,7 +3,7 @@
 A new reference is a subclass of `Contender` and an entry in `REFERENCES`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,28 +12,29 @@ from rismp_torch.evaluation.bound import support_bound
 from rismp_torch.evaluation.metrics import Guess
 from rismp_torch.evaluation.path_bound import path_bound
 from rismp_torch.priors import Constellation
-from rismp_torch.problem import Estimate, Problem
+from rismp_torch.problem import Estimate
 from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.baselines import detect_linearly
+from rismp_torch.receivers.observation import Observation, admit
 from rismp_torch.receivers.registry import automatic, make_receiver
+from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario, Truth
 
 
 class Contender:
-    """Answers a batch of trials of ``scenario``. ``options`` are its ``algorithm.`` settings."""
+    """Answers a batch of trials of ``scenario``. ``options`` are its ``algorithm.`` settings.
 
-    uses_shape = True
+    ``sizes`` are the scenario's, without the shapes or the band if it makes no use of them.
+    """
+
+    knows_symbols = False
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         if options:
             raise InputError(f"unknown key algorithm.{next(iter(options))}: {name} has no settings")
-        self.scenario = scenario
+        self.scenario, self.sizes = scenario, scenario.sizes
 
-    def known_slots(self, truth: Truth) -> Sequence[int]:
-        """Return the slots whose symbols its problem holds."""
-        return truth.pilot_slots
-
-    def answer(self, problem: Problem, truth: Truth, callback: Callback) -> Guess:
+    def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
         """Return what is to be scored."""
         raise NotImplementedError
 
@@ -43,26 +44,24 @@ class Contender:
 
 
 class UnderTest(Contender):
-    """A receiver, which gets the problem and nothing else."""
+    """A receiver, which gets the observation and nothing else."""
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         self.receiver = make_receiver(name, options, tuple(REFERENCES))
-        self.receiver.check(scenario.sizes.phase_blocks, scenario.sizes.known_rows, scenario.direct_path)
-        self.receiver.check_sizes(scenario.sizes)
-        self.uses_shape = self.receiver.uses_shape
+        band = scenario.system.band
+        self.sizes = admit(self.receiver, scenario.sizes, scenario.direct_path, band is not None and band.is_comb)
 
-    def answer(self, problem: Problem, truth: Truth, callback: Callback) -> Guess:
-        return self.guess(self.receiver(problem, callback))
+    def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
+        return self.guess(seen.receive(self.receiver, callback))
 
 
 class KnownSymbols(UnderTest):
     """The hops by the receiver that ``auto`` picks, with every slot a pilot."""
 
+    knows_symbols = True
+
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         super().__init__(automatic(scenario.sizes, scenario.direct_path), options, scenario)
-
-    def known_slots(self, truth: Truth) -> Sequence[int]:
-        return range(truth.x.shape[-1])
 
     def guess(self, found: Estimate) -> Guess:
         return replace(Guess.of(found), x=None, llr=None)
@@ -71,8 +70,8 @@ class KnownSymbols(UnderTest):
 class TrueChannel(Contender):
     """The data by LMMSE through the true Hr Φ Hb."""
 
-    def answer(self, problem: Problem, truth: Truth, callback: Callback) -> Guess:
-        units = problem.units
+    def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
+        problem, units = seen.problem, seen.problem.units
         channel = (truth.h_eff * (units.x / units.y)[:, None]).to(problem.y.dtype)
         noise_var = (truth.noise_var / units.y.square()).to(problem.noise_var.dtype)
         x, message = detect_linearly(problem, channel, noise_var, lmmse=True, exact_channel=True)
@@ -83,10 +82,15 @@ class TrueChannel(Contender):
 class Bound(Contender):
     """The model linearised at the truth, with the supports known; or, given ``ris_shape``, at the true paths."""
 
-    def answer(self, problem: Problem, truth: Truth, callback: Callback) -> Guess:
-        scenario, dtype = self.scenario, problem.noise_var.dtype
+    def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
+        super().__init__(name, options, scenario)
+        if self.sizes.subcarriers and not (self.sizes.ris_shape and isinstance(scenario.channel, PathChannel)):
+            raise InputError("over a band, algorithm=bound needs system.ris_shape and channel=multipath or paths")
+
+    def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
+        scenario, dtype = self.scenario, seen.problem.noise_var.dtype
         if scenario.sizes.ris_shape and (rays := list(filter(None, map(scenario.rays, truth.trials)))):
-            return path_bound(truth, rays, scenario.signal, scenario.exact_rows, dtype)
+            return path_bound(truth, rays, scenario, dtype)
         return support_bound(truth, scenario.signal, scenario.exact_rows, dtype)
 
 

@@ -16,13 +16,13 @@ from rismp_torch.evaluation.rates import Rates
 from rismp_torch.evaluation.settings import RUN_KEYS, Settings, flatten, split_name
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.priors.constellation import signal_prior
-from rismp_torch.problem import Problem
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.observed import observed_limits
 from rismp_torch.problem.prepare import prepare
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress
+from rismp_torch.receivers.observation import Observation
 from rismp_torch.receivers.registry import automatic, default_settings
 from rismp_torch.receivers.training import rows_from_training
 from rismp_torch.scenario.files import digest
@@ -57,7 +57,6 @@ class Experiment:
         self.algorithm = automatic(sizes, self.scenario.direct_path) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
         self.rates = Rates(settings.rate, self.scenario)
-        self.seen_sizes = sizes if self.contender.uses_shape else sizes.without_shapes()
         for key in ("bit_errors", "frame_errors"):
             if getattr(settings.stop, key) is not None and self.signal.is_gaussian:
                 raise InputError(f"stop.{key} needs a signal that carries bits, such as signal=qpsk")
@@ -84,12 +83,16 @@ class Experiment:
 
     def identifiability(self) -> Identifiability:
         """Return what the setup allows."""
-        found = assess(self.seen_sizes, self.densities, not self.signal.is_gaussian, self.scenario.direct_path)
+        found = assess(self.contender.sizes, self.densities, not self.signal.is_gaussian, self.scenario.direct_path)
         return replace(found, hops=found.hops and not self.scenario.trains)
 
     def trial_bytes(self) -> int:
         """Return a cautious estimate of one trial's peak memory."""
-        needed, sizes, rows = self.seen_sizes.frame_bytes(self.dtype), self.sizes, self.settings.rows
+        needed, sizes, rows = (
+            replace(self.contender.sizes, subcarriers=self.sizes.subcarriers).frame_bytes(self.dtype),
+            self.sizes,
+            self.settings.rows,
+        )
         if self.scenario.trains:
             slots = rows.settings * rows.slots
             training = Sizes(sizes.known_rows, slots, sizes.elements, sizes.users, slots, 0, rows.settings)
@@ -107,24 +110,27 @@ class Experiment:
             "precision": settings.precision,
         }
 
-    def _frames(self, truth: Truth, rows: Tensor, rows_var: Tensor | None, slots: Sequence[int]) -> Frames:
+    def _frames(self, truth: Truth, rows: Tensor, rows_var: Tensor | None, all_known: bool = False) -> Frames:
+        slots, band = range(truth.x.shape[-1]) if all_known else truth.pilot_slots, truth.band
+        if band is not None and all_known:
+            band = replace(band, pilot_places=tuple(range(len(band))), pilot_slots=tuple(range(band.slots)))
         pilots, noise_var = truth.x[..., list(slots)], None if self.settings.learn else truth.noise_var
-        return Frames(truth.y, pilots, truth.phases, rows, rows_var, noise_var, tuple(slots), (len(rows),))
+        return Frames(truth.y, pilots, truth.phases, rows, rows_var, noise_var, tuple(slots), (len(rows),), band=band)
 
-    def frames(self, trials: Sequence[int], truth: Truth, known_slots: Sequence[int]) -> Frames:
+    def frames(self, truth: Truth, all_known: bool = False) -> Frames:
         """Return the arrays that a receiver may see of ``truth``, after the training phase if there is one."""
         rows, rows_var = truth.h_r[:, : self.sizes.known_rows], None
         if self.scenario.trains:
             plan = self.settings.rows
-            training = self.scenario.draw_training(trials, truth, plan.settings, plan.slots)
-            problem = prepare(self._frames(training, rows[:, :0], None, training.pilot_slots), **self.beliefs())
+            training = self.scenario.draw_training(truth.trials, truth, plan.settings, plan.slots)
+            problem = prepare(self._frames(training, rows[:, :0], None), **self.beliefs())
             rows, rows_var, _ = rows_from_training(problem, plan.source)
-        return self._frames(truth, rows, rows_var, known_slots).with_shapes(self.sizes.ris_shape, self.sizes.bs_shape)
+        return self._frames(truth, rows, rows_var, all_known).with_shapes(self.sizes.ris_shape, self.sizes.bs_shape)
 
-    def observe(self, trials: Sequence[int], truth: Truth) -> Problem:
-        """Return the contender's problem."""
-        frames = self.frames(trials, truth, self.contender.known_slots(truth))
-        return prepare(frames if self.contender.uses_shape else frames.with_shapes(None, None), **self.beliefs())
+    def observe(self, truth: Truth) -> Observation:
+        """Return what the contender is given."""
+        frames, sizes = self.frames(truth, self.contender.knows_symbols), self.contender.sizes
+        return Observation(frames.with_shapes(sizes.ris_shape, sizes.bs_shape), self.beliefs())
 
     def score(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
         """Return each trial's errors, (B,)."""
@@ -157,9 +163,9 @@ class Experiment:
             watched += time.perf_counter() - start
 
         with turn or nullcontext():
-            start, problem = clock(), self.observe(trials, truth)
-            guess = self.contender.answer(problem, truth, callback)
+            start, seen = clock(), self.observe(truth)
+            guess = self.contender.answer(seen, truth, callback)
             seconds = (clock() - start - watched) / len(trials)
         figures = self.figures(guess, truth)
         rows = [{"index": index, "seconds": seconds} | each for index, each in zip(trials, figures, strict=True)]
-        return Batch(rows, observed_limits(problem))
+        return Batch(rows, observed_limits(seen.problem))

@@ -19,7 +19,9 @@ class Rates:
     def __init__(self, settings: Rate, scenario: Scenario) -> None:
         settings.check("rate")
         self.settings, self.scenario, sizes = settings, scenario, scenario.sizes
-        self.overhead = sizes.pilots + scenario.trains * scenario.rows.settings * scenario.rows.slots
+        band, rows = scenario.system.band, scenario.rows
+        piloted = 1 if band is None else len(band.pilot_places) / len(band)
+        self.overhead = sizes.pilots * piloted + scenario.trains * rows.settings * rows.slots
         if settings.weights is not None and (len(settings.weights) != sizes.users or not any(settings.weights)):
             raise InputError(f"rate.weights must hold one number for each of the {sizes.users} users, not all zero")
 
@@ -28,23 +30,29 @@ class Rates:
     ) -> tuple[Tensor, Tensor | None]:
         """Without hops, return the phases of the frame's setting that looked best, and a precoder for it."""
         h_eff = truth.h_eff if guess.h_eff is None else guess.h_eff.reshape(truth.h_eff.shape)
+        by_block = h_eff.unflatten(1, (self.scenario.sizes.subcarriers or 1, -1)).transpose(1, 2)
         # A surface of one dead element, and each block's channel as the direct path.
-        dead = h_eff.new_zeros(h_eff.shape[-2], 1), h_eff.new_zeros(1, h_eff.shape[-1])
-        tried = design_phases(*dead, noise_var[:, None], h_eff, **goal)
-        best = torch.arange(len(h_eff)), tried.rate.argmax(1)
+        dead = h_eff.new_zeros(1, h_eff.shape[-2], 1), h_eff.new_zeros(1, 1, h_eff.shape[-1])
+        tried = design_phases(*dead, noise_var[:, None], by_block, **goal)
+        best = torch.arange(len(h_eff), device=h_eff.device), tried.rate.argmax(1)
         return truth.phases[best], None if tried.precoder is None else tried.precoder[best]
+
+    def _hops(self, source: Guess | Truth) -> dict[str, Any]:
+        """Return the hops with an axis of subcarriers, of length 1 for a narrowband frame."""
+        band, hops = self.scenario.system.band, {name: getattr(source, name) for name in ("h_r", "h_b", "h_d")}
+        return {
+            name: hop[:, None] if band is None else band.unfold(name, hop)
+            for name, hop in hops.items()
+            if hop is not None
+        }
 
     def __call__(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
         """Return each figure as (B,); none unless ``rate.link`` is set."""
         if self.settings.link is None:
             return {}
-        goal, bits = self.settings.model_dump(include={"link", "weights"}), self.settings.bits
-        true: dict[str, Any] = {
-            "h_r": truth.h_r,
-            "h_b": truth.h_b,
-            "h_d": truth.h_d,
-            "noise_var": positive(truth.noise_var.flatten()),
-        }
+        goal: dict[str, Any] = self.settings.model_dump(include={"link", "weights"}) | {"wideband": True}
+        true: dict[str, Any] = self._hops(truth) | {"noise_var": positive(truth.noise_var.flatten())}
+        bits = self.settings.bits
         noise_var = true["noise_var"] if guess.source is None else guess.source.noise_var
         ideal = design_phases(**true, bits=bits, **goal)
         if guess.knows_channel:
@@ -52,7 +60,7 @@ class Rates:
         elif guess.h_r is None or guess.h_b is None:
             phases, precoder = self._best_tried(guess, truth, noise_var, goal)
         else:
-            design = design_phases(guess.h_r, guess.h_b, noise_var, guess.h_d, bits, **goal)
+            design = design_phases(**self._hops(guess), noise_var=noise_var, bits=bits, **goal)
             phases, precoder = design.phases, design.precoder
         figures = {
             "rate": sum_rate(**true, phases=phases, precoder=precoder, **goal),

@@ -10,7 +10,18 @@ from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.files.arrays import ArrayFile
 
 REQUIRED = ("y", "pilots", "phases")
-ARRAYS = (*REQUIRED, "known_rows", "known_rows_var", "pilot_slots", "noise_var", "density", "ris_shape", "bs_shape")
+ARRAYS = (
+    *REQUIRED,
+    "known_rows",
+    "known_rows_var",
+    "pilot_slots",
+    "noise_var",
+    "density",
+    "ris_shape",
+    "bs_shape",
+    "subcarriers",
+    "pilot_subcarriers",
+)
 _ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn"}
 _LETTERS = "b batch, f subcarrier, k antenna, m user, t slot, p setting, n element, q I and Q"
 _WORDS = ("signal", "algorithm", "prior")
@@ -18,11 +29,11 @@ _WORDS = ("signal", "algorithm", "prior")
 
 def _as_meant(found: dict[str, Any]) -> dict[str, Any]:
     """Undo MATLAB's habit of giving every scalar and vector two axes."""
-    for name in ("phases", "pilot_slots", "density", "ris_shape", "bs_shape"):
+    for name in ("phases", "pilot_slots", "density", "ris_shape", "bs_shape", "subcarriers", "pilot_subcarriers"):
         if name in found and found[name].ndim <= 2 and found[name].size == max(found[name].shape, default=1):
             found[name] = found[name].reshape(-1)
     if "noise_var" in found:
-        batch, level = found["y"].shape[:-2], found["noise_var"]
+        batch, level = found["y"].shape[: -3 if "subcarriers" in found else -2], found["noise_var"]
         if level.size == 1 or level.squeeze().shape == tuple(size for size in batch if size > 1):
             found["noise_var"] = level.reshape(batch if level.size > 1 else ())
         elif not batch:
@@ -81,14 +92,14 @@ def read_frames(
     names: Mapping[str, str],
     axes: Mapping[str, str],
     first_slot: int | None = None,
-    y: np.ndarray | None = None,
+    given: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the arguments that ``file`` or its ``struct`` holds, and the variables that were not used.
 
     ``names`` maps an argument to a variable that is called otherwise, and ``axes`` to the order of its axes. An empty
-    array counts as not given. A ``y`` from elsewhere takes the place of the file's.
+    array counts as not given. Arrays that are ``given`` take the place of the file's.
     """
-    found: dict[str, Any] = {} if y is None else {"y": y}
+    found: dict[str, Any] = dict(given or {})
     unused = dict.fromkeys(file.variables)
     for argument in (*ARRAYS, *_WORDS, "direct_path"):
         name = (f"{struct}." if struct else "") + names.get(argument, argument)

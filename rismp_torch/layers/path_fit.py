@@ -13,6 +13,7 @@ from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 from rismp_torch.numerics.waves import places
 
 _BIRTHS, _DEATHS = 2, 3  # The most in one round.
+_OWN_SHARE = 0.5
 _MAX_MOVE = 0.35  # Of the resolution: the linearisation does not hold further out.
 _STAY = 0.7  # Of the threshold. A path that is there stays on less than it took to be added, or it would flicker.
 
@@ -91,8 +92,9 @@ class PathStep(nn.Module):
     def forward(self, paths: Paths, sounding: Sounding, geometry: Geometry) -> PathFit:
         """Return the fit after one round from ``paths``."""
         count, least, free = paths.gains.shape[1], threshold(geometry, self.margin), sounding.free.sum(-1)
-        matched = (sounding.z - geometry.hop(paths) @ sounding.a) @ sounding.a.mH
-        heights, born = candidates(matched, sounding, geometry, _BIRTHS)
+        residual = sounding.z - geometry.hop(paths) @ sounding.a
+        matched = residual @ sounding.a.mH
+        heights, born = candidates(residual, matched, sounding, geometry, _BIRTHS)
         paths, used = paths.strongest_first(), (paths.powers > 0).sum(1, keepdim=True)
         # New paths take the first empty places. A hop without any path takes the best candidate, however weak.
         rank = torch.arange(count, device=used.device) - used
@@ -103,6 +105,9 @@ class PathStep(nn.Module):
         active = is_new | (rank < 0)
 
         level = _levels(matched, Paths(paths.gains, angles), sounding, geometry)
+        if geometry.band:
+            # Nor is a new path, alone at its delay, to be measured against its own energy.
+            level = torch.where(is_new, (level * (1 - _OWN_SHARE)).clamp_min(1), level)
         gram, match = normal_equations(angles, sounding, geometry, slopes=True)
         own = diagonal(gram)[:, :count].clamp_min(1e-12)
         # No path is stronger than all of Z: two that nearly coincide could otherwise grow and cancel without limit.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rismp_torch.layers.paths import Geometry, Sounding
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
-from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, wrap
+from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, waves, wrap
 
 _BEAMS = 32  # Of the rows' beams, only the strongest are scanned over the RIS.
 _LEAST_REACH = 0.01  # Of the mean: `reach` is approximate, and must not divide by nearly nothing.
@@ -34,24 +34,25 @@ def reach(phase_pattern: Tensor, other_hop: Tensor, ris: Shape) -> Tensor:
     return pattern.flatten(2).clamp_min(_LEAST_REACH)
 
 
-def row_beams(values: Tensor, geometry: Geometry, oversampling: int = 2) -> tuple[Tensor, Tensor]:
-    """Turn (B, F, K, N) to the beams of the band and the rows: (B, beams, N), and their angles (beams, axes)."""
-    values, shape, band = values.movedim(-1, 1), geometry.rows, geometry.band
-    if band:
-        # Subcarriers off the comb hold zeros, so it does not matter where they are added.
-        index = [(each - min(band)) // geometry.comb for each in band]
-        shape = (max(index) + 1, *shape)
-        full = values.new_zeros(*values.shape[:2], shape[0], values.shape[3])
-        values = full.index_add_(2, to_device(index, values.device), values)
-    values = values.flatten(2) if geometry.rows else values.mT
-    beams, angles = scan(values, shape, oversampling), scan_angles(shape, values, oversampling)
-    if band:
-        # A delay turns the phase backwards.
-        latest = math.tau * (1 - geometry.earliest)
-        delays = ((angles[:, :1] + latest) % math.tau - latest) / geometry.comb
-        angles = torch.cat([delays, angles[:, 1:]], 1)
-    beams = beams.flatten(2).mT
-    return beams, angles.repeat(beams.shape[1] // len(angles), 1)
+def row_beams(residual: Tensor, rows: Shape, count: int, oversampling: int = 2) -> tuple[Tensor, Tensor]:
+    """Return the energies (B, ``count``) of the strongest beams in ``residual`` (B, F, K, S), and their angles."""
+    angles = scan_angles(rows, residual, oversampling)
+    beams = waves(angles, rows)
+    energies = torch.linalg.vecdot(beams, beams @ (residual @ residual.mH).sum(1).mT).real
+    energies, best = energies.topk(min(count, len(beams)))
+    return energies, angles[best]
+
+
+def _delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """Turn (B, F, beams, N) to (B, beams, delays, N), and return the delays' angles (delays, 1)."""
+    # Subcarriers off the comb hold zeros, so it does not matter where they are added.
+    index = [(each - min(geometry.band)) // geometry.comb for each in geometry.band]
+    full = values.new_zeros(len(values), max(index) + 1, *values.shape[2:]).index_add_(
+        1, to_device(index, values.device), values
+    )
+    # A delay turns the phase backwards.
+    angles, latest = scan_angles(full.shape[1:2], values), math.tau * (1 - geometry.earliest)
+    return scan(full.movedim(1, -1), full.shape[1:2]).mT, ((angles + latest) % math.tau - latest) / geometry.comb
 
 
 def distinct_peaks(heights: Tensor, angles: Tensor, resolution: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -65,19 +66,30 @@ def distinct_peaks(heights: Tensor, angles: Tensor, resolution: Tensor, count: i
     return torch.cat([height for height, _ in found], 1), torch.cat([where for _, where in found], 1)
 
 
-def candidates(matched: Tensor, sounding: Sounding, geometry: Geometry, count: int) -> tuple[Tensor, Tensor]:
+def candidates(
+    residual: Tensor, matched: Tensor, sounding: Sounding, geometry: Geometry, count: int
+) -> tuple[Tensor, Tensor]:
     """Return the energies (B, ``count``) that new paths would explain, and their angles (B, ``count``, axes).
 
-    ``matched`` is the residual times Aᴴ, (B, F, K, N). An energy is relative to the mean of its beam, or to the noise
-    if that is larger, so that whatever is still unexplained counts as noise.
+    ``matched`` is the ``residual`` times Aᴴ, (B, F, K, N). An energy is relative to the mean of its beam, or to the
+    noise if that is larger, so that whatever is still unexplained counts as noise.
     """
-    beams, beam_angles = row_beams(matched if geometry.rows else matched * sounding.free[..., None], geometry)
-    strongest = abs2(beams).sum(-1).topk(min(_BEAMS, beams.shape[1])).indices
-    beams = torch.take_along_dim(beams, strongest[..., None], 1)
-    norm = math.prod(geometry.rows) * sounding.reach * sounding.total[..., None]
-    energy = abs2(scan(beams, geometry.ris)) * norm.reciprocal()
-    energy = energy * energy.mean(-1, keepdim=True).clamp_min(1).reciprocal()
+    if geometry.rows:
+        where = row_beams(residual, geometry.rows, _BEAMS)[1]
+        beams = waves(where, geometry.rows).conj()[:, None] @ matched
+    else:
+        where, beams = sounding.free.new_zeros(len(matched), matched.shape[2], 0), matched * sounding.free[..., None]
+    beams, delays = _delay_beams(beams, geometry) if geometry.band else (beams.movedim(1, 2), where.new_zeros(1, 0))
+    norm, energies = math.prod(geometry.rows) * sounding.total[..., None], abs2(beams).sum(-1)
+    # A delay can hold one path alone, which is then no noise to itself: the level is that of all delays.
+    levels = (energies.mean(-1, keepdim=True) / norm).clamp_min(1)
+    strongest = energies.flatten(1).topk(min(_BEAMS, energies[0].numel())).indices[..., None]
+    beams, row = torch.take_along_dim(beams.flatten(1, 2), strongest, 1), strongest // len(delays)
+    energy = abs2(scan(beams, geometry.ris)) * (norm * sounding.reach).reciprocal()
+    energy = energy * torch.minimum(levels.gather(1, row), energy.mean(-1, keepdim=True).clamp_min(1)).reciprocal()
     points = energy.shape[-1]
     heights, best = energy.flatten(1).topk(min(_BEAMS * count, energy.shape[1] * points))
-    angles = [beam_angles[strongest.gather(1, best // points)], scan_angles(geometry.ris, energy)[best % points]]
+    beam = strongest[..., 0].gather(1, best // points)
+    in_rows = where[torch.arange(len(beam), device=beam.device)[:, None], beam // len(delays)]
+    angles = [delays[beam % len(delays)], in_rows, scan_angles(geometry.ris, energy)[best % points]]
     return distinct_peaks(heights, torch.cat(angles, -1), geometry.resolution(energy), count)

@@ -1,6 +1,6 @@
 """The linear problem Y = Q (Hb X) + W in Q's rows, and the paper's two inner solvers for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -39,12 +39,14 @@ class RowProblem:
     Attributes:
         z: (B, rows, M).
         a: (B, N, M).
-        noise_var: (B, 1, 1), or for each row (B, rows, 1).
+        noise_var: (B, 1, 1).
+        row_noise: further noise in each row, (B, rows, 1).
     """
 
     z: Tensor
     a: Tensor
     noise_var: Tensor
+    row_noise: Tensor | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def _iterate(
     q, s, gains = memory.q, memory.s, spectrum / weights.shape[-1]
     for _ in range(steps):
         tau = (q.var @ weights.mT) * gains
-        v_s = (tau + problem.noise_var).reciprocal_()
+        v_s = (tau + (problem.noise_var + problem.row_noise)).reciprocal_()
         s = damp(s, torch.baddbmm(problem.z, q.mean, problem.a, alpha=-1).addcmul_(s, tau).mul_(v_s), s_damping)
         precision = (v_s @ gains.mT) * weights
         message = Message(precision, (s @ problem.a.mH).addcmul_(q.mean, precision))
@@ -95,7 +97,7 @@ class AMPSolver(RowSolver):
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
     ) -> tuple[RowMemory, Message]:
         energy = abs2(problem.a)
-        weights = element_weights(energy.sum(-1), problem.noise_var.amin(1, keepdim=True))
+        weights = element_weights(energy.sum(-1), problem.noise_var)
         return _iterate(problem, weights, weights.reciprocal() @ energy, prior, memory, steps, damping, damping)
 
 
@@ -105,9 +107,9 @@ class UTAMPSolver(RowSolver):
     def forward(
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
     ) -> tuple[RowMemory, Message]:
-        weights = element_weights(abs2(problem.a).sum(-1), problem.noise_var.amin(1, keepdim=True))
+        weights = element_weights(abs2(problem.a).sum(-1), problem.noise_var)
         spectrum, basis = singular_basis(problem.a, weights)
-        rotated = RowProblem(problem.z @ basis, problem.a @ basis, problem.noise_var)
+        rotated = replace(problem, z=problem.z @ basis, a=problem.a @ basis)
         memory, message = _iterate(
             rotated, weights, spectrum, prior, RowMemory(memory.q, memory.s @ basis), steps, damping, 1.0
         )

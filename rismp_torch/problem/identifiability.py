@@ -75,7 +75,8 @@ def settings_needed(sizes: Sizes, direct_path: bool) -> int:
     # Each hop's own least-squares problem needs its rank too.
     needed = max(-(-unknowns // (k * per_block)), -(-n // per_block), -(-n // k))
     # With a shape, the hops may be a few paths. It takes log2 N settings to tell which of N directions one has.
-    return min(needed, (n - 1).bit_length()) if sizes.ris_shape else needed
+    # Subcarriers see other mixtures of the paths, so with a band two settings can be enough.
+    return min(needed, 2 if (sizes.subcarriers or 1) > 1 else (n - 1).bit_length()) if sizes.ris_shape else needed
 
 
 def assess(
@@ -135,11 +136,12 @@ def identify(
     direct_path: bool = False,
     ris_shape: Sequence[int] | None = None,
     bs_shape: Sequence[int] | None = None,
+    subcarriers: int | None = None,
 ) -> Identifiability:
     """Say what a setup of these sizes can identify. The arguments are named as the ``system`` config keys."""
-    sizes = Sizes(antennas, slots, elements, users, pilots, known_rows, phase_blocks)
+    sizes = Sizes(antennas, slots, elements, users, pilots, known_rows, phase_blocks, subcarriers=subcarriers)
     for name, size in vars(sizes).items():
-        if not name.endswith("shape"):
+        if size is not None or not name.endswith(("shape", "subcarriers")):
             check_count(name, size, least=int(name != "known_rows"))
     sizes = replace(sizes, ris_shape=check_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape))
     sizes.check()

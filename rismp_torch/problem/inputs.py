@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.waves import Shape
+from rismp_torch.problem.band import Band
 from rismp_torch.problem.checks import check_shape
 from rismp_torch.problem.sizes import Sizes
 
@@ -30,6 +31,7 @@ class Frames:
         known_rows_var: (B, Kp, N) or None.
         noise_var: (B, 1, 1) or None.
         symbol_unit: the data's amplitude, (B, 1, 1), if it is known.
+        band: if given, the arrays are folded over it.
     """
 
     y: Tensor
@@ -43,6 +45,7 @@ class Frames:
     ris_shape: Shape | None = None
     bs_shape: Shape | None = None
     symbol_unit: Tensor | None = None
+    band: Band | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -63,7 +66,13 @@ class Frames:
         arrays["noise_var"] = None if self.noise_var is None else self.noise_var.flatten()
         given = {name: array.clone() for name, array in arrays.items() if array is not None and array.numel()}
         shapes = {name: shape for name in ("ris_shape", "bs_shape") if (shape := getattr(self, name))}
-        return given | shapes | {"pilot_slots": list(self.pilot_slots)}
+        if (band := self.band) is None:
+            return given | shapes | {"pilot_slots": list(self.pilot_slots)}
+        given = {name: band.unfold(name, array) for name, array in given.items()} | {
+            "phases": given["phases"][:, : band.blocks]
+        }
+        comb = {"pilot_subcarriers": [band.subcarriers[place] for place in band.pilot_places]} if band.is_comb else {}
+        return given | shapes | comb | {"pilot_slots": list(band.pilot_slots), "subcarriers": list(band.subcarriers)}
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:

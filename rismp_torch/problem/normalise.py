@@ -48,6 +48,7 @@ def normalise(
     arrays = (frames.y, frames.pilots, frames.phases, frames.known_rows)
     if (
         frames.ris_shape
+        or frames.band
         or any(array.is_complex() for array in arrays)
         or (isinstance(x_prior, Constellation) and x_prior.axes == 2)
     ):
@@ -76,7 +77,7 @@ def normalise(
 
     y = scaled(y, y_unit)
     order, pilot_slots = tuple(range(slots)), frames.pilot_slots
-    if blocks == 1 and pilot_slots != order[: len(pilot_slots)]:
+    if blocks == 1 and frames.band is None and pilot_slots != order[: len(pilot_slots)]:
         order, pilot_slots = pilot_slots + tuple(other_slots(pilot_slots, slots)), order[: len(pilot_slots)]
         y = y[..., list(order)]
     # Rounding is noise too, so a noiseless frame has a level to work with.
@@ -103,6 +104,7 @@ def normalise(
         units=Units(y_unit, x_unit, hops_unit / h_r_unit, h_r_unit),
         ris_shape=frames.ris_shape,
         bs_shape=frames.bs_shape,
+        band=frames.band,
     )
 
 

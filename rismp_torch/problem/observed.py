@@ -17,7 +17,7 @@ _WEAK_MODE = 0.01  # Of the strongest. Where all modes are alike, the limit is t
 
 
 def _schedule_limits(problem: Problem) -> list[str]:
-    phases = problem.phases[0]
+    phases = problem.schedule[0]
     if len(phases) == 1:
         return []
     if phases.shape[0] == phases.shape[1] and torch.equal(phases, phases.diagonal().diag()):
@@ -60,7 +60,9 @@ def _pilot_limits(problem: Problem) -> list[str]:
         limits.append(
             f"the pilots have rank {rank}, so they cannot tell {sizes.users} users apart; make them independent"
         )
-    covered = len({slot * sizes.phase_blocks // sizes.slots for slot in problem.pilot_slots})
+    blocks = {slot * sizes.phase_blocks // sizes.slots for slot in problem.pilot_slots}
+    sizes = sizes.unfolded(problem.band)
+    covered = len({block % sizes.phase_blocks for block in blocks})
     if covered < min(sizes.phase_blocks, settings_needed(sizes, problem.direct_path)):
         limits.append(
             f"only {covered} of the {sizes.phase_blocks} settings have pilots, too few to find the channel; spread "

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.waves import Shape
+from rismp_torch.problem.band import Band
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """K, T, N, M, Tp, Kp and P, and the shapes of the two arrays where they are known."""
+    """K, T, N, M, Tp, Kp and P, the shapes of the two arrays where they are known, and F for an OFDM frame."""
 
     antennas: int
     slots: int
@@ -23,12 +24,15 @@ class Sizes:
     phase_blocks: int = 1
     ris_shape: Shape | None = None
     bs_shape: Shape | None = None
+    subcarriers: int | None = None
 
     @classmethod
-    def of(cls, y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Tensor, *shapes: Shape | None) -> "Sizes":
+    def of(
+        cls, y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Tensor, ris: Shape | None, bs: Shape | None
+    ) -> "Sizes":
         """Read the sizes off (B, K, T), (B, M, Tp), (B, P, N) and (B, Kp, N)."""
         (_, antennas, slots), (_, users, pilot_count), (_, blocks, elements) = y.shape, pilots.shape, phases.shape
-        return cls(antennas, slots, elements, users, pilot_count, known_rows.shape[1], blocks, *shapes)
+        return cls(antennas, slots, elements, users, pilot_count, known_rows.shape[1], blocks, ris, bs)
 
     def check(self, prefix: str = "") -> None:
         """Raise `InputError` if sizes contradict each other. Names in the message begin with ``prefix``."""
@@ -41,20 +45,35 @@ class Sizes:
                     f"{prefix}{name}={list(shape)} has {math.prod(shape)} {whole}, but the frame has {count}"
                 )
 
+    def unfolded(self, band: Band | None) -> "Sizes":
+        """Return the sizes on one subcarrier, from those of a frame that is folded over ``band``."""
+        if band is None:
+            return self
+        return replace(
+            self, slots=band.slots, pilots=len(band.pilot_slots), phase_blocks=band.blocks, subcarriers=len(band)
+        )
+
     def without_shapes(self) -> "Sizes":
         """Return the sizes as a receiver that ignores the shapes sees them."""
         return replace(self, ris_shape=None, bs_shape=None)
 
     def __str__(self) -> str:
-        return f"K={self.antennas}, T={self.slots}, N={self.elements}, M={self.users}, P={self.phase_blocks}"
+        return f"K={self.antennas}, T={self.slots}, N={self.elements}, M={self.users}, P={self.phase_blocks}" + (
+            f", F={self.subcarriers}" if self.subcarriers else ""
+        )
 
     def frame_bytes(self, dtype: torch.dtype) -> int:
         """Return a cautious estimate of the peak memory per frame, at the real precision ``dtype``."""
         k, t, n, m, p = self.antennas, self.slots, self.elements, self.users, self.phase_blocks
+        if self.subcarriers is not None:
+            # The search for delays oversamples one more axis.
+            return self.subcarriers * (replace(self, subcarriers=None).frame_bytes(dtype) + 48 * dtype.itemsize * k * n)
         if self.ris_shape is not None:
             # Nothing is N × N. The largest are the settings times Hr's modes or the users, and the scans.
             return 2 * dtype.itemsize * (16 * k * (t + k + p * m) + 3 * 256 * t + n * (24 * k + p * (24 + 8 * m) + 600))
-        entries = 24 * (k * t + k * n + n * m + m * t) + 12 * n * n + 12 * p * m * (k + n + m)
+        # Under a schedule, nothing is N × N once the elements outnumber the measurements.
+        side = min(n, p * m + k) if p > 1 else n
+        entries = 24 * (k * t + k * n + n * m + m * t) + 12 * n * side + 12 * p * m * (k + n + m)
         if p == 1 and self.known_rows:
             entries += 24 * n * t
         else:

@@ -52,7 +52,7 @@ def before_receiving(frames: Frames) -> list[str]:
 def _looks_transposed(frames: Frames, noise_var: torch.Tensor) -> bool:
     """Tell whether y, or the pattern of the pilots, changes as often as ``phases`` has columns."""
     sizes = frames.sizes
-    if sizes.elements <= sizes.phase_blocks or sizes.slots % sizes.elements:
+    if frames.band or sizes.elements <= sizes.phase_blocks or sizes.slots % sizes.elements:
         return False
     if (finer := rank_range(widen(frames.y), sizes.users, sizes.elements)) is not None:
         return bool((2 * finer[2] < noise_var).any())
@@ -63,7 +63,7 @@ def _looks_transposed(frames: Frames, noise_var: torch.Tensor) -> bool:
 def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
     """Return the likely causes of a fit that a schedule of phases does not explain. ``found`` has one batch axis."""
     sizes, noise_var = frames.sizes, found.noise_var.double().view(-1, 1, 1)
-    if sizes.phase_blocks == 1 or found.h_r is None:
+    if sizes.unfolded(frames.band).phase_blocks == 1 or found.h_r is None:
         return []
     loud = noise_var * found.residual.view(-1, 1, 1).clamp_min(1) > _LOUD_NOISE * power(widen(frames.y))
     transposed = (
@@ -73,12 +73,13 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
         return [f"y's channel seems to change {sizes.elements} times, so perhaps {transposed}"]
     if poor := int((found.status == Status.POOR_FIT).sum()):
         causes = ["the schedule is early or late", "phases holds states, or conjugated coefficients"]
-        causes += [transposed] * (sizes.slots % sizes.elements == 0) + ["there is a direct path (direct_path)"] * (
-            not direct_path
-        )
+        causes += [transposed] * (sizes.slots % sizes.elements == 0 and not frames.band) + [
+            "there is a direct path (direct_path)"
+        ] * (not direct_path)
         causes += ["the channel has too few usable modes for the users"] * (
             sizes.users > 1 and sizes.pilots < sizes.slots
         )
+        causes += ["the channel moves during the frame"]
         causes += ["noise_var is too small"] * (frames.noise_var is not None)
         return [
             f"{poor} of {len(loud)} frames do not fit the model. Perhaps {'; or '.join([*causes, 'signal is wrong'])}"

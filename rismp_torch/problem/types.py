@@ -1,5 +1,6 @@
 """The observation that goes into a receiver and the estimate that comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import abs2, join_blocks, other_slots, positive, split_blocks, to_device, widen
 from rismp_torch.priors import Belief, Constellation, Message, Prior
+from rismp_torch.problem.band import Band
 from rismp_torch.problem.sizes import Sizes
 
 
@@ -70,6 +72,10 @@ class Estimate:
             return self.own_cascade
         return self.h_r[..., None] * self.h_b[..., None, :, :]
 
+    def mapped(self, function: Callable[[str, Tensor], Tensor]) -> "Estimate":
+        """Return the estimate with ``function`` applied to each field's name and tensor."""
+        return replace(self, **{name: function(name, value) for name, value in vars(self).items() if value is not None})
+
     def predicted_nmse(self, name: str) -> Tensor:
         """Return the NMSE (...), as a ratio, that the variances predict for ``x``, ``h_b``, ``h_r`` or ``cascade``.
 
@@ -101,6 +107,7 @@ class FoundPaths:
     Attributes:
         h_r_gains: (B, L, 1), or without ``bs_shape`` each antenna's, (B, L, K).
         h_r_frequencies: in cycles per element, along the base station's axes and then those of the RIS, (B, L, axes).
+            Over a band, both hops' first axis is the subcarriers', with the frequency −delay × spacing.
         h_b_gains, h_b_frequencies: each user's, (B, M, L) and (B, M, L, axes of the RIS).
     """
 
@@ -161,6 +168,7 @@ class Problem:
         x_prior, h_b_prior, h_r_prior: with one set of parameters per frame.
         direct_path: whether the users also reach the base station directly.
         ris_shape, bs_shape: of the two arrays, where they are known.
+        band: if given, the frames are folded over it. Only a receiver that `shares_band` gets such a problem.
     """
 
     y: Tensor
@@ -180,11 +188,17 @@ class Problem:
     units: Units
     ris_shape: tuple[int, ...] | None = None
     bs_shape: tuple[int, ...] | None = None
+    band: Band | None = None
 
     @property
     def sizes(self) -> Sizes:
         """The sizes of each frame."""
         return Sizes.of(self.y, self.pilots, self.phases, self.known_rows, self.ris_shape, self.bs_shape)
+
+    @property
+    def schedule(self) -> Tensor:
+        """The settings (B, P, N) once, and not for each subcarrier."""
+        return self.phases if self.band is None else self.phases[:, : self.band.blocks]
 
     @property
     def signal_power(self) -> int:

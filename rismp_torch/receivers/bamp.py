@@ -170,7 +170,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         # An unresolved row's misfit lies in M of the T slots' dimensions.
         excess = (row_noise[:, state.q_prior.values.shape[1] :] - state.noise_var) * (x.shape[2] / x.shape[1])
         rows = RowProblem(
-            z, state.h_b.mean @ root, state.noise_var + excess + u_error * (1.0 if first else _U_ERROR_AS_NOISE)
+            z, state.h_b.mean @ root, state.noise_var + u_error * (1.0 if first else _U_ERROR_AS_NOISE), excess
         )
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
         steps = _FIRST_INNER_STEPS if first else self.inner_steps

@@ -39,6 +39,9 @@ class Receiver(nn.Module):
     uses_shape = False
     """Whether its `Problem` holds the arrays' shapes."""
 
+    shares_band = False
+    """Whether it takes all subcarriers of a frame as one `Problem`. If not, it is run on each."""
+
     def stages(self, problem: Problem) -> list[Stage]:
         """Return the stages to run in turn; none for a receiver that does not iterate."""
         return []
@@ -57,7 +60,7 @@ class Receiver(nn.Module):
     def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
         """Estimate each frame of ``problem``; ``callback`` is called after every iteration."""
         self.check(problem.phases.shape[1], problem.known_rows.shape[1], problem.direct_path)
-        self.check_sizes(problem.sizes)
+        self.check_sizes(problem.sizes.unfolded(problem.band))
         state = None
         iterations = start_iterations = status = torch.zeros(len(problem.y), dtype=torch.long, device=problem.y.device)
         counts = [0] * len(problem.y)

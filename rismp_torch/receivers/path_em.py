@@ -10,14 +10,14 @@ from rismp_torch.errors import InputError
 from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.path_fit import PathStep
 from rismp_torch.layers.paths import Geometry
-from rismp_torch.numerics.linalg import add_diagonal
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, split_blocks, where_frames
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.loop import Control, Stage
+from rismp_torch.receivers.path_rest import fit_far_rest, fit_near_rest
 from rismp_torch.receivers.path_result import path_solution
 from rismp_torch.receivers.path_state import (
     Link,
@@ -30,7 +30,7 @@ from rismp_torch.receivers.path_state import (
     start_link,
     with_schedule,
 )
-from rismp_torch.receivers.path_steps import fit_far_paths, fit_far_rest, fit_near_paths, fit_near_rest
+from rismp_torch.receivers.path_steps import fit_far_paths, fit_near_paths
 
 _SEARCH_ITERATIONS = 20
 _SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.
@@ -63,22 +63,26 @@ def _best_link(state: PathState) -> Link:
 
 
 class PathEM(Receiver):
-    """The joint receiver for a large RIS under few settings. It needs ``ris_shape``, and no path count.
+    """The joint receiver for a large RIS under few settings. It needs ``ris_shape`` or a band, and no path count.
 
     Args:
         max_iterations: the cap on each stage.
         max_paths: the most paths in Hr, and for each user. Any others are left to the Gaussian rest.
         restarts: how often the search may begin again from another beam, while it leaves more than noise.
+        share_band: whether the subcarriers share their paths. False runs it on each alone.
     """
 
     uses_shape = True
 
-    def __init__(self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 2) -> None:
+    def __init__(
+        self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 2, share_band: bool = True
+    ) -> None:
         super().__init__()
         self.bold, self.strict, self.detector = PathStep(_SEARCH_MARGIN), PathStep(_MARGIN), Detector()
         self.max_iterations = check_count("max_iterations", max_iterations)
         self.max_paths = check_count("max_paths", max_paths)
         self.restarts = check_count("restarts", restarts, least=0)
+        self.shares_band = check_switch("share_band", share_band)
 
     def stages(self, problem: Problem) -> list[Stage]:
         stage = partial(Stage, max_iterations=self.max_iterations, tolerance=0, epsilon=_TOLERANCE)
@@ -103,7 +107,7 @@ class PathEM(Receiver):
 
     def _add_data(self, problem: Problem, state: PathState) -> PathState:
         return replace(
-            with_schedule(problem, state, torch.ones_like(problem.phases.real[..., 0])), residual=power(problem.y)
+            with_schedule(problem, state, torch.ones_like(problem.schedule.real[..., 0])), residual=power(problem.y)
         )
 
     def _search(self, attempt: int, problem: Problem, state: PathState, control: Control) -> PathState:
@@ -119,12 +123,13 @@ class PathEM(Receiver):
 
     def _detect_and_refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
         link, (y, pilots, is_data) = state.link, band_view(problem)
-        precision, elements = link.noise_var.reciprocal()[..., None, None], problem.phases.shape[2]
-        errors = link.cascade_errors.mT[:, None] * (y.shape[2] * elements)
-        gram = add_diagonal(link.channel.mH @ link.channel, errors) * precision
-        matched = link.channel.mH @ split_blocks(y, problem.phases.shape[1]) * precision
+        # The channel's errors are noise. As curvature they would shrink the symbols, and the hops would grow to match.
+        errors = frame_sum(link.cascade_errors) * problem.schedule.shape[2]
+        precision = (link.noise_var + errors).reciprocal()[..., None, None]
+        gram = link.channel.mH @ link.channel * precision
+        matched = link.channel.mH @ split_blocks(y, problem.schedule.shape[1]) * precision
         symbols = detect_blocks(self.detector, gram, matched, problem.x_prior, pilots, is_data)
-        measured = Measurements.of(y, symbols, is_data.numel())
+        measured = Measurements.of(y, symbols, is_data.numel(), on_data=True)
         return self._update(problem, replace(state, symbols=symbols, measured=measured), control, with_rest=True)
 
     def _update(self, problem: Problem, state: PathState, control: Control, with_rest: bool) -> PathState:
@@ -138,8 +143,8 @@ class PathEM(Receiver):
         size = positive(power(far.mean)).sqrt()
         far, near = far.scaled(size.reciprocal()), state.link.near.scaled(size)
 
-        feeds = (near.mean[:, :, None] * problem.phases[:, None, :, None]).flatten(2, 3).mT
-        channel, h_d = split_blocks(far.mean @ feeds, problem.phases.shape[1]), before.h_d
+        feeds = (near.mean[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
+        channel, h_d = split_blocks(far.mean @ feeds, problem.schedule.shape[1]), before.h_d
         freedom = far.freedom + near.freedom + state.symbols.freedom
         if problem.direct_path:
             h_d = direct_path(measured.z - measured.through(channel), measured, before.noise_var)
@@ -162,7 +167,7 @@ class PathEM(Receiver):
     def check_sizes(self, sizes: Sizes) -> None:
         if sizes.phase_blocks == 1:
             raise InputError("path_em needs a schedule of phases, not one setting; use algorithm=auto")
-        if sizes.ris_shape is None:
+        if sizes.ris_shape is None and sizes.subcarriers is None:
             raise InputError("path_em needs ris_shape (system.ris_shape): (count,) for a line, or (rows, columns)")
 
     def solution(self, problem: Problem, state: PathState) -> Solution:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paths import Paths, report_paths
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive
 from rismp_torch.numerics.waves import waves
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
@@ -22,13 +22,13 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     link, measured = state.link, state.measured
     cost, z = link.far.cost + link.near.cost, measured.without(link.h_d)
     before = state.mode_energies(z)
-    after = state.mode_energies(z - link.far.specular @ feed(problem.phases, link.near.specular, measured))
+    after = state.mode_energies(z - link.far.specular @ feed(problem.schedule, link.near.specular, measured))
     doubt = torch.sigmoid(cost + state.score(after) - state.score(before))
     explained = (before - after).clamp_min(0).sqrt()
     modes = (frame_sum(explained).square() / positive(frame_sum(explained.square()))).clamp_min(1)
     hidden = (cost / (modes * measured.columns)).clamp_max(10).exp()
     # A data slot says less than a pilot, by what its symbols have absorbed; but the pilots always count.
-    slots, pilots = band_view(problem)[2].numel(), problem.pilots[0, ..., 0, :].numel()
+    slots, pilots = band_view(problem)[2].numel(), len(problem.pilot_slots)
     crowding = state.crowding(state.symbols.freedom / slots).clamp_max(slots / pilots)
     crowding = crowding * state.crowding((link.far.path_freedom + link.near.path_freedom) / measured.columns)
 
@@ -69,17 +69,19 @@ def path_solution(problem: Problem, state: PathState) -> Solution:
     """Return what ``state`` says."""
     link, symbols = state.link, state.symbols
     (far_var, near_var), (paths, wave) = _variances(problem, state), _found_paths(problem, link)
-    far, near = (link.far.mean * wave.conj())[:, 0], (link.near.mean * wave)[:, 0].mT
+    far, near = join_blocks(link.far.mean * wave.conj()), join_blocks(link.near.mean * wave).mT
     h_r, h_b = Belief(far, far_var.expand_as(far)), Belief(near, near_var.mT.expand_as(near))
     if problem.known_rows.shape[1]:
         h_r, h_b = _on_known_rows(problem, h_r, h_b)
     return Solution(
-        Belief(symbols.x.mean[:, 0], symbols.x.var[:, 0]),
-        link.channel[:, 0],
+        Belief(join_blocks(symbols.x.mean), join_blocks(symbols.x.var)),
+        link.channel.flatten(1, 2),
         link.noise_var,
-        problem.data_message(Message(symbols.message.precision[:, 0], symbols.message.weighted_mean[:, 0])),
+        problem.data_message(
+            Message(join_blocks(symbols.message.precision), join_blocks(symbols.message.weighted_mean))
+        ),
         h_b,
         h_r,
-        link.h_d[:, 0] if problem.direct_path else None,
-        paths=paths,
+        join_blocks(link.h_d) if problem.direct_path else None,
+        paths=paths if problem.ris_shape else None,
     )

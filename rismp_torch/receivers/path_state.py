@@ -19,6 +19,8 @@ from rismp_torch.problem import Problem
 from rismp_torch.receivers.blocks import Symbols
 from rismp_torch.receivers.loop import State
 
+_EARLY_SHARE = 0.3  # Of the delays that a comb tells apart: room for a timing offset.
+
 
 @dataclass(frozen=True)
 class Measurements:
@@ -29,6 +31,7 @@ class Measurements:
         root: a square root of E[X_p X_pᴴ], (B, F, P, M, J).
         columns: how many of the F S columns hold anything, (B, 1, 1).
         spare_energy, spare_samples: the part of y that no channel can explain, each (B, 1, 1).
+        on_data: whether the data slots are in use.
     """
 
     z: Tensor
@@ -36,9 +39,10 @@ class Measurements:
     columns: Tensor
     spare_energy: Tensor
     spare_samples: Tensor
+    on_data: bool
 
     @classmethod
-    def of(cls, y: Tensor, symbols: Symbols, slots: Tensor | int) -> "Measurements":
+    def of(cls, y: Tensor, symbols: Symbols, slots: Tensor | int, on_data: bool = False) -> "Measurements":
         """Compress y (B, F, K, T), which is zero outside the ``slots`` in use over the band."""
         blocks = symbols.gram.shape[-3]
         values, vectors = eigh(symbols.gram)
@@ -49,7 +53,7 @@ class Measurements:
         columns = frame_sum(seen.to(values.dtype))
         spare = frame_sum(abs2(y_blocks - z @ (whitener.mH @ x_blocks)))
         root = vectors * (values * seen).sqrt()[..., None, :]
-        return cls(join_blocks(z), root, columns, spare, (slots - columns).clamp_min(0) * y.shape[2])
+        return cls(join_blocks(z), root, columns, spare, (slots - columns).clamp_min(0) * y.shape[2], on_data)
 
     @property
     def energies(self) -> Tensor:
@@ -192,16 +196,24 @@ class PathState(State):
         return crowding(gains.mT, share)
 
 
-def geometries(problem: Problem) -> tuple[Geometry, Geometry]:
-    """Return the geometry of Hr, and that of one user's hop."""
-    ris = problem.ris_shape or ()
-    return Geometry(problem.bs_shape or (), ris), Geometry((), ris)
+def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geometry]:
+    """Return the geometry of Hr, and that of one user's hop, for the pilots alone or ``on_data`` too.
+
+    A RIS without a shape is searched as a line. That assumes nothing, since only significant paths are kept.
+    """
+    ris, band = problem.ris_shape or problem.phases.shape[2:], problem.band
+    if band is None or len(band) == 1:
+        return Geometry(problem.bs_shape or (), tuple(ris)), Geometry((), tuple(ris))
+    comb = math.gcd(*(each - band.subcarriers[0] for each in band.subcarriers)) if on_data else band.pilot_step
+    # Hr's delays are relative to one of its own. The users' then hold the whole delay, which is seldom early.
+    far = Geometry(problem.bs_shape or (), tuple(ris), band.subcarriers, comb)
+    return far, replace(far, rows=(), earliest=_EARLY_SHARE)
 
 
 def band_view(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     """Return y (B, F, K, T), X with zeros for the data (B, F, M, T), and the mask of the data (F, 1, T)."""
-    pilots, is_data = problem.spread_pilots()
-    return problem.y[:, None], pilots[:, None], is_data[None, None]
+    (pilots, is_data), count = problem.spread_pilots(), len(problem.band or [0])
+    return split_blocks(problem.y, count), split_blocks(pilots, count), is_data.view(count, 1, -1)
 
 
 def direct_path(residual: Tensor, measured: Measurements, noise_var: Tensor) -> Tensor:
@@ -216,15 +228,15 @@ def direct_path(residual: Tensor, measured: Measurements, noise_var: Tensor) -> 
 
 def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathState:
     """Return ``state`` with the pattern and the spectrum of settings that carry these ``energies`` (B, P)."""
-    phases = problem.phases * (energies / positive(energies.sum(1, keepdim=True))).sqrt()[..., None]
+    phases = problem.schedule * (energies / positive(energies.sum(1, keepdim=True))).sqrt()[..., None]
     gram = phases @ phases.mH if phases.shape[1] < phases.shape[2] else phases.mH @ phases
     spectrum = eigh(gram)[0][:, None] / phases.shape[2]
-    return replace(state, phase_pattern=power_pattern(phases, problem.ris_shape or ()), phase_spectrum=spectrum)
+    return replace(state, phase_pattern=power_pattern(phases, geometries(problem)[0].ris), phase_spectrum=spectrum)
 
 
 def first_state(problem: Problem, places: int) -> PathState:
     """Return the state on the pilots, with empty hops."""
-    (y, pilots, is_data), (far, near), blocks = band_view(problem), geometries(problem), problem.phases.shape[1]
+    (y, pilots, is_data), (far, near), blocks = band_view(problem), geometries(problem), problem.schedule.shape[1]
     known, one = split_blocks(pilots, blocks), torch.ones_like(problem.noise_var)
     nothing = Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
     symbols = Symbols(Belief(pilots, is_data.expand_as(pilots)), nothing, known @ known.mH, 0 * one)
@@ -260,8 +272,8 @@ def start_link(problem: Problem, state: PathState, attempt: int) -> Link:
     gains, angles, z = link.far.paths[0].gains, link.far.paths[0].angles, state.measured.without(state.link.h_d)
     if far.rows:
         array, first = Geometry(far.rows, ()), int(bool(far.band))
-        beams, where = row_beams(z.movedim(1, 2).flatten(2)[:, None], array, oversampling=4)
-        peaks = distinct_peaks(abs2(beams).sum(-1), where.expand(len(z), -1, -1), array.resolution(where), attempt + 1)
+        energies, where = row_beams(z, far.rows, 16 * z.shape[2], oversampling=4)
+        peaks = distinct_peaks(energies, where, array.resolution(where), attempt + 1)
         gains[:, 0], angles[:, 0, first : first + len(far.rows)] = 1, peaks[1][:, -1]
     else:
         gains[:, 0] = state.modes[..., -1 - attempt % z.shape[2]] * math.sqrt(z.shape[2])

@@ -11,7 +11,7 @@ _TAIL = 0.025
 _TRIALS_PER_TAIL = 12000  # Times the coefficient of variation to the fourth: with fewer trials, the tail is unknown.
 _UNSEEN, _MOST_UNSEEN = 150, 16  # A trial not yet seen may exceed the mean by so many variances, or at most deviations.
 _FEWEST_TRIALS = 8
-_FEWEST_BURSTS = 10
+_FEWEST_BURSTS = 20
 
 
 @dataclass(frozen=True)
@@ -83,5 +83,5 @@ def bursty(errors: np.ndarray, bits: np.ndarray) -> Interval:
     if len(errors) > 1:
         factor = math.exp(_spread(errors))
         low, high = min(low, independent.mean / factor), max(high, independent.mean * factor)
-    few = bursts < _FEWEST_BURSTS or len(errors) < 10 * relative_variance(errors)
+    few = bursts < _FEWEST_BURSTS or len(errors) < _FEWEST_BURSTS * relative_variance(errors)
     return Interval(independent.mean, low, min(high, 1.0), bool(bursts) and few)

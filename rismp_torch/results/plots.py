@@ -41,6 +41,8 @@ _SYMBOLS = {
     "system.pilots": "Tp",
     "system.known_rows": "Kp",
     "system.phase_blocks": "P",
+    "system.subcarriers": "F",
+    "algorithm.share_band": "shared paths",
     "algorithm.inner_damping": "inner damping",
 }
 _AXES = {

@@ -25,7 +25,10 @@ class Channel(Group):
 
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
         """Return Hr (K, N) and Hb (N, M) of the trial numbered ``trial``, at any scale, using only ``rng``."""
-        raise NotImplementedError
+        if type(self).draw_link is Channel.draw_link:
+            raise NotImplementedError
+        h_r, h_b, _ = self.draw_link(sizes, rng, trial, real, None)
+        return h_r[0], h_b[0]
 
     def draw_link(
         self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool, tones: np.ndarray | None

@@ -138,10 +138,6 @@ class FileChannel(Channel):
         gains = equalising_gains(h_r, h_b) if self.equal_power else 1
         return h_r, h_b * gains, direct[0][:, : sizes.antennas, : sizes.users] * gains if direct else None
 
-    def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
-        h_r, h_b, _ = self.draw_link(sizes, rng, trial, real, None)
-        return h_r[0], h_b[0]
-
     def densities(self, sizes: Sizes) -> tuple[float | None, float | None]:
         return check_densities(self.density, "channel.density")
 

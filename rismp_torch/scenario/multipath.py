@@ -1,6 +1,7 @@
 """Hops that are sums of plane waves, at angles on no grid."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -12,11 +13,13 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.tensors import abs2
-from rismp_torch.numerics.waves import Shape
+from rismp_torch.numerics.waves import Shape, turn
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.scenario.channels import Channel
+from rismp_torch.scenario.channels import Channel, Drawn
 from rismp_torch.scenario.validation import Count, Number
+
+_DIFFUSE_TAPS = 16
 
 Share = Annotated[Number, Field(ge=0, le=1)]
 
@@ -31,31 +34,46 @@ class Rays:
     """One trial's hops.
 
     Attributes:
-        far, near: the paths of Hr, as one frame, and of Hb, with each user as a frame.
-        far_rest, near_rest: the diffuse parts, (K, N) and (N, M), or 0.
+        far, near: the paths of Hr, as one frame, and of Hb, with each user as a frame. Gains are at the carrier.
+        delays: of both, in seconds, (1, L) and (M, L).
+        rests: any diffuse parts, as taps (taps, K, N) and (taps, N, M) at the ``rest_delays`` (taps,).
     """
 
     far: Paths
     near: Paths
+    delays: tuple[Tensor, Tensor]
     bs_shape: Shape
     ris_shape: Shape
-    far_rest: Tensor | float = 0.0
-    near_rest: Tensor | float = 0.0
+    rests: tuple[Tensor, Tensor] | None = None
+    rest_delays: Tensor | None = None
 
-    @property
-    def geometries(self) -> tuple[Geometry, Geometry]:
-        """Of ``far`` and of ``near``."""
-        return Geometry(self.bs_shape, self.ris_shape), Geometry((), self.ris_shape)
+    def over(self, band: Sequence[int], spacing: float) -> tuple[tuple[Paths, Geometry], ...]:
+        """Return both hops' paths and geometries, with a delay axis if ``band`` lists any subcarriers."""
+        geometries = Geometry(self.bs_shape, self.ris_shape, tuple(band)), Geometry((), self.ris_shape, tuple(band))
+        if not band:
+            return tuple(zip((self.far, self.near), geometries, strict=True))
+        middle, found = (min(band) + max(band)) / 2, []
+        for paths, delays, geometry in zip((self.far, self.near), self.delays, geometries, strict=True):
+            step = -math.tau * spacing * delays[..., None]
+            found.append((Paths(paths.gains * turn(step * middle), torch.cat([step, paths.angles], -1)), geometry))
+        return tuple(found)
 
-    def hops(self) -> tuple[Tensor, Tensor]:
-        """Return Hr (K, N) and Hb (N, M)."""
-        far, near = self.geometries
-        return far.hop(self.far)[0, 0] + self.far_rest, near.hop(self.near)[:, 0, 0].T + self.near_rest
+    def hops(self, tones: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
+        """Return Hr (F, K, N) and Hb (F, N, M) at ``tones`` (F,) Hz from the carrier; by default at the carrier."""
+        steps, parts = -math.tau * torch.from_numpy(np.zeros(1) if tones is None else tones), []
+        for (paths, geometry), delays in zip(self.over((), 0), self.delays, strict=True):
+            left = turn(steps[:, None, None] * delays)[..., None] * (paths.gains * geometry.row_waves(paths.angles))
+            parts.append(left.mT @ geometry.ris_waves(paths.angles))
+        h_r, h_b = parts[0][:, 0], parts[1][:, :, 0].mT
+        if self.rests is None or self.rest_delays is None:
+            return h_r, h_b
+        far, near = (torch.tensordot(turn(steps[:, None] * self.rest_delays), taps, 1) for taps in self.rests)
+        return h_r + far, h_b + near
 
     def with_user_gains(self, gains: Tensor) -> "Rays":
         """Return the rays with each user's hop times its real factor in ``gains`` (M,)."""
         near = Paths(self.near.gains * gains[:, None, None], self.near.angles)
-        return replace(self, near=near, near_rest=self.near_rest * gains)
+        return replace(self, near=near, rests=None if self.rests is None else (self.rests[0], self.rests[1] * gains))
 
 
 class PathChannel(Channel):
@@ -65,8 +83,13 @@ class PathChannel(Channel):
         """Return the paths of the trial numbered ``trial``, using only ``rng``."""
         raise NotImplementedError
 
-    def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
-        return self.rays(sizes, rng, trial).hops()
+    def draw_link(
+        self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool, tones: np.ndarray | None
+    ) -> Drawn:
+        return *self.rays(sizes, rng, trial).hops(tones), None
+
+    def check_band(self, subcarriers: int | None) -> None:
+        """Paths have delays, so any band will do."""
 
     def densities(self, sizes: Sizes) -> tuple[float, float]:
         return 1.0, 1.0
@@ -80,7 +103,7 @@ class MultipathChannel(PathChannel):
     """Paths with CN(0, 1) gains, whose direction cosines are uniform in ±1 at half-wavelength spacing.
 
     Of each hop's power, ``los_share`` is in its first path and ``diffuse_share`` in independent entries. The users'
-    powers fall evenly, in dB, over ``power_spread_db``.
+    powers fall evenly, in dB, over ``power_spread_db``. Each hop's delays are uniform up to ``max_delay`` seconds.
     """
 
     bs_paths: Count = 5
@@ -89,6 +112,7 @@ class MultipathChannel(PathChannel):
     diffuse_share: Share = 0.0
     power_spread_db: Annotated[Number, Field(ge=0, le=100)] = 0.0
     on_grid: bool = False
+    max_delay: Annotated[Number, Field(ge=0, le=1e-3)] = 1e-7
 
     def _paths(self, hops: int, count: int, shape: Shape, rng: np.random.Generator) -> Paths:
         gains = standard_normal((hops, count, 1), rng)
@@ -103,13 +127,24 @@ class MultipathChannel(PathChannel):
 
     def rays(self, sizes: Sizes, rng: np.random.Generator, trial: int) -> Rays:
         bs, ris = array_shapes(sizes)
-        rays = Rays(
-            self._paths(1, self.bs_paths, bs + ris, rng), self._paths(sizes.users, self.user_paths, ris, rng), bs, ris
+        far, near = self._paths(1, self.bs_paths, bs + ris, rng), self._paths(sizes.users, self.user_paths, ris, rng)
+        shapes = [(sizes.antennas, sizes.elements), (sizes.elements, sizes.users)] * bool(self.diffuse_share)
+        flat = [standard_normal(shape, rng) for shape in shapes]
+        far_delays, near_delays = (
+            torch.from_numpy(rng.uniform(0, self.max_delay, each.gains.shape[:2])) for each in (far, near)
         )
-        if self.diffuse_share:
-            shapes = (sizes.antennas, sizes.elements), (sizes.elements, sizes.users)
-            far, near = (standard_normal(shape, rng) * self.diffuse_share**0.5 for shape in shapes)
-            rays = replace(rays, far_rest=far, near_rest=near)
+        rays = Rays(far, near, (far_delays, near_delays), bs, ris)
+        if flat:
+            # Independent taps, drawn so that at the carrier they add up to the narrowband draw.
+            count = _DIFFUSE_TAPS if sizes.subcarriers else 1
+            others = [standard_normal((count, *shape), rng) for shape in shapes]
+            far_taps, near_taps = (
+                (total / count + (taps - taps.mean(0)) / count**0.5) * self.diffuse_share**0.5
+                for total, taps in zip(flat, others, strict=True)
+            )
+            rays = replace(
+                rays, rests=(far_taps, near_taps), rest_delays=torch.from_numpy(rng.uniform(0, self.max_delay, count))
+            )
         return rays.with_user_gains(
             10 ** torch.linspace(0, -self.power_spread_db / 20, sizes.users, dtype=torch.float64)
         )

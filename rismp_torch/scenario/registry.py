@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rismp_torch.problem.lookup import find_class
+from rismp_torch.scenario.cdl import CDLChannel
 from rismp_torch.scenario.channels import Channel, GeometricChannel, RayleighChannel, SparseChannel
 from rismp_torch.scenario.files import FileChannel
 from rismp_torch.scenario.multipath import MultipathChannel
@@ -16,6 +17,7 @@ CHANNELS: dict[str, type[Channel]] = {
     "rayleigh": RayleighChannel,
     "file": FileChannel,
     "multipath": MultipathChannel,
+    "cdl": CDLChannel,
     "paths": TracedChannel,
 }
 

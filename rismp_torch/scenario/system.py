@@ -14,10 +14,11 @@ from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import load_array
 from rismp_torch.numerics.tensors import widen
 from rismp_torch.numerics.waves import Shape
+from rismp_torch.problem.band import Band
 from rismp_torch.problem.checks import check_shape
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.scenario.validation import Count, Decibels, Group, Whole
+from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 
 _PAPER = {"antennas": 500, "elements": 200, "users": 100}
 
@@ -42,6 +43,9 @@ class System(Group):
     bs_shape: Shape | None = None
     block_pilots: Count | None = None
     block_slots: Count | None = None
+    subcarriers: Count | None = None
+    subcarrier_spacing: Annotated[Number, Field(gt=0)] = 120e3
+    pilot_comb: Count = 1
 
     @field_validator("ris_shape", "bs_shape", mode="before")
     @classmethod
@@ -88,12 +92,15 @@ class System(Group):
             self.phase_blocks,
             self.ris_shape,
             self.bs_shape,
+            self.subcarriers,
         )
         sizes.check("system.")
         if self.frame_slots % self.phase_blocks:
             raise InputError(f"system.phase_blocks={self.phase_blocks} does not divide system.slots={self.frame_slots}")
-        if self.real and self.ris_shape:
-            raise InputError("plane waves are complex, so system.ris_shape cannot be used with system.real=true")
+        if self.pilot_comb > (self.subcarriers or 1):
+            raise InputError(f"system.pilot_comb={self.pilot_comb} needs at least as many system.subcarriers")
+        if self.real and (self.ris_shape or self.subcarriers):
+            raise InputError("waves are complex, so a ris_shape or subcarriers cannot be used with system.real=true")
         if self.real and self.phase_schedule == "dft":
             raise InputError("system.phase_schedule=dft is complex, so it cannot be used with system.real=true")
         if (own := self.own_phases) is not None:
@@ -141,6 +148,19 @@ class System(Group):
         blocks, length = self.phase_blocks, self.frame_slots // self.phase_blocks
         ends = [-(-block * self.frame_pilots // blocks) for block in range(blocks + 1)]
         return [block * length + slot for block in range(blocks) for slot in range(ends[block + 1] - ends[block])]
+
+    @cached_property
+    def band(self) -> Band | None:
+        """The subcarriers around the carrier, with pilots on every ``pilot_comb``-th; None for a narrowband frame."""
+        if (count := self.subcarriers) is None:
+            return None
+        indices, places = range(-(count // 2), count - count // 2), range(0, count, self.pilot_comb)
+        return Band(tuple(indices), tuple(places), tuple(self.pilot_slots()), self.frame_slots, self.phase_blocks)
+
+    @property
+    def tones(self) -> np.ndarray | None:
+        """Each subcarrier's distance from the carrier in Hz, (F,)."""
+        return None if self.band is None else np.array(self.band.subcarriers) * self.subcarrier_spacing
 
     def orthogonal_pilots(self, users: int) -> Tensor:
         """Return unit-power pilots (M, Tp): DFT or, if real, DCT columns in turn. Any full round is orthogonal."""

@@ -52,6 +52,10 @@ def _unit_vectors(key: str, axes: Axes, shape: Shape) -> Tensor:
     return torch.from_numpy(np.array(vectors[-len(shape) :])).T
 
 
+def _after_first(delays: Tensor, gains: Tensor) -> Tensor:
+    return (delays - delays[gains != 0].min()).clamp_min(0)
+
+
 class TracedChannel(PathChannel):
     """Trial i uses link i of ``h_r``, modulo their number, and users from the links of ``h_b``."""
 
@@ -103,11 +107,13 @@ class TracedChannel(PathChannel):
     def rays(self, sizes: Sizes, rng: np.random.Generator, trial: int) -> Rays:
         (far, near), (at_bs, at_ris) = self.links, self._steps(sizes)
         users = rng.permutation(len(near[0])) if self.users == "random" else np.arange(sizes.users)
-        gains, _, leaving, arriving = (part[None, trial % len(part)] for part in far)
-        user_gains, _, _, incident = (part[users[: sizes.users]] for part in near)
+        gains, delays, leaving, arriving = (part[None, trial % len(part)] for part in far)
+        user_gains, user_delays, _, incident = (part[users[: sizes.users]] for part in near)
         rays = Rays(
             Paths(gains[..., None], torch.cat([arriving @ at_bs, leaving @ at_ris], -1)),
             Paths(user_gains[..., None], incident @ at_ris),
+            # A receiver is synchronised to the first arrival.
+            (_after_first(delays, gains), _after_first(user_delays, user_gains)),
             *array_shapes(sizes),
         )
         return rays.with_user_gains(equalising_gains(*rays.hops())) if self.equal_power else rays

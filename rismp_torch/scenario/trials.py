@@ -12,6 +12,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
+from rismp_torch.problem.band import Band
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel
 from rismp_torch.scenario.multipath import PathChannel, Rays
@@ -32,7 +33,7 @@ class _Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Truth:
-    """A batch of trials, in double precision.
+    """A batch of trials, in double precision, and folded over any ``band``.
 
     Attributes:
         y, x, phases: (B, K, T), (B, M, T) and (B, P, N).
@@ -54,16 +55,21 @@ class Truth:
     noise_var: Tensor
     pilot_slots: list[int]
     trials: list[int]
+    band: Band | None = None
 
     @property
     def data_slots(self) -> list[int]:
         """The slots that hold no pilot."""
         return other_slots(self.pilot_slots, self.x.shape[-1])
 
+    def unfolded(self, name: str, values: Tensor) -> Tensor:
+        """Return an array called ``name`` as a caller sees it: over a band, with an axis of subcarriers."""
+        return values if self.band is None else self.band.unfold(name, values)
+
 
 def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
-    """Return Hr Φ_p Hb (B, P, K, M) for (B, K, N), (B, P, N) and (B, N, M)."""
-    return split_blocks(h_r @ join_blocks(phases[..., None] * h_b[:, None]), phases.shape[1])
+    """Return Hr Φ_p Hb (..., P, K, M) for (..., K, N), (..., P, N) and (..., N, M)."""
+    return split_blocks(h_r @ join_blocks(phases[..., None] * h_b[..., None, :, :]), phases.shape[-2])
 
 
 def transmit(h_eff: Tensor, x: Tensor) -> Tensor:
@@ -89,10 +95,12 @@ class Scenario:
                 f"rows.source={self.rows.source} needs system.known_rows and system.phase_bits above 0, and no "
                 f"direct path"
             )
+        if self.trains and self.sizes.subcarriers:
+            raise InputError(f"rows.source={self.rows.source} is for narrowband frames, without system.subcarriers")
         if self.channel.has_direct_path and self.system.direct_path_db is not None:
             raise InputError("channel.h_d and system.direct_path_db both give a direct path; set one of them")
         self.channel.check(self.sizes, self.system.real)
-        self.channel.check_band(None)
+        self.channel.check_band(self.sizes.subcarriers)
         # A trial draw, which the signal refuses if it does not suit the system.
         self.signal.sample((1,), self._rng(0, _Stream.SYMBOLS), self.system.real)
 
@@ -126,13 +134,15 @@ class Scenario:
     def _link(self, trial: int) -> list[Tensor]:
         """Return a trial's Hr, Hb and any direct path, each with an axis of subcarriers first."""
         sizes, number = self.sizes, self.channel.realization(self.seed, trial)
-        h_r, h_b, h_d = self.channel.draw_link(sizes, self._rng(trial, _Stream.CHANNEL), number, self.system.real, None)
+        h_r, h_b, h_d = self.channel.draw_link(
+            sizes, self._rng(trial, _Stream.CHANNEL), number, self.system.real, self.system.tones
+        )
         if (h_r.shape[1:], h_b.shape[1:]) != ((sizes.antennas, sizes.elements), (sizes.elements, sizes.users)):
             raise InputError(
                 f"the channel drew shapes {tuple(h_r.shape[1:])} and {tuple(h_b.shape[1:])}, which are not (K, N) and "
                 f"(N, M) for {sizes}"
             )
-        return [h_r, h_b] if h_d is None else [h_r, h_b, h_d]
+        return [each.expand(sizes.subcarriers or 1, -1, -1) for each in (h_r, h_b, h_d) if each is not None]
 
     def draw(self, trials: Sequence[int], device: torch.device) -> Truth:
         """Return the trials with these indices, on ``device``. The random numbers come from the CPU."""
@@ -141,33 +151,38 @@ class Scenario:
         def normal(stream: _Stream, *shape: int) -> Tensor:
             return self._stack([standard_normal(shape, self._rng(trial, stream), real) for trial in trials], device)
 
-        h_r, h_b, *direct = (self._stack(parts, device)[:, 0] for parts in zip(*map(self._link, trials), strict=True))
-        phases = self._stack(
-            [
-                system.draw_phases(sizes.elements, self._rng(trial, _Stream.PHASES), self.direct_path)
-                for trial in trials
-            ],
-            device,
-        )
-        symbols = [
-            self.signal.sample((sizes.users, sizes.slots), self._rng(trial, _Stream.SYMBOLS), real) for trial in trials
-        ]
-        x, pilot_slots = self._stack(symbols, device), system.pilot_slots()
+        h_r, h_b, *direct = (self._stack(parts, device) for parts in zip(*map(self._link, trials), strict=True))
+        band, count, rngs = system.band, sizes.subcarriers or 1, [self._rng(trial, _Stream.PHASES) for trial in trials]
+        phases = self._stack([system.draw_phases(sizes.elements, rng, self.direct_path) for rng in rngs], device)
+        rngs = [self._rng(trial, _Stream.SYMBOLS) for trial in trials]
+        x = self._stack([self.signal.sample((sizes.users, count * sizes.slots), rng, real) for rng in rngs], device)
+        pilot_slots = system.pilot_slots() if band is None else list(band.folded_pilot_slots)
         if system.pilot_kind == "orthogonal":
-            x[..., pilot_slots] = system.orthogonal_pilots(sizes.users).to(x)
-
-        h_eff, h_d = effective_channel(h_r, phases, h_b), direct[0] if direct else None
-        if system.direct_path_db is not None:
-            h_d = (
-                normal(_Stream.DIRECT_PATH, sizes.antennas, sizes.users)
-                * (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
+            x[..., pilot_slots] = (
+                system.orthogonal_pilots(sizes.users).repeat(1, len(pilot_slots) // sizes.pilots).to(x)
             )
-        if h_d is not None:
-            h_eff = h_eff + h_d[:, None]
+
+        h_eff, h_d = effective_channel(h_r, phases[:, None], h_b), direct[0] if direct else None
+        if system.direct_path_db is not None:
+            size = (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
+            h_d = (normal(_Stream.DIRECT_PATH, sizes.antennas, sizes.users) * size)[:, None].expand(-1, count, -1, -1)
+        h_eff = (h_eff if h_d is None else h_eff + h_d[:, :, None]).flatten(1, 2)
         signal = transmit(h_eff, x)
         noise_var = power(signal) * 10 ** (-self.snr_db / 10)
-        noise = normal(_Stream.NOISE, sizes.antennas, sizes.slots) * noise_var.sqrt()
-        return Truth(signal + noise, x, phases, h_r, h_b, h_d, h_eff, noise, noise_var, pilot_slots, list(trials))
+        noise = normal(_Stream.NOISE, sizes.antennas, count * sizes.slots) * noise_var.sqrt()
+        hops = join_blocks(h_r), h_b.flatten(1, 2), None if h_d is None else join_blocks(h_d)
+        return Truth(
+            signal + noise,
+            x,
+            phases.repeat(1, count, 1),
+            *hops,
+            h_eff,
+            noise,
+            noise_var,
+            pilot_slots,
+            list(trials),
+            band,
+        )
 
     def draw_idle_phases(self, truth: Truth, bits: int | None) -> Tensor:
         """Return one more random setting (B, N) of ``bits`` bits for each trial, which its frame has not used."""

@@ -81,7 +81,9 @@ def test_labels_stay_text(cli, label, cell):
 @pytest.mark.figures
 def test_presets_run(cli, preset):
     fewer = ["system.pilots=40"] * (preset == "few_pilots")
-    fewer += ["system.phase_blocks=16", "system.ris_shape=[4,4]"] * (preset in ("settings", "paths_snr", "net_rate"))
+    fewer += ["system.phase_blocks=16", "system.ris_shape=[4,4]"] * (
+        preset in ("settings", "paths_snr", "net_rate", "wideband")
+    )
     assert cli("rismp", f"experiment={preset}", "trials=1", "snr_db=20", "hydra.sweep.dir=out", *fewer).code == 0
     rows = read_rows("out")
     assert len(rows) > 1

@@ -72,7 +72,7 @@ def test_the_cascade_and_aligned_hops_ignore_the_scale_per_element():
 
 def test_the_stop_rule_waits_for_its_target_and_for_gaps():
     done = {index: {"bit_errors": 2, "bits": 100, "seconds": 0} for index in range(50)}
-    assert StopRule(Stop(bit_errors=30), 100).needed(done) == 41
+    assert StopRule(Stop(bit_errors=30), 100).needed(done) == 42
     assert StopRule(Stop(bit_errors=300), 100).needed(done) == 100
     del done[3]
     assert StopRule(Stop(bit_errors=30), 100).needed(done) == 100

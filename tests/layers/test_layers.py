@@ -33,7 +33,7 @@ def batch(array):
 @pytest.mark.parametrize(("precision", "tolerance"), [("complex128", 1e-8), ("complex64", 2e-3)])
 def test_two_layers_match_plain_numpy(precision, tolerance):
     point = experiment(precision=precision)
-    problem = point.observe([0, 1], point.scenario.draw([0, 1], CPU))
+    problem = point.observe(point.scenario.draw([0, 1], CPU)).problem
     arrays = (problem.y, problem.pilots, problem.known_rows * problem.phases)
     plain = Reference(*(each[0].numpy().astype(complex) for each in arrays), problem.noise_var[0].item(), 0.2)
     layers, one = BAMP(inner_steps=0), torch.ones_like(problem.noise_var)

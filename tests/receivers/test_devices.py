@@ -24,7 +24,12 @@ CASES = [
     ("scheduled_em", BLOCKS | {"direct_path_db": 0}, "qpsk", {}),
     ("scheduled_em", BLOCKS, "16qam", {}),
     ("path_em", SHAPED | {"direct_path_db": 0}, "qpsk", {"learn": True, "options": {"restarts": 1}}),
-    ("path_em", SHAPED | {"bs_shape": None, "known_rows": 2, "users": 1}, "16qam", {"options": {"restarts": 0}}),
+    (
+        "path_em",
+        SHAPED | {"bs_shape": None, "known_rows": 2, "users": 1, "subcarriers": 4, "pilot_comb": 2},
+        "16qam",
+        {"options": {"restarts": 0}, "channel": {"name": "multipath"}},
+    ),
     ("omp", SHAPED, "qpsk", {"options": {"max_atoms": 2}}),
     ("ds_omp", SHAPED, "qpsk", {"options": {"common_paths": 1}}),
     ("training", BLOCKS | {"pilots": 16}, "gaussian", {}),
@@ -33,7 +38,7 @@ CASES = [
 
 def prepared(name, system, signal, settings):
     point = experiment("auto" if name == "training" else name, system, signal, **settings)
-    problem = point.observe([0, 1], point.scenario.draw([0, 1], CPU))
+    problem = point.observe(point.scenario.draw([0, 1], CPU)).problem
     return TrainingBiGAMP() if name == "training" else point.contender.receiver, problem
 
 
@@ -49,7 +54,7 @@ def test_every_step_runs_on_the_fake_meta_device(case):
             for iteration in iterations:
                 state = stage.step(problem, state, Control(iteration, one, one))
         x = receiver.solution(problem, state).x.mean
-    assert (x.device.type, x.shape) == ("meta", (2, problem.pilots.shape[1], 16))
+    assert (x.device.type, x.shape) == ("meta", (2, problem.pilots.shape[1], problem.y.shape[2]))
 
 
 class HostReads(TorchFunctionMode):

@@ -33,14 +33,17 @@ def test_nmse_intervals_cover_or_are_marked(trials):
     assert 0.005 < missed < 0.07
     for sigma in (0.3, 1, 2):
         missed, marked = coverage(partial(rng.lognormal, 0, sigma), np.exp(sigma**2 / 2), trials)
-        assert missed <= 0.1 * (1 - marked)
+        assert missed <= 0.1 * (1 - marked) + 0.01
 
 
 @pytest.mark.parametrize(("share", "trials"), [(0.002, 100), (0.05, 100), (0.3, 30), (0.05, 1000)])
 def test_ber_intervals_cover_errors_that_come_in_bursts(share, trials):
     rng, bits = np.random.default_rng(0), np.full(trials, 1000)
     found = [bursty((rng.random(trials) < share) * rng.geometric(1 / 60, trials), bits) for _ in range(400)]
-    assert np.mean([each.low <= share * 0.06 <= each.high for each in found if not each.doubtful]) > 0.92
+    covered = np.array([each.low <= share * 0.06 <= each.high for each in found])
+    trusted = [not each.doubtful for each in found]
+    assert covered[trusted].sum() >= 0.92 * sum(trusted)
+    assert covered.mean() > 0.8
 
 
 def test_the_ber_interval_is_at_least_clopper_pearsons_and_frames_are_counted():

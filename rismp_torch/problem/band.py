@@ -1,0 +1,76 @@
+"""OFDM frames.
+
+Inside the package, a frame on F subcarriers is *folded* into one that is F times as long: F T slots under F P settings,
+with hops of F N elements. All that works slot by slot or element by element then needs no second version.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks, to_device
+
+_FOLDED_AXIS = {"h_b": 1, "h_b_var": 1, "own_cascade": 2, "llr": 2} | dict.fromkeys(
+    ("y", "x", "x_var", "h_r", "h_r_var", "h_d", "known_rows", "known_rows_var"), 2
+)
+
+
+@dataclass(frozen=True)
+class Band:
+    """The ``subcarriers``' indices, the places among them that carry pilots, and one subcarrier's layout in time."""
+
+    subcarriers: tuple[int, ...]
+    pilot_places: tuple[int, ...]
+    pilot_slots: tuple[int, ...]
+    slots: int
+    blocks: int
+
+    def __len__(self) -> int:
+        return len(self.subcarriers)
+
+    @property
+    def is_comb(self) -> bool:
+        """Whether some subcarriers carry no pilots."""
+        return len(self.pilot_places) < len(self)
+
+    @property
+    def pilot_step(self) -> int:
+        """The step of the grid that all pilots lie on, in subcarriers."""
+        indices = [self.subcarriers[place] for place in self.pilot_places]
+        return math.gcd(*(index - indices[0] for index in indices)) or 1
+
+    @property
+    def folded_pilot_slots(self) -> tuple[int, ...]:
+        """The pilots' places among all F T slots."""
+        return tuple(place * self.slots + slot for place in self.pilot_places for slot in self.pilot_slots)
+
+    def _data_index(self, device: torch.device) -> Tensor:
+        return to_device(other_slots(self.folded_pilot_slots, len(self) * self.slots), device)
+
+    def fold(self, name: str, values: Tensor) -> Tensor:
+        """Fold the array (B, F, ...) that an `Estimate` or `estimate` calls ``name``; return any other as it is."""
+        if name == "pilots":
+            return join_blocks(values)
+        if name == "h_eff":
+            return values.reshape(len(values), -1, *values.shape[-2:]).squeeze(1)
+        if name not in _FOLDED_AXIS:
+            return values
+        axis = _FOLDED_AXIS[name]
+        folded = values.movedim(1, axis).flatten(axis, axis + 1)
+        return folded[:, :, self._data_index(values.device)] if name == "llr" and self.is_comb else folded
+
+    def unfold(self, name: str, values: Tensor) -> Tensor:
+        """Undo `fold`. On a comb, the LLRs then cover all T slots, and are 0 at the pilots."""
+        if name == "pilots":
+            return split_blocks(values, len(self.pilot_places))
+        if name == "h_eff":
+            return values.reshape(len(values), len(self), self.blocks, *values.shape[-2:]).squeeze(2)
+        if name not in _FOLDED_AXIS:
+            return values
+        if name == "llr" and self.is_comb:
+            full = values.new_zeros(*values.shape[:2], len(self) * self.slots, values.shape[3])
+            values = full.index_copy_(2, self._data_index(values.device), values)
+        axis = _FOLDED_AXIS[name]
+        return values.unflatten(axis, (len(self), values.shape[axis] // len(self))).movedim(axis, 1)

@@ -1,0 +1,114 @@
+"""A caller's OFDM frames, checked and folded; and the same frames as one narrowband frame for each subcarrier."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.problem.band import Band
+from rismp_torch.problem.inputs import Frames, as_tensor, check_frames
+from rismp_torch.problem.types import Estimate, Status
+
+_ON_EACH = ("y", "pilots", "known_rows", "known_rows_var")
+_WIDEST = 2**16
+
+
+def _indices(name: str, value: Any) -> tuple[int, ...]:
+    index = as_tensor(name, value)
+    if index.ndim != 1 or not len(index) or index.is_complex() or (index != index.round()).any():
+        raise InputError(
+            f"{name} must list whole-number indices on an even grid, such as np.arange(-8, 8), and not their count"
+        )
+    if len(index.unique()) < len(index):
+        raise InputError(f"{name} names a subcarrier twice")
+    if index.max() - index.min() >= _WIDEST:
+        raise InputError(
+            f"{name} spans {index.max() - index.min():g}; give indices, which are frequencies over their spacing"
+        )
+    return tuple(index.long().tolist())
+
+
+def check_wideband_frames(
+    y: Any,
+    pilots: Any,
+    phases: Any,
+    known_rows: Any,
+    known_rows_var: Any,
+    pilot_slots: Any,
+    noise_var: Any,
+    subcarriers: Any,
+    pilot_subcarriers: Any,
+) -> Frames:
+    """`check_frames` for arrays that have an axis of ``subcarriers``."""
+    every = _indices("subcarriers", subcarriers)
+    piloted = every if pilot_subcarriers is None else _indices("pilot_subcarriers", pilot_subcarriers)
+    if stray := set(piloted) - set(every):
+        raise InputError(f"pilot_subcarriers has {min(stray)}, which is not one of subcarriers")
+    y, pilots, phases = as_tensor("y", y), as_tensor("pilots", pilots), as_tensor("phases", phases)
+    if y.ndim < 3 or y.shape[-3] != len(every):
+        raise InputError(f"y must have shape (..., F, K, T) with F = {len(every)} subcarriers, not {tuple(y.shape)}")
+    places = tuple(map(every.index, piloted))
+    if pilots.ndim > 2 and pilots.shape[-3] != 1:
+        if pilots.shape[-3] != len(piloted):
+            raise InputError(
+                f"pilots must have shape (M, Tp) or (..., F, M, Tp) for the F = {len(piloted)} subcarriers that carry "
+                f"them, not {tuple(pilots.shape)}"
+            )
+        # For the checks, subcarriers without pilots borrow the first one's.
+        pilots = pilots[..., [places.index(place) if place in places else 0 for place in range(len(every))], :, :]
+    phases = phases.unsqueeze(-3) if phases.ndim > 2 else phases
+    noise_var = None if noise_var is None else as_tensor("noise_var", noise_var)[..., None]
+    each = check_frames(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
+    band = Band(every, places, each.pilot_slots, each.sizes.slots, each.sizes.phase_blocks)
+
+    def by_frame(values: Tensor) -> Tensor:
+        return values.unflatten(0, (-1, len(band)))
+
+    arrays = {name: by_frame(values) for name in _ON_EACH if (values := getattr(each, name)) is not None}
+    arrays["pilots"] = arrays["pilots"][:, list(places)]
+    folded: dict[str, Any] = {name: band.fold(name, values) for name, values in arrays.items()}
+    return replace(
+        each,
+        **folded,
+        phases=by_frame(each.phases).flatten(1, 2),
+        noise_var=None if each.noise_var is None else by_frame(each.noise_var)[:, 0],
+        pilot_slots=band.folded_pilot_slots,
+        batch_shape=each.batch_shape[:-1],
+        band=band,
+    )
+
+
+def each_subcarrier(frames: Frames, band: Band) -> Frames:
+    """Return folded ``frames``, with pilots on all subcarriers, as B F narrowband frames."""
+    arrays: dict[str, Any] = {
+        name: band.unfold(name, values).flatten(0, 1)
+        for name in _ON_EACH
+        if (values := getattr(frames, name)) is not None
+    }
+    arrays["pilots"] = band.unfold("pilots", frames.pilots)[
+        :, sorted(range(len(band)), key=band.pilot_places.__getitem__)
+    ].flatten(0, 1)
+    for name in ("noise_var", "symbol_unit"):
+        arrays[name] = None if (values := getattr(frames, name)) is None else values.repeat_interleave(len(band), 0)
+    phases = frames.phases.unflatten(1, (len(band), -1)).flatten(0, 1)
+    return replace(frames, **arrays, phases=phases, pilot_slots=band.pilot_slots, band=None)
+
+
+def over_the_band(found: Estimate, band: Band) -> Estimate:
+    """Fold the estimates of `each_subcarrier`. A frame has its subcarriers' worst status and their mean noise."""
+    # Each subcarrier found paths of its own, which are not the band's.
+    parts = {
+        name: value.unflatten(0, (-1, len(band)))
+        for name, value in vars(found).items()
+        if value is not None and not name.endswith(("gains", "frequencies"))
+    }
+    status = parts["status"]
+    shared = {name: parts[name].mean(1) for name in ("noise_var", "residual")}
+    shared |= {name: parts[name].amax(1) for name in ("iterations", "start_iterations")}
+    shared["status"] = torch.where((status == Status.DIVERGED).any(1), Status.DIVERGED, status.amax(1))
+    fields: dict[str, Any] = dict.fromkeys(vars(found)) | {
+        name: band.fold(name, value) for name, value in parts.items()
+    }
+    return Estimate(**fields | shared)

@@ -1,0 +1,133 @@
+"""The update of each hop's Gaussian rest, given its paths and the other hop. docs/paths.md has the equations."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.delay_modes import DelayModes
+from rismp_torch.layers.diffuse import Operator, excess_variance, posterior_mean, posterior_variance
+from rismp_torch.layers.paths import Geometry
+from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive
+from rismp_torch.problem import Problem
+from rismp_torch.receivers.path_state import Hop, Measurements, PathState, geometries
+from rismp_torch.receivers.path_steps import feed, reflected
+
+_ERROR_SHARE = 0.5  # Of the other hop's errors, in a rest's curvature: all of them would shrink both hops twice.
+
+
+def _back_to_users(phases: Tensor, values: Tensor, measured: Measurements) -> Tensor:
+    """The adjoint of `feed`, for its transpose ``values`` (B, F, S, N)."""
+    incident = (values.unflatten(2, (phases.shape[1], -1)) * phases.conj()[:, None, :, None]).flatten(2, 3)
+    return join_blocks(measured.root).conj() @ incident
+
+
+def _probe(like: Tensor) -> Tensor:
+    """Return fixed random values of modulus 1, shaped like one frame of ``like``, with which to measure a trace."""
+    phase = torch.rand(like.shape[1:], generator=torch.Generator().manual_seed(0), dtype=like.real.dtype)
+    return torch.exp(2j * torch.pi * phase).to(like.device, non_blocking=True).expand_as(like)
+
+
+def _by_row(values: Tensor) -> Tensor:
+    """Sum (B, F, rows, N) to (B, rows, 1)."""
+    return values.sum((1, 3))[..., None]
+
+
+def _remaining(prior: Tensor, var: Tensor) -> Tensor:
+    """Return the share of the rest's variance that is left."""
+    return torch.where(prior > 0, var / positive(prior), 1)
+
+
+def _delay_modes(hop: Hop, groups: int, geometry: Geometry) -> DelayModes:
+    var, unresolved = (each.unflatten(1, (groups, -1)).mean(2) for each in (hop.rest_var, hop.unresolved))
+    return DelayModes.of(hop.rest, groups, var / (1 - unresolved).clamp_min(1e-3), geometry)
+
+
+def _solve(
+    modes: DelayModes,
+    curvature: Operator,
+    diagonal: Tensor,
+    matched: Tensor,
+    prior: Tensor,
+    errors: Tensor,
+    guess: Tensor,
+) -> Tensor:
+    """Return the rest's mean (B, F, rows, N), for its ``prior`` (B, rows, F') and the curvature that ``errors`` add."""
+    shrunk = (prior / (1 + prior * errors * _ERROR_SHARE)).mT[..., None]
+    mean = posterior_mean(
+        lambda values: modes.into(curvature(modes.back(values))),
+        diagonal.mean(1, keepdim=True),
+        modes.into(matched),
+        shrunk,
+        modes.into(guess),
+    )
+    return modes.back(mean)
+
+
+def fit_far_rest(problem: Problem, state: PathState) -> Hop:
+    """Return Hr with its rest: one variance for each strong mode of y, and one for all others."""
+    link, measured, scale = state.link, state.measured, state.link.noise_var.rsqrt()[..., None]
+    a, to_modes = feed(problem.schedule, link.near.mean * scale, measured), state.modes.mH[:, None]
+    adjoint, (_, band, elements, _), strong = a.mH.resolve_conj(), a.shape, state.strong_modes()
+    matched = to_modes @ (reflected(problem, state) * scale - link.far.specular @ a) @ adjoint
+    energies, energy = abs2(a), _by_row(abs2(matched))
+    trace = frame_sum(energies)
+    square_trace = frame_sum(abs2(_probe(matched[:, :, :4]) @ a @ adjoint)) / min(matched.shape[2], 4)
+    own = excess_variance(energy, trace, square_trace) * strong
+    count = frame_sum(own == 0).clamp_min(1)
+    prior = torch.where(
+        own > 0, own, excess_variance(frame_sum(energy * (own == 0)) / count, trace, square_trace, count)
+    )
+    # The errors of Hb add to the curvature, and each mode of Hr passes them on as noise.
+    errors = frame_sum(measured.energies.sum(2).mean(1)[..., None] * link.near.var) / link.noise_var
+    leak = errors * _by_row(abs2(to_modes @ link.far.mean)) / measured.columns
+    modes = _delay_modes(link.far, 1, geometries(problem)[0])
+    profile, guess = modes.profile(prior), to_modes @ link.far.rest
+    rest = _solve(
+        modes, lambda values: values @ a @ adjoint, energies.sum(-1)[:, :, None], matched, profile, errors, guess
+    )
+    var = posterior_variance(profile, energies.sum(2).flatten(1)[:, None] / (1 + leak), band * elements).minimum(prior)
+    remaining, spread = _remaining(prior, var), abs2(state.modes)
+    # The rest also mends the paths' errors, which lie in the strong modes.
+    mended = frame_sum(remaining * state.mode_powers) / positive(frame_sum(state.mode_powers))
+    return replace(
+        link.far,
+        rest=state.modes[:, None] @ rest,
+        rest_var=spread @ var,
+        unresolved=spread @ remaining,
+        path_var=link.far.path_var * mended,
+    )
+
+
+def fit_near_rest(problem: Problem, state: PathState) -> Hop:
+    """Return Hb with its rest, of one variance for each user."""
+    link, measured, phases, scale = (
+        state.link,
+        state.measured,
+        problem.schedule,
+        state.link.noise_var.rsqrt()[..., None],
+    )
+    h_r = link.far.mean * scale
+    conjugate, elements = h_r.conj().resolve_conj(), h_r.shape[-1]
+
+    def back(z: Tensor) -> Tensor:
+        return _back_to_users(phases, z.mT @ conjugate, measured)
+
+    def curvature(values: Tensor) -> Tensor:
+        return back(h_r @ feed(phases, values, measured))
+
+    matched = back(reflected(problem, state) * scale - h_r @ feed(phases, link.near.specular, measured))
+    diagonal = (measured.energies.mT @ abs2(phases)[:, None]) * abs2(h_r).sum(2, keepdim=True)
+    prior = excess_variance(_by_row(abs2(matched)), _by_row(diagonal), _by_row(abs2(curvature(_probe(matched)))))
+    sent = measured.energies.sum(2).mean(1)[..., None]
+    errors = sent * frame_sum(link.far.var) / link.noise_var
+    modes = _delay_modes(link.near, matched.shape[2], geometries(problem)[1])
+    rest = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.near.rest)
+    leak = frame_sum(errors * _by_row(abs2(link.near.mean))) / (h_r.shape[2] * measured.columns)
+    mode_gains = eigh((h_r @ conjugate.mT).mean(1))[0][..., None] / (1 + leak)
+    var = posterior_variance(
+        modes.profile(prior), sent * (mode_gains * state.phase_spectrum).flatten(1)[:, None], elements
+    ).minimum(prior)
+    remaining = _remaining(prior, var)
+    return replace(link.near, rest=rest, rest_var=var, unresolved=remaining, path_var=link.near.path_var * remaining)
