@@ -83,6 +83,21 @@ class Benchmark:
                 self._case(name, batch, **_surface((side, side), settings)),
             )
 
+    def scheduled_sizes(self) -> Rows:
+        for elements in (256, 1024):
+            system = {"antennas": 64, "elements": elements, "users": 4, "known_rows": 0, "phase_blocks": 64}
+            system |= {"block_pilots": 4, "block_slots": 16}
+            yield (
+                f"scheduled_em, N = {elements}",
+                self._case("scheduled_em", 2, channel="rayleigh", system=system, signal="qpsk"),
+            )
+
+    def bands(self) -> Rows:
+        for count in (16, 160, 256):
+            keys = _surface(settings=8)
+            keys["system"] |= {"subcarriers": count, "subcarrier_spacing": 122.88e6 / count}
+            yield f"path_em, {count} subcarriers, batch 1", self._case("path_em", 1, **keys)
+
     def phases(self) -> Rows:
         for label, channel in (
             ("multipath", "multipath"),

@@ -17,6 +17,10 @@ figure() {
 figure comparison experiment=comparison trials=16
 figure few_pilots experiment=few_pilots trials=16
 figure ray_traced experiment=ray_traced trials=32
+figure settings experiment=settings trials=16
+figure paths_snr experiment=paths_snr trials=16
+figure net_rate experiment=net_rate trials=8
+figure wideband experiment=wideband trials=4
 for preset in iterations known_rows damping_butamp damping_bamp pilots elements; do
     figure "$preset" "experiment=$preset" trials=8
 done

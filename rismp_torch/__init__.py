@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from rismp_torch.errors import InputError, SetupWarning
+from rismp_torch.numerics.lazy import lazy_names
 
 if TYPE_CHECKING:
     from rismp_torch.api import estimate, estimate_known_rows
@@ -49,10 +50,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("importlib.metadata").version("rismp-torch")
     if name in ("layers", "priors", "problem", "receivers", "scenario"):
         return importlib.import_module(f"{__name__}.{name}")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return lazy_names(__name__, _HOMES)(name)
 
 
 def __dir__() -> list[str]:

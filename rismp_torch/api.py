@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.numerics.devices import real_dtype
+from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.priors import Constellation, PointSet, Prior
 from rismp_torch.priors.constellation import signal_prior
@@ -126,15 +127,16 @@ def estimate(
         "precision": precision,
     }
     seen = Observation(frames, beliefs)
-    limits = observed_limits(seen.problem)
-    setup = assess(sizes, check_densities(density), isinstance(symbols, Constellation), direct_path)
-    _warn([*before_receiving(frames), *setup.limits, *limits])
 
     def run(frames: Frames, symbols: Prior) -> Estimate:
         return Observation(frames, beliefs | {"signal": symbols}).receive(algorithm)
 
-    found, notes = realign(run, frames, symbols, seen.receive(algorithm, callback))
-    _warn([*notes, *after_receiving(frames, found, direct_path)])
+    with guarded(frames.y.device, frames.sizes.factored, real_dtype(precision)):
+        limits = observed_limits(seen.problem)
+        setup = assess(sizes, check_densities(density), isinstance(symbols, Constellation), direct_path)
+        _warn([*before_receiving(frames), *setup.limits, *limits])
+        found, notes = realign(run, frames, symbols, seen.receive(algorithm, callback))
+        _warn([*notes, *after_receiving(frames, found, direct_path)])
     return found.mapped(lambda name, value: _unflatten(value if band is None else band.unfold(name, value), frames))
 
 

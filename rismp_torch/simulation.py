@@ -64,7 +64,7 @@ class Simulation:
         if not (rays := list(filter(None, map(self._experiment.scenario.rays, self._truth.trials)))):
             return None
         system = self._experiment.settings.system
-        band = system.band.subcarriers if system.band and len(system.band) > 1 else ()
+        band = self._truth.band.subcarriers if self._truth.band and len(self._truth.band) > 1 else ()
         hops = zip(*(each.over(band, system.subcarrier_spacing) for each in rays), strict=True)
         still = self.y.real.new_zeros(len(rays[0].ris_shape), device="cpu")
         far, near = (hop[0][1].moved(join_frames([paths for paths, _ in hop]), still) for hop in hops)

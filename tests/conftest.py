@@ -5,13 +5,13 @@ import pytest
 import torch
 from hypothesis import settings
 
-from rismp_torch.cli import estimate, report, run
+from rismp_torch.cli import check, estimate, report, run
 
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-COMMANDS = {"rismp": run.main, "rismp-estimate": estimate.main, "rismp-report": report.main}
+COMMANDS = {"rismp": run.main, "rismp-estimate": estimate.main, "rismp-report": report.main, "rismp-check": check.main}
 
 
 @dataclass

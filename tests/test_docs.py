@@ -4,7 +4,9 @@ import re
 import shlex
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 from tests.support import ROOT
 
@@ -16,8 +18,15 @@ def blocks(page):
 
 
 def shortened(words):
-    """Keep a simulation to one trial, and a sweep to one SNR."""
-    return [*words, "trials=1", *["snr_db=20"] * any(word.startswith(("snr_db=", "experiment=")) for word in words)]
+    """Keep a simulation to one trial, a sweep to one SNR, and a preset to one receiver."""
+    quick = ["algorithm=ls"] * any(word.startswith("experiment=") and word != "experiment=mine" for word in words)
+    return [
+        *words,
+        "trials=1",
+        "log.curve_trials=0",
+        *quick,
+        *["snr_db=20"] * any(word.startswith(("snr_db=", "experiment=")) for word in words),
+    ]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page.exists() and blocks(page)], ids=lambda page: page.name)
@@ -44,3 +53,10 @@ def test_examples_run(page, cli, monkeypatch):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_notebook_runs_and_draws_its_pictures(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "first_steps.ipynb", 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in each for each in shown) == 2

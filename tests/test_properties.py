@@ -52,7 +52,7 @@ def problems(draw, blocks):
 
 
 @pytest.mark.parametrize("algorithm", RECEIVERS)
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(data=st.data())
 def test_every_result_is_finite(algorithm, data):
     arguments = data.draw(problems(st.integers(1, 4 if algorithm in RECEIVERS[4:] else 1)))

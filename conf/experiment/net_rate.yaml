@@ -28,4 +28,4 @@ hydra:
   sweeper:
     params:
       algorithm: path_em,omp,ds_omp,scheduled_em,ls
-      system.phase_blocks: 8,16,24,32,48,64,128,256
+      system.phase_blocks: 8,16,32,64,128

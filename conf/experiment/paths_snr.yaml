@@ -24,4 +24,4 @@ hydra:
   sweeper:
     params:
       algorithm: path_em,omp,ds_omp,scheduled_em,bound
-      snr_db: -10,-5,0,5,10,20,30
+      snr_db: -10,-5,0,10,20

@@ -24,4 +24,4 @@ hydra:
   sweeper:
     params:
       algorithm: path_em,omp,ds_omp,scheduled_em,bound
-      system.phase_blocks: 8,16,24,32,48,64,128
+      system.phase_blocks: 8,16,24,32,48,64

@@ -25,5 +25,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      algorithm: path_em,path_em_each,scheduled_em,bound
-      system.phase_blocks: 2,4,8,16,32
+      algorithm: path_em,path_em_each,bound
+      system.phase_blocks: 4,8,16,32

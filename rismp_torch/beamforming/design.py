@@ -12,6 +12,7 @@ from rismp_torch.beamforming.link import Link, check_link, downlink_rates, lmmse
 from rismp_torch.beamforming.powers import best_powers, precoder_for, starting_powers
 from rismp_torch.beamforming.search import STARTS, Search
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.waves import turn
 from rismp_torch.problem.checks import check_count
@@ -120,7 +121,8 @@ def design_phases(
     (frames, band, antennas, elements), users = given.h_r.shape, given.h_b.shape[-1]
     needed = 8 * frames * band * (4 * antennas * elements + 6 * STARTS * users * (elements + antennas + 16 * users))
     require_memory(needed, f"designing {elements} phases for a batch of {frames}", given.h_r.device)
-    found = Search(given).run(bits)
+    with guarded(given.h_r.device, (users, antennas)):
+        found = Search(given).run(bits)
     angles, states = found.angles[:, :, 0].double(), None
     if bits is not None:
         states = (angles * (2**bits / math.tau)).round().long() % 2**bits

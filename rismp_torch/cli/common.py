@@ -24,7 +24,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import CONFIGS
 from rismp_torch.evaluation.failures import describe, is_expected
 from rismp_torch.evaluation.presets import TextSource
-from rismp_torch.priors.constellation import signal_name
+from rismp_torch.priors.names import signal_name
 
 _INTERRUPTED = 130
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"

@@ -15,7 +15,7 @@ from rismp_torch.evaluation.settings import Goal, Signal
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
 from rismp_torch.files.frames import ARRAYS, read_frames
 from rismp_torch.files.recordings import read_recording
-from rismp_torch.numerics.devices import resolve_device
+from rismp_torch.numerics.devices import device_name, resolve_device
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.receivers.registry import make_receiver
@@ -140,6 +140,7 @@ def _task(config: DictConfig) -> None:
         save_arrays(
             output, {name: value.resolve_conj().cpu().numpy() for name, value in arrays.items() if value is not None}
         )
+    print(f"Ran on {device_name(device)}")
     print(f"Read {', '.join(arguments)}" + (f"; did not use {', '.join(unused)}" if unused else ""))
     _summarise(found)
     print(f"Wrote {output}")

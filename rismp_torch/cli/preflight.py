@@ -1,53 +1,33 @@
 """The Hydra callback that plans a command's sweep before its first job."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
 from hydra.core.global_hydra import GlobalHydra
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
 
-from rismp_torch.cli.common import one_line_errors, say
+from rismp_torch.cli.common import one_line_errors
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import Composer, Point
-from rismp_torch.evaluation.job import Voice
-from rismp_torch.evaluation.resources import Machine
-from rismp_torch.evaluation.sweep import Sweep
+from rismp_torch.evaluation.settings import Settings
+
+if TYPE_CHECKING:
+    from rismp_torch.evaluation.sweep import Sweep
 
 
 @dataclass
 class Command:
     """The sweep of the running command, and the key that names its folder."""
 
-    sweep: Sweep | None = None
+    sweep: "Sweep | None" = None
     folder_key: str = ""
 
 
 COMMAND = Command()
 """Hydra builds the callback itself, so the command cannot hand it one."""
-
-
-class _Terminal(Voice):
-    def say(self, message: str) -> None:
-        say(message)
-
-    def warn(self, limit: str) -> None:
-        say(f"warning: {limit}")
-
-
-def _machine(launcher: DictConfig, points: int) -> Machine:
-    name = launcher._target_.rpartition(".")[2]
-    if name == "JoblibLauncher":
-        wanted = int(launcher.n_jobs)
-        workers = wanted if wanted > 0 else max((os.cpu_count() or 1) + 1 + wanted, 1)
-        return Machine(min(workers, points), torch.get_num_threads())
-    if name in ("BasicLauncher", "LocalLauncher"):
-        return Machine(points if name == "LocalLauncher" else 1, torch.get_num_threads())
-    return Machine()
 
 
 def _expand_home(section: DictConfig) -> None:
@@ -57,14 +37,16 @@ def _expand_home(section: DictConfig) -> None:
             section.dir = str(Path(section.dir).expanduser())
 
 
-def _plan(points: Sequence[Point], swept: Sequence[str], folder: str, folder_key: str, machine: Machine) -> None:
-    sweep = Sweep(points, swept, Path(folder), machine, _Terminal())
-    COMMAND.sweep, COMMAND.folder_key = sweep, folder_key
-    for setup in sweep.setups:
-        say(str(setup))
-        for limit in setup.limits:
-            sweep.voice.warn(limit)
-    say(f"storing in {sweep.folder}")
+def _plan(points: Sequence[Point], swept: Sequence[str], config: DictConfig, mode: str) -> None:
+    folder = Path(config.hydra[mode].dir)
+    # What can be refused without torch is refused at once. In a folder that exists, stored sizes may yet apply.
+    for point in points:
+        system = Settings.checked(point.values).system
+        if system.antennas and system.elements and system.users and not folder.exists():
+            system.sizes({})
+    from rismp_torch.cli.plan import plan
+
+    COMMAND.sweep, COMMAND.folder_key = plan(points, swept, folder, config.hydra.launcher), f"hydra.{mode}.dir"
 
 
 class Preflight(Callback):
@@ -79,7 +61,7 @@ class Preflight(Callback):
                 )
             _expand_home(config.hydra.run)
             point = Composer(GlobalHydra.instance().config_loader()).command_point(config)
-            _plan([point], [], str(config.hydra.run.dir), "hydra.run.dir", Machine(1, torch.get_num_threads()))
+            _plan([point], [], config, "run")
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         with one_line_errors():
@@ -90,5 +72,4 @@ class Preflight(Callback):
                 )
             _expand_home(config.hydra.sweep)
             points, swept = Composer(GlobalHydra.instance().config_loader()).command_sweep(config)
-            machine = _machine(config.hydra.launcher, len(points))
-            _plan(points, swept, str(config.hydra.sweep.dir), "hydra.sweep.dir", machine)
+            _plan(points, swept, config, "sweep")

@@ -1,35 +1,29 @@
 """``rismp``: one Monte Carlo point, or a sweep of them."""
 
-import shlex
 import sys
 from contextlib import chdir
 
-import torch
 from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 
-from rismp_torch.cli.common import one_line_errors, say, start
-from rismp_torch.cli.preflight import COMMAND
-from rismp_torch.cli.report import report
+from rismp_torch.cli.common import one_line_errors, start
+from rismp_torch.cli.preflight import COMMAND, Command
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import plain
-from rismp_torch.evaluation.job import title
-from rismp_torch.evaluation.settings import Plot
-from rismp_torch.evaluation.sweep import Sweep
-from rismp_torch.results.table import read_results
 
 
-def _finish(sweep: Sweep, folder_key: str) -> bool:
-    """Report whatever has finished, and tell whether that is all of this sweep."""
-    results, ours = read_results(sweep.folder, nested=False), {job.name for job in sweep.jobs}
-    report(results, sweep.folder, Plot())
-    for job in results.jobs:
-        if job.name in ours and job.error is not None:
-            say(f"error: {title(job)}: {job.error}")
-    complete = ours <= results.row_of.keys() - results.unfinished
-    if not complete:
-        say(f"incomplete; to go on, run the same command with {shlex.quote(f'{folder_key}={sweep.folder}')}")
-    return complete
+def _gpu_count() -> int:
+    import torch
+
+    return max(torch.cuda.device_count(), 1)
+
+
+def _is_complete(command: Command) -> bool:
+    if command.sweep is None:
+        return True
+    from rismp_torch.cli.plan import finish
+
+    return finish(command.sweep, command.folder_key)
 
 
 def main() -> None:
@@ -43,11 +37,11 @@ def main() -> None:
         with chdir(get_original_cwd()):
             command.sweep.run(plain(config))
 
-    OmegaConf.register_new_resolver("gpu_count", lambda: max(torch.cuda.device_count(), 1), replace=True)
+    OmegaConf.register_new_resolver("gpu_count", _gpu_count, replace=True)
     with one_line_errors():
         try:
             start("config", task)
         finally:
-            complete = command.sweep is None or _finish(command.sweep, command.folder_key)
+            complete = _is_complete(command)
     if not complete:
         sys.exit(1)

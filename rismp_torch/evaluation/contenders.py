@@ -48,7 +48,7 @@ class UnderTest(Contender):
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         self.receiver = make_receiver(name, options, tuple(REFERENCES))
-        band = scenario.system.band
+        band = scenario.layout.band
         self.sizes = admit(self.receiver, scenario.sizes, scenario.direct_path, band is not None and band.is_comb)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:

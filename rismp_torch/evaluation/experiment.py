@@ -77,7 +77,7 @@ class Experiment:
         values["channel"] |= self.scenario.channel.model_dump(mode="json")
         if (content := self.scenario.channel.fingerprint()) is not None:
             values["channel"]["content"] = content
-        if (phases := self.settings.system.own_phases) is not None:
+        if (phases := self.scenario.layout.own_phases) is not None:
             values["system"]["phases_content"] = digest(phases)
         return flatten(values)
 

@@ -2,7 +2,6 @@
 
 import re
 
-import torch
 import yaml
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
@@ -13,7 +12,6 @@ _EXPECTED = (
     InputError,
     OSError,
     MemoryError,
-    torch.OutOfMemoryError,
     HydraException,
     OmegaConfBaseException,
     yaml.YAMLError,
@@ -34,7 +32,9 @@ def _raised_by_config_loading(error: BaseException) -> bool:
 
 def is_expected(error: BaseException) -> bool:
     """Tell a fault in the input or the machine from one in the code, which deserves its traceback."""
-    return isinstance(error, _EXPECTED) or _raised_by_config_loading(error)
+    return (
+        isinstance(error, _EXPECTED) or type(error).__name__ == "OutOfMemoryError" or _raised_by_config_loading(error)
+    )
 
 
 def describe(error: BaseException) -> str:

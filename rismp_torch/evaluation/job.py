@@ -15,7 +15,7 @@ from rismp_torch.evaluation.failures import describe, is_expected
 from rismp_torch.evaluation.resources import Machine
 from rismp_torch.evaluation.runner import Runner, plan_batches
 from rismp_torch.evaluation.stopping import StopRule
-from rismp_torch.results.board import write_convergence
+from rismp_torch.numerics.devices import device_name
 from rismp_torch.results.store import Job, JobStore, Trial
 from rismp_torch.results.table import text
 
@@ -89,6 +89,8 @@ def _run_missing(
             machine.job_threads(settings.threads),
             machine.memory_share(settings.device),
         )
+        if settings.log.progress:
+            voice.say(f"running on {device_name(device)}")
         runner = Runner(experiment, device, plan)
         with closing(runner.batches(missing)) as batches:
             for batch in batches:
@@ -96,10 +98,12 @@ def _run_missing(
                 done.update({int(trial["index"]): trial for trial in batch.trials})
                 job.planned = rule.needed(done)
                 if batch.trials[0]["index"] == 0 and runner.curves:
+                    from rismp_torch.results.board import write_convergence  # TensorBoard is slow to load.
+
                     write_convergence(folder / "tensorboard", job, runner.curves)
                 # Trials past the stop are dropped, so that the result does not depend on the batch size.
                 if kept := [trial for trial in batch.trials if trial["index"] < job.planned]:
-                    store.add(kept)
+                    store.add(kept, device_name(device))
                 if batch.limits and not job.limits:
                     job.limits = batch.limits
                     store.save(job)

@@ -19,7 +19,7 @@ class Rates:
     def __init__(self, settings: Rate, scenario: Scenario) -> None:
         settings.check("rate")
         self.settings, self.scenario, sizes = settings, scenario, scenario.sizes
-        band, rows = scenario.system.band, scenario.rows
+        band, rows = scenario.layout.band, scenario.rows
         piloted = 1 if band is None else len(band.pilot_places) / len(band)
         self.overhead = sizes.pilots * piloted + scenario.trains * rows.settings * rows.slots
         if settings.weights is not None and (len(settings.weights) != sizes.users or not any(settings.weights)):
@@ -39,7 +39,7 @@ class Rates:
 
     def _hops(self, source: Guess | Truth) -> dict[str, Any]:
         """Return the hops with an axis of subcarriers, of length 1 for a narrowband frame."""
-        band, hops = self.scenario.system.band, {name: getattr(source, name) for name in ("h_r", "h_b", "h_d")}
+        band, hops = self.scenario.layout.band, {name: getattr(source, name) for name in ("h_r", "h_b", "h_d")}
         return {
             name: hop[:, None] if band is None else band.unfold(name, hop)
             for name, hop in hops.items()

@@ -10,6 +10,7 @@ import torch
 
 from rismp_torch.evaluation.convergence import Convergence
 from rismp_torch.evaluation.experiment import Batch, Experiment
+from rismp_torch.numerics.guard import check_device, guarded, is_accelerator
 from rismp_torch.numerics.memory import free_memory, require_memory
 from rismp_torch.receivers import Progress
 from rismp_torch.scenario.trials import Truth
@@ -76,7 +77,8 @@ class Runner:
                 convergence(progress, truth)
 
         try:
-            batch = self.experiment.run(trials, self.device, watch, self._turn)
+            with guarded(self.device):
+                batch = self.experiment.run(trials, self.device, watch, self._turn)
         except (RuntimeError, MemoryError) as error:
             if not _is_out_of_memory(error) or len(trials) == 1:
                 raise
@@ -97,6 +99,9 @@ class Runner:
         torch.set_num_threads(self.plan.threads)
         pool = ThreadPoolExecutor(self.plan.workers, initializer=torch.set_num_threads, initargs=(self.plan.threads,))
         try:
+            # The self-check comes first, before any worker can race to load the linear algebra library.
+            if is_accelerator(self.device):
+                check_device(self.device, self.experiment.sizes.factored, self.experiment.dtype)
             while done < len(trials) or running:
                 # A queued batch takes no memory, and keeps a worker busy while an earlier one is still running.
                 while done < len(trials) and len(running) < 2 * self.plan.workers:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from rismp_torch.errors import InputError
-from rismp_torch.priors.constellation import signal_name
+from rismp_torch.priors.names import signal_name
 from rismp_torch.scenario.system import Rows, System
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 

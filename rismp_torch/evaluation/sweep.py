@@ -15,7 +15,7 @@ from rismp_torch.evaluation.settings import RUN_KEYS, Settings, flatten
 from rismp_torch.evaluation.stopping import StopRule
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.results.folders import claim_folder, find_jobs
-from rismp_torch.results.plots import check_panels
+from rismp_torch.results.statistics import check_panels
 from rismp_torch.results.store import Job, JobStore, settings_digest, versions
 from rismp_torch.results.table import text
 from rismp_torch.scenario.registry import ChannelCache

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import abs2, damp
 from rismp_torch.priors import Belief, Message
 
@@ -43,12 +44,12 @@ class BilinearLayer(nn.Module):
         """Algorithm 2, lines 5 to 7 and 13 to 15. The first ``exact_rows`` of A have no variance to propagate."""
         from_b = abs2(a.mean) @ b.var
         if exact_rows >= a.mean.shape[1]:
-            return Prediction(a.mean @ b.mean, from_b, from_b)
+            return Prediction(product(a.mean, b.mean), from_b, from_b)
         a_var = a.var[:, exact_rows:]
         from_b[:, exact_rows:] += a_var @ abs2(b.mean)
         v = from_b.clone()
         v[:, exact_rows:] += a_var @ b.var
-        return Prediction(a.mean @ b.mean, from_b, v)
+        return Prediction(product(a.mean, b.mean), from_b, v)
 
     def start(self, a: Belief, b: Belief, prediction: Prediction) -> BilinearMemory:
         """Return the memory before any message has come back."""
@@ -87,14 +88,14 @@ class BilinearLayer(nn.Module):
         s, v_s = memory.s[:, first_row:], memory.v_s[:, first_row:]
         precision = v_s @ abs2(memory.b).mT
         own = (precision - v_s @ b.var.mT).clamp_min_(0)
-        return Message(precision, (s @ memory.b.mH).addcmul_(memory.a[:, first_row:], own))
+        return Message(precision, (product(s, memory.b.mH)).addcmul_(memory.a[:, first_row:], own))
 
     def to_right(self, memory: BilinearMemory, a: Belief, first_column: int = 0, exact_rows: int = 0) -> Message:
         """Algorithm 1, lines 6, 7, 14 and 15: the message to B's columns from ``first_column`` on."""
         s, v_s = memory.s[..., first_column:], memory.v_s[..., first_column:]
         precision = abs2(memory.a).mT @ v_s
         own = (precision - a.var[:, exact_rows:].mT @ v_s[:, exact_rows:]).clamp_min_(0)
-        return Message(precision, (memory.a.mH @ s).addcmul_(memory.b[..., first_column:], own))
+        return Message(precision, (product(memory.a.mH, s)).addcmul_(memory.b[..., first_column:], own))
 
 
 def combine(prior: Belief, message: Message) -> Belief:

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from rismp_torch.layers.diffuse import posterior_variance
 from rismp_torch.numerics.linalg import add_diagonal, cholesky, conjugate_gradient, diagonal, eigh
+from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import abs2, frame_mean, join_blocks, positive, split_blocks
 from rismp_torch.priors import Belief
 
@@ -63,9 +64,9 @@ class Gram:
         if self.dense is not None:
             return times_blocks(self.dense[..., :count], blocks)
         (rows, weights, floor), wide = self._factors(), join_blocks(blocks)
-        product = rows.mH @ (weights * (rows[..., :count] @ wide))
-        product[:, :count] += floor.mT[:, :count] * wide
-        return split_blocks(product, blocks.shape[1])
+        result = product(rows.mH, weights * product(rows[..., :count], wide))
+        result[:, :count] += floor.mT[:, :count] * wide
+        return split_blocks(result, blocks.shape[1])
 
     def plus(self, rows: Tensor, var: Tensor) -> "Gram":
         """Return it with further ``rows`` (B, Kp, N'), whose entries have the variance ``var``."""
@@ -100,7 +101,7 @@ def feeds(phases: Tensor, h_b: Tensor, direct_gain: float | None) -> Tensor:
 
 def times_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
     """Return ``matrix`` (B, I, J) times each of ``blocks`` (B, P, J, L), without P copies of the matrix."""
-    return split_blocks(matrix @ join_blocks(blocks), blocks.shape[1])
+    return split_blocks(product(matrix, join_blocks(blocks)), blocks.shape[1])
 
 
 def matched_start(moments: BlockMoments, phases: Tensor, steps: int = 8) -> tuple[Tensor, Tensor]:

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor, nn
 
 from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive
 from rismp_torch.priors import Belief, Message, Prior
 
@@ -28,7 +28,7 @@ def singular_basis(a: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
     They come from the M × M Gram matrix, because CUDA batches ``eigh`` but not ``svd``.
     """
-    values, vectors = eigh(a.mH @ (a * weights.mT.reciprocal()))
+    values, vectors = eigh(product(a.mH, a * weights.mT.reciprocal()))
     return values[:, None], vectors
 
 
@@ -82,9 +82,9 @@ def _iterate(
     for _ in range(steps):
         tau = (q.var @ weights.mT) * gains
         v_s = (tau + (problem.noise_var + problem.row_noise)).reciprocal_()
-        s = damp(s, torch.baddbmm(problem.z, q.mean, problem.a, alpha=-1).addcmul_(s, tau).mul_(v_s), s_damping)
+        s = damp(s, add_product(problem.z, q.mean, problem.a, -1).addcmul_(s, tau).mul_(v_s), s_damping)
         precision = (v_s @ gains.mT) * weights
-        message = Message(precision, (s @ problem.a.mH).addcmul_(q.mean, precision))
+        message = Message(precision, (product(s, problem.a.mH)).addcmul_(q.mean, precision))
         new = prior(message)
         q = Belief(damp(q.mean, new.mean, damping), damp(q.var, new.var, damping))
     return RowMemory(q, s), message
@@ -109,9 +109,9 @@ class UTAMPSolver(RowSolver):
     ) -> tuple[RowMemory, Message]:
         weights = element_weights(abs2(problem.a).sum(-1), problem.noise_var)
         spectrum, basis = singular_basis(problem.a, weights)
-        rotated = replace(problem, z=problem.z @ basis, a=problem.a @ basis)
+        rotated = replace(problem, z=product(problem.z, basis), a=product(problem.a, basis))
         memory, message = _iterate(
-            rotated, weights, spectrum, prior, RowMemory(memory.q, memory.s @ basis), steps, damping, 1.0
+            rotated, weights, spectrum, prior, RowMemory(memory.q, product(memory.s, basis)), steps, damping, 1.0
         )
         # Singular vectors have arbitrary phases, so the residual is kept in the basis that it came in.
-        return RowMemory(memory.q, memory.s @ basis.mH), message
+        return RowMemory(memory.q, product(memory.s, basis.mH)), message

@@ -5,7 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import frame_sum, positive
+from rismp_torch.numerics.products import product
+from rismp_torch.numerics.tensors import frame_sum, positive, widen
+
+_MAX_BATCH = 16_384
+
+EIGH_ROUTES: dict[str, str] = {}
+"""By kind of device, where `eigh` runs if the self-check found it wrong: in ``double`` precision, or on the ``cpu``."""
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -26,10 +32,30 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
 
 
 def gram_matrix(tall: Tensor) -> Tensor:
-    """Return ``tall``ᴴ ``tall`` (..., n, n). One quarter follows by symmetry, which torch's products do not use."""
-    half, adjoint = tall.shape[-1] // 2, tall.mH.resolve_conj()
-    upper, corner = adjoint[..., :half, :] @ tall, adjoint[..., half:, :] @ tall[..., half:]
-    return torch.cat([upper, torch.cat([upper[..., half:].mH, corner], -1)], -2)
+    """Return ``tall``ᴴ ``tall`` (..., n, n). Nearly half follows by symmetry, which torch's products do not use."""
+    size, adjoint = tall.shape[-1], tall.mH.resolve_conj()
+    result, step = tall.new_empty(*tall.shape[:-2], size, size), max(-(-size // 4), 32)
+    for first in range(0, size, step):
+        band = product(adjoint[..., first : first + step, :], tall[..., first:])
+        result[..., first : first + step, first:] = band
+        result[..., first + step :, first : first + step] = band[..., step:].mH
+    return result
+
+
+def _in_parts(factor: Callable[[Tensor], tuple[Tensor, Tensor]], matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Apply a factorisation to ``matrices`` (..., n, n), in parts if the batch is too large for cuSOLVER."""
+    batch = matrices.shape[:-2]
+    if batch.numel() <= _MAX_BATCH:
+        return factor(matrices)
+    first, second = zip(*map(factor, matrices.flatten(0, -3).split(_MAX_BATCH)), strict=True)
+    return torch.cat(first).unflatten(0, batch), torch.cat(second).unflatten(0, batch)
+
+
+def _eigh_by_route(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    if (route := EIGH_ROUTES.get(matrices.device.type)) is None:
+        return torch.linalg.eigh(matrices)
+    values, vectors = torch.linalg.eigh(widen(matrices).cpu() if route == "cpu" else widen(matrices))
+    return values.to(matrices.real), vectors.to(matrices)
 
 
 def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +66,7 @@ def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
     scale = positive(diagonal(gram).mean(-1, keepdim=True))
     scaled = gram * scale.reciprocal()[..., None]
     finite = (scaled.sum((-2, -1))[..., None] + scale).isfinite()
-    values, vectors = torch.linalg.eigh(torch.where(finite[..., None], scaled, 0))
+    values, vectors = _in_parts(_eigh_by_route, torch.where(finite[..., None], scaled, 0))
     return torch.where(finite, values.clamp_min(0) * scale, torch.nan), vectors
 
 
@@ -49,7 +75,7 @@ def cholesky(gram: Tensor) -> Tensor:
     entries = diagonal(gram)
     rounding = torch.finfo(entries.dtype).eps * gram.shape[-1] ** 0.5 * 4
     load = positive(rounding * (entries + rounding * entries.mean(-1, keepdim=True)))
-    factor, info = torch.linalg.cholesky_ex(add_diagonal(gram, load))
+    factor, info = _in_parts(torch.linalg.cholesky_ex, add_diagonal(gram, load))
     return torch.where((info == 0)[..., None, None], factor, torch.nan)
 
 
@@ -57,7 +83,7 @@ def inverse(gram: Tensor) -> Tensor:
     """Invert a positive definite (..., n, n), without waiting for the host on CUDA."""
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     root = torch.linalg.solve_triangular(cholesky(gram), identity.expand_as(gram), upper=False)
-    return root.mH @ root
+    return product(root.mH, root)
 
 
 def invert_on_range(values: Tensor, vectors: Tensor) -> Tensor:

@@ -1,9 +1,14 @@
 """What is believed of one entry: denoise, sample, learn."""
 
-from rismp_torch.priors.base import Belief, Message, Prior
-from rismp_torch.priors.constellation import Constellation, PointSet
-from rismp_torch.priors.gaussian import BernoulliGaussian, Gaussian, GaussianMixture
-from rismp_torch.priors.known import KnownEntries, SideInformation
+from typing import TYPE_CHECKING
+
+from rismp_torch.numerics.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from rismp_torch.priors.base import Belief, Message, Prior
+    from rismp_torch.priors.constellation import Constellation, PointSet
+    from rismp_torch.priors.gaussian import BernoulliGaussian, Gaussian, GaussianMixture
+    from rismp_torch.priors.known import KnownEntries, SideInformation
 
 __all__ = [
     "Belief",
@@ -17,3 +22,12 @@ __all__ = [
     "Prior",
     "SideInformation",
 ]
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "priors.base": ("Belief", "Message", "Prior"),
+        "priors.constellation": ("Constellation", "PointSet"),
+        "priors.gaussian": ("BernoulliGaussian", "Gaussian", "GaussianMixture"),
+        "priors.known": ("KnownEntries", "SideInformation"),
+    },
+)

@@ -1,6 +1,5 @@
 """Gray-mapped constellations at unit power."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import abs2
 from rismp_torch.priors.base import Belief, Message, Prior
 from rismp_torch.priors.gaussian import Gaussian
-
-_AXES_AND_BITS = {"bpsk": (1, 1), "qpsk": (2, 1), "16qam": (2, 2), "64qam": (2, 3), "256qam": (2, 4), "1024qam": (2, 5)}
-_PSK_BITS = {f"{2**bits}psk": bits for bits in range(3, 7)}
-_ALIASES = {"2psk": "bpsk", "4psk": "qpsk", "4qam": "qpsk"}
-SIGNALS = ("gaussian", *_AXES_AND_BITS, *_PSK_BITS)
-
-
-def signal_name(name: str) -> str:
-    """Return the name in `SIGNALS` for one written in any case or order, such as ``16-QAM`` or ``QAM16``."""
-    plain = re.sub(r"^(qam|psk)(\d+)$", r"\2\1", re.sub(r"[-_\s]", "", name.lower()))
-    if (plain := _ALIASES.get(plain, plain)) not in SIGNALS:
-        raise InputError(f"signal must be one of {', '.join(SIGNALS)}, not {name!r}")
-    return plain
+from rismp_torch.priors.names import AXES_AND_BITS, PSK_BITS, signal_name
 
 
 class Constellation(Prior):
@@ -36,10 +23,10 @@ class Constellation(Prior):
 
     def __init__(self, name: str) -> None:
         super().__init__()
-        if (name := signal_name(name)) not in _AXES_AND_BITS:
+        if (name := signal_name(name)) not in AXES_AND_BITS:
             raise InputError(f"{name} is not a square constellation; use PointSet, or the name alone as the signal")
         self.name = name
-        self.axes, self.axis_bits = _AXES_AND_BITS[name]
+        self.axes, self.axis_bits = AXES_AND_BITS[name]
         self.bits_per_symbol = self.axes * self.axis_bits
 
     def _levels(self, like: Tensor) -> Tensor:
@@ -161,9 +148,9 @@ def signal_prior(signal: Any) -> Prior:
         return signal
     if not isinstance(signal, str) and np.ndim(signal):
         return PointSet(signal)
-    if (name := signal_name(str(signal))) not in _PSK_BITS:
+    if (name := signal_name(str(signal))) not in PSK_BITS:
         return Gaussian() if name == "gaussian" else Constellation(name)
-    index = np.arange(2 ** _PSK_BITS[name])
+    index = np.arange(2 ** PSK_BITS[name])
     psk = PointSet(np.exp(2j * np.pi * index / len(index)), index ^ (index >> 1))
     psk.name = name
     return psk

@@ -1,14 +1,19 @@
 """A frame's sizes, and the memory that a frame needs."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.waves import Shape
-from rismp_torch.problem.band import Band
+
+if TYPE_CHECKING:
+    import torch
+    from torch import Tensor
+
+    from rismp_torch.numerics.waves import Shape
+    from rismp_torch.problem.band import Band
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Sizes:
     @classmethod
     def of(
         cls, y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Tensor, ris: Shape | None, bs: Shape | None
-    ) -> "Sizes":
+    ) -> Sizes:
         """Read the sizes off (B, K, T), (B, M, Tp), (B, P, N) and (B, Kp, N)."""
         (_, antennas, slots), (_, users, pilot_count), (_, blocks, elements) = y.shape, pilots.shape, phases.shape
         return cls(antennas, slots, elements, users, pilot_count, known_rows.shape[1], blocks, ris, bs)
@@ -45,7 +50,12 @@ class Sizes:
                     f"{prefix}{name}={list(shape)} has {math.prod(shape)} {whole}, but the frame has {count}"
                 )
 
-    def unfolded(self, band: Band | None) -> "Sizes":
+    @property
+    def factored(self) -> tuple[int, ...]:
+        """The sizes of the matrices that the receivers factor."""
+        return self.users, self.elements, self.antennas, self.phase_blocks * self.users
+
+    def unfolded(self, band: Band | None) -> Sizes:
         """Return the sizes on one subcarrier, from those of a frame that is folded over ``band``."""
         if band is None:
             return self
@@ -53,7 +63,7 @@ class Sizes:
             self, slots=band.slots, pilots=len(band.pilot_slots), phase_blocks=band.blocks, subcarriers=len(band)
         )
 
-    def without_shapes(self) -> "Sizes":
+    def without_shapes(self) -> Sizes:
         """Return the sizes as a receiver that ignores the shapes sees them."""
         return replace(self, ris_shape=None, bs_shape=None)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.numerics.linalg import add_diagonal, cholesky
+from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem, Solution
@@ -137,7 +138,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         prior, rest = q_prior(problem)
         q, known, old = prior.complete(rest), problem.known_rows.shape[1], state.second
         prediction = self.layer(q, state.u)
-        residual = power(problem.y - q.mean @ state.u_prediction.mean)
+        residual = power(problem.y - product(q.mean, state.u_prediction.mean))
         rows = None
         if self.inner_steps:
             rows = RowMemory(rest, problem.y.new_zeros(*rest.mean.shape[:2], problem.pilots.shape[1]))
@@ -164,13 +165,15 @@ class TwoLayerReceiver(KnownRowsReceiver):
         if state.rows is None or state.q_prior is None:
             return state
         first, x = control.iteration == 0, state.x.mean
-        root = cholesky(add_diagonal(x @ x.mH, 1e-4))
-        z = problem.y[:, state.q_prior.values.shape[1] :] @ torch.linalg.solve_triangular(root, x, upper=False).mH
+        root = cholesky(add_diagonal(product(x, x.mH), 1e-4))
+        z = product(
+            problem.y[:, state.q_prior.values.shape[1] :], torch.linalg.solve_triangular(root, x, upper=False).mH
+        )
         u_error = problem.phases.shape[2] * frame_mean(state.u.var)
         # An unresolved row's misfit lies in M of the T slots' dimensions.
         excess = (row_noise[:, state.q_prior.values.shape[1] :] - state.noise_var) * (x.shape[2] / x.shape[1])
         rows = RowProblem(
-            z, state.h_b.mean @ root, state.noise_var + u_error * (1.0 if first else _U_ERROR_AS_NOISE), excess
+            z, product(state.h_b.mean, root), state.noise_var + u_error * (1.0 if first else _U_ERROR_AS_NOISE), excess
         )
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
         steps = _FIRST_INNER_STEPS if first else self.inner_steps
@@ -222,7 +225,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             change = change + cooling.unfinished
         elif self.epsilon is None:
             change = torch.where(cooling.active, change * problem.noise_var / cooling.level, change)
-        row_misfit = row_power(torch.baddbmm(y, q.mean, u_prediction.mean, alpha=-1))
+        row_misfit = row_power(add_product(y, q.mean, u_prediction.mean, -1))
         return replace(
             state,
             residual=cooling.residual(problem, row_misfit),
@@ -242,10 +245,15 @@ class TwoLayerReceiver(KnownRowsReceiver):
         )
 
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
-        h_b, q = state.h_b, state.q
+        return solution_from_q(problem, state.x, state.h_b, state.q, state.noise_var, state.data_message)
+
+    def final_solution(self, problem: Problem, state: TwoLayerState) -> Solution:
         if state.q_prior is not None:
-            h_b, q = honest_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
-        return solution_from_q(problem, state.x, h_b, q, state.noise_var, state.data_message)
+            h_b, q = honest_beliefs(
+                problem, state.x, state.h_b, state.q, state.q_prior, problem.bound_noise(state.noise_var)
+            )
+            state = replace(state, h_b=h_b, q=q)
+        return self.solution(problem, state)
 
 
 def learn_noise(problem: Problem, noise_var: Tensor, output: BilinearMemory, damping: Tensor) -> Tensor:

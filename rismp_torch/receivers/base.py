@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.restore import restore
 from rismp_torch.problem.sizes import Sizes
@@ -50,6 +51,10 @@ class Receiver(nn.Module):
         """Return what a state of any stage says, or solve ``problem`` directly if there are no stages."""
         raise NotImplementedError
 
+    def final_solution(self, problem: Problem, state: Any) -> Solution:
+        """Return `solution` for the last state. It may take longer over its variances, which no callback waits for."""
+        return self.solution(problem, state)
+
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
         """Raise `InputError` if this receiver cannot take frames of such a kind."""
 
@@ -61,6 +66,10 @@ class Receiver(nn.Module):
         """Estimate each frame of ``problem``; ``callback`` is called after every iteration."""
         self.check(problem.phases.shape[1], problem.known_rows.shape[1], problem.direct_path)
         self.check_sizes(problem.sizes.unfolded(problem.band))
+        with guarded(problem.y.device, problem.sizes.factored, problem.noise_var.dtype):
+            return self._run(problem, callback)
+
+    def _run(self, problem: Problem, callback: Callback | None) -> Estimate:
         state = None
         iterations = start_iterations = status = torch.zeros(len(problem.y), dtype=torch.long, device=problem.y.device)
         counts = [0] * len(problem.y)
@@ -83,4 +92,4 @@ class Receiver(nn.Module):
             # A later stage goes on from the best state, but does not hide that an earlier one diverged.
             if not stage.provisional:
                 status = torch.where(status == Status.DIVERGED, status, outcome.status)
-        return restore(problem, self.solution(problem, state), iterations, start_iterations, status)
+        return restore(problem, self.final_solution(problem, state), iterations, start_iterations, status)

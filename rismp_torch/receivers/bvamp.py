@@ -10,6 +10,7 @@ from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep, column_step
 from rismp_torch.layers.rows import element_weights
 from rismp_torch.layers.vamp import exchange
 from rismp_torch.numerics.linalg import cholesky, gram_matrix, trace
+from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, real_inner, relative_change
 from rismp_torch.priors import Belief, KnownEntries
 from rismp_torch.problem import Problem, Solution
@@ -145,7 +146,7 @@ class BVAMP(KnownRowsReceiver):
                 h_b_var * trace(x_gram) / noise * (1 - state.q.freedom * elements / users).clamp_min(tuned.MIN_SHRINK)
             )
         root = cholesky(x_gram)
-        a = state.h_b.mean @ root
+        a = product(state.h_b.mean, root)
         weights = element_weights(abs2(a).sum(-1), noise)
         if state.q_prior.prior.is_gaussian:
             weights = torch.ones_like(weights)
@@ -170,7 +171,7 @@ class BVAMP(KnownRowsReceiver):
             )
         moments = RowMoments(
             torch.addcmul(known.gram, second_moment, weight),
-            torch.addcmul(known.matched, q.mean.mH @ y, weight),
+            torch.addcmul(known.matched, product(q.mean.mH, y), weight),
             known.energy + weight * state.open_energy,
         )
         open_weight = weight * y.shape[1]
@@ -190,12 +191,12 @@ class BVAMP(KnownRowsReceiver):
         self, state: BVAMPState, rows: _Rows, manner: _Manner, control: Control, x_weighted: Tensor, x_gram: Tensor
     ) -> tuple[BVAMPState, Tensor]:
         precision = state.noise_var.reciprocal()
-        matched, x_gram = rows.moments.matched @ (x_weighted * precision).mH, x_gram * precision
+        matched, x_gram = product(rows.moments.matched, (x_weighted * precision).mH), x_gram * precision
         data = state.data_gram if manner.searching else state.data_gram + state.data_covariance
         right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(manner.min_curvature))
         information = trace(state.pilot_gram) + trace(state.data_gram) * state.data_weight * state.data_trust
         step = KroneckerStep(
-            lambda h_b: torch.baddbmm(matched, rows.moments.gram @ h_b, x_gram, alpha=-1),
+            lambda h_b: add_product(matched, product(rows.moments.gram, h_b), x_gram, -1),
             state.curvature.eigen,
             right * precision,
             state.curvature.trust * information / trace(right),
@@ -212,7 +213,7 @@ class BVAMP(KnownRowsReceiver):
         caution, shrinkage = (tuned.SEARCH_CAUTION, tuned.SEARCH_SHRINKAGE) if manner.searching else (1.0, 1.0)
         g_error = trace(spread) / (rows.count * state.curvature.weight)
         noise = state.noise_var + g_error * frame_mean(state.x.belief.var)
-        g_gram, matched = h_b.mH @ (rows.moments.gram @ h_b), h_b.mH @ rows.moments.matched
+        g_gram, matched = product(h_b.mH, product(rows.moments.gram, h_b)), product(h_b.mH, rows.moments.matched)
         gram = g_gram + spread * (shrinkage * state.data_trust)
         trust = noise / (noise + caution * g_error * power(state.x.mean)) * (1 - rows.freedom)
         step = column_step(
@@ -225,7 +226,7 @@ class BVAMP(KnownRowsReceiver):
         if state.q is not None and problem.x_prior.is_gaussian:
             # Q has just absorbed part of X's error, so the plain step is too short.
             x = replace(x, mean=damp(state.x.mean, x.mean, 1 + tuned.OVER_RELAXATION * control.pace))
-        data_gram, x_var = x.mean @ x.mean.mH, frame_mean(x.belief.var)
+        data_gram, x_var = product(x.mean, x.mean.mH), frame_mean(x.belief.var)
 
         # The residual from M × M and M × T products, without forming Y's fit.
         explained = 2 * real_inner(torch.cat([problem.pilots, x.mean], -1), matched) - real_inner(

@@ -8,6 +8,7 @@ from torch import Tensor
 from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.layers.vamp import Block
 from rismp_torch.numerics.linalg import add_diagonal
+from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_mean, map_frames, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem
@@ -82,8 +83,10 @@ def start(problem: Problem, previous: None) -> BVAMPState:
     (frames, users, pilots), elements = problem.pilots.shape, problem.phases.shape[2]
     rows = start_rows(problem)
     y = problem.y[:, : rows.mean.shape[1]]
-    known = RowMoments(add_diagonal(rows.mean.mH @ rows.mean, rows.var.sum(1)), rows.mean.mH @ y, real_inner(y, y))
-    pilot_gram, one = problem.pilots @ problem.pilots.mH, torch.ones_like(problem.noise_var)
+    known = RowMoments(
+        add_diagonal(product(rows.mean.mH, rows.mean), rows.var.sum(1)), product(rows.mean.mH, y), real_inner(y, y)
+    )
+    pilot_gram, one = product(problem.pilots, problem.pilots.mH), torch.ones_like(problem.noise_var)
     return BVAMPState(
         residual=power(y),
         change=one,

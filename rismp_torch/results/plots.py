@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 
 from rismp_torch.errors import InputError
 from rismp_torch.files.atomic import atomic_write
-from rismp_torch.results.statistics import FIGURES
+from rismp_torch.results.statistics import check_panels
 from rismp_torch.results.table import Results, Row, text
 
 _RECEIVERS = {
@@ -92,13 +92,6 @@ def _choose_x(results: Results, wanted: str | None) -> str:
         return wanted
     numeric = [key for key in results.keys if all(_is_number(row[key]) for row in results.rows)]
     return next((key for key in numeric if len({row[key] for row in results.rows}) > 1), "snr_db")
-
-
-def check_panels(wanted: Sequence[str]) -> None:
-    """Raise `InputError` unless each of ``wanted`` is a figure's column."""
-    for name in wanted:
-        if name not in FIGURES:
-            raise InputError(f"plot.y must list figures of results.csv, such as nmse_x_db or ber, not {name!r}")
 
 
 def _choose_panels(results: Results, wanted: Sequence[str] | None) -> list[str]:

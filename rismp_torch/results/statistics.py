@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from rismp_torch.errors import InputError
 from rismp_torch.problem import Status
 from rismp_torch.results.intervals import Interval, bursty, proportion, skewed, symmetric
 
@@ -70,3 +71,10 @@ def summarise(trials: Trials) -> dict[str, float]:
     if len(seconds := _values(trials, "seconds")):
         figures["seconds_per_trial"] = float(seconds.mean())
     return figures
+
+
+def check_panels(wanted: Sequence[str]) -> None:
+    """Raise `InputError` unless each of ``wanted`` is a figure's column."""
+    for name in wanted:
+        if name not in FIGURES:
+            raise InputError(f"plot.y must list figures of results.csv, such as nmse_x_db or ber, not {name!r}")

@@ -126,9 +126,12 @@ class JobStore:
             )
             return None
 
-    def add(self, trials: Sequence[Trial]) -> None:
-        """Store a finished batch."""
-        _write(self.folder / f"trials-{int(trials[0]['index']):06d}-{uuid.uuid4().hex[:8]}.json", {"trials": trials})
+    def add(self, trials: Sequence[Trial], device: str) -> None:
+        """Store a finished batch, with the ``device`` that ran it."""
+        _write(
+            self.folder / f"trials-{int(trials[0]['index']):06d}-{uuid.uuid4().hex[:8]}.json",
+            {"device": device, "trials": trials},
+        )
 
     def trials(self) -> dict[int, Trial]:
         """Return the stored trials by index, each once. A damaged file's trials count as missing, with a warning."""

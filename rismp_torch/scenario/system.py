@@ -1,24 +1,16 @@
 """The link that is simulated: its sizes, its pilots and its RIS."""
 
 import math
-from functools import cached_property
 from typing import Annotated, Any, Literal
 
-import numpy as np
-import scipy.fft
-import torch
 from pydantic import Field, ValidationInfo, field_validator
-from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.files.arrays import load_array
-from rismp_torch.numerics.tensors import widen
-from rismp_torch.numerics.waves import Shape
-from rismp_torch.problem.band import Band
 from rismp_torch.problem.checks import check_shape
-from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
+
+Shape = tuple[int, ...]
 
 _PAPER = {"antennas": 500, "elements": 200, "users": 100}
 
@@ -103,71 +95,7 @@ class System(Group):
             raise InputError("waves are complex, so a ris_shape or subcarriers cannot be used with system.real=true")
         if self.real and self.phase_schedule == "dft":
             raise InputError("system.phase_schedule=dft is complex, so it cannot be used with system.real=true")
-        if (own := self.own_phases) is not None:
-            if own.shape != (self.phase_blocks, sizes.elements):
-                raise InputError(
-                    f"system.phases has shape {tuple(own.shape)}, not (system.phase_blocks, system.elements) = "
-                    f"{self.phase_blocks, sizes.elements}"
-                )
-            if self.real and own.is_complex():
-                raise InputError("system.real=true, but system.phases is complex")
         return sizes
-
-    @cached_property
-    def own_phases(self) -> Tensor | None:
-        """The reflection coefficients (P, N) in the file that ``phases`` names."""
-        if self.phases is None:
-            return None
-        phases = widen(as_tensor("system.phases", load_array("system.phases", self.phases)))
-        return phases.reshape(1, -1) if self.phase_blocks == 1 and phases.squeeze().ndim <= 1 else phases
-
-    def draw_phases(self, elements: int, rng: np.random.Generator, direct_path: bool) -> Tensor:
-        """Return the frame's settings of the RIS, (P, N)."""
-        if self.own_phases is not None:
-            return self.own_phases
-        if self.phase_schedule == "random":
-            return self.random_phases(self.phase_blocks, elements, rng)
-        # The DFT's constant column would look just like a direct path.
-        first = int(direct_path)
-        turns = np.outer(np.arange(self.phase_blocks), np.arange(first, first + elements))
-        return torch.from_numpy(np.exp(-2j * np.pi * turns / max(self.phase_blocks, first + elements)))
-
-    def random_phases(self, settings: int, elements: int, rng: np.random.Generator) -> Tensor:
-        """Return independent settings (``settings``, N) of ``phase_bits`` bits; signs in a real system."""
-        turns = rng.random((settings, elements))
-        if self.phase_bits == 0:
-            return torch.ones(settings, elements, dtype=torch.float64)
-        if self.real:
-            return torch.from_numpy(np.where(turns < 0.5, 1.0, -1.0))
-        if self.phase_bits is not None:
-            turns = np.floor(turns * 2**self.phase_bits) / 2**self.phase_bits
-        return torch.from_numpy(np.exp(2j * np.pi * turns))
-
-    def pilot_slots(self) -> list[int]:
-        """Spread the pilots evenly over the blocks, at the start of each."""
-        blocks, length = self.phase_blocks, self.frame_slots // self.phase_blocks
-        ends = [-(-block * self.frame_pilots // blocks) for block in range(blocks + 1)]
-        return [block * length + slot for block in range(blocks) for slot in range(ends[block + 1] - ends[block])]
-
-    @cached_property
-    def band(self) -> Band | None:
-        """The subcarriers around the carrier, with pilots on every ``pilot_comb``-th; None for a narrowband frame."""
-        if (count := self.subcarriers) is None:
-            return None
-        indices, places = range(-(count // 2), count - count // 2), range(0, count, self.pilot_comb)
-        return Band(tuple(indices), tuple(places), tuple(self.pilot_slots()), self.frame_slots, self.phase_blocks)
-
-    @property
-    def tones(self) -> np.ndarray | None:
-        """Each subcarrier's distance from the carrier in Hz, (F,)."""
-        return None if self.band is None else np.array(self.band.subcarriers) * self.subcarrier_spacing
-
-    def orthogonal_pilots(self, users: int) -> Tensor:
-        """Return unit-power pilots (M, Tp): DFT or, if real, DCT columns in turn. Any full round is orthogonal."""
-        length = max(users, self.frame_pilots // self.phase_blocks)
-        transform = scipy.fft.idct if self.real else scipy.fft.fft
-        rows = transform(np.eye(users, length), norm="ortho") * length**0.5
-        return torch.from_numpy(rows[:, np.arange(self.frame_pilots) % length])
 
 
 class Rows(Group):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel
+from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.system import Rows, System
 
@@ -99,10 +101,16 @@ class Scenario:
             raise InputError(f"rows.source={self.rows.source} is for narrowband frames, without system.subcarriers")
         if self.channel.has_direct_path and self.system.direct_path_db is not None:
             raise InputError("channel.h_d and system.direct_path_db both give a direct path; set one of them")
+        self.layout.check(self.sizes)
         self.channel.check(self.sizes, self.system.real)
         self.channel.check_band(self.sizes.subcarriers)
         # A trial draw, which the signal refuses if it does not suit the system.
         self.signal.sample((1,), self._rng(0, _Stream.SYMBOLS), self.system.real)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The frame's settings, pilots and subcarriers."""
+        return Layout(self.system)
 
     @property
     def direct_path(self) -> bool:
@@ -135,7 +143,7 @@ class Scenario:
         """Return a trial's Hr, Hb and any direct path, each with an axis of subcarriers first."""
         sizes, number = self.sizes, self.channel.realization(self.seed, trial)
         h_r, h_b, h_d = self.channel.draw_link(
-            sizes, self._rng(trial, _Stream.CHANNEL), number, self.system.real, self.system.tones
+            sizes, self._rng(trial, _Stream.CHANNEL), number, self.system.real, self.layout.tones
         )
         if (h_r.shape[1:], h_b.shape[1:]) != ((sizes.antennas, sizes.elements), (sizes.elements, sizes.users)):
             raise InputError(
@@ -152,14 +160,18 @@ class Scenario:
             return self._stack([standard_normal(shape, self._rng(trial, stream), real) for trial in trials], device)
 
         h_r, h_b, *direct = (self._stack(parts, device) for parts in zip(*map(self._link, trials), strict=True))
-        band, count, rngs = system.band, sizes.subcarriers or 1, [self._rng(trial, _Stream.PHASES) for trial in trials]
-        phases = self._stack([system.draw_phases(sizes.elements, rng, self.direct_path) for rng in rngs], device)
+        band, count, rngs = (
+            self.layout.band,
+            sizes.subcarriers or 1,
+            [self._rng(trial, _Stream.PHASES) for trial in trials],
+        )
+        phases = self._stack([self.layout.draw_phases(sizes.elements, rng, self.direct_path) for rng in rngs], device)
         rngs = [self._rng(trial, _Stream.SYMBOLS) for trial in trials]
         x = self._stack([self.signal.sample((sizes.users, count * sizes.slots), rng, real) for rng in rngs], device)
-        pilot_slots = system.pilot_slots() if band is None else list(band.folded_pilot_slots)
+        pilot_slots = self.layout.pilot_slots() if band is None else list(band.folded_pilot_slots)
         if system.pilot_kind == "orthogonal":
             x[..., pilot_slots] = (
-                system.orthogonal_pilots(sizes.users).repeat(1, len(pilot_slots) // sizes.pilots).to(x)
+                self.layout.orthogonal_pilots(sizes.users).repeat(1, len(pilot_slots) // sizes.pilots).to(x)
             )
 
         h_eff, h_d = effective_channel(h_r, phases[:, None], h_b), direct[0] if direct else None
@@ -186,7 +198,7 @@ class Scenario:
 
     def draw_idle_phases(self, truth: Truth, bits: int | None) -> Tensor:
         """Return one more random setting (B, N) of ``bits`` bits for each trial, which its frame has not used."""
-        surface = System(phase_bits=bits)
+        surface = Layout(System(phase_bits=bits))
         rngs = (self._rng(trial, _Stream.IDLE_PHASES) for trial in truth.trials)
         return torch.cat([surface.random_phases(1, self.sizes.elements, rng) for rng in rngs]).to(truth.y.device)
 
@@ -197,7 +209,7 @@ class Scenario:
         for rng in (self._rng(trial, _Stream.TRAINING) for trial in trials):
             drawn.append(
                 (
-                    self.system.random_phases(settings, sizes.elements, rng),
+                    self.layout.random_phases(settings, sizes.elements, rng),
                     self.signal.sample((sizes.users, total), rng, real),
                     standard_normal((sizes.known_rows, total), rng, real),
                 )

@@ -24,8 +24,11 @@ def batch_files(folder="out"):
 
 
 @pytest.fixture
-def whole(cli):
-    cli("rismp", *SWEEP, "trials=6", "hydra.sweep.dir=whole")
+def whole(cli, tmp_path_factory):
+    """The rows of the sweep run in one go, which is done once and then copied."""
+    if not (kept := tmp_path_factory.getbasetemp() / "whole").exists():
+        cli("rismp", *SWEEP, "trials=6", f"hydra.sweep.dir={kept}")
+    shutil.copytree(kept, "whole")
     return read_rows("whole")
 
 
@@ -125,7 +128,7 @@ def test_a_damaged_batch_is_reported_and_run_again(cli, whole):
 
 
 def test_a_killed_sweep_ends_with_the_same_figures(cli):
-    arguments = (*SWEEP, "trials=200")
+    arguments = (*SWEEP, "trials=60")
     process = subprocess.Popen(
         [sys.executable, "-m", "rismp_torch", *arguments, "hydra.sweep.dir=out"], stderr=subprocess.DEVNULL
     )

@@ -11,8 +11,14 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from rismp_torch.evaluation.compose import composer
+from rismp_torch.evaluation.job import Voice
+from rismp_torch.evaluation.resources import Machine
 from rismp_torch.evaluation.settings import Settings
+from rismp_torch.evaluation.sweep import Sweep
 from rismp_torch.receivers.registry import RECEIVERS, default_settings
+from rismp_torch.results.plots import make_figure
+from rismp_torch.results.table import read_results
 from tests.support import ROOT, TINY, assert_same_figures, figures, overrides, read_rows
 
 QUICK = (*overrides(TINY), "channel.density=0.6", "trials=3", "hydra.run.dir=out", "hydra.sweep.dir=out")
@@ -78,17 +84,13 @@ def test_labels_stay_text(cli, label, cell):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
-@pytest.mark.figures
-def test_presets_run(cli, preset):
-    fewer = ["system.pilots=40"] * (preset == "few_pilots")
-    fewer += ["system.phase_blocks=16", "system.ris_shape=[4,4]"] * (
-        preset in ("settings", "paths_snr", "net_rate", "wideband")
-    )
-    assert cli("rismp", f"experiment={preset}", "trials=1", "snr_db=20", "hydra.sweep.dir=out", *fewer).code == 0
-    rows = read_rows("out")
-    assert len(rows) > 1
-    assert {(row["trials"], row["snr_db"]) for row in rows} == {("1", "20")}
-    assert Path("out/results.png").exists()
+def test_every_point_of_a_preset_is_sound_and_its_first_runs(preset, tmp_path):
+    with composer() as compose:
+        points, swept = compose.keyword_sweep({}, {"experiment": preset, "trials": 1, "log.curve_trials": 0})
+    plan = Sweep(points, swept, tmp_path, Machine(1, 1), Voice())
+    assert len(plan.jobs) == len(points) > 5
+    assert plan.run(points[-1 if preset == "few_pilots" else 0].values) is None
+    assert make_figure(read_results(tmp_path)).axes
 
 
 def test_the_yaml_defaults_are_the_codes():

@@ -7,6 +7,8 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
+from rismp_torch.beamforming import powers, search
+from rismp_torch.beamforming.link import check_link
 from rismp_torch.evaluation.resources import Machine
 from rismp_torch.evaluation.runner import Plan, Runner
 from rismp_torch.numerics.tensors import map_frames
@@ -93,7 +95,7 @@ def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch):
 
 
 def test_jobs_spread_over_the_gpus_and_share_the_threads(monkeypatch, tmp_path):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr("rismp_torch.numerics.devices.cuda_trouble", lambda: None)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     machine = Machine(jobs=4, threads=8)
     with ExitStack() as running:
@@ -111,3 +113,17 @@ def test_cuda_agrees_with_the_cpu(algorithm):
     on_cpu, on_gpu = (summarise(point.run(range(4), torch.device(name)).trials) for name in ("cpu", "cuda"))
     for name in ("nmse_x_db", "nmse_eff_db"):
         assert on_gpu[name] == pytest.approx(on_cpu[name], abs=0.3)
+
+
+@pytest.mark.parametrize(("link", "bits"), [("uplink", None), ("downlink", 1)])
+def test_the_design_of_phases_mixes_no_devices_and_never_reads_the_host(link, bits, monkeypatch):
+    monkeypatch.setattr(search, "_ROUNDS", ((search.STARTS, 2), (2, 1)))
+    monkeypatch.setattr(search, "_SWEEPS", (2,))
+    monkeypatch.setattr(search, "_HARDEN_STEPS", 1)
+    monkeypatch.setattr(powers, "_STEPS", 1)
+    given = check_link(link, False, h_r=torch.ones(2, 3, 2), h_b=torch.ones(2, 2), h_d=torch.ones(3, 2), noise_var=1)
+    with FakeTensorMode():
+        given = map_frames(lambda each: torch.empty(each.shape, dtype=each.dtype, device="meta"), given)
+        found = search.Search(given).run(bits)
+        best = powers.best_powers(given.h_d.mH @ given.h_d, given.weights, found.powers)
+        assert powers.precoder_for(given.h_d, best).device.type == found.angles.device.type == "meta"

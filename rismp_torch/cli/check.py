@@ -1,0 +1,55 @@
+"""``rismp-check``: does this machine compute rightly, and how fast? Its output is for a bug report."""
+
+import platform
+import sys
+
+import torch
+from omegaconf import DictConfig
+
+from rismp_torch.cli.common import one_line_errors, start
+from rismp_torch.evaluation.compose import plain
+from rismp_torch.evaluation.diagnosis import compare_with_cpu
+from rismp_torch.numerics.devices import cuda_trouble, device_name, resolve_device
+from rismp_torch.numerics.guard import check_device, full_precision, measure_errors
+from rismp_torch.numerics.products import route
+from rismp_torch.results.store import versions
+from rismp_torch.scenario.validation import Count, Group
+
+_SIZES = (4, 100, 200)
+
+
+class CheckSettings(Group):
+    """Everything that ``rismp-check`` takes."""
+
+    device: str = "auto"
+    trials: Count = 8
+
+
+@one_line_errors()
+def _task(config: DictConfig) -> None:
+    settings = CheckSettings.checked(plain(config))
+    print(", ".join(f"{name} {version}" for name, version in versions().items()))
+    print(f"{platform.system()} {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, ", end="")
+    print(f"{torch.get_num_threads()} threads, {route()} products; torch's CUDA: {torch.version.cuda}")
+    gpus = (device_name(torch.device("cuda", index)) for index in range(torch.cuda.device_count()))
+    print(f"GPUs: {cuda_trouble() or ', '.join(gpus) or 'none'}")
+    device = resolve_device(settings.device)
+    check_device(device, _SIZES, torch.float32)
+    with full_precision:
+        errors = measure_errors(device, _SIZES[-1], torch.float32)
+    print(f"Self-check on {device_name(device)}: " + ", ".join(f"{name} {error:.0e}" for name, error in errors.items()))
+    print(f"\n{'':14}{device!s:>9}{'cpu, double':>13}{'trials/s':>10}")
+    wrong = []
+    for each in compare_with_cpu(device, settings.trials):
+        verdict = "" if each.agrees else "  DIFFERS"
+        print(f"{each.name:14}{each.on_device:9.2f}{each.on_cpu:13.2f}{each.speed:10.1f}{verdict}")
+        wrong += [] if each.agrees else [each.name]
+    if wrong:
+        sys.exit(f"error: {', '.join(wrong)} on {device} differ from the CPU in double precision")
+    print("\nAll agree.")
+
+
+def main() -> None:
+    """Run the command."""
+    with one_line_errors():
+        start("check", _task)

@@ -1,0 +1,149 @@
+"""Keeping a GPU from going silently wrong: full precision, no kernels that need a compiler, and a self-check."""
+
+import functools
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from rismp_torch.errors import InputError, SetupWarning
+from rismp_torch.numerics.linalg import EIGH_ROUTES, add_diagonal, eigh, inverse
+from rismp_torch.numerics.tensors import widen
+
+_LARGEST_CHECKED, _CHECKED_FRAMES = 512, 3
+_ALLOWED = 300  # Times the rounding unit. TF32's rounding is ten times that, and a sound result a tenth.
+_PRODUCTS = {"matmul", "__matmul__", "bmm"}
+_CHECKING = threading.RLock()
+
+
+class _FullPrecision:
+    """Holds products at full single precision while any thread is inside, then restores the caller's setting."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._overall: str | None = None
+        self._by_backend: list[tuple[Any, str]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside += 1
+            backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+            if self._inside == 1 and any(each.fp32_precision not in ("none", "ieee") for each in backends):
+                self._by_backend, self._overall = [(each, each.fp32_precision) for each in backends], None
+                with suppress(RuntimeError):  # It has no one value if the caller has set the backends apart.
+                    self._overall = torch.get_float32_matmul_precision()
+                torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside and self._by_backend:
+                if self._overall is not None:
+                    torch.set_float32_matmul_precision(self._overall)
+                for backend, precision in self._by_backend:
+                    backend.fp32_precision = precision
+                self._by_backend = []
+
+
+class _NoOuterProducts(TorchFunctionMode):
+    """On CUDA, a real outer product goes to a kernel that needs a C compiler at run time. Broadcasting does not."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(function, "__name__", "")
+        if name in _PRODUCTS and not kwargs and min(args[0].ndim, args[1].ndim) > 1 and args[0].shape[-1] == 1:
+            return args[0] * args[1]
+        return function(*args, **(kwargs or {}))
+
+
+full_precision = _FullPrecision()
+
+
+def is_accelerator(device: torch.device) -> bool:
+    """Tell whether ``device`` needs the checks."""
+    return device.type not in ("cpu", "meta")
+
+
+def _error(found: Tensor, exact: Tensor) -> float:
+    return ((widen(found).cpu() - exact).norm() / exact.norm()).nan_to_num(1, 1).item()
+
+
+def measure_errors(device: torch.device, size: int, dtype: torch.dtype) -> dict[str, float]:
+    """Return each operation's relative error on matrices of ``size``, against the CPU in double precision."""
+    values = torch.randn(
+        _CHECKED_FRAMES, size, 2 * size, dtype=dtype.to_complex(), generator=torch.Generator().manual_seed(0)
+    )
+    exact = widen(values) @ widen(values).mH
+    gram, here = add_diagonal(exact, size), values.to(device)
+    on_device = gram.to(device, here.dtype)
+
+    def decomposed() -> Tensor:
+        found, vectors = (widen(each).cpu() for each in eigh(on_device))
+        return (vectors * found[:, None]) @ vectors.mH
+
+    checks: dict[str, tuple[Callable[[], Tensor], Tensor]] = {
+        "complex product": (lambda: here @ here.mH, exact),
+        "real product": (lambda: here.real @ here.real.mT, widen(values.real) @ widen(values.real).mT),
+        "Cholesky inverse": (lambda: inverse(on_device), torch.linalg.inv(gram)),
+        "eigh": (decomposed, gram),
+        "FFT": (lambda: torch.fft.fft(here), torch.fft.fft(widen(values))),
+    }
+    errors = {}
+    for name, (compute, expected) in checks.items():
+        try:
+            errors[name] = _error(compute(), expected)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError:
+            errors[name] = 1.0
+    return errors
+
+
+@functools.cache
+def _check_size(device: torch.device, size: int, dtype: torch.dtype) -> None:
+    def faults() -> dict[str, float]:
+        allowed = _ALLOWED * torch.finfo(dtype).eps * max(size / 100, 1)
+        return {name: error for name, error in measure_errors(device, size, dtype).items() if error > allowed}
+
+    found = faults()
+    for route, how in (("double", "in double precision"), ("cpu", "on the CPU")):
+        if set(found) == {"eigh"}:
+            EIGH_ROUTES[device.type], error = route, found["eigh"]
+            if not (found := faults()):
+                warnings.warn(
+                    f"eigh is wrong on {device} at size {size} (error {error:.0e}), so it runs {how}",
+                    SetupWarning,
+                    stacklevel=2,
+                )
+    for name, error in found.items():
+        cure = (
+            "TF32 seems forced on: unset NVIDIA_TF32_OVERRIDE"
+            if "product" in name and error < 0.01
+            else "try another build of torch"
+        )
+        raise InputError(
+            f"the {name} is wrong on {device} at size {size} (relative error {error:.0e}); {cure}, or use the CPU"
+        )
+
+
+def check_device(device: torch.device, sizes: Sequence[int], dtype: torch.dtype) -> None:
+    """Check once that ``device`` computes rightly at these matrix ``sizes``; take a safe route, or raise `InputError`.
+
+    It also loads the linear algebra library, which must not first happen in two threads at once.
+    """
+    with _CHECKING, full_precision:
+        for size in sorted({min(max(size, 2), _LARGEST_CHECKED) for size in sizes}):
+            _check_size(device, size, dtype)
+
+
+@contextmanager
+def guarded(device: torch.device, sizes: Sequence[int] = (), dtype: torch.dtype = torch.float32) -> Iterator[None]:
+    """Work on ``device`` in full precision, after `check_device` if it is not the CPU."""
+    if is_accelerator(device):
+        check_device(device, sizes, dtype)
+    with full_precision, _NoOuterProducts() if is_accelerator(device) else nullcontext():
+        yield

@@ -1,0 +1,174 @@
+"""A GPU's faults, injected on the CPU: each must end in right numbers or a named cause."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import rismp_torch
+from rismp_torch import InputError, SetupWarning
+from rismp_torch.numerics import devices, guard, linalg, products
+from tests.support import CPU, SMALL, TINY, experiment, frames, nmse_db, normal, overrides
+
+
+@pytest.fixture(autouse=True)
+def _forget_this_machine():
+    caches = guard._check_size, devices.cuda_trouble, products.route
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
+    linalg.EIGH_ROUTES.clear()
+
+
+@pytest.fixture
+def as_gpu(monkeypatch):
+    monkeypatch.setattr(guard, "is_accelerator", lambda device: True)
+
+
+def x_error(**changes):
+    truth, given = frames(1, system=SMALL, snr_db=45)
+    return nmse_db(rismp_torch.estimate(**given | changes, density=0.2).x, truth.x).item()
+
+
+class RoundedProducts(TorchDispatchMode):
+    """Rounds the inputs of single-precision products to TF32's 10 bits, whenever ``applies`` says so."""
+
+    def __init__(self, applies):
+        super().__init__()
+        self.applies = applies
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        def rounded(value):
+            parts = torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
+            parts = ((parts.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+            return torch.view_as_complex(parts) if value.is_complex() else parts
+
+        if (
+            function is torch.ops.aten.bmm.default
+            and args[0].dtype in (torch.float32, torch.complex64)
+            and self.applies()
+        ):
+            args = tuple(map(rounded, args))
+        return function(*args, **(kwargs or {}))
+
+
+def test_cuda_that_cannot_start_falls_back_with_the_cause_or_is_refused(monkeypatch):
+    def start():
+        raise RuntimeError("The NVIDIA driver on your system is too old\nmore")
+
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(devices, "_start_cuda", start)
+    with pytest.warns(SetupWarning, match=r"driver on your system is too old.*cu126.*using the CPU"):
+        assert rismp_torch.simulate(system=TINY, trials=1).y.device == CPU
+    with pytest.raises(InputError, match=r"device=cuda: .*too old"):
+        rismp_torch.sweep(device="cuda")
+
+
+@pytest.mark.usefixtures("as_gpu")
+@pytest.mark.parametrize("always", [False, True])
+def test_a_wrong_eigh_takes_a_safe_route_or_stops(monkeypatch, always):
+    eigh = torch.linalg.eigh
+
+    def wrong(matrices):
+        values, vectors = eigh(matrices)
+        return values, vectors.conj() if always or matrices.dtype == torch.complex64 else vectors
+
+    monkeypatch.setattr(torch.linalg, "eigh", wrong)
+    if always:
+        with pytest.raises(InputError, match="the eigh is wrong on cpu"):
+            x_error()
+    else:
+        with pytest.warns(SetupWarning, match="eigh is wrong.*runs in double precision"):
+            assert x_error() < -43
+
+
+def test_the_callers_tf32_is_set_aside_and_restored():
+    exact = x_error()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with RoundedProducts(lambda: torch.backends.cuda.matmul.fp32_precision == "tf32"):
+            assert x_error() == pytest.approx(exact, abs=0.01)
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.usefixtures("as_gpu")
+def test_tf32_that_cannot_be_turned_off_is_named():
+    with RoundedProducts(lambda: True), pytest.raises(InputError, match="TF32 seems forced on"):
+        x_error()
+
+
+def test_an_oversized_batch_is_factored_in_parts(monkeypatch):
+    eigh = torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda each: eigh(each) if each.shape[:-2].numel() < 32_000 else 1 / 0)
+    tall = normal(np.random.default_rng(0), 2, 20_000, 3, 2)
+    gram = tall.conj().swapaxes(-1, -2) @ tall
+    np.testing.assert_allclose(linalg.eigh(torch.from_numpy(gram))[0], np.linalg.eigvalsh(gram), atol=1e-9)
+    np.testing.assert_allclose(
+        linalg.inverse(torch.from_numpy(gram + np.eye(2))), np.linalg.inv(gram + np.eye(2)), atol=1e-9
+    )
+
+
+@pytest.mark.usefixtures("as_gpu")
+@pytest.mark.parametrize("algorithm", ["bvamp", "butamp", "scheduled_em", "path_em"])
+def test_no_real_outer_product_reaches_torch(algorithm):
+    class Refusing(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            assert function is not torch.ops.aten.bmm.default or args[0].is_complex() or args[0].shape[-1] > 1
+            return function(*args, **(kwargs or {}))
+
+    system = TINY | {"users": 1} | ({"phase_blocks": 8, "known_rows": 0, "ris_shape": [8]} if "_" in algorithm else {})
+    point = experiment(algorithm, system, "qpsk", {"max_iterations": 2}, channel={"name": "rayleigh"})
+    with Refusing(), guard.guarded(CPU):
+        assert point.run([0, 1], CPU).trials[0]["nmse_eff"] < 0.5
+
+
+def test_the_other_route_for_products_is_exact_and_repeatable_or_is_not_taken(monkeypatch):
+    a, b = (torch.from_numpy(normal(np.random.default_rng(0), 2, 100, size)).to(torch.complex64) for size in (90, 80))
+    plain = x_error()
+    monkeypatch.setenv("RISMP_PRODUCT", "onednn")
+    products.route.cache_clear()
+    if products.route() == "onednn":
+        assert (
+            nmse_db(products.product(a.mH, b), a.numpy().conj().swapaxes(1, 2).astype(complex) @ b.numpy()).max() < -120
+        )
+        assert torch.equal(products.product(a.mH, b), products.product(a.mH, b))
+        assert x_error() == pytest.approx(plain, abs=0.05)
+    monkeypatch.setattr(products, "_through_onednn", lambda a, b: (a @ b) * 1.004)
+    products.route.cache_clear()
+    assert products.route() == "plain"
+
+
+def test_the_device_is_printed_and_stored(cli):
+    assert "running on cpu" in cli("rismp", *overrides(TINY), "trials=1", "device=cpu", "hydra.run.dir=out").err
+    assert json.loads(next(Path("out").glob("jobs/*/trials-*.json")).read_text())["device"] == "cpu"
+
+
+def test_the_check_command_compares_every_receiver(cli):
+    ending = cli("rismp-check", "trials=1")
+    assert ending.code == 0
+    assert all(word in ending.out for word in ("torch 2.", "Self-check on", "path_em", "design_phases", "All agree"))
+
+
+def test_help_and_a_refused_setting_load_nothing_heavy():
+    code = """
+import contextlib, sys
+from rismp_torch.cli.run import main
+for argument in ("--help", "trials=0", "system.pilots=999", "nope=1"):
+    sys.argv[1:] = [argument]
+    with contextlib.suppress(SystemExit):
+        main()
+sys.exit(" ".join({"torch", "matplotlib", "tensorboard"} & set(sys.modules)) or None)
+"""
+    ending = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert (ending.returncode, ending.stderr) == (0, "")
+    assert "rismp runs Monte Carlo" in ending.stdout
