@@ -27,28 +27,19 @@ def excess_variance(energy: Tensor, trace: Tensor, square_trace: Tensor, count: 
 
 
 def posterior_variance(prior: Tensor, gains: Tensor, entries: Tensor | int) -> Tensor:
-    """Return the mean variance (..., 1) left in ``entries`` values.
+    """Return the mean variance (..., 1) left in ``entries`` values of variance ``prior`` (..., 1).
 
-    They fall into equal groups with the variances ``prior`` (..., groups).
     ``gains`` (..., measurements) is each measurement's energy over the noise. For measurements in random directions,
-    each value gets the precision γ = Σ gain / (1 + t gain) / entries, where t is that mean variance.
+    the variance t solves entries · (1 − t / prior) = Σ t gain / (1 + t gain).
     """
-    precision = positive(prior).reciprocal()
-
-    def left(var: Tensor) -> Tensor:
-        return (
-            (precision + (gains / (1 + var * gains)).sum(-1, keepdim=True) / entries)
-            .reciprocal()
-            .mean(-1, keepdim=True)
-        )
-
-    high = positive(prior).mean(-1, keepdim=True)
-    low, high = left(0 * high).log(), high.log()
+    var = positive(prior)
+    low, high = (var.reciprocal() + gains.sum(-1, keepdim=True) / entries).reciprocal().log(), var.log()
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        too_large = left(middle.exp()) < middle.exp()
+        seen = middle.exp() * gains
+        too_large = (seen / (1 + seen)).sum(-1, keepdim=True) > entries * (1 - middle.exp() / var)
         low, high = torch.where(too_large, low, middle), torch.where(too_large, middle, high)
-    return high.exp().minimum(prior.mean(-1, keepdim=True))
+    return high.exp().minimum(prior)
 
 
 def crowding(gains: Tensor, share: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from rismp_torch.layers.rows import singular_basis
 from rismp_torch.layers.vamp import Cavity, Fit, LinearStep
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, trace
-from rismp_torch.numerics.products import add_product, product
+from rismp_torch.numerics.products import accumulate, add_product, product
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, real_inner
 from rismp_torch.priors import Prior
 
@@ -68,7 +68,7 @@ class RowStep(LinearStep):
             return result
 
         return Fit(
-            add_product(start, scaled_residual, self.back), seen * remain + (1 - seen), seen * removed, covariance
+            accumulate(start, scaled_residual, self.back), seen * remain + (1 - seen), seen * removed, covariance
         )
 
 

@@ -65,3 +65,8 @@ def add_product(start: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
         if _is_rerouted(a, b)
         else torch.baddbmm(start, a, b, alpha=sign)
     )
+
+
+def accumulate(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Add ``a @ b`` to ``total`` in place, and return it."""
+    return total.add_(_through_onednn(a, b)) if _is_rerouted(a, b) else total.baddbmm_(a, b)

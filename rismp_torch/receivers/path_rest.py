@@ -65,11 +65,19 @@ def _solve(
     return modes.back(mean)
 
 
+def _variance(prior: Tensor, gains: Tensor, elements: int) -> Tensor:
+    """Return the variance (B, rows, 1) left of ``prior`` (B, rows, F'), from one subcarrier's ``gains`` (B, rows, n).
+
+    Other subcarriers measure much the same directions again, so they are not counted as new ones.
+    """
+    return posterior_variance(prior[..., None], gains[:, :, None], elements).mean(2)
+
+
 def fit_far_rest(problem: Problem, state: PathState) -> Hop:
     """Return Hr with its rest: one variance for each strong mode of y, and one for all others."""
     link, measured, scale = state.link, state.measured, state.link.noise_var.rsqrt()[..., None]
     a, to_modes = feed(problem.schedule, link.near.mean * scale, measured), state.modes.mH[:, None]
-    adjoint, (_, band, elements, _), strong = a.mH.resolve_conj(), a.shape, state.strong_modes()
+    adjoint, elements, strong = a.mH.resolve_conj(), a.shape[2], state.strong_modes()
     matched = to_modes @ (reflected(problem, state) * scale - link.far.specular @ a) @ adjoint
     energies, energy = abs2(a), _by_row(abs2(matched))
     trace = frame_sum(energies)
@@ -87,7 +95,7 @@ def fit_far_rest(problem: Problem, state: PathState) -> Hop:
     rest = _solve(
         modes, lambda values: values @ a @ adjoint, energies.sum(-1)[:, :, None], matched, profile, errors, guess
     )
-    var = posterior_variance(profile, energies.sum(2).flatten(1)[:, None] / (1 + leak), band * elements).minimum(prior)
+    var = _variance(profile, energies.sum(2).mean(1)[:, None] / (1 + leak), elements).minimum(prior)
     remaining, spread = _remaining(prior, var), abs2(state.modes)
     # The rest also mends the paths' errors, which lie in the strong modes.
     mended = frame_sum(remaining * state.mode_powers) / positive(frame_sum(state.mode_powers))
@@ -126,7 +134,7 @@ def fit_near_rest(problem: Problem, state: PathState) -> Hop:
     rest = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.near.rest)
     leak = frame_sum(errors * _by_row(abs2(link.near.mean))) / (h_r.shape[2] * measured.columns)
     mode_gains = eigh((h_r @ conjugate.mT).mean(1))[0][..., None] / (1 + leak)
-    var = posterior_variance(
+    var = _variance(
         modes.profile(prior), sent * (mode_gains * state.phase_spectrum).flatten(1)[:, None], elements
     ).minimum(prior)
     remaining = _remaining(prior, var)

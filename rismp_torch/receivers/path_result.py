@@ -4,13 +4,39 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paths import Paths, report_paths
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive
-from rismp_torch.numerics.waves import waves
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks
+from rismp_torch.numerics.waves import offsets, waves
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
 from rismp_torch.receivers.path_state import Hop, Link, PathState, band_view, geometries
 from rismp_torch.receivers.path_steps import feed
+
+_MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitted to a drift.
+_DRIFT_EVIDENCE = 12.0  # Times what the blocks' scatter explains.
+_DRIFT_GAIN = 4.0  # Paths take up part of a drift, and the rest spreads it over more elements than settings.
+
+
+def _drift(problem: Problem, state: PathState) -> Tensor:
+    """Return the relative error (B, M, 1) that a steady drift of each user's gain over the frame leaves.
+
+    Doppler is not modelled, and the hops would take it for paths or scattering. The main paths still show it.
+    """
+    link, measured, (_, geometry), blocks = state.link, state.measured, geometries(problem), problem.schedule.shape[1]
+    main = []
+    for paths in link.near.paths:
+        strong = paths.powers >= _MAIN_SHARE * paths.powers.amax(1, keepdim=True)
+        main.append(geometry.hop(Paths(paths.gains * strong[..., None], paths.angles)))
+    feeds = (torch.cat(main, 2)[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
+    through = split_blocks(link.far.specular @ feeds, blocks)
+    rest = split_blocks(measured.without(link.h_d) - measured.through(through), blocks) @ measured.root.mH
+    match, energy = (through.conj() * rest).sum((1, 3)), (abs2(through).sum(3) * measured.energies).sum(1)
+    time = offsets(blocks, match)[:, None]
+    weight = positive((time.square() * energy).sum(1, keepdim=True))
+    slope = (time * match).sum(1, keepdim=True) / weight
+    scatter = (abs2(match - slope * time * energy) / positive(energy)).sum(1, keepdim=True) / max(blocks - 2, 1)
+    significant = abs2(slope) * weight > _DRIFT_EVIDENCE * (1 + 4 / blocks) * scatter
+    return (_DRIFT_GAIN * abs2(slope) * time.square().mean() * significant).clamp_max(1).mT
 
 
 def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
@@ -37,7 +63,9 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
         more = hop.rest_var * hop.unresolved * (hidden - 1) + doubt * unchecked
         return hop.path_var * crowding + hop.rest_var + more.minimum(unchecked)
 
-    return variance(link.far), variance(link.near)
+    return variance(link.far), variance(link.near) + _drift(problem, state) * abs2(link.near.mean).mean((1, 3))[
+        ..., None
+    ]
 
 
 def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:

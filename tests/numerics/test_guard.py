@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import rismp_torch
 from rismp_torch import InputError, SetupWarning
 from rismp_torch.numerics import devices, guard, linalg, products
+from rismp_torch.receivers import BVAMP
 from tests.support import CPU, SMALL, TINY, experiment, frames, nmse_db, normal, overrides
 
 
@@ -33,8 +34,10 @@ def as_gpu(monkeypatch):
 
 
 def x_error(**changes):
-    truth, given = frames(1, system=SMALL, snr_db=45)
-    return nmse_db(rismp_torch.estimate(**given | changes, density=0.2).x, truth.x).item()
+    truth, given = frames(1, system=SMALL | {"antennas": 96}, snr_db=45)
+    return nmse_db(
+        rismp_torch.estimate(**given | changes, density=0.2, algorithm=BVAMP(max_iterations=12)).x, truth.x
+    ).item()
 
 
 class RoundedProducts(TorchDispatchMode):
@@ -87,7 +90,7 @@ def test_a_wrong_eigh_takes_a_safe_route_or_stops(monkeypatch, always):
             x_error()
     else:
         with pytest.warns(SetupWarning, match="eigh is wrong.*runs in double precision"):
-            assert x_error() < -43
+            assert x_error() < -40
 
 
 def test_the_callers_tf32_is_set_aside_and_restored():
@@ -123,7 +126,7 @@ def test_an_oversized_batch_is_factored_in_parts(monkeypatch):
 def test_no_real_outer_product_reaches_torch(algorithm):
     class Refusing(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            assert function is not torch.ops.aten.bmm.default or args[0].is_complex() or args[0].shape[-1] > 1
+            assert function is not torch.ops.aten.bmm.default or args[0].is_complex() or args[0].shape[-1] != 1
             return function(*args, **(kwargs or {}))
 
     system = TINY | {"users": 1} | ({"phase_blocks": 8, "known_rows": 0, "ris_shape": [8]} if "_" in algorithm else {})

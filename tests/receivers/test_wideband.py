@@ -10,7 +10,7 @@ from rismp_torch.receivers import PathEM
 from tests.support import FEW_PATHS, SURFACE, TINY, figures, nmse_db, normal
 
 BAND = SURFACE | {"phase_blocks": 8, "subcarriers": 8, "subcarrier_spacing": 7.68e6}
-COMB = BAND | {"subcarriers": 16, "subcarrier_spacing": 1e6, "pilot_comb": 4, "phase_blocks": 12}
+COMB = BAND | {"subcarriers": 16, "subcarrier_spacing": 480e3, "pilot_comb": 4, "phase_blocks": 12}
 
 
 def simulate(system=BAND, channel=FEW_PATHS, **keys):
@@ -106,7 +106,10 @@ def test_what_is_not_modelled_shows_in_the_prediction_or_the_status(fault):
     h_b = h_b * np.exp(1j * change.get(fault, 0))
     x = frames.x.numpy() * np.exp(0.04j * (fault == "doppler") * np.outer([1, -1], slots - 16))
     y = frames.h_r.numpy() @ (frames.phases[0].numpy().repeat(2, 0).T * (h_b @ x))
-    found = rismp_torch.estimate(**frames.observed | {"y": y + frames.noise_var.item() ** 0.5 * normal(rng, *y.shape)})
+    found = rismp_torch.estimate(
+        algorithm=PathEM(restarts=0),
+        **frames.observed | {"y": y + frames.noise_var.item() ** 0.5 * normal(rng, *y.shape)},
+    )
     error = 10 * np.log10(np.mean(10 ** (by_subcarrier(found, frames.h_r, h_b) / 10)))
     assert found.status != Status.CONVERGED or error < 10 * found.predicted_nmse("cascade").log10() + 6
 
