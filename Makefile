@@ -9,7 +9,7 @@ run: $(VENV)/.installed
 	$(BIN)/rismp -m algorithm=bamp,butamp snr_db=0,10,20,30 trials=4
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

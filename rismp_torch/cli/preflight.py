@@ -9,7 +9,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, read_write
 
-from rismp_torch.cli.common import one_line_errors
+from rismp_torch.cli.common import one_line_errors, say
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import Composer, Point
 from rismp_torch.evaluation.settings import Settings
@@ -54,11 +54,11 @@ class Preflight(Callback):
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
         with one_line_errors():
+            unused = f"hydra/launcher={config.hydra.runtime.choices.get('hydra/launcher')} works only with -m"
+            if config.hydra.launcher._target_.endswith(".SlurmLauncher"):
+                raise InputError(f"{unused}; without it the job would run here, on the login node")
             if not config.hydra.launcher._target_.endswith(".BasicLauncher"):
-                raise InputError(
-                    f"hydra/launcher={config.hydra.runtime.choices['hydra/launcher']} works only with -m; without it "
-                    f"the job would run here"
-                )
+                say(f"warning: {unused}; running in this process")
             _expand_home(config.hydra.run)
             point = Composer(GlobalHydra.instance().config_loader()).command_point(config)
             _plan([point], [], config, "run")

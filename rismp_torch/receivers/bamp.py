@@ -13,7 +13,7 @@ from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
-from rismp_torch.receivers.bamp_guards import Cooling, honest_beliefs
+from rismp_torch.receivers.bamp_guards import Cooling, honest_beliefs, refit_rows
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
     flat_belief,
@@ -244,15 +244,21 @@ class TwoLayerReceiver(KnownRowsReceiver):
             q_prior=prior,
         )
 
+    def _refitted(self, problem: Problem, state: TwoLayerState) -> Belief:
+        if state.q_prior is None:
+            return state.q
+        active = Cooling.at(problem, state.noise_var, 0, self.max_iterations, self.inner_steps > 0).active
+        return refit_rows(problem, state.x, state.h_b, state.q, state.row_misfit, active)
+
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
-        return solution_from_q(problem, state.x, state.h_b, state.q, state.noise_var, state.data_message)
+        q = self._refitted(problem, state)
+        return solution_from_q(problem, state.x, state.h_b, q, state.noise_var, state.data_message)
 
     def final_solution(self, problem: Problem, state: TwoLayerState) -> Solution:
         if state.q_prior is not None:
-            h_b, q = honest_beliefs(
-                problem, state.x, state.h_b, state.q, state.q_prior, problem.bound_noise(state.noise_var)
-            )
-            state = replace(state, h_b=h_b, q=q)
+            noise_var, refitted = problem.bound_noise(state.noise_var), self._refitted(problem, state)
+            h_b, q = honest_beliefs(problem, state.x, state.h_b, refitted, state.q_prior, noise_var)
+            state = replace(state, h_b=h_b, q=replace(state.q, var=q.var))
         return self.solution(problem, state)
 
 

@@ -20,6 +20,11 @@ _FIRST_PLAIN_NOISE = 8e-4  # 31 dB. Without an inner solve it bears more, and co
 _HOLD, _COOLING = 15, 0.95  # Iterations at that level once all rows are in, and the factor for each later one.
 _OUTLIER, _OUTLIER_SHARE = 2.0, 0.3
 _CHECK_ROWS, _CHECK_ROUNDS, _CHECK_DAMPING = 64, 24, 0.85
+_REFIT_RIDGE = 1e-3  # Of the mean eigenvalue: weaker directions would only amplify the error of Hb.
+
+
+def _usual_misfit(problem: Problem, row_misfit: Tensor) -> Tensor:
+    return row_misfit.sort(1).values[:, row_misfit.shape[1] // 2, None].maximum(problem.noise_var)
 
 
 @dataclass(frozen=True)
@@ -49,13 +54,29 @@ class Cooling:
 
     def row_noise(self, problem: Problem, row_misfit: Tensor) -> Tensor:
         """Return each row's noise (B, rows, 1): more in an unresolved one, which fits far worse than most."""
-        usual = row_misfit.sort(1).values[:, row_misfit.shape[1] // 2, None].maximum(problem.noise_var)
-        return self.level + (_OUTLIER_SHARE * self.active) * (row_misfit - _OUTLIER * usual).clamp_min(0)
+        excess = row_misfit - _OUTLIER * _usual_misfit(problem, row_misfit)
+        return self.level + (_OUTLIER_SHARE * self.active) * excess.clamp_min(0)
 
     def residual(self, problem: Problem, row_misfit: Tensor) -> Tensor:
         """Return the misfit (B, 1, 1) for the loop: a geometric mean, so that one unresolved row cannot stall all."""
         typical = (frame_mean((row_misfit + problem.noise_var).log()).exp() - problem.noise_var).clamp_min(0)
         return torch.where(self.active, typical, frame_mean(row_misfit))
+
+
+def refit_rows(problem: Problem, x: Belief, h_b: Belief, q: Belief, row_misfit: Tensor, active: Tensor) -> Belief:
+    """Return the belief about Q (B, K, N) with the part of each unresolved row's error that y shows taken out.
+
+    While iterating, such a row counts as noisy, and so stays far from y. Only ``active`` frames (B, 1, 1) change.
+    """
+    fixed = problem.known_rows.shape[1]
+    root = cholesky(add_diagonal(x.mean @ x.mean.mH, 1e-4))
+    a = h_b.mean @ root
+    left = problem.y[:, fixed:] @ torch.linalg.solve_triangular(root, x.mean, upper=False).mH - q.mean[:, fixed:] @ a
+    ridge = _REFIT_RIDGE * a.shape[1] * positive(power(a))
+    inverse = torch.cholesky_solve(a.mH, cholesky(add_diagonal(a.mH @ a, ridge[:, 0])))
+    usual, misfit = _usual_misfit(problem, row_misfit), positive(row_misfit[:, fixed:])
+    share = torch.where(active & (misfit > _OUTLIER * usual), 1 - usual / misfit, 0)
+    return Belief(torch.cat([q.mean[:, :fixed], q.mean[:, fixed:] + (share * left) @ inverse], 1), q.var)
 
 
 def honest_beliefs(

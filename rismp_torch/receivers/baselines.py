@@ -90,6 +90,9 @@ class BiGAMPLS(BAMP):
 
         return [on_pilots(stage) for stage in super().stages(problem)]
 
+    def _refitted(self, problem: Problem, state: TwoLayerState) -> Belief:
+        return state.q  # The data step discounts unresolved rows, which needs their misfit as it is.
+
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
         solution, noise_var = super().solution(problem, state), problem.bound_noise(state.noise_var)
         # At a high SNR, a few unresolved rows would set the error of all the data.

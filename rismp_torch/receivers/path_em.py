@@ -35,6 +35,7 @@ from rismp_torch.receivers.path_steps import fit_far_paths, fit_near_paths
 _SEARCH_ITERATIONS = 20
 _SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.
 _TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
+_GHOST_POWER, _GHOST_OVERLAP = 0.05, 0.9  # Of the strongest path, and of two beams.
 _PATIENCE = 15  # Iterations.
 _UNEXPLAINED = 4.0  # Standard deviations of noise, above which the misfit asks for another start.
 
@@ -48,13 +49,12 @@ def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     fits = frame_sum(link.misfit * strong) / link.noise_var < expected + _UNEXPLAINED * samples.sqrt()
     # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
     (far,) = link.far.paths
-    beams = geometry.row_waves(far.angles) * far.gains
-    beams = (
-        beams
-        * positive(abs2(beams).sum(-1, keepdim=True)).rsqrt()
-        * (far.powers > 0.05 * far.powers.amax(1, keepdim=True))[..., None]
+    beams, matters = (
+        geometry.row_waves(far.angles) * far.gains,
+        far.powers > _GHOST_POWER * far.powers.amax(1, keepdim=True),
     )
-    return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > 0.9) == 0)
+    beams = beams * (matters * positive(abs2(beams).sum(-1)).rsqrt())[..., None]
+    return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > _GHOST_OVERLAP) == 0)
 
 
 def _best_link(state: PathState) -> Link:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import abs2, join_blocks, other_slots, positive, split_blocks, take_frames, widen
+from rismp_torch.numerics.tensors import join_blocks, other_slots, positive, split_blocks, take_frames, widen
 from rismp_torch.priors import Constellation, Gaussian, Prior
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.alignment import data_amplitude, fit_unit, pilots_disagree
@@ -77,7 +77,8 @@ def realign(run: Run, frames: Frames, signal: Prior, found: Estimate) -> tuple[E
         for mean, noise, each in zip(means, noises, usual / amplitude, strict=True)
     )
     unit = torch.stack(list(fitted)).view(-1, 1, 1) * amplitude
-    if not (moved := abs2(unit / usual - 1).flatten() > 1e-12).any():
+    # Noisy soft symbols are themselves out of scale, by up to about their variance.
+    if not (moved := (unit / usual - 1).abs().flatten() > 1e-6 + 0.5 * noises.mean((1, 2)).clamp_max(0.5)).any():
         return found, []
     index, unit = index[moved], unit[moved]
     again = _run_with_unit(run, take_frames(frames, index.tolist()), signal, unit)

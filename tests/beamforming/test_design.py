@@ -142,7 +142,9 @@ def test_bad_arguments_are_named(change, message):
 def test_a_sweep_scores_the_design_on_the_true_channel(link):
     keys = {"system": SURFACE, "channel": FEW_PATHS, "snr_db": 0, "trials": 2, "rate": {"link": link, "coherence": 256}}
     ours, plain, genie = rows = rismp_torch.sweep({"algorithm": ["path_em", "ls", "true_channel"]}, **keys)
-    assert ours["rate_random"] < plain["rate"] < 0.95 * ours["rate_true"] < ours["rate"]
+    assert max(ours["rate_random"], plain["rate"]) < 0.95 * ours["rate_true"] < ours["rate"]
+    if link == "uplink":  # A downlink also pays for a precoder made from the noisy estimate.
+        assert ours["rate_random"] < plain["rate"]
     assert genie["rate"] == pytest.approx(ours["rate_true"])
     assert ours["rate_low"] < ours["rate_net"] / 0.75 == pytest.approx(ours["rate"])
     frames = rismp_torch.simulate(**keys)

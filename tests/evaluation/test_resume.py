@@ -8,6 +8,7 @@ import pytest
 
 import rismp_torch
 from rismp_torch import InputError
+from rismp_torch.cli import preflight
 from rismp_torch.evaluation import compose, experiment, resume, settings, sweep
 from rismp_torch.scenario.system import System
 from tests.support import ROOT, TINY, read_rows
@@ -37,7 +38,7 @@ def later_release(monkeypatch):
         values["system"] = {"tilt": 3} | values["system"] | {"phase_bits": 3}
         return values | {"learn": True}
 
-    for module in (experiment, resume, sweep):
+    for module in (experiment, preflight, resume, sweep):
         monkeypatch.setattr(module, "Settings", LaterSettings)
     for module in ("evaluation.compose", "cli.run"):
         monkeypatch.setattr(f"rismp_torch.{module}.plain", later_defaults)

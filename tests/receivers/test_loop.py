@@ -19,7 +19,7 @@ class Toy(State):
 def run(gains, **settings):
     """Each step multiplies a frame's error by 1 − damping × gain."""
     point, trials, sizes = experiment(system=TINY), range(len(gains)), []
-    problem = point.observe(trials, point.scenario.draw(trials, CPU))
+    problem = point.observe(point.scenario.draw(trials, CPU)).problem
 
     def enter(problem, previous):
         one = torch.ones_like(problem.noise_var)
