@@ -4,7 +4,7 @@ import math
 import sys
 import traceback
 import warnings
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from tqdm import tqdm
@@ -80,8 +80,8 @@ def _run_missing(
     job.planned = rule.needed(done)
     if not (missing := rule.missing(done)):
         return
-    bar = _progress_bar(job, job.planned - len(missing), settings.log.progress)
-    with bar, machine.device(settings.device, folder / ".seats") as device:
+    with ExitStack() as stack:
+        device = stack.enter_context(machine.device(settings.device, folder / ".seats"))
         plan = plan_batches(
             experiment,
             device,
@@ -91,6 +91,7 @@ def _run_missing(
         )
         if settings.log.progress:
             voice.say(f"running on {device_name(device)}")
+        bar = stack.enter_context(_progress_bar(job, job.planned - len(missing), settings.log.progress))
         runner = Runner(experiment, device, plan)
         with closing(runner.batches(missing)) as batches:
             for batch in batches:
