@@ -27,19 +27,22 @@ def excess_variance(energy: Tensor, trace: Tensor, square_trace: Tensor, count: 
 
 
 def posterior_variance(prior: Tensor, gains: Tensor, entries: Tensor | int) -> Tensor:
-    """Return the mean variance (..., 1) left in ``entries`` values of variance ``prior`` (..., 1).
+    """Return the mean variance (..., 1) left in ``entries`` values whose variances are spread as ``prior`` (..., n).
 
     ``gains`` (..., measurements) is each measurement's energy over the noise. For measurements in random directions,
-    the variance t solves entries · (1 − t / prior) = Σ t gain / (1 + t gain).
+    each value gains the precision s = Σ gain / (1 + t gain) / entries, where t is the mean of 1 / (1 / prior + s).
     """
-    var = positive(prior)
-    low, high = (var.reciprocal() + gains.sum(-1, keepdim=True) / entries).reciprocal().log(), var.log()
+    precision = positive(prior).reciprocal()
+
+    def left(seen: Tensor) -> Tensor:
+        return (precision + seen.sum(-1, keepdim=True) / entries).reciprocal().mean(-1, keepdim=True)
+
+    low, high = positive(left(gains)).log(), positive(prior.mean(-1, keepdim=True)).log()
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        seen = middle.exp() * gains
-        too_large = (seen / (1 + seen)).sum(-1, keepdim=True) > entries * (1 - middle.exp() / var)
+        too_large = middle.exp() > left(gains / (1 + middle.exp() * gains))
         low, high = torch.where(too_large, low, middle), torch.where(too_large, middle, high)
-    return high.exp().minimum(prior)
+    return high.exp().minimum(prior.mean(-1, keepdim=True))
 
 
 def crowding(gains: Tensor, share: Tensor) -> Tensor:

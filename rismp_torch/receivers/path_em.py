@@ -36,7 +36,7 @@ _SEARCH_ITERATIONS = 20
 _SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.
 _TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
 _GHOST_POWER, _GHOST_OVERLAP = 0.05, 0.9  # Of the strongest path, and of two beams.
-_PATIENCE = 15  # Iterations.
+_PATIENCE, _REST_PATIENCE = 15, 40  # Iterations.
 _UNEXPLAINED = 4.0  # Standard deviations of noise, above which the misfit asks for another start.
 
 
@@ -55,6 +55,15 @@ def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     )
     beams = beams * (matters * positive(abs2(beams).sum(-1)).rsqrt())[..., None]
     return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > _GHOST_OVERLAP) == 0)
+
+
+def _rest_change(before: Link, link: Link) -> Tensor:
+    """Return how far (B, 1, 1) the rests have moved the cascade, over its predicted error.
+
+    They go on improving in directions that the settings hardly measure, long after the blocks' channels have settled.
+    """
+    far, near = power(link.far.rest - before.far.rest), power(link.near.rest - before.near.rest)
+    return (far * power(link.near.mean) + near) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
 def _best_link(state: PathState) -> Link:
@@ -162,6 +171,8 @@ class PathEM(Receiver):
         )
         # A path on the edge of significance can come and go for ever, so the tolerance widens.
         change = power(channel - before.channel) / positive(error) / (1 + (control.iteration / _PATIENCE) ** 4)
+        if with_rest:
+            change = change.maximum(_rest_change(before, link) / (1 + (control.iteration / _REST_PATIENCE) ** 4))
         return replace(state, link=link, residual=residual, change=change)
 
     def check_sizes(self, sizes: Sizes) -> None:

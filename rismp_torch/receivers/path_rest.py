@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.delay_modes import DelayModes
 from rismp_torch.layers.diffuse import Operator, excess_variance, posterior_mean, posterior_variance
 from rismp_torch.layers.paths import Geometry
+from rismp_torch.layers.rest_modes import RestModes
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive
 from rismp_torch.problem import Problem
@@ -39,13 +39,13 @@ def _remaining(prior: Tensor, var: Tensor) -> Tensor:
     return torch.where(prior > 0, var / positive(prior), 1)
 
 
-def _delay_modes(hop: Hop, groups: int, geometry: Geometry) -> DelayModes:
+def _modes(hop: Hop, groups: int, geometry: Geometry) -> RestModes:
     var, unresolved = (each.unflatten(1, (groups, -1)).mean(2) for each in (hop.rest_var, hop.unresolved))
-    return DelayModes.of(hop.rest, groups, var / (1 - unresolved).clamp_min(1e-3), geometry)
+    return RestModes.of(hop.rest, groups, var / (1 - unresolved).clamp_min(1e-3), geometry)
 
 
 def _solve(
-    modes: DelayModes,
+    modes: RestModes,
     curvature: Operator,
     diagonal: Tensor,
     matched: Tensor,
@@ -53,11 +53,11 @@ def _solve(
     errors: Tensor,
     guess: Tensor,
 ) -> Tensor:
-    """Return the rest's mean (B, F, rows, N), for its ``prior`` (B, rows, F') and the curvature that ``errors`` add."""
-    shrunk = (prior / (1 + prior * errors * _ERROR_SHARE)).mT[..., None]
+    """Return the rest's mean (B, F, rows, N), for its ``prior`` in ``modes`` and the curvature that ``errors`` add."""
+    shrunk = prior / (1 + prior * errors[:, None] * _ERROR_SHARE)
     mean = posterior_mean(
         lambda values: modes.into(curvature(modes.back(values))),
-        diagonal.mean(1, keepdim=True),
+        diagonal.mean((1, 3), keepdim=True),
         modes.into(matched),
         shrunk,
         modes.into(guess),
@@ -66,11 +66,11 @@ def _solve(
 
 
 def _variance(prior: Tensor, gains: Tensor, elements: int) -> Tensor:
-    """Return the variance (B, rows, 1) left of ``prior`` (B, rows, F'), from one subcarrier's ``gains`` (B, rows, n).
+    """Return the variance (B, rows, 1) left of ``prior`` (B, F', rows, N), from a subcarrier's ``gains``.
 
     Other subcarriers measure much the same directions again, so they are not counted as new ones.
     """
-    return posterior_variance(prior[..., None], gains[:, :, None], elements).mean(2)
+    return posterior_variance(prior, gains[:, None], elements).mean(1)
 
 
 def fit_far_rest(problem: Problem, state: PathState) -> Hop:
@@ -90,7 +90,7 @@ def fit_far_rest(problem: Problem, state: PathState) -> Hop:
     # The errors of Hb add to the curvature, and each mode of Hr passes them on as noise.
     errors = frame_sum(measured.energies.sum(2).mean(1)[..., None] * link.near.var) / link.noise_var
     leak = errors * _by_row(abs2(to_modes @ link.far.mean)) / measured.columns
-    modes = _delay_modes(link.far, 1, geometries(problem)[0])
+    modes = _modes(link.far, 1, geometries(problem)[0])
     profile, guess = modes.profile(prior), to_modes @ link.far.rest
     rest = _solve(
         modes, lambda values: values @ a @ adjoint, energies.sum(-1)[:, :, None], matched, profile, errors, guess
@@ -130,7 +130,7 @@ def fit_near_rest(problem: Problem, state: PathState) -> Hop:
     prior = excess_variance(_by_row(abs2(matched)), _by_row(diagonal), _by_row(abs2(curvature(_probe(matched)))))
     sent = measured.energies.sum(2).mean(1)[..., None]
     errors = sent * frame_sum(link.far.var) / link.noise_var
-    modes = _delay_modes(link.near, matched.shape[2], geometries(problem)[1])
+    modes = _modes(link.near, matched.shape[2], geometries(problem)[1])
     rest = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.near.rest)
     leak = frame_sum(errors * _by_row(abs2(link.near.mean))) / (h_r.shape[2] * measured.columns)
     mode_gains = eigh((h_r @ conjugate.mT).mean(1))[0][..., None] / (1 + leak)
