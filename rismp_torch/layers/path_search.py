@@ -43,7 +43,7 @@ def row_beams(residual: Tensor, rows: Shape, count: int, oversampling: int = 2) 
     return energies, angles[best]
 
 
-def _delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+def delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     """Turn (B, F, beams, N) to (B, beams, delays, N), and return the delays' angles (delays, 1)."""
     # Subcarriers off the comb hold zeros, so it does not matter where they are added.
     index = [(each - min(geometry.band)) // geometry.comb for each in geometry.band]
@@ -79,7 +79,7 @@ def candidates(
         beams = waves(where, geometry.rows).conj()[:, None] @ matched
     else:
         where, beams = sounding.free.new_zeros(len(matched), matched.shape[2], 0), matched * sounding.free[..., None]
-    beams, delays = _delay_beams(beams, geometry) if geometry.band else (beams.movedim(1, 2), where.new_zeros(1, 0))
+    beams, delays = delay_beams(beams, geometry) if geometry.band else (beams.movedim(1, 2), where.new_zeros(1, 0))
     norm, energies = math.prod(geometry.rows) * sounding.total[..., None], abs2(beams).sum(-1)
     # A delay can hold one path alone, which is then no noise to itself: the level is that of all delays.
     levels = (energies.mean(-1, keepdim=True) / norm).clamp_min(1)

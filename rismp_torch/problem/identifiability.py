@@ -75,8 +75,8 @@ def settings_needed(sizes: Sizes, direct_path: bool) -> int:
     # Each hop's own least-squares problem needs its rank too.
     needed = max(-(-unknowns // (k * per_block)), -(-n // per_block), -(-n // k))
     # With a shape, the hops may be a few paths. It takes log2 N settings to tell which of N directions one has.
-    # Subcarriers see other mixtures of the paths, so with a band two settings can be enough.
-    return min(needed, 2 if (sizes.subcarriers or 1) > 1 else (n - 1).bit_length()) if sizes.ris_shape else needed
+    # A band does not lower that: it tells the paths apart by their delays, but all subcarriers see the same settings.
+    return min(needed, (n - 1).bit_length()) if sizes.ris_shape else needed
 
 
 def assess(

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from rismp_torch.layers.path_search import delay_beams
 from rismp_torch.layers.paths import Paths, report_paths
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks
 from rismp_torch.numerics.waves import offsets, waves
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
-from rismp_torch.receivers.path_state import Hop, Link, PathState, band_view, geometries
+from rismp_torch.receivers.path_state import Hop, Link, PathState, band_view, geometries, surprise
 from rismp_torch.receivers.path_steps import feed
 
 _MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitted to a drift.
@@ -39,20 +40,43 @@ def _drift(problem: Problem, state: PathState) -> Tensor:
     return (_DRIFT_GAIN * abs2(slope) * time.square().mean() * significant).clamp_max(1).mT
 
 
-def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
-    """Return the error variances of Hr (B, K, 1) and Hb (B, M, 1), with what each hop's own fit cannot see.
+def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
+    """Return the power (B, cells, 1) of ``values`` (B, F, K, S) in each mode, and over a band for each user and delay.
 
-    Paths that were picked from many explain something even of a channel that has none. So the rest is larger than it
-    looks, and paths that explain no more than it costs to name them may all be wrong.
+    Paths at the right delays explain much of a band even if all their directions at the RIS are wrong.
     """
-    link, measured = state.link, state.measured
-    cost, z = link.far.cost + link.near.cost, measured.without(link.h_d)
-    before = state.mode_energies(z)
-    after = state.mode_energies(z - link.far.specular @ feed(problem.schedule, link.near.specular, measured))
-    doubt = torch.sigmoid(cost + state.score(after) - state.score(before))
-    explained = (before - after).clamp_min(0).sqrt()
-    modes = (frame_sum(explained).square() / positive(frame_sum(explained.square()))).clamp_min(1)
-    hidden = (cost / (modes * measured.columns)).clamp_max(10).exp()
+    measured, geometry = state.measured, geometries(problem, state.measured.on_data)[0]
+    if not geometry.band:
+        return state.mode_energies(values) / measured.columns
+    pilots = measured.root * positive(measured.energies).rsqrt()[..., None]
+    by_user = split_blocks(state.modes.mH[:, None] @ values, problem.schedule.shape[1]) @ pilots.mH
+    sent = positive(abs2(pilots).sum((1, 2, 4))).repeat(1, values.shape[2])[..., None]
+    return (abs2(delay_beams(by_user.flatten(3).mT, geometry)[0]).sum(-1) / sent).flatten(1)[..., None]
+
+
+def _chance(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
+    """Return the chance that all paths are wrong, and how much larger the rest is than it looks, each (B, 1, 1).
+
+    Paths that were picked from many explain something even of a channel that has none, the more so the fewer values
+    hold the signal. Those that explain no more than it costs to name them and their values show nothing.
+    """
+    link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
+    left = z - link.far.specular @ feed(problem.schedule, link.near.specular, measured)
+    before, after = (_levels(problem, state, each) for each in (z, left))
+    samples = measured.columns * (z.shape[2] / before.shape[1])
+    gain = samples * (surprise(before, link.noise_var) - surprise(after, link.noise_var))
+    cost, freedom = link.far.cost + link.near.cost, positive(link.far.path_freedom + link.near.path_freedom)
+    explained = (before - after).clamp_min(0)
+    cells = (frame_sum(explained.sqrt()).square() / positive(frame_sum(explained))).clamp_min(1)
+    # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
+    fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if len(problem.band or [0]) > 1 else 0
+    doubt = torch.sigmoid(cost + fitted - gain)
+    return doubt, (cost / (cells * samples)).clamp_max(10).exp()
+
+
+def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
+    """Return the error variances of Hr (B, K, 1) and Hb (B, M, 1), with what each hop's own fit cannot see."""
+    link, measured, (doubt, hidden) = state.link, state.measured, _chance(problem, state)
     # A data slot says less than a pilot, by what its symbols have absorbed; but the pilots always count.
     slots, pilots = band_view(problem)[2].numel(), len(problem.pilot_slots)
     crowding = state.crowding(state.symbols.freedom / slots).clamp_max(slots / pilots)

@@ -150,6 +150,12 @@ class Link:
         return self.near.var + self.far.var.mean(1, keepdim=True) * (near_power + self.near.var)
 
 
+def surprise(levels: Tensor, noise_var: Tensor) -> Tensor:
+    """Return minus the log-likelihood (B, 1, 1) of one value at each of ``levels`` (B, cells, 1), as noise."""
+    noise = levels.maximum(noise_var)
+    return frame_sum(noise.log() + levels / noise)
+
+
 @dataclass(frozen=True)
 class PathState(State):
     """The present ``link``, and the best one of earlier starts.
@@ -178,8 +184,7 @@ class PathState(State):
 
     def score(self, misfit: Tensor) -> Tensor:
         """Return minus the log-likelihood (B, 1, 1) of a ``misfit`` (B, K, 1), with each mode's noise fitted."""
-        noise = torch.maximum(misfit / self.measured.columns, self.link.noise_var)
-        return frame_sum(self.measured.columns * noise.log() + misfit / noise)
+        return self.measured.columns * surprise(misfit / self.measured.columns, self.link.noise_var)
 
     def mode_energies(self, values: Tensor) -> Tensor:
         """Return the energy (B, K, 1) of ``values`` (B, F, K, S) in each mode."""

@@ -171,3 +171,11 @@ def test_without_sionna_cdl_says_what_to_install(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(InputError, match="pip install sionna-no-rt"):
         simulate(channel="cdl")
+
+
+def test_a_band_with_too_few_settings_is_warned_of_and_predicts_its_failure():
+    frames = simulate(BAND | {"ris_shape": (16, 16), "phase_blocks": 3}, "multipath", snr_db=0)
+    with pytest.warns(rismp_torch.SetupWarning, match="use at least 8"):
+        found = rismp_torch.estimate(**frames.observed)
+    scores = rismp_torch.score(frames, found)
+    assert -3 < scores["nmse_cascade_db"] < scores["predicted_cascade_db"] + 6
