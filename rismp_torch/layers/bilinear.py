@@ -37,6 +37,14 @@ class Prediction:
     v: Tensor
 
 
+def _cavity(prediction: Prediction, memory: BilinearMemory, damping: Tensor | float) -> tuple[Belief, Tensor]:
+    """Return `BilinearLayer.cavity` and the damped V̄, which is V itself where A is exact."""
+    v_bar = damp(memory.v_bar, prediction.v_bar, damping)
+    exact = memory.v is memory.v_bar and prediction.v is prediction.v_bar
+    v = v_bar if exact else damp(memory.v, prediction.v, damping)
+    return Belief(torch.addcmul(prediction.mean, memory.s, v_bar, value=-1), v), v_bar
+
+
 class BilinearLayer(nn.Module):
     """Messages through Z = A B, for A (B, I, J) and B (B, J, L)."""
 
@@ -58,8 +66,7 @@ class BilinearLayer(nn.Module):
 
     def cavity(self, prediction: Prediction, memory: BilinearMemory, damping: Tensor | float) -> Belief:
         """Algorithm 2, lines 8 and 16: the Onsager-corrected Z, and V, as a prior for the layer above."""
-        v_bar = damp(memory.v_bar, prediction.v_bar, damping)
-        return Belief(torch.addcmul(prediction.mean, memory.s, v_bar, value=-1), damp(memory.v, prediction.v, damping))
+        return _cavity(prediction, memory, damping)[0]
 
     def backward_step(
         self,
@@ -71,13 +78,13 @@ class BilinearLayer(nn.Module):
         damping: Tensor | float,
     ) -> BilinearMemory:
         """Algorithm 1, lines 2 to 5 and 10 to 13: take in the message ``above`` about Z, and damp."""
-        cavity = self.cavity(prediction, memory, damping)
+        cavity, v_bar = _cavity(prediction, memory, damping)
         shrink = (above.precision * cavity.var).add_(1).reciprocal_()
         s = torch.addcmul(above.weighted_mean, cavity.mean, above.precision, value=-1).mul_(shrink)
         return BilinearMemory(
             damp(memory.s, s, damping),
             damp(memory.v_s, shrink.mul_(above.precision), damping),
-            damp(memory.v_bar, prediction.v_bar, damping),
+            v_bar,
             cavity.var,
             damp(memory.a, a.mean, damping),
             damp(memory.b, b.mean, damping),
@@ -94,7 +101,9 @@ class BilinearLayer(nn.Module):
         """Algorithm 1, lines 6, 7, 14 and 15: the message to B's columns from ``first_column`` on."""
         s, v_s = memory.s[..., first_column:], memory.v_s[..., first_column:]
         precision = abs2(memory.a).mT @ v_s
-        own = (precision - a.var[:, exact_rows:].mT @ v_s[:, exact_rows:]).clamp_min_(0)
+        own = precision
+        if exact_rows < s.shape[1]:
+            own = (precision - a.var[:, exact_rows:].mT @ v_s[:, exact_rows:]).clamp_min_(0)
         return Message(precision, (product(memory.a.mH, s)).addcmul_(memory.b[..., first_column:], own))
 
 

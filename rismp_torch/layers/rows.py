@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor, nn
 
-from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.linalg import cholesky, eigh
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive
 from rismp_torch.priors import Belief, Message, Prior
@@ -30,6 +31,15 @@ def singular_basis(a: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """
     values, vectors = eigh(product(a.mH, a * weights.mT.reciprocal()))
     return values[:, None], vectors
+
+
+def whiten(h_b: Tensor, x: Tensor, x_gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn Y = Q Hb X + W into Y B = Q A + noise, with M columns for T: return A (B, N, M) and B (B, T, M).
+
+    With ``x_gram`` = L Lᴴ, which is about X Xᴴ, they are Hb L and Xᴴ L⁻ᴴ.
+    """
+    root = cholesky(x_gram)
+    return product(h_b, root), torch.linalg.solve_triangular(root, x, upper=False).mH
 
 
 @dataclass(frozen=True)

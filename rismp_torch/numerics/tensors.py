@@ -65,6 +65,8 @@ def positive(values: Tensor) -> Tensor:
 
 def damp(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
     """Weight ``new`` by ``damping`` (a number or (B, 1, 1)) and ``old`` by the rest."""
+    if old is new:
+        return new
     if not isinstance(damping, Tensor) or not new.is_complex():
         return torch.lerp(old, new, damping)
     if damping.shape[-1] == 1:

@@ -1,5 +1,6 @@
 """The Gaussian prior and its sparse relatives."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -57,18 +58,19 @@ class BernoulliGaussian(Prior):
         self.adaptive = adaptive
 
     def _slab(self, message: Message) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each entry's probability of being non-zero, and its variance and |mean|² if it is."""
+        """Return each entry's probability of being non-zero, and its variance and |mean|² / variance if it is."""
         density, variance = self.density.to(message.precision), self.variance.to(message.precision)
-        snr = variance * message.precision
-        slab_var = variance / (1 + snr)
-        fit = slab_var * abs2(message.weighted_mean)
-        # Log-odds, because the two likelihoods underflow at high SNR.
-        odds = torch.add(torch.logit(density), fit - snr.log1p_(), alpha=message.log_scale)
-        return odds.sigmoid_(), slab_var, fit * slab_var
+        slab_var = (message.precision + variance.reciprocal()).reciprocal_()
+        fit, scale = slab_var * abs2(message.weighted_mean), message.log_scale
+        # The odds of a zero, which underflow harmlessly at a high SNR, where each likelihood alone would not.
+        odds = torch.add(torch.log2((1 / density - 1) * variance**scale), fit, alpha=-scale / math.log(2))
+        odds = odds.exp2_() / (slab_var if scale == 1 else slab_var.sqrt())
+        return odds.add_(1).reciprocal_(), slab_var, fit
 
     def forward(self, message: Message) -> Belief:
-        active, slab_var, slab_power = self._slab(message)
-        return Belief((active * slab_var) * message.weighted_mean, active * slab_var.addcmul(1 - active, slab_power))
+        active, slab_var, fit = self._slab(message)
+        gain = active * slab_var
+        return Belief(gain * message.weighted_mean, gain.addcmul(gain, (1 - active).mul_(fit)))
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator, real: bool = False) -> Tensor:
         support = torch.from_numpy(rng.random(shape) < self.density.item())
@@ -78,9 +80,9 @@ class BernoulliGaussian(Prior):
     def learn(self, message: Message) -> "BernoulliGaussian":
         if not self.adaptive:
             return self
-        active, slab_var, slab_power = self._slab(message)
+        active, slab_var, fit = self._slab(message)
         density = frame_mean(active)
-        variance = frame_mean(active * (slab_var + slab_power)) / positive(density)
+        variance = frame_mean(active * slab_var * (1 + fit)) / positive(density)
         return BernoulliGaussian(
             density.clamp(_MIN_WEIGHT, 1 - _MIN_WEIGHT), variance.clamp_min(_MIN_VARIANCE), adaptive=True
         )

@@ -7,13 +7,12 @@ from torch import Tensor
 
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
-from rismp_torch.numerics.linalg import add_diagonal, cholesky
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
-from rismp_torch.receivers.bamp_guards import Cooling, honest_beliefs, refit_rows
+from rismp_torch.receivers.bamp_guards import Cooling, honest_beliefs, refit_rows, whiten_means
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
     flat_belief,
@@ -27,7 +26,9 @@ from rismp_torch.receivers.loop import Control, Stage, State
 # These were tuned on seed 1000; docs/algorithms.md gives the reasons.
 _START_TOLERANCE, _TOLERANCE = 2e-2, 8e-3
 _SLACK, _MAX_PACE = 0.02, 1.5
-_FIRST_INNER_STEPS = 20
+# An inner solve fits Q to y at once, so the layers need a rougher start and bear longer steps.
+_BOLD_START_TOLERANCE, _BOLD_TOLERANCE, _BOLD_PACE = 0.1, 1.2e-2, 2.0
+_FIRST_INNER_STEPS = 14
 _Q_ERROR_AS_NOISE, _U_ERROR_AS_NOISE = 0.15, 0.4
 
 
@@ -103,9 +104,14 @@ class TwoLayerReceiver(KnownRowsReceiver):
             adaptive=self.adaptive,
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
+        everything = replace(
+            known, enter=self.add_rows, tolerance=_TOLERANCE * patience, slack=_SLACK if undo else None
+        )
+        if not (self.adaptive and self.inner_steps) or problem.h_b_prior.is_gaussian:
+            return [known, everything]
         return [
-            known,
-            replace(known, enter=self.add_rows, tolerance=_TOLERANCE * patience, slack=_SLACK if undo else None),
+            replace(known, tolerance=_BOLD_START_TOLERANCE),
+            replace(everything, tolerance=_BOLD_TOLERANCE, first_pace=_BOLD_PACE, max_pace=_BOLD_PACE),
         ]
 
     def start(self, problem: Problem, previous: None = None) -> TwoLayerState:
@@ -161,20 +167,16 @@ class TwoLayerReceiver(KnownRowsReceiver):
         )
 
     def _solve_rows(self, problem: Problem, state: TwoLayerState, row_noise: Tensor, control: Control) -> TwoLayerState:
-        """Refine Q's open rows from Y = Q Û + W. With X̂ X̂ᴴ = L Lᴴ, that is Y X̂ᴴ L⁻ᴴ = Q (Ĥb L) + noise."""
+        """Refine Q's open rows from Y = Q Û + W."""
         if state.rows is None or state.q_prior is None:
             return state
         first, x = control.iteration == 0, state.x.mean
-        root = cholesky(add_diagonal(product(x, x.mH), 1e-4))
-        z = product(
-            problem.y[:, state.q_prior.values.shape[1] :], torch.linalg.solve_triangular(root, x, upper=False).mH
-        )
+        a, whitener = whiten_means(state.h_b, state.x)
+        z = product(problem.y[:, state.q_prior.values.shape[1] :], whitener)
         u_error = problem.phases.shape[2] * frame_mean(state.u.var)
         # An unresolved row's misfit lies in M of the T slots' dimensions.
         excess = (row_noise[:, state.q_prior.values.shape[1] :] - state.noise_var) * (x.shape[2] / x.shape[1])
-        rows = RowProblem(
-            z, product(state.h_b.mean, root), state.noise_var + u_error * (1.0 if first else _U_ERROR_AS_NOISE), excess
-        )
+        rows = RowProblem(z, a, state.noise_var + u_error * (1.0 if first else _U_ERROR_AS_NOISE), excess)
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
         steps = _FIRST_INNER_STEPS if first else self.inner_steps
         memory, message = self.solver(rows, state.q_prior.prior, state.rows, steps, self.inner_damping * pace)
@@ -247,19 +249,19 @@ class TwoLayerReceiver(KnownRowsReceiver):
     def _refitted(self, problem: Problem, state: TwoLayerState) -> Belief:
         if state.q_prior is None:
             return state.q
-        active = Cooling.at(problem, state.noise_var, 0, self.max_iterations, self.inner_steps > 0).active
-        return refit_rows(problem, state.x, state.h_b, state.q, state.row_misfit, active)
+        return refit_rows(problem, state.x, state.h_b, state.q, state.row_misfit, self.inner_steps > 0)
+
+    def _report(self, problem: Problem, state: TwoLayerState) -> Solution:
+        return solution_from_q(problem, state.x, state.h_b, state.q, state.noise_var, state.data_message)
 
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
-        q = self._refitted(problem, state)
-        return solution_from_q(problem, state.x, state.h_b, q, state.noise_var, state.data_message)
+        return self._report(problem, replace(state, q=self._refitted(problem, state)))
 
     def final_solution(self, problem: Problem, state: TwoLayerState) -> Solution:
+        h_b, q = state.h_b, self._refitted(problem, state)
         if state.q_prior is not None:
-            noise_var, refitted = problem.bound_noise(state.noise_var), self._refitted(problem, state)
-            h_b, q = honest_beliefs(problem, state.x, state.h_b, refitted, state.q_prior, noise_var)
-            state = replace(state, h_b=h_b, q=replace(state.q, var=q.var))
-        return self.solution(problem, state)
+            h_b, q = honest_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
+        return self._report(problem, replace(state, h_b=h_b, q=q))
 
 
 def learn_noise(problem: Problem, noise_var: Tensor, output: BilinearMemory, damping: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.linear import RowStep
-from rismp_torch.layers.rows import element_weights
+from rismp_torch.layers.rows import element_weights, whiten
 from rismp_torch.layers.vamp import Block, exchange
-from rismp_torch.numerics.linalg import add_diagonal, cholesky
+from rismp_torch.numerics.linalg import add_diagonal, cholesky, gram_matrix
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries
 from rismp_torch.problem import Problem
@@ -20,7 +20,17 @@ _FIRST_PLAIN_NOISE = 8e-4  # 31 dB. Without an inner solve it bears more, and co
 _HOLD, _COOLING = 15, 0.95  # Iterations at that level once all rows are in, and the factor for each later one.
 _OUTLIER, _OUTLIER_SHARE = 2.0, 0.3
 _CHECK_ROWS, _CHECK_ROUNDS, _CHECK_DAMPING = 64, 24, 0.85
+_X_RIDGE = 1e-4
 _REFIT_RIDGE = 1e-3  # Of the mean eigenvalue: weaker directions would only amplify the error of Hb.
+
+
+def whiten_means(h_b: Belief, x: Belief, x_error: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    """`whiten` by the means. ``x_error`` (B, M) is each user's error, summed over the slots."""
+    return whiten(h_b.mean, x.mean, add_diagonal(gram_matrix(x.mean.mH), x_error + _X_RIDGE))
+
+
+def _first_level(problem: Problem, inner: bool) -> Tensor:
+    return problem.signal_power * (_FIRST_NOISE if inner else _FIRST_PLAIN_NOISE)
 
 
 def _usual_misfit(problem: Problem, row_misfit: Tensor) -> Tensor:
@@ -44,7 +54,7 @@ class Cooling:
     @classmethod
     def at(cls, problem: Problem, noise_var: Tensor, iteration: int, cap: int, inner: bool) -> "Cooling":
         """Return the cooling after so many iterations on all rows. It ends within three quarters of their ``cap``."""
-        first = problem.signal_power * (_FIRST_NOISE if inner else _FIRST_PLAIN_NOISE)
+        first = _first_level(problem, inner)
         steps = max(iteration - min(_HOLD, cap // 4), 0)
         noise_var = problem.bound_noise(noise_var)
         in_time = (problem.noise_var / first).clamp_max(1) ** (steps / max(0.75 * cap - min(_HOLD, cap // 4), 1))
@@ -63,15 +73,16 @@ class Cooling:
         return torch.where(self.active, typical, frame_mean(row_misfit))
 
 
-def refit_rows(problem: Problem, x: Belief, h_b: Belief, q: Belief, row_misfit: Tensor, active: Tensor) -> Belief:
+def refit_rows(problem: Problem, x: Belief, h_b: Belief, q: Belief, row_misfit: Tensor, inner: bool) -> Belief:
     """Return the belief about Q (B, K, N) with the part of each unresolved row's error that y shows taken out.
 
-    While iterating, such a row counts as noisy, and so stays far from y. Only ``active`` frames (B, 1, 1) change.
+    While iterating, such a row counts as noisy, and so stays far from y. Only frames that `Cooling` applies to change.
     """
-    fixed = problem.known_rows.shape[1]
-    root = cholesky(add_diagonal(x.mean @ x.mean.mH, 1e-4))
-    a = h_b.mean @ root
-    left = problem.y[:, fixed:] @ torch.linalg.solve_triangular(root, x.mean, upper=False).mH - q.mean[:, fixed:] @ a
+    fixed, active = problem.known_rows.shape[1], problem.noise_var < _first_level(problem, inner)
+    if not active.any():
+        return q
+    a, whitener = whiten_means(h_b, x)
+    left = problem.y[:, fixed:] @ whitener - q.mean[:, fixed:] @ a
     ridge = _REFIT_RIDGE * a.shape[1] * positive(power(a))
     inverse = torch.cholesky_solve(a.mH, cholesky(add_diagonal(a.mH @ a, ridge[:, 0])))
     usual, misfit = _usual_misfit(problem, row_misfit), positive(row_misfit[:, fixed:])
@@ -91,8 +102,7 @@ def honest_beliefs(
     if fixed == antennas:
         return h_b, q
     sample = slice(max(antennas - _CHECK_ROWS, fixed), None)
-    root = cholesky(add_diagonal(x.mean @ x.mean.mH, x.var.sum(-1) + 1e-4))
-    whitener, a = torch.linalg.solve_triangular(root, x.mean, upper=False).mH, h_b.mean @ root
+    a, whitener = whiten_means(h_b, x, x.var.sum(-1))
     noise = noise_var + problem.signal_power * frame_mean(h_b.var)
     weights = (
         torch.ones_like(a.real[:, :, 0])[:, None]

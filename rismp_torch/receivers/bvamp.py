@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep, column_step
-from rismp_torch.layers.rows import element_weights
+from rismp_torch.layers.rows import element_weights, whiten
 from rismp_torch.layers.vamp import exchange
-from rismp_torch.numerics.linalg import cholesky, gram_matrix, trace
+from rismp_torch.numerics.linalg import gram_matrix, trace
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, real_inner, relative_change
 from rismp_torch.priors import Belief, KnownEntries
@@ -145,12 +145,10 @@ class BVAMP(KnownRowsReceiver):
             shrink = (
                 h_b_var * trace(x_gram) / noise * (1 - state.q.freedom * elements / users).clamp_min(tuned.MIN_SHRINK)
             )
-        root = cholesky(x_gram)
-        a = product(state.h_b.mean, root)
+        a, whitener = whiten(state.h_b.mean, x_weighted, x_gram)
         weights = element_weights(abs2(a).sum(-1), noise)
         if state.q_prior.prior.is_gaussian:
             weights = torch.ones_like(weights)
-        whitener = torch.linalg.solve_triangular(root, x_weighted, upper=False).mH
         step = RowStep((y, whitener), a, noise, weights, trust, shrink)
         rounds = tuned.FIRST_Q_ROUNDS if first else tuned.Q_ROUNDS
         q, covariance = exchange(step, state.q_prior.prior, state.q, rounds, control.damping)

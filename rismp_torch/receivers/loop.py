@@ -63,6 +63,7 @@ class Stage:
         max_pace: how far the pace may grow while steps succeed.
         adaptive: whether the pace scales ``damping``.
         provisional: the next stage may discard this one's result, so its divergence is not the frame's.
+        first_pace: where the pace starts.
     """
 
     enter: Callable[[Problem, Any], State]
@@ -76,6 +77,7 @@ class Stage:
     max_pace: float = 1.0
     adaptive: bool = True
     provisional: bool = False
+    first_pace: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,11 @@ class _Running:
     pace: Tensor
 
 
-def _is_finite(state: State) -> Tensor:
-    sums = [tensor.sum(tuple(range(1, tensor.ndim))).real for tensor in frame_tensors(state)]
+def _is_finite(state: State, earlier: State | None) -> Tensor:
+    """What ``state`` has taken over from an ``earlier`` one, which has been checked, is not read again."""
+    checked = {id(tensor) for tensor in frame_tensors(earlier)}
+    unread = {id(tensor): tensor for tensor in frame_tensors(state) if id(tensor) not in checked}
+    sums = [tensor.sum(tuple(range(1, tensor.ndim))).real for tensor in (state.residual, *unread.values())]
     return torch.stack(sums).isfinite().all(0)[:, None, None]
 
 
@@ -113,7 +118,7 @@ def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Ten
     damping = (stage.damping * (run.pace if stage.adaptive else torch.ones_like(run.pace))).clamp_max(1)
     trial = stage.step(run.problem, run.state, Control(iteration, damping, run.pace))
 
-    sound = _is_finite(trial) & (trial.residual <= run.limit)
+    sound = _is_finite(trial, run.state if iteration else None) & (trial.residual <= run.limit)
     undone = torch.zeros_like(sound)
     pace = run.pace
     if stage.slack is not None:
@@ -153,7 +158,7 @@ def run_stage(stage: Stage, problem: Problem, previous: State | None, watch: Wat
     """Iterate until each frame has ended. Ended frames leave the batch, and a diverged one returns its best state."""
     state = stage.enter(problem, previous)
     limit = _BLOW_UP * (power(problem.y) + problem.signal_power)
-    run = _Running(problem, state, state, torch.zeros_like(limit), limit, torch.ones_like(limit))
+    run = _Running(problem, state, state, torch.zeros_like(limit), limit, torch.full_like(limit, stage.first_pace))
     frames = list(range(len(problem.y)))
     iterations, status = [0] * len(frames), [Status.CONVERGED] * len(frames)
     finished: list[State] = []
