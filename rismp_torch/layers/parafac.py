@@ -217,3 +217,10 @@ class FirstHopStep(nn.Module):
 def feed_errors(phases: Tensor, h_b_var: Tensor, symbol_gram: Tensor) -> Tensor:
     """Return the energy (B, N) that Hb's errors would send through each element, if they were independent."""
     return (abs2(phases).mT @ diagonal(symbol_gram) * h_b_var).sum(-1)
+
+
+def factor_cascade(cascade: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Hr (B, K, N) and Hb (B, N, M) from the best rank-one fit to each element of (B, K, N, M)."""
+    by_element, length = cascade.movedim(2, 1), cascade.shape[-1] ** 0.5
+    direction = eigh(by_element.mH @ by_element)[1][..., -1:]
+    return (by_element @ direction)[..., 0].mT / length, direction[..., 0].conj() * length

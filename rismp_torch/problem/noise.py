@@ -8,12 +8,12 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, 
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.types import Problem, Solution
 
-_FEWEST_SAMPLES = 30
+_FEWEST_SAMPLES, _FEWEST_FOR_START = 30, 3
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
 _MISMATCH = 2.0  # Times what noise and the predicted errors account for.
 
 
-def _explained(values: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+def explained_energy(values: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return the energy of ``values`` (B, P, K, slots) in the span of each block's ``x``, and its dimensions."""
     values, x = widen(values), widen(x).to(widen(values).dtype)
     inverse, matched = pseudo_inverse(x @ x.mH), values @ x.mH
@@ -49,13 +49,15 @@ def noise_range(y: Tensor, frames: Frames) -> tuple[Tensor, Tensor, Tensor]:
     slots, pilots = to_device(frames.pilot_slots, y.device), widen(frames.pilots)
     x = pilots.new_zeros(*pilots.shape[:2], sizes.slots).index_copy_(-1, slots, pilots / positive(power(pilots)).sqrt())
     dtype = torch.promote_types(x.dtype, y.dtype)
-    energy, used = _explained(
+    energy, used = explained_energy(
         split_blocks(y.to(dtype), sizes.phase_blocks), split_blocks(x.to(dtype), sizes.phase_blocks)
     )
     samples = sizes.antennas * sizes.pilots - used
     guess = (frame_sum(abs2(y[..., slots])) - energy).clamp_min(0) / samples.clamp_min(1)
     margin, enough = (1 + 2 / samples.clamp_min(1).sqrt()).square(), samples >= _FEWEST_SAMPLES
-    return guess.where(enough, 0.1 * total), (guess / margin) * enough, (guess * margin).where(enough, total)
+    # A few samples give no range, but a better start than none.
+    start = torch.where(samples >= _FEWEST_FOR_START, guess.minimum(0.5 * total), 0.1 * total)
+    return guess.where(enough, start), (guess / margin) * enough, (guess * margin).where(enough, total)
 
 
 def check_schedule(problem: Problem, solution: Solution, residual: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,7 +72,9 @@ def check_schedule(problem: Problem, solution: Solution, residual: Tensor, noise
     sizes, h_r, h_b, x = problem.sizes, solution.h_r, solution.h_b, solution.x
     if sizes.phase_blocks == 1 or h_r is None or h_b is None:
         return torch.zeros_like(noise_var, dtype=torch.bool), torch.ones_like(noise_var)
-    energy, used = _explained(split_blocks(residual, sizes.phase_blocks), split_blocks(x.mean, sizes.phase_blocks))
+    energy, used = explained_energy(
+        split_blocks(residual, sizes.phase_blocks), split_blocks(x.mean, sizes.phase_blocks)
+    )
     # Where the blocks have slots to spare, those show the noise even if the level given is too low.
     spare = residual[0].numel() - used
     level = ((frame_sum(abs2(residual)) - energy) / spare.clamp_min(1) * (spare >= _FEWEST_SAMPLES)).maximum(noise_var)

@@ -22,6 +22,8 @@ def restore(
     residual = (power(misfit) / noise_var).flatten()
     off_schedule, optimism = check_schedule(problem, solution, misfit, noise_var)
     poor = (residual > _POOR_FIT) | (off_schedule | (optimism > _MAX_OPTIMISM)).flatten()
+    if solution.poor_fit is not None:
+        poor = poor | solution.poor_fit.flatten()
     status = torch.where((status == Status.CONVERGED) & poor, Status.POOR_FIT, status)
     # Variances square the units, and single precision would then overflow or flush to zero.
     if torch.cat([units.y, units.x, units.h_b, units.h_r, units.y / units.x]).log10().abs().max() > 14:

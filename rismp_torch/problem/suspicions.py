@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from rismp_torch.numerics.tensors import power, rms, widen
+from rismp_torch.numerics.tensors import positive, power, rms, widen
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range, rank_range
 from rismp_torch.problem.types import Estimate, Status
@@ -60,6 +60,21 @@ def _looks_transposed(frames: Frames, noise_var: torch.Tensor) -> bool:
     return sizes.pilots < sizes.slots and {(slot + hold) % sizes.slots for slot in slots} == slots
 
 
+def _looks_like_states(frames: Frames, found: Estimate) -> bool:
+    """Tell whether a schedule of 0 and 1 lacks the channel common to all blocks, which switching elements on gives.
+
+    The hops can absorb that difference to a surface of ±1, so the fit does not show it.
+    """
+    phases = frames.phases
+    if phases.is_complex() or frames.band or not ((phases == 0) | (phases == 1)).all():
+        return False
+    common, expected = (
+        power(each.mean(1, keepdim=True)) / positive(power(each)) for each in (widen(found.h_eff), phases.double())
+    )
+    blocks = frames.sizes.phase_blocks
+    return bool(((common < expected / 4 + 1 / blocks) & (expected > 4 / blocks)).all())
+
+
 def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
     """Return the likely causes of a fit that a schedule of phases does not explain. ``found`` has one batch axis."""
     sizes, noise_var = frames.sizes, found.noise_var.double().view(-1, 1, 1)
@@ -83,6 +98,11 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
         causes += ["noise_var is too small"] * (frames.noise_var is not None)
         return [
             f"{poor} of {len(loud)} frames do not fit the model. Perhaps {'; or '.join([*causes, 'signal is wrong'])}"
+        ]
+    if _looks_like_states(frames, found):
+        return [
+            "phases holds 0 and 1, which are taken as off and on, but y's channel averages to nearly zero over the "
+            "settings; if they are the states of a surface of +1 and -1, pass 1 - 2 * phases"
         ]
     if frames.noise_var is None and loud.any() and (noise_range(widen(frames.y) / rms(frames.y), frames)[1] == 0).any():
         return [

@@ -128,6 +128,7 @@ class Solution:
         data_message: the likelihood of each data symbol, (B, M, T − Tp), from which the LLRs follow.
         h_b, h_r, h_d: (B, N, M), (B, K, N) and (B, K, M), where the receiver has them.
         cascade: (B, K, N, M), if it is not the product of the hops.
+        poor_fit: the frames that the receiver itself knows to have failed, (B, 1, 1).
     """
 
     x: Belief
@@ -139,6 +140,7 @@ class Solution:
     h_d: Tensor | None = None
     paths: FoundPaths | None = None
     cascade: Tensor | None = None
+    poor_fit: Tensor | None = None
 
 
 @dataclass(frozen=True)

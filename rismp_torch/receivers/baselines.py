@@ -16,7 +16,7 @@ from rismp_torch.receivers.bamp import BAMP, TwoLayerState
 from rismp_torch.receivers.bamp_guards import Cooling
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.loop import Stage
-from rismp_torch.receivers.scheduled import ScheduledEM, ScheduledState
+from rismp_torch.receivers.scheduled import ScheduledEM
 
 
 def detect_linearly(
@@ -113,7 +113,10 @@ class ParafacLS(ScheduledEM):
         self.lmmse = check_switch("lmmse", lmmse)
 
     def stages(self, problem: Problem) -> list[Stage]:
-        return super().stages(problem)[:1]
+        return [replace(self._hop_stages(problem)[0], provisional=False)]
 
-    def solution(self, problem: Problem, state: ScheduledState) -> Solution:
+    def solution(self, problem: Problem, state: Any) -> Solution:
         return with_linear_data(problem, super().solution(problem, state), self.lmmse)
+
+    def final_solution(self, problem: Problem, state: Any) -> Solution:
+        return self.solution(problem, state)  # Its hops were not fitted to the data, whose misfit is then no fault.

@@ -135,7 +135,7 @@ def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Ten
         undone,
         (trial.change <= threshold) | (near >= _JITTER_STEPS),
         trial.residual <= run.best.residual,
-        trial.residual > _RELAPSE * torch.maximum(run.best.residual, run.problem.noise_var),
+        trial.residual > _RELAPSE * torch.maximum(run.best.residual, run.problem.noise_max),
     ]
     took, undid, settled, improved, relapsed = torch.stack(flags).flatten(1).tolist()  # The one host read.
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.layers.parafac import factor_cascade
 from rismp_torch.layers.pursuit import Support, pursue
 from rismp_torch.numerics.linalg import diagonal, eigh, pseudo_inverse
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks
@@ -17,15 +18,6 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines import with_linear_data
 from rismp_torch.receivers.known_rows import no_message
-
-
-def factor_cascade(cascade: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Hr (B, K, N) and Hb (B, N, M) from the best rank-one fit to each element of (B, K, N, M)."""
-    by_element = cascade.movedim(2, 1)
-    direction = eigh(by_element.mH @ by_element)[1][..., -1:]
-    return (by_element @ direction)[..., 0].mT / cascade.shape[-1] ** 0.5, direction[..., 0].conj() * cascade.shape[
-        -1
-    ] ** 0.5
 
 
 class _OnGrid(Receiver):

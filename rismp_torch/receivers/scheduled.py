@@ -24,7 +24,6 @@ from rismp_torch.layers.parafac import (
 from rismp_torch.numerics.linalg import add_diagonal, eigh
 from rismp_torch.numerics.tensors import (
     abs2,
-    frame_mean,
     frame_sum,
     join_blocks,
     positive,
@@ -37,9 +36,12 @@ from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
+from rismp_torch.receivers.free_cascade import FreeCascade, FreeState, hops_are_free
 from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State
 from rismp_torch.receivers.scheduled_doubts import (
+    is_locked,
+    learn_variance,
     relative_error,
     with_block_ranks,
     with_confusion,
@@ -47,7 +49,6 @@ from rismp_torch.receivers.scheduled_doubts import (
 )
 
 _WARM_UP = 3  # Iterations before the priors are learned: a first guess would silence whatever it has missed.
-_MIN_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be silent can still come back.
 
 
 @dataclass(frozen=True)
@@ -98,10 +99,11 @@ def _rotate(modes: Tensor, rows: Tensor) -> Tensor:
     return torch.cat([rows[:, :first], modes @ rows[:, first:]], 1)
 
 
-def _learn_variance(energy: Tensor, freedom: Tensor) -> Tensor:
-    """MacKay's update, which has EM's fixed point and reaches it sooner."""
-    var = energy / positive(freedom)
-    return (var + _MIN_VARIANCE * frame_mean(var)).clamp(1e-12, 1e12)
+def _pilots_show_noise(problem: Problem) -> bool:
+    """If the hops can fit any pilots, learning would only trade their power for noise until none is left."""
+    sizes = problem.sizes
+    unknowns = sizes.elements * (sizes.antennas - sizes.known_rows + sizes.users - 1)
+    return sizes.antennas * sizes.pilots > min(unknowns, sizes.antennas * sizes.users * sizes.phase_blocks)
 
 
 def _shared(problem: Problem, state: ScheduledState, slots: int) -> Belief:
@@ -130,10 +132,18 @@ class ScheduledEM(Receiver):
         self.low_rank = check_switch("low_rank", low_rank)
 
     def stages(self, problem: Problem) -> list[Stage]:
-        stages = [Stage(self._start, partial(self._step, False), self.max_iterations, tolerance=3e-4)]
-        if problem.data_slots:
-            stages.append(Stage(self._add_data, partial(self._step, True), self.max_iterations, tolerance=1e-4))
-        return stages
+        return self._free.stages(problem) if hops_are_free(problem) else self._hop_stages(problem)
+
+    @property
+    def _free(self) -> FreeCascade:
+        return FreeCascade(self.max_iterations, self.low_rank)
+
+    def _hop_stages(self, problem: Problem) -> list[Stage]:
+        pilots = Stage(self._start, partial(self._step, False), self.max_iterations, tolerance=3e-4)
+        if not problem.data_slots:
+            return [pilots]
+        everything = Stage(self._add_data, partial(self._step, True), self.max_iterations, tolerance=1e-4)
+        return [replace(pilots, provisional=True), everything]
 
     def _modes(self, problem: Problem, y: Tensor) -> Tensor:
         rest = y[:, problem.known_rows.shape[1] if _layout(problem)[0].shape[-1] else 0 :]
@@ -244,6 +254,9 @@ class ScheduledEM(Receiver):
         seen_share = (frame_sum(user_freedom) * state.noise_var / positive(independent)).clamp_max(1)
         gains = abs2(channel).sum((1, 3))[:, None]
         lost_share = 1 - 1 / crowding(gains, torch.ones_like(residual) * x_freedom / state.y.shape[2])
+        noise_var = state.noise_var
+        if use_data or _pilots_show_noise(problem):
+            noise_var = problem.bound_noise(residual / (1 - freedom).clamp_min(0.1))
         too_early = control.iteration < (2 if use_data else _WARM_UP + 2)  # The learned priors have yet to act.
         state = replace(
             state,
@@ -255,11 +268,11 @@ class ScheduledEM(Receiver):
             user_freedom=user_freedom,
             seen_share=seen_share,
             lost_share=lost_share,
-            noise_var=problem.bound_noise(residual / (1 - freedom).clamp_min(0.1)),
+            noise_var=noise_var,
         )
-        return self._learn_priors(state) if use_data or control.iteration >= _WARM_UP else state
+        return self._learn_priors(problem, state) if use_data or control.iteration >= _WARM_UP else state
 
-    def _learn_priors(self, state: ScheduledState) -> ScheduledState:
+    def _learn_priors(self, problem: Problem, state: ScheduledState) -> ScheduledState:
         known = state.y.shape[1] - state.modes.shape[1]
         energy, freedom = (
             abs2(state.second.belief.mean[:, known:]).sum(-1, keepdim=True),
@@ -267,18 +280,26 @@ class ScheduledEM(Receiver):
         )
         if not self.low_rank:
             energy, freedom = frame_sum(energy).expand_as(energy), frame_sum(freedom)
-        row_var = pad(_learn_variance(energy, freedom), (0, 0, known, 0), value=1.0)
+        row_var = pad(learn_variance(energy, freedom), (0, 0, known, 0), value=1.0)
         return replace(
             state,
             row_var=row_var,
-            user_var=_learn_variance(abs2(state.h_b.mean).sum(-2, keepdim=True), state.user_freedom),
+            user_var=learn_variance(
+                abs2(state.h_b.mean).sum(-2, keepdim=True), state.user_freedom, not problem.direct_path
+            ),
         )
+
+    def final_solution(self, problem: Problem, state: ScheduledState | FreeState) -> Solution:
+        solution = self.solution(problem, state)
+        return replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
 
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
         if known_rows and direct_path and blocks > 1:
             raise InputError("direct_path cannot be combined with known_rows; a schedule of phases needs no known rows")
 
-    def solution(self, problem: Problem, state: ScheduledState) -> Solution:
+    def solution(self, problem: Problem, state: ScheduledState | FreeState) -> Solution:
+        if isinstance(state, FreeState):
+            return self._free.solution(problem, state)
         (phases, direct_gain), blocks = _layout(problem), problem.phases.shape[1]
         elements, belief = phases.shape[-1], state.second.belief
         channel = split_blocks(_rotate(state.modes, join_blocks(state.channel)), blocks)

@@ -7,11 +7,26 @@ from torch import Tensor
 
 from rismp_torch.layers.diffuse import posterior_variance
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.noise import explained_energy
 
+_LEAST_POWER = 0.3  # Of a hop, whose power is 1 if the first guess at the noise is right.
+_MIN_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be silent can still come back.
+_LOCKED = 1.3  # The misfit along the channel over that across it, beyond chance. A right fit stays below 1.
 _UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
+
+
+def learn_variance(energy: Tensor, freedom: Tensor, held: bool = True) -> Tensor:
+    """Return a prior's variances by MacKay's update, which has EM's fixed point and reaches it sooner.
+
+    Unless their mean is ``held`` up, a weak signal can be traded for noise until the errors, too, seem to be zero.
+    """
+    var = energy / positive(freedom) + 1e-12
+    if held:
+        var = var * (_LEAST_POWER / frame_mean(var)).clamp_min(1)
+    return (var + _MIN_VARIANCE * frame_mean(var)).clamp_max(1e12)
 
 
 def relative_error(hop: Belief) -> Tensor:
@@ -32,6 +47,20 @@ def with_confusion(problem: Problem, solution: Solution, lost: Tensor) -> tuple[
     confused = overlap * (frame_mean(solution.x.var) / _UNSURE).clamp_max(1)
     x = Belief(solution.x.mean, torch.maximum(solution.x.var, is_data * confused * overlap))
     return replace(solution, x=x), torch.maximum(lost, confused)
+
+
+def is_locked(problem: Problem, solution: Solution) -> Tensor:
+    """Tell (B, 1, 1) whether a joint fit has settled on wrong symbols, as far as K > M antennas can show it.
+
+    The misfit then lies along each block's channel. Noise, whatever its level, lies across it just as much.
+    """
+    sizes, residual = problem.sizes, problem.residual(solution)
+    if sizes.antennas <= sizes.users:
+        return torch.zeros_like(solution.noise_var, dtype=torch.bool)
+    along, used = explained_energy(split_blocks(residual, sizes.phase_blocks).mH, solution.channel.mH)
+    spare = residual[0].numel() - used
+    across = ((frame_sum(abs2(residual)) - along) / spare).maximum(problem.noise_min)
+    return along > _LOCKED * across * used * (1 + 4 * (1 / used + 1 / spare).sqrt())
 
 
 def with_block_ranks(h_b: Belief, h_r: Tensor, symbol_gram: Tensor, user_var: Tensor, noise_var: Tensor) -> Belief:
