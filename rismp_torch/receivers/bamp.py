@@ -12,7 +12,7 @@ from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
-from rismp_torch.receivers.bamp_guards import Cooling, honest_beliefs, refit_rows, whiten_means
+from rismp_torch.receivers.bamp_guards import Cooling, honest_beliefs, is_cooled, refit_rows, whiten_means
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
     flat_belief,
@@ -258,7 +258,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
         return self._report(problem, replace(state, q=self._refitted(problem, state)))
 
     def final_solution(self, problem: Problem, state: TwoLayerState) -> Solution:
-        h_b, q = state.h_b, self._refitted(problem, state)
+        cooled = is_cooled(problem, self.inner_steps > 0).any()
+        h_b, q = state.h_b, self._refitted(problem, state) if cooled else state.q
         if state.q_prior is not None:
             h_b, q = honest_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
         return self._report(problem, replace(state, h_b=h_b, q=q))

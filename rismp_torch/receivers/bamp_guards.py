@@ -33,6 +33,11 @@ def _first_level(problem: Problem, inner: bool) -> Tensor:
     return problem.signal_power * (_FIRST_NOISE if inner else _FIRST_PLAIN_NOISE)
 
 
+def is_cooled(problem: Problem, inner: bool) -> Tensor:
+    """Return the frames (B, 1, 1) that `Cooling` applies to, with or without an ``inner`` solve."""
+    return problem.noise_var < _first_level(problem, inner)
+
+
 def _usual_misfit(problem: Problem, row_misfit: Tensor) -> Tensor:
     return row_misfit.sort(1).values[:, row_misfit.shape[1] // 2, None].maximum(problem.noise_var)
 
@@ -59,7 +64,7 @@ class Cooling:
         noise_var = problem.bound_noise(noise_var)
         in_time = (problem.noise_var / first).clamp_max(1) ** (steps / max(0.75 * cap - min(_HOLD, cap // 4), 1))
         level = first * in_time.clamp_max(_COOLING**steps)
-        active = problem.noise_var < first
+        active = is_cooled(problem, inner)
         return cls(active, torch.where(active, level.maximum(noise_var), noise_var), active & (level > noise_var))
 
     def row_noise(self, problem: Problem, row_misfit: Tensor) -> Tensor:
@@ -78,9 +83,7 @@ def refit_rows(problem: Problem, x: Belief, h_b: Belief, q: Belief, row_misfit: 
 
     While iterating, such a row counts as noisy, and so stays far from y. Only frames that `Cooling` applies to change.
     """
-    fixed, active = problem.known_rows.shape[1], problem.noise_var < _first_level(problem, inner)
-    if not active.any():
-        return q
+    fixed, active = problem.known_rows.shape[1], is_cooled(problem, inner)
     a, whitener = whiten_means(h_b, x)
     left = problem.y[:, fixed:] @ whitener - q.mean[:, fixed:] @ a
     ridge = _REFIT_RIDGE * a.shape[1] * positive(power(a))

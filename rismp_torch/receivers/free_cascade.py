@@ -158,7 +158,7 @@ class FreeCascade(Receiver):
         residual = frame_sum(abs2(y - join_blocks(channel @ x_blocks))) / samples
         noise_var = state.noise_var
         if samples - channel[0].numel() >= _FEWEST_SPARE:
-            # EM's own update for the symbols: counting them as fitted values is unstable if they outnumber the antennas.
+            # EM's own update: counting symbols as fitted values is unstable if they outnumber the antennas.
             spread = real_inner(channel.mH @ channel, x_gram - x_blocks @ x_blocks.mH).clamp_min(0).to(residual.dtype)
             noise_var = problem.bound_noise((residual * samples + spread) / (samples - frame_sum(weights.freedom)))
         return replace(

@@ -45,6 +45,7 @@ from rismp_torch.receivers.scheduled_doubts import (
     relative_error,
     with_block_ranks,
     with_confusion,
+    with_error,
     with_shared_equations,
 )
 
@@ -313,8 +314,7 @@ class ScheduledEM(Receiver):
             solution, lost = with_confusion(problem, solution, lost)
         # Where the symbols absorb what the data slots say, the hops are only as good as the pilots made them.
         h_r, h_b = (
-            Belief(hop.mean, hop.var * (lost * error / positive(relative_error(hop))).clamp_min(1))
-            for hop, error in zip((h_r, state.h_b), state.start_errors, strict=True)
+            with_error(hop, lost * error) for hop, error in zip((h_r, state.h_b), state.start_errors, strict=True)
         )
         h_b = _shared(problem, replace(state, h_b=h_b), problem.y.shape[2])
         return replace(solution, h_b=h_b, h_r=h_r, h_d=h_d)

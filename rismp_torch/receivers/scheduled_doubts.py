@@ -12,7 +12,7 @@ from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.noise import explained_energy
 
-_LEAST_POWER = 0.3  # Of a hop, whose power is 1 if the first guess at the noise is right.
+_LEAST_POWER = 0.7  # Of a hop, whose power is 1 if the first guess at the noise is right.
 _MIN_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be silent can still come back.
 _LOCKED = 1.3  # The misfit along the channel over that across it, beyond chance. A right fit stays below 1.
 _UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
@@ -34,6 +34,12 @@ def relative_error(hop: Belief) -> Tensor:
     return frame_mean(hop.var) / positive(power(hop.mean) + frame_mean(hop.var))
 
 
+def with_error(hop: Belief, least: Tensor) -> Belief:
+    """Widen the variances, where needed, until they predict the NMSE ``least`` (B, 1, 1)."""
+    wanted = power(hop.mean) * least / (1 - least).clamp_min(0.5)
+    return Belief(hop.mean, hop.var * (wanted / positive(frame_mean(hop.var))).clamp_min(1))
+
+
 def with_confusion(problem: Problem, solution: Solution, lost: Tensor) -> tuple[Solution, Tensor]:
     """Allow for users that the channel hardly tells apart: wrong symbols and a wrong channel then confirm each other.
 
@@ -46,7 +52,9 @@ def with_confusion(problem: Problem, solution: Solution, lost: Tensor) -> tuple[
     )
     confused = overlap * (frame_mean(solution.x.var) / _UNSURE).clamp_max(1)
     x = Belief(solution.x.mean, torch.maximum(solution.x.var, is_data * confused * overlap))
-    return replace(solution, x=x), torch.maximum(lost, confused)
+    # A symbol that stays unknown says no more about the channel than its power.
+    unknown = (frame_mean(x.var) / is_data.mean()).clamp_max(1)
+    return replace(solution, x=x), lost.maximum(confused).maximum(unknown)
 
 
 def is_locked(problem: Problem, solution: Solution) -> Tensor:
