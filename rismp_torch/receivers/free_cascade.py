@@ -129,8 +129,10 @@ class FreeCascade(Receiver):
         belief, users = state.weights.belief, state.user_var.shape[2]
         energy = abs2(belief.mean).unflatten(-1, (-1, users))
         freedom = (1 - belief.var / state.row_var).clamp_min(0).unflatten(-1, (-1, users))
-        by_row = (each.sum((2, 3))[..., None] for each in (energy, freedom))
-        row_var = learn_variance(*(each if self.low_rank else frame_sum(each).expand_as(each) for each in by_row))
+        row_energy, row_freedom = (each.sum((2, 3))[..., None] for each in (energy, freedom))
+        if not self.low_rank:
+            row_energy, row_freedom = frame_sum(row_energy).expand_as(row_energy), frame_sum(row_freedom)
+        row_var = learn_variance(row_energy, row_freedom)
         relative = (energy / row_var[..., None]).sum((1, 2))[:, None]
         user_var = learn_variance(state.user_var * relative, freedom.sum((1, 2))[:, None])
         return row_var, user_var / frame_mean(user_var)

@@ -9,8 +9,7 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.path_fit import PathStep
-from rismp_torch.layers.paths import Geometry
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, split_blocks, where_frames
+from rismp_torch.numerics.tensors import frame_sum, positive, power, split_blocks
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.sizes import Sizes
@@ -18,6 +17,7 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.loop import Control, Stage
 from rismp_torch.receivers.path_rest import fit_far_rest, fit_near_rest
+from rismp_torch.receivers.path_restarts import is_found, keep_best
 from rismp_torch.receivers.path_result import path_solution
 from rismp_torch.receivers.path_state import (
     Link,
@@ -35,26 +35,7 @@ from rismp_torch.receivers.path_steps import fit_far_paths, fit_near_paths
 _SEARCH_ITERATIONS = 20
 _SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.
 _TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
-_GHOST_POWER, _GHOST_OVERLAP = 0.05, 0.9  # Of the strongest path, and of two beams.
 _PATIENCE, _REST_PATIENCE = 15, 40  # Iterations.
-_UNEXPLAINED = 4.0  # Standard deviations of noise, above which the misfit asks for another start.
-
-
-def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
-    """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
-    strong = state.strong_modes()
-    samples = frame_sum(strong) * state.measured.columns
-    # The modes were chosen for their power, so each also holds the noise of the K values that point it.
-    expected = samples + frame_sum(strong) * link.misfit.shape[1] - link.near.freedom - link.far.freedom
-    fits = frame_sum(link.misfit * strong) / link.noise_var < expected + _UNEXPLAINED * samples.sqrt()
-    # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
-    (far,) = link.far.paths
-    beams, matters = (
-        geometry.row_waves(far.angles) * far.gains,
-        far.powers > _GHOST_POWER * far.powers.amax(1, keepdim=True),
-    )
-    beams = beams * (matters * positive(abs2(beams).sum(-1)).rsqrt())[..., None]
-    return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > _GHOST_OVERLAP) == 0)
 
 
 def _rest_change(before: Link, link: Link) -> Tensor:
@@ -66,25 +47,21 @@ def _rest_change(before: Link, link: Link) -> Tensor:
     return (far * power(link.near.mean) + near) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
-def _best_link(state: PathState) -> Link:
-    new, old = (state.score(link.misfit) + link.far.cost + link.near.cost for link in (state.link, state.kept))
-    return where_frames(new < old, state.link, state.kept)
-
-
 class PathEM(Receiver):
     """The joint receiver for a large RIS under few settings. It needs ``ris_shape`` or a band, and no path count.
 
     Args:
         max_iterations: the cap on each stage.
         max_paths: the most paths in Hr, and for each user. Any others are left to the Gaussian rest.
-        restarts: how often the search may begin again from another beam, while it leaves more than noise.
+        restarts: how often the search may begin again from another beam, while it leaves more than noise
+            and no two starts agree.
         share_band: whether the subcarriers share their paths. False runs it on each alone.
     """
 
     uses_shape = True
 
     def __init__(
-        self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 2, share_band: bool = True
+        self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 4, share_band: bool = True
     ) -> None:
         super().__init__()
         self.bold, self.strict, self.detector = PathStep(_SEARCH_MARGIN), PathStep(_MARGIN), Detector()
@@ -108,11 +85,13 @@ class PathEM(Receiver):
         return stages
 
     def _start(self, attempt: int, problem: Problem, state: PathState | None) -> PathState:
-        state = first_state(problem, self.max_paths) if state is None else replace(state, kept=_best_link(state))
+        state = first_state(problem, self.max_paths) if state is None else keep_best(state)
         return replace(state, link=start_link(problem, state, attempt), residual=power(problem.y))
 
     def _choose(self, problem: Problem, state: PathState) -> PathState:
-        return replace(state, link=_best_link(state), residual=power(problem.y))
+        state = keep_best(state)
+        in_doubt = ~is_found(state, geometries(problem)[0]) * bool(self.restarts)
+        return replace(state, link=state.kept, disagreement=state.disagreement * in_doubt, residual=power(problem.y))
 
     def _add_data(self, problem: Problem, state: PathState) -> PathState:
         return replace(
@@ -120,12 +99,12 @@ class PathEM(Receiver):
         )
 
     def _search(self, attempt: int, problem: Problem, state: PathState, control: Control) -> PathState:
-        state = self._update(problem, state, control, with_rest=False)
-        return (
-            replace(state, change=state.change * ~_is_explained(state.kept, state, geometries(problem)[0]))
-            if attempt
-            else state
-        )
+        if not attempt:
+            return self._update(problem, state, control, with_rest=False)
+        # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
+        state = self._update(problem, state, control, with_rest=False, wait=2 + attempt)
+        unfinished = state.change + float(control.iteration < 2 + attempt)
+        return replace(state, change=unfinished * ~is_found(state, geometries(problem)[0]))
 
     def _refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
         return self._update(problem, state, control, with_rest=True)
@@ -141,13 +120,16 @@ class PathEM(Receiver):
         measured = Measurements.of(y, symbols, is_data.numel(), on_data=True)
         return self._update(problem, replace(state, symbols=symbols, measured=measured), control, with_rest=True)
 
-    def _update(self, problem: Problem, state: PathState, control: Control, with_rest: bool) -> PathState:
-        """Update Hb, then Hr, then the direct path and the noise level."""
+    def _update(
+        self, problem: Problem, state: PathState, control: Control, with_rest: bool, wait: int = 0
+    ) -> PathState:
+        """Update Hb, then Hr unless it has to ``wait`` for more iterations, then the direct path and the noise."""
         before, measured, step = state.link, state.measured, self.strict if with_rest else self.bold
         state = replace(state, link=replace(state.link, near=fit_near_paths(step, problem, state)))
         if with_rest:
             state = replace(state, link=replace(state.link, near=fit_near_rest(problem, state)))
-        state = replace(state, link=replace(state.link, far=fit_far_paths(step, problem, state)))
+        if control.iteration >= wait:
+            state = replace(state, link=replace(state.link, far=fit_far_paths(step, problem, state)))
         far = fit_far_rest(problem, state) if with_rest else state.link.far
         size = positive(power(far.mean)).sqrt()
         far, near = far.scaled(size.reciprocal()), state.link.near.scaled(size)

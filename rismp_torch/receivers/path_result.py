@@ -70,7 +70,7 @@ def _chance(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     cells = (frame_sum(explained.sqrt()).square() / positive(frame_sum(explained))).clamp_min(1)
     # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
     fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if len(problem.band or [0]) > 1 else 0
-    doubt = torch.sigmoid(cost + fitted - gain)
+    doubt = torch.sigmoid(cost + fitted - gain).maximum(state.disagreement)
     return doubt, (cost / (cells * samples)).clamp_max(10).exp()
 
 

@@ -165,6 +165,8 @@ class PathState(State):
         mode_samples: the columns of y that went into it, (B, 1, 1).
         phase_pattern: the power that the settings send in each direction, (B, 1, points).
         phase_spectrum: the eigenvalues of Φ Φᴴ / N, each setting weighted by its symbols' energy, (B, 1, min(P, N)).
+        disagreement: how far the nearest other start ended from the kept one, from 0 to 1, (B, 1, 1). After the
+            search it is 0 unless that has failed.
     """
 
     link: Link
@@ -176,6 +178,7 @@ class PathState(State):
     mode_samples: Tensor
     phase_pattern: Tensor
     phase_spectrum: Tensor
+    disagreement: Tensor
 
     def strong_modes(self) -> Tensor:
         """Tell (B, K, 1) which modes stand above the largest eigenvalue of noise alone. The strongest always does."""
@@ -263,7 +266,7 @@ def first_state(problem: Problem, places: int) -> PathState:
     # No link is kept yet, so any other is better.
     kept = replace(link, far=replace(link.far, cost=one * 1e30))
     state = PathState(
-        power(y), one, link, kept, symbols, measured, modes, powers[..., None] / samples, samples, one, one
+        power(y), one, link, kept, symbols, measured, modes, powers[..., None] / samples, samples, one, one, one
     )
     return with_schedule(problem, state, measured.energies.sum((1, 3)))
 

@@ -170,11 +170,15 @@ def test_with_fewer_settings_than_elements_auto_beats_ls_and_admits_its_cascade(
     assert ours["diverged"] == 0
 
 
-def test_too_few_usable_modes_show_in_the_variances():
+def test_too_few_usable_modes_show_in_the_status_or_the_variances():
     channel = {"name": "multipath", "los_share": 0.999, "diffuse_share": 0.001}
-    found = figures("auto", SCHEDULE | {"antennas": 64, "elements": 32}, "qpsk", channel=channel, snr_db=15, trials=2)
-    assert found["nmse_x_db"] < found["predicted_x_db"] + 4
-    assert found["nmse_cascade_db"] < found["predicted_cascade_db"] + 6
+    system = SCHEDULE | {"antennas": 64, "elements": 32}
+    drawn = rismp_torch.simulate(channel=channel, signal="qpsk", system=system, snr_db=15, trials=4)
+    found = rismp_torch.estimate(**drawn.observed)
+    error = nmse_db(found.cascade.flatten(2), (drawn.h_r[..., None] * drawn.h_b[:, None]).flatten(2))
+    overconfident = error > 10 * found.predicted_nmse("cascade").log10().numpy() + 3
+    assert (found.status == Status.POOR_FIT).tolist() == overconfident.tolist()
+    assert not overconfident.all()
 
 
 @pytest.mark.parametrize("algorithm", ["bamp", "butamp", "bigamp_ls"])
@@ -195,3 +199,27 @@ def test_nr_llrs_are_sionnas(bits):
     ours = Constellation(f"{2**bits}qam").llr(Message(torch.tensor(10.0), 10 * y))
     theirs = mapping.Demapper("app", "qam", bits)(y, torch.tensor(0.1))
     torch.testing.assert_close(rismp_torch.nr_llr(ours).flatten(), theirs.flatten(), atol=1e-3, rtol=1e-3)
+
+
+def test_states_of_a_two_phase_surface_are_named_and_a_true_on_off_schedule_is_not():
+    sizes = (16, 32, 4, 48)
+    signed = link(sizes=sizes, snr_db=10, phases=lambda random: np.sign(random.real + random.imag))
+    states = (signed.phases < 0).astype(int)
+    assert "states" in receive(signed, phases=states)[2]
+    assert not receive(link(sizes=sizes, snr_db=10, phases=lambda _: states))[2]
+
+
+@pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
+def test_a_joint_fit_that_locks_on_wrong_symbols_says_so():
+    system = {"ris_shape": (8, 8), "bs_shape": (4, 8), "phase_bits": 2} | SCHEDULE
+    channel = {"name": "multipath", "bs_paths": 2, "diffuse_share": 0.01}
+    drawn = rismp_torch.simulate(channel=channel, signal="qpsk", system=system, snr_db=15, trials=1, seed=1000)
+    found = rismp_torch.estimate(**drawn.observed, algorithm="scheduled_em")
+    assert rismp_torch.score(drawn, found)["ber"] > 0.05
+    assert found.status == Status.POOR_FIT
+
+
+@pytest.mark.parametrize("algorithm", ["scheduled_em", "parafac_ls"])
+def test_a_signal_below_the_noise_does_not_look_certain(algorithm):
+    found, error, _ = receive(link(sizes=(8, 16, 4, 32), hold=(16, 4), snr_db=-5), algorithm=algorithm)
+    assert error < 10 * np.log10(found.predicted_nmse("cascade").item()) + 4

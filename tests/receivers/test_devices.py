@@ -24,7 +24,9 @@ CASES = [
     *((name, TINY | {"pilots": 4}, "16qam", {"learn": True, "prior": "mixture"}) for name in ("bvamp", "butamp")),
     ("bvamp", TINY, "qpsk", {"learn": True, "rows": {"source": "parafac", "slots": 8}}),
     ("scheduled_em", BLOCKS | {"direct_path_db": 0}, "qpsk", {}),
+    ("scheduled_em", BLOCKS | {"elements": 3, "direct_path_db": 0}, "qpsk", {}),
     ("scheduled_em", BLOCKS, "16qam", {}),
+    ("scheduled_em", BLOCKS | {"elements": 3}, "qpsk", {}),
     ("path_em", SHAPED | {"direct_path_db": 0}, "qpsk", {"learn": True, "options": {"restarts": 1}}),
     (
         "path_em",

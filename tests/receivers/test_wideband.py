@@ -7,7 +7,7 @@ import torch
 import rismp_torch
 from rismp_torch import InputError, Status
 from rismp_torch.receivers import PathEM
-from tests.support import FEW_PATHS, SURFACE, TINY, figures, nmse_db, normal
+from tests.support import FEW_PATHS, LARGE, SURFACE, TINY, figures, nmse_db, normal
 
 BAND = SURFACE | {"phase_blocks": 8, "subcarriers": 8, "subcarrier_spacing": 7.68e6}
 COMB = BAND | {"subcarriers": 16, "subcarrier_spacing": 480e3, "pilot_comb": 4, "phase_blocks": 12}
@@ -179,3 +179,19 @@ def test_a_band_with_too_few_settings_is_warned_of_and_predicts_its_failure():
         found = rismp_torch.estimate(**frames.observed)
     scores = rismp_torch.score(frames, found)
     assert -3 < scores["nmse_cascade_db"] < scores["predicted_cascade_db"] + 6
+
+
+def test_a_restart_mends_a_search_that_locked_or_else_the_prediction_shows_it():
+    system = LARGE | {"phase_blocks": 8, "subcarriers": 16, "subcarrier_spacing": 1.92e6}
+    frames = simulate(system, "multipath", snr_db=0, seed=1000, trials=12)
+
+    def receive(trial, **settings):
+        alone = {name: frames.observed[name][trial, None] for name in ("y", "pilots", "phases", "noise_var")}
+        found = rismp_torch.estimate(**frames.observed | alone, algorithm=PathEM(**settings))
+        errors = by_subcarrier(found, frames.h_r[trial, None], frames.h_b[trial, None])
+        return errors.mean(), found.predicted_nmse("cascade").item()
+
+    assert receive(8)[0] < -20
+    error, predicted = receive(11, restarts=1)
+    assert error > -3
+    assert predicted > 0.4

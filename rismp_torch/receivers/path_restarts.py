@@ -1,0 +1,59 @@
+"""When `PathEM`'s search starts again, which result it keeps, and what their disagreement says."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.paths import Geometry
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, where_frames
+from rismp_torch.receivers.path_state import Link, PathState
+
+_GHOST_POWER, _GHOST_OVERLAP = 0.05, 0.9  # Of the strongest path, and of two beams.
+_UNEXPLAINED = 4.0  # Standard deviations of noise, above which the misfit asks for another start.
+_AGREED = 0.2  # Starts that find the same paths end closer, even among hundreds of rays; failed ones end near 1.
+
+
+def _excess(link: Link, state: PathState) -> Tensor:
+    """Return the misfit (B, 1, 1) of ``link`` in y's strong modes beyond the noise's, in standard deviations."""
+    strong = state.strong_modes()
+    samples = frame_sum(strong) * state.measured.columns
+    # The modes were chosen for their power, so each also holds the noise of the K values that point it.
+    expected = samples + frame_sum(strong) * link.misfit.shape[1] - link.near.freedom - link.far.freedom
+    return (frame_sum(link.misfit * strong) / link.noise_var - expected) / samples.sqrt()
+
+
+def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
+    """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
+    fits = _excess(link, state) < _UNEXPLAINED
+    # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
+    (far,) = link.far.paths
+    beams, matters = (
+        geometry.row_waves(far.angles) * far.gains,
+        far.powers > _GHOST_POWER * far.powers.amax(1, keepdim=True),
+    )
+    beams = beams * (matters * positive(abs2(beams).sum(-1)).rsqrt())[..., None]
+    return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > _GHOST_OVERLAP) == 0)
+
+
+def _gap(one: Link, other: Link) -> Tensor:
+    """Return how far (B, 1, 1) two links' cascades are apart: 0 if equal, and 1 if they have nothing in common."""
+
+    def inner(a: Link, b: Link) -> Tensor:
+        far, near = (torch.linalg.vecdot(x.specular, y.specular, dim=2) for x, y in ((a.far, b.far), (a.near, b.near)))
+        return frame_sum((far * near).real)
+
+    return (1 - 2 * inner(one, other) / positive(inner(one, one) + inner(other, other))).clamp(0, 1)
+
+
+def keep_best(state: PathState) -> PathState:
+    """Return ``state`` with the better of its ``link`` and its ``kept`` one kept."""
+    new, old = (state.score(link.misfit) + link.far.cost + link.near.cost for link in (state.link, state.kept))
+    wins, gap = new < old, _gap(state.link, state.kept)
+    gap = torch.where(wins, gap, gap.minimum(state.disagreement))
+    return replace(state, kept=where_frames(wins, state.link, state.kept), disagreement=gap)
+
+
+def is_found(state: PathState, geometry: Geometry) -> Tensor:
+    """Tell (B, 1, 1) whether the kept link needs no further start: it explains y, or another start found it too."""
+    return _is_explained(state.kept, state, geometry) | (state.disagreement < _AGREED)
