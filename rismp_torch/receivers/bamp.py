@@ -27,7 +27,7 @@ from rismp_torch.receivers.loop import Control, Stage, State
 _START_TOLERANCE, _TOLERANCE = 2e-2, 8e-3
 _SLACK, _MAX_PACE = 0.02, 1.5
 # An inner solve fits Q to y at once, so the layers need a rougher start and bear longer steps.
-_BOLD_START_TOLERANCE, _BOLD_TOLERANCE, _BOLD_PACE = 0.1, 1.2e-2, 2.0
+_BOLD_START_TOLERANCE, _BOLD_PACE = 0.1, 2.0
 _FIRST_INNER_STEPS = 14
 _Q_ERROR_AS_NOISE, _U_ERROR_AS_NOISE = 0.15, 0.4
 
@@ -111,7 +111,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             return [known, everything]
         return [
             replace(known, tolerance=_BOLD_START_TOLERANCE),
-            replace(everything, tolerance=_BOLD_TOLERANCE, first_pace=_BOLD_PACE, max_pace=_BOLD_PACE),
+            replace(everything, first_pace=_BOLD_PACE, max_pace=_BOLD_PACE),
         ]
 
     def start(self, problem: Problem, previous: None = None) -> TwoLayerState:

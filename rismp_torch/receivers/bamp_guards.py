@@ -29,7 +29,7 @@ def whiten_means(h_b: Belief, x: Belief, x_error: Tensor | float = 0.0) -> tuple
     return whiten(h_b.mean, x.mean, add_diagonal(gram_matrix(x.mean.mH), x_error + _X_RIDGE))
 
 
-def _first_level(problem: Problem, inner: bool) -> Tensor:
+def _first_level(problem: Problem, inner: bool) -> float:
     return problem.signal_power * (_FIRST_NOISE if inner else _FIRST_PLAIN_NOISE)
 
 
