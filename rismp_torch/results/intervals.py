@@ -50,15 +50,16 @@ def _with_one_more(values: np.ndarray, excess: float) -> float:
     )
 
 
-def skewed(values: np.ndarray) -> Interval:
+def skewed(values: np.ndarray, least_var: float = 0.0) -> Interval:
     """Return the interval for at least two positive ``values`` with a long upper tail, such as NMSEs.
 
     It is Student's, applied to the logarithm of the mean, with the upper limit raised for one more trial in the tail.
+    That tail is taken to be at least as heavy as the `relative_variance` ``least_var`` suggests.
     """
     mean = float(values.mean())
     if mean == 0:
         return Interval(0.0, 0.0, 0.0)
-    factor, var, values = math.exp(_spread(values)), relative_variance(values), values / mean
+    factor, var, values = math.exp(_spread(values)), max(relative_variance(values), least_var), values / mean
     high = _with_one_more(values, max(values.max() - 1, min(_UNSEEN * var, _MOST_UNSEEN * var**0.5)))
     return Interval(
         mean, mean / factor, mean * max(factor, high), len(values) < max(_TRIALS_PER_TAIL * var**2, _FEWEST_TRIALS)

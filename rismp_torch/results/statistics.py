@@ -7,7 +7,7 @@ import numpy as np
 
 from rismp_torch.errors import InputError
 from rismp_torch.problem import Status
-from rismp_torch.results.intervals import Interval, bursty, proportion, skewed, symmetric
+from rismp_torch.results.intervals import Interval, bursty, proportion, relative_variance, skewed, symmetric
 
 ERRORS = ("x", "hb", "hr", "cascade", "eff", "hd")
 PREDICTED = ("x", "hb", "hr", "cascade")
@@ -43,9 +43,12 @@ def _columns(name: str, interval: Interval, shown: Callable[[float], float] = fl
 def summarise(trials: Trials) -> dict[str, float]:
     """Return those of `FIGURES` that apply to ``trials``. Every trial counts, whatever its status."""
     figures: dict[str, float] = {}
-    for name in ERRORS:
-        if len(values := _values(trials, f"nmse_{name}")) > 1:
-            figures |= _columns(f"nmse_{name}_db", skewed(values), decibels)
+    errors = {name: _values(trials, f"nmse_{name}") for name in ERRORS}
+    # Hb fails rarely and badly, in setups where the errors of Hr and the cascade already scatter widely.
+    shared = max((relative_variance(errors[name]) for name in ("hr", "cascade") if len(errors[name]) > 1), default=0.0)
+    for name, values in errors.items():
+        if len(values) > 1:
+            figures |= _columns(f"nmse_{name}_db", skewed(values, shared if name == "hb" else 0.0), decibels)
         elif len(values):
             figures[f"nmse_{name}_db"] = decibels(values[0])
     for name in PREDICTED:

@@ -62,3 +62,15 @@ def test_stopping_on_bit_errors_hardly_biases_the_rate():
         )
         rates.append(errors[:count].mean())
     assert np.mean(rates) == pytest.approx(12, rel=0.05)
+
+
+def test_a_steady_hb_is_marked_while_the_other_hop_scatters():
+    rng, common = np.random.default_rng(0), {"seconds": 1, "iterations": 1, "start_iterations": 0, "residual": 1}
+
+    def marked(sigma):
+        errors = rng.lognormal(0, [0.03, 0.03, sigma], (32, 3))
+        found = summarise([common | {"nmse_x": x, "nmse_hb": hb, "nmse_hr": hr, "status": 0} for x, hb, hr in errors])
+        return [found[f"nmse_{name}_db_doubtful"] for name in ("x", "hb", "hr")]
+
+    assert marked(0.03) == [False, False, False]
+    assert marked(1) == [False, True, True]
