@@ -30,7 +30,7 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.receivers.scheduled_doubts import learn_variance, with_confusion
+from rismp_torch.receivers.scheduled_doubts import learn_variance, lift, with_confusion
 
 _FEWEST_SPARE = 3  # Samples that the channel cannot fit, without which the noise is not learned.
 
@@ -133,6 +133,7 @@ class FreeCascade(Receiver):
         if not self.low_rank:
             row_energy, row_freedom = frame_sum(row_energy).expand_as(row_energy), frame_sum(row_freedom)
         row_var = learn_variance(row_energy, row_freedom)
+        row_var = row_var * lift(row_var)
         relative = (energy / row_var[..., None]).sum((1, 2))[:, None]
         user_var = learn_variance(state.user_var * relative, freedom.sum((1, 2))[:, None])
         return row_var, user_var / frame_mean(user_var)

@@ -42,6 +42,7 @@ from rismp_torch.receivers.loop import Control, Stage, State
 from rismp_torch.receivers.scheduled_doubts import (
     is_locked,
     learn_variance,
+    lift,
     relative_error,
     with_block_ranks,
     with_confusion,
@@ -282,13 +283,12 @@ class ScheduledEM(Receiver):
         if not self.low_rank:
             energy, freedom = frame_sum(energy).expand_as(energy), frame_sum(freedom)
         row_var = pad(learn_variance(energy, freedom), (0, 0, known, 0), value=1.0)
-        return replace(
-            state,
-            row_var=row_var,
-            user_var=learn_variance(
-                abs2(state.h_b.mean).sum(-2, keepdim=True), state.user_freedom, not problem.direct_path
-            ),
-        )
+        user_var = learn_variance(abs2(state.h_b.mean).sum(-2, keepdim=True), state.user_freedom)
+        if _layout(problem)[1] is not None:
+            # Beside a direct path, the reflected one may truly be weak.
+            return replace(state, row_var=row_var * lift(row_var), user_var=user_var)
+        factor = lift(row_var, user_var)
+        return replace(state, row_var=row_var * factor, user_var=user_var * factor)
 
     def final_solution(self, problem: Problem, state: ScheduledState | FreeState) -> Solution:
         solution = self.solution(problem, state)

@@ -18,15 +18,20 @@ _LOCKED = 1.3  # The misfit along the channel over that across it, beyond chance
 _UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
 
 
-def learn_variance(energy: Tensor, freedom: Tensor, held: bool = True) -> Tensor:
-    """Return a prior's variances by MacKay's update, which has EM's fixed point and reaches it sooner.
-
-    Unless their mean is ``held`` up, a weak signal can be traded for noise until the errors, too, seem to be zero.
-    """
+def learn_variance(energy: Tensor, freedom: Tensor) -> Tensor:
+    """Return a prior's variances by MacKay's update, which has EM's fixed point and reaches it sooner."""
     var = energy / positive(freedom) + 1e-12
-    if held:
-        var = var * (_LEAST_POWER / frame_mean(var)).clamp_min(1)
     return (var + _MIN_VARIANCE * frame_mean(var)).clamp_max(1e12)
+
+
+def lift(*variances: Tensor) -> Tensor:
+    """Return the factor (B, 1, 1) on each of these priors' ``variances`` that keeps their geometric mean from falling.
+
+    Without it, a weak signal can be traded for noise until the errors, too, seem to be zero. Hops are lifted
+    together because a scale moves freely between them.
+    """
+    mean = torch.stack([frame_mean(each) for each in variances]).log().mean(0).exp()
+    return (_LEAST_POWER / mean).clamp_min(1)
 
 
 def relative_error(hop: Belief) -> Tensor:

@@ -43,10 +43,10 @@ def _columns(name: str, interval: Interval, shown: Callable[[float], float] = fl
 def summarise(trials: Trials) -> dict[str, float]:
     """Return those of `FIGURES` that apply to ``trials``. Every trial counts, whatever its status."""
     figures: dict[str, float] = {}
-    errors = {name: _values(trials, f"nmse_{name}") for name in ERRORS}
+    nmse = {name: _values(trials, f"nmse_{name}") for name in ERRORS}
     # Hb fails rarely and badly, in setups where the errors of Hr and the cascade already scatter widely.
-    shared = max((relative_variance(errors[name]) for name in ("hr", "cascade") if len(errors[name]) > 1), default=0.0)
-    for name, values in errors.items():
+    shared = max((relative_variance(nmse[name]) for name in ("hr", "cascade") if len(nmse[name]) > 1), default=0.0)
+    for name, values in nmse.items():
         if len(values) > 1:
             figures |= _columns(f"nmse_{name}_db", skewed(values, shared if name == "hb" else 0.0), decibels)
         elif len(values):

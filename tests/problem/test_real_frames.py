@@ -176,9 +176,9 @@ def test_too_few_usable_modes_show_in_the_status_or_the_variances():
     drawn = rismp_torch.simulate(channel=channel, signal="qpsk", system=system, snr_db=15, trials=4)
     found = rismp_torch.estimate(**drawn.observed)
     error = nmse_db(found.cascade.flatten(2), (drawn.h_r[..., None] * drawn.h_b[:, None]).flatten(2))
-    overconfident = error > 10 * found.predicted_nmse("cascade").log10().numpy() + 3
-    assert (found.status == Status.POOR_FIT).tolist() == overconfident.tolist()
-    assert not overconfident.all()
+    flagged = (found.status == Status.POOR_FIT).numpy()
+    assert flagged.tolist() == (error > -25).tolist()
+    assert (error - 10 * found.predicted_nmse("cascade").log10().numpy())[~flagged].max() < 3
 
 
 @pytest.mark.parametrize("algorithm", ["bamp", "butamp", "bigamp_ls"])
@@ -223,3 +223,10 @@ def test_a_joint_fit_that_locks_on_wrong_symbols_says_so():
 def test_a_signal_below_the_noise_does_not_look_certain(algorithm):
     found, error, _ = receive(link(sizes=(8, 16, 4, 32), hold=(16, 4), snr_db=-5), algorithm=algorithm)
     assert error < 10 * np.log10(found.predicted_nmse("cascade").item()) + 4
+
+
+@pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
+def test_hops_that_split_their_scale_unevenly_keep_their_learned_priors():
+    channel = {"name": "multipath", "bs_paths": 1, "diffuse_share": 0.01}
+    system = SCHEDULE | {"antennas": 32, "elements": 64}
+    assert figures("known_symbols", system, "qpsk", channel=channel, snr_db=15, trials=16)["nmse_cascade_db"] < -20
