@@ -1,7 +1,9 @@
 """What the three commands share: Hydra's start, and errors and warnings on one line."""
 
 import argparse
+import atexit
 import functools
+import gc
 import io
 import os
 import re
@@ -27,6 +29,7 @@ from rismp_torch.evaluation.presets import TextSource
 from rismp_torch.priors.names import signal_name
 
 _INTERRUPTED = 130
+_OBJECTS_PER_COLLECTION = 50_000
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
 
@@ -34,6 +37,18 @@ _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 def say(message: str) -> None:
     """Show ``message`` on standard error, once, without breaking a progress bar."""
     tqdm.write(message, file=sys.stderr)
+
+
+@contextmanager
+def few_collections() -> Iterator[None]:
+    """Spare a command the second that Python spends on looking for garbage among the libraries' own objects."""
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 @contextmanager

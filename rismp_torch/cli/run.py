@@ -6,7 +6,7 @@ from contextlib import chdir
 from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 
-from rismp_torch.cli.common import one_line_errors, start
+from rismp_torch.cli.common import few_collections, one_line_errors, start
 from rismp_torch.cli.preflight import COMMAND, Command
 from rismp_torch.errors import InputError
 from rismp_torch.evaluation.compose import plain
@@ -38,7 +38,7 @@ def main() -> None:
             command.sweep.run(plain(config))
 
     OmegaConf.register_new_resolver("gpu_count", _gpu_count, replace=True)
-    with one_line_errors():
+    with few_collections(), one_line_errors():
         try:
             start("config", task)
         finally:
