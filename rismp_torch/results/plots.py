@@ -217,3 +217,5 @@ def save_figure(figure: Figure, stem: Path) -> None:
         for kind in ("png", "pdf"):
             with atomic_write(stem.with_suffix(f".{kind}")) as file:
                 figure.savefig(file, format=kind, dpi=160)
+            # The first format has placed everything. With no layout engine, the second is drawn once and not twice.
+            figure.set_layout_engine(None)
