@@ -102,8 +102,9 @@ class PathEM(Receiver):
         if not attempt:
             return self._update(problem, state, control, with_rest=False)
         # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
-        state = self._update(problem, state, control, with_rest=False, wait=2 + attempt)
-        unfinished = state.change + float(control.iteration < 2 + attempt)
+        wait = 2 + attempt
+        state = self._update(problem, state, control, with_rest=False, wait=wait)
+        unfinished = state.change + float(control.iteration < wait)
         return replace(state, change=unfinished * ~is_found(state, geometries(problem)[0]))
 
     def _refine(self, problem: Problem, state: PathState, control: Control) -> PathState:

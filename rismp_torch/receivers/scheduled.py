@@ -41,6 +41,7 @@ from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State
 from rismp_torch.receivers.scheduled_doubts import (
     is_locked,
+    learn_modes,
     learn_variance,
     lift,
     relative_error,
@@ -280,9 +281,7 @@ class ScheduledEM(Receiver):
             abs2(state.second.belief.mean[:, known:]).sum(-1, keepdim=True),
             state.second.freedom[:, known:],
         )
-        if not self.low_rank:
-            energy, freedom = frame_sum(energy).expand_as(energy), frame_sum(freedom)
-        row_var = pad(learn_variance(energy, freedom), (0, 0, known, 0), value=1.0)
+        row_var = pad(learn_modes(energy, freedom, self.low_rank), (0, 0, known, 0), value=1.0)
         user_var = learn_variance(abs2(state.h_b.mean).sum(-2, keepdim=True), state.user_freedom)
         if _layout(problem)[1] is not None:
             # Beside a direct path, the reflected one may truly be weak.

@@ -24,6 +24,13 @@ def learn_variance(energy: Tensor, freedom: Tensor) -> Tensor:
     return (var + _MIN_VARIANCE * frame_mean(var)).clamp_max(1e12)
 
 
+def learn_modes(energy: Tensor, freedom: Tensor, low_rank: bool) -> Tensor:
+    """`learn_variance` for the modes (B, K, 1) of Hr: each its own if ``low_rank``, or else one for all."""
+    if not low_rank:
+        energy, freedom = frame_sum(energy).expand_as(energy), frame_sum(freedom)
+    return learn_variance(energy, freedom)
+
+
 def lift(*variances: Tensor) -> Tensor:
     """Return the factor (B, 1, 1) on each of these priors' ``variances`` that keeps their geometric mean from falling.
 
