@@ -170,6 +170,13 @@ def test_with_fewer_settings_than_elements_auto_beats_ls_and_admits_its_cascade(
     assert ours["diverged"] == 0
 
 
+def test_too_few_usable_modes_show_in_the_variances():
+    channel = {"name": "multipath", "los_share": 0.999, "diffuse_share": 0.001}
+    found = figures("auto", SCHEDULE | {"antennas": 64, "elements": 32}, "qpsk", channel=channel, snr_db=15, trials=2)
+    assert found["nmse_x_db"] < found["predicted_x_db"] + 4
+    assert found["nmse_cascade_db"] < found["predicted_cascade_db"] + 6
+
+
 def test_too_few_usable_modes_show_in_the_status_or_the_variances():
     channel = {"name": "multipath", "los_share": 0.999, "diffuse_share": 0.001}
     system = SCHEDULE | {"antennas": 64, "elements": 32}
