@@ -1,6 +1,6 @@
 """The two promises: programs written against a release keep working, and its stored results keep opening.
 
-tests/fixtures/interface.json only ever grows. Add to it with: python -m tests.test_promises
+tests/fixtures/ only ever grows. Pin a release's interface with: python -m tests.test_promises FOLDER
 """
 
 import importlib
@@ -8,8 +8,11 @@ import inspect
 import json
 import pickle
 import shutil
+import sys
 from pathlib import Path
 
+import numpy as np
+import pytest
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
@@ -19,6 +22,8 @@ from rismp_torch.results.table import COUNTS
 from tests.support import ROOT, read_rows
 
 FIXTURES = ROOT / "tests" / "fixtures"
+RELEASES = {"957c604": FIXTURES, "2d28682": FIXTURES / "release_2d28682"}
+STORED = ("format1", "release_2d28682/paper", "release_2d28682/blocks")
 PUBLIC = ("rismp_torch", "rismp_torch.priors", "rismp_torch.layers", "rismp_torch.receivers", "rismp_torch.scenario")
 
 
@@ -68,8 +73,14 @@ def interface():
     }
 
 
-def test_the_released_interface_still_stands():
-    released, now = json.loads((FIXTURES / "interface.json").read_text()), interface()
+@pytest.fixture(scope="module")
+def now():
+    return interface()
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_interface_still_stands(release, now):
+    released = json.loads((RELEASES[release] / "interface.json").read_text())
     for name, old in released["signatures"].items():
         new = now["signatures"][name]
         positional = [each[0] for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
@@ -82,20 +93,30 @@ def test_the_released_interface_still_stands():
     assert released["status"].items() <= now["status"].items()
 
 
-def test_a_result_of_format_1_opens_whole_and_can_be_extended(cli):
-    shutil.copytree(FIXTURES / "format1", "old")
+@pytest.mark.parametrize("stored", STORED)
+def test_a_result_of_format_1_opens_whole_and_can_be_extended(stored, cli):
+    shutil.copytree(FIXTURES / stored, "old")
     expected = read_rows("old")
     assert cli("rismp-report", "input=old").code == 0
     for row, old in zip(read_rows("old"), expected, strict=True):
         # Means and counts stay. Intervals may be corrected.
         assert {name: old[name] for name in old if not name.endswith(("_low", "_high"))}.items() <= row.items()
     cli("rismp", *Path("old/command.txt").read_text().split(), "trials=3", "hydra.sweep.dir=old")
-    assert [row["trials"] for row in read_rows("old")] == ["3", "3"]
-    assert len(list(Path("old").glob("jobs/*"))) == 2
+    assert [row["trials"] for row in read_rows("old")] == ["3"] * len(expected)
+    assert len(list(Path("old").glob("jobs/*"))) == len(expected)
 
 
-def test_an_estimate_pickled_by_the_first_release_opens():
-    found = pickle.loads((FIXTURES / "estimate.pickle").read_bytes())
+@pytest.mark.parametrize("drawn", json.loads((RELEASES["2d28682"] / "frames.json").read_text()))
+def test_a_seed_draws_the_frames_that_it_drew(drawn):
+    y = rismp_torch.simulate(trials=2, seed=3, **drawn["keys"]).y
+    assert list(y.shape) == drawn["shape"]
+    expected = np.array(drawn["real"]) + 1j * np.array(drawn["imag"])
+    np.testing.assert_allclose(y.flatten()[[0, y.numel() // 3, -1]], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_estimate_pickled_by_a_release_opens(release):
+    found = pickle.loads((RELEASES[release] / "estimate.pickle").read_bytes())
     assert isinstance(found, rismp_torch.Estimate)
     assert 0 < found.predicted_nmse("h_b") < 0.1
 
@@ -108,8 +129,6 @@ def test_a_later_format_is_refused(cli):
 
 
 if __name__ == "__main__":
-    if (FIXTURES / "interface.json").exists():
-        test_the_released_interface_still_stands()
     parts = (
         f'"{part}": '
         + (
@@ -119,4 +138,5 @@ if __name__ == "__main__":
         )
         for part, items in interface().items()
     )
-    (FIXTURES / "interface.json").write_text("{\n" + ",\n".join(parts) + "\n}\n")
+    with Path(sys.argv[1], "interface.json").open("x") as file:
+        file.write("{\n" + ",\n".join(parts) + "\n}\n")
