@@ -9,10 +9,10 @@ import torch
 import rismp_torch
 from benchmarks.measure import Shares, held_bytes, peak_bytes, seconds, timed
 from benchmarks.reference import Reference
-from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.settings import Settings
 from rismp_torch.receivers import BAMP, Control
 from rismp_torch.receivers.registry import make_receiver
+from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.settings import Settings
 
 Row = dict[str, Any]
 

@@ -12,13 +12,6 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.compose import composer
-from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.job import Voice
-from rismp_torch.evaluation.metrics import Guess
-from rismp_torch.evaluation.resources import Machine
-from rismp_torch.evaluation.settings import Settings
-from rismp_torch.evaluation.sweep import Sweep
 from rismp_torch.layers.paths import report_paths
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.numerics.memory import require_memory
@@ -30,6 +23,13 @@ from rismp_torch.results.report import write_report
 from rismp_torch.results.statistics import FIGURES, summarise
 from rismp_torch.results.table import Results, read_results
 from rismp_torch.scenario.trials import Truth
+from rismp_torch.scoring.metrics import Guess
+from rismp_torch.sweeps.compose import composer
+from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.job import Voice
+from rismp_torch.sweeps.resources import Machine
+from rismp_torch.sweeps.settings import Settings
+from rismp_torch.sweeps.sweep import Sweep
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.settings import Settings
 from rismp_torch.results.statistics import summarise
+from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 CPU = torch.device("cpu")

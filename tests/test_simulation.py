@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 import rismp_torch
 from rismp_torch import InputError, SetupWarning
-from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.settings import flatten
+from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.settings import flatten
 from tests.support import DENSE, SCHEDULE, SMALL, TINY, read_rows
 
 SIZES = {key: value for key, value in TINY.items() if key != "pilots"}

@@ -7,13 +7,13 @@ import torch
 from omegaconf import DictConfig
 
 from rismp_torch.cli.common import one_line_errors, start
-from rismp_torch.evaluation.compose import plain
-from rismp_torch.evaluation.diagnosis import compare_with_cpu
 from rismp_torch.numerics.devices import cuda_trouble, device_name, resolve_device
 from rismp_torch.numerics.guard import check_device, full_precision, measure_errors
 from rismp_torch.numerics.products import route
 from rismp_torch.results.store import versions
 from rismp_torch.scenario.validation import Count, Group
+from rismp_torch.sweeps.compose import plain
+from rismp_torch.sweeps.diagnosis import compare_with_cpu
 
 _SIZES = (4, 100, 200)
 

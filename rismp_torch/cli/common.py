@@ -23,10 +23,10 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.compose import CONFIGS
-from rismp_torch.evaluation.failures import describe, is_expected
-from rismp_torch.evaluation.presets import TextSource
 from rismp_torch.priors.names import signal_name
+from rismp_torch.sweeps.compose import CONFIGS
+from rismp_torch.sweeps.failures import describe, is_expected
+from rismp_torch.sweeps.presets import TextSource
 
 _INTERRUPTED = 130
 _OBJECTS_PER_COLLECTION = 50_000

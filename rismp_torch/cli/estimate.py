@@ -10,8 +10,6 @@ from rismp_torch.api import estimate
 from rismp_torch.beamforming.design import design_phases
 from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.compose import plain
-from rismp_torch.evaluation.settings import Goal, Signal
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
 from rismp_torch.files.frames import ARRAYS, read_frames
 from rismp_torch.files.recordings import read_recording
@@ -21,6 +19,9 @@ from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.receivers.registry import make_receiver
 from rismp_torch.results.statistics import decibels
 from rismp_torch.scenario.validation import Count, Group, Number, Whole
+from rismp_torch.scoring.goals import Goal
+from rismp_torch.sweeps.compose import plain
+from rismp_torch.sweeps.settings import Signal
 
 
 class Axes(Group):

@@ -9,12 +9,12 @@ import torch
 from omegaconf import DictConfig
 
 from rismp_torch.cli.common import say
-from rismp_torch.evaluation.compose import Point
-from rismp_torch.evaluation.job import Voice, title
-from rismp_torch.evaluation.resources import Machine
-from rismp_torch.evaluation.settings import Plot
-from rismp_torch.evaluation.sweep import Sweep
 from rismp_torch.results.table import read_results
+from rismp_torch.sweeps.compose import Point
+from rismp_torch.sweeps.job import Voice, title
+from rismp_torch.sweeps.resources import Machine
+from rismp_torch.sweeps.settings import Plot
+from rismp_torch.sweeps.sweep import Sweep
 
 
 class _Terminal(Voice):

@@ -11,11 +11,11 @@ from omegaconf import DictConfig, read_write
 
 from rismp_torch.cli.common import one_line_errors, say
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.compose import Composer, Point
-from rismp_torch.evaluation.settings import Settings
+from rismp_torch.sweeps.compose import Composer, Point
+from rismp_torch.sweeps.settings import Settings
 
 if TYPE_CHECKING:
-    from rismp_torch.evaluation.sweep import Sweep
+    from rismp_torch.sweeps.sweep import Sweep
 
 
 @dataclass

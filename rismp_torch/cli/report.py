@@ -7,11 +7,11 @@ from omegaconf import DictConfig
 
 from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.compose import plain
-from rismp_torch.evaluation.settings import Plot
 from rismp_torch.results.report import write_report
 from rismp_torch.results.table import Results, print_table, read_results
 from rismp_torch.scenario.validation import Group
+from rismp_torch.sweeps.compose import plain
+from rismp_torch.sweeps.settings import Plot
 
 
 class ReportSettings(Group):

@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from rismp_torch.cli.common import few_collections, one_line_errors, start
 from rismp_torch.cli.preflight import COMMAND, Command
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.compose import plain
+from rismp_torch.sweeps.compose import plain
 
 
 def _gpu_count() -> int:

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rismp_torch.evaluation.experiment import Experiment
 from rismp_torch.files.arrays import ArrayFile
+from rismp_torch.sweeps.experiment import Experiment
 from tests.support import TINY, assert_same_figures, overrides, read_rows
 
 POINT = (*overrides(TINY), "channel.density=0.6", "batch_size=2", "threads=1", "log.curve_trials=0")

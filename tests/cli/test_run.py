@@ -11,14 +11,14 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from rismp_torch.evaluation.compose import composer
-from rismp_torch.evaluation.job import Voice
-from rismp_torch.evaluation.resources import Machine
-from rismp_torch.evaluation.settings import Settings
-from rismp_torch.evaluation.sweep import Sweep
 from rismp_torch.receivers.registry import RECEIVERS, default_settings
 from rismp_torch.results.plots import make_figure
 from rismp_torch.results.table import read_results
+from rismp_torch.sweeps.compose import composer
+from rismp_torch.sweeps.job import Voice
+from rismp_torch.sweeps.resources import Machine
+from rismp_torch.sweeps.settings import Settings
+from rismp_torch.sweeps.sweep import Sweep
 from tests.support import ROOT, TINY, assert_same_figures, figures, overrides, read_rows
 
 QUICK = (*overrides(TINY), "channel.density=0.6", "trials=3", "hydra.run.dir=out", "hydra.sweep.dir=out")

@@ -9,12 +9,12 @@ from torch.overrides import TorchFunctionMode
 
 from rismp_torch.beamforming import powers, search
 from rismp_torch.beamforming.link import check_link
-from rismp_torch.evaluation.resources import Machine
-from rismp_torch.evaluation.runner import Plan, Runner
 from rismp_torch.numerics.tensors import map_frames
 from rismp_torch.receivers import Control
 from rismp_torch.receivers.training import TrainingBiGAMP
 from rismp_torch.results.statistics import summarise
+from rismp_torch.sweeps.resources import Machine
+from rismp_torch.sweeps.runner import Plan, Runner
 from tests.support import CPU, RECEIVERS, SMALL, TINY, experiment
 
 BLOCKS = TINY | {"users": 2, "phase_blocks": 4, "known_rows": 0}

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rismp_torch.evaluation.settings import Stop
-from rismp_torch.evaluation.stopping import StopRule
 from rismp_torch.results.intervals import bursty, skewed
 from rismp_torch.results.statistics import summarise
+from rismp_torch.sweeps.settings import Stop
+from rismp_torch.sweeps.stopping import StopRule
 
 
 def test_a_failed_trial_counts_in_the_mean_of_the_ratios():

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from rismp_torch.beamforming.design import design_phases, sum_rate
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.metrics import Guess
-from rismp_torch.evaluation.settings import Rate
 from rismp_torch.numerics.tensors import positive
 from rismp_torch.scenario.trials import Scenario, Truth
+from rismp_torch.scoring.goals import Rate
+from rismp_torch.scoring.metrics import Guess
 
 
 class Rates:

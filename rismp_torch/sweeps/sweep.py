@@ -5,20 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.compose import Point
-from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.job import Voice, run_job, title
-from rismp_torch.evaluation.resources import Machine
-from rismp_torch.evaluation.resume import Resumption
-from rismp_torch.evaluation.runner import plan_batches
-from rismp_torch.evaluation.settings import RUN_KEYS, Settings, flatten
-from rismp_torch.evaluation.stopping import StopRule
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.results.folders import claim_folder, find_jobs
 from rismp_torch.results.statistics import check_panels
 from rismp_torch.results.store import Job, JobStore, settings_digest, versions
 from rismp_torch.results.table import text
 from rismp_torch.scenario.registry import ChannelCache
+from rismp_torch.sweeps.compose import Point
+from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.job import Voice, run_job, title
+from rismp_torch.sweeps.resources import Machine
+from rismp_torch.sweeps.resume import Resumption
+from rismp_torch.sweeps.runner import plan_batches
+from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten
+from rismp_torch.sweeps.stopping import StopRule
 
 
 class Sweep:

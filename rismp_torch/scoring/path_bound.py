@@ -6,14 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.evaluation.bound import support_bound, without_scale_errors
-from rismp_torch.evaluation.metrics import Guess
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.linalg import add_diagonal, diagonal
 from rismp_torch.numerics.tensors import join_blocks, split_blocks
 from rismp_torch.numerics.waves import places
 from rismp_torch.scenario.multipath import Rays
 from rismp_torch.scenario.trials import Scenario, Truth, effective_channel
+from rismp_torch.scoring.bound import support_bound, without_scale_errors
+from rismp_torch.scoring.metrics import Guess
 
 
 def _derivatives(paths: Paths, geometry: Geometry, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -9,8 +9,8 @@ import pytest
 import rismp_torch
 from rismp_torch import InputError
 from rismp_torch.cli import preflight
-from rismp_torch.evaluation import compose, experiment, resume, settings, sweep
 from rismp_torch.scenario.system import System
+from rismp_torch.sweeps import compose, experiment, resume, settings, sweep
 from tests.support import ROOT, TINY, read_rows
 
 OLD = ROOT / "tests" / "fixtures" / "format1_auto"
@@ -40,7 +40,7 @@ def later_release(monkeypatch):
 
     for module in (experiment, preflight, resume, sweep):
         monkeypatch.setattr(module, "Settings", LaterSettings)
-    for module in ("evaluation.compose", "cli.run"):
+    for module in ("sweeps.compose", "cli.run"):
         monkeypatch.setattr(f"rismp_torch.{module}.plain", later_defaults)
     for module in (experiment, resume):
         monkeypatch.setattr(module, "automatic", lambda *_: "ls")

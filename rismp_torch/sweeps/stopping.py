@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rismp_torch.evaluation.settings import Stop
 from rismp_torch.results.intervals import relative_variance
 from rismp_torch.results.statistics import ERRORS, Trials, summarise
+from rismp_torch.sweeps.settings import Stop
 
 _FEWEST_BURSTS = 40
 

@@ -8,9 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.bound import support_bound
-from rismp_torch.evaluation.metrics import Guess
-from rismp_torch.evaluation.path_bound import path_bound
 from rismp_torch.priors import Constellation
 from rismp_torch.problem import Estimate
 from rismp_torch.receivers.base import Callback
@@ -19,6 +16,9 @@ from rismp_torch.receivers.observation import Observation, admit
 from rismp_torch.receivers.registry import automatic, make_receiver
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario, Truth
+from rismp_torch.scoring.bound import support_bound
+from rismp_torch.scoring.metrics import Guess
+from rismp_torch.scoring.path_bound import path_bound
 
 
 class Contender:

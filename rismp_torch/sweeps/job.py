@@ -10,14 +10,14 @@ from pathlib import Path
 from tqdm import tqdm
 
 from rismp_torch.errors import SetupWarning
-from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.failures import describe, is_expected
-from rismp_torch.evaluation.resources import Machine
-from rismp_torch.evaluation.runner import Runner, plan_batches
-from rismp_torch.evaluation.stopping import StopRule
 from rismp_torch.numerics.devices import device_name
 from rismp_torch.results.store import Job, JobStore, Trial
 from rismp_torch.results.table import text
+from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.failures import describe, is_expected
+from rismp_torch.sweeps.resources import Machine
+from rismp_torch.sweeps.runner import Runner, plan_batches
+from rismp_torch.sweeps.stopping import StopRule
 
 
 class Voice:

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from rismp_torch.evaluation.bound import support_bound
-from rismp_torch.evaluation.metrics import Guess, cascade_nmse, score
-from rismp_torch.evaluation.settings import Stop
-from rismp_torch.evaluation.stopping import StopRule
 from rismp_torch.priors import Gaussian
+from rismp_torch.scoring.bound import support_bound
+from rismp_torch.scoring.metrics import Guess, cascade_nmse, score
+from rismp_torch.sweeps.settings import Stop
+from rismp_torch.sweeps.stopping import StopRule
 from tests.support import CPU, TINY, experiment, frames, normal
 
 

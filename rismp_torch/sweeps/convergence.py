@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from rismp_torch.evaluation.experiment import Experiment
 from rismp_torch.numerics.tensors import take_frames
 from rismp_torch.receivers import Progress
 from rismp_torch.results.statistics import decibels
 from rismp_torch.scenario.trials import Truth
+from rismp_torch.sweeps.experiment import Experiment
 
 _FOLLOWED = ("nmse_x", "nmse_hb", "nmse_hr", "nmse_cascade", "residual", "damping")
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.settings import Settings
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.receivers.registry import RECEIVERS
 from rismp_torch.results.statistics import summarise
+from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.settings import Settings
 
 _ONE_SETTING = {"system": {"antennas": 160, "slots": 64, "elements": 64, "users": 32, "pilots": 32, "known_rows": 48}}
 _SURFACE = {"ris_shape": (8, 8), "bs_shape": (4, 4), "users": 2, "known_rows": 0, "phase_blocks": 48, "block_pilots": 2}

@@ -21,9 +21,9 @@ from hydra.version import VersionBase, setbase
 from omegaconf import DictConfig, OmegaConf
 
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.failures import describe, is_expected
-from rismp_torch.evaluation.presets import TextSource
-from rismp_torch.evaluation.settings import GROUPS, assign, flatten
+from rismp_torch.sweeps.failures import describe, is_expected
+from rismp_torch.sweeps.presets import TextSource
+from rismp_torch.sweeps.settings import GROUPS, assign, flatten
 
 CONFIGS = "pkg://rismp_torch.conf"
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import torch
 
-from rismp_torch.evaluation.convergence import Convergence
-from rismp_torch.evaluation.experiment import Batch, Experiment
 from rismp_torch.numerics.guard import check_device, guarded, is_accelerator
 from rismp_torch.numerics.memory import free_memory, require_memory
 from rismp_torch.receivers import Progress
 from rismp_torch.scenario.trials import Truth
+from rismp_torch.sweeps.convergence import Convergence
+from rismp_torch.sweeps.experiment import Batch, Experiment
 
 _MAX_WORKERS = 8  # The workers share Python's interpreter lock, so further threads go to torch instead.
 _CUDA_WORKERS = 4  # One batch is on the GPU while the others are drawn or scored.

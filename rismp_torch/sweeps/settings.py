@@ -8,6 +8,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.priors.names import signal_name
 from rismp_torch.scenario.system import Rows, System
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
+from rismp_torch.scoring.goals import Rate
 
 GROUPS = ("algorithm", "channel", "signal")
 """The settings that name an option, which brings keys of its own."""
@@ -20,25 +21,6 @@ class Signal(Group):
     """The symbols."""
 
     name: Annotated[str, AfterValidator(signal_name)] = "gaussian"
-
-
-class Goal(Group):
-    """What phases are designed for, by the names of `design_phases`' arguments. Without a ``link``, none are."""
-
-    link: Literal["uplink", "downlink"] | None = None
-    bits: Annotated[Count, Field(le=16)] | None = None
-    weights: list[Annotated[Number, Field(ge=0)]] | None = None
-
-    def check(self, section: str) -> None:
-        """Raise `InputError` if a key of the config's ``section`` is set that would have no effect."""
-        if self.link is None and (given := self.model_dump(exclude_none=True)):
-            raise InputError(f"{section}.{next(iter(given))} needs {section}.link=uplink or {section}.link=downlink")
-
-
-class Rate(Goal):
-    """The rate that a trial's estimate earns. The channel holds still for ``coherence`` slots."""
-
-    coherence: Count | None = None
 
 
 class Stop(Group):

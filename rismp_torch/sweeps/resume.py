@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from rismp_torch.evaluation.compose import Point
-from rismp_torch.evaluation.experiment import Experiment
-from rismp_torch.evaluation.settings import GROUPS, RUN_KEYS, Settings, assign, flatten
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.registry import automatic
 from rismp_torch.results.store import Job, canonical
 from rismp_torch.scenario.registry import CHANNELS
+from rismp_torch.sweeps.compose import Point
+from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.settings import GROUPS, RUN_KEYS, Settings, assign, flatten
 
 
 def _options(job: Job, group: str) -> dict[str, Any]:

@@ -10,10 +10,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.evaluation.contenders import make_contender
-from rismp_torch.evaluation.metrics import Guess, by_trial, score
-from rismp_torch.evaluation.rates import Rates
-from rismp_torch.evaluation.settings import RUN_KEYS, Settings, flatten, split_name
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.identifiability import Identifiability, assess
@@ -28,6 +24,10 @@ from rismp_torch.receivers.training import rows_from_training
 from rismp_torch.scenario.files import digest
 from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.scenario.trials import Scenario, Truth
+from rismp_torch.scoring.contenders import make_contender
+from rismp_torch.scoring.metrics import Guess, by_trial, score
+from rismp_torch.scoring.rates import Rates
+from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten, split_name
 
 Trial = dict[str, float]
 Watcher = Callable[[Progress, Truth], None]

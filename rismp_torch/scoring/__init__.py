@@ -1,0 +1,1 @@
+"""Metrics, references and bounds: all that compares an estimate with the truth."""

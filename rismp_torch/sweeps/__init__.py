@@ -1,0 +1,1 @@
+"""Composing configs, running and resuming their points, and training."""
