@@ -26,9 +26,9 @@ from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.observation import Observation, admit
+from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
 from rismp_torch.receivers.realign import realign
 from rismp_torch.receivers.registry import automatic, make_receiver
-from rismp_torch.receivers.training import ROW_METHODS, rows_from_training
 
 Array: TypeAlias = Tensor | ArrayLike
 

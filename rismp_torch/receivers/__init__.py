@@ -1,13 +1,14 @@
 """Layers composed into algorithms, on one loop that owns damping, stopping and status."""
 
-from rismp_torch.receivers.bamp import BAMP, BUTAMP
 from rismp_torch.receivers.base import Progress, Receiver
-from rismp_torch.receivers.baselines import BiGAMPLS, LeastSquares, ParafacLS
-from rismp_torch.receivers.bvamp import BVAMP
+from rismp_torch.receivers.baselines.least_squares import LeastSquares, ParafacLS
+from rismp_torch.receivers.baselines.pursuit import DSOMP, OMP
+from rismp_torch.receivers.bvamp.receiver import BVAMP
 from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.receivers.path_em import PathEM
-from rismp_torch.receivers.pursuit import DSOMP, OMP
-from rismp_torch.receivers.scheduled import ScheduledEM
+from rismp_torch.receivers.paper.receiver import BAMP, BUTAMP
+from rismp_torch.receivers.paper.two_stage import BiGAMPLS
+from rismp_torch.receivers.paths.receiver import PathEM
+from rismp_torch.receivers.scheduled.receiver import ScheduledEM
 
 __all__ = [
     "BAMP",

@@ -19,8 +19,8 @@ from rismp_torch.problem.prepare import prepare
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress
 from rismp_torch.receivers.observation import Observation
+from rismp_torch.receivers.paper.row_training import rows_from_training
 from rismp_torch.receivers.registry import automatic, default_settings
-from rismp_torch.receivers.training import rows_from_training
 from rismp_torch.scenario.files import digest
 from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.scenario.trials import Scenario, Truth

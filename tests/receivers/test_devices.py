@@ -11,7 +11,7 @@ from rismp_torch.beamforming import powers, search
 from rismp_torch.beamforming.link import check_link
 from rismp_torch.numerics.tensors import map_frames
 from rismp_torch.receivers import Control
-from rismp_torch.receivers.training import TrainingBiGAMP
+from rismp_torch.receivers.paper.row_training import TrainingBiGAMP
 from rismp_torch.results.statistics import summarise
 from rismp_torch.sweeps.resources import Machine
 from rismp_torch.sweeps.runner import Plan, Runner

@@ -15,8 +15,8 @@ from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share
-from rismp_torch.receivers import bvamp_tuning as tuned
-from rismp_torch.receivers.bvamp_state import BVAMPState, Curvature, RowMoments, add_rows, start
+from rismp_torch.receivers.bvamp import tuning as tuned
+from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments, add_rows, start
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Control, Stage
 

@@ -12,11 +12,11 @@ from rismp_torch.numerics.tensors import abs2, power, relative_change, slot_phas
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem import Estimate, Problem, Solution
 from rismp_torch.problem.checks import check_count
-from rismp_torch.receivers.bamp import learn_noise
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.baselines import ParafacLS
+from rismp_torch.receivers.baselines.least_squares import ParafacLS
 from rismp_torch.receivers.known_rows import no_message
 from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.receivers.paper.receiver import learn_noise
 
 _START_SHARE = 0.3  # Of each hop's power, that the matched-filter guess is credited with.
 

@@ -11,7 +11,7 @@ from rismp_torch.layers.paths import Paths, Sounding
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.path_state import Hop, Measurements, PathState, geometries
+from rismp_torch.receivers.paths.state import Hop, Measurements, PathState, geometries
 
 _FAINT = 1e-12  # An energy, over the noise, that stands for none.
 _MODES = 8  # Of Hr, through which the users' paths are fitted. Their rest is fitted through all.

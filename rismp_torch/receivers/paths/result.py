@@ -10,8 +10,8 @@ from rismp_torch.numerics.waves import offsets, waves
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
-from rismp_torch.receivers.path_state import Hop, Link, PathState, band_view, geometries, surprise
-from rismp_torch.receivers.path_steps import feed
+from rismp_torch.receivers.paths.state import Hop, Link, PathState, band_view, geometries, surprise
+from rismp_torch.receivers.paths.steps import feed
 
 _MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitted to a drift.
 _DRIFT_EVIDENCE = 12.0  # Times what the blocks' scatter explains.

@@ -16,10 +16,10 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.loop import Control, Stage
-from rismp_torch.receivers.path_rest import fit_far_rest, fit_near_rest
-from rismp_torch.receivers.path_restarts import is_found, keep_best
-from rismp_torch.receivers.path_result import path_solution
-from rismp_torch.receivers.path_state import (
+from rismp_torch.receivers.paths.diffuse import fit_far_rest, fit_near_rest
+from rismp_torch.receivers.paths.restarts import is_found, keep_best
+from rismp_torch.receivers.paths.result import path_solution
+from rismp_torch.receivers.paths.state import (
     Link,
     Measurements,
     PathState,
@@ -30,7 +30,7 @@ from rismp_torch.receivers.path_state import (
     start_link,
     with_schedule,
 )
-from rismp_torch.receivers.path_steps import fit_far_paths, fit_near_paths
+from rismp_torch.receivers.paths.steps import fit_far_paths, fit_near_paths
 
 _SEARCH_ITERATIONS = 20
 _SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rismp_torch.layers.paths import Geometry
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, where_frames
-from rismp_torch.receivers.path_state import Link, PathState
+from rismp_torch.receivers.paths.state import Link, PathState
 
 _GHOST_POWER, _GHOST_OVERLAP = 0.05, 0.9  # Of the strongest path, and of two beams.
 _UNEXPLAINED = 4.0  # Standard deviations of noise, above which the misfit asks for another start.

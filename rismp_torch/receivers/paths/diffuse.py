@@ -11,8 +11,8 @@ from rismp_torch.layers.rest_modes import RestModes
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.path_state import Hop, Measurements, PathState, geometries
-from rismp_torch.receivers.path_steps import feed, reflected
+from rismp_torch.receivers.paths.state import Hop, Measurements, PathState, geometries
+from rismp_torch.receivers.paths.steps import feed, reflected
 
 _ERROR_SHARE = 0.5  # Of the other hop's errors, in a rest's curvature: all of them would shrink both hops twice.
 

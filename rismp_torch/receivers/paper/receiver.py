@@ -12,7 +12,6 @@ from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
-from rismp_torch.receivers.bamp_guards import Cooling, honest_beliefs, is_cooled, refit_rows, whiten_means
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
     flat_belief,
@@ -22,6 +21,7 @@ from rismp_torch.receivers.known_rows import (
     start_rows,
 )
 from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.receivers.paper.safeguards import Cooling, honest_beliefs, is_cooled, refit_rows, whiten_means
 
 # These were tuned on seed 1000; docs/algorithms.md gives the reasons.
 _START_TOLERANCE, _TOLERANCE = 2e-2, 8e-3

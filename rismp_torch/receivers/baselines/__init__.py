@@ -1,0 +1,1 @@
+"""Two-stage receivers to compare with."""

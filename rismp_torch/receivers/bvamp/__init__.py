@@ -1,0 +1,1 @@
+"""BVAMP: exact linear steps for one phase setting."""

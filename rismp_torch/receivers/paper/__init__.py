@@ -1,0 +1,1 @@
+"""BAMP, BUTAMP and BiG-AMP + LS, from Wei et al."""

@@ -1,0 +1,1 @@
+"""The receiver for hops made of a few plane waves."""

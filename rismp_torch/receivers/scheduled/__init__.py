@@ -1,0 +1,1 @@
+"""Receivers for a phase schedule that assume no geometry."""
