@@ -18,25 +18,27 @@ def adam_phases(
 ) -> tuple[Tensor, Tensor]:
     """Return the best start's phases (B, N) and rate (B,), in complex64. The precoder is one more parameter."""
     scale = noise_var.reshape(-1, 1, 1).rsqrt()
-    far, near = (h_r * scale).to(torch.complex64).mT, h_b.to(torch.complex64).mT[:, None]
+    h_r_t, h_b_t = (h_r * scale).to(torch.complex64).mT, h_b.to(torch.complex64).mT[:, None]
     direct = 0 if h_d is None else (h_d * scale).to(torch.complex64).mT[:, None]
-    (frames, elements, antennas), users, generator = far.shape, near.shape[2], torch.Generator().manual_seed(1)
-    angles = (math.tau * torch.rand(frames, _STARTS, 1, elements, generator=generator)).to(far.device).requires_grad_()
+    (frames, elements, antennas), users, generator = h_r_t.shape, h_b_t.shape[2], torch.Generator().manual_seed(1)
+    angles = (
+        (math.tau * torch.rand(frames, _STARTS, 1, elements, generator=generator)).to(h_r_t.device).requires_grad_()
+    )
     beams = (
-        torch.randn(frames, _STARTS, antennas, users, generator=generator, dtype=far.dtype)
-        .to(far.device)
+        torch.randn(frames, _STARTS, antennas, users, generator=generator, dtype=h_r_t.dtype)
+        .to(h_r_t.device)
         .requires_grad_()
     )
 
     def rates() -> Tensor:
-        feeds = torch.complex(angles.cos(), angles.sin()) * near
-        channel = (feeds.flatten(1, 2) @ far).unflatten(1, (_STARTS, users)) + direct
+        feeds = torch.complex(angles.cos(), angles.sin()) * h_b_t
+        channel = (feeds.flatten(1, 2) @ h_r_t).unflatten(1, (_STARTS, users)) + direct
         if downlink:
             received = (channel @ (beams / beams.norm(dim=(-2, -1), keepdim=True))).abs().square()
             total = 1 + received.sum(-1)
             each = (total / (total - received.diagonal(dim1=-2, dim2=-1))).log2()
         else:
-            errors = torch.linalg.inv(channel @ channel.mH + torch.eye(users, device=far.device))
+            errors = torch.linalg.inv(channel @ channel.mH + torch.eye(users, device=h_r_t.device))
             each = -errors.diagonal(dim1=-2, dim2=-1).real.log2()
         return (each if weights is None else each * weights).sum(-1)
 

@@ -67,8 +67,8 @@ class Simulation:
         band = self._truth.band.subcarriers if self._truth.band and len(self._truth.band) > 1 else ()
         hops = zip(*(each.over(band, system.subcarrier_spacing) for each in rays), strict=True)
         still = self.y.real.new_zeros(len(rays[0].ris_shape), device="cpu")
-        far, near = (hop[0][1].moved(join_frames([paths for paths, _ in hop]), still) for hop in hops)
-        return report_paths(far, map_frames(lambda each: each.unflatten(0, (len(rays), -1)), near))
+        h_r, h_b = (hop[0][1].moved(join_frames([paths for paths, _ in hop]), still) for hop in hops)
+        return report_paths(h_r, map_frames(lambda each: each.unflatten(0, (len(rays), -1)), h_b))
 
     def __repr__(self) -> str:
         return f"Simulation({len(self.y)} trials, {self._experiment.sizes})"

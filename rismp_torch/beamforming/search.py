@@ -79,15 +79,15 @@ class Search:
         size = (size if link.h_d is None else size.maximum(link.h_d.abs().amax((1, 2, 3), keepdim=True))).clamp_min(
             1e-150
         )
-        self.far, self.near = ((each.mT).to(torch.complex64).contiguous() for each in (link.h_r / size, link.h_b))
-        self.back, self.near_conj = self.far.mH.resolve_conj(), self.near.conj().resolve_conj()
+        self.h_r_t, self.h_b_t = ((each.mT).to(torch.complex64).contiguous() for each in (link.h_r / size, link.h_b))
+        self.back, self.h_b_adjoint = self.h_r_t.mH.resolve_conj(), self.h_b_t.conj().resolve_conj()
         self.direct = None if link.h_d is None else (link.h_d / size).mT.to(torch.complex64)[:, :, None]
         self.gain = size.square()[..., None]
 
     def _channels(self, phases: Tensor) -> Tensor:
         """Return Gᵀ (B, F, S, M, K), over √``gain``."""
-        feeds = phases[..., None, :] * self.near[:, :, None]
-        reflected = (feeds.flatten(2, 3) @ self.far).unflatten(2, feeds.shape[2:4])
+        feeds = phases[..., None, :] * self.h_b_t[:, :, None]
+        reflected = (feeds.flatten(2, 3) @ self.h_r_t).unflatten(2, feeds.shape[2:4])
         return reflected if self.direct is None else reflected + self.direct
 
     def _gram(self, channels: Tensor) -> Tensor:
@@ -104,10 +104,10 @@ class Search:
         pull = with_powers((errors * (self.weights / positive(diagonal(errors)))[..., None, :]) @ errors, powers)
         pull = (pull * (1 + self.gain)).mT.to(channels.dtype) @ channels
         back = (pull.flatten(2, 3) @ self.back).unflatten(2, pull.shape[2:4])
-        return (back * self.near_conj[:, :, None]).sum((1, 3))[:, None], errors
+        return (back * self.h_b_adjoint[:, :, None]).sum((1, 3))[:, None], errors
 
     def _starts(self) -> Candidates:
-        (frames, band, users, elements), weights = self.near.shape, self.link.weights
+        (frames, band, users, elements), weights = self.h_b_t.shape, self.link.weights
         angles = (
             torch.rand(STARTS, elements, generator=torch.Generator().manual_seed(0), dtype=torch.float32) * math.tau
         )
@@ -159,16 +159,18 @@ class Search:
         channels = self._channels(phases)
         gram = self._gram(channels)
         for element in range(angles.shape[-1]):
-            far, near = self.far[:, :, None, None, element], self.near[:, :, None, None, :, element]
+            h_r_t, h_b_t = self.h_r_t[:, :, None, None, element], self.h_b_t[:, :, None, None, :, element]
             # One element changes G by a rank-one matrix, and so GᴴG by one of rank two.
-            moved = (phases[..., element, None] * changes)[..., None] * near
-            seen = (channels.conj() * far).sum(-1)[..., None, :] + moved.conj() * (abs2(far).sum(-1, keepdim=True) / 2)
+            moved = (phases[..., element, None] * changes)[..., None] * h_b_t
+            seen = (channels.conj() * h_r_t).sum(-1)[..., None, :] + moved.conj() * (
+                abs2(h_r_t).sum(-1, keepdim=True) / 2
+            )
             half = seen.to(gram.dtype)[..., None] * moved[..., None, :] * self.gain[..., None]
             grams = gram[..., None, :, :] + half + half.mH
             rates = self._rate(lmmse_errors(with_powers(grams, powers[..., None, :])), weights)
             rate, choice = rates.max(3)
             gram = torch.take_along_dim(grams, choice[..., None, None], 3)[:, :, :, 0]
-            channels = channels + torch.take_along_dim(moved, choice[..., None], 3).mT * far
+            channels = channels + torch.take_along_dim(moved, choice[..., None], 3).mT * h_r_t
             angles[..., element] += shifts[choice[..., 0]]
         if self.link.downlink:
             for _ in range(5):

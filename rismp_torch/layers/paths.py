@@ -101,10 +101,10 @@ class Geometry:
         return math.tau / to_device(self.sizes, like.device, like.real.dtype)
 
 
-def report_paths(far: Paths, near: Paths) -> FoundPaths:
+def report_paths(h_r: Paths, h_b: Paths) -> FoundPaths:
     """Return Hr's paths (B, L, ...) and the users' (B, M, L, ...) as a caller sees them."""
-    cycles = [each.angles / math.tau * (each.powers > 0)[..., None] for each in (far, near)]
-    return FoundPaths(far.gains, cycles[0], near.gains[..., 0], cycles[1])
+    cycles = [each.angles / math.tau * (each.powers > 0)[..., None] for each in (h_r, h_b)]
+    return FoundPaths(h_r.gains, cycles[0], h_b.gains[..., 0], cycles[1])
 
 
 @dataclass(frozen=True)

@@ -78,8 +78,9 @@ def check_schedule(problem: Problem, solution: Solution, residual: Tensor, noise
     # Where the blocks have slots to spare, those show the noise even if the level given is too low.
     spare = residual[0].numel() - used
     level = ((frame_sum(abs2(residual)) - energy) / spare.clamp_min(1) * (spare >= _FEWEST_SAMPLES)).maximum(noise_var)
-    far, near = (abs2(h_r.mean).sum(1), h_r.var.sum(1)), (abs2(h_b.mean).sum(2), h_b.var.sum(2))
-    error = frame_sum(far[0] * near[1] + far[1] * (near[0] + near[1])) / (sizes.antennas * len(problem.band or [0]))
+    h_r_error, h_b_error = h_r.var.sum(1), h_b.var.sum(2)
+    error = frame_sum(abs2(h_r.mean).sum(1) * h_b_error + h_r_error * (abs2(h_b.mean).sum(2) + h_b_error))
+    error = error / (sizes.antennas * len(problem.band or [0]))
     doubts = frame_mean(x.var).square() * frame_sum(abs2(problem.y))
     allowed = _MISMATCH * (level * (used + 3 * used.sqrt()) + doubts) + error * power(x.mean) * residual[0].numel()
     on_pilots = power(residual[..., to_device(problem.pilot_slots, residual.device)])

@@ -34,11 +34,13 @@ def symbol_unit(frames: Frames, nominal: float = 1.0) -> Tensor:
         return frames.symbol_unit
     y, pilot_rms = frames.y, rms(frames.pilots) / nominal
     data_slots = other_slots(frames.pilot_slots, y.shape[-1])
-    far = pilot_rms.log().abs() > 0.6
-    if not far.any():
+    pilots_off_scale = pilot_rms.log().abs() > 0.6
+    if not pilots_off_scale.any():
         return torch.full_like(pilot_rms, nominal)
     data_rms = pilot_rms * rms(y[..., data_slots]) / rms(y[..., list(frames.pilot_slots)]) if data_slots else pilot_rms
-    return nominal * torch.where(far & ((data_rms / pilot_rms).log().abs() < data_rms.log().abs()), pilot_rms, 1)
+    return nominal * torch.where(
+        pilots_off_scale & ((data_rms / pilot_rms).log().abs() < data_rms.log().abs()), pilot_rms, 1
+    )
 
 
 def normalise(

@@ -90,8 +90,8 @@ class Estimate:
             return abs2(widen(getattr(self, part))).sum(axis), var.double().sum(axis)
 
         if name == "cascade":
-            (far, far_var), (near, near_var) = energies("h_r", -2), energies("h_b", -1)
-            energy, error = far * near, far * near_var + far_var * (near + near_var)
+            (h_r, h_r_var), (h_b, h_b_var) = energies("h_r", -2), energies("h_b", -1)
+            energy, error = h_r * h_b, h_r * h_b_var + h_r_var * (h_b + h_b_var)
         else:
             energy, error = energies(name, -1)
         energy, error = (each.flatten(self.status.ndim).sum(-1) for each in (energy, error))

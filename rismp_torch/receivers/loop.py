@@ -95,12 +95,12 @@ Watcher = Callable[[list[int], Problem, Any, Tensor], None]
 
 @dataclass(frozen=True)
 class _Running:
-    """The frames that have not finished. ``near`` counts each one's latest steps that almost met the tolerance."""
+    """The frames that have not finished. ``almost_settled`` counts each one's latest steps that almost met the tolerance."""
 
     problem: Problem
     state: State
     best: State
-    near: Tensor
+    almost_settled: Tensor
     limit: Tensor
     pace: Tensor
 
@@ -129,11 +129,15 @@ def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Ten
         pace = (pace * torch.where(stage.overshot(trial), _CALM_DOWN, _CALM_RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
     taken = sound & ~undone
     threshold = stage.tolerance * damping.square() * run.problem.noise_share if stage.epsilon is None else stage.epsilon
-    near = (run.near + 1) * (trial.change <= _JITTER * threshold) if stage.epsilon is None else run.near
+    almost_settled = (
+        (run.almost_settled + 1) * (trial.change <= _JITTER * threshold)
+        if stage.epsilon is None
+        else run.almost_settled
+    )
     flags = [
         taken,
         undone,
-        (trial.change <= threshold) | (near >= _JITTER_STEPS),
+        (trial.change <= threshold) | (almost_settled >= _JITTER_STEPS),
         trial.residual <= run.best.residual,
         trial.residual > _RELAPSE * torch.maximum(run.best.residual, run.problem.noise_max),
     ]
@@ -151,7 +155,7 @@ def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Ten
         endings.append(Status.DIVERGED if ending is not None and was_taken and relapsed[frame] else ending)
     state = choose_frames(took, trial, run.state)
     best = choose_frames([a and b for a, b in zip(took, improved, strict=True)], trial, run.best)
-    return replace(run, state=state, best=best, near=near, pace=pace), damping, endings
+    return replace(run, state=state, best=best, almost_settled=almost_settled, pace=pace), damping, endings
 
 
 def run_stage(stage: Stage, problem: Problem, previous: State | None, watch: Watcher | None = None) -> Outcome:

@@ -34,13 +34,13 @@ class Rays:
     """One trial's hops.
 
     Attributes:
-        far, near: the paths of Hr, as one frame, and of Hb, with each user as a frame. Gains are at the carrier.
+        h_r, h_b: the paths of Hr, as one frame, and of Hb, with each user as a frame. Gains are at the carrier.
         delays: of both, in seconds, (1, L) and (M, L).
-        rests: any diffuse parts, as taps (taps, K, N) and (taps, N, M) at the ``rest_delays`` (taps,).
+        diffuse_taps: any diffuse parts, as taps (taps, K, N) and (taps, N, M) at the ``rest_delays`` (taps,).
     """
 
-    far: Paths
-    near: Paths
+    h_r: Paths
+    h_b: Paths
     delays: tuple[Tensor, Tensor]
     bs_shape: Shape
     ris_shape: Shape
@@ -51,9 +51,9 @@ class Rays:
         """Return both hops' paths and geometries, with a delay axis if ``band`` lists any subcarriers."""
         geometries = Geometry(self.bs_shape, self.ris_shape, tuple(band)), Geometry((), self.ris_shape, tuple(band))
         if not band:
-            return tuple(zip((self.far, self.near), geometries, strict=True))
+            return tuple(zip((self.h_r, self.h_b), geometries, strict=True))
         middle, found = (min(band) + max(band)) / 2, []
-        for paths, delays, geometry in zip((self.far, self.near), self.delays, geometries, strict=True):
+        for paths, delays, geometry in zip((self.h_r, self.h_b), self.delays, geometries, strict=True):
             step = -math.tau * spacing * delays[..., None]
             found.append((Paths(paths.gains * turn(step * middle), torch.cat([step, paths.angles], -1)), geometry))
         return tuple(found)
@@ -67,13 +67,13 @@ class Rays:
         h_r, h_b = parts[0][:, 0], parts[1][:, :, 0].mT
         if self.rests is None or self.rest_delays is None:
             return h_r, h_b
-        far, near = (torch.tensordot(turn(steps[:, None] * self.rest_delays), taps, 1) for taps in self.rests)
-        return h_r + far, h_b + near
+        turns = turn(steps[:, None] * self.rest_delays)
+        return h_r + torch.tensordot(turns, self.rests[0], 1), h_b + torch.tensordot(turns, self.rests[1], 1)
 
     def with_user_gains(self, gains: Tensor) -> "Rays":
         """Return the rays with each user's hop times its real factor in ``gains`` (M,)."""
-        near = Paths(self.near.gains * gains[:, None, None], self.near.angles)
-        return replace(self, near=near, rests=None if self.rests is None else (self.rests[0], self.rests[1] * gains))
+        h_b = Paths(self.h_b.gains * gains[:, None, None], self.h_b.angles)
+        return replace(self, h_b=h_b, rests=None if self.rests is None else (self.rests[0], self.rests[1] * gains))
 
 
 class PathChannel(Channel):
@@ -127,23 +127,23 @@ class MultipathChannel(PathChannel):
 
     def rays(self, sizes: Sizes, rng: np.random.Generator, trial: int) -> Rays:
         bs, ris = array_shapes(sizes)
-        far, near = self._paths(1, self.bs_paths, bs + ris, rng), self._paths(sizes.users, self.user_paths, ris, rng)
+        h_r, h_b = self._paths(1, self.bs_paths, bs + ris, rng), self._paths(sizes.users, self.user_paths, ris, rng)
         shapes = [(sizes.antennas, sizes.elements), (sizes.elements, sizes.users)] * bool(self.diffuse_share)
         flat = [standard_normal(shape, rng) for shape in shapes]
-        far_delays, near_delays = (
-            torch.from_numpy(rng.uniform(0, self.max_delay, each.gains.shape[:2])) for each in (far, near)
+        h_r_delays, h_b_delays = (
+            torch.from_numpy(rng.uniform(0, self.max_delay, each.gains.shape[:2])) for each in (h_r, h_b)
         )
-        rays = Rays(far, near, (far_delays, near_delays), bs, ris)
+        rays = Rays(h_r, h_b, (h_r_delays, h_b_delays), bs, ris)
         if flat:
             # Independent taps, drawn so that at the carrier they add up to the narrowband draw.
             count = _DIFFUSE_TAPS if sizes.subcarriers else 1
             others = [standard_normal((count, *shape), rng) for shape in shapes]
-            far_taps, near_taps = (
+            h_r_taps, h_b_taps = (
                 (total / count + (taps - taps.mean(0)) / count**0.5) * self.diffuse_share**0.5
                 for total, taps in zip(flat, others, strict=True)
             )
             rays = replace(
-                rays, rests=(far_taps, near_taps), rest_delays=torch.from_numpy(rng.uniform(0, self.max_delay, count))
+                rays, rests=(h_r_taps, h_b_taps), rest_delays=torch.from_numpy(rng.uniform(0, self.max_delay, count))
             )
         return rays.with_user_gains(
             10 ** torch.linspace(0, -self.power_spread_db / 20, sizes.users, dtype=torch.float64)

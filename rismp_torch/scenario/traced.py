@@ -105,10 +105,10 @@ class TracedChannel(PathChannel):
         )
 
     def rays(self, sizes: Sizes, rng: np.random.Generator, trial: int) -> Rays:
-        (far, near), (at_bs, at_ris) = self.links, self._steps(sizes)
-        users = rng.permutation(len(near[0])) if self.users == "random" else np.arange(sizes.users)
-        gains, delays, leaving, arriving = (part[None, trial % len(part)] for part in far)
-        user_gains, user_delays, _, incident = (part[users[: sizes.users]] for part in near)
+        (h_r, h_b), (at_bs, at_ris) = self.links, self._steps(sizes)
+        users = rng.permutation(len(h_b[0])) if self.users == "random" else np.arange(sizes.users)
+        gains, delays, leaving, arriving = (part[None, trial % len(part)] for part in h_r)
+        user_gains, user_delays, _, incident = (part[users[: sizes.users]] for part in h_b)
         rays = Rays(
             Paths(gains[..., None], torch.cat([arriving @ at_bs, leaving @ at_ris], -1)),
             Paths(user_gains[..., None], incident @ at_ris),

@@ -43,7 +43,7 @@ def _derivatives(paths: Paths, geometry: Geometry, device: torch.device) -> tupl
 
 def _path_errors(truth: Truth, frame: int, hops: Sequence[tuple[Paths, Geometry]]) -> tuple[Tensor, Tensor]:
     """Return the errors of Hr (F, K, N) and Hb (F, N, M) for the frame's own noise, with all else known."""
-    (d, a, b, far_true), (user_d, gain, wave, near_true) = (_derivatives(*each, truth.y.device) for each in hops)
+    (d, a, b, h_r_true), (user_d, gain, wave, h_b_true) = (_derivatives(*each, truth.y.device) for each in hops)
     d, a, b, user_waves, count = d[0], a[0], b[0], gain * wave, d.shape[-1]
     h_r, h_b = split_blocks(truth.h_r[frame], count), truth.h_b[frame].unflatten(0, (count, -1))
     phases, noise_var = truth.phases[frame].unflatten(0, (count, -1))[..., None], truth.noise_var[frame]
@@ -57,19 +57,19 @@ def _path_errors(truth: Truth, frame: int, hops: Sequence[tuple[Paths, Geometry]
         2, 3
     )
     weighted = torch.einsum("ipm,pml->ipl", seen, x_gram)
-    far_gram = (a @ a.mH) * (weighted.flatten(1) @ seen.flatten(1).mH)
+    h_r_gram = (a @ a.mH) * (weighted.flatten(1) @ seen.flatten(1).mH)
     cross = torch.einsum("ipm,mjpi->imj", weighted, through.conj() @ a.T).flatten(1)
     by_user = [
         (own * x_gram[:, user].T[:, None, :, None]).flatten(2) @ through.flatten(2).mH
         for user, own in enumerate(through)
     ]
-    near_gram = torch.cat(by_user, 1).movedim(0, 1).flatten(1)
-    gram = torch.cat([torch.cat([far_gram, cross], 1), torch.cat([cross.mH, near_gram], 1)]).real * 2 / noise_var
-    far_slope = torch.einsum("ipm,ipm->i", torch.einsum("ik,pkm->ipm", a.conj(), noise), seen.conj())
+    h_b_gram = torch.cat(by_user, 1).movedim(0, 1).flatten(1)
+    gram = torch.cat([torch.cat([h_r_gram, cross], 1), torch.cat([cross.mH, h_b_gram], 1)]).real * 2 / noise_var
+    h_r_slope = torch.einsum("ipm,ipm->i", torch.einsum("ik,pkm->ipm", a.conj(), noise), seen.conj())
     slope = (
-        torch.cat([far_slope, torch.einsum("mjpk,pkm->mj", through.conj(), noise).flatten()]).real * 2 / noise_var[0]
+        torch.cat([h_r_slope, torch.einsum("mjpk,pkm->mj", through.conj(), noise).flatten()]).real * 2 / noise_var[0]
     )
-    true = torch.cat([far_true.flatten(), near_true.flatten()])
+    true = torch.cat([h_r_true.flatten(), h_b_true.flatten()])
     error = torch.linalg.solve(add_diagonal(gram, 1 + 1e-13 * diagonal(gram)), slope - true)
     e_b = (user_d * error[len(a) :].view(len(wave), -1, 1)).mT @ user_waves
     return ((d * error[: len(a), None]).T[:, None] * a.T) @ b, e_b.permute(1, 2, 0)
@@ -91,10 +91,10 @@ def path_bound(truth: Truth, rays: Sequence[Rays], scenario: Scenario, dtype: to
     if band:
         return Guess(h_r=truth.h_r + e_r, h_b=truth.h_b + e_b)
     e_eff = effective_channel(e_r, truth.phases, truth.h_b) + effective_channel(truth.h_r, truth.phases, e_b)
-    far_rest, near_rest = (
+    h_r_diffuse, h_b_diffuse = (
         torch.stack([0 * hop[0] if each.rests is None else each.rests[side].sum(0).to(hop) for each in rays])
         for side, hop in enumerate((truth.h_r, truth.h_b))
     )
-    rest = support_bound(truth, scenario.signal, scenario.exact_rows, dtype, (far_rest, near_rest))
+    rest = support_bound(truth, scenario.signal, scenario.exact_rows, dtype, (h_r_diffuse, h_b_diffuse))
     errors_by_name = {"h_r": e_r, "h_b": e_b, "h_eff": e_eff}
     return replace(rest, **{name: getattr(rest, name) + error for name, error in errors_by_name.items()})

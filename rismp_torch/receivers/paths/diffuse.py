@@ -73,12 +73,12 @@ def _variance(prior: Tensor, gains: Tensor, elements: int) -> Tensor:
     return posterior_variance(prior, gains[:, None], elements).mean(1)
 
 
-def fit_far_rest(problem: Problem, state: PathState) -> Hop:
+def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     """Return Hr with its rest: one variance for each strong mode of y, and one for all others."""
     link, measured, scale = state.link, state.measured, state.link.noise_var.rsqrt()[..., None]
-    a, to_modes = feed(problem.schedule, link.near.mean * scale, measured), state.modes.mH[:, None]
+    a, to_modes = feed(problem.schedule, link.h_b.mean * scale, measured), state.modes.mH[:, None]
     adjoint, elements, strong = a.mH.resolve_conj(), a.shape[2], state.strong_modes()
-    matched = to_modes @ (reflected(problem, state) * scale - link.far.specular @ a) @ adjoint
+    matched = to_modes @ (reflected(problem, state) * scale - link.h_r.specular @ a) @ adjoint
     energies, energy = abs2(a), _by_row(abs2(matched))
     trace = frame_sum(energies)
     square_trace = frame_sum(abs2(_probe(matched[:, :, :4]) @ a @ adjoint)) / min(matched.shape[2], 4)
@@ -88,10 +88,10 @@ def fit_far_rest(problem: Problem, state: PathState) -> Hop:
         own > 0, own, excess_variance(frame_sum(energy * (own == 0)) / count, trace, square_trace, count)
     )
     # The errors of Hb add to the curvature, and each mode of Hr passes them on as noise.
-    errors = frame_sum(measured.energies.sum(2).mean(1)[..., None] * link.near.var) / link.noise_var
-    leak = errors * _by_row(abs2(to_modes @ link.far.mean)) / measured.columns
-    modes = _modes(link.far, 1, geometries(problem)[0])
-    profile, guess = modes.profile(prior), to_modes @ link.far.rest
+    errors = frame_sum(measured.energies.sum(2).mean(1)[..., None] * link.h_b.var) / link.noise_var
+    leak = errors * _by_row(abs2(to_modes @ link.h_r.mean)) / measured.columns
+    modes = _modes(link.h_r, 1, geometries(problem)[0])
+    profile, guess = modes.profile(prior), to_modes @ link.h_r.rest
     rest = _solve(
         modes, lambda values: values @ a @ adjoint, energies.sum(-1)[:, :, None], matched, profile, errors, guess
     )
@@ -100,15 +100,15 @@ def fit_far_rest(problem: Problem, state: PathState) -> Hop:
     # The rest also mends the paths' errors, which lie in the strong modes.
     mended = frame_sum(remaining * state.mode_powers) / positive(frame_sum(state.mode_powers))
     return replace(
-        link.far,
+        link.h_r,
         rest=state.modes[:, None] @ rest,
         rest_var=spread @ var,
         unresolved=spread @ remaining,
-        path_var=link.far.path_var * mended,
+        path_var=link.h_r.path_var * mended,
     )
 
 
-def fit_near_rest(problem: Problem, state: PathState) -> Hop:
+def fit_h_b_diffuse(problem: Problem, state: PathState) -> Hop:
     """Return Hb with its rest, of one variance for each user."""
     link, measured, phases, scale = (
         state.link,
@@ -116,7 +116,7 @@ def fit_near_rest(problem: Problem, state: PathState) -> Hop:
         problem.schedule,
         state.link.noise_var.rsqrt()[..., None],
     )
-    h_r = link.far.mean * scale
+    h_r = link.h_r.mean * scale
     conjugate, elements = h_r.conj().resolve_conj(), h_r.shape[-1]
 
     def back(z: Tensor) -> Tensor:
@@ -125,17 +125,17 @@ def fit_near_rest(problem: Problem, state: PathState) -> Hop:
     def curvature(values: Tensor) -> Tensor:
         return back(h_r @ feed(phases, values, measured))
 
-    matched = back(reflected(problem, state) * scale - h_r @ feed(phases, link.near.specular, measured))
+    matched = back(reflected(problem, state) * scale - h_r @ feed(phases, link.h_b.specular, measured))
     diagonal = (measured.energies.mT @ abs2(phases)[:, None]) * abs2(h_r).sum(2, keepdim=True)
     prior = excess_variance(_by_row(abs2(matched)), _by_row(diagonal), _by_row(abs2(curvature(_probe(matched)))))
     sent = measured.energies.sum(2).mean(1)[..., None]
-    errors = sent * frame_sum(link.far.var) / link.noise_var
-    modes = _modes(link.near, matched.shape[2], geometries(problem)[1])
-    rest = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.near.rest)
-    leak = frame_sum(errors * _by_row(abs2(link.near.mean))) / (h_r.shape[2] * measured.columns)
+    errors = sent * frame_sum(link.h_r.var) / link.noise_var
+    modes = _modes(link.h_b, matched.shape[2], geometries(problem)[1])
+    rest = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.h_b.rest)
+    leak = frame_sum(errors * _by_row(abs2(link.h_b.mean))) / (h_r.shape[2] * measured.columns)
     mode_gains = eigh((h_r @ conjugate.mT).mean(1))[0][..., None] / (1 + leak)
     var = _variance(
         modes.profile(prior), sent * (mode_gains * state.phase_spectrum).flatten(1)[:, None], elements
     ).minimum(prior)
     remaining = _remaining(prior, var)
-    return replace(link.near, rest=rest, rest_var=var, unresolved=remaining, path_var=link.near.path_var * remaining)
+    return replace(link.h_b, rest=rest, rest_var=var, unresolved=remaining, path_var=link.h_b.path_var * remaining)

@@ -16,7 +16,7 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.loop import Control, Stage
-from rismp_torch.receivers.paths.diffuse import fit_far_rest, fit_near_rest
+from rismp_torch.receivers.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.paths.restarts import is_found, keep_best
 from rismp_torch.receivers.paths.result import path_solution
 from rismp_torch.receivers.paths.state import (
@@ -30,7 +30,7 @@ from rismp_torch.receivers.paths.state import (
     start_link,
     with_schedule,
 )
-from rismp_torch.receivers.paths.steps import fit_far_paths, fit_near_paths
+from rismp_torch.receivers.paths.steps import fit_h_b_paths, fit_h_r_paths
 
 _SEARCH_ITERATIONS = 20
 _SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.
@@ -43,8 +43,8 @@ def _rest_change(before: Link, link: Link) -> Tensor:
 
     They go on improving in directions that the settings hardly measure, long after the blocks' channels have settled.
     """
-    far, near = power(link.far.rest - before.far.rest), power(link.near.rest - before.near.rest)
-    return (far * power(link.near.mean) + near) / positive(link.cascade_errors.mean(1, keepdim=True))
+    h_r, h_b = power(link.h_r.rest - before.h_r.rest), power(link.h_b.rest - before.h_b.rest)
+    return (h_r * power(link.h_b.mean) + h_b) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
 class PathEM(Receiver):
@@ -126,18 +126,18 @@ class PathEM(Receiver):
     ) -> PathState:
         """Update Hb, then Hr unless it has to ``wait`` for more iterations, then the direct path and the noise."""
         before, measured, step = state.link, state.measured, self.strict if with_rest else self.bold
-        state = replace(state, link=replace(state.link, near=fit_near_paths(step, problem, state)))
+        state = replace(state, link=replace(state.link, h_b=fit_h_b_paths(step, problem, state)))
         if with_rest:
-            state = replace(state, link=replace(state.link, near=fit_near_rest(problem, state)))
+            state = replace(state, link=replace(state.link, h_b=fit_h_b_diffuse(problem, state)))
         if control.iteration >= wait:
-            state = replace(state, link=replace(state.link, far=fit_far_paths(step, problem, state)))
-        far = fit_far_rest(problem, state) if with_rest else state.link.far
-        size = positive(power(far.mean)).sqrt()
-        far, near = far.scaled(size.reciprocal()), state.link.near.scaled(size)
+            state = replace(state, link=replace(state.link, h_r=fit_h_r_paths(step, problem, state)))
+        h_r = fit_h_r_diffuse(problem, state) if with_rest else state.link.h_r
+        size = positive(power(h_r.mean)).sqrt()
+        h_r, h_b = h_r.scaled(size.reciprocal()), state.link.h_b.scaled(size)
 
-        feeds = (near.mean[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
-        channel, h_d = split_blocks(far.mean @ feeds, problem.schedule.shape[1]), before.h_d
-        freedom = far.freedom + near.freedom + state.symbols.freedom
+        feeds = (h_b.mean[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
+        channel, h_d = split_blocks(h_r.mean @ feeds, problem.schedule.shape[1]), before.h_d
+        freedom = h_r.freedom + h_b.freedom + state.symbols.freedom
         if problem.direct_path:
             h_d = direct_path(measured.z - measured.through(channel), measured, before.noise_var)
             channel, freedom = channel + h_d[:, :, None], freedom + h_d[0].numel()
@@ -145,12 +145,10 @@ class PathEM(Receiver):
         samples = misfit.shape[1] * measured.columns + measured.spare_samples
         residual = (frame_sum(misfit) + measured.spare_energy) / samples
         noise_var = problem.bound_noise(residual / (1 - freedom / samples).clamp_min(0.1))
-        link = Link(far, near, h_d, channel, misfit, noise_var)
+        link = Link(h_r, h_b, h_d, channel, misfit, noise_var)
         # The error that the values fitted bring into the blocks' channels.
         error = (
-            residual.maximum(noise_var)
-            * (far.freedom + near.freedom)
-            / (misfit.shape[1] * frame_sum(measured.energies))
+            residual.maximum(noise_var) * (h_r.freedom + h_b.freedom) / (misfit.shape[1] * frame_sum(measured.energies))
         )
         # A path on the edge of significance can come and go for ever, so the tolerance widens.
         change = power(channel - before.channel) / positive(error) / (1 + (control.iteration / _PATIENCE) ** 4)

@@ -19,7 +19,7 @@ def _excess(link: Link, state: PathState) -> Tensor:
     strong = state.strong_modes()
     samples = frame_sum(strong) * state.measured.columns
     # The modes were chosen for their power, so each also holds the noise of the K values that point it.
-    expected = samples + frame_sum(strong) * link.misfit.shape[1] - link.near.freedom - link.far.freedom
+    expected = samples + frame_sum(strong) * link.misfit.shape[1] - link.h_b.freedom - link.h_r.freedom
     return (frame_sum(link.misfit * strong) / link.noise_var - expected) / samples.sqrt()
 
 
@@ -27,10 +27,10 @@ def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
     fits = _excess(link, state) < _UNEXPLAINED
     # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
-    (far,) = link.far.paths
+    (h_r,) = link.h_r.paths
     beams, matters = (
-        geometry.row_waves(far.angles) * far.gains,
-        far.powers > _GHOST_POWER * far.powers.amax(1, keepdim=True),
+        geometry.row_waves(h_r.angles) * h_r.gains,
+        h_r.powers > _GHOST_POWER * h_r.powers.amax(1, keepdim=True),
     )
     beams = beams * (matters * positive(abs2(beams).sum(-1)).rsqrt())[..., None]
     return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > _GHOST_OVERLAP) == 0)
@@ -40,15 +40,15 @@ def _gap(one: Link, other: Link) -> Tensor:
     """Return how far (B, 1, 1) two links' cascades are apart: 0 if equal, and 1 if they have nothing in common."""
 
     def inner(a: Link, b: Link) -> Tensor:
-        far, near = (torch.linalg.vecdot(x.specular, y.specular, dim=2) for x, y in ((a.far, b.far), (a.near, b.near)))
-        return frame_sum((far * near).real)
+        h_r, h_b = (torch.linalg.vecdot(x.specular, y.specular, dim=2) for x, y in ((a.h_r, b.h_r), (a.h_b, b.h_b)))
+        return frame_sum((h_r * h_b).real)
 
     return (1 - 2 * inner(one, other) / positive(inner(one, one) + inner(other, other))).clamp(0, 1)
 
 
 def keep_best(state: PathState) -> PathState:
     """Return ``state`` with the better of its ``link`` and its ``kept`` one kept."""
-    new, old = (state.score(link.misfit) + link.far.cost + link.near.cost for link in (state.link, state.kept))
+    new, old = (state.score(link.misfit) + link.h_r.cost + link.h_b.cost for link in (state.link, state.kept))
     wins, gap = new < old, _gap(state.link, state.kept)
     gap = torch.where(wins, gap, gap.minimum(state.disagreement))
     return replace(state, kept=where_frames(wins, state.link, state.kept), disagreement=gap)

@@ -25,11 +25,11 @@ def _drift(problem: Problem, state: PathState) -> Tensor:
     """
     link, measured, (_, geometry), blocks = state.link, state.measured, geometries(problem), problem.schedule.shape[1]
     main = []
-    for paths in link.near.paths:
+    for paths in link.h_b.paths:
         strong = paths.powers >= _MAIN_SHARE * paths.powers.amax(1, keepdim=True)
         main.append(geometry.hop(Paths(paths.gains * strong[..., None], paths.angles)))
     feeds = (torch.cat(main, 2)[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
-    through = split_blocks(link.far.specular @ feeds, blocks)
+    through = split_blocks(link.h_r.specular @ feeds, blocks)
     rest = split_blocks(measured.without(link.h_d) - measured.through(through), blocks) @ measured.root.mH
     match, energy = (through.conj() * rest).sum((1, 3)), (abs2(through).sum(3) * measured.energies).sum(1)
     time = offsets(blocks, match)[:, None]
@@ -61,11 +61,11 @@ def _chance(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     hold the signal. Those that explain no more than it costs to name them and their values show nothing.
     """
     link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
-    left = z - link.far.specular @ feed(problem.schedule, link.near.specular, measured)
+    left = z - link.h_r.specular @ feed(problem.schedule, link.h_b.specular, measured)
     before, after = (_levels(problem, state, each) for each in (z, left))
     samples = measured.columns * (z.shape[2] / before.shape[1])
     gain = samples * (surprise(before, link.noise_var) - surprise(after, link.noise_var))
-    cost, freedom = link.far.cost + link.near.cost, positive(link.far.path_freedom + link.near.path_freedom)
+    cost, freedom = link.h_r.cost + link.h_b.cost, positive(link.h_r.path_freedom + link.h_b.path_freedom)
     explained = (before - after).clamp_min(0)
     cells = (frame_sum(explained.sqrt()).square() / positive(frame_sum(explained))).clamp_min(1)
     # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
@@ -80,25 +80,23 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     # A data slot says less than a pilot, by what its symbols have absorbed; but the pilots always count.
     slots, pilots = band_view(problem)[2].numel(), len(problem.pilot_slots)
     crowding = state.crowding(state.symbols.freedom / slots).clamp_max(slots / pilots)
-    crowding = crowding * state.crowding((link.far.path_freedom + link.near.path_freedom) / measured.columns)
+    crowding = crowding * state.crowding((link.h_r.path_freedom + link.h_b.path_freedom) / measured.columns)
 
     def variance(hop: Hop) -> Tensor:
         unchecked = abs2(hop.specular).mean((1, 3))[..., None] * hop.unresolved
         more = hop.rest_var * hop.unresolved * (hidden - 1) + doubt * unchecked
         return hop.path_var * crowding + hop.rest_var + more.minimum(unchecked)
 
-    return variance(link.far), variance(link.near) + _drift(problem, state) * abs2(link.near.mean).mean((1, 3))[
-        ..., None
-    ]
+    return variance(link.h_r), variance(link.h_b) + _drift(problem, state) * abs2(link.h_b.mean).mean((1, 3))[..., None]
 
 
 def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:
     """Return the paths, with Hr's strongest made flat across the RIS, and the wave (B, 1, 1, N) taken off Hr."""
     geometry, user_geometry = geometries(problem)
-    far, *users = (each.strongest_first() for each in (*link.far.paths, *link.near.paths))
-    near = Paths(*(torch.stack([getattr(each, name) for each in users], 1) for name in ("gains", "angles")))
-    shift = far.angles[:, :1, far.angles.shape[-1] - len(geometry.ris) :]
-    found = report_paths(geometry.moved(far, -shift), user_geometry.moved(near, shift[:, None]))
+    h_r, *users = (each.strongest_first() for each in (*link.h_r.paths, *link.h_b.paths))
+    h_b = Paths(*(torch.stack([getattr(each, name) for each in users], 1) for name in ("gains", "angles")))
+    shift = h_r.angles[:, :1, h_r.angles.shape[-1] - len(geometry.ris) :]
+    found = report_paths(geometry.moved(h_r, -shift), user_geometry.moved(h_b, shift[:, None]))
     return found, waves(shift, geometry.ris)[:, None]
 
 
@@ -120,9 +118,9 @@ def _on_known_rows(problem: Problem, h_r: Belief, h_b: Belief) -> tuple[Belief, 
 def path_solution(problem: Problem, state: PathState) -> Solution:
     """Return what ``state`` says."""
     link, symbols = state.link, state.symbols
-    (far_var, near_var), (paths, wave) = _variances(problem, state), _found_paths(problem, link)
-    far, near = join_blocks(link.far.mean * wave.conj()), join_blocks(link.near.mean * wave).mT
-    h_r, h_b = Belief(far, far_var.expand_as(far)), Belief(near, near_var.mT.expand_as(near))
+    (h_r_var, h_b_var), (paths, wave) = _variances(problem, state), _found_paths(problem, link)
+    h_r_mean, h_b_mean = join_blocks(link.h_r.mean * wave.conj()), join_blocks(link.h_b.mean * wave).mT
+    h_r, h_b = Belief(h_r_mean, h_r_var.expand_as(h_r_mean)), Belief(h_b_mean, h_b_var.mT.expand_as(h_b_mean))
     if problem.known_rows.shape[1]:
         h_r, h_b = _on_known_rows(problem, h_r, h_b)
     return Solution(

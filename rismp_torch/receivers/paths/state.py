@@ -130,14 +130,14 @@ class Link:
     """One explanation of the frame.
 
     Attributes:
-        far, near: Hr, and Hb transposed.
+        h_r, h_b: Hr, and Hb transposed.
         h_d: the direct path, (B, F, K, M); zero if there is none.
         channel: Hr Φ_p Hb + Hd, (B, F, P, K, M).
         misfit: the energy that it leaves unexplained in each of y's spatial modes, (B, K, 1).
     """
 
-    far: Hop
-    near: Hop
+    h_r: Hop
+    h_b: Hop
     h_d: Tensor
     channel: Tensor
     misfit: Tensor
@@ -146,8 +146,8 @@ class Link:
     @property
     def cascade_errors(self) -> Tensor:
         """The mean error variance of each user's cascade entries, (B, M, 1), with Hr at unit power."""
-        near_power = abs2(self.near.mean).mean((1, 3))[..., None]
-        return self.near.var + self.far.var.mean(1, keepdim=True) * (near_power + self.near.var)
+        h_b_power = abs2(self.h_b.mean).mean((1, 3))[..., None]
+        return self.h_b.var + self.h_r.var.mean(1, keepdim=True) * (h_b_power + self.h_b.var)
 
 
 def surprise(levels: Tensor, noise_var: Tensor) -> Tensor:
@@ -196,7 +196,7 @@ class PathState(State):
     def spent_share(self) -> Tensor:
         """Return the share (B, 1) of the values in the strong modes that the paths have been fitted to."""
         values = frame_sum(self.strong_modes()) * self.measured.columns
-        return ((self.link.far.path_freedom + self.link.near.path_freedom) / values)[:, 0]
+        return ((self.link.h_r.path_freedom + self.link.h_b.path_freedom) / values)[:, 0]
 
     def crowding(self, share: Tensor) -> Tensor:
         """Return by how much (B, 1, 1) errors grow when each column of y has ``share`` values fitted to it."""
@@ -214,8 +214,8 @@ def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geome
         return Geometry(problem.bs_shape or (), tuple(ris)), Geometry((), tuple(ris))
     comb = math.gcd(*(each - band.subcarriers[0] for each in band.subcarriers)) if on_data else band.pilot_step
     # Hr's delays are relative to one of its own. The users' then hold the whole delay, which is seldom early.
-    far = Geometry(problem.bs_shape or (), tuple(ris), band.subcarriers, comb)
-    return far, replace(far, rows=(), earliest=_EARLY_SHARE)
+    h_r_geometry = Geometry(problem.bs_shape or (), tuple(ris), band.subcarriers, comb)
+    return h_r_geometry, replace(h_r_geometry, rows=(), earliest=_EARLY_SHARE)
 
 
 def band_view(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
@@ -244,7 +244,11 @@ def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathS
 
 def first_state(problem: Problem, places: int) -> PathState:
     """Return the state on the pilots, with empty hops."""
-    (y, pilots, is_data), (far, near), blocks = band_view(problem), geometries(problem), problem.schedule.shape[1]
+    (y, pilots, is_data), (h_r_geometry, h_b_geometry), blocks = (
+        band_view(problem),
+        geometries(problem),
+        problem.schedule.shape[1],
+    )
     known, one = split_blocks(pilots, blocks), torch.ones_like(problem.noise_var)
     nothing = Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
     symbols = Symbols(Belief(pilots, is_data.expand_as(pilots)), nothing, known @ known.mH, 0 * one)
@@ -256,15 +260,15 @@ def first_state(problem: Problem, places: int) -> PathState:
         seen, samples = measured.without(h_d), measured.columns
     powers, modes = eigh((seen @ seen.mH).sum(1))
     link = Link(
-        Hop.of((far.no_paths(y, places, 1 if far.rows else antennas),), far),
-        Hop.of((near.no_paths(y, places),) * users, near),
+        Hop.of((h_r_geometry.no_paths(y, places, 1 if h_r_geometry.rows else antennas),), h_r_geometry),
+        Hop.of((h_b_geometry.no_paths(y, places),) * users, h_b_geometry),
         h_d,
         h_d[:, :, None].expand(-1, -1, blocks, -1, -1),
         abs2(modes.mH[:, None] @ measured.without(h_d)).sum((1, 3))[..., None],
         problem.noise_var,
     )
     # No link is kept yet, so any other is better.
-    kept = replace(link, far=replace(link.far, cost=one * 1e30))
+    kept = replace(link, h_r=replace(link.h_r, cost=one * 1e30))
     state = PathState(
         power(y), one, link, kept, symbols, measured, modes, powers[..., None] / samples, samples, one, one, one
     )
@@ -276,19 +280,19 @@ def start_link(problem: Problem, state: PathState, attempt: int) -> Link:
 
     The hops share a linear phase across the RIS, so any one of Hr's paths can be taken as flat.
     """
-    link, (far, _) = map_frames(torch.zeros_like, state.link), geometries(problem)
-    gains, angles, z = link.far.paths[0].gains, link.far.paths[0].angles, state.measured.without(state.link.h_d)
-    if far.rows:
-        array, first = Geometry(far.rows, ()), int(bool(far.band))
-        energies, where = row_beams(z, far.rows, 16 * z.shape[2], oversampling=4)
+    link, (geometry, _) = map_frames(torch.zeros_like, state.link), geometries(problem)
+    gains, angles, z = link.h_r.paths[0].gains, link.h_r.paths[0].angles, state.measured.without(state.link.h_d)
+    if geometry.rows:
+        array, first = Geometry(geometry.rows, ()), int(bool(geometry.band))
+        energies, where = row_beams(z, geometry.rows, 16 * z.shape[2], oversampling=4)
         peaks = distinct_peaks(energies, where, array.resolution(where), attempt + 1)
-        gains[:, 0], angles[:, 0, first : first + len(far.rows)] = 1, peaks[1][:, -1]
+        gains[:, 0], angles[:, 0, first : first + len(geometry.rows)] = 1, peaks[1][:, -1]
     else:
         gains[:, 0] = state.modes[..., -1 - attempt % z.shape[2]] * math.sqrt(z.shape[2])
     return replace(
         link,
-        near=replace(link.near, unresolved=link.near.unresolved + 1),
-        far=Hop.of((Paths(gains, angles),), far),
+        h_b=replace(link.h_b, unresolved=link.h_b.unresolved + 1),
+        h_r=Hop.of((Paths(gains, angles),), geometry),
         h_d=state.link.h_d,
         noise_var=state.link.noise_var,
     )

@@ -17,9 +17,9 @@ _FAINT = 1e-12  # An energy, over the noise, that stands for none.
 _MODES = 8  # Of Hr, through which the users' paths are fitted. Their rest is fitted through all.
 
 
-def feed(phases: Tensor, near: Tensor, measured: Measurements) -> Tensor:
-    """Return A (B, F, N, S), which the RIS sends on for the users' hops ``near`` (B, F, M, N)."""
-    incident = (join_blocks(measured.root).mT @ near).unflatten(2, (phases.shape[1], -1))
+def feed(phases: Tensor, h_b: Tensor, measured: Measurements) -> Tensor:
+    """Return A (B, F, N, S), which the RIS sends on for the users' hops ``h_b`` (B, F, M, N)."""
+    incident = (join_blocks(measured.root).mT @ h_b).unflatten(2, (phases.shape[1], -1))
     return (incident * phases[:, None, :, None]).flatten(2, 3).mT
 
 
@@ -36,20 +36,20 @@ def _with_fits(hop: Hop, fits: list[PathFit], specular: Tensor) -> Hop:
     )
 
 
-def fit_far_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
+def fit_h_r_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     """Return Hr with its paths fitted through the users' hops."""
     link, (geometry, _), scale = (
         state.link,
         geometries(problem, state.measured.on_data),
         state.link.noise_var.rsqrt()[..., None],
     )
-    a, z = feed(problem.schedule, link.near.mean * scale, state.measured), reflected(problem, state) * scale
+    a, z = feed(problem.schedule, link.h_b.mean * scale, state.measured), reflected(problem, state) * scale
     seen = (
         (power(a.mT)[:, 0] * a[0].numel()).clamp_min(_FAINT),
         state.spent_share(),
-        reach(state.phase_pattern, link.near.mean, geometry.ris),
+        reach(state.phase_pattern, link.h_b.mean, geometry.ris),
     )
-    (paths,) = link.far.paths
+    (paths,) = link.h_r.paths
     if geometry.rows:
         fit = step(paths, Sounding(z, a, *seen, torch.ones_like(link.noise_var)), geometry)
     else:
@@ -61,10 +61,10 @@ def fit_far_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         pointing = strong * (antennas - strong) * state.measured.columns / state.mode_samples
         var = fit.var + pointing / (antennas * sounding.total[..., None])
         fit = replace(fit, paths=Paths(fit.paths.gains @ state.modes.mT, fit.paths.angles), var=var)
-    return _with_fits(link.far, [fit], geometry.hop(fit.paths))
+    return _with_fits(link.h_r, [fit], geometry.hop(fit.paths))
 
 
-def fit_near_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
+def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     """Return Hb with each user's paths fitted in turn, through the strongest modes of Hr."""
     link, measured, (_, geometry), blocks = (
         state.link,
@@ -72,24 +72,24 @@ def fit_near_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         geometries(problem, state.measured.on_data),
         problem.schedule.shape[1],
     )
-    h_r = link.far.mean
+    h_r = link.h_r.mean
     modes = eigh((h_r @ h_r.mH).sum(1))[1][..., -_MODES:].mH[:, None]
     h_r, z = modes @ h_r, modes @ reflected(problem, state)
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
-    rest = z - h_r @ feed(problem.schedule, link.near.specular, measured)
+    rest = z - h_r @ feed(problem.schedule, link.h_b.specular, measured)
     noise = torch.maximum(abs2(rest).sum((1, 3))[..., None] / measured.columns, link.noise_var)
     h_r, rest = (each * noise.rsqrt()[:, None] for each in (h_r, rest))
     covered, rest, fits, hops = reach(state.phase_pattern, h_r, geometry.ris), split_blocks(rest, blocks), [], []
     column_energy, spent = abs2(problem.schedule)[:, None] @ abs2(h_r).mT, state.spent_share()
-    for user, paths in enumerate(link.near.paths):
+    for user, paths in enumerate(link.h_b.paths):
         root = measured.root[..., user, None, :]
         size = abs2(root).sum(-1).sqrt()
         direction = root * positive(size).reciprocal()[..., None]
         a = ((problem.schedule[:, None] * size)[:, :, :, None] * h_r[:, :, None]).flatten(2, 3).mT
-        before = link.near.specular[:, :, user, None] @ a
+        before = link.h_b.specular[:, :, user, None] @ a
         z = before + (rest * direction.conj()).sum(-1).flatten(2)[:, :, None]
         total = frame_sum(column_energy * size.square())[:, 0].clamp_min(_FAINT)
         fits.append(step(paths, Sounding(z, a, total, spent, covered, torch.ones_like(link.noise_var)), geometry))
         hops.append(geometry.hop(fits[-1].paths))
         rest = rest - (hops[-1] @ a - before).view(*rest.shape[:-1], 1) * direction
-    return _with_fits(link.near, fits, torch.cat(hops, 2))
+    return _with_fits(link.h_b, fits, torch.cat(hops, 2))
