@@ -1,4 +1,4 @@
-"""The Gaussian rest of a hop: its variance from what the paths leave, and its posterior, without N × N matrices."""
+"""The diffuse part of a hop: its variance from what the paths leave, and its posterior, without N × N matrices."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ Operator = Callable[[Tensor], Tensor]
 
 
 def excess_variance(energy: Tensor, trace: Tensor, square_trace: Tensor, count: Tensor | float = 1.0) -> Tensor:
-    """Return the variance v of the rest, or 0 unless it is significant.
+    """Return the variance v of the diffuse part, or 0 unless it is significant.
 
     Under unit noise, a residual matched to a likelihood of curvature J has the mean ``energy`` tr J + v tr J².
     ``count`` is the number of independent rows that the energy is the mean of.

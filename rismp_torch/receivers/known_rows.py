@@ -39,14 +39,14 @@ def q_prior(problem: Problem) -> tuple[KnownEntries, Belief]:
     """Return Q's prior, and a first belief about the rows that it leaves open. Rows given with an error stay open."""
     rows = start_rows(problem)
     unknown = problem.y.shape[1] - rows.mean.shape[1]
-    rest = flat_belief(problem.y, unknown, rows.mean.shape[2])
+    open_rows = flat_belief(problem.y, unknown, rows.mean.shape[2])
     if problem.known_rows_var is None:
-        return KnownEntries(problem.h_r_prior, rows.mean, dim=-2), rest
+        return KnownEntries(problem.h_r_prior, rows.mean, dim=-2), open_rows
     side = _rows_message(problem, problem.known_rows_var)
     prior: Prior = SideInformation(
         problem.h_r_prior, Message(pad(side.precision, (0, 0, 0, unknown)), pad(side.weighted_mean, (0, 0, 0, unknown)))
     )
-    whole = Belief(torch.cat([rows.mean, rest.mean], 1), torch.cat([rows.var, rest.var], 1))
+    whole = Belief(torch.cat([rows.mean, open_rows.mean], 1), torch.cat([rows.var, open_rows.var], 1))
     return KnownEntries(prior, rows.mean[:, :0], dim=-2), whole
 
 

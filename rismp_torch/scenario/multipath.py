@@ -36,7 +36,7 @@ class Rays:
     Attributes:
         h_r, h_b: the paths of Hr, as one frame, and of Hb, with each user as a frame. Gains are at the carrier.
         delays: of both, in seconds, (1, L) and (M, L).
-        diffuse_taps: any diffuse parts, as taps (taps, K, N) and (taps, N, M) at the ``rest_delays`` (taps,).
+        diffuse_taps: any diffuse parts, as taps (taps, K, N) and (taps, N, M) at the ``diffuse_delays`` (taps,).
     """
 
     h_r: Paths
@@ -44,8 +44,8 @@ class Rays:
     delays: tuple[Tensor, Tensor]
     bs_shape: Shape
     ris_shape: Shape
-    rests: tuple[Tensor, Tensor] | None = None
-    rest_delays: Tensor | None = None
+    diffuse_taps: tuple[Tensor, Tensor] | None = None
+    diffuse_delays: Tensor | None = None
 
     def over(self, band: Sequence[int], spacing: float) -> tuple[tuple[Paths, Geometry], ...]:
         """Return both hops' paths and geometries, with a delay axis if ``band`` lists any subcarriers."""
@@ -65,15 +65,21 @@ class Rays:
             left = turn(steps[:, None, None] * delays)[..., None] * (paths.gains * geometry.row_waves(paths.angles))
             parts.append(left.mT @ geometry.ris_waves(paths.angles))
         h_r, h_b = parts[0][:, 0], parts[1][:, :, 0].mT
-        if self.rests is None or self.rest_delays is None:
+        if self.diffuse_taps is None or self.diffuse_delays is None:
             return h_r, h_b
-        turns = turn(steps[:, None] * self.rest_delays)
-        return h_r + torch.tensordot(turns, self.rests[0], 1), h_b + torch.tensordot(turns, self.rests[1], 1)
+        turns = turn(steps[:, None] * self.diffuse_delays)
+        return h_r + torch.tensordot(turns, self.diffuse_taps[0], 1), h_b + torch.tensordot(
+            turns, self.diffuse_taps[1], 1
+        )
 
     def with_user_gains(self, gains: Tensor) -> "Rays":
         """Return the rays with each user's hop times its real factor in ``gains`` (M,)."""
         h_b = Paths(self.h_b.gains * gains[:, None, None], self.h_b.angles)
-        return replace(self, h_b=h_b, rests=None if self.rests is None else (self.rests[0], self.rests[1] * gains))
+        return replace(
+            self,
+            h_b=h_b,
+            diffuse_taps=None if self.diffuse_taps is None else (self.diffuse_taps[0], self.diffuse_taps[1] * gains),
+        )
 
 
 class PathChannel(Channel):
@@ -143,7 +149,9 @@ class MultipathChannel(PathChannel):
                 for total, taps in zip(flat, others, strict=True)
             )
             rays = replace(
-                rays, rests=(h_r_taps, h_b_taps), rest_delays=torch.from_numpy(rng.uniform(0, self.max_delay, count))
+                rays,
+                diffuse_taps=(h_r_taps, h_b_taps),
+                diffuse_delays=torch.from_numpy(rng.uniform(0, self.max_delay, count)),
             )
         return rays.with_user_gains(
             10 ** torch.linspace(0, -self.power_spread_db / 20, sizes.users, dtype=torch.float64)

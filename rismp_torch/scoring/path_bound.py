@@ -92,9 +92,11 @@ def path_bound(truth: Truth, rays: Sequence[Rays], scenario: Scenario, dtype: to
         return Guess(h_r=truth.h_r + e_r, h_b=truth.h_b + e_b)
     e_eff = effective_channel(e_r, truth.phases, truth.h_b) + effective_channel(truth.h_r, truth.phases, e_b)
     h_r_diffuse, h_b_diffuse = (
-        torch.stack([0 * hop[0] if each.rests is None else each.rests[side].sum(0).to(hop) for each in rays])
+        torch.stack(
+            [0 * hop[0] if each.diffuse_taps is None else each.diffuse_taps[side].sum(0).to(hop) for each in rays]
+        )
         for side, hop in enumerate((truth.h_r, truth.h_b))
     )
-    rest = support_bound(truth, scenario.signal, scenario.exact_rows, dtype, (h_r_diffuse, h_b_diffuse))
+    diffuse = support_bound(truth, scenario.signal, scenario.exact_rows, dtype, (h_r_diffuse, h_b_diffuse))
     errors_by_name = {"h_r": e_r, "h_b": e_b, "h_eff": e_eff}
-    return replace(rest, **{name: getattr(rest, name) + error for name, error in errors_by_name.items()})
+    return replace(diffuse, **{name: getattr(diffuse, name) + error for name, error in errors_by_name.items()})

@@ -28,7 +28,7 @@ def test_the_normal_equations_are_those_of_a_numerical_jacobian(band):
 
 
 @pytest.mark.parametrize("measurements", [50, 400])
-def test_the_rest_is_the_dense_posterior(measurements):
+def test_the_diffuse_part_is_the_dense_posterior(measurements):
     rng = np.random.default_rng(0)
     a, matched = torch.from_numpy(normal(rng, 1, 200, measurements) * 0.2), torch.from_numpy(normal(rng, 1, 1, 200))
     curvature, prior, mean = a @ a.mH, torch.full((1, 1, 1), 0.5, dtype=torch.float64), 0 * matched

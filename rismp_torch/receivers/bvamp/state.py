@@ -113,9 +113,9 @@ def start(problem: Problem, previous: None) -> BVAMPState:
 
 def add_rows(problem: Problem, state: BVAMPState) -> BVAMPState:
     """Extend ``state`` from the known rows to all rows. Rows that were given with an error are opened too."""
-    prior, rest = q_prior(problem)
+    prior, open_rows = q_prior(problem)
     known = state.known if problem.known_rows_var is None else map_frames(torch.zeros_like, state.known)
-    q, y = Block.start(rest, RowStep.axis), problem.y[:, prior.values.shape[1] :]
+    q, y = Block.start(open_rows, RowStep.axis), problem.y[:, prior.values.shape[1] :]
     errors = frame_mean(state.x.belief.var), frame_mean(state.h_b.belief.var)
     return replace(
         state,

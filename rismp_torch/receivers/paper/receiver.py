@@ -141,13 +141,13 @@ class TwoLayerReceiver(KnownRowsReceiver):
 
     def add_rows(self, problem: Problem, state: TwoLayerState) -> TwoLayerState:
         """Extend ``state`` from the known rows to all rows."""
-        prior, rest = q_prior(problem)
-        q, known, old = prior.complete(rest), problem.known_rows.shape[1], state.second
+        prior, open_rows = q_prior(problem)
+        q, known, old = prior.complete(open_rows), problem.known_rows.shape[1], state.second
         prediction = self.layer(q, state.u)
         residual = power(problem.y - product(q.mean, state.u_prediction.mean))
         rows = None
         if self.inner_steps:
-            rows = RowMemory(rest, problem.y.new_zeros(*rest.mean.shape[:2], problem.pilots.shape[1]))
+            rows = RowMemory(open_rows, problem.y.new_zeros(*open_rows.mean.shape[:2], problem.pilots.shape[1]))
             # The inner solve comes first, and leaves the new rows about as well predicted as the known ones.
             v = frame_mean(old.v).expand_as(prediction.v)
             prediction = Prediction(prediction.mean, v, v)

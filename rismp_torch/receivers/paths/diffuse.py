@@ -1,4 +1,4 @@
-"""The update of each hop's Gaussian rest, given its paths and the other hop. docs/paths.md has the equations."""
+"""The update of each hop's diffuse part, given its paths and the other hop. docs/paths.md has the equations."""
 
 from dataclasses import replace
 
@@ -6,15 +6,17 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.diffuse import Operator, excess_variance, posterior_mean, posterior_variance
+from rismp_torch.layers.diffuse_modes import DiffuseModes
 from rismp_torch.layers.paths import Geometry
-from rismp_torch.layers.rest_modes import RestModes
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.paths.state import Hop, Measurements, PathState, geometries
 from rismp_torch.receivers.paths.steps import feed, reflected
 
-_ERROR_SHARE = 0.5  # Of the other hop's errors, in a rest's curvature: all of them would shrink both hops twice.
+_ERROR_SHARE = (
+    0.5  # Of the other hop's errors, in a diffuse part's curvature: all of them would shrink both hops twice.
+)
 
 
 def _back_to_users(phases: Tensor, values: Tensor, measured: Measurements) -> Tensor:
@@ -35,17 +37,17 @@ def _by_row(values: Tensor) -> Tensor:
 
 
 def _remaining(prior: Tensor, var: Tensor) -> Tensor:
-    """Return the share of the rest's variance that is left."""
+    """Return the share of the diffuse part's variance that is left."""
     return torch.where(prior > 0, var / positive(prior), 1)
 
 
-def _modes(hop: Hop, groups: int, geometry: Geometry) -> RestModes:
-    var, unresolved = (each.unflatten(1, (groups, -1)).mean(2) for each in (hop.rest_var, hop.unresolved))
-    return RestModes.of(hop.rest, groups, var / (1 - unresolved).clamp_min(1e-3), geometry)
+def _modes(hop: Hop, groups: int, geometry: Geometry) -> DiffuseModes:
+    var, unresolved = (each.unflatten(1, (groups, -1)).mean(2) for each in (hop.diffuse_var, hop.unresolved))
+    return DiffuseModes.of(hop.diffuse, groups, var / (1 - unresolved).clamp_min(1e-3), geometry)
 
 
 def _solve(
-    modes: RestModes,
+    modes: DiffuseModes,
     curvature: Operator,
     diagonal: Tensor,
     matched: Tensor,
@@ -53,7 +55,7 @@ def _solve(
     errors: Tensor,
     guess: Tensor,
 ) -> Tensor:
-    """Return the rest's mean (B, F, rows, N), for its ``prior`` in ``modes`` and the curvature that ``errors`` add."""
+    """Return the diffuse part's mean (B, F, rows, N), for its ``prior`` in ``modes`` and the curvature that ``errors`` add."""
     shrunk = prior / (1 + prior * errors[:, None] * _ERROR_SHARE)
     mean = posterior_mean(
         lambda values: modes.into(curvature(modes.back(values))),
@@ -74,7 +76,7 @@ def _variance(prior: Tensor, gains: Tensor, elements: int) -> Tensor:
 
 
 def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
-    """Return Hr with its rest: one variance for each strong mode of y, and one for all others."""
+    """Return Hr with its diffuse part: one variance for each strong mode of y, and one for all others."""
     link, measured, scale = state.link, state.measured, state.link.noise_var.rsqrt()[..., None]
     a, to_modes = feed(problem.schedule, link.h_b.mean * scale, measured), state.modes.mH[:, None]
     adjoint, elements, strong = a.mH.resolve_conj(), a.shape[2], state.strong_modes()
@@ -91,25 +93,25 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     errors = frame_sum(measured.energies.sum(2).mean(1)[..., None] * link.h_b.var) / link.noise_var
     leak = errors * _by_row(abs2(to_modes @ link.h_r.mean)) / measured.columns
     modes = _modes(link.h_r, 1, geometries(problem)[0])
-    profile, guess = modes.profile(prior), to_modes @ link.h_r.rest
-    rest = _solve(
+    profile, guess = modes.profile(prior), to_modes @ link.h_r.diffuse
+    diffuse = _solve(
         modes, lambda values: values @ a @ adjoint, energies.sum(-1)[:, :, None], matched, profile, errors, guess
     )
     var = _variance(profile, energies.sum(2).mean(1)[:, None] / (1 + leak), elements).minimum(prior)
     remaining, spread = _remaining(prior, var), abs2(state.modes)
-    # The rest also mends the paths' errors, which lie in the strong modes.
+    # The diffuse part also mends the paths' errors, which lie in the strong modes.
     mended = frame_sum(remaining * state.mode_powers) / positive(frame_sum(state.mode_powers))
     return replace(
         link.h_r,
-        rest=state.modes[:, None] @ rest,
-        rest_var=spread @ var,
+        diffuse=state.modes[:, None] @ diffuse,
+        diffuse_var=spread @ var,
         unresolved=spread @ remaining,
         path_var=link.h_r.path_var * mended,
     )
 
 
 def fit_h_b_diffuse(problem: Problem, state: PathState) -> Hop:
-    """Return Hb with its rest, of one variance for each user."""
+    """Return Hb with its diffuse part, of one variance for each user."""
     link, measured, phases, scale = (
         state.link,
         state.measured,
@@ -131,11 +133,13 @@ def fit_h_b_diffuse(problem: Problem, state: PathState) -> Hop:
     sent = measured.energies.sum(2).mean(1)[..., None]
     errors = sent * frame_sum(link.h_r.var) / link.noise_var
     modes = _modes(link.h_b, matched.shape[2], geometries(problem)[1])
-    rest = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.h_b.rest)
+    diffuse = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.h_b.diffuse)
     leak = frame_sum(errors * _by_row(abs2(link.h_b.mean))) / (h_r.shape[2] * measured.columns)
     mode_gains = eigh((h_r @ conjugate.mT).mean(1))[0][..., None] / (1 + leak)
     var = _variance(
         modes.profile(prior), sent * (mode_gains * state.phase_spectrum).flatten(1)[:, None], elements
     ).minimum(prior)
     remaining = _remaining(prior, var)
-    return replace(link.h_b, rest=rest, rest_var=var, unresolved=remaining, path_var=link.h_b.path_var * remaining)
+    return replace(
+        link.h_b, diffuse=diffuse, diffuse_var=var, unresolved=remaining, path_var=link.h_b.path_var * remaining
+    )

@@ -1,4 +1,4 @@
-"""`PathEM`: each hop is a few plane waves off any grid, plus a Gaussian rest. docs/paths.md derives it."""
+"""`PathEM`: each hop is a few plane waves off any grid, plus a diffuse part. docs/paths.md derives it."""
 
 from dataclasses import replace
 from functools import partial
@@ -35,15 +35,15 @@ from rismp_torch.receivers.paths.steps import fit_h_b_paths, fit_h_r_paths
 _SEARCH_ITERATIONS = 20
 _SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.
 _TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
-_PATIENCE, _REST_PATIENCE = 15, 40  # Iterations.
+_PATIENCE, _DIFFUSE_PATIENCE = 15, 40  # Iterations.
 
 
-def _rest_change(before: Link, link: Link) -> Tensor:
-    """Return how far (B, 1, 1) the rests have moved the cascade, over its predicted error.
+def _diffuse_change(before: Link, link: Link) -> Tensor:
+    """Return how far (B, 1, 1) the diffuse parts have moved the cascade, over its predicted error.
 
     They go on improving in directions that the settings hardly measure, long after the blocks' channels have settled.
     """
-    h_r, h_b = power(link.h_r.rest - before.h_r.rest), power(link.h_b.rest - before.h_b.rest)
+    h_r, h_b = power(link.h_r.diffuse - before.h_r.diffuse), power(link.h_b.diffuse - before.h_b.diffuse)
     return (h_r * power(link.h_b.mean) + h_b) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
@@ -52,7 +52,7 @@ class PathEM(Receiver):
 
     Args:
         max_iterations: the cap on each stage.
-        max_paths: the most paths in Hr, and for each user. Any others are left to the Gaussian rest.
+        max_paths: the most paths in Hr, and for each user. Any others are left to the diffuse part.
         restarts: how often the search may begin again from another beam, while it leaves more than noise
             and no two starts agree.
         share_band: whether the subcarriers share their paths. False runs it on each alone.
@@ -100,15 +100,15 @@ class PathEM(Receiver):
 
     def _search(self, attempt: int, problem: Problem, state: PathState, control: Control) -> PathState:
         if not attempt:
-            return self._update(problem, state, control, with_rest=False)
+            return self._update(problem, state, control, with_diffuse=False)
         # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
         wait = 2 + attempt
-        state = self._update(problem, state, control, with_rest=False, wait=wait)
+        state = self._update(problem, state, control, with_diffuse=False, wait=wait)
         unfinished = state.change + float(control.iteration < wait)
         return replace(state, change=unfinished * ~is_found(state, geometries(problem)[0]))
 
     def _refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
-        return self._update(problem, state, control, with_rest=True)
+        return self._update(problem, state, control, with_diffuse=True)
 
     def _detect_and_refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
         link, (y, pilots, is_data) = state.link, band_view(problem)
@@ -119,19 +119,19 @@ class PathEM(Receiver):
         matched = link.channel.mH @ split_blocks(y, problem.schedule.shape[1]) * precision
         symbols = detect_blocks(self.detector, gram, matched, problem.x_prior, pilots, is_data)
         measured = Measurements.of(y, symbols, is_data.numel(), on_data=True)
-        return self._update(problem, replace(state, symbols=symbols, measured=measured), control, with_rest=True)
+        return self._update(problem, replace(state, symbols=symbols, measured=measured), control, with_diffuse=True)
 
     def _update(
-        self, problem: Problem, state: PathState, control: Control, with_rest: bool, wait: int = 0
+        self, problem: Problem, state: PathState, control: Control, with_diffuse: bool, wait: int = 0
     ) -> PathState:
         """Update Hb, then Hr unless it has to ``wait`` for more iterations, then the direct path and the noise."""
-        before, measured, step = state.link, state.measured, self.strict if with_rest else self.bold
+        before, measured, step = state.link, state.measured, self.strict if with_diffuse else self.bold
         state = replace(state, link=replace(state.link, h_b=fit_h_b_paths(step, problem, state)))
-        if with_rest:
+        if with_diffuse:
             state = replace(state, link=replace(state.link, h_b=fit_h_b_diffuse(problem, state)))
         if control.iteration >= wait:
             state = replace(state, link=replace(state.link, h_r=fit_h_r_paths(step, problem, state)))
-        h_r = fit_h_r_diffuse(problem, state) if with_rest else state.link.h_r
+        h_r = fit_h_r_diffuse(problem, state) if with_diffuse else state.link.h_r
         size = positive(power(h_r.mean)).sqrt()
         h_r, h_b = h_r.scaled(size.reciprocal()), state.link.h_b.scaled(size)
 
@@ -152,8 +152,8 @@ class PathEM(Receiver):
         )
         # A path on the edge of significance can come and go for ever, so the tolerance widens.
         change = power(channel - before.channel) / positive(error) / (1 + (control.iteration / _PATIENCE) ** 4)
-        if with_rest:
-            change = change.maximum(_rest_change(before, link) / (1 + (control.iteration / _REST_PATIENCE) ** 4))
+        if with_diffuse:
+            change = change.maximum(_diffuse_change(before, link) / (1 + (control.iteration / _DIFFUSE_PATIENCE) ** 4))
         return replace(state, link=link, residual=residual, change=change)
 
     def check_sizes(self, sizes: Sizes) -> None:

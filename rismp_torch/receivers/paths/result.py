@@ -15,7 +15,7 @@ from rismp_torch.receivers.paths.steps import feed
 
 _MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitted to a drift.
 _DRIFT_EVIDENCE = 12.0  # Times what the blocks' scatter explains.
-_DRIFT_GAIN = 4.0  # Paths take up part of a drift, and the rest spreads it over more elements than settings.
+_DRIFT_GAIN = 4.0  # Paths take up part of a drift, and the diffuse part spreads it over more elements than settings.
 
 
 def _drift(problem: Problem, state: PathState) -> Tensor:
@@ -30,8 +30,8 @@ def _drift(problem: Problem, state: PathState) -> Tensor:
         main.append(geometry.hop(Paths(paths.gains * strong[..., None], paths.angles)))
     feeds = (torch.cat(main, 2)[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
     through = split_blocks(link.h_r.specular @ feeds, blocks)
-    rest = split_blocks(measured.without(link.h_d) - measured.through(through), blocks) @ measured.root.mH
-    match, energy = (through.conj() * rest).sum((1, 3)), (abs2(through).sum(3) * measured.energies).sum(1)
+    residual = split_blocks(measured.without(link.h_d) - measured.through(through), blocks) @ measured.root.mH
+    match, energy = (through.conj() * residual).sum((1, 3)), (abs2(through).sum(3) * measured.energies).sum(1)
     time = offsets(blocks, match)[:, None]
     weight = positive((time.square() * energy).sum(1, keepdim=True))
     slope = (time * match).sum(1, keepdim=True) / weight
@@ -55,7 +55,7 @@ def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
 
 
 def _chance(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
-    """Return the chance that all paths are wrong, and how much larger the rest is than it looks, each (B, 1, 1).
+    """Return the chance that all paths are wrong, and how much larger the diffuse part is than it looks, each (B, 1, 1).
 
     Paths that were picked from many explain something even of a channel that has none, the more so the fewer values
     hold the signal. Those that explain no more than it costs to name them and their values show nothing.
@@ -84,8 +84,8 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
 
     def variance(hop: Hop) -> Tensor:
         unchecked = abs2(hop.specular).mean((1, 3))[..., None] * hop.unresolved
-        more = hop.rest_var * hop.unresolved * (hidden - 1) + doubt * unchecked
-        return hop.path_var * crowding + hop.rest_var + more.minimum(unchecked)
+        more = hop.diffuse_var * hop.unresolved * (hidden - 1) + doubt * unchecked
+        return hop.path_var * crowding + hop.diffuse_var + more.minimum(unchecked)
 
     return variance(link.h_r), variance(link.h_b) + _drift(problem, state) * abs2(link.h_b.mean).mean((1, 3))[..., None]
 

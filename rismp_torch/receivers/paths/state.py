@@ -71,22 +71,22 @@ class Measurements:
 
 @dataclass(frozen=True)
 class Hop:
-    """A hop's paths and its Gaussian rest. For Hb, each user is a row.
+    """A hop's paths and its diffuse part. For Hb, each user is a row.
 
     Attributes:
         paths: of Hr, or of each user.
-        specular, rest: the paths' sum, and the rest's mean, (B, F, rows, N).
-        path_var, rest_var: the error variance of each, (B, rows, 1).
-        unresolved: the share of each row's rest that y does not show; 1 where there is none, (B, rows, 1).
+        specular, diffuse: the paths' sum, and the diffuse part's mean, (B, F, rows, N).
+        path_var, diffuse_var: the error variance of each, (B, rows, 1).
+        unresolved: the share of each row's diffuse part that y does not show; 1 where there is none, (B, rows, 1).
         path_freedom: the values that the paths have fitted, (B, 1, 1).
         cost: the nats that it takes to name the paths, (B, 1, 1).
     """
 
     paths: tuple[Paths, ...]
     specular: Tensor
-    rest: Tensor
+    diffuse: Tensor
     path_var: Tensor
-    rest_var: Tensor
+    diffuse_var: Tensor
     unresolved: Tensor
     path_freedom: Tensor
     cost: Tensor
@@ -101,17 +101,17 @@ class Hop:
     @property
     def mean(self) -> Tensor:
         """(B, F, rows, N)."""
-        return self.specular + self.rest
+        return self.specular + self.diffuse
 
     @property
     def var(self) -> Tensor:
         """(B, rows, 1)."""
-        return self.path_var + self.rest_var
+        return self.path_var + self.diffuse_var
 
     @property
     def freedom(self) -> Tensor:
         """The values fitted, (B, 1, 1)."""
-        return self.path_freedom + frame_sum(1 - self.unresolved) * self.rest[0, :, 0].numel()
+        return self.path_freedom + frame_sum(1 - self.unresolved) * self.diffuse[0, :, 0].numel()
 
     def scaled(self, factor: Tensor) -> "Hop":
         """Return the hop times ``factor`` (B, 1, 1)."""
@@ -119,9 +119,9 @@ class Hop:
             self,
             paths=tuple(Paths(each.gains * factor, each.angles) for each in self.paths),
             specular=self.specular * factor[..., None],
-            rest=self.rest * factor[..., None],
+            diffuse=self.diffuse * factor[..., None],
             path_var=self.path_var * factor.square(),
-            rest_var=self.rest_var * factor.square(),
+            diffuse_var=self.diffuse_var * factor.square(),
         )
 
 

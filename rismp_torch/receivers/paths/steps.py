@@ -14,7 +14,7 @@ from rismp_torch.problem import Problem
 from rismp_torch.receivers.paths.state import Hop, Measurements, PathState, geometries
 
 _FAINT = 1e-12  # An energy, over the noise, that stands for none.
-_MODES = 8  # Of Hr, through which the users' paths are fitted. Their rest is fitted through all.
+_MODES = 8  # Of Hr, through which the users' paths are fitted. Their diffuse part is fitted through all.
 
 
 def feed(phases: Tensor, h_b: Tensor, measured: Measurements) -> Tensor:
@@ -76,10 +76,15 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     modes = eigh((h_r @ h_r.mH).sum(1))[1][..., -_MODES:].mH[:, None]
     h_r, z = modes @ h_r, modes @ reflected(problem, state)
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
-    rest = z - h_r @ feed(problem.schedule, link.h_b.specular, measured)
-    noise = torch.maximum(abs2(rest).sum((1, 3))[..., None] / measured.columns, link.noise_var)
-    h_r, rest = (each * noise.rsqrt()[:, None] for each in (h_r, rest))
-    covered, rest, fits, hops = reach(state.phase_pattern, h_r, geometry.ris), split_blocks(rest, blocks), [], []
+    residual = z - h_r @ feed(problem.schedule, link.h_b.specular, measured)
+    noise = torch.maximum(abs2(residual).sum((1, 3))[..., None] / measured.columns, link.noise_var)
+    h_r, residual = (each * noise.rsqrt()[:, None] for each in (h_r, residual))
+    covered, residual, fits, hops = (
+        reach(state.phase_pattern, h_r, geometry.ris),
+        split_blocks(residual, blocks),
+        [],
+        [],
+    )
     column_energy, spent = abs2(problem.schedule)[:, None] @ abs2(h_r).mT, state.spent_share()
     for user, paths in enumerate(link.h_b.paths):
         root = measured.root[..., user, None, :]
@@ -87,9 +92,9 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         direction = root * positive(size).reciprocal()[..., None]
         a = ((problem.schedule[:, None] * size)[:, :, :, None] * h_r[:, :, None]).flatten(2, 3).mT
         before = link.h_b.specular[:, :, user, None] @ a
-        z = before + (rest * direction.conj()).sum(-1).flatten(2)[:, :, None]
+        z = before + (residual * direction.conj()).sum(-1).flatten(2)[:, :, None]
         total = frame_sum(column_energy * size.square())[:, 0].clamp_min(_FAINT)
         fits.append(step(paths, Sounding(z, a, total, spent, covered, torch.ones_like(link.noise_var)), geometry))
         hops.append(geometry.hop(fits[-1].paths))
-        rest = rest - (hops[-1] @ a - before).view(*rest.shape[:-1], 1) * direction
+        residual = residual - (hops[-1] @ a - before).view(*residual.shape[:-1], 1) * direction
     return _with_fits(link.h_b, fits, torch.cat(hops, 2))

@@ -149,8 +149,8 @@ class ScheduledEM(Receiver):
         return [replace(pilots, provisional=True), everything]
 
     def _modes(self, problem: Problem, y: Tensor) -> Tensor:
-        rest = y[:, problem.known_rows.shape[1] if _layout(problem)[0].shape[-1] else 0 :]
-        return eigh(rest @ rest.mH)[1]
+        open_rows = y[:, problem.known_rows.shape[1] if _layout(problem)[0].shape[-1] else 0 :]
+        return eigh(open_rows @ open_rows.mH)[1]
 
     def _start(self, problem: Problem, previous: None) -> ScheduledState:
         (x, is_data), (phases, direct_gain) = problem.spread_pilots(), _layout(problem)
@@ -226,8 +226,8 @@ class ScheduledEM(Receiver):
             feed_errors(phases, state.h_b.var * state.seen_share, state.moments.gram),
             (0, a.shape[-2] - phases.shape[-1]),
         )
-        rest = replace(state.moments, matched=state.moments.matched[:, :, known:])
-        second = self.second_hop(rest, a, errors, state.row_var[:, known:], state.noise_var)
+        open_rows = replace(state.moments, matched=state.moments.matched[:, :, known:])
+        second = self.second_hop(open_rows, a, errors, state.row_var[:, known:], state.noise_var)
         if not known:
             return second
         rows, var = problem.known_rows, problem.known_rows_var

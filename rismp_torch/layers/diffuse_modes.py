@@ -1,4 +1,4 @@
-"""Where a hop's Gaussian rest lies: scattering comes in clusters, which fill only some of the delays and the beams."""
+"""Where a hop's diffuse part lies: scattering comes in clusters, which fill only some of the delays and the beams."""
 
 import math
 from collections.abc import Callable
@@ -56,7 +56,7 @@ def _blurred(powers: Tensor, ris: Shape) -> Tensor:
 
 
 @dataclass(frozen=True)
-class RestModes:
+class DiffuseModes:
     """An orthonormal basis for each of G groups of rows, and the power in each of its vectors.
 
     The basis is learned along the subcarriers, and is the DFT's beams across the RIS.
@@ -72,20 +72,22 @@ class RestModes:
     ris: Shape
 
     @classmethod
-    def of(cls, rest: Tensor, groups: int, noise: Tensor, geometry: Geometry) -> "RestModes":
-        """Learn them from the last estimate ``rest`` (B, F, rows, N), which was seen in ``noise`` (B, G, 1)."""
+    def of(cls, diffuse: Tensor, groups: int, noise: Tensor, geometry: Geometry) -> "RestModes":
+        """Learn them from the last estimate ``diffuse`` (B, F, rows, N), which was seen in ``noise`` (B, G, 1)."""
         ris, noise = geometry.ris, noise[:, None]
 
         def over_beams(seen: Tensor) -> Tensor:
             return _shares(seen.unflatten(2, (groups, -1)).mean((1, 3))[:, None], noise, (3,))
 
         if not geometry.band:
-            return cls(None, over_beams(_blurred(abs2(_beams(rest, ris)), ris)), 1, ris)
-        runs = _in_runs(rest.reshape(*rest.shape[:2], groups, -1))
+            return cls(None, over_beams(_blurred(abs2(_beams(diffuse, ris)), ris)), 1, ris)
+        runs = _in_runs(diffuse.reshape(*diffuse.shape[:2], groups, -1))
         covariance = runs @ runs.mH / runs.shape[-1]
         values, vectors = eigh(covariance if geometry.comb == 1 else _across_the_comb(covariance, geometry))
-        modes = cls(vectors, _shares(values.transpose(2, 3).flatten(1, 2)[..., None], noise, (1,)), rest.shape[1], ris)
-        seen = _blurred(abs2(modes.into(rest)), ris)
+        modes = cls(
+            vectors, _shares(values.transpose(2, 3).flatten(1, 2)[..., None], noise, (1,)), diffuse.shape[1], ris
+        )
+        seen = _blurred(abs2(modes.into(diffuse)), ris)
         # A cluster has its own delay and its own beams. Each single value is noisy, so half goes by the averages.
         return replace(modes, powers=(modes.powers * over_beams(seen) + _shares(seen, noise, (1, 3))) / 2)
 
