@@ -26,7 +26,7 @@ from rismp_torch.scenario.trials import Truth
 from rismp_torch.scoring.metrics import Guess
 from rismp_torch.sweeps.compose import composer
 from rismp_torch.sweeps.experiment import Experiment
-from rismp_torch.sweeps.job import Voice
+from rismp_torch.sweeps.job import Reporter
 from rismp_torch.sweeps.resources import Machine
 from rismp_torch.sweeps.settings import Settings
 from rismp_torch.sweeps.sweep import Sweep
@@ -164,10 +164,10 @@ def sweep(
     with composer(config_dir) as compose:
         points, names = compose.keyword_sweep(swept or {}, keys)
     with tempfile.TemporaryDirectory() if folder is None else nullcontext(str(folder)) as place:
-        plan = Sweep(points, names, Path(place), Machine(1, torch.get_num_threads()), Voice())
+        plan = Sweep(points, names, Path(place), Machine(1, torch.get_num_threads()), Reporter())
         for setup in plan.setups:
             for limit in setup.limits:
-                plan.voice.warn(limit)
+                plan.reporter.warn(limit)
         failures = [plan.run(point.values) for point in points]
         results = read_results(plan.folder, nested=False)
         if folder is not None:

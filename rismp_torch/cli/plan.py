@@ -11,13 +11,13 @@ from omegaconf import DictConfig
 from rismp_torch.cli.common import say
 from rismp_torch.results.table import read_results
 from rismp_torch.sweeps.compose import Point
-from rismp_torch.sweeps.job import Voice, title
+from rismp_torch.sweeps.job import Reporter, title
 from rismp_torch.sweeps.resources import Machine
 from rismp_torch.sweeps.settings import Plot
 from rismp_torch.sweeps.sweep import Sweep
 
 
-class _Terminal(Voice):
+class _Terminal(Reporter):
     def say(self, message: str) -> None:
         say(message)
 
@@ -42,7 +42,7 @@ def plan(points: Sequence[Point], swept: Sequence[str], folder: Path, launcher: 
     for setup in sweep.setups:
         say(str(setup))
         for limit in setup.limits:
-            sweep.voice.warn(limit)
+            sweep.reporter.warn(limit)
     say(f"storing in {sweep.folder}")
     return sweep
 

@@ -3,7 +3,7 @@
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction
 from rismp_torch.layers.linear import ColumnStep, Eigen, GaussianColumnStep, KroneckerStep, RowStep
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
-from rismp_torch.layers.vamp import Block, Cavity, Fit, LinearStep, exchange
+from rismp_torch.layers.vamp import Block, Cavity, Fit, LinearStep, Variable, exchange
 
 __all__ = [
     "AMPSolver",
@@ -23,5 +23,6 @@ __all__ = [
     "RowSolver",
     "RowStep",
     "UTAMPSolver",
+    "Variable",
     "exchange",
 ]

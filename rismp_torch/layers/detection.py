@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from rismp_torch.layers.linear import column_step
-from rismp_torch.layers.vamp import Block, exchange
+from rismp_torch.layers.vamp import Variable, exchange
 from rismp_torch.numerics.tensors import frame_mean
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 
@@ -38,7 +38,7 @@ class Detector(nn.Module):
         if isinstance(prior, Constellation) and prior.axis_bits == 1 and prior.axes * gram.shape[-1] <= _MAX_EXACT_BITS:
             return self._exact(gram, matched, prior, counted)
         step = column_step(prior, gram, matched, counted=counted)
-        start = Block.start(Belief(torch.zeros_like(matched), torch.ones_like(matched.real)), step.axis)
+        start = Variable.start(Belief(torch.zeros_like(matched), torch.ones_like(matched.real)), step.axis)
         found, covariance = exchange(step, prior, start, _EP_ROUNDS, _EP_DAMPING)
         # Damping would leave an error that shows at a high SNR, so slots whose symbols are sure finish without.
         sure = found.belief.var.amax(-2, keepdim=True) < _SURE

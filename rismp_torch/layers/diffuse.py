@@ -45,7 +45,7 @@ def posterior_variance(prior: Tensor, gains: Tensor, entries: Tensor | int) -> T
     return high.exp().minimum(prior.mean(-1, keepdim=True))
 
 
-def crowding(gains: Tensor, share: Tensor) -> Tensor:
+def error_growth(gains: Tensor, share: Tensor) -> Tensor:
     """Return by how much (B, 1, 1) errors grow when ``share`` values are fitted to each sample of some modes.
 
     Their ``gains`` are (B, 1, modes). Once the strong modes are used up, only the weak ones are left to measure with.

@@ -35,7 +35,7 @@ class Fit:
         mean: (B, rows, columns).
         remain, removed: the parts of the cavity's variance that are left and gone, shaped like its precision.
             They add up to 1, but each is computed on its own, because either can be tiny.
-        covariance: computes the second moment of the errors that the other blocks need; see each step.
+        covariance: computes the second moment of the errors that the other variables need; see each step.
     """
 
     mean: Tensor
@@ -61,11 +61,11 @@ class LinearStep(nn.Module):
 
 
 @dataclass(frozen=True)
-class Block:
+class Variable:
     """Where the exchange about one unknown matrix stands.
 
     Attributes:
-        mean: the last linear step's mean, which the other blocks use.
+        mean: the last linear step's mean, which the other variables use.
         freedom: the share of the entries that this step fitted to the data, (B, 1, 1).
         message, belief: what the denoiser last got and gave.
         cavity: its reply, from which the next exchange starts.
@@ -78,8 +78,8 @@ class Block:
     cavity: Cavity
 
     @classmethod
-    def start(cls, belief: Belief, axis: int) -> "Block":
-        """Return the block before any exchange, with variances shared along ``axis``."""
+    def start(cls, belief: Belief, axis: int) -> "Variable":
+        """Return the variable before any exchange, with variances shared along ``axis``."""
         precision = positive(belief.var.mean(axis, keepdim=True)).reciprocal()
         nothing = Message(torch.zeros_like(precision), torch.zeros_like(belief.mean))
         return cls(
@@ -87,10 +87,25 @@ class Block:
         )
 
 
+Block = Variable
+"""The same class. In this package a block is otherwise the slots under one setting of the RIS."""
+
+
 def exchange(
-    step: LinearStep, prior: Prior, block: Block, rounds: int, damping: Tensor | float
-) -> tuple[Block, Tensor]:
-    """Alternate ``step`` and ``prior`` ≥ 1 times, as VAMP and EP do. Return the block and the step's covariance."""
+    step: LinearStep, prior: Prior, block: Variable, rounds: int, damping: Tensor | float
+) -> tuple[Variable, Tensor]:
+    """Alternate a linear step and a denoiser, which pass each other extrinsic messages as in VAMP and EP.
+
+    Args:
+        step: the Gaussian likelihood of the matrix.
+        prior: its denoiser.
+        block: the `Variable` as the last exchange left it.
+        rounds: at least 1. A Gaussian prior needs, and gets, only one.
+        damping: the weight of the denoiser's new reply; a number, or (B, 1, 1).
+
+    Returns:
+        The new `Variable`, and the error covariance that ``step`` defines.
+    """
     cavity, mean = block.cavity, block.mean
     for _ in range(1 if prior.is_gaussian else rounds):
         if prior.is_gaussian:
@@ -111,4 +126,4 @@ def exchange(
             deviation = damp(cavity.precision.rsqrt(), (odds / precision).sqrt(), damping)
             reply = damp(belief.mean, observed, -odds)
             cavity = Cavity(damp(cavity.mean, reply, damping), positive(deviation.square()).reciprocal())
-    return Block(mean, frame_mean(removed), message, belief, cavity), fit.covariance()
+    return Variable(mean, frame_mean(removed), message, belief, cavity), fit.covariance()

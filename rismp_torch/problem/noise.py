@@ -81,8 +81,10 @@ def check_schedule(problem: Problem, solution: Solution, residual: Tensor, noise
     h_r_error, h_b_error = h_r.var.sum(1), h_b.var.sum(2)
     error = frame_sum(abs2(h_r.mean).sum(1) * h_b_error + h_r_error * (abs2(h_b.mean).sum(2) + h_b_error))
     error = error / (sizes.antennas * len(problem.band or [0]))
-    doubts = frame_mean(x.var).square() * frame_sum(abs2(problem.y))
-    allowed = _MISMATCH * (level * (used + 3 * used.sqrt()) + doubts) + error * power(x.mean) * residual[0].numel()
+    symbol_errors = frame_mean(x.var).square() * frame_sum(abs2(problem.y))
+    allowed = (
+        _MISMATCH * (level * (used + 3 * used.sqrt()) + symbol_errors) + error * power(x.mean) * residual[0].numel()
+    )
     on_pilots = power(residual[..., to_device(problem.pilot_slots, residual.device)])
     excess = on_pilots - level * (1 + _NOISE_DOUBT + 4 / (sizes.antennas * sizes.pilots) ** 0.5)
     return energy > allowed, (excess / positive(error * power(problem.pilots))).clamp(1, 1e6).to(noise_var.dtype)

@@ -20,8 +20,8 @@ from rismp_torch.sweeps.runner import Runner, plan_batches
 from rismp_torch.sweeps.stopping import StopRule
 
 
-class Voice:
-    """Where a sweep's remarks go. Each is made once."""
+class Reporter:
+    """Shows a sweep's messages and warnings, each of them once."""
 
     def __init__(self) -> None:
         self._said: set[str] = set()
@@ -73,7 +73,7 @@ def _check_finite(trials: list[Trial]) -> None:
 
 
 def _run_missing(
-    experiment: Experiment, job: Job, store: JobStore, folder: Path, machine: Machine, voice: Voice
+    experiment: Experiment, job: Job, store: JobStore, folder: Path, machine: Machine, reporter: Reporter
 ) -> None:
     settings, done = experiment.settings, store.trials()
     rule = StopRule(settings.stop, settings.trials)
@@ -90,7 +90,7 @@ def _run_missing(
             machine.memory_share(settings.device),
         )
         if settings.log.progress:
-            voice.say(f"running on {device_name(device)}")
+            reporter.say(f"running on {device_name(device)}")
         bar = stack.enter_context(_progress_bar(job, job.planned - len(missing), settings.log.progress))
         runner = Runner(experiment, device, plan)
         with closing(runner.batches(missing)) as batches:
@@ -109,17 +109,17 @@ def _run_missing(
                     job.limits = batch.limits
                     store.save(job)
                     for limit in job.limits:
-                        voice.warn(limit)
+                        reporter.warn(limit)
                 bar.update(len(kept))
                 if batch.trials[-1]["index"] + 1 >= job.planned:
                     break
 
 
-def run_job(experiment: Experiment, job: Job, folder: Path, machine: Machine, voice: Voice) -> Exception | None:
+def run_job(experiment: Experiment, job: Job, folder: Path, machine: Machine, reporter: Reporter) -> Exception | None:
     """Complete ``job`` in the sweep's ``folder``. A failure is stored, shown and returned: the sweep goes on."""
     store = JobStore.of(folder, job)
     try:
-        _run_missing(experiment, job, store, folder, machine, voice)
+        _run_missing(experiment, job, store, folder, machine, reporter)
         store.save(job)
     except Exception as error:
         job.error = describe(error) if is_expected(error) else f"{type(error).__name__}: {describe(error)}"
@@ -129,6 +129,6 @@ def run_job(experiment: Experiment, job: Job, folder: Path, machine: Machine, vo
                 (store.folder / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
                 job.error += f" (traceback in {store.folder / 'error.txt'})"
             store.save(job)
-        voice.say(f"error: {title(job)}: {job.error}")
+        reporter.say(f"error: {title(job)}: {job.error}")
         return error
     return None

@@ -13,7 +13,7 @@ from rismp_torch.results.table import text
 from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.sweeps.compose import Point
 from rismp_torch.sweeps.experiment import Experiment
-from rismp_torch.sweeps.job import Voice, run_job, title
+from rismp_torch.sweeps.job import Reporter, run_job, title
 from rismp_torch.sweeps.resources import Machine
 from rismp_torch.sweeps.resume import Resumption
 from rismp_torch.sweeps.runner import plan_batches
@@ -30,11 +30,16 @@ class Sweep:
     """
 
     def __init__(
-        self, points: Sequence[Point], swept: Sequence[str], folder: Path, machine: Machine, voice: Voice
+        self, points: Sequence[Point], swept: Sequence[str], folder: Path, machine: Machine, reporter: Reporter
     ) -> None:
         if not points:
             raise InputError("the sweep has no points: one of its ranges is empty")
-        self.swept, self.folder, self.machine, self.voice = list(swept), folder.expanduser().absolute(), machine, voice
+        self.swept, self.folder, self.machine, self.reporter = (
+            list(swept),
+            folder.expanduser().absolute(),
+            machine,
+            reporter,
+        )
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file, not a folder")
         self._channels, self._planned = ChannelCache(), dict[str, tuple[Settings, Job]]()
@@ -55,7 +60,7 @@ class Sweep:
         claim_folder(self.folder, stored, self.jobs)
         if resumption.taken:
             taken = " ".join(f"{key}={text(value) or 'null'}" for key, value in resumption.taken.items())
-            voice.say(f"going on with the stored {taken}")
+            reporter.say(f"going on with the stored {taken}")
         self._note_other_releases(begun)
 
     def _describe(self, experiment: Experiment, asked: Settings, order: int) -> Job:
@@ -88,7 +93,7 @@ class Sweep:
             job.name not in stores or StopRule(settings.stop, settings.trials).missing(stores[job.name].trials())
             for settings, job in self._planned.values()
         ):
-            self.voice.say(
+            self.reporter.say(
                 f"note: this sweep was begun by rismp-torch {', '.join(sorted(releases))} and is extended by {ours}, "
                 f"whose receivers may differ slightly"
             )
@@ -100,7 +105,7 @@ class Sweep:
             settings = Settings.checked(values)
             planned = settings, self._describe(Experiment(settings, self._channels), settings, len(self.jobs))
         settings, job = planned
-        failure = run_job(Experiment(settings, self._channels), job, self.folder, self.machine, self.voice)
+        failure = run_job(Experiment(settings, self._channels), job, self.folder, self.machine, self.reporter)
         if failure is None and settings.log.progress and len(self.jobs) > 1:
-            self.voice.say(f"[{job.order + 1}/{len(self.jobs)}] {title(job)}")
+            self.reporter.say(f"[{job.order + 1}/{len(self.jobs)}] {title(job)}")
         return failure

@@ -15,7 +15,7 @@ from rismp_torch.receivers.registry import RECEIVERS, default_settings
 from rismp_torch.results.plots import make_figure
 from rismp_torch.results.table import read_results
 from rismp_torch.sweeps.compose import composer
-from rismp_torch.sweeps.job import Voice
+from rismp_torch.sweeps.job import Reporter
 from rismp_torch.sweeps.resources import Machine
 from rismp_torch.sweeps.settings import Settings
 from rismp_torch.sweeps.sweep import Sweep
@@ -87,7 +87,7 @@ def test_labels_stay_text(cli, label, cell):
 def test_every_point_of_a_preset_is_sound_and_its_first_runs(preset, tmp_path):
     with composer() as compose:
         points, swept = compose.keyword_sweep({}, {"experiment": preset, "trials": 1, "log.curve_trials": 0})
-    plan = Sweep(points, swept, tmp_path, Machine(1, 1), Voice())
+    plan = Sweep(points, swept, tmp_path, Machine(1, 1), Reporter())
     assert len(plan.jobs) == len(points) > 5
     assert plan.run(points[-1 if preset == "few_pilots" else 0].values) is None
     assert make_figure(read_results(tmp_path)).axes

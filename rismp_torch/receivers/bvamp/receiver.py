@@ -22,8 +22,8 @@ from rismp_torch.receivers.loop import Control, Stage
 
 
 @dataclass(frozen=True)
-class _Manner:
-    """How boldly a stage moves.
+class _StageRules:
+    """What sets one stage's iterations apart from another's.
 
     Attributes:
         h_b_rounds: exchanges about Hb per iteration.
@@ -74,7 +74,7 @@ class BVAMP(KnownRowsReceiver):
         (_, users, pilots), limit = problem.pilots.shape, self.max_iterations
         everything = Stage(
             add_rows,
-            partial(self._step, _Manner()),
+            partial(self._step, _StageRules()),
             limit,
             self.tolerance,
             damping=tuned.DAMPING,
@@ -83,13 +83,13 @@ class BVAMP(KnownRowsReceiver):
         known = replace(
             everything,
             enter=start,
-            step=partial(self._step, _Manner(h_b_rounds=tuned.START_H_B_ROUNDS)),
+            step=partial(self._step, _StageRules(h_b_rounds=tuned.START_H_B_ROUNDS)),
             tolerance=tuned.START_TOLERANCE,
         )
         if pilots >= users and problem.known_rows.shape[1] >= users:
             return [known, everything]
         # Neither X nor Hb follows from the pilots and known rows alone, so both must be searched for together.
-        searching = _Manner(min_curvature=tuned.MIN_TRUST, searching=True)
+        searching = _StageRules(min_curvature=tuned.MIN_TRUST, searching=True)
         search_limit = limit * (tuned.LONG_SEARCH if pilots < users else 1)
         search = Stage(
             start, partial(self._step, searching), search_limit, tuned.SEARCH_TOLERANCE, damping=tuned.SEARCH_DAMPING
@@ -103,11 +103,11 @@ class BVAMP(KnownRowsReceiver):
         )
         return [search, settle, everything]
 
-    def _step(self, manner: _Manner, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
+    def _step(self, rules: _StageRules, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
         x_weighted, x_gram = state.weighted_x(problem)
         new, rows = self._update_q(problem, state, control, x_weighted, x_gram)
-        new, spread = self._update_h_b(new, rows, manner, control, x_weighted, x_gram)
-        new = self._update_x(problem, new, rows, spread, manner, control)
+        new, spread = self._update_h_b(new, rows, rules, control, x_weighted, x_gram)
+        new = self._update_x(problem, new, rows, spread, rules, control)
 
         move = new.h_b.mean - state.h_b.mean
         swing = -real_inner(move, state.h_b_move) / positive(real_inner(state.h_b_move, state.h_b_move))
@@ -122,7 +122,7 @@ class BVAMP(KnownRowsReceiver):
             change = torch.maximum(
                 change * slowness.clamp(1, tuned.MAX_SLOWNESS), tuned.Q_CHANGE_WEIGHT * problem.noise_share * q_change
             )
-        if manner.searching:
+        if rules.searching:
             change = torch.where(frame_mean(new.x.belief.var) < tuned.DETECTED, 0, change)
         return replace(new, change=change, h_b_move=move, steps=state.steps + 1, swing=swing.to(change.dtype))
 
@@ -186,12 +186,12 @@ class BVAMP(KnownRowsReceiver):
         return replace(state, q=q, curvature=curvature, q_prior=state.q_prior.learn(q.message)), rows
 
     def _update_h_b(
-        self, state: BVAMPState, rows: _Rows, manner: _Manner, control: Control, x_weighted: Tensor, x_gram: Tensor
+        self, state: BVAMPState, rows: _Rows, rules: _StageRules, control: Control, x_weighted: Tensor, x_gram: Tensor
     ) -> tuple[BVAMPState, Tensor]:
         precision = state.noise_var.reciprocal()
         matched, x_gram = product(rows.moments.matched, (x_weighted * precision).mH), x_gram * precision
-        data = state.data_gram if manner.searching else state.data_gram + state.data_covariance
-        right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(manner.min_curvature))
+        data = state.data_gram if rules.searching else state.data_gram + state.data_covariance
+        right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(rules.min_curvature))
         information = trace(state.pilot_gram) + trace(state.data_gram) * state.data_weight * state.data_trust
         step = KroneckerStep(
             lambda h_b: add_product(matched, product(rows.moments.gram, h_b), x_gram, -1),
@@ -199,16 +199,16 @@ class BVAMP(KnownRowsReceiver):
             right * precision,
             state.curvature.trust * information / trace(right),
         )
-        h_b, spread = exchange(step, state.h_b_prior, state.h_b, manner.h_b_rounds, control.damping)
+        h_b, spread = exchange(step, state.h_b_prior, state.h_b, rules.h_b_rounds, control.damping)
         return replace(state, h_b=h_b, h_b_prior=state.h_b_prior.learn(h_b.message)), spread
 
     def _update_x(
-        self, problem: Problem, state: BVAMPState, rows: _Rows, spread: Tensor, manner: _Manner, control: Control
+        self, problem: Problem, state: BVAMPState, rows: _Rows, spread: Tensor, rules: _StageRules, control: Control
     ) -> BVAMPState:
         """Detect X through G = Q Hb, whose error from Hb is ``spread``; then measure the fit."""
         (_, users, pilots), slots, h_b = problem.pilots.shape, problem.y.shape[2], state.h_b.mean
         elements, data_slots, samples = h_b.shape[1], slots - pilots, rows.count * slots
-        caution, shrinkage = (tuned.SEARCH_CAUTION, tuned.SEARCH_SHRINKAGE) if manner.searching else (1.0, 1.0)
+        caution, shrinkage = (tuned.SEARCH_CAUTION, tuned.SEARCH_SHRINKAGE) if rules.searching else (1.0, 1.0)
         g_error = trace(spread) / (rows.count * state.curvature.weight)
         noise = state.noise_var + g_error * frame_mean(state.x.belief.var)
         g_gram, matched = product(h_b.mH, product(rows.moments.gram, h_b)), product(h_b.mH, rows.moments.matched)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
-from rismp_torch.layers.vamp import Block
+from rismp_torch.layers.vamp import Variable
 from rismp_torch.numerics.linalg import add_diagonal
 from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_mean, map_frames, power, real_inner
@@ -36,7 +36,7 @@ class Curvature:
 
 @dataclass(frozen=True)
 class BVAMPState(State):
-    """The three blocks, and the moments through which they see each other.
+    """The three unknowns, and the moments through which they see each other.
 
     Attributes:
         x: the data slots only.
@@ -53,9 +53,9 @@ class BVAMPState(State):
         noise_var: the working noise level, which is never below what the fit leaves unexplained.
     """
 
-    x: Block
-    h_b: Block
-    q: Block | None
+    x: Variable
+    h_b: Variable
+    q: Variable | None
     h_b_move: Tensor
     steps: Tensor
     swing: Tensor
@@ -90,8 +90,8 @@ def start(problem: Problem, previous: None) -> BVAMPState:
     return BVAMPState(
         residual=power(y),
         change=one,
-        x=Block.start(flat_belief(y, users, y.shape[2] - pilots), ColumnStep.axis),
-        h_b=Block.start(flat_belief(y, elements, users), KroneckerStep.axis),
+        x=Variable.start(flat_belief(y, users, y.shape[2] - pilots), ColumnStep.axis),
+        h_b=Variable.start(flat_belief(y, elements, users), KroneckerStep.axis),
         q=None,
         h_b_move=y.new_zeros(frames, elements, users),
         steps=torch.zeros_like(one),
@@ -115,7 +115,7 @@ def add_rows(problem: Problem, state: BVAMPState) -> BVAMPState:
     """Extend ``state`` from the known rows to all rows. Rows that were given with an error are opened too."""
     prior, open_rows = q_prior(problem)
     known = state.known if problem.known_rows_var is None else map_frames(torch.zeros_like, state.known)
-    q, y = Block.start(open_rows, RowStep.axis), problem.y[:, prior.values.shape[1] :]
+    q, y = Variable.start(open_rows, RowStep.axis), problem.y[:, prior.values.shape[1] :]
     errors = frame_mean(state.x.belief.var), frame_mean(state.h_b.belief.var)
     return replace(
         state,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rismp_torch.layers.linear import RowStep
 from rismp_torch.layers.rows import element_weights, whiten
-from rismp_torch.layers.vamp import Block, exchange
+from rismp_torch.layers.vamp import Variable, exchange
 from rismp_torch.numerics.linalg import add_diagonal, cholesky, gram_matrix
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries
@@ -113,7 +113,7 @@ def honest_beliefs(
         else element_weights(abs2(a).sum(-1), noise)
     )
     step = RowStep((problem.y[:, sample, :slots], whitener), a, noise, weights)
-    start = Block.start(flat_belief(a, min(antennas - fixed, _CHECK_ROWS), elements), RowStep.axis)
+    start = Variable.start(flat_belief(a, min(antennas - fixed, _CHECK_ROWS), elements), RowStep.axis)
     exact, _ = exchange(step, q_prior.prior, start, _CHECK_ROUNDS, _CHECK_DAMPING)
     measured = frame_mean(exact.belief.var + abs2(q.mean[:, sample] - exact.belief.mean))
     error = q.var[:, fixed:] * (measured / positive(frame_mean(q.var[:, sample]))).clamp_min(1)

@@ -10,7 +10,7 @@ from rismp_torch.numerics.waves import offsets, waves
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
-from rismp_torch.receivers.paths.state import Hop, Link, PathState, band_view, geometries, surprise
+from rismp_torch.receivers.paths.state import Hop, Link, PathState, band_view, geometries, negative_log_likelihood
 from rismp_torch.receivers.paths.steps import feed
 
 _MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitted to a drift.
@@ -64,7 +64,7 @@ def _chance(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     left = z - link.h_r.specular @ feed(problem.schedule, link.h_b.specular, measured)
     before, after = (_levels(problem, state, each) for each in (z, left))
     samples = measured.columns * (z.shape[2] / before.shape[1])
-    gain = samples * (surprise(before, link.noise_var) - surprise(after, link.noise_var))
+    gain = samples * (negative_log_likelihood(before, link.noise_var) - negative_log_likelihood(after, link.noise_var))
     cost, freedom = link.h_r.cost + link.h_b.cost, positive(link.h_r.path_freedom + link.h_b.path_freedom)
     explained = (before - after).clamp_min(0)
     cells = (frame_sum(explained.sqrt()).square() / positive(frame_sum(explained))).clamp_min(1)
@@ -79,13 +79,13 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     link, measured, (doubt, hidden) = state.link, state.measured, _chance(problem, state)
     # A data slot says less than a pilot, by what its symbols have absorbed; but the pilots always count.
     slots, pilots = band_view(problem)[2].numel(), len(problem.pilot_slots)
-    crowding = state.crowding(state.symbols.freedom / slots).clamp_max(slots / pilots)
-    crowding = crowding * state.crowding((link.h_r.path_freedom + link.h_b.path_freedom) / measured.columns)
+    error_growth = state.error_growth(state.symbols.freedom / slots).clamp_max(slots / pilots)
+    error_growth = error_growth * state.error_growth((link.h_r.path_freedom + link.h_b.path_freedom) / measured.columns)
 
     def variance(hop: Hop) -> Tensor:
         unchecked = abs2(hop.specular).mean((1, 3))[..., None] * hop.unresolved
         more = hop.diffuse_var * hop.unresolved * (hidden - 1) + doubt * unchecked
-        return hop.path_var * crowding + hop.diffuse_var + more.minimum(unchecked)
+        return hop.path_var * error_growth + hop.diffuse_var + more.minimum(unchecked)
 
     return variance(link.h_r), variance(link.h_b) + _drift(problem, state) * abs2(link.h_b.mean).mean((1, 3))[..., None]
 

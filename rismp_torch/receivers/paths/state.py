@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.diffuse import crowding
+from rismp_torch.layers.diffuse import error_growth
 from rismp_torch.layers.path_search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, trace
@@ -150,7 +150,7 @@ class Link:
         return self.h_b.var + self.h_r.var.mean(1, keepdim=True) * (h_b_power + self.h_b.var)
 
 
-def surprise(levels: Tensor, noise_var: Tensor) -> Tensor:
+def negative_log_likelihood(levels: Tensor, noise_var: Tensor) -> Tensor:
     """Return minus the log-likelihood (B, 1, 1) of one value at each of ``levels`` (B, cells, 1), as noise."""
     noise = levels.maximum(noise_var)
     return frame_sum(noise.log() + levels / noise)
@@ -187,7 +187,7 @@ class PathState(State):
 
     def score(self, misfit: Tensor) -> Tensor:
         """Return minus the log-likelihood (B, 1, 1) of a ``misfit`` (B, K, 1), with each mode's noise fitted."""
-        return self.measured.columns * surprise(misfit / self.measured.columns, self.link.noise_var)
+        return self.measured.columns * negative_log_likelihood(misfit / self.measured.columns, self.link.noise_var)
 
     def mode_energies(self, values: Tensor) -> Tensor:
         """Return the energy (B, K, 1) of ``values`` (B, F, K, S) in each mode."""
@@ -198,10 +198,10 @@ class PathState(State):
         values = frame_sum(self.strong_modes()) * self.measured.columns
         return ((self.link.h_r.path_freedom + self.link.h_b.path_freedom) / values)[:, 0]
 
-    def crowding(self, share: Tensor) -> Tensor:
+    def error_growth(self, share: Tensor) -> Tensor:
         """Return by how much (B, 1, 1) errors grow when each column of y has ``share`` values fitted to it."""
         gains = (self.mode_powers - self.link.noise_var).maximum(0.1 * self.link.noise_var) * self.strong_modes()
-        return crowding(gains.mT, share)
+        return error_growth(gains.mT, share)
 
 
 def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geometry]:

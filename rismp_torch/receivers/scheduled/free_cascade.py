@@ -30,7 +30,7 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.known_rows import flat_belief, no_message
 from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.receivers.scheduled.variances import learn_modes, learn_variance, lift, with_confusion
+from rismp_torch.receivers.scheduled.variances import learn_modes, learn_variance, power_floor_factor, with_confusion
 
 _FEWEST_SPARE = 3  # Samples that the channel cannot fit, without which the noise is not learned.
 
@@ -130,7 +130,7 @@ class FreeCascade(Receiver):
         energy = abs2(belief.mean).unflatten(-1, (-1, users))
         freedom = (1 - belief.var / state.row_var).clamp_min(0).unflatten(-1, (-1, users))
         row_var = learn_modes(energy.sum((2, 3))[..., None], freedom.sum((2, 3))[..., None], self.low_rank)
-        row_var = row_var * lift(row_var)
+        row_var = row_var * power_floor_factor(row_var)
         relative = (energy / row_var[..., None]).sum((1, 2))[:, None]
         user_var = learn_variance(state.user_var * relative, freedom.sum((1, 2))[:, None])
         return row_var, user_var / frame_mean(user_var)

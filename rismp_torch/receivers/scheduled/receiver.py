@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
 from rismp_torch.layers.detection import Detector
-from rismp_torch.layers.diffuse import crowding
+from rismp_torch.layers.diffuse import error_growth
 from rismp_torch.layers.parafac import (
     BlockMoments,
     FirstHopStep,
@@ -43,7 +43,7 @@ from rismp_torch.receivers.scheduled.variances import (
     is_locked,
     learn_modes,
     learn_variance,
-    lift,
+    power_floor_factor,
     relative_error,
     with_block_ranks,
     with_confusion,
@@ -256,7 +256,7 @@ class ScheduledEM(Receiver):
         )
         seen_share = (frame_sum(user_freedom) * state.noise_var / positive(independent)).clamp_max(1)
         gains = abs2(channel).sum((1, 3))[:, None]
-        lost_share = 1 - 1 / crowding(gains, torch.ones_like(residual) * x_freedom / state.y.shape[2])
+        lost_share = 1 - 1 / error_growth(gains, torch.ones_like(residual) * x_freedom / state.y.shape[2])
         noise_var = state.noise_var
         if use_data or _pilots_show_noise(problem):
             noise_var = problem.bound_noise(residual / (1 - freedom).clamp_min(0.1))
@@ -285,8 +285,8 @@ class ScheduledEM(Receiver):
         user_var = learn_variance(abs2(state.h_b.mean).sum(-2, keepdim=True), state.user_freedom)
         if _layout(problem)[1] is not None:
             # Beside a direct path, the reflected one may truly be weak.
-            return replace(state, row_var=row_var * lift(row_var), user_var=user_var)
-        factor = lift(row_var, user_var)
+            return replace(state, row_var=row_var * power_floor_factor(row_var), user_var=user_var)
+        factor = power_floor_factor(row_var, user_var)
         return replace(state, row_var=row_var * factor, user_var=user_var * factor)
 
     def final_solution(self, problem: Problem, state: ScheduledState | FreeState) -> Solution:

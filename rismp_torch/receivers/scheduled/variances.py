@@ -31,7 +31,7 @@ def learn_modes(energy: Tensor, freedom: Tensor, low_rank: bool) -> Tensor:
     return learn_variance(energy, freedom)
 
 
-def lift(*variances: Tensor) -> Tensor:
+def power_floor_factor(*variances: Tensor) -> Tensor:
     """Return the factor (B, 1, 1) on each of these priors' ``variances`` that keeps their geometric mean from falling.
 
     Without it, a weak signal can be traded for noise until the errors, too, seem to be zero. Hops are lifted
