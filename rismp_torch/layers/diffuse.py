@@ -11,7 +11,7 @@ from rismp_torch.numerics.tensors import positive
 _STEPS = 4  # Each iteration of a receiver goes on from the last one's solution.
 _SIGNIFICANCE = 2.5  # Standard deviations.
 _BISECTIONS = 12
-_MAX_CROWDING = 100
+_MAX_GROWTH = 100  # Of errors, by `error_growth`.
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -52,7 +52,7 @@ def error_growth(gains: Tensor, share: Tensor) -> Tensor:
     """
     gains = gains / positive(gains.sum(-1, keepdim=True))
     share = share.clamp_min(1e-6)
-    return (posterior_variance(_MAX_CROWDING * share, gains, share) / share).clamp_min(1)
+    return (posterior_variance(_MAX_GROWTH * share, gains, share) / share).clamp_min(1)
 
 
 def posterior_mean(curvature: Operator, diagonal: Tensor, matched: Tensor, prior: Tensor, guess: Tensor) -> Tensor:

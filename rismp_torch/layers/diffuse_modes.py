@@ -14,7 +14,7 @@ from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.numerics.waves import Shape, turn
 
 _RUN = 32  # Subcarriers that are taken together, so that the cost stays linear in the band.
-_BLUR = 0.15
+_BLUR = 0.15  # The share of a beam's power that each neighbour gets.
 _LEAST = 0.003  # Of the mean power: a mode that is learned to be empty can still come back.
 
 
@@ -72,7 +72,7 @@ class DiffuseModes:
     ris: Shape
 
     @classmethod
-    def of(cls, diffuse: Tensor, groups: int, noise: Tensor, geometry: Geometry) -> "RestModes":
+    def of(cls, diffuse: Tensor, groups: int, noise: Tensor, geometry: Geometry) -> "DiffuseModes":
         """Learn them from the last estimate ``diffuse`` (B, F, rows, N), which was seen in ``noise`` (B, G, 1)."""
         ris, noise = geometry.ris, noise[:, None]
 

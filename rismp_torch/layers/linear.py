@@ -1,6 +1,6 @@
 """The exact linear steps for Q, X and Hb.
 
-Each takes a ``trust`` of at most 1: the share of the likelihood's curvature that is information. The rest has
+Each takes a ``trust`` of at most 1: the share of the likelihood's curvature that is information. The other part has
 been used up by fitting the other unknowns to the same data. It widens the variances and leaves the mean alone,
 which is what AMP's Onsager terms do at a fixed point.
 """

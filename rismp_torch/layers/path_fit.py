@@ -12,8 +12,8 @@ from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 from rismp_torch.numerics.waves import places
 
-_BIRTHS, _DEATHS = 2, 3  # The most in one round.
-_OWN_SHARE = 0.5
+_BIRTHS, _DEATHS = 2, 3  # The most paths added, and dropped, in one round.
+_OWN_SHARE = 0.5  # Of the residual at a new path's delay, which is taken to be the path itself.
 _MAX_MOVE = 0.35  # Of the resolution: the linearisation does not hold further out.
 _STAY = 0.7  # Of the threshold. A path that is there stays on less than it took to be added, or it would flicker.
 
@@ -24,8 +24,8 @@ class PathFit:
 
     Attributes:
         var: the mean error variance of the hop's entries, paths too weak to be found included.
-        freedom: the complex values fitted.
-        cost: the nats that it takes to name the paths.
+        freedom: the complex degrees of freedom used.
+        cost: the paths' description length, in nats.
     """
 
     paths: Paths
@@ -106,7 +106,7 @@ class PathStep(nn.Module):
 
         level = _levels(matched, Paths(paths.gains, angles), sounding, geometry)
         if geometry.band:
-            # Nor is a new path, alone at its delay, to be measured against its own energy.
+            # A new path inflates its own noise estimate, so halve that estimate.
             level = torch.where(is_new, (level * (1 - _OWN_SHARE)).clamp_min(1), level)
         gram, match = normal_equations(angles, sounding, geometry, slopes=True)
         own = diagonal(gram)[:, :count].clamp_min(1e-12)

@@ -81,7 +81,7 @@ def candidates(
         where, beams = sounding.free.new_zeros(len(matched), matched.shape[2], 0), matched * sounding.free[..., None]
     beams, delays = delay_beams(beams, geometry) if geometry.band else (beams.movedim(1, 2), where.new_zeros(1, 0))
     norm, energies = math.prod(geometry.rows) * sounding.total[..., None], abs2(beams).sum(-1)
-    # A delay can hold one path alone, which is then no noise to itself: the level is that of all delays.
+    # Average the noise over all delays, or a path alone at its delay would count as its own noise.
     levels = (energies.mean(-1, keepdim=True) / norm).clamp_min(1)
     strongest = energies.flatten(1).topk(min(_BEAMS, energies[0].numel())).indices[..., None]
     beams, row = torch.take_along_dim(beams.flatten(1, 2), strongest, 1), strongest // len(delays)

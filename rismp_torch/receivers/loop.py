@@ -95,7 +95,7 @@ Watcher = Callable[[list[int], Problem, Any, Tensor], None]
 
 @dataclass(frozen=True)
 class _Running:
-    """The frames that have not finished. ``almost_settled`` counts each one's latest steps that almost met the tolerance."""
+    """The frames that have not finished. ``almost_settled`` counts each one's latest steps close to the tolerance."""
 
     problem: Problem
     state: State

@@ -58,7 +58,7 @@ class _OnGrid(Receiver):
         found = self._pursue(z, beams, (grid @ problem.phases.mT) * weight[:, None], noise, grid.shape[1])
         cascade = ((beams[found.beams] * found.gains[..., None]).mT @ grid[found.waves]).permute(0, 2, 3, 1)
 
-        # An atom that was picked from many fits far more than one value's share of what is unexplained.
+        # The best of many atoms overfits, so the residual understates the error by a factor that grows with the grid.
         atoms, misfit = frame_mean(found.gains != 0) * (found.gains[0].numel() / z[0].numel()), power(found.residual)
         modes = eigh(((z - found.residual) @ (z - found.residual).mH).sum(1))[0].sqrt()
         picked = (

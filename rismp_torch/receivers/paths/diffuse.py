@@ -11,12 +11,9 @@ from rismp_torch.layers.paths import Geometry
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive
 from rismp_torch.problem import Problem
+from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Hop, Measurements, PathState, geometries
 from rismp_torch.receivers.paths.steps import feed, reflected
-
-_ERROR_SHARE = (
-    0.5  # Of the other hop's errors, in a diffuse part's curvature: all of them would shrink both hops twice.
-)
 
 
 def _back_to_users(phases: Tensor, values: Tensor, measured: Measurements) -> Tensor:
@@ -55,8 +52,8 @@ def _solve(
     errors: Tensor,
     guess: Tensor,
 ) -> Tensor:
-    """Return the diffuse part's mean (B, F, rows, N), for its ``prior`` in ``modes`` and the curvature that ``errors`` add."""
-    shrunk = prior / (1 + prior * errors[:, None] * _ERROR_SHARE)
+    """Return the diffuse mean (B, F, rows, N), for its ``prior`` in ``modes`` and the curvature that ``errors`` add."""
+    shrunk = prior / (1 + prior * errors[:, None] * tuned.ERROR_SHARE)
     mean = posterior_mean(
         lambda values: modes.into(curvature(modes.back(values))),
         diagonal.mean((1, 3), keepdim=True),

@@ -7,33 +7,30 @@ from torch import Tensor
 
 from rismp_torch.layers.paths import Geometry
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, where_frames
+from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Link, PathState
-
-_GHOST_POWER, _GHOST_OVERLAP = 0.05, 0.9  # Of the strongest path, and of two beams.
-_UNEXPLAINED = 4.0  # Standard deviations of noise, above which the misfit asks for another start.
-_AGREED = 0.2  # Starts that find the same paths end closer, even among hundreds of rays; failed ones end near 1.
 
 
 def _excess(link: Link, state: PathState) -> Tensor:
     """Return the misfit (B, 1, 1) of ``link`` in y's strong modes beyond the noise's, in standard deviations."""
     strong = state.strong_modes()
     samples = frame_sum(strong) * state.measured.columns
-    # The modes were chosen for their power, so each also holds the noise of the K values that point it.
+    # Each mode was estimated from y, so it also holds the noise that its K entries were fitted to.
     expected = samples + frame_sum(strong) * link.misfit.shape[1] - link.h_b.freedom - link.h_r.freedom
     return (frame_sum(link.misfit * strong) / link.noise_var - expected) / samples.sqrt()
 
 
 def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
-    fits = _excess(link, state) < _UNEXPLAINED
+    fits = _excess(link, state) < tuned.UNEXPLAINED
     # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
     (h_r,) = link.h_r.paths
     beams, matters = (
         geometry.row_waves(h_r.angles) * h_r.gains,
-        h_r.powers > _GHOST_POWER * h_r.powers.amax(1, keepdim=True),
+        h_r.powers > tuned.TWIN_POWER * h_r.powers.amax(1, keepdim=True),
     )
     beams = beams * (matters * positive(abs2(beams).sum(-1)).rsqrt())[..., None]
-    return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > _GHOST_OVERLAP) == 0)
+    return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > tuned.TWIN_OVERLAP) == 0)
 
 
 def _gap(one: Link, other: Link) -> Tensor:
@@ -56,4 +53,4 @@ def keep_best(state: PathState) -> PathState:
 
 def is_found(state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether the kept link needs no further start: it explains y, or another start found it too."""
-    return _is_explained(state.kept, state, geometry) | (state.disagreement < _AGREED)
+    return _is_explained(state.kept, state, geometry) | (state.disagreement < tuned.AGREED)

@@ -10,12 +10,9 @@ from rismp_torch.numerics.waves import offsets, waves
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
+from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Hop, Link, PathState, band_view, geometries, negative_log_likelihood
 from rismp_torch.receivers.paths.steps import feed
-
-_MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitted to a drift.
-_DRIFT_EVIDENCE = 12.0  # Times what the blocks' scatter explains.
-_DRIFT_GAIN = 4.0  # Paths take up part of a drift, and the diffuse part spreads it over more elements than settings.
 
 
 def _drift(problem: Problem, state: PathState) -> Tensor:
@@ -26,7 +23,7 @@ def _drift(problem: Problem, state: PathState) -> Tensor:
     link, measured, (_, geometry), blocks = state.link, state.measured, geometries(problem), problem.schedule.shape[1]
     main = []
     for paths in link.h_b.paths:
-        strong = paths.powers >= _MAIN_SHARE * paths.powers.amax(1, keepdim=True)
+        strong = paths.powers >= tuned.MAIN_SHARE * paths.powers.amax(1, keepdim=True)
         main.append(geometry.hop(Paths(paths.gains * strong[..., None], paths.angles)))
     feeds = (torch.cat(main, 2)[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
     through = split_blocks(link.h_r.specular @ feeds, blocks)
@@ -36,8 +33,8 @@ def _drift(problem: Problem, state: PathState) -> Tensor:
     weight = positive((time.square() * energy).sum(1, keepdim=True))
     slope = (time * match).sum(1, keepdim=True) / weight
     scatter = (abs2(match - slope * time * energy) / positive(energy)).sum(1, keepdim=True) / max(blocks - 2, 1)
-    significant = abs2(slope) * weight > _DRIFT_EVIDENCE * (1 + 4 / blocks) * scatter
-    return (_DRIFT_GAIN * abs2(slope) * time.square().mean() * significant).clamp_max(1).mT
+    significant = abs2(slope) * weight > tuned.DRIFT_EVIDENCE * (1 + 4 / blocks) * scatter
+    return (tuned.DRIFT_GAIN * abs2(slope) * time.square().mean() * significant).clamp_max(1).mT
 
 
 def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
@@ -54,11 +51,11 @@ def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
     return (abs2(delay_beams(by_user.flatten(3).mT, geometry)[0]).sum(-1) / sent).flatten(1)[..., None]
 
 
-def _chance(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
-    """Return the chance that all paths are wrong, and how much larger the diffuse part is than it looks, each (B, 1, 1).
+def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
+    """Return the chance that all paths are spurious, and the factor of diffuse power that they hide, each (B, 1, 1).
 
-    Paths that were picked from many explain something even of a channel that has none, the more so the fewer values
-    hold the signal. Those that explain no more than it costs to name them and their values show nothing.
+    The best of many candidate paths fits something even in a channel that has none, above all in a short frame.
+    So distrust paths whose gain in likelihood is below their description length.
     """
     link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
     left = z - link.h_r.specular @ feed(problem.schedule, link.h_b.specular, measured)
@@ -76,8 +73,8 @@ def _chance(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
 
 def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the error variances of Hr (B, K, 1) and Hb (B, M, 1), with what each hop's own fit cannot see."""
-    link, measured, (doubt, hidden) = state.link, state.measured, _chance(problem, state)
-    # A data slot says less than a pilot, by what its symbols have absorbed; but the pilots always count.
+    link, measured, (doubt, hidden) = state.link, state.measured, _spurious_paths(problem, state)
+    # Estimating a data slot's symbols uses up part of its information. The result is never below the pilots'.
     slots, pilots = band_view(problem)[2].numel(), len(problem.pilot_slots)
     error_growth = state.error_growth(state.symbols.freedom / slots).clamp_max(slots / pilots)
     error_growth = error_growth * state.error_growth((link.h_r.path_freedom + link.h_b.path_freedom) / measured.columns)

@@ -11,10 +11,10 @@ from rismp_torch.layers.paths import Paths, Sounding
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.problem import Problem
+from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Hop, Measurements, PathState, geometries
 
 _FAINT = 1e-12  # An energy, over the noise, that stands for none.
-_MODES = 8  # Of Hr, through which the users' paths are fitted. Their diffuse part is fitted through all.
 
 
 def feed(phases: Tensor, h_b: Tensor, measured: Measurements) -> Tensor:
@@ -56,7 +56,7 @@ def fit_h_r_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         # Without an array, a path is any mixture of y's strong modes.
         sounding = Sounding(state.modes.mH[:, None] @ z, a, *seen, state.strong_modes().mT.to(scale.dtype))
         fit = step(Paths(paths.gains @ state.modes.conj(), paths.angles), sounding, geometry)
-        # Each of those modes was pointed by noisy values too.
+        # Those modes were estimated from y too, which adds to the error.
         strong, antennas = frame_sum(sounding.free), z.shape[2]
         pointing = strong * (antennas - strong) * state.measured.columns / state.mode_samples
         var = fit.var + pointing / (antennas * sounding.total[..., None])
@@ -73,7 +73,7 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         problem.schedule.shape[1],
     )
     h_r = link.h_r.mean
-    modes = eigh((h_r @ h_r.mH).sum(1))[1][..., -_MODES:].mH[:, None]
+    modes = eigh((h_r @ h_r.mH).sum(1))[1][..., -tuned.MODES :].mH[:, None]
     h_r, z = modes @ h_r, modes @ reflected(problem, state)
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
     residual = z - h_r @ feed(problem.schedule, link.h_b.specular, measured)

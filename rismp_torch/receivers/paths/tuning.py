@@ -1,0 +1,27 @@
+"""Every tuned constant of `PathEM`, with its reason. They were tuned on seed 1000."""
+
+# The search for paths.
+SEARCH_ITERATIONS = 20  # For each start. One that has found nothing by then is better begun again.
+SEARCH_MARGIN = 0.5  # Nats above noise that a new path needs while searching: a later round can drop a wrong one.
+MARGIN = 2.0  # The same afterwards, when a wrong path would stay.
+EARLY_SHARE = 0.3  # Of the delays that a comb of pilots tells apart, taken as negative: room for a timing offset.
+MODES = 8  # The strongest modes of Hr, through which the users' paths are fitted. More only cost time.
+
+# Restarts.
+UNEXPLAINED = 4.0  # Standard deviations of noise, above which the residual asks for another start.
+AGREED = 0.2  # Starts that find the same paths end closer than this, even among hundreds of rays; failed ones near 1.
+TWIN_POWER = 0.05  # Of the strongest path of Hr. Two paths above it in one beam may belong to a user's hop instead.
+TWIN_OVERLAP = 0.9  # The squared correlation from which two beams count as one.
+
+# The diffuse part.
+ERROR_SHARE = 0.5  # Of the other hop's errors, added to the curvature: all of them would shrink both hops twice.
+
+# Stopping.
+TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
+PATIENCE = 15  # Iterations after which the tolerance widens: a barely significant path can come and go for ever.
+DIFFUSE_PATIENCE = 40  # The same for the diffuse parts, which go on improving for longer.
+
+# A gain that drifts over the frame, as under Doppler.
+MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitted to the drift, and would hide it.
+DRIFT_EVIDENCE = 12.0  # A drift counts if it explains this many times what the scatter between blocks would.
+DRIFT_GAIN = 4.0  # The error over the drift that is seen: paths absorb part of it, and it spreads over all elements.
