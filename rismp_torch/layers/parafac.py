@@ -13,7 +13,15 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from rismp_torch.layers.diffuse import posterior_variance
-from rismp_torch.numerics.linalg import add_diagonal, cholesky, conjugate_gradient, diagonal, eigh
+from rismp_torch.numerics.linalg import (
+    add_diagonal,
+    cholesky,
+    conjugate_gradient,
+    diagonal,
+    eigh,
+    smaller_gram,
+    whitener,
+)
 from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import abs2, frame_mean, join_blocks, positive, split_blocks
 from rismp_torch.priors import Belief
@@ -145,8 +153,7 @@ class SecondHopStep(nn.Module):
         """The same from the P M measurements, which are fewer than the elements, for one ``error`` (B, 1, 1) in all."""
         sent = join_blocks(a @ cholesky(moments.gram))
         values, vectors = eigh(sent.mH @ sent)
-        seen = values > values[:, -1:] * (10 * torch.finfo(values.dtype).eps)
-        basis = sent @ (vectors * (seen * positive(values).rsqrt())[:, None])
+        basis = sent @ whitener(values, vectors)
         gains = (values[:, None] + error) / noise_var
         variances, unseen = row_var / (1 + row_var * gains), row_var / (1 + row_var * error / noise_var)
         matched = join_blocks(moments.matched) @ (join_blocks(a).mH @ basis)
@@ -208,7 +215,7 @@ class FirstHopStep(nn.Module):
         elements, sent = phases.shape[-1], diagonal(moments.gram)
         curvature = (abs2(phases).mT @ sent) * second.gram.diagonal()[:, :elements, None] * precision
         inverse, h_r = (curvature + user_var.reciprocal()).reciprocal(), second.belief.mean[..., :elements]
-        modes = eigh(h_r @ h_r.mH if h_r.shape[1] < elements else h_r.mH @ h_r)[0]
+        modes = eigh(smaller_gram(h_r))[0]
         gains = (modes[:, None, :, None] * (sent * abs2(phases).mean(-1, keepdim=True)).mT[:, :, None]).flatten(2)
         var = posterior_variance(user_var.mT, gains * precision, elements).mT
         return lambda h: h * inverse, var.expand_as(inverse), elements * (1 - var / user_var)

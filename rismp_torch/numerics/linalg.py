@@ -9,6 +9,7 @@ from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_sum, positive, widen
 
 _MAX_BATCH = 16_384
+_RANK_CUTOFF = 10  # Rounding units of the largest eigenvalue. A null eigenvalue comes out below about 3.
 
 EIGH_ROUTES: dict[str, str] = {}
 """By kind of device, where `eigh` runs if the self-check found it wrong: in ``double`` precision, or on the ``cpu``."""
@@ -40,6 +41,11 @@ def gram_matrix(tall: Tensor) -> Tensor:
         result[..., first : first + step, first:] = band
         result[..., first + step :, first : first + step] = band[..., step:].mH
     return result
+
+
+def smaller_gram(matrix: Tensor) -> Tensor:
+    """Return A Aᴴ or Aᴴ A for A (..., rows, columns), whichever is smaller. Their non-zero eigenvalues are the same."""
+    return matrix @ matrix.mH if matrix.shape[-2] < matrix.shape[-1] else matrix.mH @ matrix
 
 
 def _in_parts(factor: Callable[[Tensor], tuple[Tensor, Tensor]], matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,10 +92,19 @@ def inverse(gram: Tensor) -> Tensor:
     return product(root.mH, root)
 
 
+def in_range(values: Tensor) -> Tensor:
+    """Tell which of the ascending eigenvalues (..., n) of a Gram matrix are more than its rounding errors."""
+    return values > values[..., -1:] * (_RANK_CUTOFF * torch.finfo(values.dtype).eps)
+
+
+def whitener(values: Tensor, vectors: Tensor) -> Tensor:
+    """Return W (..., n, n) for which Wᴴ G W is the identity on the range of a G that `eigh` has factored."""
+    return vectors * (in_range(values) * positive(values).rsqrt())[..., None, :]
+
+
 def invert_on_range(values: Tensor, vectors: Tensor) -> Tensor:
     """Return the pseudo-inverse (..., n, n) of a matrix that `eigh` has factored."""
-    null = values <= values[..., -1:] * torch.finfo(values.dtype).eps * 4
-    return (vectors * torch.where(null, 0, values.reciprocal())[..., None, :]) @ vectors.mH
+    return (vectors * (in_range(values) / positive(values))[..., None, :]) @ vectors.mH
 
 
 def pseudo_inverse(gram: Tensor) -> Tensor:

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import eigh, pseudo_inverse, trace
+from rismp_torch.numerics.linalg import eigh, pseudo_inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks, to_device, widen
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.types import Problem, Solution
 
 _FEWEST_SAMPLES, _FEWEST_FOR_START = 30, 3
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
+_LEAST_SPARE = 0.1  # Of y's samples, that are taken to be left over by any fit.
 _MISMATCH = 2.0  # Times what noise and the predicted errors account for.
 
 
@@ -19,6 +20,14 @@ def explained_energy(values: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     inverse, matched = pseudo_inverse(x @ x.mH), values @ x.mH
     rank = frame_sum(trace(inverse @ x @ x.mH)).round()
     return frame_sum((matched.conj() * (matched @ inverse)).real), rank * values.shape[2]
+
+
+def noise_from_residual(residual: Tensor, fitted_share: Tensor) -> Tensor:
+    """Return the N0 (B, 1, 1) that a mean squared ``residual`` shows, if a fit has used ``fitted_share`` of y.
+
+    Each degree of freedom absorbs one sample's noise. A fit that uses nearly all of them shows nothing.
+    """
+    return residual / (1 - fitted_share).clamp_min(_LEAST_SPARE)
 
 
 def rank_range(y: Tensor, users: int, blocks: int) -> tuple[Tensor, Tensor, Tensor] | None:
@@ -32,7 +41,7 @@ def rank_range(y: Tensor, users: int, blocks: int) -> tuple[Tensor, Tensor, Tens
     samples = blocks * (short - users) * (long - users)
     if short <= users or samples < _FEWEST_SAMPLES:
         return None
-    values, _ = eigh(split.mH @ split if split.shape[-1] == short else split @ split.mH)
+    values, _ = eigh(smaller_gram(split))
     guess = frame_mean(values[..., : short - users]) / (long - users)
     margin = 1 + 3 / samples**0.5
     return guess, guess / margin, guess * margin * (1 + (3 * guess / positive(power(y))).clamp_max(1))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import add_diagonal, eigh
+from rismp_torch.numerics.linalg import add_diagonal, eigh, smaller_gram
 from rismp_torch.numerics.tensors import abs2, positive, widen
 from rismp_torch.problem.identifiability import settings_needed
 from rismp_torch.problem.types import Problem
@@ -25,8 +25,7 @@ def _schedule_limits(problem: Problem) -> list[str]:
             f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if "
             f"it is meant as the one matrix Phi, pass its diagonal"
         ]
-    wide = widen(phases)
-    values = eigh(wide @ wide.mH if len(wide) < wide.shape[1] else wide.mH @ wide)[0]
+    values = eigh(smaller_gram(widen(phases)))[0]
     if (rank := int((values > _WEAK_SETTING * values.mean()).sum())) < _ENOUGH_RANK * len(values):
         return [
             f"the {len(phases)} settings span only {rank} independent directions of {phases.shape[1]}, as a narrow "
@@ -89,7 +88,7 @@ def _mode_limits(problem: Problem) -> list[str]:
         or sizes.users > min(sizes.antennas, sizes.elements, sizes.slots)
     ):
         return []
-    powers = eigh(y @ y.mH if sizes.antennas <= sizes.slots else y.mH @ y)[0] / sizes.slots
+    powers = eigh(smaller_gram(y))[0] / sizes.slots
     noise = problem.noise_var[:, 0]
     edge = noise * (1 + (sizes.antennas / sizes.slots) ** 0.5) ** 2
     usable = (powers > edge + _USABLE_SNR * noise) | (powers > _WEAK_MODE * powers[:, -1:])

@@ -15,6 +15,7 @@ from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share
+from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.bvamp import tuning as tuned
 from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments, add_rows, start
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
@@ -154,9 +155,9 @@ class BVAMP(KnownRowsReceiver):
         q, covariance = exchange(step, state.q_prior.prior, state.q, rounds, control.damping)
 
         q_var = frame_mean(q.belief.var)
-        # Rows that are mostly a guess would confirm Hb's errors, so they count for less than their noise says.
+        # A poorly determined row adapts to Hb's errors and would confirm them, so it gets less weight.
         weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + tuned.GUESS_PENALTY * q_var))
-        # So would rows that far outnumber the known ones: their small biases add up, and nothing anchors them.
+        # Cap the open rows' total weight too: only the known rows fix the scale, and many small biases add up.
         anchors = problem.known_rows.shape[1]
         weight = weight.clamp_max(tuned.MAX_OPEN_WEIGHT * anchors / max(antennas - anchors, 1))
         second_moment, known, curvature = gram_matrix(q.mean).add_(covariance), state.known, state.curvature
@@ -235,9 +236,9 @@ class BVAMP(KnownRowsReceiver):
         )
         freedom = rows.freedom + users * (state.h_b.freedom * elements + x.freedom * data_slots) / samples
         own_errors = g_error * x_var * data_slots / slots + rows.extra_noise
-        noise_var = torch.maximum(problem.noise_min, residual / (1 - freedom).clamp_min(0.1) - own_errors)
+        noise_var = torch.maximum(problem.noise_min, noise_from_residual(residual, freedom) - own_errors)
 
-        # The share of a data slot that G has fitted, and the share of G's rows that X can take up.
+        # Degrees of freedom: the share of a data slot's that G uses, and the share of G's that X uses.
         by_g = real_inner(spread, state.data_gram).to(noise.dtype) * state.data_weight * state.data_trust
         by_g = by_g / (state.noise_var * state.curvature.weight * rows.count * max(data_slots, 1)) + rows.freedom
         by_x = x.freedom * users / min(rows.count, elements)
@@ -257,7 +258,7 @@ class BVAMP(KnownRowsReceiver):
         if state.q is not None and state.q_prior is not None:
             # The two means agree in a row that has settled. In one that cannot, only the linear step's fits y.
             q = state.q_prior.complete(replace(state.q.belief, mean=state.q.mean))
-            # Rows that are mostly a guess fit any X and Hb, so they remove only the share of error that they resolve.
+            # Poorly determined rows fit any X and Hb, so the error falls only as far as those rows are resolved.
             x_floor, h_b_floor = (error * frame_mean(state.q.belief.var).clamp_max(1) for error in state.start_errors)
             x, h_b = _at_least(x, x_floor) if problem.x_prior.is_gaussian else x, _at_least(h_b, h_b_floor)
         x = KnownEntries(problem.x_prior, problem.pilots, dim=-1).complete(x)

@@ -12,10 +12,12 @@ from rismp_torch.layers.path_fit import PathStep
 from rismp_torch.numerics.tensors import frame_sum, positive, power, split_blocks
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.loop import Control, Stage
+from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.paths.restarts import is_found, keep_best
 from rismp_torch.receivers.paths.result import path_solution
@@ -31,11 +33,6 @@ from rismp_torch.receivers.paths.state import (
     with_schedule,
 )
 from rismp_torch.receivers.paths.steps import fit_h_b_paths, fit_h_r_paths
-
-_SEARCH_ITERATIONS = 20
-_SEARCH_MARGIN, _MARGIN = 0.5, 2.0  # A search must risk a wrong path, which a later round can drop.
-_TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
-_PATIENCE, _DIFFUSE_PATIENCE = 15, 40  # Iterations.
 
 
 def _diffuse_change(before: Link, link: Link) -> Tensor:
@@ -64,15 +61,15 @@ class PathEM(Receiver):
         self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 4, share_band: bool = True
     ) -> None:
         super().__init__()
-        self.bold, self.strict, self.detector = PathStep(_SEARCH_MARGIN), PathStep(_MARGIN), Detector()
+        self.bold, self.strict, self.detector = PathStep(tuned.SEARCH_MARGIN), PathStep(tuned.MARGIN), Detector()
         self.max_iterations = check_count("max_iterations", max_iterations)
         self.max_paths = check_count("max_paths", max_paths)
         self.restarts = check_count("restarts", restarts, least=0)
         self.shares_band = check_switch("share_band", share_band)
 
     def stages(self, problem: Problem) -> list[Stage]:
-        stage = partial(Stage, max_iterations=self.max_iterations, tolerance=0, epsilon=_TOLERANCE)
-        searches = min(self.max_iterations, _SEARCH_ITERATIONS)
+        stage = partial(Stage, max_iterations=self.max_iterations, tolerance=0, epsilon=tuned.TOLERANCE)
+        searches = min(self.max_iterations, tuned.SEARCH_ITERATIONS)
         stages = [
             stage(
                 partial(self._start, attempt), partial(self._search, attempt), max_iterations=searches, provisional=True
@@ -112,7 +109,7 @@ class PathEM(Receiver):
 
     def _detect_and_refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
         link, (y, pilots, is_data) = state.link, band_view(problem)
-        # The channel's errors are noise. As curvature they would shrink the symbols, and the hops would grow to match.
+        # Count the channel's error as noise. In the Gram matrix, it would shrink the symbols and inflate the hops.
         errors = frame_sum(link.cascade_errors) * problem.schedule.shape[2]
         precision = (link.noise_var + errors).reciprocal()[..., None, None]
         gram = link.channel.mH @ link.channel * precision
@@ -144,16 +141,17 @@ class PathEM(Receiver):
         misfit = state.mode_energies(measured.z - measured.through(channel))
         samples = misfit.shape[1] * measured.columns + measured.spare_samples
         residual = (frame_sum(misfit) + measured.spare_energy) / samples
-        noise_var = problem.bound_noise(residual / (1 - freedom / samples).clamp_min(0.1))
+        noise_var = problem.bound_noise(noise_from_residual(residual, freedom / samples))
         link = Link(h_r, h_b, h_d, channel, misfit, noise_var)
-        # The error that the values fitted bring into the blocks' channels.
+        # Each fitted parameter brings one sample's noise into the blocks' channels.
         error = (
             residual.maximum(noise_var) * (h_r.freedom + h_b.freedom) / (misfit.shape[1] * frame_sum(measured.energies))
         )
-        # A path on the edge of significance can come and go for ever, so the tolerance widens.
-        change = power(channel - before.channel) / positive(error) / (1 + (control.iteration / _PATIENCE) ** 4)
+        change = power(channel - before.channel) / positive(error) / (1 + (control.iteration / tuned.PATIENCE) ** 4)
         if with_diffuse:
-            change = change.maximum(_diffuse_change(before, link) / (1 + (control.iteration / _DIFFUSE_PATIENCE) ** 4))
+            change = change.maximum(
+                _diffuse_change(before, link) / (1 + (control.iteration / tuned.DIFFUSE_PATIENCE) ** 4)
+            )
         return replace(state, link=link, residual=residual, change=change)
 
     def check_sizes(self, sizes: Sizes) -> None:

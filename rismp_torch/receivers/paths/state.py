@@ -12,14 +12,13 @@ from torch import Tensor
 from rismp_torch.layers.diffuse import error_growth
 from rismp_torch.layers.path_search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.layers.paths import Geometry, Paths
-from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, trace
+from rismp_torch.numerics.linalg import add_diagonal, eigh, in_range, inverse, smaller_gram, trace, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, map_frames, positive, power, split_blocks
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.blocks import Symbols
 from rismp_torch.receivers.loop import State
-
-_EARLY_SHARE = 0.3  # Of the delays that a comb tells apart: room for a timing offset.
+from rismp_torch.receivers.paths import tuning as tuned
 
 
 @dataclass(frozen=True)
@@ -46,12 +45,11 @@ class Measurements:
         """Compress y (B, F, K, T), which is zero outside the ``slots`` in use over the band."""
         blocks = symbols.gram.shape[-3]
         values, vectors = eigh(symbols.gram)
-        seen = values > values[..., -1:] * (30 * torch.finfo(values.dtype).eps)
-        whitener = vectors * torch.where(seen, positive(values).rsqrt(), 0)[..., None, :]
+        seen, whitening = in_range(values), whitener(values, vectors)
         y_blocks, x_blocks = split_blocks(y, blocks), split_blocks(symbols.x.mean, blocks)
-        z = y_blocks @ (x_blocks.mH @ whitener)
+        z = y_blocks @ (x_blocks.mH @ whitening)
         columns = frame_sum(seen.to(values.dtype))
-        spare = frame_sum(abs2(y_blocks - z @ (whitener.mH @ x_blocks)))
+        spare = frame_sum(abs2(y_blocks - z @ (whitening.mH @ x_blocks)))
         root = vectors * (values * seen).sqrt()[..., None, :]
         return cls(join_blocks(z), root, columns, spare, (slots - columns).clamp_min(0) * y.shape[2], on_data)
 
@@ -78,8 +76,8 @@ class Hop:
         specular, diffuse: the paths' sum, and the diffuse part's mean, (B, F, rows, N).
         path_var, diffuse_var: the error variance of each, (B, rows, 1).
         unresolved: the share of each row's diffuse part that y does not show; 1 where there is none, (B, rows, 1).
-        path_freedom: the values that the paths have fitted, (B, 1, 1).
-        cost: the nats that it takes to name the paths, (B, 1, 1).
+        path_freedom: the degrees of freedom that the paths use, (B, 1, 1).
+        cost: the paths' description length, in nats, (B, 1, 1).
     """
 
     paths: tuple[Paths, ...]
@@ -110,7 +108,7 @@ class Hop:
 
     @property
     def freedom(self) -> Tensor:
-        """The values fitted, (B, 1, 1)."""
+        """The degrees of freedom used, (B, 1, 1)."""
         return self.path_freedom + frame_sum(1 - self.unresolved) * self.diffuse[0, :, 0].numel()
 
     def scaled(self, factor: Tensor) -> "Hop":
@@ -215,7 +213,7 @@ def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geome
     comb = math.gcd(*(each - band.subcarriers[0] for each in band.subcarriers)) if on_data else band.pilot_step
     # Hr's delays are relative to one of its own. The users' then hold the whole delay, which is seldom early.
     h_r_geometry = Geometry(problem.bs_shape or (), tuple(ris), band.subcarriers, comb)
-    return h_r_geometry, replace(h_r_geometry, rows=(), earliest=_EARLY_SHARE)
+    return h_r_geometry, replace(h_r_geometry, rows=(), earliest=tuned.EARLY_SHARE)
 
 
 def band_view(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
@@ -237,8 +235,7 @@ def direct_path(residual: Tensor, measured: Measurements, noise_var: Tensor) -> 
 def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathState:
     """Return ``state`` with the pattern and the spectrum of settings that carry these ``energies`` (B, P)."""
     phases = problem.schedule * (energies / positive(energies.sum(1, keepdim=True))).sqrt()[..., None]
-    gram = phases @ phases.mH if phases.shape[1] < phases.shape[2] else phases.mH @ phases
-    spectrum = eigh(gram)[0][:, None] / phases.shape[2]
+    spectrum = eigh(smaller_gram(phases))[0][:, None] / phases.shape[2]
     return replace(state, phase_pattern=power_pattern(phases, geometries(problem)[0].ris), phase_spectrum=spectrum)
 
 

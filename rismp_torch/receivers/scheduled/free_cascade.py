@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.parafac import BlockMoments, Gram, SecondHop, SecondHopStep, factor_cascade, times_blocks
-from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.linalg import eigh, whitener
 from rismp_torch.numerics.tensors import (
     abs2,
     frame_mean,
@@ -100,9 +100,7 @@ class FreeCascade(Receiver):
 
     def _start(self, problem: Problem, previous: None) -> FreeState:
         (x, is_data), settings, sizes = problem.spread_pilots(), _settings(problem), problem.sizes
-        modes, (values, vectors) = eigh(problem.y @ problem.y.mH)[1], eigh(settings @ settings.mH)
-        spanned = values > values[:, -1:] * (10 * torch.finfo(values.dtype).eps)
-        directions = settings.mH @ (vectors * (spanned * positive(values).rsqrt())[:, None])
+        modes, directions = eigh(problem.y @ problem.y.mH)[1], settings.mH @ whitener(*eigh(settings @ settings.mH))
         row_var, user_var = torch.ones_like(modes.real[..., :1]), torch.ones_like(x.real[..., :1]).mT
         feeds = _feeds(problem, directions, user_var)
         return FreeState(

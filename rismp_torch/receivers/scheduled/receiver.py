@@ -34,6 +34,7 @@ from rismp_torch.numerics.tensors import (
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.known_rows import flat_belief, no_message
@@ -250,7 +251,7 @@ class ScheduledEM(Receiver):
         misfit = state.y - join_blocks(channel @ split_blocks(state.x.mean, phases.shape[1]))
         residual = frame_sum(abs2(misfit)) / samples
         freedom = (x_freedom + frame_sum(second.freedom) + frame_sum(user_freedom)) / samples
-        # Errors that y sees add as much to the misfit as their fitted values take from it.
+        # Scale Hb's variances so that they predict a residual of N0 times the degrees of freedom.
         independent = frame_sum(
             feed_errors(phases, h_b.var, state.moments.gram) * second.gram.diagonal()[:, : phases.shape[2]]
         )
@@ -259,7 +260,7 @@ class ScheduledEM(Receiver):
         lost_share = 1 - 1 / error_growth(gains, torch.ones_like(residual) * x_freedom / state.y.shape[2])
         noise_var = state.noise_var
         if use_data or _pilots_show_noise(problem):
-            noise_var = problem.bound_noise(residual / (1 - freedom).clamp_min(0.1))
+            noise_var = problem.bound_noise(noise_from_residual(residual, freedom))
         too_early = control.iteration < (2 if use_data else _WARM_UP + 2)  # The learned priors have yet to act.
         state = replace(
             state,

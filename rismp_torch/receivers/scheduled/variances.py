@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.diffuse import posterior_variance
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, smaller_gram
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
@@ -87,7 +87,7 @@ def with_block_ranks(h_b: Belief, h_r: Tensor, symbol_gram: Tensor, user_var: Te
     """Widen Hb's variances where blocks with fewer pilots than users, through few modes of Hr, give few equations."""
     elements, deviation = h_b.mean.shape[1], user_var.sqrt()[:, None]
     h_r = h_r[..., :elements]
-    modes = eigh(h_r @ h_r.mH if h_r.shape[1] < elements else h_r.mH @ h_r)[0]
+    modes = eigh(smaller_gram(h_r))[0]
     gains = modes[..., None] * eigh(symbol_gram * (deviation * deviation.mT))[0].flatten(1)[:, None] / noise_var
     share = posterior_variance(torch.ones_like(noise_var), gains.flatten(1)[:, None], h_b.mean[0].numel())
     return Belief(h_b.mean, h_b.var * (share / positive(frame_mean(h_b.var / user_var))).clamp_min(1))
