@@ -13,9 +13,9 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.layers.paths import report_paths
+from rismp_torch.numerics.batches import join_frames, map_frames
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.numerics.tensors import join_frames, map_frames
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.types import FoundPaths
 from rismp_torch.results.plots import make_figure

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from rismp_torch.beamforming.link import Link, lmmse_errors, uplink_rates
 from rismp_torch.beamforming.powers import improve_powers, starting_powers, with_powers
+from rismp_torch.numerics.batches import map_frames, where_frames
 from rismp_torch.numerics.linalg import diagonal
-from rismp_torch.numerics.tensors import abs2, map_frames, positive, to_device, where_frames
+from rismp_torch.numerics.tensors import abs2, positive, to_device
 from rismp_torch.numerics.waves import turn
 
 STARTS = 16

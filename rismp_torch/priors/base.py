@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.numerics.tensors import map_frames
+from rismp_torch.numerics.batches import map_frames
 
 
 @dataclass(frozen=True)

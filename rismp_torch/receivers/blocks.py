@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from rismp_torch.layers.detection import Detector
-from rismp_torch.numerics.tensors import frame_sum, join_blocks, map_frames, split_blocks
+from rismp_torch.numerics.batches import map_frames
+from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks
 from rismp_torch.priors import Belief, Message, Prior
 
 

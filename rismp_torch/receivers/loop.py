@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import choose_frames, frame_tensors, join_frames, power, take_frames
+from rismp_torch.numerics.batches import choose_frames, frame_tensors, join_frames, take_frames
+from rismp_torch.numerics.tensors import power
 from rismp_torch.problem import Problem, Status
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1

@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import join_blocks, other_slots, positive, split_blocks, take_frames, widen
+from rismp_torch.numerics.batches import take_frames
+from rismp_torch.numerics.tensors import join_blocks, other_slots, positive, split_blocks, widen
 from rismp_torch.priors import Constellation, Gaussian, Prior
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.alignment import data_amplitude, fit_unit, pilots_disagree

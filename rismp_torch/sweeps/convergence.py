@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from rismp_torch.numerics.tensors import take_frames
+from rismp_torch.numerics.batches import take_frames
 from rismp_torch.receivers import Progress
 from rismp_torch.results.statistics import decibels
 from rismp_torch.scenario.trials import Truth

@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 from rismp_torch.beamforming import powers, search
 from rismp_torch.beamforming.link import check_link
-from rismp_torch.numerics.tensors import map_frames
+from rismp_torch.numerics.batches import map_frames
 from rismp_torch.receivers import Control
 from rismp_torch.receivers.paper.row_training import TrainingBiGAMP
 from rismp_torch.results.statistics import summarise

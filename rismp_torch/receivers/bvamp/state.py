@@ -7,9 +7,10 @@ from torch import Tensor
 
 from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.layers.vamp import Variable
+from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal
 from rismp_torch.numerics.products import product
-from rismp_torch.numerics.tensors import frame_mean, map_frames, power, real_inner
+from rismp_torch.numerics.tensors import frame_mean, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.known_rows import flat_belief, q_prior, start_rows

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paths import Geometry
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, where_frames
+from rismp_torch.numerics.batches import where_frames
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Link, PathState
 

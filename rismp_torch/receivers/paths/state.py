@@ -12,8 +12,9 @@ from torch import Tensor
 from rismp_torch.layers.diffuse import error_growth
 from rismp_torch.layers.path_search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.layers.paths import Geometry, Paths
+from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, eigh, in_range, inverse, smaller_gram, trace, whitener
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, map_frames, positive, power, split_blocks
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.blocks import Symbols
