@@ -1,7 +1,11 @@
-"""Moving frames in and out of nested batches."""
+"""Moving frames in and out of nested batches: dataclasses, tuples, lists, dicts and modules' buffers.
+
+A tensor of three or more axes has the batch first. One of fewer axes may be shared by all frames, so it counts only if
+it stands in one of the dataclass fields that the caller lists as ``narrow``; `narrow_fields` finds those.
+"""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -11,32 +15,66 @@ from torch import Tensor, nn
 from rismp_torch.numerics.tensors import to_device
 
 T = TypeVar("T")
+Field = tuple[type, str]
+"""A dataclass, and the name of one of its fields."""
 
 
-def map_frames(function: Callable[..., Tensor], tree: T, *others: T) -> T:
-    """Apply ``function`` to each per-frame tensor of nested dataclasses, tuples and modules."""
-    trees: tuple[Any, ...] = (tree, *others)
-
-    def descend(name: str) -> Any:
-        return map_frames(function, *(getattr(each, name) for each in trees))
-
-    result: Any = tree
+def _map_tensors(function: Callable[..., Tensor], field: Field | None, trees: Sequence[Any]) -> Any:
+    """Rebuild the first of ``trees`` with ``function(field, *tensors)`` in place of each tensor."""
+    tree = trees[0]
     if isinstance(tree, Tensor):
-        if tree.ndim >= 3:
-            result = function(*trees)
-    elif isinstance(tree, tuple):
-        result = tuple(map_frames(function, *items) for items in zip(*trees, strict=True))
-    elif isinstance(tree, nn.Module):
+        return function(field, *trees)
+    if isinstance(tree, tuple | list) and not all(isinstance(item, int | float | str) for item in tree):
+        # A list may grow with the iterations. A frame that has ended then keeps its last entry.
+        places = range(max(map(len, trees)))
+        columns = ([each[min(place, len(each) - 1)] for each in trees if each] for place in places)
+        items = [_map_tensors(function, field, column) for column in columns]
+        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+    if isinstance(tree, dict):
         result = copy.copy(tree)
+        result.update({key: _map_tensors(function, field, [each[key] for each in trees]) for key in tree})
+        return result
+    if isinstance(tree, nn.Module):
+        module = copy.copy(tree)
         for store in ("_buffers", "_modules"):
-            result.__dict__[store] = {name: descend(name) for name in getattr(tree, store)}
-    elif is_dataclass(tree) and not isinstance(tree, type):
-        result = replace(tree, **{field.name: descend(field.name) for field in fields(tree)})
-    return result
+            module.__dict__[store] = _map_tensors(function, None, [getattr(each, store) for each in trees])
+        return module
+    if is_dataclass(tree) and not isinstance(tree, type):
+        names = [each.name for each in fields(tree)]
+        return replace(
+            tree,
+            **{
+                name: _map_tensors(function, (type(tree), name), [getattr(each, name) for each in trees])
+                for name in names
+            },
+        )
+    return tree
+
+
+def map_frames(function: Callable[..., Tensor], tree: T, *others: T, narrow: Container[Field | None] = ()) -> T:
+    """Apply ``function`` to each per-frame tensor of ``tree``, together with its like in the ``others``."""
+
+    def apply(field: Field | None, tensor: Tensor, *more: Tensor) -> Tensor:
+        return function(tensor, *more) if tensor.ndim >= 3 or (tensor.ndim and field in narrow) else tensor
+
+    return _map_tensors(apply, None, (tree, *others))
+
+
+def narrow_fields(tree: Any) -> dict[Field, int]:
+    """Return the fields of ``tree`` that hold tensors of one or two axes, with the length of the first axis."""
+    found: dict[Field, int] = {}
+
+    def note(field: Field | None, tensor: Tensor) -> Tensor:
+        if field is not None and tensor.ndim in (1, 2):
+            found[field] = len(tensor)
+        return tensor
+
+    _map_tensors(note, None, (tree,))
+    return found
 
 
 def frame_tensors(tree: Any) -> list[Tensor]:
-    """List each per-frame tensor of ``tree``."""
+    """List each tensor of ``tree`` that has three or more axes."""
     found: list[Tensor] = []
 
     def collect(tensor: Tensor) -> Tensor:
@@ -47,33 +85,33 @@ def frame_tensors(tree: Any) -> list[Tensor]:
     return found
 
 
-def take_frames(tree: T, frames: Sequence[int]) -> T:
+def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] = ()) -> T:
     """Return the given frames of ``tree``, in that order."""
     first = frame_tensors(tree)[0]
     if list(frames) == list(range(len(first))):
         return tree
     index = to_device(frames, first.device)
-    return map_frames(lambda tensor: tensor.index_select(0, index), tree)
+    return map_frames(lambda tensor: tensor.index_select(0, index), tree, narrow=narrow)
 
 
-def join_frames(trees: Sequence[T]) -> T:
+def join_frames(trees: Sequence[T], narrow: Container[Field | None] = ()) -> T:
     """Concatenate batches of one structure."""
-    return trees[0] if len(trees) == 1 else map_frames(lambda *parts: torch.cat(parts), *trees)
+    return trees[0] if len(trees) == 1 else map_frames(lambda *parts: torch.cat(parts), *trees, narrow=narrow)
 
 
-def where_frames(mask: Tensor, new: T, old: T) -> T:
+def where_frames(mask: Tensor, new: T, old: T, narrow: Container[Field | None] = ()) -> T:
     """Return ``new`` where ``mask``, which is aligned with each tensor's first axes, and ``old`` elsewhere."""
 
-    def choose(a: Tensor, b: Tensor) -> Tensor:
-        return a if a is b else torch.where(mask.view(*mask.shape, *[1] * (a.ndim - mask.ndim)), a, b)
+    def choose(a: Tensor, b: Tensor | None = None) -> Tensor:
+        return a if a is b or b is None else torch.where(mask.view(*mask.shape, *[1] * (a.ndim - mask.ndim)), a, b)
 
-    return map_frames(choose, new, old)
+    return map_frames(choose, new, old, narrow=narrow)
 
 
-def choose_frames(take_new: Sequence[bool], new: T, old: T) -> T:
+def choose_frames(take_new: Sequence[bool], new: T, old: T, narrow: Container[Field | None] = ()) -> T:
     """Return ``new`` for the frames marked in ``take_new`` and ``old`` for the others."""
     if all(take_new):
         return new
     if not any(take_new):
         return old
-    return where_frames(to_device(take_new, frame_tensors(new)[0].device, torch.bool), new, old)
+    return where_frames(to_device(take_new, frame_tensors(new)[0].device, torch.bool), new, old, narrow)

@@ -11,7 +11,7 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.restore import restore
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.receivers.loop import Stage, run_stage
+from rismp_torch.receivers.loop import Stage, StateLayout, run_stage
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Receiver(nn.Module):
     def _run(self, problem: Problem, callback: Callback | None) -> Estimate:
         state = None
         iterations = start_iterations = status = torch.zeros(len(problem.y), dtype=torch.long, device=problem.y.device)
-        counts = [0] * len(problem.y)
+        counts, layout = [0] * len(problem.y), StateLayout(len(problem.y))
 
         def watch(frames: list[int], running: Problem, state: Any, damping: Tensor) -> None:
             def estimate() -> Estimate:
@@ -87,7 +87,7 @@ class Receiver(nn.Module):
                 callback(Progress(frames, taken, damping.flatten(), estimate))
 
         for stage in self.stages(problem):
-            outcome = run_stage(stage, problem, state, watch)
+            outcome = run_stage(stage, problem, state, watch, layout)
             state, start_iterations, iterations = outcome.state, iterations, iterations + outcome.iterations
             # A later stage goes on from the best state, but does not hide that an earlier one diverged.
             if not stage.provisional:

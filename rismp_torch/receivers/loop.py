@@ -7,21 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.batches import choose_frames, frame_tensors, join_frames, take_frames
+from rismp_torch.numerics.batches import Field, choose_frames, frame_tensors, join_frames, narrow_fields, take_frames
 from rismp_torch.numerics.tensors import power
 from rismp_torch.problem import Problem, Status
 
-_BACK_OFF, _RECOVERY = 0.5, 1.1
-_CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02
+_BACK_OFF, _RECOVERY = 0.5, 1.1  # Factors on the pace after a step that is undone, and after one that is kept.
+_CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02  # The same after a step that swings back, and after one that does not.
 _JITTER, _JITTER_STEPS = 3, 30  # So near the tolerance for so long, an iteration only jitters.
-_MIN_PACE = 1 / 32
+_MIN_PACE = 1 / 32  # Slower, a frame would not arrive within its cap.
 _BLOW_UP = 10.0  # A residual this many times y's power: far worse than estimating nothing.
 _RELAPSE = 3.0  # An end this many times worse than the best residual has lost what it had found.
 
 
 @dataclass(frozen=True)
 class State:
-    """What a receiver carries between iterations: per-frame tensors, in any nesting of dataclasses and priors.
+    """What a receiver carries between iterations, in any nesting of dataclasses, lists, tuples, dicts and priors.
+
+    Tensors have the batch first, and are sliced when frames finish. One of one or two axes may also be shared by all.
 
     Attributes:
         residual: the mean of |y − fit|² over the entries that the stage uses, (B, 1, 1).
@@ -94,6 +96,21 @@ Watcher = Callable[[list[int], Problem, Any, Tensor], None]
 """Called after each step with the running frames' indices, and their problem, state and damping."""
 
 
+class StateLayout:
+    """Knows which of a state's tensors of one or two axes are ``per_frame``, in a batch of so many ``frames``."""
+
+    def __init__(self, frames: int) -> None:
+        self.frames, self.per_frame, self._seen = frames, set[Field](), set[Field]()
+
+    def note(self, state: State, for_one_frame: Callable[[], State] | None = None) -> None:
+        """Decide for the fields that are new. A shared tensor may be as long as the batch; one frame's state tells."""
+        lengths = {field: length for field, length in narrow_fields(state).items() if field not in self._seen}
+        self._seen |= lengths.keys()
+        if self.frames > 1 and (likely := [field for field, length in lengths.items() if length == self.frames]):
+            alone = {} if for_one_frame is None else narrow_fields(for_one_frame())
+            self.per_frame.update(field for field in likely if alone.get(field, 1) == 1)
+
+
 @dataclass(frozen=True)
 class _Running:
     """The frames that have not finished. ``almost_settled`` counts each one's latest steps close to the tolerance."""
@@ -114,10 +131,14 @@ def _is_finite(state: State, earlier: State | None) -> Tensor:
     return torch.stack(sums).isfinite().all(0)[:, None, None]
 
 
-def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Tensor, list[Status | None]]:
+def _advance(
+    stage: Stage, run: _Running, iteration: int, layout: StateLayout
+) -> tuple[_Running, Tensor, list[Status | None]]:
     """Take one step. Return the frames after it, the damping used, and the status of those that end here."""
     damping = (stage.damping * (run.pace if stage.adaptive else torch.ones_like(run.pace))).clamp_max(1)
     trial = stage.step(run.problem, run.state, Control(iteration, damping, run.pace))
+    if not iteration:
+        layout.note(trial)
 
     sound = _is_finite(trial, run.state if iteration else None) & (trial.residual <= run.limit)
     undone = torch.zeros_like(sound)
@@ -154,14 +175,22 @@ def _advance(stage: Stage, run: _Running, iteration: int) -> tuple[_Running, Ten
         elif iteration + 1 == stage.max_iterations:
             ending = Status.OUT_OF_ITERATIONS
         endings.append(Status.DIVERGED if ending is not None and was_taken and relapsed[frame] else ending)
-    state = choose_frames(took, trial, run.state)
-    best = choose_frames([a and b for a, b in zip(took, improved, strict=True)], trial, run.best)
+    state = choose_frames(took, trial, run.state, layout.per_frame)
+    best = choose_frames([a and b for a, b in zip(took, improved, strict=True)], trial, run.best, layout.per_frame)
     return replace(run, state=state, best=best, almost_settled=almost_settled, pace=pace), damping, endings
 
 
-def run_stage(stage: Stage, problem: Problem, previous: State | None, watch: Watcher | None = None) -> Outcome:
+def run_stage(
+    stage: Stage,
+    problem: Problem,
+    previous: State | None,
+    watch: Watcher | None = None,
+    layout: StateLayout | None = None,
+) -> Outcome:
     """Iterate until each frame has ended. Ended frames leave the batch, and a diverged one returns its best state."""
-    state = stage.enter(problem, previous)
+    state, layout = stage.enter(problem, previous), layout or StateLayout(len(problem.y))
+    layout.note(state, (lambda: stage.enter(take_frames(problem, [0]), None)) if previous is None else None)
+    narrow = layout.per_frame
     limit = _BLOW_UP * (power(problem.y) + problem.signal_power)
     run = _Running(problem, state, state, torch.zeros_like(limit), limit, torch.full_like(limit, stage.first_pace))
     frames = list(range(len(problem.y)))
@@ -169,20 +198,20 @@ def run_stage(stage: Stage, problem: Problem, previous: State | None, watch: Wat
     finished: list[State] = []
     order: list[int] = []
     for iteration in range(stage.max_iterations):
-        run, damping, endings = _advance(stage, run, iteration)
+        run, damping, endings = _advance(stage, run, iteration, layout)
         if watch is not None:
             watch(frames, run.problem, run.state, damping)
         ended = {row: ending for row, ending in enumerate(endings) if ending is not None}
         if not ended:
             continue
-        final = choose_frames([ending is not Status.DIVERGED for ending in endings], run.state, run.best)
-        finished.append(take_frames(final, list(ended)))
+        final = choose_frames([ending is not Status.DIVERGED for ending in endings], run.state, run.best, narrow)
+        finished.append(take_frames(final, list(ended), narrow))
         for row, ending in ended.items():
             order.append(frames[row])
             iterations[frames[row]], status[frames[row]] = iteration + 1, ending
         left = [row for row in range(len(frames)) if row not in ended]
         if not left:
             break
-        run, frames = take_frames(run, left), [frames[row] for row in left]
-    state = take_frames(join_frames(finished), sorted(range(len(order)), key=order.__getitem__))
+        run, frames = take_frames(run, left, narrow), [frames[row] for row in left]
+    state = take_frames(join_frames(finished, narrow), sorted(range(len(order)), key=order.__getitem__), narrow)
     return Outcome(state, torch.tensor(iterations, device=limit.device), torch.tensor(status, device=limit.device))
