@@ -18,15 +18,15 @@ from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
+from rismp_torch.problem.limits import observed_limits
 from rismp_torch.problem.normalise import symbol_unit
-from rismp_torch.problem.observed import observed_limits
-from rismp_torch.problem.prepare import ChannelPrior, Density, prepare
+from rismp_torch.problem.observation import ChannelPrior, Density, prepare
 from rismp_torch.problem.suspicions import after_receiving, before_receiving
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
-from rismp_torch.receivers.observation import Observation, admit
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
+from rismp_torch.receivers.pipeline import Observation, admit
 from rismp_torch.receivers.realign import realign
 from rismp_torch.receivers.registry import automatic, make_receiver
 

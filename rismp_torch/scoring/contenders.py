@@ -12,7 +12,7 @@ from rismp_torch.priors import Constellation
 from rismp_torch.problem import Estimate
 from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.linear_detection import detect_linearly
-from rismp_torch.receivers.observation import Observation, admit
+from rismp_torch.receivers.pipeline import Observation, admit
 from rismp_torch.receivers.registry import automatic, make_receiver
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario, Truth

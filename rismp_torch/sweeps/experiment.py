@@ -14,12 +14,12 @@ from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames
-from rismp_torch.problem.observed import observed_limits
-from rismp_torch.problem.prepare import prepare
+from rismp_torch.problem.limits import observed_limits
+from rismp_torch.problem.observation import prepare
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress
-from rismp_torch.receivers.observation import Observation
 from rismp_torch.receivers.paper.row_training import rows_from_training
+from rismp_torch.receivers.pipeline import Observation
 from rismp_torch.receivers.registry import automatic, default_settings
 from rismp_torch.scenario.files import digest
 from rismp_torch.scenario.registry import ChannelCache

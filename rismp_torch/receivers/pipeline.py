@@ -7,7 +7,7 @@ from typing import Any
 from rismp_torch.errors import InputError
 from rismp_torch.problem import Estimate, Problem
 from rismp_torch.problem.inputs import Frames
-from rismp_torch.problem.prepare import prepare
+from rismp_torch.problem.observation import prepare
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.wideband import each_subcarrier, over_the_band
 from rismp_torch.receivers.base import Callback, Receiver
