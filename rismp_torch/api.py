@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TypeAlias
 
 import torch
@@ -13,21 +12,18 @@ from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.priors import Constellation, PointSet, Prior
-from rismp_torch.priors.constellation import signal_prior
+from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
 from rismp_torch.problem.limits import observed_limits
-from rismp_torch.problem.normalise import symbol_unit
-from rismp_torch.problem.observation import ChannelPrior, Density, prepare
-from rismp_torch.problem.suspicions import after_receiving, before_receiving
+from rismp_torch.problem.observation import ChannelPrior, Density, Observation
+from rismp_torch.problem.suspicions import before_receiving
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
-from rismp_torch.receivers.pipeline import Observation, admit
-from rismp_torch.receivers.realign import realign
+from rismp_torch.receivers.pipeline import admit, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
 
 Array: TypeAlias = Tensor | ArrayLike
@@ -81,7 +77,7 @@ def estimate(
         known_rows: the first rows of Hr, (..., Kp, N).
         pilot_slots: the Tp slots of the pilots, counted from 0, or a mask (T,); by default the first Tp.
         noise_var: E|w|² of one entry, a number or (...). None learns it.
-        density: the share of non-zero channel entries, one number or (h_r, h_b). None learns it.
+        density: the share of non-zero channel entries, one number or (h_r, h_b). None learns it, for both or for one.
         signal: ``gaussian``, ``bpsk``, ``qpsk``, ``8psk`` to ``64psk``, or ``16qam`` to ``1024qam``; your own
             points, or a `PointSet` with their labels; or a unit-power `Prior`. The data may be at any scale.
         algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``path_em``, ``bigamp_ls``,
@@ -110,33 +106,19 @@ def estimate(
     frames = (
         check_frames(*arrays) if subcarriers is None else check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)
     )
-    frames, band, symbols = frames.with_shapes(ris_shape, bs_shape), frames.band, signal_prior(signal)
+    frames, band = frames.with_shapes(ris_shape, bs_shape), frames.band
     sizes = frames.sizes.unfolded(band)
     if not isinstance(algorithm, Receiver):
         algorithm = make_receiver(automatic(sizes, direct_path) if algorithm == "auto" else str(algorithm), {})
     sizes = admit(algorithm, sizes, direct_path, band is not None and band.is_comb)
     frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
     _require_memory(frames, precision)
-    if isinstance(symbols, PointSet):
-        frames = replace(frames, symbol_unit=symbol_unit(frames, symbols.scale))
-    beliefs = {
-        "density": density,
-        "signal": symbols,
-        "prior": prior,
-        "direct_path": direct_path,
-        "precision": precision,
-    }
-    seen = Observation(frames, beliefs)
-
-    def run(frames: Frames, symbols: Prior) -> Estimate:
-        return Observation(frames, beliefs | {"signal": symbols}).receive(algorithm)
-
-    with guarded(frames.y.device, frames.sizes.factored, real_dtype(precision)):
-        limits = observed_limits(seen.problem)
-        setup = assess(sizes, check_densities(density), isinstance(symbols, Constellation), direct_path)
-        _warn([*before_receiving(frames), *setup.limits, *limits])
-        found, notes = realign(run, frames, symbols, seen.receive(algorithm, callback))
-        _warn([*notes, *after_receiving(frames, found, direct_path)])
+    seen = Observation.of(frames, density, signal, prior, direct_path, precision)
+    with guarded(frames.y.device, frames.sizes.factored, seen.dtype):
+        setup = assess(sizes, check_densities(density), isinstance(seen.x_prior, Constellation), direct_path)
+        _warn([*before_receiving(frames), *setup.limits, *observed_limits(seen.problem)])
+    found, notes = receive(algorithm, seen, callback)
+    _warn(notes)
     return found.mapped(lambda name, value: _unflatten(value if band is None else band.unfold(name, value), frames))
 
 
@@ -173,7 +155,8 @@ def estimate_known_rows(
             f"pilots must fill all {frames.sizes.slots} slots of a training phase, not {frames.sizes.pilots}"
         )
     _require_memory(frames, precision)
-    rows, var, status = rows_from_training(prepare(frames, density, "gaussian", prior, False, precision), method)
+    seen = Observation.of(frames, density, "gaussian", prior, False, precision)
+    rows, var, status = rows_from_training(seen.problem, method)
     if failed := int((status >= Status.DIVERGED).sum()):
         warnings.warn(
             f"the training fit failed on {failed} of {len(rows)} frames; use more settings of phases, or more slots",

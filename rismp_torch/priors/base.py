@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import map_frames
 
 
@@ -59,9 +60,16 @@ class Prior(nn.Module):
 
     def for_frames(self, like: Tensor) -> Self:
         """Return a copy with one set of parameters for each frame of ``like`` (B, ...), on its device."""
-        return map_frames(
-            lambda value: value.to(like.device, like.real.dtype).expand(len(like), *value.shape[1:]), self
-        )
+
+        def spread(value: Tensor) -> Tensor:
+            if len(value) not in (1, len(like)):
+                raise InputError(
+                    f"the prior {type(self).__name__} has values for {len(value)} frames, but there are {len(like)}"
+                )
+            dtype = like.real.dtype.to_complex() if value.is_complex() else like.real.dtype
+            return value.to(like.device, dtype).expand(len(like), *value.shape[1:])
+
+        return map_frames(spread, self)
 
 
 def per_frame(value: float | Tensor) -> Tensor:

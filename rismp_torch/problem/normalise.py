@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.batches import frame_tensors
 from rismp_torch.numerics.tensors import other_slots, power, rms, widen
 from rismp_torch.priors import BernoulliGaussian, Constellation, Gaussian, GaussianMixture, Message, Prior
 from rismp_torch.problem.inputs import Frames
@@ -47,12 +48,18 @@ def normalise(
     frames: Frames, x_prior: Prior, h_r_prior: Prior, h_b_prior: Prior, direct_path: bool, dtype: torch.dtype
 ) -> Problem:
     """Scale ``frames`` to unit powers and convert them to the real ``dtype`` or its complex twin."""
-    arrays = (frames.y, frames.pilots, frames.phases, frames.known_rows)
+    arrays = (
+        frames.y,
+        frames.pilots,
+        frames.phases,
+        frames.known_rows,
+        *frame_tensors((x_prior, h_r_prior, h_b_prior)),
+    )
     if (
         frames.ris_shape
         or frames.band
         or any(array.is_complex() for array in arrays)
-        or (isinstance(x_prior, Constellation) and x_prior.axes == 2)
+        or any(isinstance(each, Constellation) and each.axes == 2 for each in x_prior.modules())
     ):
         working = dtype.to_complex()
     else:

@@ -1,39 +1,68 @@
-"""From checked frames and the names of priors to a `Problem`."""
+"""All that a receiver may know of some frames: their checked arrays, and what is assumed of them."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import torch
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.devices import real_dtype
-from rismp_torch.priors import Prior
+from rismp_torch.priors import PointSet, Prior
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import Frames, check_densities
-from rismp_torch.problem.normalise import channel_prior, normalise
+from rismp_torch.problem.normalise import channel_prior, normalise, symbol_unit
 from rismp_torch.problem.types import Problem
+from rismp_torch.problem.wideband import each_subcarrier
 
-Density: TypeAlias = float | Sequence[float] | None
-
-
+Density: TypeAlias = float | Sequence[float | None] | None
 ChannelPrior: TypeAlias = str | Prior | tuple[str | Prior, str | Prior]
 
 
-def prepare(
-    frames: Frames,
-    density: Density,
-    signal: str | Prior,
-    prior: ChannelPrior,
-    direct_path: bool,
-    precision: str | torch.dtype,
-) -> Problem:
-    """Return the normalised problem for checked ``frames``; the other arguments are `estimate`'s."""
-    kinds = prior if isinstance(prior, tuple | list) else (prior, prior)
-    if len(kinds) != 2:
-        raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
-    h_r_prior, h_b_prior = map(channel_prior, kinds, check_densities(density))
-    x_prior = signal_prior(signal)
-    return normalise(
-        frames, x_prior, h_r_prior, h_b_prior, check_switch("direct_path", direct_path), real_dtype(precision)
-    )
+@dataclass(frozen=True)
+class Observation:
+    """Checked ``frames`` with one set of each prior's parameters for each, so that `take_frames` slices them alike."""
+
+    frames: Frames
+    x_prior: Prior
+    h_r_prior: Prior
+    h_b_prior: Prior
+    direct_path: bool
+    dtype: torch.dtype
+
+    @classmethod
+    def of(
+        cls,
+        frames: Frames,
+        density: Density,
+        signal: Any,
+        prior: ChannelPrior,
+        direct_path: bool,
+        precision: str | torch.dtype,
+    ) -> "Observation":
+        """Return the observation of checked ``frames``; the other arguments are `estimate`'s."""
+        kinds = prior if isinstance(prior, tuple | list) else (prior, prior)
+        if len(kinds) != 2:
+            raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
+        x_prior, like = signal_prior(signal), frames.y.new_empty(len(frames.y), dtype=torch.float64)
+        if isinstance(x_prior, PointSet):
+            frames = replace(frames, symbol_unit=symbol_unit(frames, x_prior.scale))
+        h_r_prior, h_b_prior = (each.for_frames(like) for each in map(channel_prior, kinds, check_densities(density)))
+        direct_path = check_switch("direct_path", direct_path)
+        return cls(frames, x_prior.for_frames(like), h_r_prior, h_b_prior, direct_path, real_dtype(precision))
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The frames, normalised."""
+        return normalise(self.frames, self.x_prior, self.h_r_prior, self.h_b_prior, self.direct_path, self.dtype)
+
+    def each_subcarrier(self) -> "Observation":
+        """Return B wideband frames, with pilots on all F subcarriers, as B F narrowband ones."""
+        if (band := self.frames.band) is None:
+            return self
+        priors = self.x_prior, self.h_r_prior, self.h_b_prior
+        repeated = map_frames(lambda value: value.repeat_interleave(len(band), 0), priors)
+        return Observation(each_subcarrier(self.frames, band), *repeated, self.direct_path, self.dtype)

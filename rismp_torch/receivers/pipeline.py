@@ -1,16 +1,17 @@
-"""All that a receiver may know of some frames, and the one way to run it on them."""
+"""The one way from an `Observation` to an `Estimate`, whether `estimate` or a sweep brings it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 from rismp_torch.errors import InputError
-from rismp_torch.problem import Estimate, Problem
-from rismp_torch.problem.inputs import Frames
-from rismp_torch.problem.observation import prepare
+from rismp_torch.numerics.guard import guarded
+from rismp_torch.problem import Estimate
+from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.problem.wideband import each_subcarrier, over_the_band
+from rismp_torch.problem.suspicions import after_receiving
+from rismp_torch.problem.wideband import over_the_band
 from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.realign import realign
 
 
 def admit(receiver: Receiver, sizes: Sizes, direct_path: bool, comb: bool) -> Sizes:
@@ -26,20 +27,17 @@ def admit(receiver: Receiver, sizes: Sizes, direct_path: bool, comb: bool) -> Si
     return seen if receiver.uses_shape else seen.without_shapes()
 
 
-@dataclass(frozen=True)
-class Observation:
-    """Checked ``frames``, and the ``beliefs`` about them by the names of `prepare`'s arguments."""
+def _run(receiver: Receiver, seen: Observation, callback: Callback | None = None) -> Estimate:
+    if (band := seen.frames.band) is None or receiver.shares_band:
+        return receiver(seen.problem, callback)
+    return over_the_band(receiver(seen.each_subcarrier().problem), band)
 
-    frames: Frames
-    beliefs: dict[str, Any]
 
-    @cached_property
-    def problem(self) -> Problem:
-        """The frames, normalised."""
-        return prepare(self.frames, **self.beliefs)
+def receive(receiver: Receiver, seen: Observation, callback: Callback | None = None) -> tuple[Estimate, list[str]]:
+    """Return the estimate, folded over any band, and what is to be warned of in it.
 
-    def receive(self, receiver: Receiver, callback: Callback | None = None) -> Estimate:
-        """Return the estimate, folded over any band. ``callback`` is not called for single subcarriers."""
-        if (band := self.frames.band) is None or receiver.shares_band:
-            return receiver(self.problem, callback)
-        return over_the_band(receiver(prepare(each_subcarrier(self.frames, band), **self.beliefs)), band)
+    ``callback`` follows the first pass, and is not called for single subcarriers.
+    """
+    with guarded(seen.frames.y.device, seen.frames.sizes.factored, seen.dtype):
+        found, notes = realign(partial(_run, receiver), seen, _run(receiver, seen, callback))
+        return found, notes + after_receiving(seen.frames, found, seen.direct_path)

@@ -10,9 +10,10 @@ from typing import Any
 from rismp_torch.errors import InputError
 from rismp_torch.priors import Constellation
 from rismp_torch.problem import Estimate
+from rismp_torch.problem.observation import Observation
 from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.linear_detection import detect_linearly
-from rismp_torch.receivers.pipeline import Observation, admit
+from rismp_torch.receivers.pipeline import admit, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario, Truth
@@ -52,7 +53,7 @@ class UnderTest(Contender):
         self.sizes = admit(self.receiver, scenario.sizes, scenario.direct_path, band is not None and band.is_comb)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
-        return self.guess(seen.receive(self.receiver, callback))
+        return self.guess(receive(self.receiver, seen, callback)[0])
 
 
 class KnownSymbols(UnderTest):

@@ -15,11 +15,10 @@ from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.limits import observed_limits
-from rismp_torch.problem.observation import prepare
+from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress
 from rismp_torch.receivers.paper.row_training import rows_from_training
-from rismp_torch.receivers.pipeline import Observation
 from rismp_torch.receivers.registry import automatic, default_settings
 from rismp_torch.scenario.files import digest
 from rismp_torch.scenario.registry import ChannelCache
@@ -100,7 +99,7 @@ class Experiment:
         return needed
 
     def beliefs(self) -> dict[str, Any]:
-        """Return what a receiver is told besides the arrays, by the names of `prepare`'s arguments."""
+        """Return what a receiver is told besides the arrays, by the names of `estimate`'s arguments."""
         settings = self.settings
         return {
             "density": [each for each in self.densities if not settings.learn and each is not None] or None,
@@ -123,14 +122,14 @@ class Experiment:
         if self.scenario.trains:
             plan = self.settings.rows
             training = self.scenario.draw_training(truth.trials, truth, plan.settings, plan.slots)
-            problem = prepare(self._frames(training, rows[:, :0], None), **self.beliefs())
+            problem = Observation.of(self._frames(training, rows[:, :0], None), **self.beliefs()).problem
             rows, rows_var, _ = rows_from_training(problem, plan.source)
         return self._frames(truth, rows, rows_var, all_known).with_shapes(self.sizes.ris_shape, self.sizes.bs_shape)
 
     def observe(self, truth: Truth) -> Observation:
         """Return what the contender is given."""
         frames, sizes = self.frames(truth, self.contender.knows_symbols), self.contender.sizes
-        return Observation(frames.with_shapes(sizes.ris_shape, sizes.bs_shape), self.beliefs())
+        return Observation.of(frames.with_shapes(sizes.ris_shape, sizes.bs_shape), **self.beliefs())
 
     def score(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
         """Return each trial's errors, (B,)."""
