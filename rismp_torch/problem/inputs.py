@@ -242,9 +242,11 @@ def _broadcast(name: str, shape: Sequence[int], other: Sequence[int], other_name
 
 
 def check_densities(density: Any, name: str = "density") -> tuple[float | None, float | None]:
-    """Return the densities of Hr and Hb from None, one number or a pair."""
+    """Return the densities of Hr and Hb from one value or a pair, in which None is a density to be learned."""
     if density is None:
         return None, None
+    if isinstance(density, list | tuple) and len(density) == 2 and any(each is None for each in density):
+        return check_densities(density[0], name)[0], check_densities(density[1], name)[1]
     values = as_tensor(name, density).flatten()
     if len(values) not in (1, 2) or values.is_complex() or not ((values > 0) & (values <= 1)).all():
         raise InputError(f"{name} must be one number or a pair (h_r, h_b), above 0 and at most 1")

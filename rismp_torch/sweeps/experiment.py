@@ -13,7 +13,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.identifiability import Identifiability, assess
-from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.inputs import Frames, check_densities
 from rismp_torch.problem.limits import observed_limits
 from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.sizes import Sizes
@@ -51,7 +51,10 @@ class Experiment:
         self.scenario = Scenario(
             settings.system, sizes, channel, self.signal, settings.snr_db, settings.seed, settings.rows
         )
-        self.dtype, self.densities = real_dtype(settings.precision), channel.densities(sizes)
+        self.dtype, self.densities = (
+            real_dtype(settings.precision),
+            check_densities(channel.densities(sizes), "the channel's densities"),
+        )
         name, options = split_name("algorithm", settings.algorithm)
         self.algorithm = automatic(sizes, self.scenario.direct_path) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
@@ -102,7 +105,7 @@ class Experiment:
         """Return what a receiver is told besides the arrays, by the names of `estimate`'s arguments."""
         settings = self.settings
         return {
-            "density": [each for each in self.densities if not settings.learn and each is not None] or None,
+            "density": None if settings.learn or self.densities == (None, None) else list(self.densities),
             "signal": settings.signal.name,
             "prior": self.scenario.channel.prior() if settings.prior == "auto" else settings.prior,
             "direct_path": self.scenario.direct_path,
