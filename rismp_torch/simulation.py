@@ -86,7 +86,7 @@ def simulate(*, config_dir: str | Path | None = None, **keys: Any) -> Simulation
         InputError: for a setting that cannot be used, or more trials than fit in memory.
     """
     with composer(config_dir) as compose:
-        experiment = Experiment(Settings.checked(compose.keyword_point(keys).values))
+        experiment = Experiment(Settings.checked(compose.keyword_point(keys).asked()))
     trials, device = range(experiment.settings.trials), resolve_device(experiment.settings.device)
     require_memory(len(trials) * experiment.trial_bytes() // 4, f"{len(trials)} trials with {experiment.sizes}", device)
     truth = experiment.scenario.draw(trials, device)

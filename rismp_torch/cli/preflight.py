@@ -41,7 +41,7 @@ def _plan(points: Sequence[Point], swept: Sequence[str], config: DictConfig, mod
     folder = Path(config.hydra[mode].dir)
     # What can be refused without torch is refused at once. In a folder that exists, stored sizes may yet apply.
     for point in points:
-        system = Settings.checked(point.values).system
+        system = Settings.checked(point.asked()).system
         if system.antennas and system.elements and system.users and not folder.exists():
             system.sizes({})
     from rismp_torch.cli.plan import plan

@@ -1,6 +1,7 @@
 """The link that is simulated: its sizes, its pilots and its RIS."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
@@ -13,16 +14,18 @@ from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whol
 Shape = tuple[int, ...]
 
 _PAPER = {"antennas": 500, "elements": 200, "users": 100}
+DEFAULT_TOTALS = {"slots": 200, "pilots": 100}
+"""T and Tp where nothing sets them. Counts for each block take their place."""
 
 
 class System(Group):
     """The ``system`` config group; docs/configuration.md explains each key."""
 
     antennas: Count | None = None
-    slots: Count = 200
+    slots: Count | None = None
     elements: Count | None = None
     users: Count | None = None
-    pilots: Count = 100
+    pilots: Count | None = None
     known_rows: Whole | None = 150
     pilot_kind: Literal["random", "orthogonal"] = "random"
     phase_blocks: Count = 1
@@ -47,7 +50,7 @@ class System(Group):
     def _total(self, name: str, per_block: int | None, otherwise: int) -> int:
         """Return the frame's ``slots`` or ``pilots``: as set, from their count ``per_block``, or else ``otherwise``."""
         given = getattr(self, name)
-        if given == System.model_fields[name].default:
+        if given is None:
             return otherwise if per_block is None else per_block * self.phase_blocks
         if per_block is not None and given != per_block * self.phase_blocks:
             raise InputError(f"system.{name}={given} contradicts system.block_{name}={per_block}; set one of them")
@@ -56,12 +59,14 @@ class System(Group):
     @property
     def frame_pilots(self) -> int:
         """Tp."""
-        return self._total("pilots", self.block_pilots, self.pilots)
+        return self._total("pilots", self.block_pilots, DEFAULT_TOTALS["pilots"])
 
     @property
     def frame_slots(self) -> int:
         """T. With pilots given per block and no slots given, there are pilots alone."""
-        return self._total("slots", self.block_slots, self.frame_pilots if self.block_pilots else self.slots)
+        return self._total(
+            "slots", self.block_slots, self.frame_pilots if self.block_pilots else DEFAULT_TOTALS["slots"]
+        )
 
     def sizes(self, largest: dict[str, int]) -> Sizes:
         """Return the checked sizes, for a channel that has at most ``largest``."""
@@ -96,6 +101,12 @@ class System(Group):
         if self.real and self.phase_schedule == "dft":
             raise InputError("system.phase_schedule=dft is complex, so it cannot be used with system.real=true")
         return sizes
+
+
+def default_totals(system: Mapping[str, Any]) -> list[str]:
+    """Return the totals in a config's ``system`` that stand at their default, while counts for each block are set."""
+    per_block = system.get("block_pilots") is not None or system.get("block_slots") is not None
+    return [name for name, default in DEFAULT_TOTALS.items() if per_block and system.get(name) == default]
 
 
 class Rows(Group):

@@ -21,6 +21,7 @@ from hydra.version import VersionBase, setbase
 from omegaconf import DictConfig, OmegaConf
 
 from rismp_torch.errors import InputError
+from rismp_torch.scenario.system import default_totals
 from rismp_torch.sweeps.failures import describe, is_expected
 from rismp_torch.sweeps.presets import TextSource
 from rismp_torch.sweeps.settings import GROUPS, assign, flatten
@@ -34,6 +35,13 @@ class Point:
 
     values: dict[str, Any]
     chosen: frozenset[str]
+
+    def asked(self) -> dict[str, Any]:
+        """Return a copy of the values, with null for a total that only the defaults set beside counts per block."""
+        values = copy.deepcopy(self.values)
+        if isinstance(system := values.get("system"), dict):
+            system |= {name: None for name in default_totals(system) if f"system.{name}" not in self.chosen}
+        return values
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -122,7 +130,17 @@ class Composer:
             chosen |= self._keys_in(f"experiment/{preset}")
         if config.hydra.job.config_name != "config":
             chosen |= self._keys_in(config.hydra.job.config_name)
+        if isinstance(values.get("system"), dict) and default_totals(values["system"]):
+            chosen |= self._keys_in_own_files(config)
         return Point(values, frozenset(chosen))
+
+    def _keys_in_own_files(self, config: DictConfig) -> set[str]:
+        """Return the keys that any of the user's files in ``config`` sets, however deeply it is included."""
+        name, overrides = config.hydra.job.config_name, list(config.hydra.overrides.task)
+        paths = (each.config_path for each in self.loader.compute_defaults_list(name, overrides, RunMode.RUN).defaults)
+        shipped = _shipped().loader.get_sources()
+        own = (path for path in paths if path and not any(source.is_config(path) for source in shipped))
+        return {key for path in own for key in self._keys_in(path)}
 
     def _parse(self, arguments: Sequence[str]) -> list[Any]:
         return OverridesParser.create(self.loader).parse_overrides(list(arguments))

@@ -1,6 +1,5 @@
 """A key that the user did not set resumes with its stored value, whatever today's default is."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -9,6 +8,7 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.registry import automatic
 from rismp_torch.results.store import Job, canonical
 from rismp_torch.scenario.registry import CHANNELS
+from rismp_torch.scenario.system import default_totals
 from rismp_torch.sweeps.compose import Point
 from rismp_torch.sweeps.experiment import Experiment
 from rismp_torch.sweeps.settings import GROUPS, RUN_KEYS, Settings, assign, flatten
@@ -30,11 +30,18 @@ def _channel_defaults(job: Job) -> dict[str, Any]:
     return {} if model is None else _deciding({"channel": model.defaults()})
 
 
+def _unset_totals(job: Job) -> list[str]:
+    """Return the totals that a job of a release before 0.3 holds at their default, by which it meant "not set"."""
+    null_is_unset = job.defaults.get("system.slots", 0) is None
+    return [] if null_is_unset else default_totals(job.config.get("system", {}))
+
+
 def _asked(job: Job) -> dict[str, Any]:
     """Return a stored job's settings as they were asked for: ``auto`` and null sizes are still open."""
     asked = (
         _deciding(Settings().model_dump()) | _channel_defaults(job) | _deciding(job.config) | _options(job, "channel")
     )
+    asked |= {f"system.{name}": None for name in _unset_totals(job)}
     return asked if asked["algorithm"] == "auto" else asked | _options(job, "algorithm")
 
 
@@ -63,10 +70,13 @@ class Resumption:
 
     def values(self, point: Point) -> dict[str, Any]:
         """Return the point's values, with each open key as the most similar stored job has it."""
-        values, own = copy.deepcopy(point.values), _deciding(point.values)
+        values, own = point.asked(), _deciding(point.asked())
         if not self.stored:
             return values
-        _, asked = self._nearest(own, point.chosen)
+        job, asked = self._nearest(own, point.chosen)
+        for name in set(_unset_totals(job)) & set(default_totals(values["system"])):
+            values["system"][name] = None
+            self.taken[f"system.{name}"] = job.settings[f"system.{name}"]
         for group in GROUPS:
             if self._is_open(group, own, point) and not any(key.startswith(f"{group}.") for key in point.chosen):
                 values[group] = {"name": asked[group]}

@@ -43,6 +43,7 @@ class Sweep:
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file, not a folder")
         self._channels, self._planned = ChannelCache(), dict[str, tuple[Settings, Job]]()
+        self._chosen = points[0].chosen
         self.setups, distinct = [], dict[str, Job]()
         stored = find_jobs(self.folder, nested=False)
         begun = [(store, job) for store, job in stored if store.has_trials()]
@@ -102,7 +103,7 @@ class Sweep:
         """Run the point that was given as ``values``, and return its failure if it has one."""
         if (planned := self._planned.get(settings_digest(values))) is None:
             # An interpolation can come out otherwise in the job, as one of the environment does on another machine.
-            settings = Settings.checked(values)
+            settings = Settings.checked(Point(values, self._chosen).asked())
             planned = settings, self._describe(Experiment(settings, self._channels), settings, len(self.jobs))
         settings, job = planned
         failure = run_job(Experiment(settings, self._channels), job, self.folder, self.machine, self.reporter)
