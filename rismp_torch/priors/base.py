@@ -58,6 +58,10 @@ class Prior(nn.Module):
         """Return the prior after one EM step for each frame of ``message``; itself if nothing is learned."""
         return self
 
+    def llr(self, message: Message) -> Tensor | None:
+        """Return log P(bit = 0) / P(bit = 1), shaped (..., bits per symbol); None if the entries carry no bits."""
+        return None
+
     def for_frames(self, like: Tensor) -> Self:
         """Return a copy with one set of parameters for each frame of ``like`` (B, ...), on its device."""
 

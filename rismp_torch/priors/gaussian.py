@@ -34,7 +34,7 @@ class Gaussian(Prior):
         return standard_normal(shape, rng, real) * self.variance.item() ** 0.5
 
     def learn(self, message: Message) -> "Gaussian":
-        if not self.adaptive:
+        if not (self.adaptive and message.weighted_mean.numel()):
             return self
         belief = self(message)
         return Gaussian(frame_mean(abs2(belief.mean) + belief.var).clamp_min(_MIN_VARIANCE), adaptive=True)
@@ -78,7 +78,7 @@ class BernoulliGaussian(Prior):
         return torch.zeros(shape, dtype=slab.dtype).masked_scatter_(support, slab)
 
     def learn(self, message: Message) -> "BernoulliGaussian":
-        if not self.adaptive:
+        if not (self.adaptive and message.weighted_mean.numel()):
             return self
         active, slab_var, fit = self._slab(message)
         density = frame_mean(active)
@@ -133,7 +133,7 @@ class GaussianMixture(Prior):
         return standard_normal(shape, rng, real) * torch.from_numpy(variance).sqrt()
 
     def learn(self, message: Message) -> "GaussianMixture":
-        if not self.adaptive:
+        if not (self.adaptive and message.weighted_mean.numel()):
             return self
         share, var, observed = self._components(message)
         weights = share.mean((-2, -1))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from rismp_torch.errors import InputError
 from rismp_torch.priors.base import Belief, Message, Prior
 
 
@@ -28,11 +29,15 @@ class KnownEntries(Prior):
         return self.complete(self.prior(message))
 
     def learn(self, message: Message) -> "KnownEntries":
-        return KnownEntries(self.prior.learn(message), self.values, self.dim)
+        learned = self.prior.learn(message)
+        return self if learned is self.prior else KnownEntries(learned, self.values, self.dim)
 
 
 class SideInformation(Prior):
-    """``prior``, together with an independent noisy observation ``side`` of the entries."""
+    """``prior``, together with an independent noisy observation ``side`` of the entries.
+
+    As the ``signal``, ``side`` covers the data slots in time order, (1 or B, M, T − Tp), at unit power.
+    """
 
     precision: Tensor
     weighted_mean: Tensor
@@ -40,14 +45,22 @@ class SideInformation(Prior):
     def __init__(self, prior: Prior, side: Message) -> None:
         super().__init__()
         self.prior = prior
-        self.register_buffer("precision", side.precision)
-        self.register_buffer("weighted_mean", side.weighted_mean)
+        for name, values in vars(side).items():
+            self.register_buffer(name, values.view(*[1] * (3 - values.ndim), *values.shape))
 
     def _combine(self, message: Message) -> Message:
+        ours, entries = self.weighted_mean.shape[1:], message.weighted_mean.shape[1:]
+        if any(size not in (1, whole) for size, whole in zip(ours, entries, strict=True)):
+            raise InputError(
+                f"SideInformation covers {tuple(ours)} entries of a frame, but {tuple(entries)} are to be estimated"
+            )
         return Message(message.precision + self.precision, message.weighted_mean + self.weighted_mean)
 
     def forward(self, message: Message) -> Belief:
         return self.prior(self._combine(message))
+
+    def llr(self, message: Message) -> Tensor | None:
+        return self.prior.llr(self._combine(message))
 
     def learn(self, message: Message) -> "SideInformation":
         return SideInformation(self.prior.learn(self._combine(message)), Message(self.precision, self.weighted_mean))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import abs2, join_blocks, other_slots, positive, split_blocks, to_device, widen
-from rismp_torch.priors import Belief, Constellation, Message, Prior
+from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.sizes import Sizes
 
@@ -129,6 +129,7 @@ class Solution:
         h_b, h_r, h_d: (B, N, M), (B, K, N) and (B, K, M), where the receiver has them.
         cascade: (B, K, N, M), if it is not the product of the hops.
         poor_fit: the frames that the receiver itself knows to have failed, (B, 1, 1).
+        x_prior: the symbols' prior, if the receiver has learned it.
     """
 
     x: Belief
@@ -141,6 +142,7 @@ class Solution:
     paths: FoundPaths | None = None
     cascade: Tensor | None = None
     poor_fit: Tensor | None = None
+    x_prior: Prior | None = None
 
 
 @dataclass(frozen=True)
@@ -245,7 +247,8 @@ class Problem:
 
     def llr(self, solution: Solution) -> Tensor | None:
         """Return the LLRs (B, M, T − Tp, bits) of the data, if the symbols carry bits."""
-        return self.x_prior.llr(solution.data_message) if isinstance(self.x_prior, Constellation) else None
+        prior = self.x_prior if solution.x_prior is None else solution.x_prior
+        return prior.llr(solution.data_message)
 
     def in_caller_order(self, x: Tensor) -> Tensor:
         """Undo the reordering of the slots of ``x`` (B, M, T)."""

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from rismp_torch.layers.detection import Detector
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks
-from rismp_torch.priors import Belief, Message, Prior
+from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks, to_device
+from rismp_torch.priors import Belief, Constellation, Message, Prior
+from rismp_torch.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -17,26 +19,61 @@ class Symbols:
     Attributes:
         x, message: the posterior and the likelihood in all slots, (B, ..., M, T).
         gram: E[X_p X_pᴴ], the pilots included, (B, ..., P, M, M).
-        freedom: the values that were fitted to the noise, (B, 1, 1).
+        freedom: the degrees of freedom that the symbols use, (B, 1, 1).
+        prior: of the data, as learned so far.
     """
 
     x: Belief
     message: Message
     gram: Tensor
     freedom: Tensor
+    prior: Prior
+
+    @classmethod
+    def of_pilots(cls, prior: Prior, pilots: Tensor, is_data: Tensor, blocks: int) -> "Symbols":
+        """Return what is known before any detection. The tensors are as for `detect_blocks`."""
+        known, nothing = split_blocks(pilots, blocks), Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
+        no_freedom = is_data.new_zeros(len(pilots), 1, 1)
+        return cls(Belief(pilots, is_data.expand_as(pilots)), nothing, known @ known.mH, no_freedom, prior)
+
+
+class _InBlocks(Prior):
+    """Shows ``prior`` each frame's data (B, M, T − Tp), as with one setting, while the detector works on blocks."""
+
+    def __init__(self, prior: Prior, problem: Problem) -> None:
+        super().__init__()
+        self.prior, self.problem = prior, problem
+
+    def on_data(self, message: Message) -> Message:
+        """Return the data's part of a message (B P, M, T / P) about all blocks."""
+        parts = message.precision.expand_as(message.weighted_mean), message.weighted_mean
+        frames = len(self.problem.y)
+        return self.problem.data_message(Message(*(join_blocks(each.unflatten(0, (frames, -1))) for each in parts)))
+
+    def forward(self, message: Message) -> Belief:
+        found, (pilots, _) = self.prior(self.on_data(message)), self.problem.spread_pilots()
+        index, blocks = to_device(self.problem.data_slots, pilots.device), self.problem.phases.shape[1]
+        mean, var = (
+            pilots.index_copy(-1, index, found.mean),
+            torch.ones_like(pilots.real).index_copy(-1, index, found.var),
+        )
+        return Belief(split_blocks(mean, blocks).flatten(0, 1), split_blocks(var, blocks).flatten(0, 1))
 
 
 def detect_blocks(
-    detector: Detector, gram: Tensor, matched: Tensor, prior: Prior, pilots: Tensor, is_data: Tensor
+    detector: Detector, problem: Problem, prior: Prior, gram: Tensor, matched: Tensor, pilots: Tensor, is_data: Tensor
 ) -> Symbols:
     """Detect with ``gram`` (B, ..., P, M, M) and ``matched`` (B, ..., P, M, T / P), both over the noise.
 
-    ``pilots`` (B, ..., M, T) is zero where the mask ``is_data`` (..., 1, T) is 1.
+    ``pilots`` (B, ..., M, T) is zero where the mask ``is_data`` (..., 1, T) is 1. The ``prior`` learns from the result.
     """
     batch, blocks = gram.shape[:-2], gram.shape[-3]
     counted = split_blocks(is_data, blocks).expand(*batch, 1, -1).flatten(0, -3)
-    prior = map_frames(lambda value: value.repeat_interleave(batch[1:].numel(), 0), prior)
-    found = detector(gram.flatten(0, -3), matched.flatten(0, -3), prior, counted)
+    in_blocks = _InBlocks(prior, problem)
+    # The detector has exact forms for these two, whose entries are all alike.
+    alike = prior.is_gaussian or isinstance(prior, Constellation)
+    each_block = map_frames(lambda value: value.repeat_interleave(batch[1:].numel(), 0), prior) if alike else in_blocks
+    found = detector(gram.flatten(0, -3), matched.flatten(0, -3), each_block, counted)
 
     def whole(values: Tensor) -> Tensor:
         return join_blocks(values.expand_as(found.belief.mean).unflatten(0, batch))
@@ -47,4 +84,5 @@ def detect_blocks(
         Message(whole(found.message.precision), whole(found.message.weighted_mean)),
         known @ known.mH + found.gram.unflatten(0, batch),
         frame_sum(fitted.view(batch[0], -1)) * pilots.shape[-2],
+        prior.learn(in_blocks.on_data(found.message)),
     )

@@ -50,7 +50,9 @@ def q_prior(problem: Problem) -> tuple[KnownEntries, Belief]:
     return KnownEntries(prior, rows.mean[:, :0], dim=-2), whole
 
 
-def solution_from_q(problem: Problem, x: Belief, h_b: Belief, q: Belief, noise_var: Tensor, data: Message) -> Solution:
+def solution_from_q(
+    problem: Problem, x: Belief, h_b: Belief, q: Belief, noise_var: Tensor, data: Message, x_prior: Prior
+) -> Solution:
     """Return the solution for a belief about Q's first rows or all of them; rows not reached yet have their prior."""
     missing = (0, 0, 0, problem.y.shape[1] - q.mean.shape[1])
     mean, var = pad(q.mean, missing), pad(q.var, missing, value=1.0)
@@ -60,8 +62,10 @@ def solution_from_q(problem: Problem, x: Belief, h_b: Belief, q: Belief, noise_v
     h_r = Belief(mean * (problem.phases.conj() * inverse_gain), torch.where(gain > 0, var * inverse_gain, 1))
     if problem.known_rows_var is None:
         known = problem.known_rows.shape[1]
-        h_r.mean[:, :known], h_r.var[:, :known] = problem.known_rows, 0
-    return Solution(x, (mean @ h_b.mean)[:, None], noise_var, data, h_b, h_r)
+        h_r = KnownEntries(problem.h_r_prior, problem.known_rows, dim=-2).complete(
+            Belief(h_r.mean[:, known:], h_r.var[:, known:])
+        )
+    return Solution(x, (mean @ h_b.mean)[:, None], noise_var, data, h_b, h_r, x_prior=x_prior)
 
 
 class KnownRowsReceiver(Receiver):

@@ -216,12 +216,12 @@ class BVAMP(KnownRowsReceiver):
         gram = g_gram + spread * (shrinkage * state.data_trust)
         trust = noise / (noise + caution * g_error * power(state.x.mean)) * (1 - rows.freedom)
         step = column_step(
-            problem.x_prior,
+            state.x_prior,
             gram * noise.reciprocal(),
             matched[..., pilots:] * noise.reciprocal(),
             trust.clamp_min(0.01) * trace(g_gram) / positive(trace(gram)),
         )
-        x, covariance = exchange(step, problem.x_prior, state.x, 1, control.damping)
+        x, covariance = exchange(step, state.x_prior, state.x, 1, control.damping)
         if state.q is not None and problem.x_prior.is_gaussian:
             # Q has just absorbed part of X's error, so the plain step is too short.
             x = replace(x, mean=damp(state.x.mean, x.mean, 1 + tuned.OVER_RELAXATION * control.pace))
@@ -246,6 +246,7 @@ class BVAMP(KnownRowsReceiver):
             state,
             residual=residual,
             x=x,
+            x_prior=state.x_prior.learn(x.message),
             data_gram=data_gram,
             data_covariance=covariance,
             data_weight=noise_var / (noise_var + g_error * x_var),
@@ -262,7 +263,7 @@ class BVAMP(KnownRowsReceiver):
             x_floor, h_b_floor = (error * frame_mean(state.q.belief.var).clamp_max(1) for error in state.start_errors)
             x, h_b = _at_least(x, x_floor) if problem.x_prior.is_gaussian else x, _at_least(h_b, h_b_floor)
         x = KnownEntries(problem.x_prior, problem.pilots, dim=-1).complete(x)
-        return solution_from_q(problem, x, h_b, q, state.noise_var, state.x.message)
+        return solution_from_q(problem, x, h_b, q, state.noise_var, state.x.message, state.x_prior)
 
 
 def _at_least(belief: Belief, mean_var: Tensor) -> Belief:

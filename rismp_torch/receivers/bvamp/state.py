@@ -70,6 +70,7 @@ class BVAMPState(State):
     data_trust: Tensor
     start_errors: tuple[Tensor, Tensor]
     noise_var: Tensor
+    x_prior: Prior
     h_b_prior: Prior
     q_prior: KnownEntries | None
 
@@ -107,6 +108,7 @@ def start(problem: Problem, previous: None) -> BVAMPState:
         data_trust=one,
         start_errors=(one, one),
         noise_var=problem.noise_var,
+        x_prior=problem.x_prior,
         h_b_prior=problem.h_b_prior,
         q_prior=None,
     )

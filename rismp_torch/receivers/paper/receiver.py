@@ -242,6 +242,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             second=second,
             data_message=to_x,
             noise_var=learn_noise(problem, state.noise_var, second, damping),
+            x_prior=state.x_prior.learn(to_x),
             h_b_prior=state.h_b_prior.learn(to_h_b),
             q_prior=prior,
         )
@@ -252,7 +253,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
         return refit_rows(problem, state.x, state.h_b, state.q, state.row_misfit, self.inner_steps > 0)
 
     def _report(self, problem: Problem, state: TwoLayerState) -> Solution:
-        return solution_from_q(problem, state.x, state.h_b, state.q, state.noise_var, state.data_message)
+        return solution_from_q(
+            problem, state.x, state.h_b, state.q, state.noise_var, state.data_message, state.x_prior.prior
+        )
 
     def solution(self, problem: Problem, state: TwoLayerState) -> Solution:
         return self._report(problem, replace(state, q=self._refitted(problem, state)))

@@ -114,7 +114,7 @@ class PathEM(Receiver):
         precision = (link.noise_var + errors).reciprocal()[..., None, None]
         gram = link.channel.mH @ link.channel * precision
         matched = link.channel.mH @ split_blocks(y, problem.schedule.shape[1]) * precision
-        symbols = detect_blocks(self.detector, gram, matched, problem.x_prior, pilots, is_data)
+        symbols = detect_blocks(self.detector, problem, state.symbols.prior, gram, matched, pilots, is_data)
         measured = Measurements.of(y, symbols, is_data.numel(), on_data=True)
         return self._update(problem, replace(state, symbols=symbols, measured=measured), control, with_diffuse=True)
 

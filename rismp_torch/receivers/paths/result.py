@@ -131,4 +131,5 @@ def path_solution(problem: Problem, state: PathState) -> Solution:
         h_r,
         join_blocks(link.h_d) if problem.direct_path else None,
         paths=paths if problem.ris_shape else None,
+        x_prior=symbols.prior,
     )

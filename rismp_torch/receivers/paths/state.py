@@ -15,7 +15,6 @@ from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, eigh, in_range, inverse, smaller_gram, trace, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
-from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.blocks import Symbols
 from rismp_torch.receivers.loop import State
@@ -247,9 +246,7 @@ def first_state(problem: Problem, places: int) -> PathState:
         geometries(problem),
         problem.schedule.shape[1],
     )
-    known, one = split_blocks(pilots, blocks), torch.ones_like(problem.noise_var)
-    nothing = Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
-    symbols = Symbols(Belief(pilots, is_data.expand_as(pilots)), nothing, known @ known.mH, 0 * one)
+    symbols, one = Symbols.of_pilots(problem.x_prior, pilots, is_data, blocks), torch.ones_like(problem.noise_var)
     measured = Measurements.of(y * (1 - is_data), symbols, (1 - is_data).sum())
     (_, band, antennas, slots), users = y.shape, pilots.shape[2]
     h_d, seen, samples = y.new_zeros(len(y), band, antennas, users), y, one * (band * slots)

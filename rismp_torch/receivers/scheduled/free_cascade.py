@@ -24,7 +24,7 @@ from rismp_torch.numerics.tensors import (
     relative_change,
     split_blocks,
 )
-from rismp_torch.priors import Belief, Message
+from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
@@ -67,6 +67,7 @@ class FreeState(State):
     channel: Tensor
     x: Belief
     x_message: Message
+    x_prior: Prior
     start_error: Tensor
     noise_var: Tensor
 
@@ -86,9 +87,9 @@ def _feeds(problem: Problem, directions: Tensor, user_var: Tensor) -> Tensor:
 class FreeCascade(Receiver):
     """What `ScheduledEM` runs where `hops_are_free`, with its settings."""
 
-    def __init__(self, max_iterations: int, low_rank: bool) -> None:
+    def __init__(self, linear: SecondHopStep, detector: Detector, max_iterations: int, low_rank: bool) -> None:
         super().__init__()
-        self.linear, self.detector = SecondHopStep(), Detector()
+        self.linear, self.detector = linear, detector
         self.max_iterations, self.low_rank = max_iterations, low_rank
 
     def stages(self, problem: Problem) -> list[Stage]:
@@ -116,6 +117,7 @@ class FreeCascade(Receiver):
             channel=x.new_zeros(len(x), sizes.phase_blocks, sizes.antennas, sizes.users),
             x=Belief(x, is_data.expand_as(x)),
             x_message=no_message(x, sizes.users, sizes.slots),
+            x_prior=problem.x_prior,
             start_error=torch.zeros_like(problem.noise_var),
             noise_var=problem.noise_var,
         )
@@ -137,13 +139,14 @@ class FreeCascade(Receiver):
         (pilots, is_data), sizes, blocks = problem.spread_pilots(), problem.sizes, problem.phases.shape[1]
         y, x, message = state.y if use_data else state.y * (1 - is_data), state.x, state.x_message
         y_blocks, x_gram = split_blocks(y, blocks), split_blocks(pilots, blocks) @ split_blocks(pilots, blocks).mH
+        x_prior = state.x_prior
         if use_data:
             precision = state.noise_var.reciprocal()[:, None]
             gram, matched = state.feeds.mH @ state.weights.gram.times(state.feeds), state.channel.mH @ y_blocks
             found = detect_blocks(
-                self.detector, gram * precision, matched * precision, problem.x_prior, pilots, is_data[None]
+                self.detector, problem, x_prior, gram * precision, matched * precision, pilots, is_data[None]
             )
-            x, message, x_gram = found.x, found.message, found.gram
+            x, message, x_gram, x_prior = found.x, found.message, found.gram, found.prior
         row_var, user_var = state.row_var, state.user_var
         if use_data or control.iteration:
             row_var, user_var = self._learn_priors(state)
@@ -170,13 +173,16 @@ class FreeCascade(Receiver):
             channel=channel,
             x=x,
             x_message=message,
+            x_prior=x_prior,
             noise_var=noise_var,
         )
 
     def solution(self, problem: Problem, state: FreeState) -> Solution:
         (_, blocks, elements), users = problem.phases.shape, state.user_var.shape[2]
         channel = split_blocks(state.modes @ join_blocks(state.channel), blocks)
-        solution = Solution(state.x, channel, state.noise_var, problem.data_message(state.x_message))
+        solution = Solution(
+            state.x, channel, state.noise_var, problem.data_message(state.x_message), x_prior=state.x_prior
+        )
         belief, lost = state.weights.belief, torch.zeros_like(state.noise_var)
         if problem.data_slots:
             solution, lost = with_confusion(problem, solution, lost)

@@ -31,7 +31,7 @@ from rismp_torch.numerics.tensors import (
     relative_change,
     split_blocks,
 )
-from rismp_torch.priors import Belief, Message
+from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.noise import noise_from_residual
@@ -81,6 +81,7 @@ class ScheduledState(State):
     channel: Tensor
     x: Belief
     x_message: Message
+    x_prior: Prior
     user_freedom: Tensor
     seen_share: Tensor
     lost_share: Tensor
@@ -140,7 +141,7 @@ class ScheduledEM(Receiver):
 
     @property
     def _free(self) -> FreeCascade:
-        return FreeCascade(self.max_iterations, self.low_rank)
+        return FreeCascade(self.second_hop, self.detector, self.max_iterations, self.low_rank)
 
     def _hop_stages(self, problem: Problem) -> list[Stage]:
         pilots = Stage(self._start, partial(self._step, False), self.max_iterations, tolerance=3e-4)
@@ -179,6 +180,7 @@ class ScheduledEM(Receiver):
             channel=torch.zeros_like(moments.matched),
             x=Belief(x, is_data.expand_as(x)),
             x_message=no_message(y, users, slots),
+            x_prior=problem.x_prior,
             user_freedom=y.real.new_zeros(len(y), 1, users),
             seen_share=torch.ones_like(problem.noise_var),
             lost_share=torch.zeros_like(problem.noise_var),
@@ -216,9 +218,9 @@ class ScheduledEM(Receiver):
         gram = add_diagonal(a.mH @ second.gram.times(a), h_b_error) * precision
         matched = a.mH @ split_blocks(second.belief.mean.mH @ state.y, blocks) * precision
 
-        found = detect_blocks(self.detector, gram, matched, problem.x_prior, pilots, is_data[None])
+        found = detect_blocks(self.detector, problem, state.x_prior, gram, matched, pilots, is_data[None])
         moments = BlockMoments(split_blocks(state.y, blocks) @ split_blocks(found.x.mean, blocks).mH, found.gram)
-        return replace(state, moments=moments, x=found.x, x_message=found.message), found.freedom
+        return replace(state, moments=moments, x=found.x, x_message=found.message, x_prior=found.prior), found.freedom
 
     def _update_second(self, problem: Problem, state: ScheduledState) -> SecondHop:
         phases, direct_gain = _layout(problem)
@@ -304,7 +306,9 @@ class ScheduledEM(Receiver):
         (phases, direct_gain), blocks = _layout(problem), problem.phases.shape[1]
         elements, belief = phases.shape[-1], state.second.belief
         channel = split_blocks(_rotate(state.modes, join_blocks(state.channel)), blocks)
-        solution = Solution(state.x, channel, state.noise_var, problem.data_message(state.x_message))
+        solution = Solution(
+            state.x, channel, state.noise_var, problem.data_message(state.x_message), x_prior=state.x_prior
+        )
         if not elements:
             return solution
         mean, var = _rotate(state.modes, belief.mean), _rotate(abs2(state.modes), belief.var)
