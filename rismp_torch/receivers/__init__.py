@@ -4,7 +4,8 @@ from rismp_torch.receivers.base import Progress, Receiver
 from rismp_torch.receivers.baselines.least_squares import LeastSquares, ParafacLS
 from rismp_torch.receivers.baselines.pursuit import DSOMP, OMP
 from rismp_torch.receivers.bvamp.receiver import BVAMP
-from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.loop import Stage, State
 from rismp_torch.receivers.paper.receiver import BAMP, BUTAMP
 from rismp_torch.receivers.paper.two_stage import BiGAMPLS
 from rismp_torch.receivers.paths.receiver import PathEM

@@ -43,6 +43,9 @@ class Receiver(nn.Module):
     shares_band = False
     """Whether it takes all subcarriers of a frame as one `Problem`. If not, it is run on each."""
 
+    trainable: tuple[str, ...] = ()
+    """The parameters that its steps read from their `Control`. Without any, it cannot be `Unrolled`."""
+
     def stages(self, problem: Problem) -> list[Stage]:
         """Return the stages to run in turn; none for a receiver that does not iterate."""
         return []

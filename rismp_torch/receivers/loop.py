@@ -1,6 +1,6 @@
 """The one loop that every iterative receiver runs on. It owns damping, stopping and status, frame by frame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 from rismp_torch.numerics.batches import Field, choose_frames, frame_tensors, join_frames, narrow_fields, take_frames
 from rismp_torch.numerics.tensors import power
 from rismp_torch.problem import Problem, Status
+from rismp_torch.receivers.control import Control
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1  # Factors on the pace after a step that is undone, and after one that is kept.
 _CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02  # The same after a step that swings back, and after one that does not.
@@ -35,21 +36,6 @@ class State:
 
 
 @dataclass(frozen=True)
-class Control:
-    """What the loop tells a step.
-
-    Attributes:
-        iteration: steps already taken in this stage.
-        damping: the weight of new messages, (B, 1, 1).
-        pace: the factor (B, 1, 1) by which adaptation has scaled damping, for any further damped quantity.
-    """
-
-    iteration: int
-    damping: Tensor
-    pace: Tensor
-
-
-@dataclass(frozen=True)
 class Stage:
     """A run of like iterations.
 
@@ -67,6 +53,7 @@ class Stage:
         adaptive: whether the pace scales ``damping``.
         provisional: the next stage may discard this one's result, so its divergence is not the frame's.
         first_pace: where the pace starts.
+        parameters: for each iteration, its `Control.parameters`. With them, no step is undone and no frame stops early.
     """
 
     enter: Callable[[Problem, Any], State]
@@ -81,6 +68,7 @@ class Stage:
     adaptive: bool = True
     provisional: bool = False
     first_pace: float = 1.0
+    parameters: Sequence[Mapping[str, Tensor]] = ()
 
 
 @dataclass(frozen=True)
@@ -136,7 +124,11 @@ def _advance(
 ) -> tuple[_Running, Tensor, list[Status | None]]:
     """Take one step. Return the frames after it, the damping used, and the status of those that end here."""
     damping = (stage.damping * (run.pace if stage.adaptive else torch.ones_like(run.pace))).clamp_max(1)
-    trial = stage.step(run.problem, run.state, Control(iteration, damping, run.pace))
+    control = Control(
+        iteration, damping, run.pace, stage.max_iterations, stage.parameters[iteration] if stage.parameters else {}
+    )
+    damping, is_last = control.share("damping", damping), iteration + 1 == stage.max_iterations
+    trial = stage.step(run.problem, run.state, replace(control, damping=damping))
     if not iteration:
         layout.note(trial)
 
@@ -144,8 +136,9 @@ def _advance(
     undone = torch.zeros_like(sound)
     pace = run.pace
     if stage.slack is not None:
-        # At the least pace a rise is taken as it comes: some fixed points lie uphill.
-        undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.state.residual)) & (pace > _MIN_PACE)
+        if not stage.parameters:
+            # At the least pace a rise is taken as it comes: some fixed points lie uphill.
+            undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.state.residual)) & (pace > _MIN_PACE)
         pace = (pace * torch.where(undone, _BACK_OFF, _RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
     elif stage.overshot is not None:
         pace = (pace * torch.where(stage.overshot(trial), _CALM_DOWN, _CALM_RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
@@ -170,9 +163,9 @@ def _advance(
         ending = None
         if not was_taken and not undid[frame]:
             ending = Status.DIVERGED
-        elif was_taken and settled[frame]:
+        elif was_taken and settled[frame] and (is_last or not stage.parameters):
             ending = Status.CONVERGED
-        elif iteration + 1 == stage.max_iterations:
+        elif is_last:
             ending = Status.OUT_OF_ITERATIONS
         endings.append(Status.DIVERGED if ending is not None and was_taken and relapsed[frame] else ending)
     state = choose_frames(took, trial, run.state, layout.per_frame)

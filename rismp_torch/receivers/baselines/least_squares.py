@@ -32,6 +32,8 @@ class LeastSquares(Receiver):
 class ParafacLS(ScheduledEM):
     """``parafac_ls``: the first stage of `ScheduledEM`, on the pilots, then the data by LS (or ``lmmse``)."""
 
+    trainable = ()
+
     def __init__(self, *, lmmse: bool = False, **settings: Any) -> None:
         super().__init__(**settings)
         self.lmmse = check_switch("lmmse", lmmse)

@@ -18,8 +18,9 @@ from rismp_torch.problem.checks import check_count, check_share
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.bvamp import tuning as tuned
 from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments, add_rows, start
+from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
-from rismp_torch.receivers.loop import Control, Stage
+from rismp_torch.receivers.loop import Stage
 
 
 @dataclass(frozen=True)

@@ -1,58 +1,27 @@
-"""The paper's two receivers: two bilinear layers, with an inner solve for Q."""
+"""BAMP and BUTAMP: the printed `algorithm`, with its stages, its inner solve for Q, and when to stop."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
+from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, relative_change, row_power
-from rismp_torch.priors import Belief, KnownEntries, Message, Prior
+from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
+from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
-    flat_belief,
-    no_message,
     q_prior,
     solution_from_q,
-    start_rows,
 )
-from rismp_torch.receivers.loop import Control, Stage, State
-from rismp_torch.receivers.paper.safeguards import Cooling, honest_beliefs, is_cooled, refit_rows, whiten_means
-
-# These were tuned on seed 1000; docs/algorithms.md gives the reasons.
-_START_TOLERANCE, _TOLERANCE = 2e-2, 8e-3
-_SLACK, _MAX_PACE = 0.02, 1.5
-# An inner solve fits Q to y at once, so the layers need a rougher start and bear longer steps.
-_BOLD_START_TOLERANCE, _BOLD_PACE = 0.1, 2.0
-_FIRST_INNER_STEPS = 14
-_Q_ERROR_AS_NOISE, _U_ERROR_AS_NOISE = 0.15, 0.4
-
-
-@dataclass(frozen=True)
-class TwoLayerState(State):
-    """Beliefs about X, Hb, U = Hb X and the rows of Q in use, with the memory of both layers.
-
-    ``q_prior`` is None while the known rows are used alone, and ``rows`` while there is no inner solve.
-    """
-
-    x: Belief
-    h_b: Belief
-    u: Belief
-    q: Belief
-    u_prediction: Prediction
-    first: BilinearMemory
-    second: BilinearMemory
-    data_message: Message
-    noise_var: Tensor
-    row_misfit: Tensor
-    x_prior: KnownEntries
-    h_b_prior: Prior
-    q_prior: KnownEntries | None = None
-    rows: RowMemory | None = None
+from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.paper import tuning as tuned
+from rismp_torch.receivers.paper.algorithm import TwoLayerState, first_state, iterate
+from rismp_torch.receivers.paper.safeguards import Cooling, calibrated_beliefs, is_cooled, refit_rows, whiten_means
 
 
 class TwoLayerReceiver(KnownRowsReceiver):
@@ -68,6 +37,10 @@ class TwoLayerReceiver(KnownRowsReceiver):
     """
 
     solver: RowSolver
+    trainable: tuple[str, ...] = (
+        *("damping", "inner_damping", "noise", "q_error_as_noise", "u_error_as_noise"),
+        *denoiser_names("x", "h_b", "q"),
+    )
 
     def __init__(
         self,
@@ -90,54 +63,32 @@ class TwoLayerReceiver(KnownRowsReceiver):
         self.epsilon = None if epsilon is None else check_share("epsilon", epsilon)
 
     def stages(self, problem: Problem) -> list[Stage]:
-        # Dense channels are ill-conditioned in practice, so a small step still leaves far to go.
-        patience = 0.03 if problem.h_b_prior.is_gaussian else 1.0
+        patience = tuned.DENSE_TOLERANCE if problem.h_b_prior.is_gaussian else 1.0
         known = Stage(
             self.start,
             self.step,
             self.max_iterations,
-            tolerance=_START_TOLERANCE * patience,
+            tolerance=tuned.START_TOLERANCE * patience,
             epsilon=self.epsilon,
             damping=self.damping,
-            slack=_SLACK if self.adaptive else None,
-            max_pace=_MAX_PACE,
+            slack=tuned.SLACK if self.adaptive else None,
+            max_pace=tuned.MAX_PACE,
             adaptive=self.adaptive,
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
         everything = replace(
-            known, enter=self.add_rows, tolerance=_TOLERANCE * patience, slack=_SLACK if undo else None
+            known, enter=self.add_rows, tolerance=tuned.TOLERANCE * patience, slack=tuned.SLACK if undo else None
         )
         if not (self.adaptive and self.inner_steps) or problem.h_b_prior.is_gaussian:
             return [known, everything]
         return [
-            replace(known, tolerance=_BOLD_START_TOLERANCE),
-            replace(everything, first_pace=_BOLD_PACE, max_pace=_BOLD_PACE),
+            replace(known, tolerance=tuned.ROUGH_START_TOLERANCE),
+            replace(everything, first_pace=tuned.INNER_SOLVE_PACE, max_pace=tuned.INNER_SOLVE_PACE),
         ]
 
     def start(self, problem: Problem, previous: None = None) -> TwoLayerState:
         """Return the state on the known rows before the first iteration."""
-        y, (_, users, pilots), elements = problem.y, problem.pilots.shape, problem.phases.shape[2]
-        x_prior = KnownEntries(problem.x_prior, problem.pilots, dim=-1)
-        x = x_prior.complete(flat_belief(y, users, y.shape[2] - pilots))
-        h_b, q = flat_belief(y, elements, users), start_rows(problem)
-        prediction = self.layer(h_b, x)
-        u = Belief(prediction.mean, prediction.v)
-        return TwoLayerState(
-            residual=power(y[:, : q.mean.shape[1]]),
-            change=torch.ones_like(problem.noise_var),
-            x=x,
-            h_b=h_b,
-            u=u,
-            q=q,
-            u_prediction=prediction,
-            first=self.layer.start(h_b, x, prediction),
-            second=self.layer.start(q, u, self.layer(q, u)),
-            data_message=no_message(y, users, y.shape[2] - pilots),
-            noise_var=problem.noise_var,
-            row_misfit=torch.zeros_like(q.var[..., :1]),
-            x_prior=x_prior,
-            h_b_prior=problem.h_b_prior,
-        )
+        return first_state(self.layer, problem)
 
     def add_rows(self, problem: Problem, state: TwoLayerState) -> TwoLayerState:
         """Extend ``state`` from the known rows to all rows."""
@@ -166,86 +117,74 @@ class TwoLayerReceiver(KnownRowsReceiver):
             second=replace(old, **joined),
         )
 
-    def _solve_rows(self, problem: Problem, state: TwoLayerState, row_noise: Tensor, control: Control) -> TwoLayerState:
-        """Refine Q's open rows from Y = Q Û + W."""
-        if state.rows is None or state.q_prior is None:
-            return state
-        first, x = control.iteration == 0, state.x.mean
-        a, whitener = whiten_means(state.h_b, state.x)
-        z = product(problem.y[:, state.q_prior.values.shape[1] :], whitener)
-        u_error = problem.phases.shape[2] * frame_mean(state.u.var)
-        # An unresolved row's misfit lies in M of the T slots' dimensions.
-        excess = (row_noise[:, state.q_prior.values.shape[1] :] - state.noise_var) * (x.shape[2] / x.shape[1])
-        rows = RowProblem(z, a, state.noise_var + u_error * (1.0 if first else _U_ERROR_AS_NOISE), excess)
-        pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
-        steps = _FIRST_INNER_STEPS if first else self.inner_steps
-        memory, message = self.solver(rows, state.q_prior.prior, state.rows, steps, self.inner_damping * pace)
-        q = state.q_prior.complete(memory.q)
-        second = replace(state.second, a=q.mean) if first else state.second
-        return replace(state, q=q, rows=memory, q_prior=state.q_prior.learn(message), second=second)
-
     def step(self, problem: Problem, state: TwoLayerState, control: Control) -> TwoLayerState:
-        """Run the inner solve, then Algorithm 1 (backward) and Algorithm 2 (forward)."""
-        cooled = 0 if state.q_prior is None else control.iteration
-        cooling = Cooling.at(problem, state.noise_var, cooled, self.max_iterations, self.inner_steps > 0)
+        """Set the working noise level, run the inner solve and the paper's iteration, and measure the progress."""
+        cap = control.max_iterations or self.max_iterations
+        cooled_for = 0 if state.q_prior is None else control.iteration
+        cooling = Cooling.at(problem, state.noise_var, cooled_for, cap, self.inner_steps > 0)
         # Without an inner solve, rows take long to resolve, and one that counted for less would take longer still.
-        patient = state.rows is None and 2 * control.iteration < self.max_iterations
-        row_noise = cooling.level if patient else cooling.row_noise(problem, state.row_misfit)
+        all_rows_alike = state.rows is None and 2 * control.iteration < cap
+        row_noise = cooling.level if all_rows_alike else cooling.row_noise(problem, state.row_misfit)
+
         state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
-        layer, damping, q, prior = self.layer, control.damping, state.q, state.q_prior
-        y = problem.y[:, : q.mean.shape[1]]
-        if state.rows is not None:
-            # Q has just been fitted to Y: the layer takes it as given, with part of its error as noise.
-            exact = y.shape[1]
-            prediction = layer(q, state.u, exact)
-            prediction = replace(
-                prediction, v=prediction.v + q.var @ (_Q_ERROR_AS_NOISE * abs2(state.u.mean).mean(-1, keepdim=True))
-            )
-        else:
-            exact = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
-            prediction = layer(q, state.u, exact)
+        y, precision = problem.y[:, : state.q.mean.shape[1]], control.scaled("noise", row_noise).reciprocal()
+        output, exact_rows = self._predict_output(problem, state, control)
+        new = iterate(self.layer, state, Message(precision, precision * y), output, exact_rows, control)
 
-        precision = row_noise.reciprocal()
-        second = layer.backward_step(q, state.u, prediction, Message(precision, precision * y), state.second, damping)
-        to_u = layer.to_right(second, q, exact_rows=exact)
-        first = layer.backward_step(state.h_b, state.x, state.u_prediction, to_u, state.first, damping)
-        to_x, to_h_b = layer.to_right(first, state.h_b, problem.pilots.shape[2]), layer.to_left(first, state.x)
-
-        x, h_b = state.x_prior(to_x), state.h_b_prior(to_h_b)
-        u_prediction = layer(h_b, x)
-        if prior is not None and state.rows is None:
-            to_q = layer.to_left(second, state.u, exact)
-            q, prior = prior(to_q), prior.learn(to_q)
-
-        change = relative_change(state.u_prediction.mean, u_prediction.mean)
-        if self.epsilon is None:
-            change = torch.maximum(change, relative_change(state.x.mean, x.mean))
-            if prior is not None and state.rows is None:
-                # Without an inner solve, Q is the last to settle.
-                change = torch.maximum(change, relative_change(state.q.mean, q.mean))
-        if prior is not None:
-            change = change + cooling.unfinished
-        elif self.epsilon is None:
-            change = torch.where(cooling.active, change * problem.noise_var / cooling.level, change)
-        row_misfit = row_power(add_product(y, q.mean, u_prediction.mean, -1))
+        row_misfit = row_power(add_product(y, new.q.mean, new.u_prediction.mean, -1))
         return replace(
-            state,
+            new,
             residual=cooling.residual(problem, row_misfit),
             row_misfit=row_misfit,
-            change=change,
-            x=x,
-            h_b=h_b,
-            u=combine(layer.cavity(u_prediction, first, damping), to_u),
-            q=q,
-            u_prediction=u_prediction,
-            first=first,
-            second=second,
-            data_message=to_x,
-            noise_var=learn_noise(problem, state.noise_var, second, damping),
-            x_prior=state.x_prior.learn(to_x),
-            h_b_prior=state.h_b_prior.learn(to_h_b),
-            q_prior=prior,
+            change=self._change(problem, state, new, cooling),
+            noise_var=learn_noise(problem, state.noise_var, new.second, control.damping),
         )
+
+    def _solve_rows(self, problem: Problem, state: TwoLayerState, row_noise: Tensor, control: Control) -> TwoLayerState:
+        """The inner solve of section III-C: refine Q's open rows from Y = Q Û + W."""
+        if state.rows is None or state.q_prior is None:
+            return state
+        is_first, x, fixed = control.iteration == 0, state.x.mean, state.q_prior.values.shape[1]
+        a, whitener = whiten_means(state.h_b, state.x)
+        u_error = problem.phases.shape[2] * frame_mean(state.u.var)
+        u_error = u_error * control.scaled("u_error_as_noise", 1.0 if is_first else tuned.U_ERROR_AS_NOISE)
+        # An unresolved row's residual lies in M of the T slots' dimensions.
+        excess = (row_noise[:, fixed:] - state.noise_var) * (x.shape[2] / x.shape[1])
+        rows = RowProblem(product(problem.y[:, fixed:], whitener), a, state.noise_var + u_error, excess)
+        pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
+        memory, message = self.solver(
+            rows,
+            control.denoiser("q", state.q_prior.prior),
+            state.rows,
+            tuned.FIRST_INNER_STEPS if is_first else self.inner_steps,
+            control.share("inner_damping", self.inner_damping * pace),
+        )
+        q = state.q_prior.complete(memory.q)
+        second = replace(state.second, a=q.mean) if is_first else state.second
+        return replace(state, q=q, rows=memory, q_prior=state.q_prior.learn(message), second=second)
+
+    def _predict_output(self, problem: Problem, state: TwoLayerState, control: Control) -> tuple[Prediction, int]:
+        """Return what ``state`` predicts of Q U, and how many rows of Q the layers take as given."""
+        q, u = state.q, state.u
+        if state.rows is None:
+            exact_rows = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
+            return self.layer(q, u, exact_rows), exact_rows
+        # Q has just been fitted to Y, so all of it is given, with part of its error as noise.
+        output, share = self.layer(q, u, q.mean.shape[1]), control.scaled("q_error_as_noise", tuned.Q_ERROR_AS_NOISE)
+        return replace(output, v=output.v + q.var @ (share * abs2(u.mean).mean(-1, keepdim=True))), q.mean.shape[1]
+
+    def _change(self, problem: Problem, old: TwoLayerState, new: TwoLayerState, cooling: Cooling) -> Tensor:
+        """Return the change (B, 1, 1) that the loop stops on. With ``epsilon`` it is the paper's, that of U alone."""
+        change, on_all_rows = relative_change(old.u_prediction.mean, new.u_prediction.mean), old.q_prior is not None
+        if self.epsilon is None:
+            change = torch.maximum(change, relative_change(old.x.mean, new.x.mean))
+            if not on_all_rows:
+                # A start only has to be as good as the working noise level.
+                return torch.where(cooling.active, change * problem.noise_var / cooling.level, change)
+            if old.rows is None:
+                # Without an inner solve, Q is the last to settle.
+                change = torch.maximum(change, relative_change(old.q.mean, new.q.mean))
+        return change + cooling.unfinished if on_all_rows else change
 
     def _refitted(self, problem: Problem, state: TwoLayerState) -> Belief:
         if state.q_prior is None:
@@ -264,7 +203,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         cooled = is_cooled(problem, self.inner_steps > 0).any()
         h_b, q = state.h_b, self._refitted(problem, state) if cooled else state.q
         if state.q_prior is not None:
-            h_b, q = honest_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
+            h_b, q = calibrated_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
         return self._report(problem, replace(state, h_b=h_b, q=q))
 
 

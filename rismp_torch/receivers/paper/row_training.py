@@ -14,11 +14,11 @@ from rismp_torch.problem import Estimate, Problem, Solution
 from rismp_torch.problem.checks import check_count
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.least_squares import ParafacLS
+from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.known_rows import no_message
-from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.receivers.loop import Stage, State
+from rismp_torch.receivers.paper import tuning as tuned
 from rismp_torch.receivers.paper.receiver import learn_noise
-
-_START_SHARE = 0.3  # Of each hop's power, that the matched-filter guess is credited with.
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,25 @@ class TrainingBiGAMP(Receiver):
     def stages(self, problem: Problem) -> list[Stage]:
         if problem.data_slots or problem.phases.shape[1] < 2:
             raise InputError("a training phase needs pilots in every slot and at least two settings of phases")
-        return [Stage(self._start, self._step, self.max_iterations, 1e-2, damping=0.4, slack=0.02, max_pace=1.5)]
+        return [
+            Stage(
+                self._start,
+                self._step,
+                self.max_iterations,
+                tuned.TRAINING_TOLERANCE,
+                damping=tuned.TRAINING_DAMPING,
+                slack=tuned.SLACK,
+                max_pace=tuned.MAX_PACE,
+            )
+        ]
 
     def _start(self, problem: Problem, previous: None) -> _TrainingState:
         x = _symbols(problem)
         x_blocks, y_blocks = (split_blocks(each, problem.phases.shape[1]) for each in (x.mean, problem.y))
         guesses = matched_start(BlockMoments(y_blocks @ x_blocks.mH, x_blocks @ x_blocks.mH), problem.phases)
         h_r, h_b = (
-            Belief(guess * _START_SHARE**0.5, torch.full_like(guess.real, 1 - _START_SHARE)) for guess in guesses
+            Belief(guess * tuned.TRAINING_START_SHARE**0.5, torch.full_like(guess.real, 1 - tuned.TRAINING_START_SHARE))
+            for guess in guesses
         )
         incident = self.layer(h_b, x)
         u = _reflect(Belief(incident.mean, incident.v), slot_phases(problem.phases, problem.y.shape[2]))

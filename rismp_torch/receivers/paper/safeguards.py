@@ -13,24 +13,16 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.known_rows import flat_belief
-
-# These were tuned at a small size on seed 1000, from 30 to 60 dB.
-_FIRST_NOISE = 3e-3  # Of the signal's power: 25 dB. With less from the start, AMP freezes a wrong support.
-_FIRST_PLAIN_NOISE = 8e-4  # 31 dB. Without an inner solve it bears more, and cooling would slow it.
-_HOLD, _COOLING = 15, 0.95  # Iterations at that level once all rows are in, and the factor for each later one.
-_OUTLIER, _OUTLIER_SHARE = 2.0, 0.3
-_CHECK_ROWS, _CHECK_ROUNDS, _CHECK_DAMPING = 64, 24, 0.85
-_X_RIDGE = 1e-4
-_REFIT_RIDGE = 1e-3  # Of the mean eigenvalue: weaker directions would only amplify the error of Hb.
+from rismp_torch.receivers.paper import tuning as tuned
 
 
 def whiten_means(h_b: Belief, x: Belief, x_error: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
     """`whiten` by the means. ``x_error`` (B, M) is each user's error, summed over the slots."""
-    return whiten(h_b.mean, x.mean, add_diagonal(gram_matrix(x.mean.mH), x_error + _X_RIDGE))
+    return whiten(h_b.mean, x.mean, add_diagonal(gram_matrix(x.mean.mH), x_error + tuned.X_RIDGE))
 
 
 def _first_level(problem: Problem, inner: bool) -> float:
-    return problem.signal_power * (_FIRST_NOISE if inner else _FIRST_PLAIN_NOISE)
+    return problem.signal_power * (tuned.FIRST_NOISE if inner else tuned.FIRST_PLAIN_NOISE)
 
 
 def is_cooled(problem: Problem, inner: bool) -> Tensor:
@@ -60,17 +52,17 @@ class Cooling:
     def at(cls, problem: Problem, noise_var: Tensor, iteration: int, cap: int, inner: bool) -> "Cooling":
         """Return the cooling after so many iterations on all rows. It ends within three quarters of their ``cap``."""
         first = _first_level(problem, inner)
-        steps = max(iteration - min(_HOLD, cap // 4), 0)
+        steps = max(iteration - min(tuned.HOLD, cap // 4), 0)
         noise_var = problem.bound_noise(noise_var)
-        in_time = (problem.noise_var / first).clamp_max(1) ** (steps / max(0.75 * cap - min(_HOLD, cap // 4), 1))
-        level = first * in_time.clamp_max(_COOLING**steps)
+        in_time = (problem.noise_var / first).clamp_max(1) ** (steps / max(0.75 * cap - min(tuned.HOLD, cap // 4), 1))
+        level = first * in_time.clamp_max(tuned.COOLING**steps)
         active = is_cooled(problem, inner)
         return cls(active, torch.where(active, level.maximum(noise_var), noise_var), active & (level > noise_var))
 
     def row_noise(self, problem: Problem, row_misfit: Tensor) -> Tensor:
         """Return each row's noise (B, rows, 1): more in an unresolved one, which fits far worse than most."""
-        excess = row_misfit - _OUTLIER * _usual_misfit(problem, row_misfit)
-        return self.level + (_OUTLIER_SHARE * self.active) * excess.clamp_min(0)
+        excess = row_misfit - tuned.OUTLIER * _usual_misfit(problem, row_misfit)
+        return self.level + (tuned.OUTLIER_SHARE * self.active) * excess.clamp_min(0)
 
     def residual(self, problem: Problem, row_misfit: Tensor) -> Tensor:
         """Return the misfit (B, 1, 1) for the loop: a geometric mean, so that one unresolved row cannot stall all."""
@@ -86,14 +78,14 @@ def refit_rows(problem: Problem, x: Belief, h_b: Belief, q: Belief, row_misfit: 
     fixed, active = problem.known_rows.shape[1], is_cooled(problem, inner)
     a, whitener = whiten_means(h_b, x)
     left = problem.y[:, fixed:] @ whitener - q.mean[:, fixed:] @ a
-    ridge = _REFIT_RIDGE * a.shape[1] * positive(power(a))
+    ridge = tuned.REFIT_RIDGE * a.shape[1] * positive(power(a))
     inverse = torch.cholesky_solve(a.mH, cholesky(add_diagonal(a.mH @ a, ridge[:, 0])))
     usual, misfit = _usual_misfit(problem, row_misfit), positive(row_misfit[:, fixed:])
-    share = torch.where(active & (misfit > _OUTLIER * usual), 1 - usual / misfit, 0)
+    share = torch.where(active & (misfit > tuned.OUTLIER * usual), 1 - usual / misfit, 0)
     return Belief(torch.cat([q.mean[:, :fixed], q.mean[:, fixed:] + (share * left) @ inverse], 1), q.var)
 
 
-def honest_beliefs(
+def calibrated_beliefs(
     problem: Problem, x: Belief, h_b: Belief, q: Belief, q_prior: KnownEntries, noise_var: Tensor
 ) -> tuple[Belief, Belief]:
     """Return the beliefs about Hb and Q with wider variances, and their means as they are.
@@ -104,7 +96,7 @@ def honest_beliefs(
     (_, antennas, elements), (_, users, slots), fixed = q.mean.shape, x.mean.shape, q_prior.values.shape[1]
     if fixed == antennas:
         return h_b, q
-    sample = slice(max(antennas - _CHECK_ROWS, fixed), None)
+    sample = slice(max(antennas - tuned.CHECK_ROWS, fixed), None)
     a, whitener = whiten_means(h_b, x, x.var.sum(-1))
     noise = noise_var + problem.signal_power * frame_mean(h_b.var)
     weights = (
@@ -113,8 +105,8 @@ def honest_beliefs(
         else element_weights(abs2(a).sum(-1), noise)
     )
     step = RowStep((problem.y[:, sample, :slots], whitener), a, noise, weights)
-    start = Variable.start(flat_belief(a, min(antennas - fixed, _CHECK_ROWS), elements), RowStep.axis)
-    exact, _ = exchange(step, q_prior.prior, start, _CHECK_ROUNDS, _CHECK_DAMPING)
+    start = Variable.start(flat_belief(a, min(antennas - fixed, tuned.CHECK_ROWS), elements), RowStep.axis)
+    exact, _ = exchange(step, q_prior.prior, start, tuned.CHECK_ROUNDS, tuned.CHECK_DAMPING)
     measured = frame_mean(exact.belief.var + abs2(q.mean[:, sample] - exact.belief.mean))
     error = q.var[:, fixed:] * (measured / positive(frame_mean(q.var[:, sample]))).clamp_min(1)
 

@@ -10,7 +10,8 @@ from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.receivers.linear_detection import with_linear_data
 from rismp_torch.receivers.loop import Stage
-from rismp_torch.receivers.paper.receiver import BAMP, TwoLayerState
+from rismp_torch.receivers.paper.algorithm import TwoLayerState
+from rismp_torch.receivers.paper.receiver import BAMP
 from rismp_torch.receivers.paper.safeguards import Cooling
 
 
@@ -19,6 +20,8 @@ class BiGAMPLS(BAMP):
 
     It has the joint receivers' priors, known rows and other settings, without an inner solve by default.
     """
+
+    trainable = ()
 
     def __init__(self, *, lmmse: bool = False, inner_steps: int = 0, **settings: Any) -> None:
         super().__init__(inner_steps=inner_steps, **settings)

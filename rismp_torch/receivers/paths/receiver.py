@@ -16,7 +16,8 @@ from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
-from rismp_torch.receivers.loop import Control, Stage
+from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.paths.restarts import is_found, keep_best

@@ -28,8 +28,9 @@ from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
+from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.known_rows import flat_belief, no_message
-from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.receivers.loop import Stage, State
 from rismp_torch.receivers.scheduled.variances import learn_modes, learn_variance, power_floor_factor, with_confusion
 
 _FEWEST_SPARE = 3  # Samples that the channel cannot fit, without which the noise is not learned.

@@ -37,8 +37,9 @@ from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blocks import detect_blocks
+from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.known_rows import flat_belief, no_message
-from rismp_torch.receivers.loop import Control, Stage, State
+from rismp_torch.receivers.loop import Stage, State
 from rismp_torch.receivers.scheduled.free_cascade import FreeCascade, FreeState, hops_are_free
 from rismp_torch.receivers.scheduled.variances import (
     is_locked,
