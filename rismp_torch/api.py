@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import TypeAlias
 
 import torch
@@ -38,6 +39,19 @@ def _require_memory(frames: Frames, precision: str | torch.dtype) -> None:
 def _warn(messages: Sequence[str]) -> None:
     for message in messages:
         warnings.warn(message, SetupWarning, stacklevel=3)
+
+
+def _untrained_priors(receiver: Receiver, seen: Observation) -> list[str]:
+    """Return a warning for each prior with parameters that no gradient will reach."""
+    priors = (
+        () if receiver.keeps_graph or not torch.is_grad_enabled() else (seen.x_prior, seen.h_r_prior, seen.h_b_prior)
+    )
+    names = {type(prior).__name__ for prior in priors if any(each.requires_grad for each in prior.parameters())}
+    return [
+        f"the prior {name} has trainable parameters, but {type(receiver).__name__} passes no gradient to them; wrap it "
+        f"in Unrolled to train, or call estimate under torch.no_grad()"
+        for name in sorted(names)
+    ]
 
 
 def _unflatten(values: Tensor, frames: Frames) -> Tensor:
@@ -81,7 +95,7 @@ def estimate(
         signal: ``gaussian``, ``bpsk``, ``qpsk``, ``8psk`` to ``64psk``, or ``16qam`` to ``1024qam``; your own
             points, or a `PointSet` with their labels; or a unit-power `Prior`. The data may be at any scale.
         algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``path_em``, ``bigamp_ls``,
-            ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, or a `Receiver`.
+            ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, or a `Receiver`. Only an `Unrolled` one passes gradients.
         known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
         prior: of the hops' entries: ``sparse``, ``mixture`` or a unit-power `Prior`; or a pair (h_r, h_b).
         direct_path: also estimate a path from the users to the base station that avoids the RIS.
@@ -103,25 +117,33 @@ def estimate(
     arrays = (y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
     if subcarriers is None and pilot_subcarriers is not None:
         raise InputError("pilot_subcarriers is given without subcarriers")
-    frames = (
-        check_frames(*arrays) if subcarriers is None else check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)
-    )
+    if not isinstance(algorithm, Receiver) and algorithm != "auto":
+        algorithm = make_receiver(str(algorithm), {})
+    keeps_graph = isinstance(algorithm, Receiver) and algorithm.keeps_graph
+    with nullcontext() if keeps_graph else torch.no_grad():
+        if subcarriers is None:
+            frames = check_frames(*arrays)
+        else:
+            frames = check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)
     frames, band = frames.with_shapes(ris_shape, bs_shape), frames.band
     sizes = frames.sizes.unfolded(band)
-    if not isinstance(algorithm, Receiver):
-        algorithm = make_receiver(automatic(sizes, direct_path) if algorithm == "auto" else str(algorithm), {})
-    sizes = admit(algorithm, sizes, direct_path, band is not None and band.is_comb)
+    receiver = algorithm if isinstance(algorithm, Receiver) else make_receiver(automatic(sizes, direct_path), {})
+    sizes = admit(receiver, sizes, direct_path, band is not None and band.is_comb)
     frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
     _require_memory(frames, precision)
     seen = Observation.of(frames, density, signal, prior, direct_path, precision)
-    with guarded(frames.y.device, frames.sizes.factored, seen.dtype):
-        setup = assess(sizes, check_densities(density), isinstance(seen.x_prior, Constellation), direct_path)
-        _warn([*before_receiving(frames), *setup.limits, *observed_limits(seen.problem)])
-    found, notes = receive(algorithm, seen, callback)
+    _warn(_untrained_priors(receiver, seen))
+    with receiver.graph_mode(), guarded(frames.y.device, frames.sizes.factored, seen.dtype):
+        problem = seen.problem
+        with torch.no_grad():
+            setup = assess(sizes, check_densities(density), isinstance(seen.x_prior, Constellation), direct_path)
+            _warn([*before_receiving(frames), *setup.limits, *observed_limits(problem)])
+    found, notes = receive(receiver, seen, callback)
     _warn(notes)
     return found.mapped(lambda name, value: _unflatten(value if band is None else band.unfold(name, value), frames))
 
 
+@torch.no_grad()
 def estimate_known_rows(
     y: Array,
     pilots: Array,

@@ -83,7 +83,7 @@ class BilinearLayer(nn.Module):
         s = torch.addcmul(above.weighted_mean, cavity.mean, above.precision, value=-1).mul_(shrink)
         return BilinearMemory(
             damp(memory.s, s, damping),
-            damp(memory.v_s, shrink.mul_(above.precision), damping),
+            damp(memory.v_s, shrink * above.precision, damping),
             v_bar,
             cavity.var,
             damp(memory.a, a.mean, damping),

@@ -1,6 +1,7 @@
 """Batched linear algebra in which one bad frame cannot stop, or silently pass, the others."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,6 +65,27 @@ def _eigh_by_route(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(matrices.real), vectors.to(matrices)
 
 
+class _Eigh(torch.autograd.Function):
+    """``eigh`` with a gradient that stays finite where eigenvalues coincide, as a Gram matrix of low rank has them.
+
+    The vectors are then not unique. No result here depends on which are chosen, nor on their phases.
+    """
+
+    @staticmethod
+    def forward(context: Any, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        values, vectors = _in_parts(_eigh_by_route, matrices)
+        context.save_for_backward(values, vectors)
+        return values, vectors
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> Tensor:
+        (values, vectors), (by_values, by_vectors) = context.saved_tensors, gradients
+        gaps = values[..., None, :] - values[..., None]
+        blur = torch.finfo(values.dtype).eps ** (2 / 3) * values[..., -1:, None]
+        inner = (vectors.mH @ by_vectors) * (gaps / positive(gaps.square() + blur.square()))
+        return vectors @ add_diagonal((inner + inner.mH) / 2, by_values) @ vectors.mH
+
+
 def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Factor a positive semidefinite (..., n, n) into ascending eigenvalues (..., n) and vectors (..., n, n).
 
@@ -72,7 +94,8 @@ def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
     scale = positive(diagonal(gram).mean(-1, keepdim=True))
     scaled = gram * scale.reciprocal()[..., None]
     finite = (scaled.sum((-2, -1))[..., None] + scale).isfinite()
-    values, vectors = _in_parts(_eigh_by_route, torch.where(finite[..., None], scaled, 0))
+    scaled = torch.where(finite[..., None], scaled, 0)
+    values, vectors = _Eigh.apply(scaled) if scaled.requires_grad else _in_parts(_eigh_by_route, scaled)
     return torch.where(finite, values.clamp_min(0) * scale, torch.nan), vectors
 
 

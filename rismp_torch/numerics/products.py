@@ -68,5 +68,7 @@ def add_product(start: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
 
 
 def accumulate(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """Add ``a @ b`` to ``total`` in place, and return it."""
+    """Return ``total + a @ b``, in the place of ``total`` unless a gradient may need that."""
+    if torch.is_grad_enabled():
+        return add_product(total, a, b)
     return total.add_(_through_onednn(a, b)) if _is_rerouted(a, b) else total.baddbmm_(a, b)

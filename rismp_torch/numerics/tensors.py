@@ -49,8 +49,8 @@ def row_power(z: Tensor) -> Tensor:
 
 def rms(tensor: Tensor) -> Tensor:
     """Return each frame's root mean square (B, 1, 1) in float64, or 1 for a frame of zeros."""
-    root = power(widen(tensor)).sqrt()
-    return torch.where(root > 0, root, 1)
+    mean_square = power(widen(tensor))
+    return torch.where(mean_square > 0, mean_square, 1).sqrt()
 
 
 def positive(values: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ class BernoulliGaussian(Prior):
     def forward(self, message: Message) -> Belief:
         active, slab_var, fit = self._slab(message)
         gain = active * slab_var
-        return Belief(gain * message.weighted_mean, gain.addcmul(gain, (1 - active).mul_(fit)))
+        return Belief(gain * message.weighted_mean, gain.addcmul(gain, (1 - active) * fit))
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator, real: bool = False) -> Tensor:
         support = torch.from_numpy(rng.random(shape) < self.density.item())
@@ -118,7 +118,7 @@ class GaussianMixture(Prior):
         variances = self.variances.to(precision)
         snr = variances * precision
         var = variances / (1 + snr)
-        evidence = message.log_scale * (var * observed - snr.log1p_())
+        evidence = message.log_scale * (var * observed - snr.log1p())
         return torch.softmax(self.weights.to(precision).log() + evidence, dim=1), var, observed
 
     def forward(self, message: Message) -> Belief:

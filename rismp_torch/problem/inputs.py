@@ -75,10 +75,13 @@ class Frames:
         return given | shapes | comb | {"pilot_slots": list(band.pilot_slots), "subcarriers": list(band.subcarriers)}
 
 
-def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """Return ``value`` as a finite floating-point tensor, without losing precision."""
+def as_tensor(name: str, value: Any, device: torch.device | None = None, keep_graph: bool = False) -> Tensor:
+    """Return ``value`` as a finite floating-point tensor, without losing precision.
+
+    With ``keep_graph``, gradients reach ``value``, unless under ``torch.no_grad()``.
+    """
     if isinstance(value, Tensor):
-        tensor = value.detach().resolve_conj()
+        tensor = (value if keep_graph and torch.is_grad_enabled() else value.detach()).resolve_conj()
         if tensor.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
             tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float64)
     else:
@@ -98,7 +101,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
 
 
 def _matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    tensor = as_tensor(name, value, device)
+    tensor = as_tensor(name, value, device, keep_graph=True)
     if tensor.ndim == 1:
         tensor = tensor[None]
     if tensor.ndim < 2:
@@ -112,7 +115,7 @@ def _matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor
 
 
 def _variance(name: str, value: Any, device: torch.device) -> Tensor:
-    tensor = as_tensor(name, value, device)
+    tensor = as_tensor(name, value, device, keep_graph=True)
     if tensor.is_complex():
         raise InputError(f"{name} must be real")
     if (tensor < 0).any():

@@ -76,6 +76,10 @@ class Estimate:
         """Return the estimate with ``function`` applied to each field's name and tensor."""
         return replace(self, **{name: function(name, value) for name, value in vars(self).items() if value is not None})
 
+    def with_frames(self, frames: Tensor, others: "Estimate") -> "Estimate":
+        """Return this estimate, of one batch axis, with ``others`` in place of the ``frames`` at these indices."""
+        return self.mapped(lambda name, value: value.index_copy(0, frames, getattr(others, name).to(value.dtype)))
+
     def predicted_nmse(self, name: str) -> Tensor:
         """Return the NMSE (...), as a ratio, that the variances predict for ``x``, ``h_b``, ``h_r`` or ``cascade``.
 

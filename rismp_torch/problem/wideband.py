@@ -46,7 +46,9 @@ def check_wideband_frames(
     piloted = every if pilot_subcarriers is None else _indices("pilot_subcarriers", pilot_subcarriers)
     if stray := set(piloted) - set(every):
         raise InputError(f"pilot_subcarriers has {min(stray)}, which is not one of subcarriers")
-    y, pilots, phases = as_tensor("y", y), as_tensor("pilots", pilots), as_tensor("phases", phases)
+    y, pilots, phases = (
+        as_tensor(*each, keep_graph=True) for each in (("y", y), ("pilots", pilots), ("phases", phases))
+    )
     if y.ndim < 3 or y.shape[-3] != len(every):
         raise InputError(f"y must have shape (..., F, K, T) with F = {len(every)} subcarriers, not {tuple(y.shape)}")
     places = tuple(map(every.index, piloted))
@@ -59,7 +61,7 @@ def check_wideband_frames(
         # For the checks, subcarriers without pilots borrow the first one's.
         pilots = pilots[..., [places.index(place) if place in places else 0 for place in range(len(every))], :, :]
     phases = phases.unsqueeze(-3) if phases.ndim > 2 else phases
-    noise_var = None if noise_var is None else as_tensor("noise_var", noise_var)[..., None]
+    noise_var = None if noise_var is None else as_tensor("noise_var", noise_var, keep_graph=True)[..., None]
     each = check_frames(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
     band = Band(every, places, each.pilot_slots, each.sizes.slots, each.sizes.phase_blocks)
 

@@ -10,6 +10,7 @@ from rismp_torch.receivers.paper.receiver import BAMP, BUTAMP
 from rismp_torch.receivers.paper.two_stage import BiGAMPLS
 from rismp_torch.receivers.paths.receiver import PathEM
 from rismp_torch.receivers.scheduled.receiver import ScheduledEM
+from rismp_torch.receivers.unrolled import Unrolled
 
 __all__ = [
     "BAMP",
@@ -27,4 +28,5 @@ __all__ = [
     "ScheduledEM",
     "Stage",
     "State",
+    "Unrolled",
 ]

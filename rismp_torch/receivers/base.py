@@ -1,7 +1,8 @@
 """What all receivers share: stages run in turn, and the way back to the caller's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -46,9 +47,17 @@ class Receiver(nn.Module):
     trainable: tuple[str, ...] = ()
     """The parameters that its steps read from their `Control`. Without any, it cannot be `Unrolled`."""
 
+    keeps_graph = False
+    """Whether its estimates carry gradients."""
+
     def stages(self, problem: Problem) -> list[Stage]:
         """Return the stages to run in turn; none for a receiver that does not iterate."""
         return []
+
+    def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
+        """Return the two stages that `Unrolled` runs: the first and the last, or else the only one twice."""
+        first, *later = self.stages(problem)
+        return first, later[-1] if later else replace(first, enter=lambda _, state: state)
 
     def solution(self, problem: Problem, state: Any) -> Solution:
         """Return what a state of any stage says, or solve ``problem`` directly if there are no stages."""
@@ -64,12 +73,15 @@ class Receiver(nn.Module):
     def check_sizes(self, sizes: Sizes) -> None:
         """Raise `InputError` if this receiver cannot take frames of these sizes and shapes."""
 
-    @torch.no_grad()
+    def graph_mode(self) -> AbstractContextManager[Any]:
+        """Return the context to run in: without gradients, unless this receiver `keeps_graph`."""
+        return nullcontext() if self.keeps_graph else torch.no_grad()
+
     def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
         """Estimate each frame of ``problem``; ``callback`` is called after every iteration."""
         self.check(problem.phases.shape[1], problem.known_rows.shape[1], problem.direct_path)
         self.check_sizes(problem.sizes.unfolded(problem.band))
-        with guarded(problem.y.device, problem.sizes.factored, problem.noise_var.dtype):
+        with self.graph_mode(), guarded(problem.y.device, problem.sizes.factored, problem.noise_var.dtype):
             return self._run(problem, callback)
 
     def _run(self, problem: Problem, callback: Callback | None) -> Estimate:

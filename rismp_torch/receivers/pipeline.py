@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+import torch
+
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem import Estimate
@@ -38,6 +40,7 @@ def receive(receiver: Receiver, seen: Observation, callback: Callback | None = N
 
     ``callback`` follows the first pass, and is not called for single subcarriers.
     """
-    with guarded(seen.frames.y.device, seen.frames.sizes.factored, seen.dtype):
+    with receiver.graph_mode(), guarded(seen.frames.y.device, seen.frames.sizes.factored, seen.dtype):
         found, notes = realign(partial(_run, receiver), seen, _run(receiver, seen, callback))
+    with torch.no_grad():
         return found, notes + after_receiving(seen.frames, found, seen.direct_path)

@@ -42,11 +42,7 @@ def _of_frame(signal: Constellation, frame: int) -> Constellation:
 
 def _merged(found: Estimate, others: Estimate, frames: Tensor, better: Tensor) -> Estimate:
     """Return ``found`` with those of its ``frames`` replaced by ``others`` that are ``better``."""
-    parts = {name: (value, getattr(others, name)) for name, value in vars(found).items() if value is not None}
-    return replace(
-        found,
-        **{name: old.index_copy(0, frames[better], new[better].to(old.dtype)) for name, (old, new) in parts.items()},
-    )
+    return found.with_frames(frames[better], others.mapped(lambda _, value: value[better]))
 
 
 def realign(run: Run, seen: Observation, found: Estimate) -> tuple[Estimate, list[str]]:

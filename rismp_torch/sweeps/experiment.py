@@ -142,6 +142,7 @@ class Experiment:
         """Return all figures of each trial."""
         return by_trial(self.score(guess, truth) | self.rates(guess, truth))
 
+    @torch.no_grad()
     def run(
         self,
         trials: Sequence[int],

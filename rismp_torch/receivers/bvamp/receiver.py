@@ -18,7 +18,7 @@ from rismp_torch.problem.checks import check_count, check_share
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.bvamp import tuning as tuned
 from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments, add_rows, start
-from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Stage
 
@@ -66,6 +66,11 @@ class BVAMP(KnownRowsReceiver):
         max_iterations: the cap on each stage. The search with fewer pilots than users gets three times as many.
         tolerance: of the last stage. A tenth of the default gains about half a dB for twice the time.
     """
+
+    trainable = (
+        *("damping", "q_damping", "q_noise", "q_shrink", "open_row_weight", "h_b_noise", "h_b_curvature"),
+        *("x_noise", "x_step", *denoiser_names("x", "h_b", "q")),
+    )
 
     def __init__(self, *, max_iterations: int = 200, tolerance: float = 0.085) -> None:
         super().__init__()
@@ -151,16 +156,21 @@ class BVAMP(KnownRowsReceiver):
         weights = element_weights(abs2(a).sum(-1), noise)
         if state.q_prior.prior.is_gaussian:
             weights = torch.ones_like(weights)
-        step = RowStep((y, whitener), a, noise, weights, trust, shrink)
+        step = RowStep(
+            (y, whitener), a, control.scaled("q_noise", noise), weights, trust, control.scaled("q_shrink", shrink)
+        )
         rounds = tuned.FIRST_Q_ROUNDS if first else tuned.Q_ROUNDS
-        q, covariance = exchange(step, state.q_prior.prior, state.q, rounds, control.damping)
+        denoiser, damping = control.denoiser("q", state.q_prior.prior), control.share("q_damping", control.damping)
+        q, covariance = exchange(step, denoiser, state.q, rounds, damping)
 
         q_var = frame_mean(q.belief.var)
         # A poorly determined row adapts to Hb's errors and would confirm them, so it gets less weight.
         weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + tuned.GUESS_PENALTY * q_var))
         # Cap the open rows' total weight too: only the known rows fix the scale, and many small biases add up.
         anchors = problem.known_rows.shape[1]
-        weight = weight.clamp_max(tuned.MAX_OPEN_WEIGHT * anchors / max(antennas - anchors, 1))
+        weight = control.scaled(
+            "open_row_weight", weight.clamp_max(tuned.MAX_OPEN_WEIGHT * anchors / max(antennas - anchors, 1))
+        )
         second_moment, known, curvature = gram_matrix(q.mean).add_(covariance), state.known, state.curvature
         if control.iteration % tuned.REFRESH == 0:
             kept = weight * (1 - q.freedom * elements / users).clamp_min(tuned.MIN_KEPT)
@@ -190,7 +200,7 @@ class BVAMP(KnownRowsReceiver):
     def _update_h_b(
         self, state: BVAMPState, rows: _Rows, rules: _StageRules, control: Control, x_weighted: Tensor, x_gram: Tensor
     ) -> tuple[BVAMPState, Tensor]:
-        precision = state.noise_var.reciprocal()
+        precision = control.scaled("h_b_noise", state.noise_var).reciprocal()
         matched, x_gram = product(rows.moments.matched, (x_weighted * precision).mH), x_gram * precision
         data = state.data_gram if rules.searching else state.data_gram + state.data_covariance
         right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(rules.min_curvature))
@@ -198,10 +208,12 @@ class BVAMP(KnownRowsReceiver):
         step = KroneckerStep(
             lambda h_b: add_product(matched, product(rows.moments.gram, h_b), x_gram, -1),
             state.curvature.eigen,
-            right * precision,
+            right * control.scaled("h_b_curvature", precision),
             state.curvature.trust * information / trace(right),
         )
-        h_b, spread = exchange(step, state.h_b_prior, state.h_b, rules.h_b_rounds, control.damping)
+        h_b, spread = exchange(
+            step, control.denoiser("h_b", state.h_b_prior), state.h_b, rules.h_b_rounds, control.damping
+        )
         return replace(state, h_b=h_b, h_b_prior=state.h_b_prior.learn(h_b.message)), spread
 
     def _update_x(
@@ -212,7 +224,7 @@ class BVAMP(KnownRowsReceiver):
         elements, data_slots, samples = h_b.shape[1], slots - pilots, rows.count * slots
         caution, shrinkage = (tuned.SEARCH_CAUTION, tuned.SEARCH_SHRINKAGE) if rules.searching else (1.0, 1.0)
         g_error = trace(spread) / (rows.count * state.curvature.weight)
-        noise = state.noise_var + g_error * frame_mean(state.x.belief.var)
+        noise = control.scaled("x_noise", state.noise_var + g_error * frame_mean(state.x.belief.var))
         g_gram, matched = product(h_b.mH, product(rows.moments.gram, h_b)), product(h_b.mH, rows.moments.matched)
         gram = g_gram + spread * (shrinkage * state.data_trust)
         trust = noise / (noise + caution * g_error * power(state.x.mean)) * (1 - rows.freedom)
@@ -222,10 +234,12 @@ class BVAMP(KnownRowsReceiver):
             matched[..., pilots:] * noise.reciprocal(),
             trust.clamp_min(0.01) * trace(g_gram) / positive(trace(gram)),
         )
-        x, covariance = exchange(step, state.x_prior, state.x, 1, control.damping)
+        x, covariance = exchange(step, control.denoiser("x", state.x_prior), state.x, 1, control.damping)
         if state.q is not None and problem.x_prior.is_gaussian:
             # Q has just absorbed part of X's error, so the plain step is too short.
-            x = replace(x, mean=damp(state.x.mean, x.mean, 1 + tuned.OVER_RELAXATION * control.pace))
+            x = replace(
+                x, mean=damp(state.x.mean, x.mean, 1 + control.scaled("x_step", tuned.OVER_RELAXATION * control.pace))
+            )
         data_gram, x_var = product(x.mean, x.mean.mH), frame_mean(x.belief.var)
 
         # The residual from M × M and M × T products, without forming Y's fit.

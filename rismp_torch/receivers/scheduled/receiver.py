@@ -131,6 +131,8 @@ class ScheduledEM(Receiver):
     ``max_iterations`` caps each of its two stages.
     """
 
+    trainable: tuple[str, ...] = ("noise",)
+
     def __init__(self, *, max_iterations: int = 200, low_rank: bool = True) -> None:
         super().__init__()
         self.second_hop, self.first_hop, self.detector = SecondHopStep(), FirstHopStep(), Detector()
@@ -242,6 +244,7 @@ class ScheduledEM(Receiver):
     def _step(self, use_data: bool, problem: Problem, state: ScheduledState, control: Control) -> ScheduledState:
         phases, direct_gain = _layout(problem)
         x_freedom: Tensor | float = 0.0
+        state = replace(state, noise_var=control.scaled("noise", state.noise_var))
         if use_data:
             state, x_freedom = self._detect(problem, state)
         second = self._update_second(problem, state)

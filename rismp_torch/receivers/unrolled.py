@@ -1,0 +1,94 @@
+"""Deep unfolding: a receiver's own steps for a fixed number of iterations, with trainable parameters for each."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import nn
+
+from rismp_torch.errors import InputError
+from rismp_torch.numerics.batches import take_frames
+from rismp_torch.numerics.tensors import to_device
+from rismp_torch.problem import Estimate, Problem, Solution, Status
+from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.sizes import Sizes
+from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.loop import Stage
+
+
+class Unrolled(Receiver):
+    """``receiver`` as a network of fixed depth, through which gradients flow.
+
+    Pass it as `estimate`'s ``algorithm``. The result then keeps its graph, unless under ``torch.no_grad()``, and
+    gradients reach this module's parameters, those of any prior, and the arrays.
+
+    Each name in the receiver's ``trainable`` has one parameter for each iteration. It starts at 0, which gives the
+    receiver's tuned value, and all are of like scale, so one learning rate suits them. No step is undone and no frame
+    stops early. A frame that blows up returns its best finite state as ``DIVERGED``, and passes no gradient.
+
+    Args:
+        receiver: `BAMP`, `BUTAMP`, `BVAMP`, `ScheduledEM`, or one of your own that names its ``trainable`` values.
+        iterations: on the known rows (under a schedule, the pilots) and then on all of y; or one count for both.
+    """
+
+    keeps_graph = True
+
+    def __init__(self, receiver: Receiver, iterations: int | Sequence[int]) -> None:
+        super().__init__()
+        if not isinstance(receiver, Receiver):
+            raise InputError(f"Unrolled takes a receiver, such as BAMP(), not {receiver!r}")
+        if not receiver.trainable:
+            raise InputError(
+                f"{type(receiver).__name__} cannot be unrolled, since it names no trainable values; BAMP, BUTAMP, "
+                f"BVAMP and ScheduledEM can"
+            )
+        counts: Any = (iterations,) * 2 if isinstance(iterations, Integral) else iterations
+        if not isinstance(counts, Sequence) or len(counts) != 2:
+            raise InputError(f"iterations must be one count or two, such as (8, 8), not {iterations!r}")
+        self.receiver, self.iterations = receiver, tuple(int(check_count("iterations", each)) for each in counts)
+        self.uses_shape, self.shares_band = receiver.uses_shape, receiver.shares_band
+        # Keyed by the receiver's name, so that load_state_dict refuses the weights of another.
+        weights = nn.ParameterDict({name: torch.zeros(sum(self.iterations)) for name in receiver.trainable})
+        self.weights = nn.ModuleDict({type(receiver).__name__: weights})
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        names, values = zip(*self.weights[type(self.receiver).__name__].named_parameters(), strict=True)
+        # One table, so that a parameter that these frames do not use gets a gradient of 0, and not None.
+        table = torch.stack(values, 1).real.to(problem.noise_var)
+        return [
+            replace(
+                stage,
+                max_iterations=len(rows),
+                parameters=[dict(zip(names, row, strict=True)) for row in rows],
+                provisional=False,
+            )
+            for stage, rows in zip(self.receiver.unrolled_stages(problem), table.split(self.iterations), strict=True)
+        ]
+
+    def solution(self, problem: Problem, state: Any) -> Solution:
+        return self.receiver.solution(problem, state)
+
+    def final_solution(self, problem: Problem, state: Any) -> Solution:
+        return self.receiver.final_solution(problem, state)
+
+    def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
+        self.receiver.check(blocks, known_rows, direct_path)
+
+    def check_sizes(self, sizes: Sizes) -> None:
+        self.receiver.check_sizes(sizes)
+
+    def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
+        found = super().forward(problem, callback)
+        if not (torch.is_grad_enabled() and (found.status == Status.DIVERGED).any()):
+            return found
+        # Even a zero gradient turns into NaN on its way back through an overflow, and the parameters are shared. So
+        # the other frames are run again, in a graph of their own.
+        found = found.mapped(lambda _, value: value.detach())
+        if sound := (found.status != Status.DIVERGED).nonzero()[:, 0].tolist():
+            return found.with_frames(to_device(sound, problem.y.device), self.forward(take_frames(problem, sound)))
+        nothing = sum(each.real[:0].sum() for each in self.parameters())  # So that backward() can still be called.
+        return found.mapped(
+            lambda _, value: value + nothing if value.is_floating_point() or value.is_complex() else value
+        )
