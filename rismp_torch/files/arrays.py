@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
-from rismp_torch.files.atomic import atomic_write
 from rismp_torch.files.formats import BYTES_PER_ENTRY, list_variables
 from rismp_torch.files.variables import entries
 from rismp_torch.numerics.memory import require_memory

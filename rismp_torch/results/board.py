@@ -12,7 +12,7 @@ from tensorboard.compat.proto import event_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from rismp_torch.files.atomic import atomic_write
+from rismp_torch.atomic import atomic_write
 from rismp_torch.results.statistics import RATES
 from rismp_torch.results.store import Job
 from rismp_torch.results.table import Results, text

@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
-from rismp_torch.files.atomic import atomic_write
 from rismp_torch.results.statistics import check_panels
 from rismp_torch.results.table import Results, Row, text
 

@@ -14,8 +14,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
-from rismp_torch.files.atomic import atomic_write
 
 FORMAT = 1
 MANIFEST, _BATCHES = "job.json", "trials-*.json"

@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
-from rismp_torch.files.atomic import atomic_write
 from rismp_torch.results.folders import find_jobs
 from rismp_torch.results.statistics import FIGURES, RATES, summarise
 from rismp_torch.results.store import Job, Trial, settings_digest
