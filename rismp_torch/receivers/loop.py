@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.batches import Field, choose_frames, frame_tensors, join_frames, narrow_fields, take_frames
-from rismp_torch.numerics.tensors import power
+from rismp_torch.numerics.tensors import positive, power
 from rismp_torch.problem import Problem, Status
 from rismp_torch.receivers.control import Control
 
@@ -135,10 +135,12 @@ def _advance(
     sound = _is_finite(trial, run.state if iteration else None) & (trial.residual <= run.limit)
     undone = torch.zeros_like(sound)
     pace = run.pace
-    if stage.slack is not None:
-        if not stage.parameters:
-            # At the least pace a rise is taken as it comes: some fixed points lie uphill.
-            undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.state.residual)) & (pace > _MIN_PACE)
+    if stage.parameters:
+        # Training cannot see a jump, so the pace falls smoothly with any rise of the residual, and no step is undone.
+        pace = (positive(run.best.residual) / positive(trial.residual)).clamp(_MIN_PACE**0.5, 1).square()
+    elif stage.slack is not None:
+        # At the least pace a rise is taken as it comes: some fixed points lie uphill.
+        undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.state.residual)) & (pace > _MIN_PACE)
         pace = (pace * torch.where(undone, _BACK_OFF, _RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
     elif stage.overshot is not None:
         pace = (pace * torch.where(stage.overshot(trial), _CALM_DOWN, _CALM_RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
@@ -167,7 +169,9 @@ def _advance(
             ending = Status.CONVERGED
         elif is_last:
             ending = Status.OUT_OF_ITERATIONS
-        endings.append(Status.DIVERGED if ending is not None and was_taken and relapsed[frame] else ending)
+        # An unrolled frame keeps a bad end, since its gradient is what steers training away from there.
+        lost = ending is not None and was_taken and relapsed[frame] and not stage.parameters
+        endings.append(Status.DIVERGED if lost else ending)
     state = choose_frames(took, trial, run.state, layout.per_frame)
     best = choose_frames([a and b for a, b in zip(took, improved, strict=True)], trial, run.best, layout.per_frame)
     return replace(run, state=state, best=best, almost_settled=almost_settled, pace=pace), damping, endings

@@ -25,12 +25,17 @@ class Unrolled(Receiver):
     gradients reach this module's parameters, those of any prior, and the arrays.
 
     Each name in the receiver's ``trainable`` has one parameter for each iteration. It starts at 0, which gives the
-    receiver's tuned value, and all are of like scale, so one learning rate suits them. No step is undone and no frame
-    stops early. A frame that blows up returns its best finite state as ``DIVERGED``, and passes no gradient.
+    receiver's tuned value, and all are of like scale, so one learning rate suits them. No frame stops early, and a step
+    that raises the residual is not undone but damps the next.
+
+    A frame that blows up returns its best finite state as ``DIVERGED``, and passes no gradient.
 
     Args:
         receiver: `BAMP`, `BUTAMP`, `BVAMP`, `ScheduledEM`, or one of your own that names its ``trainable`` values.
         iterations: on the known rows (under a schedule, the pilots) and then on all of y; or one count for both.
+
+    Attributes:
+        trained_on: plain values that say what the weights were trained on. They are saved with them.
     """
 
     keeps_graph = True
@@ -49,6 +54,7 @@ class Unrolled(Receiver):
             raise InputError(f"iterations must be one count or two, such as (8, 8), not {iterations!r}")
         self.receiver, self.iterations = receiver, tuple(int(check_count("iterations", each)) for each in counts)
         self.uses_shape, self.shares_band = receiver.uses_shape, receiver.shares_band
+        self.trained_on: dict[str, Any] = {}
         # Keyed by the receiver's name, so that load_state_dict refuses the weights of another.
         weights = nn.ParameterDict({name: torch.zeros(sum(self.iterations)) for name in receiver.trainable})
         self.weights = nn.ModuleDict({type(receiver).__name__: weights})
@@ -62,6 +68,7 @@ class Unrolled(Receiver):
                 stage,
                 max_iterations=len(rows),
                 parameters=[dict(zip(names, row, strict=True)) for row in rows],
+                first_pace=1.0,
                 provisional=False,
             )
             for stage, rows in zip(self.receiver.unrolled_stages(problem), table.split(self.iterations), strict=True)
