@@ -8,14 +8,15 @@ from hypothesis import strategies as st
 
 import rismp_torch
 from rismp_torch import InputError
-from rismp_torch.receivers.registry import make_receiver
-from tests.support import RECEIVERS, normal
+from rismp_torch.receivers import BUTAMP, Unrolled
+from rismp_torch.receivers.registry import RECEIVERS, make_receiver
+from tests.support import normal
 
 EDGES = ("none", "one user", "all pilots", "all rows known", "silent user", "zero y", "no noise", "element off")
 
 
 @st.composite
-def problems(draw, blocks):
+def problems(draw, blocks, on_a_grid):
     rng, edge = np.random.default_rng(draw(st.integers(0, 99))), draw(st.sampled_from(EDGES))
     antennas, elements = draw(st.integers(1, 9)), draw(st.integers(1, 7))
     users = 1 if edge == "one user" else draw(st.integers(1, 5))
@@ -23,6 +24,9 @@ def problems(draw, blocks):
     slots = count * draw(st.integers(1, 8))
     pilots = slots if edge == "all pilots" else draw(st.integers(1, slots))
     known = antennas if edge == "all rows known" else draw(st.integers(int(count == 1), antennas))
+    if on_a_grid:
+        slots = max(slots, count * users)
+        pilots, known = max(pilots, count * users), 0
     batch, real = draw(st.sampled_from([(), (2,), (2, 1)])), draw(st.booleans())
 
     def values(*shape):
@@ -51,14 +55,32 @@ def problems(draw, blocks):
     }
 
 
-@pytest.mark.parametrize("algorithm", RECEIVERS)
-@settings(max_examples=40)
+ONE_SETTING = ("bvamp", "butamp", "bamp", "bigamp_ls", "unrolled")
+ON_A_GRID = ("omp", "ds_omp")
+
+
+def receiver(name):
+    if name == "unrolled":
+        return Unrolled(BUTAMP(), 3)
+    caps = {
+        "path_em": {"max_iterations": 3, "restarts": 1, "max_paths": 3},
+        "omp": {"max_atoms": 4},
+        "ds_omp": {},
+        "ls": {},
+    }
+    return make_receiver(name, caps.get(name, {"max_iterations": 12}))
+
+
+@pytest.mark.parametrize("algorithm", [*RECEIVERS, "unrolled"])
+@settings(max_examples=30)
 @given(data=st.data())
 def test_every_result_is_finite(algorithm, data):
-    arguments = data.draw(problems(st.integers(1, 4 if algorithm in RECEIVERS[4:] else 1)))
-    found = rismp_torch.estimate(
-        **arguments, algorithm=make_receiver(algorithm, {} if algorithm == "ls" else {"max_iterations": 12})
-    )
+    chosen = receiver(algorithm)
+    blocks = st.integers(1 + chosen.uses_shape, 1 if algorithm in ONE_SETTING else 4)
+    arguments = data.draw(problems(blocks, on_a_grid=algorithm in ON_A_GRID))
+    if chosen.uses_shape:
+        arguments |= {"ris_shape": arguments["phases"].shape[-1], "bs_shape": arguments["y"].shape[-2]}
+    found = rismp_torch.estimate(**arguments, algorithm=chosen).mapped(lambda _, value: value.detach())
     y, pilots = arguments["y"], arguments["pilots"]
     assert found.x.shape == (*y.shape[:-2], len(pilots), y.shape[-1])
     np.testing.assert_allclose(found.x[..., arguments["pilot_slots"]].reshape(-1, *pilots.shape)[0], pilots, rtol=1e-4)

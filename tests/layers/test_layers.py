@@ -19,6 +19,8 @@ from rismp_torch.layers import (
     RowProblem,
     RowStep,
     UTAMPSolver,
+    Variable,
+    exchange,
 )
 from rismp_torch.layers.detection import Detector
 from rismp_torch.priors import Belief, Constellation, Gaussian
@@ -123,3 +125,24 @@ def test_parafac_agrees_with_tensorly():
     ours = torch.einsum("kn,nm->knm", found.h_r, found.h_b).reshape(antennas, -1)
     assert nmse_db(theirs, true) < -35
     assert nmse_db(ours, theirs) < nmse_db(theirs, true) - 10
+
+
+def test_the_exchange_reaches_the_exact_posterior_of_decoupled_symbols():
+    rng, prior = np.random.default_rng(6), Constellation("qpsk")
+    matched, start = batch(3 * normal(rng, 4, 5)), Belief(batch(np.zeros((4, 5), complex)), batch(np.ones((4, 5))))
+    step = ColumnStep(batch(2 * np.eye(4) + 0j), matched, batch(np.ones((4, 1))))
+    found, _ = exchange(step, prior, Variable.start(start, step.axis), 3, 1.0)
+    axes = (np.tanh(2**0.5 * part[0].numpy()) / 2**0.5 for part in (matched.real, matched.imag))
+    close(found.belief.mean, next(axes) + 1j * next(axes))
+    close(found.message.precision, np.full((4, 5), 2.0))
+
+
+def test_the_exchange_with_a_gaussian_prior_is_lmmse():
+    rng = np.random.default_rng(7)
+    a, z, weights = normal(rng, 7, 3), normal(rng, 2, 3), batch(np.ones(7))
+    step = RowStep((batch(z), batch(np.eye(3) + 0j)), batch(a), batch(0.3), weights)
+    start = Variable.start(Belief(batch(normal(rng, 2, 7)), batch(np.ones((2, 7)))), step.axis)
+    found, covariance = exchange(step, Gaussian(2.0), start, 5, 0.5)
+    exact = np.linalg.inv(a @ a.conj().T / 0.3 + np.eye(7) / 2)
+    close(found.belief.mean, z @ a.conj().T / 0.3 @ exact)
+    close(covariance, 2 * exact)

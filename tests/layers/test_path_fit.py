@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from rismp_torch.layers.diffuse import posterior_mean, posterior_variance
-from rismp_torch.layers.path_fit import normal_equations
+from rismp_torch.layers.path_fit import PathStep, normal_equations
 from rismp_torch.layers.paths import Geometry, Paths, Sounding
 from tests.support import close, normal
 
@@ -40,3 +40,23 @@ def test_the_diffuse_part_is_the_dense_posterior(measurements):
     close(mean, matched[0].numpy() @ covariance, 1e-4)
     var = posterior_variance(prior, a.abs().square().sum(1, keepdim=True), 200)
     assert var.item() == pytest.approx(np.trace(covariance).real / 200, rel=0.03)
+
+
+def test_the_path_step_finds_the_waves_that_are_there_and_no_others():
+    rng, geometry = np.random.default_rng(0), Geometry((6,), (64,))
+    gains, angles = np.array([2, 1j]), np.array([[0.7, -1.9], [-2.1, 0.4]])
+    left, right = (
+        np.exp(1j * np.outer(angles[:, axis], np.arange(size) - (size - 1) / 2)) for axis, size in enumerate((6, 64))
+    )
+    a = normal(rng, 64, 80)
+    z, a = (torch.from_numpy(each)[None, None] for each in ((left.T * gains) @ right @ a + normal(rng, 6, 80), a))
+    one = torch.ones(1, 1, 1, dtype=torch.float64)
+    sounding = Sounding(z, a, a.abs().square().sum().view(1, 1), 0 * one[0], one.expand(1, 1, 128), one)
+    paths = geometry.no_paths(z, 5)
+    for _ in range(6):
+        fit = PathStep(2.0)(paths, sounding, geometry)
+        paths = geometry.moved(fit.paths.strongest_first(), 0 * one)
+    np.testing.assert_allclose(paths.gains[0, :, 0], [*gains, 0, 0, 0], atol=0.03)
+    np.testing.assert_allclose(paths.angles[0, :2], angles, atol=0.02)
+    # A gain and two real angles make two complex values a path.
+    assert fit.freedom.item() == pytest.approx(4, abs=0.05)

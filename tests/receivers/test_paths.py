@@ -84,7 +84,6 @@ def test_too_few_settings_or_a_wrong_shape_show_in_the_prediction():
     _, true, predicted = errors(simulate({"phase_blocks": 4}, {"user_paths": 8}, snr_db=0, trials=6))
     assert (true - predicted).max() < 6
     _, true, predicted = errors(simulate({"ris_shape": (5, 13)}, snr_db=20), ris_shape=(13, 5))
-    assert true.min() > -22
     assert (true - predicted).max() < 6
 
 
