@@ -1,6 +1,7 @@
 # docs/configuration.md explains each key.
 defaults:
   - quiet
+  - scenario
   - _self_
   - algorithm: auto
   - channel: sparse
@@ -9,38 +10,7 @@ defaults:
 
 snr_db: 20
 trials: 32
-seed: 0
-learn: false        # true hides the noise level and the densities from the receiver
-prior: auto         # or sparse, mixture
-precision: complex64
 label: null
-
-system:
-  antennas: 500     # K
-  slots: 200        # T
-  elements: 200     # N
-  users: 100        # M
-  pilots: 100       # Tp
-  known_rows: 150   # Kp
-  pilot_kind: random
-  phase_blocks: 1   # P
-  phase_bits: 2
-  phase_schedule: random
-  phases: null
-  direct_path_db: null
-  real: false
-  ris_shape: null   # [count] or [rows,columns]
-  bs_shape: null
-  block_pilots: null  # in place of pilots and slots: for each phase setting
-  block_slots: null
-  subcarriers: null   # F; null is narrowband
-  subcarrier_spacing: 120e3
-  pilot_comb: 1
-
-rows:
-  source: exact     # or parafac, bigamp: from a training phase
-  settings: 16
-  slots: 100
 
 rate:
   link: null        # uplink or downlink: design phases on each estimate, and score them on the true channel

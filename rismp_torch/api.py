@@ -164,7 +164,7 @@ def estimate_known_rows(
         pilots: what the users sent in all T slots, (..., M, T).
         phases: (..., P, N), each setting held for T / P slots.
         method: ``parafac``, or ``bigamp``, which also uses ``density`` and ``prior``.
-        noise_var, density, prior, precision: as for `estimate`.
+        noise_var: as for `estimate`, as are ``density``, ``prior`` and ``precision``.
 
     Returns:
         The rows and their error variance, both (..., Kp, N).

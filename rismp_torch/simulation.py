@@ -153,7 +153,8 @@ def sweep(
     Args:
         swept: the values of each dotted key, as in ``{"snr_db": [0, 10], "system.pilots": [50, 100]}``.
         folder: where to store, resume and report, as ``hydra.sweep.dir``. None keeps nothing.
-        config_dir, keys: as for `simulate`. A preset also sweeps its own keys.
+        config_dir: as for `simulate`.
+        keys: as for `simulate`. A preset also sweeps its own keys.
 
     Raises:
         InputError: for a setting that cannot be used, before any point runs. If a point fails while it runs, its

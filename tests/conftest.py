@@ -5,13 +5,19 @@ import pytest
 import torch
 from hypothesis import settings
 
-from rismp_torch.cli import check, estimate, report, run
+from rismp_torch.cli import check, estimate, report, run, train
 
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-COMMANDS = {"rismp": run.main, "rismp-estimate": estimate.main, "rismp-report": report.main, "rismp-check": check.main}
+COMMANDS = {
+    "rismp": run.main,
+    "rismp-estimate": estimate.main,
+    "rismp-report": report.main,
+    "rismp-check": check.main,
+    "rismp-train": train.main,
+}
 
 
 @dataclass

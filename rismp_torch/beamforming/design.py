@@ -66,7 +66,7 @@ def sum_rate(
     Args:
         phases: the diagonal of Φ, (..., N).
         precoder: (..., K, M), used as it is; by default the best of total power 1 that is found for G.
-        h_r, h_b, noise_var, h_d, weights, link, wideband: as for `design_phases`.
+        h_r: as for `design_phases`, as are all other arguments.
     """
     given = check_link(
         link,
@@ -103,7 +103,8 @@ def design_phases(
     Arrays are NumPy or torch, at any scale. Their leading axes are the batch, and broadcast.
 
     Args:
-        h_r, h_b: (..., K, N) and (..., N, M). The work is done on their device.
+        h_r: (..., K, N). The work is done on its device.
+        h_b: (..., N, M).
         noise_var: E|w|² at one antenna or user, a number or (...).
         h_d: the direct path, (..., K, M).
         bits: of each element's phase; None is continuous.

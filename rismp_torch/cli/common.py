@@ -1,4 +1,4 @@
-"""What the three commands share: Hydra's start, and errors and warnings on one line."""
+"""What the commands share: Hydra's start, and errors and warnings on one line."""
 
 import argparse
 import atexit

@@ -11,6 +11,7 @@ from rismp_torch.receivers.paper.two_stage import BiGAMPLS
 from rismp_torch.receivers.paths.receiver import PathEM
 from rismp_torch.receivers.scheduled.receiver import ScheduledEM
 from rismp_torch.receivers.unrolled import Unrolled
+from rismp_torch.receivers.weights import load_weights, save_weights
 
 __all__ = [
     "BAMP",
@@ -29,4 +30,6 @@ __all__ = [
     "Stage",
     "State",
     "Unrolled",
+    "load_weights",
+    "save_weights",
 ]

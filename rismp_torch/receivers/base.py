@@ -1,5 +1,6 @@
 """What all receivers share: stages run in turn, and the way back to the caller's units."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -49,6 +50,16 @@ class Receiver(nn.Module):
 
     keeps_graph = False
     """Whether its estimates carry gradients."""
+
+    @classmethod
+    def default_settings(cls) -> dict[str, Any]:
+        """Return the keyword arguments of its constructor, with their defaults."""
+        defaults: dict[str, Any] = {}
+        for each in reversed(cls.__mro__):
+            if issubclass(each, Receiver):
+                parameters = inspect.signature(each.__init__).parameters.values()
+                defaults |= {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
+        return defaults
 
     def stages(self, problem: Problem) -> list[Stage]:
         """Return the stages to run in turn; none for a receiver that does not iterate."""

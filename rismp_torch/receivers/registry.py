@@ -1,7 +1,6 @@
 """Receivers by name."""
 
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rismp_torch.errors import InputError
@@ -19,6 +18,7 @@ from rismp_torch.receivers import (
     PathEM,
     Receiver,
     ScheduledEM,
+    load_weights,
 )
 
 RECEIVERS: dict[str, type[Receiver]] = {
@@ -44,17 +44,24 @@ def automatic(sizes: Sizes, direct_path: bool) -> str:
 
 def default_settings(name: str) -> dict[str, Any]:
     """Return the defaults of the package's receiver ``name``, so that stating one changes nothing that is stored."""
-    defaults: dict[str, Any] = {}
-    for each in reversed(RECEIVERS[name].__mro__ if name in RECEIVERS else ()):
-        if issubclass(each, Receiver):
-            parameters = inspect.signature(each.__init__).parameters.values()
-            defaults |= {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
-    return defaults
+    return RECEIVERS[name].default_settings() if name in RECEIVERS else {}
+
+
+def _trained(*, weights: Any = None, receiver: str | None = None) -> Receiver:
+    if not isinstance(weights, str):
+        raise InputError("algorithm=unrolled needs algorithm.weights, a file that rismp-train wrote")
+    return load_weights(
+        weights, None if receiver is None else find_class("algorithm.receiver", str(receiver), RECEIVERS, Receiver)
+    )
 
 
 def make_receiver(name: str, settings: Mapping[str, Any], other_names: Sequence[str] = ()) -> Receiver:
     """Return the receiver called ``name``. An error also lists ``other_names``, which the caller takes itself."""
-    chosen = find_class("algorithm", name, RECEIVERS, Receiver, ("auto", *other_names))
+    chosen: Callable[..., Receiver] = (
+        _trained
+        if name == "unrolled"
+        else find_class("algorithm", name, RECEIVERS, Receiver, ("auto", "unrolled", *other_names))
+    )
     try:
         return chosen(**settings)
     except TypeError as error:

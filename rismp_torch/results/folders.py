@@ -50,6 +50,23 @@ def _difference(stored: Sequence[Job], jobs: Sequence[Job]) -> tuple[str, Any, A
     return None
 
 
+def _check_contents(folder: Path, stored: Sequence[Job], jobs: Sequence[Job]) -> None:
+    """Refuse a job that is a stored one but for what its files hold. A sweep would show it as one more point."""
+
+    def without_contents(job: Job) -> str:
+        return settings_digest({key: value for key, value in job.settings.items() if not key.endswith("content")})
+
+    there = {without_contents(job): job for job in stored}
+    for job in jobs:
+        old = there.get(without_contents(job), job)
+        if changed := [key for key, value in job.settings.items() if old.settings.get(key, value) != value]:
+            source = changed[0].removesuffix("content").rstrip("._")
+            raise InputError(
+                f"{folder} holds trials of another experiment: the files of {source}={job.settings.get(source)} have "
+                f"changed since ({changed[0]} differs); use another folder"
+            )
+
+
 def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Sequence[Job]) -> None:
     """Announce ``jobs`` in ``folder``, or refuse if its ``stored`` jobs hold trials of another experiment.
 
@@ -57,7 +74,9 @@ def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Seq
     A job that is there already takes the name that it has there.
     """
     complete_settings([*(job for _, job in stored), *jobs])
-    if difference := _difference([job for store, job in stored if store.has_trials()], jobs):
+    begun = [job for store, job in stored if store.has_trials()]
+    _check_contents(folder, begun, jobs)
+    if difference := _difference(begun, jobs):
         key, there, here = difference
         pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ""
         raise InputError(

@@ -15,6 +15,8 @@ from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.linear_detection import detect_linearly
 from rismp_torch.receivers.pipeline import admit, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
+from rismp_torch.receivers.unrolled import Unrolled
+from rismp_torch.receivers.weights import fingerprint
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario, Truth
 from rismp_torch.scoring.bound import support_bound
@@ -35,7 +37,11 @@ class Contender:
             raise InputError(f"unknown key algorithm.{next(iter(options))}: {name} has no settings")
         self.scenario, self.sizes = scenario, scenario.sizes
 
-    def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
+    def fingerprint(self) -> str | None:
+        """Return a digest of whatever the answers depend on besides the settings, such as trained weights."""
+        return None
+
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         """Return what is to be scored."""
         raise NotImplementedError
 
@@ -52,7 +58,10 @@ class UnderTest(Contender):
         band = scenario.layout.band
         self.sizes = admit(self.receiver, scenario.sizes, scenario.direct_path, band is not None and band.is_comb)
 
-    def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
+    def fingerprint(self) -> str | None:
+        return fingerprint(self.receiver) if isinstance(self.receiver, Unrolled) else None
+
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         return self.guess(receive(self.receiver, seen, callback)[0])
 
 
@@ -71,7 +80,7 @@ class KnownSymbols(UnderTest):
 class TrueChannel(Contender):
     """The data by LMMSE through the true Hr Φ Hb."""
 
-    def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         problem, units = seen.problem, seen.problem.units
         channel = (truth.h_eff * (units.x / units.y)[:, None]).to(problem.y.dtype)
         noise_var = (truth.noise_var / units.y.square()).to(problem.noise_var.dtype)
@@ -88,7 +97,7 @@ class Bound(Contender):
         if self.sizes.subcarriers and not (self.sizes.ris_shape and isinstance(scenario.channel, PathChannel)):
             raise InputError("over a band, algorithm=bound needs system.ris_shape and channel=multipath or paths")
 
-    def answer(self, seen: Observation, truth: Truth, callback: Callback) -> Guess:
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         scenario, dtype = self.scenario, seen.problem.noise_var.dtype
         if scenario.sizes.ris_shape and (rays := list(filter(None, map(scenario.rays, truth.trials)))):
             return path_bound(truth, rays, scenario, dtype)

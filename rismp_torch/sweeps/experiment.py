@@ -79,6 +79,8 @@ class Experiment:
         values["channel"] |= self.scenario.channel.model_dump(mode="json")
         if (content := self.scenario.channel.fingerprint()) is not None:
             values["channel"]["content"] = content
+        if (content := self.contender.fingerprint()) is not None:
+            values["algorithm"]["content"] = content
         if (phases := self.scenario.layout.own_phases) is not None:
             values["system"]["phases_content"] = digest(phases)
         return flatten(values)

@@ -106,7 +106,10 @@ class Sweep:
             settings = Settings.checked(Point(values, self._chosen).asked())
             planned = settings, self._describe(Experiment(settings, self._channels), settings, len(self.jobs))
         settings, job = planned
-        failure = run_job(Experiment(settings, self._channels), job, self.folder, self.machine, self.reporter)
+        experiment = Experiment(settings, self._channels)
+        if experiment.contender.fingerprint() != job.settings.get("algorithm.content"):
+            raise InputError(f"the files of algorithm={experiment.algorithm} changed while the sweep ran")
+        failure = run_job(experiment, job, self.folder, self.machine, self.reporter)
         if failure is None and settings.log.progress and len(self.jobs) > 1:
             self.reporter.say(f"[{job.order + 1}/{len(self.jobs)}] {title(job)}")
         return failure

@@ -67,10 +67,14 @@ class _OnGrid(Receiver):
         error = (misfit - noise * (1 - atoms)).clamp_min(0) * picked.exp() + 2 * atoms * noise
         share = (error / positive(power(z - found.residual))).clamp_max(1e3) / 2
         h_r, h_b = factor_cascade(cascade)
-        hops = [Belief(hop, (share * power(hop).clamp_min(1e-3)).expand_as(hop)) for hop in (h_b, h_r)]
+        h_b_belief, h_r_belief = [
+            Belief(hop, (share * power(hop).clamp_min(1e-3)).expand_as(hop)) for hop in (h_b, h_r)
+        ]
         channel = torch.einsum("bknm,bpn->bpkm", cascade, problem.phases)
         unknown = Belief(problem.y[:, :0], problem.y.real[:, :0])
-        solution = Solution(unknown, channel, problem.noise_var, no_message(problem.y, 0, 0), *hops, cascade=cascade)
+        solution = Solution(
+            unknown, channel, problem.noise_var, no_message(problem.y, 0, 0), h_b_belief, h_r_belief, cascade=cascade
+        )
         return with_linear_data(problem, solution, self.lmmse)
 
 
