@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint benchmark experiments
+.PHONY: run test lint docs benchmark experiments
 
 run: $(VENV)/.installed
 	$(BIN)/rismp -m algorithm=bamp,butamp snr_db=0,10,20,30 trials=4
@@ -16,6 +16,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks
