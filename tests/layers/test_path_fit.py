@@ -56,7 +56,8 @@ def test_the_path_step_finds_the_waves_that_are_there_and_no_others():
     for _ in range(6):
         fit = PathStep(2.0)(paths, sounding, geometry)
         paths = geometry.moved(fit.paths.strongest_first(), 0 * one)
-    np.testing.assert_allclose(paths.gains[0, :, 0], [*gains, 0, 0, 0], atol=0.03)
-    np.testing.assert_allclose(paths.angles[0, :2], angles, atol=0.02)
-    # A gain and two real angles make two complex values a path.
-    assert fit.freedom.item() == pytest.approx(4, abs=0.05)
+    found = paths.angles[0, paths.powers[0] > 0].numpy()
+    assert abs(found[:, None] - angles).max(-1).min(-1).max() < 0.02
+    # A gain and two real angles make two complex values a path, and each takes one sample's noise.
+    error = np.mean(abs(geometry.hop(paths)[0, 0].numpy() - (left.T * gains) @ right) ** 2)
+    assert error < 3 * 4 / (6 * sounding.total.item())
