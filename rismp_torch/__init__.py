@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from rismp_torch.priors.constellation import nr_llr
     from rismp_torch.problem import Estimate, Problem, Solution, Status
     from rismp_torch.problem.identifiability import Identifiability, identify
+    from rismp_torch.problem.statistics import Statistics
     from rismp_torch.simulation import Simulation, score, simulate, sweep
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "SetupWarning",
     "Simulation",
     "Solution",
+    "Statistics",
     "Status",
     "design_phases",
     "estimate",
@@ -41,6 +43,7 @@ _HOMES = {
     "priors.constellation": ("nr_llr",),
     "problem": ("Estimate", "Problem", "Solution", "Status"),
     "problem.identifiability": ("Identifiability", "identify"),
+    "problem.statistics": ("Statistics",),
     "simulation": ("Simulation", "score", "simulate", "sweep"),
 }
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import TypeAlias
 
 import torch
@@ -19,6 +20,7 @@ from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
 from rismp_torch.problem.limits import observed_limits
 from rismp_torch.problem.observation import ChannelPrior, Density, Observation
+from rismp_torch.problem.statistics import Statistics
 from rismp_torch.problem.suspicions import before_receiving
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
@@ -78,6 +80,7 @@ def estimate(
     bs_shape: Sequence[int] | None = None,
     subcarriers: Array | None = None,
     pilot_subcarriers: Array | None = None,
+    statistics: Statistics | None = None,
 ) -> Estimate:
     """Recover the data and both hops from ``Y = Hr Φ Hb X + W``.
 
@@ -87,7 +90,8 @@ def estimate(
     Args:
         y: (..., K, T). The work is done on its device.
         pilots: (..., M, Tp).
-        phases: the diagonal of Φ, (N,); or (..., P, N) for P settings, each held for T / P slots in turn.
+        phases: the diagonal of Φ, (N,); or (..., P, N) for P settings, each held for T / P slots in turn. Blocks
+            of unequal length are given as one row a slot.
         known_rows: the first rows of Hr, (..., Kp, N).
         pilot_slots: the Tp slots of the pilots, counted from 0, or a mask (T,); by default the first Tp.
         noise_var: E|w|² of one entry, a number or (...). None learns it.
@@ -107,6 +111,7 @@ def estimate(
         subcarriers: F whole-number indices on an even grid, gaps allowed. ``y`` is then (..., F, K, T), and the
             result's arrays gain that axis; ``pilots`` and ``known_rows`` may have it. One schedule serves the band.
         pilot_subcarriers: those of ``subcarriers`` that carry pilots. The others carry data in every slot.
+        statistics: what is known of the hops beforehand, for ``scheduled_em`` and ``path_em``.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -125,21 +130,28 @@ def estimate(
             frames = check_frames(*arrays)
         else:
             frames = check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)
-    frames, band = frames.with_shapes(ris_shape, bs_shape), frames.band
+    (frames, rows_in_block), band = frames.with_shapes(ris_shape, bs_shape).in_blocks(), frames.band
     sizes = frames.sizes.unfolded(band)
     receiver = algorithm if isinstance(algorithm, Receiver) else make_receiver(automatic(sizes, direct_path), {})
-    sizes = admit(receiver, sizes, direct_path, band is not None and band.is_comb)
+    seen = Observation.of(frames, density, signal, prior, direct_path, precision, statistics)
+    sizes = admit(receiver, sizes, direct_path, band is not None and band.is_comb, seen.statistics is not None)
     frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
+    seen = replace(seen, frames=seen.frames.with_shapes(sizes.ris_shape, sizes.bs_shape))
     _require_memory(frames, precision)
-    seen = Observation.of(frames, density, signal, prior, direct_path, precision)
     _warn(_untrained_priors(receiver, seen))
     with receiver.graph_mode(), guarded(frames.y.device, frames.sizes.factored, seen.dtype):
         problem = seen.problem
         with torch.no_grad():
-            setup = assess(sizes, check_densities(density), isinstance(seen.x_prior, Constellation), direct_path)
+            sizes = replace(sizes, phase_blocks=problem.schedule.shape[1])
+            knows_hop = seen.statistics is not None and seen.statistics.has_means
+            setup = assess(
+                sizes, check_densities(density), isinstance(seen.x_prior, Constellation), direct_path, knows_hop
+            )
             _warn([*before_receiving(frames), *setup.limits, *observed_limits(problem)])
     found, notes = receive(receiver, seen, callback)
     _warn(notes)
+    if rows_in_block > 1:
+        found = replace(found, h_eff=found.h_eff.repeat_interleave(rows_in_block, 1))
     return found.mapped(lambda name, value: _unflatten(value if band is None else band.unfold(name, value), frames))
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks, to_device
 
-_FOLDED_AXIS = {"h_b": 1, "h_b_var": 1, "own_cascade": 2, "llr": 2} | dict.fromkeys(
+_FOLDED_AXIS = {"h_b": 1, "h_b_var": 1, "own_cascade": 2, "own_cascade_var": 2, "llr": 2} | dict.fromkeys(
     ("y", "x", "x_var", "h_r", "h_r_var", "h_d", "known_rows", "known_rows_var"), 2
 )
 

@@ -73,16 +73,25 @@ def settings_needed(sizes: Sizes, direct_path: bool) -> int:
     unknowns = n * (k - sizes.known_rows + m - (sizes.known_rows == 0)) + direct_path * k * m
     per_block = min(m, sizes.slots // sizes.phase_blocks)
     # Each hop's own least-squares problem needs its rank too.
-    needed = max(-(-unknowns // (k * per_block)), -(-n // per_block), -(-n // k))
+    needed = max(-(-unknowns // (k * per_block)), -(-n // per_block) * (sizes.known_rows < k), -(-n // k))
     # With a shape, the hops may be a few paths. It takes log2 N settings to tell which of N directions one has.
     # A band does not lower that: it tells the paths apart by their delays, but all subcarriers see the same settings.
     return min(needed, (n - 1).bit_length()) if sizes.ris_shape else needed
 
 
 def assess(
-    sizes: Sizes, densities: tuple[float | None, float | None], discrete: bool, direct_path: bool
+    sizes: Sizes,
+    densities: tuple[float | None, float | None],
+    discrete: bool,
+    direct_path: bool,
+    knows_hop: bool = False,
 ) -> Identifiability:
-    """Return what ``sizes`` allow, for the densities of Hr and Hb and for ``discrete`` or Gaussian symbols."""
+    """Return what ``sizes`` allow, for the densities of Hr and Hb and for ``discrete`` or Gaussian symbols.
+
+    ``knows_hop`` says that `Statistics` give a hop's mean, which then counts as all rows known.
+    """
+    if knows_hop:
+        sizes, densities = replace(sizes, known_rows=sizes.antennas), (1.0, 1.0)
     users, pilots, blocks = sizes.users, sizes.pilots, sizes.phase_blocks
     if blocks == 1:
         limits = _one_setting(sizes, densities, direct_path)

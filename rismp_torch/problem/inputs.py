@@ -12,6 +12,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.waves import Shape
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.checks import check_shape
+from rismp_torch.problem.runs import find_runs
 from rismp_torch.problem.sizes import Sizes
 
 _AXES = {
@@ -32,6 +33,7 @@ class Frames:
         noise_var: (B, 1, 1) or None.
         symbol_unit: the data's amplitude, (B, 1, 1), if it is known.
         band: if given, the arrays are folded over it.
+        settings: if some are held for several blocks in a row, the number of each block's setting.
     """
 
     y: Tensor
@@ -46,6 +48,7 @@ class Frames:
     bs_shape: Shape | None = None
     symbol_unit: Tensor | None = None
     band: Band | None = None
+    settings: tuple[int, ...] | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -59,6 +62,11 @@ class Frames:
         )
         frames.sizes.check()
         return frames
+
+    def in_blocks(self) -> tuple["Frames", int]:
+        """Return the frames with equal rows of ``phases`` joined into blocks, and how many rows make one."""
+        rows, settings = find_runs(self.phases) if self.band is None else (1, None)
+        return replace(self, phases=self.phases[:, ::rows], settings=settings), rows
 
     def arguments(self) -> dict[str, Any]:
         """Return copies of the arrays by the names of `estimate`'s arguments, without those that are not given."""

@@ -1,5 +1,7 @@
 """Limits that the sizes do not show, but a batch's own phases, pilots and y do."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -60,7 +62,8 @@ def _pilot_limits(problem: Problem) -> list[str]:
             f"the pilots have rank {rank}, so they cannot tell {sizes.users} users apart; make them independent"
         )
     blocks = {slot * sizes.phase_blocks // sizes.slots for slot in problem.pilot_slots}
-    sizes = sizes.unfolded(problem.band)
+    sizes = replace(sizes.unfolded(problem.band), phase_blocks=problem.schedule.shape[1])
+    blocks = {problem.settings[block] for block in blocks} if problem.settings else blocks
     covered = len({block % sizes.phase_blocks for block in blocks})
     if covered < min(sizes.phase_blocks, settings_needed(sizes, problem.direct_path)):
         limits.append(

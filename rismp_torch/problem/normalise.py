@@ -9,6 +9,7 @@ from rismp_torch.numerics.tensors import other_slots, power, rms, widen
 from rismp_torch.priors import BernoulliGaussian, Constellation, Gaussian, GaussianMixture, Message, Prior
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range
+from rismp_torch.problem.statistics import HopStatistics
 from rismp_torch.problem.types import Problem, Units
 
 PRIORS = ("sparse", "mixture")
@@ -45,7 +46,13 @@ def symbol_unit(frames: Frames, nominal: float = 1.0) -> Tensor:
 
 
 def normalise(
-    frames: Frames, x_prior: Prior, h_r_prior: Prior, h_b_prior: Prior, direct_path: bool, dtype: torch.dtype
+    frames: Frames,
+    x_prior: Prior,
+    h_r_prior: Prior,
+    h_b_prior: Prior,
+    direct_path: bool,
+    dtype: torch.dtype,
+    statistics: HopStatistics | None,
 ) -> Problem:
     """Scale ``frames`` to unit powers and convert them to the real ``dtype`` or its complex twin."""
     arrays = (
@@ -53,7 +60,7 @@ def normalise(
         frames.pilots,
         frames.phases,
         frames.known_rows,
-        *frame_tensors((x_prior, h_r_prior, h_b_prior)),
+        *frame_tensors((x_prior, h_r_prior, h_b_prior, statistics)),
     )
     if (
         frames.ris_shape
@@ -80,6 +87,9 @@ def normalise(
     x_unit, phase_unit = symbol_unit(frames), rms(frames.phases)
     hops_unit = y_unit / (x_unit * phase_unit)
     h_r_unit = rms(frames.known_rows) if frames.known_rows.shape[1] else hops_unit.sqrt()
+    if statistics is not None:
+        h_r_unit = statistics.h_r_unit(hops_unit, elements)
+        statistics = statistics.over(h_r_unit, hops_unit / h_r_unit, y_unit / x_unit)
 
     def scaled(array: Tensor, unit: Tensor) -> Tensor:
         return (widen(array) * unit.reciprocal()).to(working)
@@ -114,6 +124,8 @@ def normalise(
         ris_shape=frames.ris_shape,
         bs_shape=frames.bs_shape,
         band=frames.band,
+        settings=frames.settings,
+        statistics=statistics,
     )
 
 

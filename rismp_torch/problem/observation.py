@@ -15,6 +15,7 @@ from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import Frames, check_densities
 from rismp_torch.problem.normalise import channel_prior, normalise, symbol_unit
+from rismp_torch.problem.statistics import HopStatistics, check_statistics
 from rismp_torch.problem.types import Problem
 from rismp_torch.problem.wideband import each_subcarrier
 
@@ -32,6 +33,7 @@ class Observation:
     h_b_prior: Prior
     direct_path: bool
     dtype: torch.dtype
+    statistics: HopStatistics | None = None
 
     @classmethod
     def of(
@@ -42,6 +44,7 @@ class Observation:
         prior: ChannelPrior,
         direct_path: bool,
         precision: str | torch.dtype,
+        statistics: Any = None,
     ) -> "Observation":
         """Return the observation of checked ``frames``; the other arguments are `estimate`'s."""
         kinds = prior if isinstance(prior, tuple | list) else (prior, prior)
@@ -52,12 +55,22 @@ class Observation:
             frames = replace(frames, symbol_unit=symbol_unit(frames, x_prior.scale))
         h_r_prior, h_b_prior = (each.for_frames(like) for each in map(channel_prior, kinds, check_densities(density)))
         direct_path = check_switch("direct_path", direct_path)
-        return cls(frames, x_prior.for_frames(like), h_r_prior, h_b_prior, direct_path, real_dtype(precision))
+        return cls(
+            frames,
+            x_prior.for_frames(like),
+            h_r_prior,
+            h_b_prior,
+            direct_path,
+            real_dtype(precision),
+            check_statistics(statistics, frames, direct_path),
+        )
 
     @cached_property
     def problem(self) -> Problem:
         """The frames, normalised."""
-        return normalise(self.frames, self.x_prior, self.h_r_prior, self.h_b_prior, self.direct_path, self.dtype)
+        return normalise(
+            self.frames, self.x_prior, self.h_r_prior, self.h_b_prior, self.direct_path, self.dtype, self.statistics
+        )
 
     def each_subcarrier(self) -> "Observation":
         """Return B wideband frames, with pilots on all F subcarriers, as B F narrowband ones."""

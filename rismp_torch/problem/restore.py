@@ -5,10 +5,8 @@ from torch import Tensor
 
 from rismp_torch.numerics.tensors import power
 from rismp_torch.priors import Belief
-from rismp_torch.problem.noise import check_schedule
 from rismp_torch.problem.types import Estimate, Problem, Solution, Status
 
-_MAX_OPTIMISM = 4.0  # Beyond it the variances, which are widened to match, hide wrong symbols too.
 _POOR_FIT = 3.0  # Residual over noise; a good fit is below 1.
 
 
@@ -18,21 +16,25 @@ def restore(
     """Return ``solution`` in the caller's units. The three counters are (B,)."""
     units, dtype = problem.units, problem.y.real.dtype
     noise_var = problem.bound_noise(solution.noise_var)
-    misfit = problem.residual(solution)
-    residual = (power(misfit) / noise_var).flatten()
-    off_schedule, optimism = check_schedule(problem, solution, misfit, noise_var)
-    poor = (residual > _POOR_FIT) | (off_schedule | (optimism > _MAX_OPTIMISM)).flatten()
+    residual = (power(problem.residual(solution)) / noise_var).flatten()
+    poor = residual > _POOR_FIT
     if solution.poor_fit is not None:
         poor = poor | solution.poor_fit.flatten()
     status = torch.where((status == Status.CONVERGED) & poor, Status.POOR_FIT, status)
     # Variances square the units, and single precision would then overflow or flush to zero.
-    if torch.cat([units.y, units.x, units.h_b, units.h_r, units.y / units.x]).log10().abs().max() > 14:
+    if (
+        torch.cat([units.y, units.x, units.h_b, units.h_r, units.y / units.x, units.h_r * units.h_b])
+        .log10()
+        .abs()
+        .max()
+        > 14
+    ):
         dtype = torch.float64
 
     def hop(belief: Belief | None, unit: Tensor) -> tuple[Tensor | None, Tensor | None]:
         if belief is None:
             return None, None
-        return belief.mean * unit.to(dtype), belief.var * optimism * unit.square().to(dtype)
+        return belief.mean * unit.to(dtype), belief.var * unit.square().to(dtype)
 
     (h_b, h_b_var), (h_r, h_r_var) = hop(solution.h_b, units.h_b), hop(solution.h_r, units.h_r)
     gain = (units.y / units.x).to(dtype)
@@ -58,4 +60,5 @@ def restore(
         status=status,
         **paths,
         own_cascade=None if solution.cascade is None else solution.cascade * cascade_unit,
+        own_cascade_var=None if solution.cascade_var is None else solution.cascade_var * cascade_unit.square(),
     )

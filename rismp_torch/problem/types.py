@@ -1,8 +1,9 @@
 """The observation that goes into a receiver and the estimate that comes out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 from torch import Tensor
 
@@ -10,7 +11,10 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import abs2, join_blocks, other_slots, positive, split_blocks, to_device, widen
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem.band import Band
+from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.runs import by_setting, first_blocks
 from rismp_torch.problem.sizes import Sizes
+from rismp_torch.problem.statistics import HopStatistics, Statistics
 
 
 class Status(IntEnum):
@@ -43,6 +47,7 @@ class Estimate:
         status: (...), values of `Status`.
         h_r_gains, h_r_frequencies, h_b_gains, h_b_frequencies: the paths found, as in `FoundPaths`.
         own_cascade: (..., K, N, M), from a receiver whose `cascade` is not the product of its hops.
+        own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M); else the hops' holds for it.
     """
 
     x: Tensor
@@ -64,6 +69,7 @@ class Estimate:
     h_b_gains: Tensor | None = None
     h_b_frequencies: Tensor | None = None
     own_cascade: Tensor | None = None
+    own_cascade_var: Tensor | None = None
 
     @property
     def cascade(self) -> Tensor | None:
@@ -80,6 +86,34 @@ class Estimate:
         """Return this estimate, of one batch axis, with ``others`` in place of the ``frames`` at these indices."""
         return self.mapped(lambda name, value: value.index_copy(0, frames, getattr(others, name).to(value.dtype)))
 
+    def as_statistics(self, keep: Sequence[float] = (1.0, 0.0)) -> Statistics:
+        """Return what this estimate says of the next frame's hops, for `estimate`'s ``statistics``.
+
+        Args:
+            keep: the correlation of Hr, and of Hb, between the two frames: 1 if it holds still, and 0 if it is new.
+        """
+        if self.h_r is None or self.h_b is None or self.h_r_var is None or self.h_b_var is None:
+            raise InputError("this estimate has no hops to carry over")
+        shares = as_tensor("keep", keep)
+        if shares.shape != (2,) or shares.is_complex() or not ((shares >= 0) & (shares <= 1)).all():
+            raise InputError(f"keep must be a pair (h_r, h_b) of numbers from 0 to 1, not {keep!r}")
+        (h_r_kept, h_b_kept), carried = shares.tolist(), dict[str, Any]()
+
+        def variance(mean: Tensor, var: Tensor, kept: float, axis: int) -> Tensor:
+            return widen(var + (1 - kept**2) * abs2(mean).mean(axis, keepdim=True)).detach()
+
+        if h_r_kept:
+            var = variance(self.h_r, self.h_r_var, h_r_kept, -2)
+            by_antenna = var.mean(-1) / positive(var.mean((-2, -1))[..., None])
+            carried |= {
+                "h_r_mean": h_r_kept * self.h_r.detach(),
+                "h_r_cov": (by_antenna.diag_embed(), var.mean(-2).diag_embed()),
+            }
+        if h_b_kept:
+            var = variance(self.h_b, self.h_b_var, h_b_kept, -2)
+            carried |= {"h_b_mean": h_b_kept * self.h_b.detach(), "h_b_cov": var.mT.diag_embed()}
+        return Statistics(**carried)
+
     def predicted_nmse(self, name: str) -> Tensor:
         """Return the NMSE (...), as a ratio, that the variances predict for ``x``, ``h_b``, ``h_r`` or ``cascade``.
 
@@ -93,7 +127,9 @@ class Estimate:
                 raise InputError(f"this estimate has no {name}")
             return abs2(widen(getattr(self, part))).sum(axis), var.double().sum(axis)
 
-        if name == "cascade":
+        if name == "cascade" and self.own_cascade is not None and self.own_cascade_var is not None:
+            energy, error = abs2(widen(self.own_cascade)).mean(-3), self.own_cascade_var.double()
+        elif name == "cascade":
             (h_r, h_r_var), (h_b, h_b_var) = energies("h_r", -2), energies("h_b", -1)
             energy, error = h_r * h_b, h_r * h_b_var + h_r_var * (h_b + h_b_var)
         else:
@@ -134,6 +170,7 @@ class Solution:
         cascade: (B, K, N, M), if it is not the product of the hops.
         poor_fit: the frames that the receiver itself knows to have failed, (B, 1, 1).
         x_prior: the symbols' prior, if the receiver has learned it.
+        cascade_var: the error variance of ``cascade``, as a mean over the antennas, (B, 1, N, M).
     """
 
     x: Belief
@@ -147,6 +184,7 @@ class Solution:
     cascade: Tensor | None = None
     poor_fit: Tensor | None = None
     x_prior: Prior | None = None
+    cascade_var: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -177,6 +215,8 @@ class Problem:
         direct_path: whether the users also reach the base station directly.
         ris_shape, bs_shape: of the two arrays, where they are known.
         band: if given, the frames are folded over it. Only a receiver that `shares_band` gets such a problem.
+        settings: if some are held for several blocks in a row, the number of each block's setting.
+        statistics: what is known of the hops beforehand. Only a receiver that `uses_statistics` gets any.
     """
 
     y: Tensor
@@ -197,6 +237,8 @@ class Problem:
     ris_shape: tuple[int, ...] | None = None
     bs_shape: tuple[int, ...] | None = None
     band: Band | None = None
+    settings: tuple[int, ...] | None = None
+    statistics: HopStatistics | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -205,8 +247,18 @@ class Problem:
 
     @property
     def schedule(self) -> Tensor:
-        """The settings (B, P, N) once, and not for each subcarrier."""
+        """Each setting once, and not for each subcarrier or each block that it is held for: (B, settings, N)."""
+        if self.settings is not None:
+            return self.phases[:, to_device(first_blocks(self.settings), self.y.device)]
         return self.phases if self.band is None else self.phases[:, : self.band.blocks]
+
+    def by_setting(self, values: Tensor) -> Tensor:
+        """Sum ``values`` (..., blocks, rows, columns) over the blocks of each of the `schedule`'s settings."""
+        return by_setting(values, self.settings)
+
+    def by_block(self, values: Tensor) -> Tensor:
+        """Repeat ``values`` (..., settings, rows, columns) for each block that a setting is held for."""
+        return values if self.settings is None else values.index_select(-3, to_device(self.settings, values.device))
 
     @property
     def signal_power(self) -> int:

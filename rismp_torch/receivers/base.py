@@ -13,6 +13,7 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.restore import restore
 from rismp_torch.problem.sizes import Sizes
+from rismp_torch.receivers.calibration import calibrate
 from rismp_torch.receivers.loop import Stage, StateLayout, run_stage
 
 
@@ -41,6 +42,9 @@ class Receiver(nn.Module):
 
     uses_shape = False
     """Whether its `Problem` holds the arrays' shapes."""
+
+    uses_statistics = False
+    """Whether it takes the `Statistics` of the hops. If not, they are refused."""
 
     shares_band = False
     """Whether it takes all subcarriers of a frame as one `Problem`. If not, it is run on each."""
@@ -93,9 +97,11 @@ class Receiver(nn.Module):
         self.check(problem.phases.shape[1], problem.known_rows.shape[1], problem.direct_path)
         self.check_sizes(problem.sizes.unfolded(problem.band))
         with self.graph_mode(), guarded(problem.y.device, problem.sizes.factored, problem.noise_var.dtype):
-            return self._run(problem, callback)
+            solution, *counters = self.solve(problem, callback)
+            return restore(problem, solution, *counters)
 
-    def _run(self, problem: Problem, callback: Callback | None) -> Estimate:
+    def solve(self, problem: Problem, callback: Callback | None = None) -> tuple[Solution, Tensor, Tensor, Tensor]:
+        """Return the calibrated solution, and each frame's ``iterations``, ``start_iterations`` and `Status`, (B,)."""
         state = None
         iterations = start_iterations = status = torch.zeros(len(problem.y), dtype=torch.long, device=problem.y.device)
         counts, layout = [0] * len(problem.y), StateLayout(len(problem.y))
@@ -118,4 +124,4 @@ class Receiver(nn.Module):
             # A later stage goes on from the best state, but does not hide that an earlier one diverged.
             if not stage.provisional:
                 status = torch.where(status == Status.DIVERGED, status, outcome.status)
-        return restore(problem, self.final_solution(problem, state), iterations, start_iterations, status)
+        return calibrate(problem, self.final_solution(problem, state)), iterations, start_iterations, status

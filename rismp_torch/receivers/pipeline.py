@@ -16,13 +16,15 @@ from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.realign import realign
 
 
-def admit(receiver: Receiver, sizes: Sizes, direct_path: bool, comb: bool) -> Sizes:
+def admit(receiver: Receiver, sizes: Sizes, direct_path: bool, comb: bool, statistics: bool = False) -> Sizes:
     """Return the ``sizes`` that ``receiver`` works with, or raise `InputError` if it cannot take such frames."""
     if comb and not receiver.shares_band:
         raise InputError(
             f"{type(receiver).__name__} runs on each subcarrier alone, so it needs pilots on all of them; a comb needs "
             f"algorithm=path_em and a schedule of phases"
         )
+    if statistics and not receiver.uses_statistics:
+        raise InputError(f"{type(receiver).__name__} takes no statistics; use algorithm=auto or scheduled_em")
     receiver.check(sizes.phase_blocks, sizes.known_rows, direct_path)
     seen = sizes if receiver.shares_band else replace(sizes, subcarriers=None)
     receiver.check_sizes(seen)

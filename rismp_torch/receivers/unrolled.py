@@ -54,6 +54,7 @@ class Unrolled(Receiver):
             raise InputError(f"iterations must be one count or two, such as (8, 8), not {iterations!r}")
         self.receiver, self.iterations = receiver, tuple(int(check_count("iterations", each)) for each in counts)
         self.uses_shape, self.shares_band = receiver.uses_shape, receiver.shares_band
+        self.uses_statistics = receiver.uses_statistics
         self.trained_on: dict[str, Any] = {}
         # Keyed by the receiver's name, so that load_state_dict refuses the weights of another.
         weights = nn.ParameterDict({name: torch.zeros(sum(self.iterations)) for name in receiver.trainable})

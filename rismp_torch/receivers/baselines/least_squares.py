@@ -8,6 +8,7 @@ from rismp_torch.numerics.tensors import split_blocks, widen
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.receivers.base import Receiver
+from rismp_torch.receivers.blending import measured_against
 from rismp_torch.receivers.linear_detection import detect_linearly, with_linear_data
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.scheduled.receiver import ScheduledEM
@@ -24,7 +25,9 @@ class LeastSquares(Receiver):
         x, y = (split_blocks(each, problem.phases.shape[1]) for each in (problem.spread_pilots()[0], problem.y))
         # In double precision: the normal equations square the condition of nearly square pilots.
         x, y = widen(x), widen(y)
-        channel = (y @ x.mH @ pseudo_inverse(x @ x.mH)).to(problem.y.dtype)
+        channel = problem.by_block(problem.by_setting(y @ x.mH) @ pseudo_inverse(problem.by_setting(x @ x.mH))).to(
+            problem.y.dtype
+        )
         belief, message = detect_linearly(problem, channel, problem.noise_var, self.lmmse)
         return Solution(belief, channel, problem.noise_var, message)
 
@@ -32,17 +35,24 @@ class LeastSquares(Receiver):
 class ParafacLS(ScheduledEM):
     """``parafac_ls``: the first stage of `ScheduledEM`, on the pilots, then the data by LS (or ``lmmse``)."""
 
-    trainable = ()
+    trainable, uses_statistics = (), False
 
     def __init__(self, *, lmmse: bool = False, **settings: Any) -> None:
         super().__init__(**settings)
         self.lmmse = check_switch("lmmse", lmmse)
 
+    def _model(self, problem: Problem) -> Receiver:
+        return self._hops()
+
     def stages(self, problem: Problem) -> list[Stage]:
-        return [replace(self._hop_stages(problem)[0], provisional=False)]
+        return [replace(super().stages(problem)[0], provisional=False)]
 
     def solution(self, problem: Problem, state: Any) -> Solution:
         return with_linear_data(problem, super().solution(problem, state), self.lmmse)
 
     def final_solution(self, problem: Problem, state: Any) -> Solution:
-        return self.solution(problem, state)  # Its hops were not fitted to the data, whose misfit is then no fault.
+        solution = self.solution(problem, state)
+        if not self._has_general_model(problem) or problem.sizes.known_rows:
+            return solution
+        # Each hop's variance takes the other hop as given. The posterior of the cascade does not.
+        return measured_against(solution, self._cascade(on_data=False).solve(problem)[0])

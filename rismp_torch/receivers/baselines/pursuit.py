@@ -44,18 +44,20 @@ class _OnGrid(Receiver):
 
     def solution(self, problem: Problem, state: None) -> Solution:
         x = split_blocks(problem.spread_pilots()[0], problem.phases.shape[1])
-        inverse = pseudo_inverse(x @ x.mH)
+        inverse = pseudo_inverse(problem.by_setting(x @ x.mH))
         # Blocks are weighted alike for all users, by the noise that their pilots leave.
         gain = positive(diagonal(inverse).mean(-1))
         weight = (gain.mean(1, keepdim=True) / gain).sqrt()
         noise = problem.noise_var * gain.mean(1)[:, None, None]
-        z = (split_blocks(problem.y, x.shape[1]) @ x.mH @ inverse).permute(0, 3, 2, 1) * weight[:, None, None]
+        z = (problem.by_setting(split_blocks(problem.y, x.shape[1]) @ x.mH) @ inverse).permute(0, 3, 2, 1) * weight[
+            :, None, None
+        ]
         beams, grid = (
             waves(scan_angles(shape or (), problem.y, self.oversampling), shape or ())
             for shape in (problem.bs_shape, problem.ris_shape)
         )
         beams = beams / beams.shape[1] ** 0.5
-        found = self._pursue(z, beams, (grid @ problem.phases.mT) * weight[:, None], noise, grid.shape[1])
+        found = self._pursue(z, beams, (grid @ problem.schedule.mT) * weight[:, None], noise, grid.shape[1])
         cascade = ((beams[found.beams] * found.gains[..., None]).mT @ grid[found.waves]).permute(0, 2, 3, 1)
 
         # The best of many atoms overfits, so the residual understates the error by a factor that grows with the grid.

@@ -15,16 +15,17 @@ from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
+from rismp_torch.receivers.blending import weighed_against
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.paths.restarts import is_found, keep_best
-from rismp_torch.receivers.paths.result import path_solution
+from rismp_torch.receivers.paths.result import credibility, path_solution
 from rismp_torch.receivers.paths.state import (
     Link,
-    Measurements,
     PathState,
     band_view,
     direct_path,
@@ -34,6 +35,7 @@ from rismp_torch.receivers.paths.state import (
     with_schedule,
 )
 from rismp_torch.receivers.paths.steps import fit_h_b_paths, fit_h_r_paths
+from rismp_torch.receivers.scheduled.receiver import ScheduledEM
 
 
 def _diffuse_change(before: Link, link: Link) -> Tensor:
@@ -48,6 +50,8 @@ def _diffuse_change(before: Link, link: Link) -> Tensor:
 class PathEM(Receiver):
     """The joint receiver for a large RIS under few settings. It needs ``ris_shape`` or a band, and no path count.
 
+    Unless its paths plainly explain a narrowband frame, they are weighed against `ScheduledEM`'s estimate.
+
     Args:
         max_iterations: the cap on each stage.
         max_paths: the most paths in Hr, and for each user. Any others are left to the diffuse part.
@@ -56,7 +60,7 @@ class PathEM(Receiver):
         share_band: whether the subcarriers share their paths. False runs it on each alone.
     """
 
-    uses_shape = True
+    uses_shape = uses_statistics = True
 
     def __init__(
         self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 4, share_band: bool = True
@@ -113,10 +117,10 @@ class PathEM(Receiver):
         # Count the channel's error as noise. In the Gram matrix, it would shrink the symbols and inflate the hops.
         errors = frame_sum(link.cascade_errors) * problem.schedule.shape[2]
         precision = (link.noise_var + errors).reciprocal()[..., None, None]
-        gram = link.channel.mH @ link.channel * precision
-        matched = link.channel.mH @ split_blocks(y, problem.schedule.shape[1]) * precision
+        channel = problem.by_block(link.channel)
+        gram, matched = (channel.mH @ each * precision for each in (channel, split_blocks(y, channel.shape[2])))
         symbols = detect_blocks(self.detector, problem, state.symbols.prior, gram, matched, pilots, is_data)
-        measured = Measurements.of(y, symbols, is_data.numel(), on_data=True)
+        measured = Measurements.of(problem, y, symbols, is_data.numel(), on_data=True)
         return self._update(problem, replace(state, symbols=symbols, measured=measured), control, with_diffuse=True)
 
     def _update(
@@ -163,3 +167,13 @@ class PathEM(Receiver):
 
     def solution(self, problem: Problem, state: PathState) -> Solution:
         return path_solution(problem, state)
+
+    def final_solution(self, problem: Problem, state: PathState) -> Solution:
+        solution = path_solution(problem, state)
+        if len(problem.band or [0]) > 1:
+            return solution
+        general, (doubt, worthwhile) = ScheduledEM(), credibility(problem, state)
+        general.detector = self.detector
+        return weighed_against(
+            general, replace(problem, band=None), solution, doubt, worthwhile | (problem.statistics is not None)
+        )

@@ -10,6 +10,7 @@ from rismp_torch.numerics.waves import offsets, waves
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
+from rismp_torch.receivers.blending import scaled_to_rows, with_known_rows
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Hop, Link, PathState, band_view, geometries, negative_log_likelihood
 from rismp_torch.receivers.paths.steps import feed
@@ -51,24 +52,29 @@ def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
     return (abs2(delay_beams(by_user.flatten(3).mT, geometry)[0]).sum(-1) / sent).flatten(1)[..., None]
 
 
+def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
+    """Return the nats that the paths explain, and the number of y's values that hold them, each (B, 1, 1)."""
+    link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
+    left = z - link.h_r.specular @ feed(problem.schedule, link.h_b.specular, measured)
+    before, after = (_levels(problem, state, each) for each in (z, left))
+    samples = measured.columns * (z.shape[2] / before.shape[1])
+    gain = negative_log_likelihood(before, link.noise_var) - negative_log_likelihood(after, link.noise_var)
+    explained = (before - after).clamp_min(0)
+    cells = (frame_sum(explained.sqrt()).square() / positive(frame_sum(explained))).clamp_min(1)
+    return samples * gain, samples * cells
+
+
 def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the chance that all paths are spurious, and the factor of diffuse power that they hide, each (B, 1, 1).
 
     The best of many candidate paths fits something even in a channel that has none, above all in a short frame.
     So distrust paths whose gain in likelihood is below their description length.
     """
-    link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
-    left = z - link.h_r.specular @ feed(problem.schedule, link.h_b.specular, measured)
-    before, after = (_levels(problem, state, each) for each in (z, left))
-    samples = measured.columns * (z.shape[2] / before.shape[1])
-    gain = samples * (negative_log_likelihood(before, link.noise_var) - negative_log_likelihood(after, link.noise_var))
+    link, (gain, values) = state.link, _likelihood_gain(problem, state)
     cost, freedom = link.h_r.cost + link.h_b.cost, positive(link.h_r.path_freedom + link.h_b.path_freedom)
-    explained = (before - after).clamp_min(0)
-    cells = (frame_sum(explained.sqrt()).square() / positive(frame_sum(explained))).clamp_min(1)
     # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
     fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if len(problem.band or [0]) > 1 else 0
-    doubt = torch.sigmoid(cost + fitted - gain).maximum(state.disagreement)
-    return doubt, (cost / (cells * samples)).clamp_max(10).exp()
+    return torch.sigmoid(cost + fitted - gain).maximum(state.disagreement), (cost / values).clamp_max(10).exp()
 
 
 def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
@@ -97,19 +103,16 @@ def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:
     return found, waves(shift, geometry.ris)[:, None]
 
 
-def _on_known_rows(problem: Problem, h_r: Belief, h_b: Belief) -> tuple[Belief, Belief]:
-    """Move each element's scale from one hop to the other as the known rows show it, and put those rows in."""
-    rows, count = problem.known_rows, problem.known_rows.shape[1]
-    ours = h_r.mean[:, :count]
-    size = (abs2(rows).sum(1, keepdim=True) / positive(abs2(ours).sum(1, keepdim=True))).sqrt()
-    scale = size * torch.linalg.vecdot(ours, rows, dim=1)[:, None].sgn()
-    scale = torch.where(scale == 0, 1, scale)
-    known_var = torch.zeros_like(rows.real) if problem.known_rows_var is None else problem.known_rows_var
-    mean, var = (
-        torch.cat([rows, h_r.mean[:, count:] * scale], 1),
-        torch.cat([known_var, h_r.var[:, count:] * abs2(scale)], 1),
-    )
-    return Belief(mean, var), Belief(h_b.mean / scale.mT, h_b.var / positive(abs2(scale)).mT)
+def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
+    """Return the chance (B, 1, 1) that the paths mislead, and whether a model without paths could do better.
+
+    Paths are as credible as they compress y. Their description length over the likelihood that they gain, squared,
+    matched that chance on the survey's links.
+    """
+    link = state.link
+    length = ((link.h_r.cost + link.h_b.cost) / positive(_likelihood_gain(problem, state)[0])).clamp_max(1)
+    has_diffuse = frame_sum(link.h_r.diffuse_var) + frame_sum(link.h_b.diffuse_var) > 0
+    return length.square(), has_diffuse | (length > tuned.CONVINCING)
 
 
 def path_solution(problem: Problem, state: PathState) -> Solution:
@@ -119,10 +122,11 @@ def path_solution(problem: Problem, state: PathState) -> Solution:
     h_r_mean, h_b_mean = join_blocks(link.h_r.mean * wave.conj()), join_blocks(link.h_b.mean * wave).mT
     h_r, h_b = Belief(h_r_mean, h_r_var.expand_as(h_r_mean)), Belief(h_b_mean, h_b_var.mT.expand_as(h_b_mean))
     if problem.known_rows.shape[1]:
-        h_r, h_b = _on_known_rows(problem, h_r, h_b)
+        h_r, h_b = scaled_to_rows(h_r, h_b, problem.known_rows)
+        h_r = with_known_rows(problem, h_r)
     return Solution(
         Belief(join_blocks(symbols.x.mean), join_blocks(symbols.x.var)),
-        link.channel.flatten(1, 2),
+        problem.by_block(link.channel).flatten(1, 2),
         link.noise_var,
         problem.data_message(
             Message(join_blocks(symbols.message.precision), join_blocks(symbols.message.weighted_mean))

@@ -13,58 +13,13 @@ from rismp_torch.layers.diffuse import error_growth
 from rismp_torch.layers.path_search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.linalg import add_diagonal, eigh, in_range, inverse, smaller_gram, trace, whitener
+from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.blocks import Symbols
 from rismp_torch.receivers.loop import State
+from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
-
-
-@dataclass(frozen=True)
-class Measurements:
-    """All that the slots say of the blocks' channels G_p: Z_p = G_p ``root``_p + noise, in S = P J columns.
-
-    Attributes:
-        z: (B, F, K, S).
-        root: a square root of E[X_p X_pᴴ], (B, F, P, M, J).
-        columns: how many of the F S columns hold anything, (B, 1, 1).
-        spare_energy, spare_samples: the part of y that no channel can explain, each (B, 1, 1).
-        on_data: whether the data slots are in use.
-    """
-
-    z: Tensor
-    root: Tensor
-    columns: Tensor
-    spare_energy: Tensor
-    spare_samples: Tensor
-    on_data: bool
-
-    @classmethod
-    def of(cls, y: Tensor, symbols: Symbols, slots: Tensor | int, on_data: bool = False) -> "Measurements":
-        """Compress y (B, F, K, T), which is zero outside the ``slots`` in use over the band."""
-        blocks = symbols.gram.shape[-3]
-        values, vectors = eigh(symbols.gram)
-        seen, whitening = in_range(values), whitener(values, vectors)
-        y_blocks, x_blocks = split_blocks(y, blocks), split_blocks(symbols.x.mean, blocks)
-        z = y_blocks @ (x_blocks.mH @ whitening)
-        columns = frame_sum(seen.to(values.dtype))
-        spare = frame_sum(abs2(y_blocks - z @ (whitening.mH @ x_blocks)))
-        root = vectors * (values * seen).sqrt()[..., None, :]
-        return cls(join_blocks(z), root, columns, spare, (slots - columns).clamp_min(0) * y.shape[2], on_data)
-
-    @property
-    def energies(self) -> Tensor:
-        """Each user's energy in each block, (B, F, P, M)."""
-        return abs2(self.root).sum(-1)
-
-    def through(self, channel: Tensor) -> Tensor:
-        """Return Z (B, F, rows, S) without noise, for the blocks' ``channel`` (B, F, P, rows, M)."""
-        return join_blocks(channel @ self.root)
-
-    def without(self, h_d: Tensor) -> Tensor:
-        """Return Z without the direct path ``h_d`` (B, F, K, M)."""
-        return self.z - h_d @ join_blocks(self.root)
 
 
 @dataclass(frozen=True)
@@ -246,8 +201,11 @@ def first_state(problem: Problem, places: int) -> PathState:
         geometries(problem),
         problem.schedule.shape[1],
     )
-    symbols, one = Symbols.of_pilots(problem.x_prior, pilots, is_data, blocks), torch.ones_like(problem.noise_var)
-    measured = Measurements.of(y * (1 - is_data), symbols, (1 - is_data).sum())
+    symbols, one = (
+        Symbols.of_pilots(problem.x_prior, pilots, is_data, problem.sizes.unfolded(problem.band).phase_blocks),
+        torch.ones_like(problem.noise_var),
+    )
+    measured = Measurements.of(problem, y * (1 - is_data), symbols, (1 - is_data).sum())
     (_, band, antennas, slots), users = y.shape, pilots.shape[2]
     h_d, seen, samples = y.new_zeros(len(y), band, antennas, users), y, one * (band * slots)
     if problem.direct_path:

@@ -11,8 +11,9 @@ from rismp_torch.layers.paths import Paths, Sounding
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.problem import Problem
+from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
-from rismp_torch.receivers.paths.state import Hop, Measurements, PathState, geometries
+from rismp_torch.receivers.paths.state import Hop, PathState, geometries
 
 _FAINT = 1e-12  # An energy, over the noise, that stands for none.
 

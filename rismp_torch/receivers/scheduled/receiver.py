@@ -1,137 +1,39 @@
-"""Joint recovery under a phase schedule: PARAFAC on the pilots, then EM over all slots."""
+"""`ScheduledEM`: the joint receiver for a phase schedule, which runs the model that suits what is known."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
 from rismp_torch.layers.detection import Detector
-from rismp_torch.layers.diffuse import error_growth
-from rismp_torch.layers.parafac import (
-    BlockMoments,
-    FirstHopStep,
-    Gram,
-    SecondHop,
-    SecondHopStep,
-    feed_errors,
-    feeds,
-    matched_start,
-    times_blocks,
-)
-from rismp_torch.numerics.linalg import add_diagonal, eigh
-from rismp_torch.numerics.tensors import (
-    abs2,
-    frame_sum,
-    join_blocks,
-    positive,
-    power,
-    relative_change,
-    split_blocks,
-)
-from rismp_torch.priors import Belief, Message, Prior
+from rismp_torch.layers.parafac import FirstHopStep, SecondHopStep
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
-from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.blocks import detect_blocks
-from rismp_torch.receivers.control import Control
-from rismp_torch.receivers.known_rows import flat_belief, no_message
-from rismp_torch.receivers.loop import Stage, State
-from rismp_torch.receivers.scheduled.free_cascade import FreeCascade, FreeState, hops_are_free
-from rismp_torch.receivers.scheduled.variances import (
-    is_locked,
-    learn_modes,
-    learn_variance,
-    power_floor_factor,
-    relative_error,
-    with_block_ranks,
-    with_confusion,
-    with_error,
-    with_shared_equations,
-)
-
-_WARM_UP = 3  # Iterations before the priors are learned: a first guess would silence whatever it has missed.
-
-
-@dataclass(frozen=True)
-class ScheduledState(State):
-    """Both hops and the symbols. Hr's unknown rows are held in the eigenbasis ``modes`` of their part of Y Yᴴ.
-
-    Attributes:
-        y: the slots in use, the others zero, in that basis, (B, K, T).
-        modes: (B, K − Kp, K − Kp).
-        row_var, user_var: the learned prior variance of each row of Hr (B, K, 1) and column of Hb (B, 1, M).
-        channel: (B, P, K, M), in that basis.
-        x, x_message: about all slots, (B, M, T).
-        user_freedom: the entries of each user's hop that were fitted, (B, 1, M).
-        seen_share: the share of Hb's variance that reaches y. Its errors are least where they are measured, (B, 1, 1).
-        lost_share: the share of a data slot's information on the hops that its symbols absorb, (B, 1, 1).
-        start_errors: the mean variances of Hr and Hb, over their powers, that the pilots alone left, each (B, 1, 1).
-    """
-
-    y: Tensor
-    modes: Tensor
-    moments: BlockMoments
-    second: SecondHop
-    h_b: Belief
-    row_var: Tensor
-    user_var: Tensor
-    channel: Tensor
-    x: Belief
-    x_message: Message
-    x_prior: Prior
-    user_freedom: Tensor
-    seen_share: Tensor
-    lost_share: Tensor
-    start_errors: tuple[Tensor, Tensor]
-    noise_var: Tensor
-
-
-def _layout(problem: Problem) -> tuple[Tensor, float | None]:
-    """Return the phases (B, P, N) of the elements to estimate, and the gain of the direct feed if there is one."""
-    (_, blocks, elements), gain = problem.phases.shape, problem.phases.shape[2] ** 0.5
-    if blocks == 1 and (problem.known_rows.shape[1] == 0 or problem.direct_path):
-        # Nothing tells the paths apart, so their sum is estimated as one direct path.
-        return problem.phases[..., :0], gain
-    return problem.phases, elements**0.5 if problem.direct_path else None
-
-
-def _rotate(modes: Tensor, rows: Tensor) -> Tensor:
-    """Multiply the last rows of ``rows`` (B, K, ...) by ``modes``."""
-    first = rows.shape[1] - modes.shape[1]
-    return torch.cat([rows[:, :first], modes @ rows[:, first:]], 1)
-
-
-def _pilots_show_noise(problem: Problem) -> bool:
-    """If the hops can fit any pilots, learning would only trade their power for noise until none is left."""
-    sizes = problem.sizes
-    unknowns = sizes.elements * (sizes.antennas - sizes.known_rows + sizes.users - 1)
-    return sizes.antennas * sizes.pilots > min(unknowns, sizes.antennas * sizes.users * sizes.phase_blocks)
-
-
-def _shared(problem: Problem, state: ScheduledState, slots: int) -> Belief:
-    """Return the belief about Hb, given that both hops were fitted to the same ``slots``."""
-    if problem.known_rows.shape[1] or not state.h_b.mean.shape[1]:
-        return state.h_b
-    equations, columns = (
-        min(problem.phases.shape[1] * problem.pilots.shape[1], slots),
-        state.second.belief.mean.shape[2],
-    )
-    h_b = with_block_ranks(state.h_b, state.second.belief.mean, state.moments.gram, state.user_var, state.noise_var)
-    return with_shared_equations(h_b, state.second.freedom, state.user_freedom, equations, columns)
+from rismp_torch.receivers.blending import weighed_against
+from rismp_torch.receivers.calibration import calibrate, is_locked
+from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.scheduled import tuning as tuned
+from rismp_torch.receivers.scheduled.cascade import CascadeEP
+from rismp_torch.receivers.scheduled.hops import HopEM
+from rismp_torch.receivers.scheduled.informed import InformedHops
 
 
 class ScheduledEM(Receiver):
-    """The joint receiver for a phase schedule, which needs no known rows.
+    """The joint receiver for a phase schedule, which needs no known rows and assumes no geometry.
 
-    It learns each user's power and, with ``low_rank``, the power in each spatial mode of Hr.
-    ``max_iterations`` caps each of its two stages.
+    It runs on the pilots first and then on all slots, and learns each user's power. Known rows or `Statistics` add a
+    second model, whose estimate is weighed against the general one.
+
+    Args:
+        max_iterations: the cap on each of its two stages.
+        low_rank: also learn the spatial modes of Hr, and the power in each.
     """
 
-    trainable: tuple[str, ...] = ("noise",)
+    trainable: tuple[str, ...] = ("damping", "noise", "x_noise", "cascade_noise", "cascade_power")
+
+    uses_statistics = True
 
     def __init__(self, *, max_iterations: int = 200, low_rank: bool = True) -> None:
         super().__init__()
@@ -139,190 +41,43 @@ class ScheduledEM(Receiver):
         self.max_iterations = check_count("max_iterations", max_iterations)
         self.low_rank = check_switch("low_rank", low_rank)
 
+    def _hops(self) -> Receiver:
+        return HopEM(self.second_hop, self.first_hop, self.detector, self.max_iterations, self.low_rank)
+
+    def _cascade(self, on_data: bool = True, correlated: bool = False) -> Receiver:
+        return CascadeEP(self.detector, self.max_iterations, self.low_rank, on_data, correlated)
+
+    def _has_general_model(self, problem: Problem) -> bool:
+        """Tell whether EP on the cascade, which assumes least, can take these frames."""
+        return problem.sizes.phase_blocks > 1 and problem.sizes.users <= tuned.MOST_FOR_CASCADE
+
+    def _model(self, problem: Problem) -> Receiver:
+        """Return the model that uses all that is known."""
+        if problem.statistics is not None and problem.statistics.has_means:
+            return InformedHops(self.detector, self.max_iterations)
+        if problem.statistics is not None and problem.sizes.phase_blocks > 1:
+            return self._cascade(correlated=True)
+        return self._cascade() if self._has_general_model(problem) and not problem.sizes.known_rows else self._hops()
+
     def stages(self, problem: Problem) -> list[Stage]:
-        return self._free.stages(problem) if hops_are_free(problem) else self._hop_stages(problem)
+        return self._model(problem).stages(problem)
 
-    @property
-    def _free(self) -> FreeCascade:
-        return FreeCascade(self.second_hop, self.detector, self.max_iterations, self.low_rank)
+    def solution(self, problem: Problem, state: Any) -> Solution:
+        return self._model(problem).solution(problem, state)
 
-    def _hop_stages(self, problem: Problem) -> list[Stage]:
-        pilots = Stage(self._start, partial(self._step, False), self.max_iterations, tolerance=3e-4)
-        if not problem.data_slots:
-            return [pilots]
-        everything = Stage(self._add_data, partial(self._step, True), self.max_iterations, tolerance=1e-4)
-        return [replace(pilots, provisional=True), everything]
-
-    def _modes(self, problem: Problem, y: Tensor) -> Tensor:
-        open_rows = y[:, problem.known_rows.shape[1] if _layout(problem)[0].shape[-1] else 0 :]
-        return eigh(open_rows @ open_rows.mH)[1]
-
-    def _start(self, problem: Problem, previous: None) -> ScheduledState:
-        (x, is_data), (phases, direct_gain) = problem.spread_pilots(), _layout(problem)
-        y = problem.y * (1 - is_data)
-        modes = self._modes(problem, y)
-        y, x_blocks = _rotate(modes.mH, y), split_blocks(x, phases.shape[1])
-        moments = BlockMoments(split_blocks(y, phases.shape[1]) @ x_blocks.mH, x_blocks @ x_blocks.mH)
-        h_r, h_b = matched_start(moments, phases)
-        if known := y.shape[1] - modes.shape[1]:
-            # The guess has any phase per element, and the known rows would pull an opposite one through zero.
-            h_b = h_b * torch.linalg.vecdot(problem.known_rows, h_r[:, :known], dim=-2).sgn()[..., None]
-        (_, antennas, slots), users = y.shape, x.shape[1]
-        columns = feeds(phases, h_b, direct_gain).shape[-2]
-        row_var = y.real.new_ones(len(y), antennas, 1)
-        return ScheduledState(
-            residual=power(y) * slots / len(problem.pilot_slots),
-            change=torch.ones_like(problem.noise_var),
-            y=y,
-            modes=modes,
-            moments=moments,
-            second=SecondHop(flat_belief(y, antennas, columns), Gram(), 0 * row_var),
-            h_b=Belief(h_b, torch.zeros_like(h_b.real)),
-            row_var=row_var,
-            user_var=y.real.new_ones(len(y), 1, users),
-            channel=torch.zeros_like(moments.matched),
-            x=Belief(x, is_data.expand_as(x)),
-            x_message=no_message(y, users, slots),
-            x_prior=problem.x_prior,
-            user_freedom=y.real.new_zeros(len(y), 1, users),
-            seen_share=torch.ones_like(problem.noise_var),
-            lost_share=torch.zeros_like(problem.noise_var),
-            start_errors=(torch.zeros_like(problem.noise_var),) * 2,
-            noise_var=problem.noise_var,
-        )
-
-    def _add_data(self, problem: Problem, state: ScheduledState) -> ScheduledState:
-        """Bring in the data slots, which also show Hr's modes more clearly."""
-        modes = self._modes(problem, problem.y)
-        turn, first = modes.mH @ state.modes, problem.y.shape[1] - modes.shape[1]
-        second = replace(
-            state.second, belief=replace(state.second.belief, mean=_rotate(turn, state.second.belief.mean))
-        )
-        row_var = torch.cat([state.row_var[:, :first], abs2(turn) @ state.row_var[:, first:]], 1)
-        return replace(
-            state,
-            residual=power(problem.y),
-            y=_rotate(modes.mH, problem.y),
-            modes=modes,
-            second=second,
-            row_var=row_var,
-            start_errors=(
-                relative_error(second.belief),
-                relative_error(_shared(problem, state, len(problem.pilot_slots))),
-            ),
-        )
-
-    def _detect(self, problem: Problem, state: ScheduledState) -> tuple[ScheduledState, Tensor]:
-        """Find the symbols block by block. Also return the number of values fitted, (B, 1, 1)."""
-        (pilots, is_data), (phases, direct_gain) = problem.spread_pilots(), _layout(problem)
-        (_, blocks, elements), precision = phases.shape, state.noise_var.reciprocal()[:, None]
-        a, second = feeds(phases, state.h_b.mean, direct_gain), state.second
-        h_b_error = (abs2(phases) * second.gram.diagonal()[:, None, :elements]) @ (state.h_b.var * state.seen_share)
-        gram = add_diagonal(a.mH @ second.gram.times(a), h_b_error) * precision
-        matched = a.mH @ split_blocks(second.belief.mean.mH @ state.y, blocks) * precision
-
-        found = detect_blocks(self.detector, problem, state.x_prior, gram, matched, pilots, is_data[None])
-        moments = BlockMoments(split_blocks(state.y, blocks) @ split_blocks(found.x.mean, blocks).mH, found.gram)
-        return replace(state, moments=moments, x=found.x, x_message=found.message, x_prior=found.prior), found.freedom
-
-    def _update_second(self, problem: Problem, state: ScheduledState) -> SecondHop:
-        phases, direct_gain = _layout(problem)
-        a, known = feeds(phases, state.h_b.mean, direct_gain), problem.y.shape[1] - state.modes.shape[1]
-        errors = pad(
-            feed_errors(phases, state.h_b.var * state.seen_share, state.moments.gram),
-            (0, a.shape[-2] - phases.shape[-1]),
-        )
-        open_rows = replace(state.moments, matched=state.moments.matched[:, :, known:])
-        second = self.second_hop(open_rows, a, errors, state.row_var[:, known:], state.noise_var)
-        if not known:
-            return second
-        rows, var = problem.known_rows, problem.known_rows_var
-        var = torch.zeros_like(rows.real) if var is None else var
-        belief = Belief(torch.cat([rows, second.belief.mean], 1), torch.cat([var, second.belief.var], 1))
-        return SecondHop(belief, second.gram.plus(rows, var), pad(second.freedom, (0, 0, known, 0)))
-
-    def _step(self, use_data: bool, problem: Problem, state: ScheduledState, control: Control) -> ScheduledState:
-        phases, direct_gain = _layout(problem)
-        x_freedom: Tensor | float = 0.0
-        state = replace(state, noise_var=control.scaled("noise", state.noise_var))
-        if use_data:
-            state, x_freedom = self._detect(problem, state)
-        second = self._update_second(problem, state)
-        h_b, user_freedom = self.first_hop(
-            state.moments, phases, second, state.h_b.mean, direct_gain, state.user_var, state.noise_var
-        )
-        channel = times_blocks(second.belief.mean, feeds(phases, h_b.mean, direct_gain))
-
-        samples = state.y.shape[1] * (state.y.shape[2] if use_data else len(problem.pilot_slots))
-        misfit = state.y - join_blocks(channel @ split_blocks(state.x.mean, phases.shape[1]))
-        residual = frame_sum(abs2(misfit)) / samples
-        freedom = (x_freedom + frame_sum(second.freedom) + frame_sum(user_freedom)) / samples
-        # Scale Hb's variances so that they predict a residual of N0 times the degrees of freedom.
-        independent = frame_sum(
-            feed_errors(phases, h_b.var, state.moments.gram) * second.gram.diagonal()[:, : phases.shape[2]]
-        )
-        seen_share = (frame_sum(user_freedom) * state.noise_var / positive(independent)).clamp_max(1)
-        gains = abs2(channel).sum((1, 3))[:, None]
-        lost_share = 1 - 1 / error_growth(gains, torch.ones_like(residual) * x_freedom / state.y.shape[2])
-        noise_var = state.noise_var
-        if use_data or _pilots_show_noise(problem):
-            noise_var = problem.bound_noise(noise_from_residual(residual, freedom))
-        too_early = control.iteration < (2 if use_data else _WARM_UP + 2)  # The learned priors have yet to act.
-        state = replace(
-            state,
-            residual=residual,
-            change=relative_change(state.channel, channel) + float(too_early),
-            second=second,
-            h_b=h_b,
-            channel=channel,
-            user_freedom=user_freedom,
-            seen_share=seen_share,
-            lost_share=lost_share,
-            noise_var=noise_var,
-        )
-        return self._learn_priors(problem, state) if use_data or control.iteration >= _WARM_UP else state
-
-    def _learn_priors(self, problem: Problem, state: ScheduledState) -> ScheduledState:
-        known = state.y.shape[1] - state.modes.shape[1]
-        energy, freedom = (
-            abs2(state.second.belief.mean[:, known:]).sum(-1, keepdim=True),
-            state.second.freedom[:, known:],
-        )
-        row_var = pad(learn_modes(energy, freedom, self.low_rank), (0, 0, known, 0), value=1.0)
-        user_var = learn_variance(abs2(state.h_b.mean).sum(-2, keepdim=True), state.user_freedom)
-        if _layout(problem)[1] is not None:
-            # Beside a direct path, the reflected one may truly be weak.
-            return replace(state, row_var=row_var * power_floor_factor(row_var), user_var=user_var)
-        factor = power_floor_factor(row_var, user_var)
-        return replace(state, row_var=row_var * factor, user_var=user_var * factor)
-
-    def final_solution(self, problem: Problem, state: ScheduledState | FreeState) -> Solution:
+    def final_solution(self, problem: Problem, state: Any) -> Solution:
         solution = self.solution(problem, state)
-        return replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
+        solution = replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
+        if not self._has_general_model(problem):
+            return solution
+        failed, nothing = calibrate(problem, solution).poor_fit, torch.zeros_like(solution.noise_var)
+        if problem.statistics is not None or problem.sizes.known_rows:
+            solution = weighed_against(self._cascade(), problem, solution, nothing)
+        elif problem.data_slots:
+            # Wrong symbols confirm a wrong channel. The pilots alone then give a better one, and its true error.
+            solution = weighed_against(self._cascade(on_data=False), problem, solution, nothing + 1, failed)
+        return replace(solution, poor_fit=failed)
 
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
         if known_rows and direct_path and blocks > 1:
             raise InputError("direct_path cannot be combined with known_rows; a schedule of phases needs no known rows")
-
-    def solution(self, problem: Problem, state: ScheduledState | FreeState) -> Solution:
-        if isinstance(state, FreeState):
-            return self._free.solution(problem, state)
-        (phases, direct_gain), blocks = _layout(problem), problem.phases.shape[1]
-        elements, belief = phases.shape[-1], state.second.belief
-        channel = split_blocks(_rotate(state.modes, join_blocks(state.channel)), blocks)
-        solution = Solution(
-            state.x, channel, state.noise_var, problem.data_message(state.x_message), x_prior=state.x_prior
-        )
-        if not elements:
-            return solution
-        mean, var = _rotate(state.modes, belief.mean), _rotate(abs2(state.modes), belief.var)
-        h_d = None if direct_gain is None else mean[..., elements:] * direct_gain
-        lost, h_r = state.lost_share, Belief(mean[..., :elements], var[..., :elements])
-        if problem.data_slots:
-            solution, lost = with_confusion(problem, solution, lost)
-        # Where the symbols absorb what the data slots say, the hops are only as good as the pilots made them.
-        h_r, h_b = (
-            with_error(hop, lost * error) for hop, error in zip((h_r, state.h_b), state.start_errors, strict=True)
-        )
-        h_b = _shared(problem, replace(state, h_b=h_b), problem.y.shape[2])
-        return replace(solution, h_b=h_b, h_r=h_r, h_d=h_d)

@@ -1,0 +1,237 @@
+"""Expectation propagation (EP) on the cascaded channel C, whose matrix C_n (K, M) for each element has rank one.
+
+    Y_p = G_p X_p + W_p,    G_p = Σ_n φ_pn C_n + Hd,    C_n = h_r[:, n] h_b[n, :].
+
+Each of the three relations is one step, and they pass each other extrinsic Gaussian messages, as in multi-layer VAMP.
+A message has one variance for each row and user, (B, 1, K, M), and its means are (B, P or N, K, M).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from rismp_torch.layers.parafac import BlockMoments
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, in_range, inverse, whitener
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive
+from rismp_torch.priors import Belief
+
+_NEWTON_STEPS = 6  # For the multiplier of a unit norm. They converge from above, quadratically.
+_LEAST_SHARE = 1e-12  # Of a variance, that a step is taken to remove or to leave, so that both messages stay finite.
+
+
+def _times(matrix: Tensor, values: Tensor) -> Tensor:
+    """Multiply ``values`` (B, J, K, M) by ``matrix`` (B, I, J) along their second axis."""
+    return (matrix @ values.flatten(2)).unflatten(2, values.shape[2:])
+
+
+def separable(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit positive ``values`` (B, 1, K, M) by a column (B, 1, K, 1) times a row (B, 1, 1, M), in the logarithm."""
+    logs, weights, by_row = positive(values).log(), positive(weights), torch.zeros_like(values[..., :1])
+    for _ in range(3):
+        by_user = ((logs - by_row) * weights).sum(-2, keepdim=True) / weights.sum(-2, keepdim=True)
+        by_row = ((logs - by_user) * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+    return by_row.exp(), by_user.exp()
+
+
+def extrinsic(cavity: Belief, move: Tensor, remain: Tensor, removed: Tensor) -> Belief:
+    """Return what a step adds to ``cavity``, if it moves the mean by ``move`` and leaves ``remain`` of the variance."""
+    removed = removed.clamp_min(_LEAST_SHARE)
+    return Belief(cavity.mean + move / removed, cavity.var * remain.clamp_min(_LEAST_SHARE) / removed)
+
+
+def observe_blocks(moments: BlockMoments, cavity: Belief, noise_var: Tensor) -> tuple[Belief, Tensor, Tensor]:
+    """The step for Y_p = G_p X_p + W_p, exact in each block for the ``cavity`` about G.
+
+    Returns:
+        The extrinsic message about G, its posterior mean (B, P, K, M), and the degrees of freedom used, (B, 1, 1).
+    """
+    by_row, by_user = separable(cavity.var, cavity.var.sqrt() / positive(cavity.var.sqrt().mean(-2, keepdim=True)))
+    deviation, precision = by_user.sqrt(), noise_var.reciprocal()[:, None]
+    values, vectors = eigh(moments.gram * (deviation * deviation.mT * precision))
+    gains, basis, share = by_row * values[:, :, None], vectors * deviation.mT, abs2(vectors).mT
+    remain = (1 + gains).reciprocal()
+    move = ((moments.matched - cavity.mean @ moments.gram) @ basis * (remain * by_row * precision)) @ basis.mH
+    shares = ((each @ share).mean(1, keepdim=True) for each in (remain, gains * remain))
+    return (
+        extrinsic(Belief(cavity.mean, by_row * by_user), move, *shares),
+        cavity.mean + move,
+        frame_sum(gains * remain),
+    )
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The S = min(P, N) orthogonal directions in which the settings measure the surface.
+
+    A direct path is given a flat prior, so it takes the mean over the blocks, and the directions are those of the rest.
+
+    Attributes:
+        phases: (B, P, N).
+        mixing: orthonormal rows that combine the blocks, (B, S, P); zero beyond the rank.
+        rows: ``mixing`` times ``phases``, (B, S, N).
+        gains: each row's energy, (B, S, 1, 1).
+    """
+
+    phases: Tensor
+    mixing: Tensor
+    rows: Tensor
+    gains: Tensor
+    direct_path: bool
+
+    @classmethod
+    def of(cls, phases: Tensor, direct_path: bool) -> "Schedule":
+        """Decompose ``phases`` (B, P, N)."""
+        varying = phases - phases.mean(1, keepdim=True) if direct_path else phases
+        if phases.shape[1] <= phases.shape[2]:
+            values, vectors = eigh(varying @ varying.mH)
+            mixing = (vectors * in_range(values)[:, None]).mH
+        else:
+            mixing = (varying @ whitener(*eigh(varying.mH @ varying))).mH
+        rows = mixing @ varying
+        return cls(phases, mixing.resolve_conj(), rows, abs2(rows).sum(-1)[..., None, None], direct_path)
+
+    @property
+    def measured(self) -> Tensor:
+        """1 for each direction within the rank and 0 beyond it, (B, S, 1, 1)."""
+        return (self.gains > 0).to(self.gains.dtype)
+
+    def project(self, channels: Tensor) -> Tensor:
+        """Return the blocks' ``channels`` (B, P, K, M) in these directions, (B, S, K, M)."""
+        return _times(self.mixing, channels)
+
+    def direct(self, channels: Tensor, cascade: Tensor) -> Tensor:
+        """Return the part (B, 1, K, M) of ``channels`` that no setting changes and ``cascade`` does not explain."""
+        return channels.mean(1, keepdim=True) - _times(self.phases.mean(1, keepdim=True), cascade)
+
+    def channels(self, observed: Tensor, cascade: Tensor) -> Tensor:
+        """Return G (B, P, K, M) for ``cascade``, with the direct path that the ``observed`` channels show."""
+        reflected = _times(self.phases, cascade)
+        return reflected + self.direct(observed, cascade) if self.direct_path else reflected
+
+
+@dataclass(frozen=True)
+class ScheduleFit:
+    """The posterior of the step for G_p = Σ_n φ_pn C_n + Hd.
+
+    Attributes:
+        cascade: of C.
+        to_elements: the extrinsic message about C.
+        spare: the share of the P settings that the fit has not used up, (B, 1, K, M).
+        seen, expected: the energy of the residual's pull on C, and what the cavity's variance predicts of it, each
+            (B, 1, K, M). Their ratio is that of the errors in predicting settings that are held out.
+    """
+
+    cascade: Belief
+    to_elements: Belief
+    spare: Tensor
+    seen: Tensor
+    expected: Tensor
+
+
+def _fit(
+    schedule: Schedule,
+    cavity: Belief,
+    mean: Tensor,
+    shares: tuple[Tensor, Tensor],
+    unused: Tensor,
+    check: tuple[Tensor, Tensor],
+) -> ScheduleFit:
+    """``unused`` is the number of the schedule's directions that are left as residual."""
+    blocks = schedule.phases.shape[1]
+    outside = blocks - schedule.direct_path - schedule.measured.sum(1, keepdim=True)
+    message = extrinsic(cavity, mean - cavity.mean, *shares)
+    return ScheduleFit(Belief(mean, cavity.var * shares[0]), message, (unused + outside) / blocks, *check)
+
+
+def fit_schedule(schedule: Schedule, observed: Belief, cavity: Belief) -> ScheduleFit:
+    """Return the exact posterior for the message ``observed`` about G and the ``cavity`` about C."""
+    (_, directions, elements), signal = schedule.rows.shape, schedule.gains * cavity.var
+    precision = (signal + observed.var).reciprocal()
+    residual = schedule.project(observed.mean) - _times(schedule.rows, cavity.mean)
+    mean = cavity.mean + cavity.var * _times(schedule.rows.mH, residual * precision)
+    used, unused = (signal * precision).sum(1, keepdim=True), observed.var * precision
+    shares = (unused.sum(1, keepdim=True) + (elements - directions)) / elements, used / elements
+    seen = (signal * abs2(residual) * precision.square()).sum(1, keepdim=True)
+    return _fit(schedule, cavity, mean, shares, (unused * schedule.measured).sum(1, keepdim=True), (seen, used))
+
+
+def fit_correlated_schedule(
+    schedule: Schedule, observed: Belief, cavity: Belief, power: Tensor, correlation: tuple[Tensor, Tensor]
+) -> ScheduleFit:
+    """`fit_schedule` for a C whose entries of ``power`` (B, 1, K, M) are correlated between the elements.
+
+    ``correlation`` is the `eigh` of each user's matrix (B, M, N, N), of mean diagonal 1. The cavity holds the prior
+    for independent elements, so that is divided out, and the correlated one multiplied in.
+    """
+    values, vectors = correlation
+
+    def by_user(each: Tensor) -> Tensor:
+        return each.permute(0, 3, 2, 1)
+
+    # In each user's eigenbasis, as (B, M, K, N).
+    rows, known = schedule.rows[:, None] @ vectors, by_user((power / cavity.var).clamp_min(1))
+    # Once the rank has tied an element's entries together, they repeat one another, and share the correlation's weight.
+    weight = 1 / known + (1 - 1 / known) / min(power.shape[2:])
+    var = by_user(power) * values[:, :, None] / (weight + values[:, :, None] * (known - weight))
+    start = by_user(cavity.mean / cavity.var) @ vectors.conj() * var
+    spread = rows[:, :, None] * var[..., None, :]
+    precision = inverse(add_diagonal(spread @ rows.mH[:, :, None], by_user(observed.var)))
+    residual = by_user(schedule.project(observed.mean)) - start @ rows.mT
+    pull = (precision @ residual[..., None])[..., 0] @ rows.conj()
+    mean = by_user((start + var * pull) @ vectors.mT)
+    used = torch.linalg.vecdot(rows[:, :, None], precision @ spread, dim=-2).real
+    remain = (by_user((var * (1 - used)).mean(-1, keepdim=True)) / cavity.var).clamp(0, 1)
+    unused = by_user(diagonal(precision)) * observed.var * schedule.measured
+    check = by_user((var * abs2(pull)).sum(-1, keepdim=True)), by_user(used.sum(-1, keepdim=True))
+    return _fit(schedule, cavity, mean, (remain, 1 - remain), unused.sum(1, keepdim=True), check)
+
+
+def held_out(schedule: Schedule, observed: Belief, fit: ScheduleFit) -> Belief:
+    """Return the extrinsic message about G: each setting's channel as all the other settings predict it."""
+    channels = schedule.channels(observed.mean, fit.cascade.mean)
+    return extrinsic(observed, channels - observed.mean, 1 - fit.spare, fit.spare)
+
+
+class RankOneDenoiser(nn.Module):
+    """The posterior of each C_n = a bᵀ, for a Gaussian a and a direction b, from C_n in Gaussian noise.
+
+    Integrating a out leaves a Bingham distribution for b. Its moments are taken at the saddle point, where b is
+    Gaussian with the covariance (μ − A)⁻¹ and μ gives it unit norm. That is linear shrinkage at a low SNR, and the
+    projection on rank one at a high SNR. With one user it is the Gaussian denoiser.
+    """
+
+    def forward(self, observed: Belief, power: Tensor) -> tuple[Belief, Belief]:
+        """Return the posterior for entries of ``power`` (B, 1, K, M), and the extrinsic message."""
+        snr = power / observed.var
+        row_snr, user_share = separable(snr, snr / (1 + snr))
+        total = user_share.sum(-1, keepdim=True)
+        row_snr, user_share = row_snr * total, user_share / total
+        unit = (power / user_share).sqrt()
+        rows, gain = observed.mean / unit, row_snr / (1 + row_snr)
+        # A, shifted to be positive: weak users' directions are held back by their prior.
+        penalty = user_share[:, :, 0].reciprocal()
+        values, vectors = eigh(
+            add_diagonal(rows.mH @ (rows * (row_snr * gain)), penalty.amax(-1, keepdim=True) - penalty + 1)
+        )
+        gaps, multiplier = (values[..., -1:] - values)[:, :, None], torch.ones_like(values[..., None, :1])
+        for _ in range(_NEWTON_STEPS):
+            spread = (multiplier + gaps).reciprocal()
+            norm = spread.sum(-1, keepdim=True)
+            multiplier = multiplier + norm * (norm - 1) / spread.square().sum(-1, keepdim=True)
+        spread = (multiplier + gaps).reciprocal()
+
+        rotated, share, squared = rows @ vectors, abs2(vectors).mT, spread.square()
+        energies, mean = abs2(rotated), gain * unit * ((rotated * spread) @ vectors.mH)
+        # The variance of b bᴴ r: a Gaussian's, less what the fixed norm takes from it.
+        gaussian = (spread @ share) * (energies * spread).sum(-1, keepdim=True)
+        constrained = (squared @ share) * (energies * squared).sum(-1, keepdim=True) - (
+            energies * squared.square()
+        ) @ share
+        constrained = (constrained + abs2((rotated * squared) @ vectors.mH)) / squared.sum(-1, keepdim=True)
+        var = (spread @ share) / (1 + row_snr) + gain.square() * (gaussian - constrained).clamp_min(0)
+        var, noise = var.mean(1, keepdim=True) * unit.square(), unit.square() / row_snr
+        # No more than a Gaussian prior would leave, so that the message never says less than that prior.
+        kept = torch.minimum(var / noise, power / (power + noise))
+        removed = torch.maximum(1 - var / noise, noise / (power + noise))
+        return Belief(mean, kept * noise), extrinsic(Belief(observed.mean, noise), mean - observed.mean, kept, removed)

@@ -1,0 +1,208 @@
+"""What a user knows of the hops beforehand: checked, batched, and in a `Problem`'s units."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.numerics.linalg import diagonal, eigh
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, widen
+from rismp_torch.problem.inputs import Frames, as_tensor
+
+_TOLERANCE = 1e-4  # Of a covariance's largest entry. One computed in single precision is Hermitian to far less.
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Means and covariances of the hops that are known beforehand, in the caller's units. All are optional.
+
+    A covariance is E[d dᴴ] for the deviation d from the mean, and may be singular. A missing mean is zero, and a
+    missing covariance is white with a learned power. Arrays are NumPy or torch; leading axes broadcast to the batch.
+
+    Attributes:
+        h_r_mean: (K, N).
+        h_r_cov: of Hr's entries row by row, (K N, K N); or a pair (K, K), (N, N) whose Kronecker product is that; or
+            one variance.
+        h_b_mean: (N, M).
+        h_b_cov: of each user's column, (M, N, N); or (N, N) for all; or one variance.
+        h_d_cov: of each user's direct path, (M, K, K); or (K, K) for all; or one variance.
+    """
+
+    h_r_mean: Any = None
+    h_r_cov: Any = None
+    h_b_mean: Any = None
+    h_b_cov: Any = None
+    h_d_cov: Any = None
+
+    @classmethod
+    def from_samples(cls, h_r: Any = None, h_b: Any = None, h_d: Any = None) -> "Statistics":
+        """Fit the statistics of S samples: ``h_r`` (S, K, N), ``h_b`` (S, N, M) and ``h_d`` (S, K, M).
+
+        Few samples would rule out directions that they happen to miss, so each covariance is shrunk towards white as
+        far as its own scatter suggests, and a mean towards zero. Hr's covariance is fitted as a pair.
+        """
+        found: dict[str, Any] = {}
+        for name, given in (("h_r", h_r), ("h_b", h_b), ("h_d", h_d)):
+            if given is None:
+                continue
+            samples = widen(as_tensor(name, given))
+            if samples.ndim != 3 or len(samples) < 2:
+                raise InputError(f"{name} must hold at least 2 samples of a matrix, not shape {tuple(samples.shape)}")
+            if name != "h_d" and (mean := _significant_mean(samples)) is not None:
+                found[f"{name}_mean"], samples = mean, (samples - mean) * (len(samples) / (len(samples) - 1)) ** 0.5
+            if name == "h_r":
+                antennas, elements = _covariance(samples), _covariance(samples.mT)
+                found["h_r_cov"] = antennas, elements / positive(abs2(samples).mean())
+            else:
+                found[f"{name}_cov"] = torch.stack([_covariance(user) for user in samples.split(1, -1)])
+        return cls(**found)
+
+
+def _significant_mean(samples: Tensor) -> Tensor | None:
+    """Return the mean of ``samples`` (S, ...), shrunk by its own error; None if that error explains most of it."""
+    mean = samples.mean(0)
+    error = abs2(samples - mean).mean() / (len(samples) - 1)
+    return mean * (1 - error / abs2(mean).mean()) if abs2(mean).mean() > 3 * error else None
+
+
+def _covariance(samples: Tensor) -> Tensor:
+    """Return Ledoit and Wolf's covariance (n, n) of the columns of independent ``samples`` (S, n, columns)."""
+    count, size, columns = samples.shape
+    wide = samples.movedim(0, 1).flatten(1)
+    sample = wide @ wide.mH / (count * columns)
+    white = diagonal(sample).mean() * torch.eye(size, dtype=sample.dtype, device=sample.device)
+    scatter = (sum(abs2(each.mH @ each).sum() for each in samples) / (count * columns**2) - abs2(sample).sum()) / (
+        count - 1
+    )
+    return sample + (scatter / positive(abs2(sample - white).sum())).clamp(0, 1) * (white - sample)
+
+
+@dataclass(frozen=True)
+class HopStatistics:
+    """`Statistics` with one batch axis B, in double precision.
+
+    Attributes:
+        h_r_mean, h_b_mean: (B, K, N) and (B, N, M).
+        h_r_cov: one factor (B, K N, K N), or two, (B, K, K) and (B, N, N).
+        h_b_cov, h_d_cov: (B, M, N, N) and (B, M, K, K).
+    """
+
+    h_r_mean: Tensor | None
+    h_r_cov: tuple[Tensor, ...] | None
+    h_b_mean: Tensor | None
+    h_b_cov: Tensor | None
+    h_d_cov: Tensor | None
+
+    @property
+    def has_means(self) -> bool:
+        """Whether they tell the hops apart."""
+        return self.h_r_mean is not None or self.h_b_mean is not None
+
+    def element_covariance(self, elements: int) -> Tensor | None:
+        """Return the covariance (B, N, N) of a row of Hr, as a mean over the antennas."""
+        if self.h_r_cov is None:
+            return None
+        if len(self.h_r_cov) == 2:
+            return self.h_r_cov[1] * frame_mean(diagonal(self.h_r_cov[0]))
+        blocks = self.h_r_cov[0].unflatten(2, (-1, elements)).unflatten(1, (-1, elements))
+        return blocks.diagonal(dim1=1, dim2=3).mean(-1)
+
+    def cascade_correlation(self, like: Tensor, users: int) -> tuple[Tensor, Tensor]:
+        """Return the `eigh` of the correlation (B, M, N, N) between the elements of a cascade like (B, N, ...)."""
+        white = torch.eye(like.shape[1], dtype=like.dtype, device=like.device).expand(len(like), users, -1, -1)
+        h_r = self.element_covariance(like.shape[1])
+        product = (white if h_r is None else h_r[:, None]) * (white if self.h_b_cov is None else self.h_b_cov)
+        values, vectors = eigh(product.to(like.dtype))
+        mean = values.mean(-1, keepdim=True)
+        return torch.where(mean > 0, values / positive(mean), 1), vectors
+
+    def h_r_unit(self, hops_unit: Tensor, elements: int) -> Tensor:
+        """Return the rms (B, 1, 1) of Hr's entries, given that of the cascade's."""
+
+        def size(mean: Tensor | None, cov: Tensor | None) -> Tensor:
+            total = (0 if mean is None else power(mean)) + (0 if cov is None else frame_mean(diagonal(cov)))
+            return (total + 0 * hops_unit).sqrt()
+
+        h_r, h_b = size(self.h_r_mean, self.element_covariance(elements)), size(self.h_b_mean, self.h_b_cov)
+        return torch.where(h_r > 0, h_r, torch.where(h_b > 0, hops_unit / positive(h_b), hops_unit.sqrt()))
+
+    def over(self, h_r: Tensor, h_b: Tensor, h_d: Tensor) -> "HopStatistics":
+        """Return them in these units, each (B, 1, 1)."""
+        units = {"h_r_mean": h_r, "h_b_mean": h_b, "h_b_cov": h_b.square()[:, None], "h_d_cov": h_d.square()[:, None]}
+        scaled: dict[str, Any] = {
+            name: value / unit for name, unit in units.items() if (value := getattr(self, name)) is not None
+        }
+        cov = self.h_r_cov
+        return replace(self, **scaled, h_r_cov=None if cov is None else (cov[0] / h_r.square(), *cov[1:]))
+
+
+def _batched(name: str, values: Tensor, shape: tuple[int, ...], frames: Frames, forms: str) -> Tensor:
+    try:
+        if values.shape[-2:] == shape[-2:]:
+            return values.expand(*frames.batch_shape, *shape).reshape(-1, *shape)
+    except RuntimeError:
+        pass
+    raise InputError(
+        f"statistics.{name} must be {forms}, after any axes of the batch, not of shape {tuple(values.shape)}"
+    )
+
+
+def _checked_covariance(name: str, value: Any, shape: tuple[int, ...], frames: Frames, forms: str) -> Tensor:
+    cov = widen(as_tensor(f"statistics.{name}", value, frames.y.device))
+    if cov.numel() == 1:
+        cov = cov.reshape(()) * torch.eye(shape[-1], dtype=cov.dtype, device=cov.device)
+    _batched(name, cov, shape, frames, forms)
+    unit = cov / positive(cov.abs().amax((-2, -1), keepdim=True))
+    if ((unit - unit.mH).abs() > _TOLERANCE).any():
+        raise InputError(f"statistics.{name} is not Hermitian; a covariance is E[d dᴴ]")
+    if (least := torch.linalg.eigvalsh(unit.cpu()).min()) < -_TOLERANCE * shape[-1] ** 0.5:
+        raise InputError(
+            f"statistics.{name} is not positive semidefinite: an eigenvalue is {least:.2g} times its largest entry"
+        )
+    return _batched(name, (cov + cov.mH) / 2, shape, frames, forms)
+
+
+def check_statistics(given: Any, frames: Frames, direct_path: bool) -> HopStatistics | None:
+    """Return `estimate`'s ``statistics`` for each of the ``frames``; None if they say nothing."""
+    if given is not None and not isinstance(given, Statistics):
+        raise InputError(f"statistics must be a Statistics, not {type(given).__name__}")
+    if given is None or all(value is None for value in vars(given).values()):
+        return None
+    k, n, m = frames.sizes.antennas, frames.sizes.elements, frames.sizes.users
+    if frames.band is not None:
+        raise InputError("statistics are for narrowband frames; pass the subcarriers as a batch, without subcarriers")
+    if frames.sizes.known_rows:
+        raise InputError(
+            "statistics cannot be combined with known_rows; put those in h_r_mean, with no variance in h_r_cov"
+        )
+    if given.h_d_cov is not None and not direct_path:
+        raise InputError("statistics.h_d_cov is given without direct_path")
+
+    def mean(name: str, shape: tuple[int, int]) -> Tensor | None:
+        if (value := getattr(given, name)) is None:
+            return None
+        values = _batched(
+            name, widen(as_tensor(f"statistics.{name}", value, frames.y.device)), shape, frames, str(shape)
+        )
+        return values if values.any() else None
+
+    def by_user(name: str, size: int) -> Tensor | None:
+        value, forms = getattr(given, name), f"{m, size, size}, {size, size} or one variance"
+        return None if value is None else _checked_covariance(name, value, (m, size, size), frames, forms)
+
+    h_r_cov, forms = given.h_r_cov, f"{k * n, k * n}, a pair {k, k}, {n, n} or one variance"
+    if h_r_cov is not None:
+        is_pair = (
+            isinstance(h_r_cov, tuple | list)
+            and len(h_r_cov) == 2
+            and as_tensor("statistics.h_r_cov", h_r_cov[0]).ndim != 1
+        )
+        if not is_pair and as_tensor("statistics.h_r_cov", h_r_cov).numel() == 1:
+            h_r_cov, is_pair = (h_r_cov, 1.0), True
+        factors = zip(h_r_cov, (k, n), strict=True) if is_pair else [(h_r_cov, k * n)]
+        h_r_cov = tuple(_checked_covariance("h_r_cov", each, (size, size), frames, forms) for each, size in factors)
+    return HopStatistics(
+        mean("h_r_mean", (k, n)), h_r_cov, mean("h_b_mean", (n, m)), by_user("h_b_cov", n), by_user("h_d_cov", k)
+    )

@@ -1,0 +1,153 @@
+"""The one calibration of variances and status, for every receiver under a schedule.
+
+A receiver's own variances hold if its model does. Here they are tested against what that model has not used: the
+blocks' own channels, the pilots beside the decided symbols, and the estimate of a more general model.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.diffuse import error_growth
+from rismp_torch.layers.parafac import factor_cascade
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_mean,
+    frame_sum,
+    join_blocks,
+    positive,
+    power,
+    split_blocks,
+    to_device,
+)
+from rismp_torch.priors import Belief
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.noise import explained_energy
+
+_FEWEST_SAMPLES = 30  # From which spare slots show the noise.
+_NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
+_MISMATCH = 2.0  # Times what noise and the predicted errors account for, from which blocks do not follow the schedule.
+_MAX_OPTIMISM = 4.0  # Beyond it the variances, which are widened to match, hide wrong symbols too.
+_LOCKED = 1.3  # The residual along the channel over that across it, beyond chance. A right fit stays below 1.
+_UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
+
+
+def cascade_of(solution: Solution) -> Tensor:
+    """Return the cascade (B, K, N, M) of a ``solution`` that has hops."""
+    assert solution.h_r is not None
+    assert solution.h_b is not None
+    return solution.h_r.mean[..., None] * solution.h_b.mean[:, None] if solution.cascade is None else solution.cascade
+
+
+def _product_error(h_r: Belief, h_b: Belief) -> Tensor:
+    """Return the error variance (B, 1, N, M) of the hops' product, as a mean over the antennas."""
+    energy, var = (each.mean(1)[..., None] for each in (abs2(h_r.mean), h_r.var))
+    return (energy * h_b.var + var * (abs2(h_b.mean) + h_b.var))[:, None]
+
+
+def cascade_error(solution: Solution) -> Tensor:
+    """Return the error variance (B, 1, N, M) that ``solution`` claims for `cascade_of` it."""
+    assert solution.h_r is not None
+    assert solution.h_b is not None
+    return _product_error(solution.h_r, solution.h_b) if solution.cascade_var is None else solution.cascade_var
+
+
+def predicted_error(solution: Solution) -> Tensor:
+    """Return the mean of `cascade_error`, (B, 1, 1); 0 without hops."""
+    return torch.zeros_like(solution.noise_var) if solution.h_r is None else frame_mean(cascade_error(solution))
+
+
+def hops_with_error(h_r: Tensor, h_b: Tensor, error: Tensor) -> tuple[Belief, Belief]:
+    """Return beliefs about the hops whose product has the ``error`` (B, 1, N, M), shared as their unknowns are."""
+    (_, antennas, _), users, error = h_r.shape, h_b.shape[2], error[:, 0]
+    h_r_power, h_b_power = abs2(h_r).mean(1)[..., None], abs2(h_b).mean(2, keepdim=True)
+    gram = h_r @ h_r.mH
+    modes = (frame_sum(diagonal(gram)).square() / positive(frame_sum(abs2(gram)))).clamp(1, antennas)
+    # Hr's whole power counts, so that an element whose estimate is nearly zero does not put all its error on Hb.
+    whole = h_r_power + error.mean(2, keepdim=True) / positive(h_b_power)
+    h_b_var = (users - 0.5) / (modes + users - 1) * error / positive(whole)
+    left = (error - h_r_power * h_b_var).sum(2, keepdim=True).clamp_min(0)
+    h_r_var = left / positive((abs2(h_b) + h_b_var).sum(2, keepdim=True))
+    return Belief(h_r, h_r_var.mT.expand_as(h_r)), Belief(h_b, h_b_var)
+
+
+def with_cascade(solution: Solution, cascade: Tensor, error: Tensor) -> Solution:
+    """Return ``solution`` with this ``cascade`` (B, K, N, M) and its ``error``, and its rank-one fit as the hops."""
+    h_r, h_b = factor_cascade(cascade)
+    unfactored = abs2(cascade - h_r[..., None] * h_b[:, None]).mean(1, keepdim=True)
+    h_r_belief, h_b_belief = hops_with_error(h_r, h_b, error + unfactored)
+    return replace(solution, h_r=h_r_belief, h_b=h_b_belief, cascade=cascade, cascade_var=error)
+
+
+def widened(solution: Solution, factor: Tensor) -> Solution:
+    """Return ``solution`` with the variances of its hops and its cascade times ``factor`` (B, 1, 1)."""
+    h_r, h_b = (None if hop is None else Belief(hop.mean, hop.var * factor) for hop in (solution.h_r, solution.h_b))
+    cascade_var = None if solution.cascade_var is None else solution.cascade_var * factor[:, None]
+    return replace(solution, h_r=h_r, h_b=h_b, cascade_var=cascade_var)
+
+
+def with_unknown_symbols(problem: Problem, solution: Solution, freedom: Tensor, pilot_error: Tensor) -> Solution:
+    """Allow for data that EM has taken as evidence on the channel, though their symbols were fitted to it.
+
+    X's variances are widened where users are hard to tell apart. The cascade's error is at least ``pilot_error``
+    times the share of the data's information that the symbols' ``freedom`` and errors take. Both are (B, 1, 1).
+    """
+    if not problem.data_slots:
+        return solution
+    gram, (_, is_data) = solution.channel.mH @ solution.channel / solution.noise_var[:, None], problem.spread_pilots()
+    # What a linear detector leaves, beyond what it would if the users did not interfere.
+    overlap = diagonal(inverse(add_diagonal(gram, 1.0))).nan_to_num(0) - 1 / (1 + diagonal(gram))
+    overlap = frame_mean(overlap).clamp_min(0)
+    confused = overlap * (frame_mean(solution.x.var) / _UNSURE).clamp_max(1)
+    x = Belief(solution.x.mean, torch.maximum(solution.x.var, is_data * confused * overlap))
+    # A symbol that stays unknown says no more about the channel than its power.
+    unknown = (frame_mean(x.var) / is_data.mean()).clamp_max(1)
+    rows = join_blocks(solution.channel)
+    absorbed = 1 - 1 / error_growth(eigh(rows @ rows.mH)[0][:, None], freedom / problem.sizes.slots)
+    least = absorbed.maximum(confused).maximum(unknown) * pilot_error
+    return widened(replace(solution, x=x), (least / positive(predicted_error(solution))).clamp_min(1))
+
+
+def is_locked(problem: Problem, solution: Solution) -> Tensor:
+    """Tell (B, 1, 1) whether a joint fit has settled on wrong symbols, as far as K > M antennas can show it.
+
+    The misfit then lies along each block's channel. Noise, whatever its level, lies across it just as much.
+    """
+    sizes, residual = problem.sizes, problem.residual(solution)
+    if sizes.antennas <= sizes.users:
+        return torch.zeros_like(solution.noise_var, dtype=torch.bool)
+    along, used = explained_energy(split_blocks(residual, sizes.phase_blocks).mH, solution.channel.mH)
+    spare = residual[0].numel() - used
+    across = ((frame_sum(abs2(residual)) - along) / spare).maximum(problem.noise_min)
+    return along > _LOCKED * across * used * (1 + 4 * (1 / used + 1 / spare).sqrt())
+
+
+def calibrate(problem: Problem, solution: Solution) -> Solution:
+    """Widen the variances to the error that the pilots show, and mark the frames whose model does not fit.
+
+    Wrong symbols can fit a wrong channel, but the pilots cannot. An unfinished fit leaves them unexplained too.
+    """
+    sizes, x = problem.sizes, solution.x
+    if sizes.phase_blocks == 1 or solution.h_r is None or solution.h_b is None:
+        return solution
+    residual, noise_var = problem.residual(solution), problem.bound_noise(solution.noise_var)
+    energy, used = explained_energy(
+        *(split_blocks(each, sizes.phase_blocks) for each in (residual, x.mean)), problem.settings
+    )
+    # Where the blocks have slots to spare, those show the noise even if the level given is too low.
+    spare = residual[0].numel() - used
+    level = ((frame_sum(abs2(residual)) - energy) / spare.clamp_min(1) * (spare >= _FEWEST_SAMPLES)).maximum(noise_var)
+    error = frame_sum(cascade_error(solution)) / len(problem.band or [0])
+    on_pilots = power(residual[..., to_device(problem.pilot_slots, residual.device)])
+    excess = on_pilots - level * (1 + _NOISE_DOUBT + 4 / (sizes.antennas * sizes.pilots) ** 0.5)
+    optimism = (excess / positive(error * power(problem.pilots))).clamp(1, 1e6).to(noise_var.dtype)
+
+    # If each block, left to itself, would choose another channel, the surface did not follow this schedule.
+    symbol_errors = frame_mean(x.var).square() * frame_sum(abs2(problem.y))
+    allowed = _MISMATCH * (level * (used + 3 * used.sqrt()) + symbol_errors)
+    poor = (energy > allowed + error * power(x.mean) * residual[0].numel()) | (optimism > _MAX_OPTIMISM)
+    return replace(
+        widened(solution, optimism), poor_fit=poor if solution.poor_fit is None else poor | solution.poor_fit
+    )

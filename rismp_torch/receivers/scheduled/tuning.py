@@ -1,0 +1,23 @@
+"""Every tuned constant of `ScheduledEM` and its models, with its reason. They were tuned on seeds from 1000 up."""
+
+# Which model runs.
+MOST_FOR_CASCADE = 32  # Users, up to which EP on the cascade runs: it takes an M × M eigh for each element.
+
+# EP on the cascade.
+DAMPING = 0.7  # Of the denoiser's message. Undamped, small surfaces swing.
+TOLERANCE = 1e-3  # Of the squared change in one step, over the predicted error.
+PATIENCE = 40  # Iterations after which that widens: a frame that wanders within its error has nothing left to gain.
+POWER_STEPS = 4  # Of MacKay's update of the powers, in each iteration. They cost nothing beside the products.
+NOISE_PRIOR = 1e-3  # Samples at the last noise level, which keep its update defined when the fit uses all others.
+USER_PRIOR = 0.5  # Degrees of freedom that hold a user's power back from 0, which a short frame would often choose.
+
+# Variational EM on the hops.
+PILOT_TOLERANCE, DATA_TOLERANCE = 3e-4, 1e-4  # Of the channel's squared relative change, over the noise's share of y.
+WARM_UP = 3  # Iterations before the priors are learned: a first guess would silence whatever it has missed.
+LEAST_POWER = 0.7  # Of the hops, or a weak signal is traded for noise until its errors, too, seem to be zero.
+LEAST_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be silent can still come back.
+
+# Gauss–Newton steps around a known mean.
+FIRST_DEVIATION = 0.3  # Of a hop's size, from a mean that comes without a covariance. It is then learned.
+PROBES = 8  # Simulated frames whose errors give the variances. Their mean is then good to a few percent.
+CG_STEPS = 12  # Each iteration goes on from the last one's solution.
