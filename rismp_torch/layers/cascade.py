@@ -17,6 +17,7 @@ from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.priors import Belief
 
 _NEWTON_STEPS = 6  # For the multiplier of a unit norm. They converge from above, quadratically.
+_CHECK_STEPS = 2  # Of MacKay's update of a cavity's variance. One is enough at a high SNR.
 _LEAST_SHARE = 1e-12  # Of a variance, that a step is taken to remove or to leave, so that both messages stay finite.
 
 
@@ -49,9 +50,16 @@ def observe_blocks(moments: BlockMoments, cavity: Belief, noise_var: Tensor) -> 
     by_row, by_user = separable(cavity.var, cavity.var.sqrt() / positive(cavity.var.sqrt().mean(-2, keepdim=True)))
     deviation, precision = by_user.sqrt(), noise_var.reciprocal()[:, None]
     values, vectors = eigh(moments.gram * (deviation * deviation.mT * precision))
-    gains, basis, share = by_row * values[:, :, None], vectors * deviation.mT, abs2(vectors).mT
+    values, basis, share = values[:, :, None], vectors * deviation.mT, abs2(vectors).mT
+    pull = (moments.matched - cavity.mean @ moments.gram) @ basis * precision
+    # The cavity predicts each block without having seen it. In a row where it does worse than it claims, widen it.
+    for _ in range(_CHECK_STEPS):
+        remain = (1 + by_row * values).reciprocal()
+        seen, expected = (each.sum((1, 3), keepdim=True) for each in (abs2(pull) * remain.square(), values * remain))
+        by_row = by_row * (seen / positive(expected)).clamp_min(1)
+    gains = by_row * values
     remain = (1 + gains).reciprocal()
-    move = ((moments.matched - cavity.mean @ moments.gram) @ basis * (remain * by_row * precision)) @ basis.mH
+    move = (pull * (remain * by_row)) @ basis.mH
     shares = ((each @ share).mean(1, keepdim=True) for each in (remain, gains * remain))
     return (
         extrinsic(Belief(cavity.mean, by_row * by_user), move, *shares),

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.detection import Detector
-from rismp_torch.layers.parafac import BlockMoments
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks, to_device
 from rismp_torch.priors import Belief, Constellation, Message, Prior
@@ -87,12 +86,6 @@ def detect_blocks(
         frame_sum(fitted.view(batch[0], -1)) * pilots.shape[-2],
         prior.learn(in_blocks.on_data(found.message)),
     )
-
-
-def block_moments(problem: Problem, y: Tensor, x: Tensor, gram: Tensor) -> BlockMoments:
-    """Return the moments under each of the `Problem.schedule`'s settings, for y, X̂ and each block's E[X Xᴴ]."""
-    matched = split_blocks(y, gram.shape[1]) @ split_blocks(x, gram.shape[1]).mH
-    return BlockMoments(problem.by_setting(matched), problem.by_setting(gram))
 
 
 def detect_through(detector: Detector, problem: Problem, prior: Prior, channel: Tensor, noise_var: Tensor) -> Symbols:

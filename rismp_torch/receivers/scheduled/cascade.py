@@ -6,6 +6,7 @@ schedules of any length. It works in double precision: at a high SNR its varianc
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from rismp_torch.layers.cascade import (
     observe_blocks,
 )
 from rismp_torch.layers.detection import Detector
-from rismp_torch.numerics.linalg import eigh
+from rismp_torch.layers.parafac import BlockMoments
 from rismp_torch.numerics.tensors import (
     abs2,
     damp,
@@ -36,33 +37,12 @@ from rismp_torch.numerics.tensors import (
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.blocks import Symbols, block_moments, detect_through
+from rismp_torch.receivers.blocks import Symbols, detect_through
 from rismp_torch.receivers.calibration import with_cascade, with_unknown_symbols
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.loop import Stage, State
 from rismp_torch.receivers.scheduled import tuning as tuned
-
-
-@dataclass(frozen=True)
-class Powers:
-    """The learned prior of C: each user's power, times the share of each mode.
-
-    Attributes:
-        users: (B, 1, 1, M).
-        sample: each mode's share as the frame shows it, (B, 1, K, 1).
-        own: the part of that which stands out from the noise.
-        floor: the common share of the modes that do not, (B, 1, 1, 1).
-    """
-
-    users: Tensor
-    sample: Tensor
-    own: Tensor
-    floor: Tensor
-
-    @property
-    def entries(self) -> Tensor:
-        """The prior variance of C's entries, (B, 1, K, M)."""
-        return self.own.maximum(self.floor) * self.users
+from rismp_torch.receivers.scheduled.powers import Modes, learn_user_powers
 
 
 @dataclass(frozen=True)
@@ -70,7 +50,7 @@ class CascadeState(State):
     """The messages of EP. Their rows are Hr's ``modes``, in which those are uncorrelated.
 
     Attributes:
-        modes: (B, K, K).
+        mode_shares, user_powers: their product is the prior variance of C's entries; (B, 1, K, 1) and (B, 1, 1, M).
         correlation: if it is known, the `eigh` of each user's correlation between the elements.
         from_blocks, to_blocks: the messages about G from y, and from the other settings.
         from_elements: the message about C from its rank.
@@ -80,8 +60,9 @@ class CascadeState(State):
     """
 
     schedule: Schedule
-    modes: Tensor
-    powers: Powers
+    modes: Modes
+    mode_shares: Tensor
+    user_powers: Tensor
     correlation: tuple[Tensor, Tensor] | None
     from_blocks: Belief
     to_blocks: Belief
@@ -92,68 +73,45 @@ class CascadeState(State):
     pilot_error: Tensor
     noise_var: Tensor
 
+    @property
+    def prior_var(self) -> Tensor:
+        """The prior variance of C's entries, (B, 1, K, M)."""
+        return self.mode_shares * self.user_powers
+
     def fit(self) -> ScheduleFit:
         """Return the posterior of C from the messages on both sides of the schedule."""
         if self.correlation is None:
             return fit_schedule(self.schedule, self.from_blocks, self.from_elements)
         return fit_correlated_schedule(
-            self.schedule, self.from_blocks, self.from_elements, self.powers.entries, self.correlation
+            self.schedule, self.from_blocks, self.from_elements, self.prior_var, self.correlation
         )
 
     def in_antennas(self, values: Tensor) -> Tensor:
         """Return ``values`` (B, ..., K, M) with the antennas as rows."""
-        return self.modes[:, None] @ values
+        return self.modes.vectors[:, None] @ values
 
 
-def _learn_modes(state: CascadeState) -> CascadeState:
-    """Turn to the eigenvectors of the blocks' spatial covariance, which Hr gives to all users alike."""
-    seen = state.schedule.project(state.from_blocks.mean)
-    level = state.from_blocks.var.mean(2, keepdim=True)
-    weighted = join_blocks(seen * positive(level).rsqrt())
-    turn = eigh(weighted @ weighted.mH)[1]
-    back, shares = turn.mH[:, None], abs2(turn).mT[:, None]
-
-    def turned(message: Belief) -> Belief:
-        return Belief(back @ message.mean, shares @ message.var)
-
-    powers = replace(state.powers, sample=shares @ state.powers.sample, own=shares @ state.powers.own)
-    messages = {name: turned(getattr(state, name)) for name in ("from_blocks", "from_elements", "cascade")}
-    return replace(state, modes=state.modes @ turn, powers=powers, **messages)  # type: ignore[arg-type]
+def _moments(problem: Problem, symbols: Symbols) -> BlockMoments:
+    """Return the moments under each of the schedule's settings."""
+    y, x = (split_blocks(each, problem.sizes.phase_blocks) for each in (problem.y, symbols.x.mean))
+    # Rounding in X Xᴴ would pass for information on users that a block does not tell apart.
+    gram = widen(x) @ widen(x).mH + (symbols.gram - x @ x.mH)
+    return BlockMoments(problem.by_setting(widen(y) @ widen(x).mH), problem.by_setting(gram))
 
 
-def _learn_powers(state: CascadeState, by_mode: bool, steps: int) -> CascadeState:
-    """Maximise the evidence of the linear model by MacKay's update. It does not depend on EP's own progress."""
-    schedule, powers, noise = state.schedule, state.powers, state.from_blocks.var
-    energies = abs2(schedule.project(state.from_blocks.mean))
+def _in_new_modes(state: CascadeState, modes: Modes) -> CascadeState:
+    """Return ``state`` with its messages turned to other ``modes``."""
+    turn = (modes.vectors.mH @ state.modes.vectors)[:, None]
+    names = ("to_blocks", "from_elements", "cascade")
+    turned: dict[str, Any] = {
+        name: Belief(turn @ each.mean, abs2(turn) @ each.var) for name in names for each in [getattr(state, name)]
+    }
+    return replace(state, modes=modes, mode_shares=abs2(turn) @ state.mode_shares, **turned)
 
-    def evidence(prior: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the energy that each entry's measurements show, and what ``prior`` expects; their ratio updates it."""
-        precision = (schedule.gains * prior + noise).reciprocal()
-        freedom = schedule.gains * prior * precision
-        return (freedom * energies * precision).sum(1, keepdim=True), freedom.sum(1, keepdim=True)
 
-    def growth(prior: Tensor, axis: int | tuple[int, int], held_back: float, weight: Tensor | float = 1.0) -> Tensor:
-        seen, expected = (positive((each * weight).sum(axis, keepdim=True) + held_back) for each in evidence(prior))
-        return seen / expected
-
-    for _ in range(steps):
-        powers = replace(powers, users=(powers.users * growth(powers.entries, 2, tuned.USER_PRIOR)).clamp_min(1e-20))
-        if not by_mode:
-            continue
-        sample = powers.sample * growth(powers.sample * powers.users, 3, 0.0) + tuned.LEAST_VARIANCE**2
-        # The modes were fitted to this frame, so noise spreads their powers. This undoes that (Gavish and Donoho).
-        snr, antennas = schedule.gains * powers.users / noise, noise.shape[2]
-        first, second = (positive(each.sum((1, 3), keepdim=True)) for each in (snr, snr.square()))
-        own = ((sample - antennas / first).clamp_min(0).square() - 4 * antennas / second).clamp_min(0)
-        own = positive(own).sqrt() * (own > 0)
-        floor = (
-            powers.floor * growth(powers.floor * powers.users, (2, 3), 0.0, (own == 0).to(own))
-            + tuned.LEAST_VARIANCE**2
-        )
-        floor = floor.minimum((sample - own).amax(2, keepdim=True))
-        scale = own.maximum(floor).mean(2, keepdim=True)
-        powers = Powers(powers.users * scale, sample / scale, own / scale, floor / scale)
-    return replace(state, powers=powers)
+def _damped(old: Belief, new: Belief, damping: Tensor) -> Belief:
+    weight = widen(damping)[:, None]
+    return Belief(damp(old.mean, new.mean, weight), damp(old.var.sqrt(), new.var.sqrt(), weight).square())
 
 
 class CascadeEP(Receiver):
@@ -180,25 +138,32 @@ class CascadeEP(Receiver):
         ]
 
     def _start(self, problem: Problem, previous: None) -> CascadeState:
-        (pilots, is_data), sizes, y = problem.spread_pilots(), problem.sizes, widen(problem.y)
+        (pilots, is_data), sizes, known = problem.spread_pilots(), problem.sizes, problem.statistics
         schedule = Schedule.of(widen(problem.schedule), problem.direct_path)
-        known = problem.statistics
-        one = y.real.new_ones(len(y), 1, sizes.antennas, sizes.users)
-        channel = Belief(y.new_zeros(*schedule.phases.shape[:2], *one.shape[2:]), one * sizes.elements)
-        cascade = Belief(y.new_zeros(len(y), sizes.elements, *one.shape[2:]), one)
+        symbols = Symbols.of_pilots(problem.x_prior, pilots, is_data, sizes.phase_blocks)
+        moments = _moments(problem, symbols)
+        modes, one = (
+            Modes.of(moments, problem.direct_path, problem.y.dtype),
+            torch.ones_like(moments.matched.real[:, :1]),
+        )
+        # Until the settings have said more, each block's channel is as strong as y is in that mode.
+        strengths = abs2(modes.vectors.mH @ widen(problem.y)).mean(-1, keepdim=True)[:, None] / sizes.users
+        channel = Belief(torch.zeros_like(moments.matched), one * strengths.maximum(widen(problem.noise_var)[:, None]))
+        cascade = Belief(channel.mean.new_zeros(len(one), sizes.elements, *one.shape[2:]), one)
         return CascadeState(
             residual=power(problem.y) * sizes.slots / sizes.pilots,
             change=torch.ones_like(problem.noise_var),
             schedule=schedule,
-            modes=torch.eye(sizes.antennas, dtype=y.dtype, device=y.device).expand(len(y), -1, -1),
-            powers=Powers(one[:, :, :1], one[..., :1], 0 * one[..., :1], one[:, :, :1, :1]),
+            modes=modes,
+            mode_shares=one[..., :1],
+            user_powers=one[:, :, :1],
             correlation=known.cascade_correlation(cascade.mean, sizes.users) if known and self.correlated else None,
             from_blocks=channel,
             to_blocks=channel,
             from_elements=cascade,
             cascade=cascade,
             channel=channel,
-            symbols=Symbols.of_pilots(problem.x_prior, pilots, is_data, sizes.phase_blocks),
+            symbols=symbols,
             pilot_error=torch.zeros_like(problem.noise_var),
             noise_var=problem.noise_var,
         )
@@ -216,9 +181,14 @@ class CascadeEP(Receiver):
 
     def _observe(self, problem: Problem, state: CascadeState, use_data: bool, control: Control) -> CascadeState:
         """Take in y, and learn the noise from what the blocks' channels leave of it."""
-        sizes, x = problem.sizes, widen(state.symbols.x.mean)
-        y = state.modes.mH @ widen(problem.y if use_data else problem.y * (1 - problem.spread_pilots()[1]))
-        moments = block_moments(problem, y, x, widen(state.symbols.gram))
+        sizes, x, moments = problem.sizes, widen(state.symbols.x.mean), _moments(problem, state.symbols)
+        state = (
+            _in_new_modes(state, Modes.of(moments, problem.direct_path, problem.y.dtype))
+            if use_data and self.low_rank
+            else state
+        )
+        y = state.modes.vectors.mH @ widen(problem.y if use_data else problem.y * (1 - problem.spread_pilots()[1]))
+        moments = replace(moments, matched=state.modes.vectors.mH[:, None] @ moments.matched)
         message, channel, freedom = observe_blocks(
             moments, state.to_blocks, widen(control.scaled("noise", state.noise_var))
         )
@@ -229,7 +199,9 @@ class CascadeEP(Receiver):
         )
         # Uncertain symbols enter by their covariance, as in EM: counted as freedom, they may outnumber the antennas.
         spread = real_inner(channel.mH @ channel, state.symbols.gram - x @ x.mH).clamp_min(0) if use_data else 0
-        noise_var = (energy + spread + tuned.NOISE_PRIOR * state.noise_var) / (samples - freedom + tuned.NOISE_PRIOR)
+        noise_var = (energy + spread + tuned.NOISE_PRIOR * state.noise_var) / (samples - freedom).clamp_min(
+            tuned.NOISE_PRIOR / 2
+        )
         return replace(
             state,
             from_blocks=message,
@@ -237,43 +209,42 @@ class CascadeEP(Receiver):
             noise_var=problem.bound_noise(noise_var.to(state.noise_var)),
         )
 
+    def _learn_prior(self, state: CascadeState, steps: int) -> CascadeState:
+        shares = state.modes.shares(widen(state.noise_var))[0] if self.low_rank else state.mode_shares
+        powers = learn_user_powers(state.schedule, state.from_blocks, shares, state.user_powers, steps)
+        # The message about C holds the prior, so it follows the powers as far as it still leans on them.
+        old = state.from_elements
+        var = ((1 / old.var - 1 / state.prior_var).clamp_min(0) + 1 / (shares * powers)).reciprocal()
+        message = Belief(old.mean * (var / old.var).clamp_max(1), var)
+        return replace(state, mode_shares=shares, user_powers=powers, from_elements=message)
+
+    def _use_rank(self, state: CascadeState, control: Control) -> CascadeState:
+        """Pass the schedule's message to each element, and take the reply."""
+        message = state.fit().to_elements
+        message = Belief(message.mean, control.scaled("cascade_noise", message.var))
+        reply = self.denoiser(message, control.scaled("cascade_power", state.prior_var))[1]
+        reply = _damped(state.from_elements, reply, control.damping)
+        # If settings that are held out are predicted worse than the reply claims, it is widened to match.
+        fit = replace(state, from_elements=reply).fit()
+        optimism = frame_sum(fit.seen * state.prior_var) / positive(frame_sum(fit.expected * state.prior_var))
+        return replace(
+            state,
+            from_elements=Belief(reply.mean, (reply.var * optimism.clamp_min(1)[:, None]).minimum(state.prior_var)),
+        )
+
     def _step(self, use_data: bool, problem: Problem, old: CascadeState, control: Control) -> CascadeState:
         is_first = not (use_data or control.iteration)
         state = self._observe(problem, self._detect(problem, old, control) if use_data else old, use_data, control)
-        state = _learn_modes(state) if self.low_rank else state
-        before, prior = state.cascade.mean, state.powers.entries
-        state = _learn_powers(state, self.low_rank, tuned.POWER_STEPS * (3 if is_first else 1))
-        # The message about C holds the prior, so it follows the powers as far as it still leans on them.
-        cavity = state.from_elements
-        var = (
-            (cavity.var.reciprocal() - prior.reciprocal())
-            .clamp_min(0)
-            .add(state.powers.entries.reciprocal())
-            .reciprocal()
-        )
-        state = replace(state, from_elements=Belief(cavity.mean * (var / cavity.var).clamp_max(1), var))
-
-        message = state.fit().to_elements
-        message = Belief(message.mean, control.scaled("cascade_noise", message.var))
-        _, reply = self.denoiser(message, control.scaled("cascade_power", state.powers.entries))
-        cavity, damping = state.from_elements, widen(control.damping)[:, None]
-        deviation = damp(cavity.var.sqrt(), reply.var.sqrt(), damping)
-        state = replace(state, from_elements=Belief(damp(cavity.mean, reply.mean, damping), deviation.square()))
-        # Where the held-out settings are predicted worse than the message claims, it is widened to match.
-        fit = state.fit()
-        optimism = (
-            frame_sum(fit.seen * state.powers.entries) / positive(frame_sum(fit.expected * state.powers.entries))
-        ).clamp_min(1)
-        var = torch.minimum(state.from_elements.var * optimism[:, None], state.powers.entries)
-        state = replace(state, from_elements=Belief(state.from_elements.mean, var))
+        state = self._use_rank(self._learn_prior(state, tuned.POWER_STEPS * (3 if is_first else 1)), control)
 
         fit, observed = state.fit(), state.from_blocks
-        change = power(fit.cascade.mean - before) / positive(frame_mean(fit.cascade.var))
+        change = power(fit.cascade.mean - state.cascade.mean) / positive(frame_mean(fit.cascade.var))
         change = torch.maximum(change.to(old.change), (state.noise_var / old.noise_var).log().square())
+        to_blocks = held_out(state.schedule, observed, fit)
         return replace(
             state,
             change=change / (1 + (control.iteration / tuned.PATIENCE) ** 4) + float(control.iteration == 0),
-            to_blocks=held_out(state.schedule, observed, fit),
+            to_blocks=to_blocks if is_first else _damped(state.to_blocks, to_blocks, control.damping),
             cascade=fit.cascade,
             channel=Belief(state.schedule.channels(observed.mean, fit.cascade.mean), observed.var * (1 - fit.spare)),
         )
@@ -295,9 +266,7 @@ class CascadeEP(Receiver):
             x_prior=symbols.prior,
         )
         # Noise has turned each mode that stands out a little towards each that does not.
-        powers, strong = state.powers, (state.powers.own > state.powers.floor).to(state.powers.own).sum(2, keepdim=True)
-        snr = positive((schedule.gains * powers.users / state.from_blocks.var).sum((1, 3), keepdim=True))
-        turned = powers.users * (powers.own <= powers.floor) * strong / snr
+        turned = state.modes.shares(widen(state.noise_var))[1] * state.user_powers * self.low_rank
         error = (state.cascade.var + turned).mean(2, keepdim=True).to(state.noise_var)
         cascade = state.in_antennas(state.cascade.mean).transpose(1, 2).to(dtype)
         solution = with_cascade(solution, cascade, error.expand(-1, -1, cascade.shape[2], -1))

@@ -140,7 +140,7 @@ class InformedHops(Receiver):
             state = replace(
                 state, symbols=detect_through(self.detector, problem, state.symbols.prior, before, noise_var)
             )
-        measured = Measurements.of(problem, widen(y), map_frames(widen, state.symbols), slots)
+        measured = map_frames(widen, Measurements.of(problem, y, state.symbols, slots))
         z, symbols = measured.z, join_blocks(measured.root)
         phases = widen(problem.schedule).mT.repeat_interleave(sizes.users, -1)
         feeds, (h_r_mean, column_means) = phases * (state.columns.mean[:, :elements] @ symbols), state.means

@@ -8,8 +8,8 @@ DAMPING = 0.7  # Of the denoiser's message. Undamped, small surfaces swing.
 TOLERANCE = 1e-3  # Of the squared change in one step, over the predicted error.
 PATIENCE = 40  # Iterations after which that widens: a frame that wanders within its error has nothing left to gain.
 POWER_STEPS = 4  # Of MacKay's update of the powers, in each iteration. They cost nothing beside the products.
-NOISE_PRIOR = 1e-3  # Samples at the last noise level, which keep its update defined when the fit uses all others.
-USER_PRIOR = 0.5  # Degrees of freedom that hold a user's power back from 0, which a short frame would often choose.
+USER_PRIOR = 0.5  # Degrees of freedom that keep a learned power near its standard error, where the evidence says 0.
+NOISE_PRIOR = 1.0  # The same for the noise. Taken for 0, it would be amplified in the directions measured least.
 
 # Variational EM on the hops.
 PILOT_TOLERANCE, DATA_TOLERANCE = 3e-4, 1e-4  # Of the channel's squared relative change, over the noise's share of y.

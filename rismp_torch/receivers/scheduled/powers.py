@@ -1,0 +1,70 @@
+"""Learning the cascade's prior from the frame: Hr's spatial modes, the share of each, and each user's power."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.cascade import Schedule
+from rismp_torch.layers.parafac import BlockMoments
+from rismp_torch.numerics.linalg import eigh, in_range, pseudo_inverse, whitener
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, widen
+from rismp_torch.priors import Belief
+from rismp_torch.receivers.scheduled import tuning as tuned
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The eigenvectors (B, K, K) of the reflected signal's spatial covariance, which Hr gives to all users alike.
+
+    Attributes:
+        strengths: the eigenvalues, noise included, (B, 1, K, 1).
+        samples: the columns that they come from, (B, 1, 1, 1).
+    """
+
+    vectors: Tensor
+    strengths: Tensor
+    samples: Tensor
+
+    @classmethod
+    def of(cls, moments: BlockMoments, direct_path: bool, dtype: torch.dtype) -> "Modes":
+        """Find them in the part of y that the symbols span, in which the noise is still white. ``dtype`` is y's."""
+        matched, (values, vectors) = moments.matched, eigh(moments.gram.to(dtype))
+        samples = frame_sum(in_range(values).double())[:, None]
+        if direct_path:
+            common = matched.sum(1, keepdim=True) @ pseudo_inverse(moments.gram.sum(1, keepdim=True))
+            matched, samples = matched - common @ moments.gram, samples - matched.shape[-1]
+        columns, samples = join_blocks(matched @ widen(whitener(values, vectors))), samples.clamp_min(1)
+        strengths, modes = eigh(columns @ columns.mH)
+        return cls(modes, strengths[:, None, :, None] / samples, samples)
+
+    def shares(self, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each mode's share (B, 1, K, 1) of the signal, of mean 1, and the share that finding them costs it.
+
+        The modes were fitted to this frame, so noise spreads their strengths. Those that stand out are shrunk as by
+        Gavish and Donoho, and the others share what they hold beyond the noise, or at least its standard error.
+        """
+        noise, antennas = noise_var[:, None], self.strengths.shape[2]
+        aspect = antennas / self.samples
+        squared = (self.strengths / noise - 1 - aspect).clamp_min(0).square() - 4 * aspect
+        own, is_weak = positive(squared).sqrt(), (squared <= 0).to(noise.dtype)
+        weak = is_weak.sum(2, keepdim=True).clamp_min(1)
+        turned = (antennas - is_weak.sum(2, keepdim=True)) / self.samples
+        floor = ((self.strengths / noise - 1) * is_weak).sum(2, keepdim=True) / weak + turned
+        snr = own.maximum(floor.maximum((weak * self.samples).rsqrt()))
+        mean = snr.mean(2, keepdim=True)
+        return snr / mean, is_weak * turned / mean
+
+
+def learn_user_powers(schedule: Schedule, observed: Belief, shares: Tensor, powers: Tensor, steps: int) -> Tensor:
+    """Move the users' ``powers`` (B, 1, 1, M) by MacKay's update, for the message ``observed`` about the blocks.
+
+    It maximises the evidence of the linear model, so it does not depend on how far EP has come.
+    """
+    energies, gains = abs2(schedule.project(observed.mean)), schedule.gains * shares
+    for _ in range(steps):
+        precision = (gains * powers + observed.var).reciprocal()
+        freedom = gains * powers * precision
+        seen, expected = (each.sum((1, 2), keepdim=True) for each in (freedom * energies * precision, freedom))
+        powers = powers * (seen + tuned.USER_PRIOR) / expected.clamp_min(tuned.USER_PRIOR / 2)
+    return powers.clamp(1e-20, 1e3)
