@@ -277,7 +277,7 @@ class Problem:
 
     def bound_noise(self, measured: Tensor) -> Tensor:
         """Return the noise level (B, 1, 1) to believe, when a fit suggests ``measured``."""
-        return measured.clamp(self.noise_min, self.noise_max)
+        return measured.maximum(self.noise_min).minimum(self.noise_max)  # clamp has no gradient between equal bounds.
 
     def pilots_only(self) -> "Problem":
         """Return a problem with one phase setting without its data slots."""
