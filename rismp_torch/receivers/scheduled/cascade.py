@@ -42,7 +42,7 @@ from rismp_torch.receivers.calibration import with_cascade, with_unknown_symbols
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.loop import Stage, State
 from rismp_torch.receivers.scheduled import tuning as tuned
-from rismp_torch.receivers.scheduled.powers import Modes, learn_user_powers
+from rismp_torch.receivers.scheduled.powers import Modes, learn_user_powers, noise_growth
 
 
 @dataclass(frozen=True)
@@ -192,6 +192,8 @@ class CascadeEP(Receiver):
         message, channel, freedom = observe_blocks(
             moments, state.to_blocks, widen(control.scaled("noise", state.noise_var))
         )
+        if self.low_rank:
+            freedom = freedom + state.modes.freedom(widen(state.noise_var))
         channel, x = problem.by_block(channel), split_blocks(x, sizes.phase_blocks)
         energy, samples = (
             frame_sum(abs2(y - join_blocks(channel @ x))),
@@ -209,14 +211,31 @@ class CascadeEP(Receiver):
             noise_var=problem.bound_noise(noise_var.to(state.noise_var)),
         )
 
-    def _learn_prior(self, state: CascadeState, steps: int) -> CascadeState:
-        shares = state.modes.shares(widen(state.noise_var))[0] if self.low_rank else state.mode_shares
-        powers = learn_user_powers(state.schedule, state.from_blocks, shares, state.user_powers, steps)
+    def _learn_prior(self, state: CascadeState, by_mode: bool) -> CascadeState:
+        shares = state.modes.shares(widen(state.noise_var))[0] if by_mode else state.mode_shares
+        powers = learn_user_powers(state.schedule, state.from_blocks, shares, state.user_powers)
         # The message about C holds the prior, so it follows the powers as far as it still leans on them.
         old = state.from_elements
         var = ((1 / old.var - 1 / state.prior_var).clamp_min(0) + 1 / (shares * powers)).reciprocal()
         message = Belief(old.mean * (var / old.var).clamp_max(1), var)
         return replace(state, mode_shares=shares, user_powers=powers, from_elements=message)
+
+    def _first_prior(self, problem: Problem, state: CascadeState) -> CascadeState:
+        """Learn the noise together with the prior, since the residual alone would move it too slowly.
+
+        The modes are left out: at too low a noise level, they would fit the noise and confirm that level.
+        """
+        samples = problem.sizes.antennas * (problem.sizes.pilots - problem.direct_path * problem.sizes.users)
+        for _ in range(tuned.FIRST_ROUNDS):
+            state = self._learn_prior(state, by_mode=False)
+            observed, growth = (
+                state.from_blocks,
+                noise_growth(state.schedule, state.from_blocks, state.prior_var, samples),
+            )
+            noise_var = problem.bound_noise(state.noise_var * growth.to(state.noise_var) ** tuned.NOISE_STEP)
+            observed = Belief(observed.mean, observed.var * (noise_var / state.noise_var)[:, None])
+            state = replace(state, from_blocks=observed, noise_var=noise_var)
+        return state
 
     def _use_rank(self, state: CascadeState, control: Control) -> CascadeState:
         """Pass the schedule's message to each element, and take the reply."""
@@ -235,7 +254,8 @@ class CascadeEP(Receiver):
     def _step(self, use_data: bool, problem: Problem, old: CascadeState, control: Control) -> CascadeState:
         is_first = not (use_data or control.iteration)
         state = self._observe(problem, self._detect(problem, old, control) if use_data else old, use_data, control)
-        state = self._use_rank(self._learn_prior(state, tuned.POWER_STEPS * (3 if is_first else 1)), control)
+        state = self._learn_prior(self._first_prior(problem, state) if is_first else state, self.low_rank)
+        state = self._use_rank(state, control)
 
         fit, observed = state.fit(), state.from_blocks
         change = power(fit.cascade.mean - state.cascade.mean) / positive(frame_mean(fit.cascade.var))

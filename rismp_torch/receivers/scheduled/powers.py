@@ -38,6 +38,16 @@ class Modes:
         strengths, modes = eigh(columns @ columns.mH)
         return cls(modes, strengths[:, None, :, None] / samples, samples)
 
+    def _squared_snr(self, noise_var: Tensor) -> Tensor:
+        """Return the square (B, 1, K, 1) of each mode's shrunk SNR; 0 unless it stands out from the noise."""
+        aspect = self.strengths.shape[2] / self.samples
+        return ((self.strengths / noise_var[:, None] - 1 - aspect).clamp_min(0).square() - 4 * aspect).clamp_min(0)
+
+    def freedom(self, noise_var: Tensor) -> Tensor:
+        """Return the degrees of freedom (B, 1, 1) that it takes to tell the modes that stand out from the others."""
+        strong = frame_sum(self._squared_snr(noise_var) > 0)
+        return strong * (self.strengths.shape[2] - strong)
+
     def shares(self, noise_var: Tensor) -> tuple[Tensor, Tensor]:
         """Return each mode's share (B, 1, K, 1) of the signal, of mean 1, and the share that finding them costs it.
 
@@ -45,8 +55,7 @@ class Modes:
         Gavish and Donoho, and the others share what they hold beyond the noise, or at least its standard error.
         """
         noise, antennas = noise_var[:, None], self.strengths.shape[2]
-        aspect = antennas / self.samples
-        squared = (self.strengths / noise - 1 - aspect).clamp_min(0).square() - 4 * aspect
+        squared = self._squared_snr(noise_var)
         own, is_weak = positive(squared).sqrt(), (squared <= 0).to(noise.dtype)
         weak = is_weak.sum(2, keepdim=True).clamp_min(1)
         turned = (antennas - is_weak.sum(2, keepdim=True)) / self.samples
@@ -56,15 +65,28 @@ class Modes:
         return snr / mean, is_weak * turned / mean
 
 
-def learn_user_powers(schedule: Schedule, observed: Belief, shares: Tensor, powers: Tensor, steps: int) -> Tensor:
+def learn_user_powers(schedule: Schedule, observed: Belief, shares: Tensor, powers: Tensor) -> Tensor:
     """Move the users' ``powers`` (B, 1, 1, M) by MacKay's update, for the message ``observed`` about the blocks.
 
     It maximises the evidence of the linear model, so it does not depend on how far EP has come.
     """
     energies, gains = abs2(schedule.project(observed.mean)), schedule.gains * shares
-    for _ in range(steps):
+    for _ in range(tuned.POWER_STEPS):
         precision = (gains * powers + observed.var).reciprocal()
         freedom = gains * powers * precision
         seen, expected = (each.sum((1, 2), keepdim=True) for each in (freedom * energies * precision, freedom))
         powers = powers * (seen + tuned.USER_PRIOR) / expected.clamp_min(tuned.USER_PRIOR / 2)
     return powers.clamp(1e-20, 1e3)
+
+
+def noise_growth(schedule: Schedule, observed: Belief, prior_var: Tensor, samples: int) -> Tensor:
+    """Return MacKay's factor (B, 1, 1) on the noise in ``observed``, from the same evidence.
+
+    With no slot to spare, only the settings' uneven gains tell noise from signal. Any others of the frame's ``samples``
+    are taken to show the present level.
+    """
+    precision = (schedule.gains * prior_var + observed.var).reciprocal() * schedule.measured
+    energies, shares = abs2(schedule.project(observed.mean)), observed.var * precision
+    spare = (samples - frame_sum(schedule.measured) * prior_var[0].numel()).clamp_min(0)
+    seen = frame_sum(shares * energies * precision) + tuned.NOISE_PRIOR
+    return (seen + spare) / (frame_sum(shares) + spare).clamp_min(tuned.NOISE_PRIOR / 2)

@@ -7,7 +7,9 @@ MOST_FOR_CASCADE = 32  # Users, up to which EP on the cascade runs: it takes an 
 DAMPING = 0.7  # Of the denoiser's message. Undamped, small surfaces swing.
 TOLERANCE = 1e-3  # Of the squared change in one step, over the predicted error.
 PATIENCE = 40  # Iterations after which that widens: a frame that wanders within its error has nothing left to gain.
-POWER_STEPS = 4  # Of MacKay's update of the powers, in each iteration. They cost nothing beside the products.
+FIRST_ROUNDS = 12  # Of learning the powers and the noise in turn, before the first estimate.
+NOISE_STEP = 1.8  # The exponent of the noise's update there, which alone creeps. From 2 on it can swing.
+POWER_STEPS = 2  # Of MacKay's update of the powers, in each iteration. They cost nothing beside the products.
 USER_PRIOR = 0.5  # Degrees of freedom that keep a learned power near its standard error, where the evidence says 0.
 NOISE_PRIOR = 1.0  # The same for the noise. Taken for 0, it would be amplified in the directions measured least.
 
