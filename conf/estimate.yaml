@@ -7,6 +7,7 @@ defaults:
 
 input: null
 output: null
+statistics: null    # a file of the hops' means and covariances, if they are not in the input
 noise_var: null
 density: null
 prior: null
@@ -54,6 +55,13 @@ variables:
   bs_shape: null
   subcarriers: null
   pilot_subcarriers: null
+  h_r_mean: null
+  h_r_cov: null
+  h_r_antenna_cov: null
+  h_r_element_cov: null
+  h_b_mean: null
+  h_b_cov: null
+  h_d_cov: null
 
 hydra:
   job:

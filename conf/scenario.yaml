@@ -1,6 +1,7 @@
 # What is simulated, and what a receiver is told of it. docs/configuration.md explains each key.
 seed: 0
 learn: false        # true hides the noise level and the densities from the receiver
+statistics: false   # true tells it the channel's own means and covariances
 prior: auto         # or sparse, mixture
 precision: complex64
 

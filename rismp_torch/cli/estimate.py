@@ -11,7 +11,7 @@ from rismp_torch.beamforming.design import design_phases
 from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
-from rismp_torch.files.frames import ARRAYS, read_frames
+from rismp_torch.files.frames import ARRAYS, STATISTICS, read_frames, read_statistics
 from rismp_torch.files.recordings import read_recording
 from rismp_torch.numerics.devices import device_name, resolve_device
 from rismp_torch.problem import Estimate, Status
@@ -46,6 +46,7 @@ class EstimateSettings(Group):
 
     input: str | None = None
     output: str | None = None
+    statistics: str | None = None
     variables: dict[str, str | None] | None = None
     axes: Axes = Axes()
     first_slot: Literal[0, 1] | None = None
@@ -76,7 +77,7 @@ def _check_output(output: Path, source: Path) -> None:
 
 def _overrides(settings: EstimateSettings) -> dict[str, Any]:
     given = settings.model_dump(
-        exclude={"input", "output", "variables", "device", "design", "axes", "first_slot", "recording"},
+        exclude={"input", "output", "statistics", "variables", "device", "design", "axes", "first_slot", "recording"},
         exclude_none=True,
     )
     if settings.signal is not None:
@@ -115,7 +116,7 @@ def _task(config: DictConfig) -> None:
         )
     settings.design.check("design")
     names = {key: name for key, name in (settings.variables or {}).items() if name is not None}
-    if unknown := set(names) - set(ARRAYS):
+    if unknown := set(names) - {*ARRAYS, *STATISTICS}:
         raise InputError(f"unknown key variables.{min(unknown)}")
     device, output = resolve_device(settings.device), Path(settings.output).expanduser()
     path, struct = split_source(settings.input)
@@ -127,6 +128,15 @@ def _task(config: DictConfig) -> None:
     arguments, unused = read_frames(
         file, struct, names, settings.axes.model_dump(exclude_none=True), settings.first_slot, given
     )
+    if settings.statistics is not None:
+        path, struct = split_source(settings.statistics)
+        file = ArrayFile(path)
+        _check_output(output, file.path)
+    statistics, used = read_statistics(file, struct, names)
+    if statistics is not None:
+        arguments["statistics"], unused = statistics, [name for name in unused if name not in used]
+    elif settings.statistics is not None:
+        raise InputError(f"statistics={settings.statistics} has none of {', '.join(STATISTICS)}: {file.contents()}")
     arguments["y"] = as_tensor("y", arguments["y"], device)
     found = estimate(**arguments | _overrides(settings))
     arrays = dict(vars(found))

@@ -8,6 +8,7 @@ import numpy as np
 
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.files.arrays import ArrayFile
+from rismp_torch.problem.statistics import Statistics
 
 REQUIRED = ("y", "pilots", "phases")
 ARRAYS = (
@@ -22,6 +23,7 @@ ARRAYS = (
     "subcarriers",
     "pilot_subcarriers",
 )
+STATISTICS = ("h_r_mean", "h_r_cov", "h_r_antenna_cov", "h_r_element_cov", "h_b_mean", "h_b_cov", "h_d_cov")
 _ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn"}
 _LETTERS = "b batch, f subcarrier, k antenna, m user, t slot, p setting, n element, q I and Q"
 _WORDS = ("signal", "algorithm", "prior")
@@ -84,6 +86,24 @@ def _from_zero(slots: np.ndarray, first_slot: int | None, matlab: bool) -> np.nd
     if first_slot and slots.min() < first_slot:
         raise InputError(f"first_slot={first_slot}, but pilot_slots holds {slots.min():g}")
     return slots.astype(float) - (first_slot or 0)
+
+
+def read_statistics(
+    file: ArrayFile, struct: str | None, names: Mapping[str, str]
+) -> tuple[Statistics | None, list[str]]:
+    """Return the `Statistics` that ``file`` or its ``struct`` holds, if any, and the variables that they came from."""
+    variables = {key: (f"{struct}." if struct else "") + names.get(key, key) for key in STATISTICS}
+    for key, name in variables.items():
+        if key in names and name not in file.variables:
+            raise InputError(f"{key} is missing: {file.contents()}; name it with variables.{key}=NAME")
+    arrays: dict[str, Any] = {key: file.read(name) for key, name in variables.items() if name in file.variables}
+    arrays = {key: values for key, values in arrays.items() if values.size}
+    used = [variables[key] for key in arrays]
+    if "h_r_antenna_cov" in arrays or "h_r_element_cov" in arrays:
+        if "h_r_cov" in arrays:
+            raise InputError(f"{file.path} holds h_r_cov and also one of its factors; give it one way")
+        arrays["h_r_cov"] = arrays.pop("h_r_antenna_cov", 1.0), arrays.pop("h_r_element_cov", 1.0)
+    return Statistics(**arrays) if arrays else None, used
 
 
 def read_frames(

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from rismp_torch.numerics.waves import Shape
     from rismp_torch.problem.band import Band
 
+MOST_USERS_FOR_CASCADE = 32
+"""Up to here EP on the cascade runs. It takes an M × M ``eigh`` for each element, where EM on the hops takes one."""
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -74,10 +77,16 @@ class Sizes:
 
     def frame_bytes(self, dtype: torch.dtype) -> int:
         """Return a cautious estimate of the peak memory per frame, at the real precision ``dtype``."""
+        k, n, m, p = self.antennas, self.elements, self.users, self.phase_blocks
+        # Under a schedule the cascade is held in double precision, many times over; but not by path_em over a band.
+        holds_cascade = p > 1 and m <= MOST_USERS_FOR_CASCADE and not (self.ris_shape and self.subcarriers)
+        return self._hop_bytes(dtype) + holds_cascade * (self.subcarriers or 1) * 200 * k * m * (n + p)
+
+    def _hop_bytes(self, dtype: torch.dtype) -> int:
         k, t, n, m, p = self.antennas, self.slots, self.elements, self.users, self.phase_blocks
         if self.subcarriers is not None:
             # The search for delays oversamples one more axis.
-            return self.subcarriers * (replace(self, subcarriers=None).frame_bytes(dtype) + 48 * dtype.itemsize * k * n)
+            return self.subcarriers * (replace(self, subcarriers=None)._hop_bytes(dtype) + 48 * dtype.itemsize * k * n)
         if self.ris_shape is not None:
             # Nothing is N × N. The largest are the settings times Hr's modes or the users, and the scans.
             return 2 * dtype.itemsize * (16 * k * (t + k + p * m) + 3 * 256 * t + n * (24 * k + p * (24 + 8 * m) + 600))

@@ -14,6 +14,7 @@ from rismp_torch.priors import BernoulliGaussian
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.inputs import as_tensor, check_densities
 from rismp_torch.problem.sizes import Sizes
+from rismp_torch.problem.statistics import Statistics
 from rismp_torch.scenario.validation import Count, Group, Number
 
 Drawn = tuple[Tensor, Tensor, Tensor | None]
@@ -57,6 +58,10 @@ class Channel(Group):
     def densities(self, sizes: Sizes) -> tuple[float | None, float | None]:
         """Return the densities of Hr and Hb that a receiver may be told; None where it must learn them."""
         return None, None
+
+    def statistics(self, sizes: Sizes) -> Statistics | None:
+        """Return the hops' means and covariances, if they have a closed form. If not, they are fitted to draws."""
+        return None
 
     def prior(self) -> str:
         """Return the kind of prior that suits this model: ``sparse`` or ``mixture``."""
@@ -155,3 +160,13 @@ class RayleighChannel(Channel):
 
     def densities(self, sizes: Sizes) -> tuple[float, float]:
         return 1.0, 1.0
+
+    def statistics(self, sizes: Sizes) -> Statistics:
+        antennas, elements = (
+            correlation ** abs(np.subtract.outer(np.arange(size), np.arange(size)))
+            for correlation, size in (
+                (self.antenna_correlation, sizes.antennas),
+                (self.element_correlation, sizes.elements),
+            )
+        )
+        return Statistics(h_r_cov=(antennas, elements), h_b_cov=elements)

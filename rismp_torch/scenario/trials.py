@@ -15,10 +15,13 @@ from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.sizes import Sizes
+from rismp_torch.problem.statistics import Statistics
 from rismp_torch.scenario.channels import Channel
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.system import Rows, System
+
+_FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.
 
 
 class _Stream(IntEnum):
@@ -151,6 +154,14 @@ class Scenario:
                 f"(N, M) for {sizes}"
             )
         return [each.expand(sizes.subcarriers or 1, -1, -1) for each in (h_r, h_b, h_d) if each is not None]
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """The channel's own statistics at the carrier: in closed form, or from draws that no trial has."""
+        if (exact := self.channel.statistics(self.sizes)) is not None:
+            return exact
+        links = map(self._link, range(_FIRST_SAMPLE, _FIRST_SAMPLE + _SAMPLES))
+        return Statistics.from_samples(*(torch.cat(parts) for parts in zip(*links, strict=True)))
 
     def draw(self, trials: Sequence[int], device: torch.device) -> Truth:
         """Return the trials with these indices, on ``device``. The random numbers come from the CPU."""

@@ -30,7 +30,7 @@ class Contender:
     ``sizes`` are the scenario's, without the shapes or the band if it makes no use of them.
     """
 
-    knows_symbols = False
+    knows_symbols = uses_statistics = False
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         if options:
@@ -55,7 +55,7 @@ class UnderTest(Contender):
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         self.receiver = make_receiver(name, options, tuple(REFERENCES))
-        band = scenario.layout.band
+        band, self.uses_statistics = scenario.layout.band, self.receiver.uses_statistics
         self.sizes = admit(self.receiver, scenario.sizes, scenario.direct_path, band is not None and band.is_comb)
 
     def fingerprint(self) -> str | None:

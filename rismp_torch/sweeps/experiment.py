@@ -59,6 +59,8 @@ class Experiment:
         self.algorithm = automatic(sizes, self.scenario.direct_path) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
         self.rates = Rates(settings.rate, self.scenario)
+        if settings.statistics and (sizes.known_rows or sizes.subcarriers):
+            raise InputError("statistics=true needs system.known_rows=0, and is for narrowband frames")
         for key in ("bit_errors", "frame_errors"):
             if getattr(settings.stop, key) is not None and self.signal.is_gaussian:
                 raise InputError(f"stop.{key} needs a signal that carries bits, such as signal=qpsk")
@@ -112,7 +114,7 @@ class Experiment:
             "prior": self.scenario.channel.prior() if settings.prior == "auto" else settings.prior,
             "direct_path": self.scenario.direct_path,
             "precision": settings.precision,
-        }
+        } | ({"statistics": self.scenario.statistics} if settings.statistics and self.contender.uses_statistics else {})
 
     def _frames(self, truth: Truth, rows: Tensor, rows_var: Tensor | None, all_known: bool = False) -> Frames:
         slots, band = range(truth.x.shape[-1]) if all_known else truth.pilot_slots, truth.band

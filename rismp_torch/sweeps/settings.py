@@ -60,6 +60,7 @@ class Settings(Group):
     rows: Rows = Rows()
     rate: Rate = Rate()
     learn: bool = False
+    statistics: bool = False
     prior: Literal["auto", "sparse", "mixture"] = "auto"
     precision: str = "complex64"
     label: str | None = None

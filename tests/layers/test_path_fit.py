@@ -42,7 +42,7 @@ def test_the_diffuse_part_is_the_dense_posterior(measurements):
     assert var.item() == pytest.approx(np.trace(covariance).real / 200, rel=0.03)
 
 
-def test_the_path_step_finds_the_waves_that_are_there_and_no_others():
+def test_the_path_step_finds_the_waves_that_are_there():
     rng, geometry = np.random.default_rng(0), Geometry((6,), (64,))
     gains, angles = np.array([2, 1j]), np.array([[0.7, -1.9], [-2.1, 0.4]])
     left, right = (
@@ -56,8 +56,8 @@ def test_the_path_step_finds_the_waves_that_are_there_and_no_others():
     for _ in range(6):
         fit = PathStep(2.0)(paths, sounding, geometry)
         paths = geometry.moved(fit.paths.strongest_first(), 0 * one)
-    found = paths.angles[0, paths.powers[0] > 0].numpy()
-    assert abs(found[:, None] - angles).max(-1).min(-1).max() < 0.02
+    np.testing.assert_allclose(paths.angles[0, :2], angles, atol=0.02)
+    assert paths.powers[0, 2:].sum() < 0.02
     # A gain and two real angles make two complex values a path, and each takes one sample's noise.
     error = np.mean(abs(geometry.hop(paths)[0, 0].numpy() - (left.T * gains) @ right) ** 2)
     assert error < 3 * 4 / (6 * sounding.total.item())

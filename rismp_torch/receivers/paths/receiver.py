@@ -172,7 +172,7 @@ class PathEM(Receiver):
         solution = path_solution(problem, state)
         if len(problem.band or [0]) > 1:
             return solution
-        general, (doubt, worthwhile) = ScheduledEM(), credibility(problem, state)
+        general, (doubt, worthwhile) = ScheduledEM(max_iterations=2 * self.max_iterations), credibility(problem, state)
         general.detector = self.detector
         return weighed_against(
             general, replace(problem, band=None), solution, doubt, worthwhile | (problem.statistics is not None)

@@ -1,16 +1,20 @@
 """From `PathEM`'s state to a `Solution`."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from rismp_torch.layers.path_search import delay_beams
 from rismp_torch.layers.paths import Paths, report_paths
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, join_blocks, positive, split_blocks
 from rismp_torch.numerics.waves import offsets, waves
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
 from rismp_torch.receivers.blending import scaled_to_rows, with_known_rows
+from rismp_torch.receivers.blocks import Symbols
+from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Hop, Link, PathState, band_view, geometries, negative_log_likelihood
 from rismp_torch.receivers.paths.steps import feed
@@ -106,13 +110,25 @@ def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:
 def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the chance (B, 1, 1) that the paths mislead, and whether a model without paths could do better.
 
-    Paths are as credible as they compress y. Their description length over the likelihood that they gain, squared,
-    matched that chance on the survey's links.
+    Paths are as credible as they compress y: their description length must be small beside the likelihood that they
+    gain, or beside the number of samples. The powers are fitted to how often they misled on random links.
     """
-    link = state.link
-    length = ((link.h_r.cost + link.h_b.cost) / positive(_likelihood_gain(problem, state)[0])).clamp_max(1)
+    link, samples = state.link, state.measured.columns * problem.sizes.antennas
+    cost, gain = link.h_r.cost + link.h_b.cost, _likelihood_gain(problem, state)[0]
+    length = (cost / positive(gain)).clamp_max(1)
+    doubt = torch.sigmoid(cost - gain).maximum((length * (2 * cost / samples).clamp_max(1)).square())
+    if problem.data_slots:
+        # Uncertain symbols adapt to any paths. As far as they are uncertain, only the pilots count.
+        (y, pilots, is_data), blocks = band_view(problem), problem.sizes.phase_blocks
+        symbols = Symbols.of_pilots(problem.x_prior, pilots, is_data, blocks)
+        on_pilots = replace(state, measured=Measurements.of(problem, y * (1 - is_data), symbols, problem.sizes.pilots))
+        unknown = frame_mean(state.symbols.x.var) / is_data.mean()
+        doubt = doubt.maximum(
+            (unknown * (cost / positive(_likelihood_gain(problem, on_pilots)[0])).clamp_max(1)).square()
+        )
     has_diffuse = frame_sum(link.h_r.diffuse_var) + frame_sum(link.h_b.diffuse_var) > 0
-    return length.square(), has_diffuse | (length > tuned.CONVINCING)
+    error = link.cascade_errors.mean(1, keepdim=True)
+    return doubt, has_diffuse | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
 
 
 def path_solution(problem: Problem, state: PathState) -> Solution:

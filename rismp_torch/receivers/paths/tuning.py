@@ -26,5 +26,5 @@ MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitte
 DRIFT_EVIDENCE = 12.0  # A drift counts if it explains this many times what the scatter between blocks would.
 DRIFT_GAIN = 4.0  # The error over the drift that is seen: paths absorb part of it, and it spreads over all elements.
 
-# Weighing the paths against the general model, by their description length over the likelihood that they gain.
-CONVINCING = 0.2  # Below this ratio, paths that leave only noise are not weighed at all, which keeps easy frames fast.
+# Weighing the paths against the general model.
+CONVINCING = 0.03  # Paths that leave only noise, with a smaller error and little doubt, are not weighed. It saves time.

@@ -10,11 +10,11 @@ from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.parafac import FirstHopStep, SecondHopStep
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blending import weighed_against
 from rismp_torch.receivers.calibration import calibrate, is_locked
 from rismp_torch.receivers.loop import Stage
-from rismp_torch.receivers.scheduled import tuning as tuned
 from rismp_torch.receivers.scheduled.cascade import CascadeEP
 from rismp_torch.receivers.scheduled.hops import HopEM
 from rismp_torch.receivers.scheduled.informed import InformedHops
@@ -49,7 +49,7 @@ class ScheduledEM(Receiver):
 
     def _has_general_model(self, problem: Problem) -> bool:
         """Tell whether EP on the cascade, which assumes least, can take these frames."""
-        return problem.sizes.phase_blocks > 1 and problem.sizes.users <= tuned.MOST_FOR_CASCADE
+        return problem.sizes.phase_blocks > 1 and problem.sizes.users <= MOST_USERS_FOR_CASCADE
 
     def _model(self, problem: Problem) -> Receiver:
         """Return the model that uses all that is known."""

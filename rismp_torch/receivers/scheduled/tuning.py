@@ -1,8 +1,5 @@
 """Every tuned constant of `ScheduledEM` and its models, with its reason. They were tuned on seeds from 1000 up."""
 
-# Which model runs.
-MOST_FOR_CASCADE = 32  # Users, up to which EP on the cascade runs: it takes an M × M eigh for each element.
-
 # EP on the cascade.
 DAMPING = 0.7  # Of the denoiser's message. Undamped, small surfaces swing.
 TOLERANCE = 1e-3  # Of the squared change in one step, over the predicted error.
