@@ -1,5 +1,6 @@
 """The Hydra callback that plans a command's sweep before its first job."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,18 @@ def _expand_home(section: DictConfig) -> None:
             section.dir = str(Path(section.dir).expanduser())
 
 
+def _compose_each_job_once(loader: Any) -> None:
+    """This check, Hydra's own and its launcher would each compose every job, which can outlast a small one."""
+    compose, composed = loader.load_sweep_config, dict[tuple[str, ...], DictConfig]()
+
+    def remembered(config: DictConfig, overrides: list[str]) -> DictConfig:
+        if (key := tuple(overrides)) not in composed:
+            composed[key] = compose(config, overrides)
+        return copy.deepcopy(composed[key])
+
+    loader.load_sweep_config = remembered
+
+
 def _plan(points: Sequence[Point], swept: Sequence[str], config: DictConfig, mode: str) -> None:
     folder = Path(config.hydra[mode].dir)
     # What can be refused without torch is refused at once. In a folder that exists, stored sizes may yet apply.
@@ -71,5 +84,8 @@ class Preflight(Callback):
                     f"points are checked before the first runs; call rismp_torch.sweep from its own loop instead"
                 )
             _expand_home(config.hydra.sweep)
-            points, swept = Composer(GlobalHydra.instance().config_loader()).command_sweep(config)
+            loader = GlobalHydra.instance().config_loader()
+            if config.hydra.launcher._target_.endswith(".BasicLauncher"):
+                _compose_each_job_once(loader)
+            points, swept = Composer(loader).command_sweep(config)
             _plan(points, swept, config, "sweep")
