@@ -41,7 +41,7 @@ def _hop(rng: np.random.Generator, shapes: Any, tones: np.ndarray, scattering: t
 
 @dataclass(frozen=True)
 class Link:
-    """`estimate`'s arguments, the truth that is scored, ridge regression's estimate of it, and a line about the link."""
+    """`estimate`'s arguments, the truth that is scored, ridge regression's estimate of it, and a description."""
 
     arguments: dict[str, Any]
     scored: str

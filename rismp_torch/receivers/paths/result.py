@@ -61,6 +61,8 @@ def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor
     link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
     left = z - link.h_r.specular @ feed(problem.schedule, link.h_b.specular, measured)
     before, after = (_levels(problem, state, each) for each in (z, left))
+    if len(problem.band or [0]) == 1:
+        after = after.minimum(before)  # What the paths leak into an empty mode, the diffuse part takes out again.
     samples = measured.columns * (z.shape[2] / before.shape[1])
     gain = negative_log_likelihood(before, link.noise_var) - negative_log_likelihood(after, link.noise_var)
     explained = (before - after).clamp_min(0)

@@ -174,10 +174,14 @@ class CascadeEP(Receiver):
         )
 
     def _detect(self, problem: Problem, state: CascadeState, control: Control) -> CascadeState:
-        # The channel's error counts as noise. In the Gram matrix, it would shrink the symbols and inflate the channel.
-        error = frame_sum(state.channel.var).to(state.noise_var) / problem.sizes.antennas
-        channel, noise_var = state.in_antennas(state.channel.mean), control.scaled("x_noise", state.noise_var + error)
-        return replace(state, symbols=detect_through(self.detector, problem, state.symbols.prior, channel, noise_var))
+        # The channel's error counts as noise, in each mode. In the Gram matrix, it would shrink the symbols.
+        noise_var = control.scaled("x_noise", state.noise_var + state.channel.var[:, 0].sum(-1, keepdim=True))
+        weights = noise_var.rsqrt()
+        y = ((state.modes.vectors * weights.mT).mH @ widen(problem.y)).to(problem.y.dtype)
+        channel, one = state.channel.mean * weights[:, None], torch.ones_like(state.noise_var)
+        return replace(
+            state, symbols=detect_through(self.detector, replace(problem, y=y), state.symbols.prior, channel, one)
+        )
 
     def _observe(self, problem: Problem, state: CascadeState, use_data: bool, control: Control) -> CascadeState:
         """Take in y, and learn the noise from what the blocks' channels leave of it."""
