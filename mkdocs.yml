@@ -47,6 +47,7 @@ nav:
       - files.md
       - paths.md
       - wideband.md
+      - statistics.md
       - phases.md
       - coding.md
       - training.md

@@ -59,9 +59,8 @@ def noise_range(y: Tensor, frames: Frames) -> tuple[Tensor, Tensor, Tensor]:
     slots, pilots = to_device(frames.pilot_slots, y.device), widen(frames.pilots)
     x = pilots.new_zeros(*pilots.shape[:2], sizes.slots).index_copy_(-1, slots, pilots / positive(power(pilots)).sqrt())
     dtype = torch.promote_types(x.dtype, y.dtype)
-    energy, used = explained_energy(
-        *(split_blocks(each.to(dtype), sizes.phase_blocks) for each in (y, x)), frames.settings
-    )
+    y_blocks, x_blocks = (split_blocks(each.to(dtype), sizes.phase_blocks) for each in (y, x))
+    energy, used = explained_energy(y_blocks, x_blocks, frames.settings)
     samples = sizes.antennas * sizes.pilots - used
     guess = (frame_sum(abs2(y[..., slots])) - energy).clamp_min(0) / samples.clamp_min(1)
     margin, enough = (1 + 2 / samples.clamp_min(1).sqrt()).square(), samples >= _FEWEST_SAMPLES

@@ -133,9 +133,8 @@ def calibrate(problem: Problem, solution: Solution) -> Solution:
     if sizes.phase_blocks == 1 or solution.h_r is None or solution.h_b is None:
         return solution
     residual, noise_var = problem.residual(solution), problem.bound_noise(solution.noise_var)
-    energy, used = explained_energy(
-        *(split_blocks(each, sizes.phase_blocks) for each in (residual, x.mean)), problem.settings
-    )
+    in_blocks, x_blocks = (split_blocks(each, sizes.phase_blocks) for each in (residual, x.mean))
+    energy, used = explained_energy(in_blocks, x_blocks, problem.settings)
     # Where the blocks have slots to spare, those show the noise even if the level given is too low.
     spare = residual[0].numel() - used
     level = ((frame_sum(abs2(residual)) - energy) / spare.clamp_min(1) * (spare >= _FEWEST_SAMPLES)).maximum(noise_var)
