@@ -19,9 +19,7 @@ from rismp_torch.receivers.calibration import (
     with_cascade,
 )
 
-_DECIDED = (
-    0.97  # The weight from which the special estimate is kept as it is. That costs a thousandth of their distance.
-)
+_DECIDED = 0.9  # The weight from which the special estimate is kept as it is. That costs a hundredth of their distance.
 _SLIP = 2.0  # The factor by which the general estimate's error, in amplitude, may exceed its prediction.
 
 

@@ -25,7 +25,7 @@ def _back_to_users(phases: Tensor, values: Tensor, measured: Measurements) -> Te
 
 def _probe(like: Tensor) -> Tensor:
     """Return fixed random values of modulus 1, shaped like one frame of ``like``, with which to measure a trace."""
-    phase = torch.rand(like.shape[1:], generator=torch.Generator().manual_seed(0), dtype=like.real.dtype)
+    phase = torch.rand(like.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu", dtype=like.real.dtype)
     return torch.exp(2j * torch.pi * phase).to(like.device, non_blocking=True).expand_as(like)
 
 

@@ -117,7 +117,7 @@ def power_floor_factor(*variances: Tensor) -> Tensor:
 
 
 class HopEM(Receiver):
-    """The model that `ScheduledEM` runs with known rows, with one setting or with very many users."""
+    """The model that `ScheduledEM` runs with one setting, and at sizes that its other models are too costly for."""
 
     def __init__(
         self,

@@ -57,8 +57,15 @@ class InformedState(State):
 
 
 def _statistics(problem: Problem) -> HopStatistics:
-    assert problem.statistics is not None
-    return map_frames(lambda each: each.to(widen(problem.y[:0]).dtype), problem.statistics)
+    """Return the problem's statistics, or else its known rows as such. Those have shown that Hr has unit power."""
+    known, sizes = problem.statistics, problem.sizes
+    if known is None:
+        rows, others = problem.known_rows, (0, 0, 0, sizes.antennas - sizes.known_rows)
+        var = torch.zeros_like(rows.real) if problem.known_rows_var is None else problem.known_rows_var
+        by_antenna = pad(var, others, value=1.0).mean(-1).diag_embed()
+        white = torch.ones_like(rows[:, 0]).diag_embed()
+        known = HopStatistics(pad(rows, others), (by_antenna, white), None, None, None)
+    return map_frames(lambda each: each.to(widen(problem.y[:0]).dtype), known)
 
 
 def _channel(problem: Problem, state: InformedState) -> Tensor:
@@ -75,7 +82,7 @@ def _growth(found: Tensor, drawn: Tensor, axes: tuple[int, ...]) -> Tensor:
 
 
 class InformedHops(Receiver):
-    """The model that `ScheduledEM` runs when `Statistics` give a mean."""
+    """The model that `ScheduledEM` runs when `Statistics` give a mean, or rows of Hr are known."""
 
     def __init__(self, detector: Detector, max_iterations: int) -> None:
         super().__init__()

@@ -15,6 +15,7 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blending import weighed_against
 from rismp_torch.receivers.calibration import calibrate, is_locked
 from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.scheduled import tuning as tuned
 from rismp_torch.receivers.scheduled.cascade import CascadeEP
 from rismp_torch.receivers.scheduled.hops import HopEM
 from rismp_torch.receivers.scheduled.informed import InformedHops
@@ -57,7 +58,12 @@ class ScheduledEM(Receiver):
             return InformedHops(self.detector, self.max_iterations)
         if problem.statistics is not None and problem.sizes.phase_blocks > 1:
             return self._cascade(correlated=True)
-        return self._cascade() if self._has_general_model(problem) and not problem.sizes.known_rows else self._hops()
+        if not self._has_general_model(problem):
+            return self._hops()
+        if not problem.sizes.known_rows:
+            return self._cascade()
+        is_small = problem.sizes.elements <= tuned.MOST_ELEMENTS
+        return InformedHops(self.detector, self.max_iterations) if is_small else self._hops()
 
     def stages(self, problem: Problem) -> list[Stage]:
         return self._model(problem).stages(problem)

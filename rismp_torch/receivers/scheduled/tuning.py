@@ -20,3 +20,4 @@ LEAST_VARIANCE = 1e-5  # Of the mean; a mode or a user that is learned to be sil
 FIRST_DEVIATION = 0.3  # Of a hop's size, from a mean that comes without a covariance. It is then learned.
 PROBES = 8  # Simulated frames whose errors give the variances. Their mean is then good to a few percent.
 CG_STEPS = 12  # Each iteration goes on from the last one's solution.
+MOST_ELEMENTS = 256  # For known rows. Beyond, its N × N matrix for each user costs too much, and EM on the hops runs.
