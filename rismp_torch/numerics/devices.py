@@ -3,6 +3,8 @@
 import functools
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import torch
@@ -62,3 +64,10 @@ def real_dtype(precision: str | torch.dtype) -> torch.dtype:
     if name in ("complex128", "float64", "double"):
         return torch.float64
     raise InputError(f"precision must be complex64 (or single) or complex128 (or double), not {name!r}")
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Make new tensors on the CPU, whatever default device the caller has set. Seeded draws are the same only there."""
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield

@@ -21,14 +21,7 @@ def restore(
     if solution.poor_fit is not None:
         poor = poor | solution.poor_fit.flatten()
     status = torch.where((status == Status.CONVERGED) & poor, Status.POOR_FIT, status)
-    # Variances square the units, and single precision would then overflow or flush to zero.
-    if (
-        torch.cat([units.y, units.x, units.h_b, units.h_r, units.y / units.x, units.h_r * units.h_b])
-        .log10()
-        .abs()
-        .max()
-        > 14
-    ):
+    if units.are_extreme:
         dtype = torch.float64
 
     def hop(belief: Belief | None, unit: Tensor) -> tuple[Tensor | None, Tensor | None]:

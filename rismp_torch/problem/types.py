@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
@@ -195,6 +197,12 @@ class Units:
     x: Tensor
     h_b: Tensor
     h_r: Tensor
+
+    @cached_property
+    def are_extreme(self) -> bool:
+        """Whether variances, which square them, would overflow or flush to zero in single precision."""
+        units = torch.cat([self.y, self.x, self.h_b, self.h_r, self.y / self.x, self.h_r * self.h_b])
+        return bool(units.log10().abs().max() > 14)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,16 @@
 """Monte Carlo trials: each one's draw depends on the seed and its own index, and on nothing else."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.devices import on_host
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
@@ -19,6 +20,7 @@ from rismp_torch.problem.statistics import Statistics
 from rismp_torch.scenario.channels import Channel
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
+from rismp_torch.scenario.store import Parts, TrialStore
 from rismp_torch.scenario.system import Rows, System
 
 _FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.
@@ -93,7 +95,9 @@ class Scenario:
     snr_db: float
     seed: int
     rows: Rows
+    store: TrialStore = field(default_factory=TrialStore, compare=False)
 
+    @on_host()
     def __post_init__(self) -> None:
         if self.trains and (not self.sizes.known_rows or self.system.phase_bits == 0 or self.direct_path):
             raise InputError(
@@ -134,14 +138,22 @@ class Scenario:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, stream)))
 
     def _stack(self, parts: Sequence[Tensor], device: torch.device) -> Tensor:
-        return torch.stack(list(parts)).to(device, torch.float64 if self.system.real else torch.complex128)
+        stacked = torch.stack(list(parts)).to(torch.float64 if self.system.real else torch.complex128)
+        # From pinned memory, the copy does not wait for the batch that is being received.
+        return (
+            stacked.pin_memory().to(device, non_blocking=True)
+            if device.type == "cuda" and stacked.is_cpu
+            else stacked.to(device)
+        )
 
+    @on_host()
     def rays(self, trial: int) -> Rays | None:
         """Return a trial's true paths, if the channel has any."""
         if not isinstance(self.channel, PathChannel):
             return None
         return self.channel.rays(self.sizes, self._rng(trial, _Stream.CHANNEL), trial)
 
+    @on_host()
     def _link(self, trial: int) -> list[Tensor]:
         """Return a trial's Hr, Hb and any direct path, each with an axis of subcarriers first."""
         sizes, number = self.sizes, self.channel.realization(self.seed, trial)
@@ -163,56 +175,69 @@ class Scenario:
         links = map(self._link, range(_FIRST_SAMPLE, _FIRST_SAMPLE + _SAMPLES))
         return Statistics.from_samples(*(torch.cat(parts) for parts in zip(*links, strict=True)))
 
+    @cached_property
+    def keys(self) -> tuple[str, str]:
+        """Names for all that the hops depend on, and for all that a frame without its noise level does."""
+        sizes, channel, system = self.sizes, self.channel, self.system
+        if type(channel).__module__.startswith("rismp_torch."):
+            sizes = replace(sizes, slots=0, pilots=0, known_rows=0, phase_blocks=0)  # A user's channel may read these.
+        link = repr(
+            (type(channel), channel, channel.fingerprint(), sizes, system.real, system.subcarrier_spacing, self.seed)
+        )
+        frame = system.model_copy(update={"known_rows": None}), getattr(self.signal, "name", type(self.signal))
+        return link, repr((link, frame))
+
+    def _draw_links(self, device: torch.device, trials: Sequence[int]) -> Parts:
+        return tuple(self._stack(parts, device) for parts in zip(*map(self._link, trials), strict=True))
+
+    def _draw_frames(self, device: torch.device, trials: Sequence[int]) -> Parts:
+        """Return the signal, unit noise, X, the phases, the blocks' channels, both hops and any direct path."""
+        system, sizes, real, count = self.system, self.sizes, self.system.real, self.sizes.subcarriers or 1
+
+        def each(stream: _Stream, draw: Callable[[np.random.Generator], Tensor]) -> Tensor:
+            return self._stack([draw(self._rng(trial, stream)) for trial in trials], device)
+
+        h_r, h_b, *direct = self.store.get(self.keys[0], trials, device, partial(self._draw_links, device))
+        phases = each(_Stream.PHASES, lambda rng: self.layout.draw_phases(sizes.elements, rng, self.direct_path))
+        x = each(_Stream.SYMBOLS, lambda rng: self.signal.sample((sizes.users, count * sizes.slots), rng, real))
+        if system.pilot_kind == "orthogonal":
+            pilots = self.layout.orthogonal_pilots(sizes.users)
+            x[..., self._pilot_slots] = pilots.repeat(1, len(self._pilot_slots) // sizes.pilots).to(x)
+
+        h_eff = effective_channel(h_r, phases[:, None], h_b)
+        if system.direct_path_db is not None:
+            h_d = each(_Stream.DIRECT_PATH, lambda rng: standard_normal((sizes.antennas, sizes.users), rng, real))
+            size = (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
+            direct = [(h_d * size)[:, None].expand(-1, count, -1, -1)]
+        h_eff = (h_eff + direct[0][:, :, None] if direct else h_eff).flatten(1, 2)
+        noise = each(_Stream.NOISE, lambda rng: standard_normal((sizes.antennas, count * sizes.slots), rng, real))
+        hops = join_blocks(h_r), h_b.flatten(1, 2), *map(join_blocks, direct)
+        return transmit(h_eff, x), noise, x, phases.repeat(1, count, 1), h_eff, *hops
+
+    @cached_property
+    def _pilot_slots(self) -> list[int]:
+        return self.layout.pilot_slots() if self.layout.band is None else list(self.layout.band.folded_pilot_slots)
+
     def draw(self, trials: Sequence[int], device: torch.device) -> Truth:
         """Return the trials with these indices, on ``device``. The random numbers come from the CPU."""
-        system, sizes, real = self.system, self.sizes, self.system.real
-
-        def normal(stream: _Stream, *shape: int) -> Tensor:
-            return self._stack([standard_normal(shape, self._rng(trial, stream), real) for trial in trials], device)
-
-        h_r, h_b, *direct = (self._stack(parts, device) for parts in zip(*map(self._link, trials), strict=True))
-        band, count, rngs = (
-            self.layout.band,
-            sizes.subcarriers or 1,
-            [self._rng(trial, _Stream.PHASES) for trial in trials],
-        )
-        phases = self._stack([self.layout.draw_phases(sizes.elements, rng, self.direct_path) for rng in rngs], device)
-        rngs = [self._rng(trial, _Stream.SYMBOLS) for trial in trials]
-        x = self._stack([self.signal.sample((sizes.users, count * sizes.slots), rng, real) for rng in rngs], device)
-        pilot_slots = self.layout.pilot_slots() if band is None else list(band.folded_pilot_slots)
-        if system.pilot_kind == "orthogonal":
-            x[..., pilot_slots] = (
-                self.layout.orthogonal_pilots(sizes.users).repeat(1, len(pilot_slots) // sizes.pilots).to(x)
-            )
-
-        h_eff, h_d = effective_channel(h_r, phases[:, None], h_b), direct[0] if direct else None
-        if system.direct_path_db is not None:
-            size = (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
-            h_d = (normal(_Stream.DIRECT_PATH, sizes.antennas, sizes.users) * size)[:, None].expand(-1, count, -1, -1)
-        h_eff = (h_eff if h_d is None else h_eff + h_d[:, :, None]).flatten(1, 2)
-        signal = transmit(h_eff, x)
+        with on_host():
+            parts = self.store.get(self.keys[1], trials, device, partial(self._draw_frames, device))
+        signal, noise, x, phases, h_eff, h_r, h_b, *direct = parts
         noise_var = power(signal) * 10 ** (-self.snr_db / 10)
-        noise = normal(_Stream.NOISE, sizes.antennas, count * sizes.slots) * noise_var.sqrt()
-        hops = join_blocks(h_r), h_b.flatten(1, 2), None if h_d is None else join_blocks(h_d)
+        noise, h_d = noise * noise_var.sqrt(), direct[0] if direct else None
+        counts = list(self._pilot_slots), list(trials)
         return Truth(
-            signal + noise,
-            x,
-            phases.repeat(1, count, 1),
-            *hops,
-            h_eff,
-            noise,
-            noise_var,
-            pilot_slots,
-            list(trials),
-            band,
+            signal + noise, x, phases, h_r, h_b, h_d, h_eff, noise, noise_var, counts[0], counts[1], self.layout.band
         )
 
+    @on_host()
     def draw_idle_phases(self, truth: Truth, bits: int | None) -> Tensor:
         """Return one more random setting (B, N) of ``bits`` bits for each trial, which its frame has not used."""
         surface = Layout(System(phase_bits=bits))
         rngs = (self._rng(trial, _Stream.IDLE_PHASES) for trial in truth.trials)
         return torch.cat([surface.random_phases(1, self.sizes.elements, rng) for rng in rngs]).to(truth.y.device)
 
+    @on_host()
     def draw_training(self, trials: Sequence[int], truth: Truth, settings: int, slots: int) -> Truth:
         """Return what the first Kp antennas get in ``slots`` pilots under each of ``settings`` random settings."""
         sizes, real, total = self.sizes, self.system.real, settings * slots

@@ -106,8 +106,9 @@ def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[st
 
 def by_trial(figures: dict[str, Tensor]) -> list[dict[str, float]]:
     """Turn figures of shape (B,) into one record for each trial."""
-    columns = (values.tolist() for values in figures.values())
-    return [dict(zip(figures, row, strict=True)) for row in zip(*columns, strict=True)]
+    kinds = [float if values.is_floating_point() else int for values in figures.values()]
+    table = torch.stack([values.double() for values in figures.values()], 1).tolist() if figures else []  # One read.
+    return [{name: kind(value) for name, kind, value in zip(figures, kinds, row, strict=True)} for row in table]
 
 
 def _self_report(found: Estimate, data_slots: list[int], exact_rows: int) -> dict[str, Tensor]:

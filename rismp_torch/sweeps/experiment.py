@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.devices import real_dtype
+from rismp_torch.numerics.devices import on_host, real_dtype
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames, check_densities
@@ -22,6 +22,7 @@ from rismp_torch.receivers.paper.row_training import rows_from_training
 from rismp_torch.receivers.registry import automatic, default_settings
 from rismp_torch.scenario.files import digest
 from rismp_torch.scenario.registry import ChannelCache
+from rismp_torch.scenario.store import TrialStore
 from rismp_torch.scenario.trials import Scenario, Truth
 from rismp_torch.scoring.contenders import make_contender
 from rismp_torch.scoring.metrics import Guess, by_trial, score
@@ -43,13 +44,23 @@ class Batch:
 class Experiment:
     """Joins the scenario and the contender that ``settings`` name, and checks them without drawing anything."""
 
-    def __init__(self, settings: Settings, channels: ChannelCache | None = None) -> None:
+    @on_host()
+    def __init__(
+        self, settings: Settings, channels: ChannelCache | None = None, store: TrialStore | None = None
+    ) -> None:
         self.settings = settings
         channel = (channels or ChannelCache()).get(*split_name("channel", settings.channel))
         self.sizes = sizes = settings.system.sizes(channel.largest())
         self.signal = signal_prior(settings.signal.name)
         self.scenario = Scenario(
-            settings.system, sizes, channel, self.signal, settings.snr_db, settings.seed, settings.rows
+            settings.system,
+            sizes,
+            channel,
+            self.signal,
+            settings.snr_db,
+            settings.seed,
+            settings.rows,
+            store or TrialStore(),
         )
         self.dtype, self.densities = (
             real_dtype(settings.precision),

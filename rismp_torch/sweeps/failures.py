@@ -6,7 +6,7 @@ import yaml
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from rismp_torch.errors import InputError
+from rismp_torch.errors import InputError, is_out_of_memory
 
 _EXPECTED = (
     InputError,
@@ -32,9 +32,7 @@ def _raised_by_config_loading(error: BaseException) -> bool:
 
 def is_expected(error: BaseException) -> bool:
     """Tell a fault in the input or the machine from one in the code, which deserves its traceback."""
-    return (
-        isinstance(error, _EXPECTED) or type(error).__name__ == "OutOfMemoryError" or _raised_by_config_loading(error)
-    )
+    return isinstance(error, _EXPECTED) or is_out_of_memory(error) or _raised_by_config_loading(error)
 
 
 def describe(error: BaseException) -> str:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import torch
 
+from rismp_torch.errors import is_out_of_memory
 from rismp_torch.numerics.guard import check_device, guarded, is_accelerator
 from rismp_torch.numerics.memory import free_memory, require_memory
 from rismp_torch.receivers import Progress
@@ -51,10 +52,6 @@ def plan_batches(experiment: Experiment, device: torch.device, trials: int, thre
     return Plan(size, workers, threads // workers)
 
 
-def _is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
-
-
 class Runner:
     """Yields a point's batches in order. ``curves`` holds the convergence of the batch that starts at trial 0."""
 
@@ -80,13 +77,14 @@ class Runner:
             with guarded(self.device):
                 batch = self.experiment.run(trials, self.device, watch, self._turn)
         except (RuntimeError, MemoryError) as error:
-            if not _is_out_of_memory(error) or len(trials) == 1:
+            if not is_out_of_memory(error) or len(trials) == 1:
                 raise
         else:
             if convergence is not None:
                 self.curves = convergence.curves()
             return batch
         # Outside the handler, whose traceback would keep the failed batch's tensors alive.
+        self.experiment.scenario.store.clear()
         half = len(trials) // 2
         self.batch_size = min(self.batch_size, half)
         first, second = self._run(trials[:half]), self._run(trials[half:])

@@ -11,6 +11,7 @@ from rismp_torch.results.statistics import check_panels
 from rismp_torch.results.store import Job, JobStore, settings_digest, versions
 from rismp_torch.results.table import text
 from rismp_torch.scenario.registry import ChannelCache
+from rismp_torch.scenario.store import TrialStore
 from rismp_torch.sweeps.compose import Point
 from rismp_torch.sweeps.experiment import Experiment
 from rismp_torch.sweeps.job import Reporter, run_job, title
@@ -43,6 +44,7 @@ class Sweep:
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file, not a folder")
         self._channels, self._planned = ChannelCache(), dict[str, tuple[Settings, Job]]()
+        self._store = TrialStore()
         self._chosen = points[0].chosen
         self.setups, distinct = [], dict[str, Job]()
         stored = find_jobs(self.folder, nested=False)
@@ -55,6 +57,7 @@ class Sweep:
                 experiment = Experiment(asked.model_copy(update={"algorithm": algorithm}), self._channels)
             job = self._describe(experiment, asked, len(distinct))
             self._check(experiment, job)
+            self._store.expect(experiment.scenario.keys)
             self._planned[settings_digest(point.values)] = experiment.settings, distinct.setdefault(job.name, job)
             self.setups.append(experiment.identifiability())
         self.jobs = list(distinct.values())
@@ -106,10 +109,11 @@ class Sweep:
             settings = Settings.checked(Point(values, self._chosen).asked())
             planned = settings, self._describe(Experiment(settings, self._channels), settings, len(self.jobs))
         settings, job = planned
-        experiment = Experiment(settings, self._channels)
+        experiment = Experiment(settings, self._channels, self._store)
         if experiment.contender.fingerprint() != job.settings.get("algorithm.content"):
             raise InputError(f"the files of algorithm={experiment.algorithm} changed while the sweep ran")
         failure = run_job(experiment, job, self.folder, self.machine, self.reporter)
+        self._store.release(experiment.scenario.keys)
         if failure is None and settings.log.progress and len(self.jobs) > 1:
             self.reporter.say(f"[{job.order + 1}/{len(self.jobs)}] {title(job)}")
         return failure
