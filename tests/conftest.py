@@ -1,3 +1,4 @@
+import gc
 import sys
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from hypothesis import settings
 from rismp_torch.cli import check, estimate, report, run, train
 
 torch.set_num_threads(1)
+gc.set_threshold(200_000)  # Or Python spends much of the run looking for garbage among the libraries' objects.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.beamforming.link import lmmse_errors, uplink_rates
+from rismp_torch.numerics.devices import on_host
 from rismp_torch.numerics.linalg import add_diagonal, diagonal
 from rismp_torch.numerics.tensors import abs2, positive
 
@@ -21,6 +22,7 @@ def with_powers(gram: Tensor, powers: Tensor) -> Tensor:
     return gram * (root[..., None] * root[..., None, :])
 
 
+@on_host()
 def starting_powers(count: int, weights: Tensor) -> Tensor:
     """Return (B, 1, ``count``, M) for ``weights`` (B, 1, M): all users, then other sets of them.
 

@@ -110,7 +110,8 @@ class Search:
     def _starts(self) -> Candidates:
         (frames, band, users, elements), weights = self.h_b_t.shape, self.link.weights
         angles = (
-            torch.rand(STARTS, elements, generator=torch.Generator().manual_seed(0), dtype=torch.float32) * math.tau
+            torch.rand(STARTS, elements, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32)
+            * math.tau
         )
         angles = angles.to(weights.device, non_blocking=True).repeat(frames, 1, 1, 1)
         powers = starting_powers(STARTS, weights) if self.link.downlink else weights.new_ones(1, 1, STARTS, users)

@@ -42,9 +42,9 @@ def _compose_each_job_once(loader: Any) -> None:
     """This check, Hydra's own and its launcher would each compose every job, which can outlast a small one."""
     compose, composed = loader.load_sweep_config, dict[tuple[str, ...], DictConfig]()
 
-    def remembered(config: DictConfig, overrides: list[str]) -> DictConfig:
-        if (key := tuple(overrides)) not in composed:
-            composed[key] = compose(config, overrides)
+    def remembered(master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
+        if (key := tuple(sweep_overrides)) not in composed:
+            composed[key] = compose(master_config, sweep_overrides)
         return copy.deepcopy(composed[key])
 
     loader.load_sweep_config = remembered

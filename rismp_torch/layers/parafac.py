@@ -119,7 +119,9 @@ def matched_start(moments: BlockMoments, phases: Tensor, steps: int = 8) -> tupl
     """
     like = moments.matched
     seeded = torch.Generator().manual_seed(0)
-    h_b = torch.randn(phases.shape[-1], like.shape[-1], generator=seeded, dtype=like.dtype).to(like.device)
+    h_b = torch.randn(phases.shape[-1], like.shape[-1], generator=seeded, device="cpu", dtype=like.dtype).to(
+        like.device
+    )
     h_b = h_b.expand(len(like), -1, -1)
     for _ in range(steps):
         h_r = join_blocks(like) @ join_blocks(feeds(phases, h_b, None)).mH

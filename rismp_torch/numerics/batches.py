@@ -5,7 +5,7 @@ it stands in one of the dataclass fields that the caller lists as ``narrow``; `n
 """
 
 import copy
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -60,29 +60,29 @@ def map_frames(function: Callable[..., Tensor], tree: T, *others: T, narrow: Con
     return _map_tensors(apply, None, (tree, *others))
 
 
+def _tensors(tree: Any, field: Field | None = None) -> Iterator[tuple[Field | None, Tensor]]:
+    """Yield what `_map_tensors` visits. The loop does this in every iteration, so nothing is rebuilt."""
+    if isinstance(tree, Tensor):
+        yield field, tree
+    elif isinstance(tree, nn.Module):
+        yield from _tensors((tree._buffers, tree._modules))
+    elif isinstance(tree, tuple | list | dict):
+        for item in tree.values() if isinstance(tree, dict) else tree:
+            if not isinstance(item, int):
+                yield from _tensors(item, field)
+    elif is_dataclass(tree) and not isinstance(tree, type):
+        for name in tree.__dataclass_fields__:
+            yield from _tensors(getattr(tree, name, None), (type(tree), name))
+
+
 def narrow_fields(tree: Any) -> dict[Field, int]:
     """Return the fields of ``tree`` that hold tensors of one or two axes, with the length of the first axis."""
-    found: dict[Field, int] = {}
-
-    def note(field: Field | None, tensor: Tensor) -> Tensor:
-        if field is not None and tensor.ndim in (1, 2):
-            found[field] = len(tensor)
-        return tensor
-
-    _map_tensors(note, None, (tree,))
-    return found
+    return {field: len(tensor) for field, tensor in _tensors(tree) if field is not None and tensor.ndim in (1, 2)}
 
 
 def frame_tensors(tree: Any) -> list[Tensor]:
     """List each tensor of ``tree`` that has three or more axes."""
-    found: list[Tensor] = []
-
-    def collect(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_frames(collect, tree)
-    return found
+    return [tensor for _, tensor in _tensors(tree) if tensor.ndim >= 3]
 
 
 def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] = ()) -> T:

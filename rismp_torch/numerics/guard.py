@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from rismp_torch.errors import InputError, SetupWarning
+from rismp_torch.errors import InputError, SetupWarning, is_out_of_memory
 from rismp_torch.numerics.linalg import EIGH_ROUTES, add_diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import widen
 
@@ -19,6 +19,19 @@ _LARGEST_CHECKED, _CHECKED_FRAMES = 512, 3
 _ALLOWED = 300  # Times the rounding unit. TF32's rounding is ten times that, and a sound result a tenth.
 _PRODUCTS = {"matmul", "__matmul__", "bmm"}
 _CHECKING = threading.RLock()
+
+
+def _own_precisions(backends: Sequence[Any]) -> list[str]:
+    """Return each backend's own setting. Reading it gives an inherited one, which would then outlive its source."""
+    inherited: list[tuple[Any, str]] = []
+    parent: Any
+    for parent in (torch.backends, torch.backends.cudnn):
+        inherited.append((parent, parent.fp32_precision))
+        parent.fp32_precision = "none"
+    own = [each.fp32_precision for each in backends]
+    for parent, precision in inherited:
+        parent.fp32_precision = precision
+    return own
 
 
 class _FullPrecision:
@@ -34,7 +47,7 @@ class _FullPrecision:
             self._inside += 1
             backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
             if self._inside == 1 and any(each.fp32_precision not in ("none", "ieee") for each in backends):
-                self._by_backend, self._overall = [(each, each.fp32_precision) for each in backends], None
+                self._by_backend, self._overall = list(zip(backends, _own_precisions(backends), strict=True)), None
                 with suppress(RuntimeError):  # It has no one value if the caller has set the backends apart.
                     self._overall = torch.get_float32_matmul_precision()
                 torch.set_float32_matmul_precision("highest")
@@ -72,10 +85,19 @@ def _error(found: Tensor, exact: Tensor) -> float:
     return ((widen(found).cpu() - exact).norm() / exact.norm()).nan_to_num(1, 1).item()
 
 
+def _allowed_error(size: int, dtype: torch.dtype) -> float:
+    return _ALLOWED * torch.finfo(dtype).eps * max(size / 100, 1)
+
+
 def measure_errors(device: torch.device, size: int, dtype: torch.dtype) -> dict[str, float]:
     """Return each operation's relative error on matrices of ``size``, against the CPU in double precision."""
     values = torch.randn(
-        _CHECKED_FRAMES, size, 2 * size, dtype=dtype.to_complex(), generator=torch.Generator().manual_seed(0)
+        _CHECKED_FRAMES,
+        size,
+        2 * size,
+        dtype=dtype.to_complex(),
+        generator=torch.Generator().manual_seed(0),
+        device="cpu",
     )
     exact = widen(values) @ widen(values).mH
     gram, here = add_diagonal(exact, size), values.to(device)
@@ -92,33 +114,34 @@ def measure_errors(device: torch.device, size: int, dtype: torch.dtype) -> dict[
         "eigh": (decomposed, gram),
         "FFT": (lambda: torch.fft.fft(here), torch.fft.fft(widen(values))),
     }
-    errors = {}
+    errors: dict[str, float] = {}
     for name, (compute, expected) in checks.items():
+        if name == "eigh" and max(errors.values()) > _allowed_error(size, dtype):
+            continue  # Its own check needs sound products, and would take the blame for them.
         try:
             errors[name] = _error(compute(), expected)
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
             errors[name] = 1.0
     return errors
 
 
+def _first_eigh_route(device: torch.device) -> str:
+    """Return where `eigh` starts on this build of torch, and say if it will be slow."""
+    if device.type != "cuda" or torch.version.cuda is None:
+        return "plain"
+    if torch.__version__ < "2.12":  # type: ignore[operator]
+        message = "before 2.12, torch's eigh takes the matrices of a batch one by one on CUDA; upgrade it for speed"
+        warnings.warn(message, SetupWarning, stacklevel=2)
+    # Before the cuSOLVER of CUDA 12.8, single precision can go wrong at any call, which no check could catch in time.
+    return "double" if tuple(map(int, torch.version.cuda.split(".")[:2])) < (12, 8) else "plain"
+
+
 @functools.cache
 def _check_size(device: torch.device, size: int, dtype: torch.dtype) -> None:
-    def faults() -> dict[str, float]:
-        allowed = _ALLOWED * torch.finfo(dtype).eps * max(size / 100, 1)
-        return {name: error for name, error in measure_errors(device, size, dtype).items() if error > allowed}
-
-    found = faults()
-    for route, how in (("double", "in double precision"), ("cpu", "on the CPU")):
-        if set(found) == {"eigh"}:
-            EIGH_ROUTES[device.type], error = route, found["eigh"]
-            if not (found := faults()):
-                warnings.warn(
-                    f"eigh is wrong on {device} at size {size} (error {error:.0e}), so it runs {how}",
-                    SetupWarning,
-                    stacklevel=2,
-                )
+    allowed = _allowed_error(size, dtype)
+    found = {name: error for name, error in measure_errors(device, size, dtype).items() if error > allowed}
     for name, error in found.items():
         cure = (
             "TF32 seems forced on: unset NVIDIA_TF32_OVERRIDE"
@@ -136,6 +159,8 @@ def check_device(device: torch.device, sizes: Sequence[int], dtype: torch.dtype)
     It also loads the linear algebra library, which must not first happen in two threads at once.
     """
     with _CHECKING, full_precision:
+        if is_accelerator(device) and device.type not in EIGH_ROUTES:
+            EIGH_ROUTES[device.type] = _first_eigh_route(device)
         for size in sorted({min(max(size, 2), _LARGEST_CHECKED) for size in sizes}):
             _check_size(device, size, dtype)
 

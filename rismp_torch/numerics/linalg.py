@@ -1,19 +1,30 @@
 """Batched linear algebra in which one bad frame cannot stop, or silently pass, the others."""
 
+import warnings
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_sum, positive, widen
 
 _MAX_BATCH = 16_384
 _RANK_CUTOFF = 10  # Rounding units of the largest eigenvalue. A null eigenvalue comes out below about 3.
 
+_MAX_EIGH_BATCH = 512  # On a GPU, where batched eigh takes up to 2 MB of workspace a matrix, however small.
+EIGH_WORKSPACE = _MAX_EIGH_BATCH * 2 * 2**20
+_CHECKED_CALLS = 2  # Of each shape: the known fault can also depend on an earlier call.
+_EIGH_ERROR = 1000  # Times the rounding unit. A sound result has a tenth of that, and a faulty one is wrong altogether.
+
 EIGH_ROUTES: dict[str, str] = {}
-"""By kind of device, where `eigh` runs if the self-check found it wrong: in ``double`` precision, or on the ``cpu``."""
+"""For each kind of device that is checked, where `eigh` runs: ``plain``, in ``double`` precision, or on the ``cpu``."""
+
+EIGH_CHECKS = Counter[tuple[object, ...]]()
+"""How often `eigh` has been checked on each device, shape and dtype."""
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -49,20 +60,52 @@ def smaller_gram(matrix: Tensor) -> Tensor:
     return matrix @ matrix.mH if matrix.shape[-2] < matrix.shape[-1] else matrix.mH @ matrix
 
 
-def _in_parts(factor: Callable[[Tensor], tuple[Tensor, Tensor]], matrices: Tensor) -> tuple[Tensor, Tensor]:
+def _in_parts(
+    factor: Callable[[Tensor], tuple[Tensor, Tensor]], matrices: Tensor, most: int = _MAX_BATCH
+) -> tuple[Tensor, Tensor]:
     """Apply a factorisation to ``matrices`` (..., n, n), in parts if the batch is too large for cuSOLVER."""
     batch = matrices.shape[:-2]
-    if batch.numel() <= _MAX_BATCH:
+    if batch.numel() <= most:
         return factor(matrices)
-    first, second = zip(*map(factor, matrices.flatten(0, -3).split(_MAX_BATCH)), strict=True)
+    first, second = zip(*map(factor, matrices.flatten(0, -3).split(most)), strict=True)
     return torch.cat(first).unflatten(0, batch), torch.cat(second).unflatten(0, batch)
 
 
 def _eigh_by_route(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    if (route := EIGH_ROUTES.get(matrices.device.type)) is None:
+    """On a device that is checked, the first results of each shape are tested: a fault can depend on the batch size."""
+    device, route = matrices.device, EIGH_ROUTES.get(matrices.device.type)
+    if route is None:
         return torch.linalg.eigh(matrices)
-    values, vectors = torch.linalg.eigh(widen(matrices).cpu() if route == "cpu" else widen(matrices))
-    return values.to(matrices.real), vectors.to(matrices)
+    values, vectors = torch.linalg.eigh(
+        matrices if route == "plain" else widen(matrices).to("cpu" if route == "cpu" else device)
+    )
+    values, vectors, key = (
+        values.to(matrices.real),
+        vectors.to(matrices),
+        (device, route, matrices.shape, matrices.dtype),
+    )
+    if EIGH_CHECKS[key] >= _CHECKED_CALLS or not matrices.numel():
+        return values, vectors
+    rebuilt = (vectors * values[..., None, :]) @ vectors.mH
+    error = (
+        ((rebuilt - matrices).tril().norm(dim=(-2, -1)) / positive(matrices.norm(dim=(-2, -1))))
+        .nan_to_num(1)
+        .max()
+        .item()
+    )
+    if error <= _EIGH_ERROR * torch.finfo(values.dtype).eps * max(matrices.shape[-1] / 100, 1):
+        EIGH_CHECKS[key] += 1
+        return values, vectors
+    fault = f"eigh is wrong on {device} for a batch of shape {tuple(matrices.shape)} (error {error:.0e})"
+    if route == "cpu":
+        raise InputError(f"the {fault}; try another build of torch")
+    EIGH_ROUTES[device.type], how = ("double", "in double precision") if route == "plain" else ("cpu", "on the CPU")
+    warnings.warn(f"{fault}, so it runs {how}", SetupWarning, stacklevel=1)
+    return _eigh_by_route(matrices)
+
+
+def _batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    return _in_parts(_eigh_by_route, matrices, _MAX_EIGH_BATCH if matrices.device.type in EIGH_ROUTES else _MAX_BATCH)
 
 
 class _Eigh(torch.autograd.Function):
@@ -73,7 +116,7 @@ class _Eigh(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = _in_parts(_eigh_by_route, matrices)
+        values, vectors = _batched_eigh(matrices)
         context.save_for_backward(values, vectors)
         return values, vectors
 
@@ -95,7 +138,7 @@ def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
     scaled = gram * scale.reciprocal()[..., None]
     finite = (scaled.sum((-2, -1))[..., None] + scale).isfinite()
     scaled = torch.where(finite[..., None], scaled, 0)
-    values, vectors = _Eigh.apply(scaled) if scaled.requires_grad else _in_parts(_eigh_by_route, scaled)
+    values, vectors = _Eigh.apply(scaled) if scaled.requires_grad else _batched_eigh(scaled)
     return torch.where(finite, values.clamp_min(0) * scale, torch.nan), vectors
 
 

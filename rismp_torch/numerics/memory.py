@@ -1,27 +1,41 @@
 """How much memory is free, and refusing work that needs more."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 import torch
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.linalg import EIGH_WORKSPACE
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limits of this process's control groups and of those above them, as a container or Slurm sets them."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if os.access(_OWN_CGROUPS, os.R_OK) else []
+    own = {Path(line.split(":", 2)[-1].lstrip("/")) for line in lines if line.split(":")[1] in ("", "memory")}
+    for group in {Path(), *own, *(parent for each in own for parent in each.parents)}:
+        for path in (_CGROUPS / group / "memory.max", _CGROUPS / "memory" / group / "memory.limit_in_bytes"):
+            if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
+                yield int(limit)
 
 
 def free_memory(device: torch.device) -> int:
-    """Return the bytes that this process can still take on ``device``."""
+    """Return the bytes that this process can still take on ``device``. On a GPU, `eigh`'s workspace is set aside."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    free = psutil.virtual_memory().available
-    # A container's limit does not show in the machine's figure.
-    for path in map(Path, _CGROUP_LIMITS):
-        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
-            free = min(free, max(int(limit) - psutil.Process().memory_info().rss, 0))
-    return free
+        free = torch.cuda.mem_get_info(device)[0] + cached
+        return max(free - EIGH_WORKSPACE, free // 2)
+    # Limits on this process do not show in the machine's figure.
+    process = psutil.Process()
+    used = process.memory_info()
+    left = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        left.append(limit - used.vms)
+    return max(min(left), 0)
 
 
 def require_memory(needed: int, what: str, device: torch.device | None = None) -> None:

@@ -23,7 +23,7 @@ def _through_onednn(a: Tensor, b: Tensor) -> Tensor:
 
 def _onednn_is_exact() -> bool:
     """It can be missing, and on some machines it computes in bfloat16."""
-    a, b = torch.randn(2, 1, 96, 96, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    a, b = torch.randn(2, 1, 96, 96, dtype=torch.complex64, generator=torch.Generator().manual_seed(0), device="cpu")
     exact = a.to(torch.complex128) @ b.to(torch.complex128)
     try:
         return bool((_through_onednn(a, b) - exact).norm() < 2e-6 * exact.norm())

@@ -78,7 +78,9 @@ class Prior(nn.Module):
 
 def per_frame(value: float | Tensor) -> Tensor:
     """Shape a number, or one number per frame, as (1 or B, 1, 1)."""
-    return (value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)).reshape(-1, 1, 1)
+    return (value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")).reshape(
+        -1, 1, 1
+    )
 
 
 def standard_normal(shape: tuple[int, ...], rng: np.random.Generator, real: bool = False) -> Tensor:

@@ -115,10 +115,10 @@ class PointSet(Constellation):
 
     def points(self, like: Tensor) -> Tensor:
         values = self.values if like.is_complex() else self.values.real
-        return torch.tensor(values, dtype=like.dtype).to(like.device, non_blocking=True)
+        return torch.tensor(values, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
 
     def _labels(self, like: Tensor) -> Tensor:
-        return torch.tensor(self.labels).to(like.device, non_blocking=True)
+        return torch.tensor(self.labels, device="cpu").to(like.device, non_blocking=True)
 
     def _log_likelihood(self, message: Message) -> tuple[Tensor, Tensor]:
         points = self.points(message.weighted_mean).view(-1, *[1] * message.weighted_mean.ndim)

@@ -108,7 +108,7 @@ class GaussianMixture(Prior):
             if not isinstance(values, Tensor):
                 if len(weights) != len(variances) or not all(value > 0 for value in values):
                     raise InputError(f"{name} must hold one positive number for each component of the mixture")
-                values = torch.tensor(values, dtype=torch.float64)
+                values = torch.tensor(values, dtype=torch.float64, device="cpu")
             self.register_buffer(name, values.reshape(-1, values.shape[-1], 1, 1))
         self.adaptive = adaptive
 

@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import sys
 import threading
 from typing import Annotated, Any, Literal
 
@@ -36,7 +37,12 @@ class CDLChannel(Channel):
 
     def _hop(self, profile: str, sender: Shape, receiver: Shape, azimuth: float, tones: Tensor, seed: int) -> Tensor:
         """Return the response (F, receiving elements, sending elements)."""
-        from sionna.phy.channel.tr38901 import CDL, AntennaArray
+        # The first import seeds all of torch's generators at random.
+        with (
+            _SIONNAS_GENERATOR,
+            torch.random.fork_rng(range(torch.cuda.device_count() * ("sionna.phy" not in sys.modules))),
+        ):
+            from sionna.phy.channel.tr38901 import CDL, AntennaArray
 
         planes = [(1, *shape)[-2:] for shape in (receiver, sender)]
         settings: dict[str, Any] = {"precision": "single", "device": "cpu"}

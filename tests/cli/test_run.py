@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from rismp_torch.receivers.registry import RECEIVERS, default_settings
 from rismp_torch.results.plots import make_figure
 from rismp_torch.results.table import read_results
+from rismp_torch.scenario.system import DEFAULT_TOTALS
 from rismp_torch.sweeps.compose import composer
 from rismp_torch.sweeps.job import Reporter
 from rismp_torch.sweeps.resources import Machine
@@ -95,9 +96,11 @@ def test_every_point_of_a_preset_is_sound_and_its_first_runs(preset, tmp_path):
 
 def test_the_yaml_defaults_are_the_codes():
     config = yaml.safe_load((ROOT / "conf" / "config.yaml").read_text())
+    config |= yaml.safe_load((ROOT / "conf" / "scenario.yaml").read_text())
     for name in ("defaults", "hydra"):
         del config[name]
-    config["system"] |= dict.fromkeys(("antennas", "elements", "users"))
+    assert DEFAULT_TOTALS.items() <= config["system"].items()
+    config["system"] |= dict.fromkeys(("antennas", "elements", "users", *DEFAULT_TOTALS))
     assert Settings.checked(config) == Settings()
     for name in RECEIVERS:
         assert yaml.safe_load((ROOT / "conf" / "algorithm" / f"{name}.yaml").read_text()) == {

@@ -6,14 +6,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rismp_torch
 from rismp_torch import InputError, SetupWarning
-from rismp_torch.numerics import devices, guard, linalg, products
-from rismp_torch.receivers import BVAMP
+from rismp_torch.numerics import devices, guard, linalg, memory, products
+from rismp_torch.receivers import BVAMP, ParafacLS, PathEM
 from tests.support import CPU, SMALL, TINY, experiment, frames, nmse_db, normal, overrides
 
 
@@ -26,6 +27,7 @@ def _forget_this_machine():
     for cache in caches:
         cache.cache_clear()
     linalg.EIGH_ROUTES.clear()
+    linalg.EIGH_CHECKS.clear()
 
 
 @pytest.fixture
@@ -175,3 +177,87 @@ sys.exit(" ".join({"torch", "matplotlib", "tensorboard"} & set(sys.modules)) or 
     ending = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert (ending.returncode, ending.stderr) == (0, "")
     assert "rismp runs Monte Carlo" in ending.stdout
+
+
+@pytest.mark.usefixtures("as_gpu")
+def test_an_eigh_that_is_wrong_only_at_the_real_batch_size_is_caught_and_its_workspace_is_bounded(monkeypatch):
+    eigh, batches = torch.linalg.eigh, []
+
+    def wrong(matrices):
+        values, vectors = eigh(matrices)
+        batches.append(matrices.shape[:-2].numel())
+        return values, vectors.conj() if len(matrices) == 5 and matrices.dtype == torch.complex64 else vectors
+
+    given = frames(5, system=TINY)[1]
+    exact = rismp_torch.estimate(**given)
+    linalg.EIGH_CHECKS.clear()
+    monkeypatch.setattr(torch.linalg, "eigh", wrong)
+    with pytest.warns(SetupWarning, match=r"eigh is wrong.*shape \(5,.*runs in double precision"):
+        assert nmse_db(rismp_torch.estimate(**given).x, exact.x).max() < -30
+    linalg.eigh(torch.eye(2).expand(3000, 2, 2))
+    assert max(batches) == 512
+
+
+@pytest.mark.parametrize(("build", "route"), [("12.6", "double"), ("13.0", "plain")])
+def test_the_build_chooses_eighs_route_and_an_old_torch_is_named(monkeypatch, build, route):
+    monkeypatch.setattr(torch.version, "cuda", build)
+    monkeypatch.setattr(torch, "__version__", torch.torch_version.TorchVersion("2.11.0"))
+    with pytest.warns(SetupWarning, match="before 2.12"):
+        assert guard._first_eigh_route(torch.device("cuda")) == route
+
+
+def test_a_default_device_changes_nothing():
+    system = {"ris_shape": (2, 2), "bs_shape": (2,), "users": 2, "phase_blocks": 8, "block_pilots": 2, "block_slots": 4}
+    keys = {"system": system, "channel": {"name": "multipath", "on_grid": True}, "signal": "8psk", "trials": 1}
+
+    def run():
+        drawn = rismp_torch.simulate(**keys, device="cpu")
+        receivers = PathEM(max_iterations=2, restarts=0), ParafacLS(max_iterations=2)
+        found = [rismp_torch.estimate(**drawn.observed, algorithm=each).h_eff for each in receivers]
+        design = rismp_torch.design_phases(drawn.h_r, drawn.h_b, 1.0, link="downlink")
+        return found, design.rate, guard.measure_errors(CPU, 4, torch.float32), products._onednn_is_exact()
+
+    expected = run()
+    torch.set_default_device("meta")
+    try:
+        found = run()
+    finally:
+        torch.set_default_device(None)
+    torch.testing.assert_close(found, expected)
+
+
+def test_tf32_that_was_set_for_all_backends_can_be_turned_off_again():
+    torch.backends.fp32_precision = "tf32"
+    try:
+        with guard.full_precision:
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+    finally:
+        torch.backends.fp32_precision = "none"
+
+
+def test_the_limits_of_a_slurm_job_and_of_ulimit_are_seen(monkeypatch, tmp_path):
+    used = psutil.Process().memory_info()
+    (tmp_path / "slurm/job_7/step_0").mkdir(parents=True)
+    (tmp_path / "slurm/job_7/step_0/memory.max").write_text("max\n")
+    (tmp_path / "slurm/job_7/memory.max").write_text(f"{used.rss + 400_000_000}\n")
+    (tmp_path / "own").write_text("0::/slurm/job_7/step_0\n")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    assert memory.free_memory(CPU) == pytest.approx(4e8, rel=0.2)
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (used.vms + 200_000_000,) * 2, raising=False)
+    assert memory.free_memory(CPU) == pytest.approx(2e8, rel=0.4)
+
+
+def test_importing_sionna_keeps_the_callers_seed():
+    pytest.importorskip("sionna")
+    code = """
+import sys, torch, numpy
+from rismp_torch.scenario.cdl import CDLChannel
+state = torch.manual_seed(5).get_state()
+CDLChannel()._hop("D", (1,), (2,), 0.0, torch.zeros(1), 0)
+sys.exit(not torch.equal(torch.get_rng_state(), state))
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

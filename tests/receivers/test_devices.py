@@ -80,14 +80,19 @@ def test_one_host_read_per_iteration(case):
     assert counts == list(range(1, len(counts) + 1))
 
 
-def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch):
+@pytest.mark.parametrize(
+    "error",
+    [torch.OutOfMemoryError(), RuntimeError("CUDA error: out of memory"), RuntimeError("CUBLAS_STATUS_ALLOC_FAILED")],
+    ids=repr,
+)
+def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch, error):
     point = experiment("ls", TINY)
     run, sizes = point.run, []
 
     def cramped(trials, *rest):
         sizes.append(len(trials))
         if len(trials) > 2:
-            raise torch.OutOfMemoryError
+            raise error
         return run(trials, *rest)
 
     monkeypatch.setattr(point, "run", cramped)
