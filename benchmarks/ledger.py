@@ -14,8 +14,8 @@ class Ledger(TorchDispatchMode):
     """Counts what torch does in this thread, while it is entered. It sees only the ``plain`` route of products.
 
     Attributes:
-        counts: ``products``, in units of a complex64 product of 500 × 200 and 200 × 200; the ``traffic`` in MB that other
-            operations read and write; ``eigh``, as the sum of (n / 100)³; and ``calls``, each a kernel on a GPU.
+        counts: ``products``, in units of a complex64 product of 500 × 200 and 200 × 200; the ``traffic`` in MB that
+            other operations read and write; ``eigh``, as the sum of (n / 100)³; and ``calls``, each a kernel on a GPU.
     """
 
     def __init__(self) -> None:

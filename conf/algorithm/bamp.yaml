@@ -6,3 +6,4 @@ inner_adaptive: true
 inner_steps: 2
 max_iterations: 200
 epsilon: null
+printed: false

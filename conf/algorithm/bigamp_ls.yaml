@@ -6,4 +6,5 @@ inner_adaptive: true
 inner_steps: 0
 max_iterations: 200
 epsilon: null
+printed: false
 lmmse: false

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from rismp_torch.numerics.products import product
-from rismp_torch.numerics.tensors import abs2, damp
+from rismp_torch.numerics.tensors import abs2, column_power, damp, positive, row_power
 from rismp_torch.priors import Belief, Message
 
 
@@ -48,9 +48,13 @@ def _cavity(prediction: Prediction, memory: BilinearMemory, damping: Tensor | fl
 class BilinearLayer(nn.Module):
     """Messages through Z = A B, for A (B, I, J) and B (B, J, L)."""
 
+    def _weighted_sums(self, mean: Tensor, var: Tensor, transposed: bool = False) -> Tensor:
+        """Return |``mean``|² ``var``, or with the first factor ``transposed``."""
+        return (abs2(mean).mT if transposed else abs2(mean)) @ var
+
     def forward(self, a: Belief, b: Belief, exact_rows: int = 0) -> Prediction:
         """Algorithm 2, lines 5 to 7 and 13 to 15. The first ``exact_rows`` of A have no variance to propagate."""
-        from_b = abs2(a.mean) @ b.var
+        from_b = self._weighted_sums(a.mean, b.var)
         if exact_rows >= a.mean.shape[1]:
             return Prediction(product(a.mean, b.mean), from_b, from_b)
         a_var = a.var[:, exact_rows:]
@@ -100,11 +104,25 @@ class BilinearLayer(nn.Module):
     def to_right(self, memory: BilinearMemory, a: Belief, first_column: int = 0, exact_rows: int = 0) -> Message:
         """Algorithm 1, lines 6, 7, 14 and 15: the message to B's columns from ``first_column`` on."""
         s, v_s = memory.s[..., first_column:], memory.v_s[..., first_column:]
-        precision = abs2(memory.a).mT @ v_s
+        precision = self._weighted_sums(memory.a, v_s, transposed=True)
         own = precision
         if exact_rows < s.shape[1]:
             own = (precision - a.var[:, exact_rows:].mT @ v_s[:, exact_rows:]).clamp_min_(0)
         return Message(precision, (product(memory.a.mH, s)).addcmul_(memory.b[..., first_column:], own))
+
+
+class SeparableLayer(BilinearLayer):
+    """`BilinearLayer` with the variances that pass through A taken as a column times a row.
+
+    Each is a sum over a whole row or column of A, so little is lost, and they then need no matrix product.
+    """
+
+    def _weighted_sums(self, mean: Tensor, var: Tensor, transposed: bool = False) -> Tensor:
+        rows = row_power(mean)
+        if not transposed:
+            return rows @ var.sum(1, keepdim=True)
+        columns = column_power(mean).mT
+        return (columns / positive(columns.mean(1, keepdim=True))) @ (rows.mT @ var)
 
 
 def combine(prior: Belief, message: Message) -> Belief:

@@ -47,6 +47,12 @@ def row_power(z: Tensor) -> Tensor:
     return torch.linalg.vector_norm(_as_real(z).flatten(2), dim=-1, keepdim=True).square() / z.shape[2]
 
 
+def column_power(z: Tensor) -> Tensor:
+    """Return the mean of |z|² over each column of (B, rows, columns), as (B, 1, columns)."""
+    parts = _as_real(z).flatten(2)
+    return parts.square().mean(1).view(len(z), 1, z.shape[2], -1).sum(-1)
+
+
 def rms(tensor: Tensor) -> Tensor:
     """Return each frame's root mean square (B, 1, 1) in float64, or 1 for a frame of zeros."""
     mean_square = power(widen(tensor))

@@ -54,6 +54,8 @@ class Stage:
         provisional: the next stage may discard this one's result, so its divergence is not the frame's.
         first_pace: where the pace starts.
         parameters: for each iteration, its `Control.parameters`. With them, no step is undone and no frame stops early.
+        reported: gives the parts of a state that a result needs and the residual does not follow from. Only they are
+            then checked to be finite, and not the whole state.
     """
 
     enter: Callable[[Problem, Any], State]
@@ -69,6 +71,7 @@ class Stage:
     provisional: bool = False
     first_pace: float = 1.0
     parameters: Sequence[Mapping[str, Tensor]] = ()
+    reported: Callable[[Any], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -111,10 +114,14 @@ class _Running:
     pace: Tensor
 
 
-def _is_finite(state: State, earlier: State | None) -> Tensor:
+def _is_finite(stage: Stage, state: State, earlier: State | None) -> Tensor:
     """What ``state`` has taken over from an ``earlier`` one, which has been checked, is not read again."""
     checked = {id(tensor) for tensor in frame_tensors(earlier)}
-    unread = {id(tensor): tensor for tensor in frame_tensors(state) if id(tensor) not in checked}
+    unread = {
+        id(tensor): tensor
+        for tensor in frame_tensors(state if stage.reported is None else stage.reported(state))
+        if id(tensor) not in checked
+    }
     sums = [tensor.sum(tuple(range(1, tensor.ndim))).real for tensor in (state.residual, *unread.values())]
     return torch.stack(sums).isfinite().all(0)[:, None, None]
 
@@ -132,7 +139,7 @@ def _advance(
     if not iteration:
         layout.note(trial)
 
-    sound = _is_finite(trial, run.state if iteration else None) & (trial.residual <= run.limit)
+    sound = _is_finite(stage, trial, run.state if iteration else None) & (trial.residual <= run.limit)
     undone = torch.zeros_like(sound)
     pace = run.pace
     if stage.parameters:

@@ -51,12 +51,17 @@ class TwoLayerState(State):
 
 
 def iterate(
-    layer: BilinearLayer, state: TwoLayerState, observed: Message, output: Prediction, exact_rows: int, control: Control
+    layers: tuple[BilinearLayer, BilinearLayer],
+    state: TwoLayerState,
+    observed: Message,
+    output: Prediction,
+    exact_rows: int,
+    control: Control,
 ) -> TwoLayerState:
     """Run one iteration: Algorithm 1 from y back to the unknowns, then Algorithm 2 forward again.
 
     Args:
-        layer: the messages of a product, which both layers share.
+        layers: the messages through U = Hb X, and through Y = Q U.
         state: after the last iteration.
         observed: the likelihood of Q U, (B, rows, T).
         output: what ``state`` predicts of Q U (Algorithm 2, lines 13 to 15).
@@ -64,24 +69,25 @@ def iterate(
         control: the damping, and any trained parameters.
     """
     x, h_b, u, q, q_prior, damping = state.x, state.h_b, state.u, state.q, state.q_prior, control.damping
+    first_layer, second_layer = layers
 
     # Algorithm 1, lines 2 to 9: from Y to U and Q.
-    second = layer.backward_step(q, u, output, observed, state.second, damping)
-    to_u = layer.to_right(second, q, exact_rows=exact_rows)
-    to_q = layer.to_left(second, u, exact_rows) if state.rows is None and q_prior is not None else None
+    second = second_layer.backward_step(q, u, output, observed, state.second, damping)
+    to_u = second_layer.to_right(second, q, exact_rows=exact_rows)
+    to_q = second_layer.to_left(second, u, exact_rows) if state.rows is None and q_prior is not None else None
 
     # Algorithm 1, lines 10 to 17: from U to the data and Hb.
-    first = layer.backward_step(h_b, x, state.u_prediction, to_u, state.first, damping)
-    to_x = layer.to_right(first, h_b, first_column=state.x_prior.values.shape[2])
-    to_h_b = layer.to_left(first, x)
+    first = first_layer.backward_step(h_b, x, state.u_prediction, to_u, state.first, damping)
+    to_x = first_layer.to_right(first, h_b, first_column=state.x_prior.values.shape[2])
+    to_h_b = first_layer.to_left(first, x)
 
     # Algorithm 2, lines 1 to 4: the posteriors of X and Hb.
     x = state.x_prior.complete(control.denoiser("x", state.x_prior.prior)(to_x))
     h_b = control.denoiser("h_b", state.h_b_prior)(to_h_b)
 
     # Algorithm 2, lines 5 to 10: U from those, and its posterior.
-    u_prediction = layer(h_b, x)
-    u = combine(layer.cavity(u_prediction, first, damping), to_u)
+    u_prediction = first_layer(h_b, x)
+    u = combine(first_layer.cavity(u_prediction, first, damping), to_u)
 
     # Algorithm 2, lines 11 and 12: the posterior of Q.
     if to_q is not None and q_prior is not None:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction
+from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, SeparableLayer
 from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.numerics.products import add_product, product
-from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, relative_change, row_power
+from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
@@ -34,6 +34,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
         inner_steps: steps of the inner solve per iteration. With 0, the second layer updates Q itself.
         max_iterations: the cap on each of the two stages.
         epsilon: stop by the paper's rule with this ε, and not by one tied to the noise and the damping.
+        printed: keep a variance for each entry of the second layer, and watch the residual of all slots, as the paper
+            does. Without an inner solve it always does.
     """
 
     solver: RowSolver
@@ -52,6 +54,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         inner_steps: int = 2,
         max_iterations: int = 200,
         epsilon: float | None = None,
+        printed: bool = False,
     ) -> None:
         super().__init__()
         self.layer = BilinearLayer()
@@ -60,6 +63,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
         self.inner_adaptive = check_switch("inner_adaptive", inner_adaptive)
         self.inner_steps = check_count("inner_steps", inner_steps, least=0)
         self.max_iterations = check_count("max_iterations", max_iterations)
+        self.printed = check_switch("printed", printed)
+        self._saves_work = self.inner_steps > 0 and not printed
+        self.second_layer = SeparableLayer() if self._saves_work else self.layer
         self.epsilon = None if epsilon is None else check_share("epsilon", epsilon)
 
     def stages(self, problem: Problem) -> list[Stage]:
@@ -74,6 +80,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             slack=tuned.SLACK if self.adaptive else None,
             max_pace=tuned.MAX_PACE,
             adaptive=self.adaptive,
+            reported=lambda state: (state.x.var, state.h_b.var, state.q.var, state.noise_var, state.change),
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
         everything = replace(
@@ -94,7 +101,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         """Extend ``state`` from the known rows to all rows."""
         prior, open_rows = q_prior(problem)
         q, known, old = prior.complete(open_rows), problem.known_rows.shape[1], state.second
-        prediction = self.layer(q, state.u)
+        prediction = self.second_layer(q, state.u, q.mean.shape[1] * bool(self.inner_steps))
         residual = power(problem.y - product(q.mean, state.u_prediction.mean))
         rows = None
         if self.inner_steps:
@@ -129,9 +136,15 @@ class TwoLayerReceiver(KnownRowsReceiver):
         state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
         y, precision = problem.y[:, : state.q.mean.shape[1]], control.scaled("noise", row_noise).reciprocal()
         output, exact_rows = self._predict_output(problem, state, control)
-        new = iterate(self.layer, state, Message(precision, precision * y), output, exact_rows, control)
+        new = iterate(
+            (self.layer, self.second_layer), state, Message(precision, precision * y), output, exact_rows, control
+        )
 
-        row_misfit = row_power(add_product(y, new.q.mean, new.u_prediction.mean, -1))
+        # The residual only steers the damping, for which some slots will do.
+        step = max(y.shape[2] // tuned.WATCHED_SLOTS, 1) if self._saves_work else 1
+        row_misfit = row_power(
+            add_product(y[..., ::step], new.q.mean, new.u_prediction.mean[..., ::step].contiguous(), -1)
+        )
         return replace(
             new,
             residual=cooling.residual(problem, row_misfit),
@@ -168,10 +181,13 @@ class TwoLayerReceiver(KnownRowsReceiver):
         q, u = state.q, state.u
         if state.rows is None:
             exact_rows = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
-            return self.layer(q, u, exact_rows), exact_rows
+            return self.second_layer(q, u, exact_rows), exact_rows
         # Q has just been fitted to Y, so all of it is given, with part of its error as noise.
-        output, share = self.layer(q, u, q.mean.shape[1]), control.scaled("q_error_as_noise", tuned.Q_ERROR_AS_NOISE)
-        return replace(output, v=output.v + q.var @ (share * abs2(u.mean).mean(-1, keepdim=True))), q.mean.shape[1]
+        output, share = (
+            self.second_layer(q, u, q.mean.shape[1]),
+            control.scaled("q_error_as_noise", tuned.Q_ERROR_AS_NOISE),
+        )
+        return replace(output, v=output.v + q.var @ (share * row_power(u.mean))), q.mean.shape[1]
 
     def _change(self, problem: Problem, old: TwoLayerState, new: TwoLayerState, cooling: Cooling) -> Tensor:
         """Return the change (B, 1, 1) that the loop stops on. With ``epsilon`` it is the paper's, that of U alone."""

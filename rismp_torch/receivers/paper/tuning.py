@@ -10,9 +10,10 @@ DENSE_TOLERANCE = 0.03  # The factor for dense hops, which are ill-conditioned: 
 SLACK = 0.02  # The rise of the residual that is put down to AMP's usual ripple, and not undone.
 MAX_PACE = 1.5  # The most by which the damping grows. Beyond it, undone steps cost more than long ones gain.
 INNER_SOLVE_PACE = 2.0  # The same on all rows with an inner solve, from the start. More than that is unstable.
+WATCHED_SLOTS = 48  # At least so many, evenly spread, give the residual. A row's is then good to 15%.
 
 # The inner solve.
-FIRST_INNER_STEPS = 14  # Q starts from nothing, and the layers then take it as given.
+FIRST_INNER_STEPS = 12  # Q starts from nothing, and the layers then take it as given.
 Q_ERROR_AS_NOISE = 0.15  # The share of Q's error that the layers count as noise: the fit has absorbed most of it.
 U_ERROR_AS_NOISE = 0.4  # The same for U's error in the inner solve.
 X_RIDGE = 1e-4  # Keeps X Xᴴ definite when there are fewer slots than users.
@@ -28,7 +29,7 @@ REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weake
 
 # Measuring Q's error against exact linear steps, at the end.
 CHECK_ROWS = 64  # Enough for the mean error, at a fraction of the cost of all rows.
-CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing.
+CHECK_ROUNDS = 18  # Of the exchange, which starts from nothing.
 CHECK_DAMPING = 0.85  # As in BVAMP.
 
 # BiG-AMP on a training phase.
