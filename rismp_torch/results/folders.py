@@ -63,7 +63,7 @@ def _check_contents(folder: Path, stored: Sequence[Job], jobs: Sequence[Job]) ->
             source = changed[0].removesuffix("content").rstrip("._")
             raise InputError(
                 f"{folder} holds trials of another experiment: the files of {source}={job.settings.get(source)} have "
-                f"changed since ({changed[0]} differs); use another folder"
+                f"changed since ({changed[0]} is not the same); use another folder"
             )
 
 

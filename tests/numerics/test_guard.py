@@ -227,7 +227,7 @@ def test_a_default_device_changes_nothing():
 
 
 def test_tf32_that_was_set_for_all_backends_can_be_turned_off_again():
-    torch.backends.fp32_precision = "tf32"
+    torch.backends.cuda.matmul.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
     try:
         with guard.full_precision:
             assert torch.backends.cuda.matmul.fp32_precision == "ieee"

@@ -29,7 +29,7 @@ REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weake
 
 # Measuring Q's error against exact linear steps, at the end.
 CHECK_ROWS = 64  # Enough for the mean error, at a fraction of the cost of all rows.
-CHECK_ROUNDS = 18  # Of the exchange, which starts from nothing.
+CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.
 CHECK_DAMPING = 0.85  # As in BVAMP.
 
 # BiG-AMP on a training phase.
