@@ -30,6 +30,12 @@ class Status(IntEnum):
     blocks do not follow the schedule."""
 
 
+def product_error(h_r: Belief, h_b: Belief) -> Tensor:
+    """Return the error variance (B, 1, N, M) of the hops' product, as a mean over the antennas."""
+    energy, var = (each.mean(1)[..., None] for each in (abs2(h_r.mean), h_r.var))
+    return (energy * h_b.var + var * (abs2(h_b.mean) + h_b.var))[:, None]
+
+
 @dataclass(frozen=True)
 class Estimate:
     """What a receiver found, in the caller's units. ``...`` is the batch; what does not apply is None.
@@ -86,7 +92,18 @@ class Estimate:
 
     def with_frames(self, frames: Tensor, others: "Estimate") -> "Estimate":
         """Return this estimate, of one batch axis, with ``others`` in place of the ``frames`` at these indices."""
-        return self.mapped(lambda name, value: value.index_copy(0, frames, getattr(others, name).to(value.dtype)))
+        ours = self
+        if (self.own_cascade is None) != (others.own_cascade is None):
+            ours, others = self._with_own_cascade(), others._with_own_cascade()
+        return ours.mapped(lambda name, value: value.index_copy(0, frames, getattr(others, name).to(value.dtype)))
+
+    def _with_own_cascade(self) -> "Estimate":
+        h_r, h_b, h_r_var, h_b_var = self.h_r, self.h_b, self.h_r_var, self.h_b_var
+        if self.own_cascade is not None or h_r is None or h_b is None or h_r_var is None or h_b_var is None:
+            return self
+        return replace(
+            self, own_cascade=self.cascade, own_cascade_var=product_error(Belief(h_r, h_r_var), Belief(h_b, h_b_var))
+        )
 
     def as_statistics(self, keep: Sequence[float] = (1.0, 0.0)) -> Statistics:
         """Return what this estimate says of the next frame's hops, for `estimate`'s ``statistics``.

@@ -25,6 +25,7 @@ from rismp_torch.numerics.tensors import (
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.noise import explained_energy
+from rismp_torch.problem.types import product_error
 
 _FEWEST_SAMPLES = 30  # From which spare slots show the noise.
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
@@ -41,17 +42,11 @@ def cascade_of(solution: Solution) -> Tensor:
     return solution.h_r.mean[..., None] * solution.h_b.mean[:, None] if solution.cascade is None else solution.cascade
 
 
-def _product_error(h_r: Belief, h_b: Belief) -> Tensor:
-    """Return the error variance (B, 1, N, M) of the hops' product, as a mean over the antennas."""
-    energy, var = (each.mean(1)[..., None] for each in (abs2(h_r.mean), h_r.var))
-    return (energy * h_b.var + var * (abs2(h_b.mean) + h_b.var))[:, None]
-
-
 def cascade_error(solution: Solution) -> Tensor:
     """Return the error variance (B, 1, N, M) that ``solution`` claims for `cascade_of` it."""
     assert solution.h_r is not None
     assert solution.h_b is not None
-    return _product_error(solution.h_r, solution.h_b) if solution.cascade_var is None else solution.cascade_var
+    return product_error(solution.h_r, solution.h_b) if solution.cascade_var is None else solution.cascade_var
 
 
 def predicted_error(solution: Solution) -> Tensor:

@@ -193,3 +193,13 @@ def test_the_command_takes_the_shapes_and_designs_phases(cli):
     assert rismp_torch.sum_rate(*hops, found["design_phases"], frames.noise_var[0]) > 0.98 * best
     cli("rismp-estimate", "input=a.npz", "output=c.npz", "algorithm=ls", "design.link=uplink").refused("h_r is None")
     assert "x" in np.load("c.npz")
+
+
+def test_frames_of_blended_and_of_plain_estimates_can_be_merged():
+    plain = rismp_torch.estimate(**simulate(trials=2).observed)
+    blended = rismp_torch.estimate(**simulate({"phase_blocks": 32}, {"diffuse_share": 1}, trials=1).observed)
+    assert (plain.own_cascade is None, blended.own_cascade is None) == (True, False)
+    merged = plain.with_frames(torch.tensor([1]), blended)
+    torch.testing.assert_close(merged.cascade, torch.cat([plain.cascade[:1], blended.cascade]))
+    expected = torch.cat([plain.predicted_nmse("cascade")[:1], blended.predicted_nmse("cascade")])
+    torch.testing.assert_close(merged.predicted_nmse("cascade"), expected, rtol=1e-4, atol=0)
