@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from benchmarks import cases, command, phases
+from benchmarks import cases, command, ledger, phases
 from benchmarks.measure import in_new_process, unit_seconds
 from rismp_torch.numerics.devices import resolve_device
 
@@ -45,6 +45,10 @@ class Benchmark:
         for name in ("bvamp", "butamp", "bamp", "bigamp_ls", "ls"):
             yield name, self._case(name)
         yield "bound", in_new_process(cases.bound, 8, self.device)
+
+    def ledger(self) -> Rows:
+        for name in ("bvamp", "butamp", "bamp"):
+            yield name, in_new_process(ledger.row, name)
 
     def numpy(self) -> Rows:
         yield "one iteration, per trial", in_new_process(cases.against_numpy, self.device, self.repeats)

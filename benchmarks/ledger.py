@@ -1,10 +1,16 @@
 """The work of a computation, counted and not timed, so that it is the same on any machine however loaded."""
 
+import os
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten
+
+import rismp_torch
+from benchmarks.measure import seconds
+from rismp_torch.receivers import Receiver
 
 _UNIT = 500 * 200 * 200  # Complex multiply-adds in single precision.
 _PRODUCTS = ("mm", "bmm", "addmm", "baddbmm")
@@ -38,3 +44,19 @@ class Ledger(TorchDispatchMode):
             tensors = (each for each in tree_flatten((args, result))[0] if isinstance(each, Tensor))
             self.counts["traffic"] += sum(min(each.nbytes, each.untyped_storage().nbytes()) for each in tensors) / 1e6
         return result
+
+
+def count(algorithm: str | Receiver, frames: rismp_torch.Simulation) -> dict[str, float]:
+    """Return the counts of `estimate` on ``frames``: for one trial, but the calls for all."""
+    with Ledger() as ledger:
+        rismp_torch.estimate(**frames.observed, algorithm=algorithm)
+    return {name: total / (1 if name == "calls" else len(frames.y)) for name, total in ledger.counts.items()}
+
+
+def row(algorithm: str) -> dict[str, Any]:
+    """Return the counts at the paper's size and 20 dB, and the time that the host takes to draw a trial."""
+    os.environ["RISMP_PRODUCT"] = "plain"
+    torch.set_num_threads(1)
+    frames = rismp_torch.simulate(trials=8, device="cpu")
+    drawing = seconds(lambda: rismp_torch.simulate(trials=8, device="cpu"), torch.device("cpu"))
+    return {name: round(value) for name, value in count(algorithm, frames).items()} | {"host ms": round(drawing / 8e-3)}

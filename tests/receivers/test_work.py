@@ -1,0 +1,29 @@
+"""The receivers' work at a small size, counted, so that it cannot creep."""
+
+import pytest
+import torch
+
+import rismp_torch
+from benchmarks.ledger import Ledger, count
+from rismp_torch.receivers.registry import make_receiver
+from tests.support import SMALL
+
+
+def test_the_ledger_counts_a_known_product_and_a_known_sum():
+    a, b = torch.ones(2, 500, 200, dtype=torch.complex64), torch.ones(2, 200, 200, dtype=torch.complex64)
+    with Ledger() as ledger:
+        (a @ b).mT + 1
+    assert ledger.counts == {"products": 2, "traffic": 3.2, "eigh": 0, "calls": 2}
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "most"), [("bvamp", (1.52, 75, 4317)), ("butamp", (2.78, 164, 4403)), ("bamp", (2.71, 163, 4322))]
+)
+def test_the_work_of_an_iteration_has_not_grown(algorithm, most, monkeypatch):
+    # A fixed depth, since rounding may move a stop by an iteration.
+    monkeypatch.setattr("rismp_torch.numerics.products.route", lambda: "plain")
+    receiver = make_receiver(algorithm, {"max_iterations": 3})
+    counts = count(receiver, rismp_torch.simulate(system=SMALL | {"slots": 200}, trials=1, device="cpu"))
+    assert all(
+        counts[name] < 1.03 * limit for name, limit in zip(("products", "traffic", "calls"), most, strict=True)
+    ), counts
