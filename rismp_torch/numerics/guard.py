@@ -131,7 +131,7 @@ def _first_eigh_route(device: torch.device) -> str:
     """Return where `eigh` starts on this build of torch, and say if it will be slow."""
     if device.type != "cuda" or torch.version.cuda is None:
         return "plain"
-    if torch.__version__ < "2.12":  # type: ignore[operator]
+    if torch.__version__ < "2.12":
         message = "before 2.12, torch's eigh takes the matrices of a batch one by one on CUDA; upgrade it for speed"
         warnings.warn(message, SetupWarning, stacklevel=2)
     # Before the cuSOLVER of CUDA 12.8, single precision can go wrong at any call, which no check could catch in time.
