@@ -1,6 +1,5 @@
 """`design_phases` and `sum_rate`."""
 
-import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from rismp_torch.beamforming.link import Link, check_link, downlink_rates, lmmse_errors, uplink_rates
 from rismp_torch.beamforming.powers import best_powers, precoder_for, starting_powers
 from rismp_torch.beamforming.search import STARTS, Search
+from rismp_torch.beamforming.states import EvenStates, OwnStates, StateSearch
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
@@ -26,10 +26,11 @@ class Design:
     """A setting of the RIS. ``...`` is the batch.
 
     Attributes:
-        phases: (..., N), of modulus 1.
+        phases: (..., N), of modulus 1 unless they are the caller's ``coefficients``.
         precoder: on the downlink (..., K, M), or (..., F, K, M) over a band, of total power 1; else None.
         rate: (...), the weighted sum rate on the channel that was given, in bits a slot.
         states: with ``bits``, the whole numbers (..., N) for which ``phases`` is exp(2πj ``states`` / 2**bits).
+            With ``coefficients``, the index of each element's. A stuck element has 0.
     """
 
     phases: Tensor
@@ -87,6 +88,33 @@ def sum_rate(
     return _rate(given, channel, used)
 
 
+def _require_memory(link: Link) -> None:
+    (frames, band, antennas, elements), users = link.h_r.shape, link.h_b.shape[-1]
+    choices = 4 if link.coefficients is None else link.coefficients.shape[-1]
+    by_element = 4 * antennas + 4 * users * (antennas if antennas <= STARTS else 2 * STARTS)
+    by_subcarrier = elements * by_element + 2 * STARTS * (antennas * (24 * users + 32) + 192 * users**2)
+    needed = 8 * frames * (band * by_subcarrier + 12 * STARTS * elements * choices)
+    require_memory(needed, f"designing {elements} phases for a batch of {frames}", link.h_r.device)
+
+
+def _best_setting(link: Link, bits: int | None) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Return the coefficients (B, 1, N), their states if the surface has any, and the users' powers (B, F, 1, M)."""
+    table, fixed = link.coefficients, link.stuck_at
+    if fixed is None:
+        fixed = torch.ones_like(link.h_b[:, :1, :, 0]) if table is None else table[..., 0]
+    search = Search(link if link.stuck is None else link.with_fixed(link.stuck, fixed))
+    (found, starts), states = search.run(), None
+    if table is None and bits is None:
+        phases = turn(found.setting[:, :, 0].double())
+    else:
+        choices = EvenStates(2 ** (bits or 0)) if table is None else OwnStates(table)
+        found = StateSearch(search, choices).run(found, starts)
+        phases, states = choices.coefficients(found.setting[..., None])[:, :, 0, :, 0], found.setting[:, :, 0]
+    if link.stuck is not None:
+        phases, states = torch.where(link.stuck, fixed, phases), None if states is None else states * ~link.stuck
+    return phases, states, found.powers
+
+
 @torch.no_grad()
 def design_phases(
     h_r: Array,
@@ -97,6 +125,10 @@ def design_phases(
     weights: Array | None = None,
     link: str = "uplink",
     wideband: bool = False,
+    *,
+    coefficients: Array | None = None,
+    stuck: Array | None = None,
+    stuck_at: Array | None = None,
 ) -> Design:
     """Return the phases, and on the downlink the precoder, that maximise `sum_rate`.
 
@@ -112,25 +144,27 @@ def design_phases(
         link: ``uplink``, where each user has power 1 and the receiver is LMMSE; or ``downlink``, where the users
             receive Gᵀ @ precoder @ symbols and the precoder has total power 1.
         wideband: the hops' last batch axis is the subcarriers, which share one setting. The rate is their mean.
+        coefficients: in place of ``bits``, the surface's own C states, of any modulus and spacing: (C,) for all
+            elements, or (..., 1 or N, C).
+        stuck: a mask (..., N) of the elements that cannot be set.
+        stuck_at: their coefficients, a number or (..., N); by default the first state, or 1.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
     """
     if bits is not None and check_count("bits", bits) > MAX_BITS:
         raise InputError(f"bits must be at most {MAX_BITS}, or None for continuous phases, not {bits}")
-    given = check_link(link, wideband, h_r=h_r, h_b=h_b, noise_var=noise_var, h_d=h_d, weights=weights)
-    (frames, band, antennas, elements), users = given.h_r.shape, given.h_b.shape[-1]
-    needed = 8 * frames * band * (4 * antennas * elements + 6 * STARTS * users * (elements + antennas + 16 * users))
-    require_memory(needed, f"designing {elements} phases for a batch of {frames}", given.h_r.device)
-    with guarded(given.h_r.device, (users, antennas)):
-        found = Search(given).run(bits)
-    angles, states = found.angles[:, :, 0].double(), None
-    if bits is not None:
-        states = (angles * (2**bits / math.tau)).round().long() % 2**bits
-        angles, states = states.double() * (math.tau / 2**bits), states.reshape(*given.batch_shape, -1)
-    channel, complex_dtype = given.channel(turn(angles)), given.dtype.to_complex()
-    precoder = _best_precoder(given, channel, found.powers) if given.downlink else None
+    if bits is not None and coefficients is not None:
+        raise InputError("bits and coefficients both give the surface's states; give one of them")
+    surface = {"coefficients": coefficients, "stuck": stuck, "stuck_at": stuck_at}
+    given = check_link(link, wideband, h_r=h_r, h_b=h_b, noise_var=noise_var, h_d=h_d, weights=weights, **surface)
+    _require_memory(given)
+    with guarded(given.h_r.device, (given.h_b.shape[-1], given.h_r.shape[-2])):
+        phases, states, powers = _best_setting(given, bits)
+    channel, complex_dtype = given.channel(phases), given.dtype.to_complex()
+    precoder = _best_precoder(given, channel, powers) if given.downlink else None
     rate = _rate(given, channel, precoder)
     if precoder is not None:
         precoder = precoder.reshape(*given.batch_shape, *precoder.shape[1 if wideband else 2 :]).to(complex_dtype)
-    return Design(turn(angles).reshape(*given.batch_shape, -1).to(complex_dtype), precoder, rate, states)
+    states = None if states is None else states.reshape(*given.batch_shape, -1)
+    return Design(phases.reshape(*given.batch_shape, -1).to(complex_dtype), precoder, rate, states)

@@ -1,6 +1,6 @@
 """A caller's hops, checked, and the rate of a link through them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from rismp_torch.problem.inputs import as_tensor
 
 LINKS = ("uplink", "downlink")
 _AXES = {"h_r": "KN", "h_b": "NM", "h_d": "KM", "precoder": "KM", "phases": "N", "weights": "M", "noise_var": ""}
+_AXES |= {"coefficients": "NC", "stuck": "N", "stuck_at": "N"}
 _PER_SUBCARRIER = ("h_r", "h_b", "h_d", "precoder")
 
 
@@ -26,6 +27,7 @@ class Link:
         weights: (B, 1, M).
         phases, precoder: as the caller gave them, (B, 1, N) and (B, F, K, M), or None.
         dtype: the real dtype of the caller's hops.
+        coefficients, stuck, stuck_at: as the caller gave them, (B, 1, N, C), (B, 1, N) and (B, 1, N), or None.
     """
 
     h_r: Tensor
@@ -37,11 +39,18 @@ class Link:
     downlink: bool
     batch_shape: tuple[int, ...]
     dtype: torch.dtype
+    coefficients: Tensor | None = None
+    stuck: Tensor | None = None
+    stuck_at: Tensor | None = None
 
     def channel(self, phases: Tensor) -> Tensor:
         """Return G (B, F, K, M) for ``phases`` (B, 1, N)."""
         reflected = self.h_r @ (phases[..., None] * self.h_b)
         return reflected if self.h_d is None else reflected + self.h_d
+
+    def with_fixed(self, stuck: Tensor, phases: Tensor) -> "Link":
+        """Return the link in which the ``stuck`` elements, at these ``phases``, are part of the direct path."""
+        return replace(self, h_b=self.h_b * ~stuck[..., None], h_d=self.channel(phases * stuck))
 
 
 def _argument(name: str, value: Any, device: torch.device | None) -> Tensor:
@@ -57,12 +66,17 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
     if link not in LINKS:
         raise InputError(f"link must be uplink or downlink, not {link!r}")
     device = next((value.device for value in given.values() if isinstance(value, Tensor)), None)
-    optional = ("h_d", "weights", "precoder")
+    optional = ("h_d", "weights", "precoder", "coefficients", "stuck", "stuck_at")
     arrays = {
         name: _argument(name, value, device)
         for name, value in given.items()
         if value is not None or name not in optional
     }
+    elements = arrays["h_r"].shape[-1:]
+    if (table := arrays.get("coefficients")) is not None and table.ndim and table.shape[-2:-1] in ((), (1,)):
+        arrays["coefficients"] = table.expand(*table.shape[:-2], *elements, -1)
+    if "stuck_at" in arrays and arrays["stuck_at"].ndim == 0:
+        arrays["stuck_at"] = arrays["stuck_at"].expand(elements)
     sizes: dict[str, tuple[int, str]] = {}
     batch: tuple[int, ...] = (1,) * check_switch("wideband", wideband)
     for name, array in arrays.items():
@@ -96,6 +110,11 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
     if "precoder" in arrays and link == "uplink":
         raise InputError("precoder is for link=downlink; on the uplink each user has power 1")
 
+    if "stuck" in arrays and not ((arrays["stuck"] == 0) | (arrays["stuck"] == 1)).all():
+        raise InputError("stuck must be a mask (..., N), true for each element that cannot be set")
+    if "stuck_at" in arrays and "stuck" not in arrays:
+        raise InputError("stuck_at is given without stuck")
+
     def flat(name: str) -> Tensor:
         core, band = (
             arrays[name].shape[arrays[name].ndim - len(_AXES[name]) :],
@@ -110,13 +129,15 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
     h_d, phases, precoder = (flat(name) if name in arrays else None for name in ("h_d", "phases", "precoder"))
     dtype = torch.promote_types(arrays["h_r"].real.dtype, arrays["h_b"].real.dtype)
     h_d = None if h_d is None else h_d * unit
-    return Link(
-        h_r * (scale * unit), h_b / scale, h_d, flat("weights"), phases, precoder, link == "downlink", batch[:-1], dtype
-    )
+    table, stuck, stuck_at = (flat(name) if name in arrays else None for name in ("coefficients", "stuck", "stuck_at"))
+    hops, surface = (h_r * (scale * unit), h_b / scale, h_d), (table, None if stuck is None else stuck != 0, stuck_at)
+    return Link(*hops, flat("weights"), phases, precoder, link == "downlink", batch[:-1], dtype, *surface)
 
 
 def lmmse_errors(gram: Tensor) -> Tensor:
     """Return E = (I + GᴴG)⁻¹ for ``gram`` GᴴG (..., M, M). User m's 1 + SINR is 1 / E_mm."""
+    if gram.shape[-1] == 1:
+        return (gram + 1).reciprocal()
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     return torch.linalg.inv_ex(gram + identity * (1 + 1e-15 * gram.real.detach()))[0]
 

@@ -127,6 +127,10 @@ def test_one_setting_serves_a_band():
         ({"noise_var": 0}, "noise_var must be real and above 0"),
         ({"weights": [1, -1]}, "weights must be"),
         ({"weights": [1, 1, 1]}, "weights has shape"),
+        ({"bits": 1, "coefficients": [1, -1]}, "give one of them"),
+        ({"coefficients": np.ones((3, 2))}, "coefficients has shape .* N = 10"),
+        ({"stuck": np.arange(10)}, "stuck must be a mask"),
+        ({"stuck_at": 1}, "without stuck"),
         ({"bits": 0}, "bits must be"),
         ({"link": "sidelink"}, "link must be"),
         ({"wideband": True}, "with wideband=True"),
@@ -155,3 +159,27 @@ def test_a_sweep_scores_the_design_on_the_true_channel(link):
     assert "Random phases" in [text.get_text() for text in rows.figure().legends[0].get_texts()]
     with pytest.raises(InputError, match=r"rate\.bits needs rate\.link"):
         rismp_torch.sweep(rate={"bits": 1})
+
+
+STATES = np.array([1, 0.7 * np.exp(1j * np.radians(150))])
+
+
+@pytest.mark.parametrize("for_each", [False, True])
+def test_a_surfaces_own_states_are_near_exhaustive_search_and_ahead_of_signs(for_each):
+    h_r, h_b, _ = hops(0, 12)
+    table = np.tile(STATES, (10, 1)) + for_each * 0.2 * normal(np.random.default_rng(1), 10, 2)
+    every = table[np.arange(10), np.array(list(itertools.product(range(2), repeat=10)))]
+    design = design_phases(h_r, h_b, 3, coefficients=table if for_each else STATES)
+    assert (design.rate > 0.99 * sum_rate(h_r, h_b, every[:, None], 3).amax(0)).all()
+    np.testing.assert_allclose(design.phases, table[np.arange(10), design.states])
+    as_signs = table[np.arange(10), design_phases(h_r, h_b, 3, bits=1).states]
+    assert design.rate.mean() > 1.01 * sum_rate(h_r, h_b, as_signs, 3).mean()
+
+
+@pytest.mark.parametrize(("keys", "held"), [({"bits": 1}, 1), ({"coefficients": STATES, "stuck_at": 0.5j}, 0.5j)])
+def test_stuck_elements_stay_and_the_others_make_the_best_of_them(keys, held):
+    (h_r, h_b, _), stuck = hops(0, 6), np.arange(10) < 3
+    every = np.array(list(itertools.product(*[[held]] * 3, *[keys.get("coefficients", [1, -1])] * 7)))
+    design = design_phases(h_r, h_b, 3, stuck=stuck, **keys)
+    assert (design.phases[:, :3] == held).all()
+    assert design.rate.tolist() == pytest.approx(sum_rate(h_r, h_b, every[:, None], 3).amax(0).tolist(), rel=0.01)
