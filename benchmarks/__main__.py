@@ -50,6 +50,10 @@ class Benchmark:
         for name in ("bvamp", "butamp", "bamp"):
             yield name, in_new_process(ledger.row, name)
 
+    def compiling(self) -> Rows:
+        for name in ("bvamp", "butamp", "bamp"):
+            yield name, in_new_process(cases.compiled, name, self.device, self.repeats)
+
     def numpy(self) -> Rows:
         yield "one iteration, per trial", in_new_process(cases.against_numpy, self.device, self.repeats)
 

@@ -86,3 +86,20 @@ def against_numpy(device: torch.device, repeats: int) -> Row:
         "NumPy complex128, ms": round(1e3 * statistics.median(theirs), 1),
         "ratio": round(statistics.median(b / a for a, b in zip(ours, theirs, strict=True)), 2),
     }
+
+
+def compiled(algorithm: str, device: torch.device, repeats: int) -> Row:
+    """Time `estimate` on a batch of 8 with and without ``compile``, in turns, and compare their results."""
+    torch.set_num_threads(1)
+    seen = rismp_torch.simulate(trials=8, device=str(device)).observed | {"algorithm": algorithm}
+
+    def run(compile: bool) -> float:
+        return seconds(lambda: rismp_torch.estimate(**seen, compile=compile), device)
+
+    first, pairs = run(True), [(run(True), run(False)) for _ in range(repeats)]
+    plain, fused = (rismp_torch.estimate(**seen, compile=each).h_b for each in (False, True))
+    return {
+        "start-up, s": round(first - pairs[0][0]),
+        "of the plain time": round(statistics.median(ours / theirs for ours, theirs in pairs), 2),
+        "relative difference of Hb": f"{(fused - plain).norm() / plain.norm():.0e}",
+    }

@@ -21,6 +21,7 @@ rate:
 batch_size: null
 device: auto
 threads: null
+compile: false      # true fuses the elementwise work with torch.compile
 
 stop:
   interval_db: null

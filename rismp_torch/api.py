@@ -12,10 +12,12 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.numerics.devices import real_dtype
+from rismp_torch.numerics.fusion import fusing
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Estimate, Status
+from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
 from rismp_torch.problem.limits import observed_limits
@@ -81,6 +83,7 @@ def estimate(
     subcarriers: Array | None = None,
     pilot_subcarriers: Array | None = None,
     statistics: Statistics | None = None,
+    compile: bool = False,
 ) -> Estimate:
     """Recover the data and both hops from ``Y = Hr Φ Hb X + W``.
 
@@ -112,6 +115,7 @@ def estimate(
             result's arrays gain that axis; ``pilots`` and ``known_rows`` may have it. One schedule serves the band.
         pilot_subcarriers: those of ``subcarriers`` that carry pilots. The others carry data in every slot.
         statistics: what is known of the hops beforehand, for ``scheduled_em`` and ``path_em``.
+        compile: fuse the elementwise work with ``torch.compile``. It pays only over many batches.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -148,7 +152,8 @@ def estimate(
                 sizes, check_densities(density), isinstance(seen.x_prior, Constellation), direct_path, knows_hop
             )
             _warn([*before_receiving(frames), *setup.limits, *observed_limits(problem)])
-    found, notes = receive(receiver, seen, callback)
+    with fusing(check_switch("compile", compile)):
+        found, notes = receive(receiver, seen, callback)
     _warn(notes)
     if rows_in_block > 1:
         found = replace(found, h_eff=found.h_eff.repeat_interleave(rows_in_block, 1))

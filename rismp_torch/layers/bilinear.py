@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
+from rismp_torch.numerics.fusion import chain
 from rismp_torch.numerics.products import product
-from rismp_torch.numerics.tensors import abs2, column_power, damp, positive, row_power
+from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, row_and_column_power, row_power
 from rismp_torch.priors import Belief, Message
 
 
@@ -30,19 +32,22 @@ class BilinearMemory:
 
 @dataclass(frozen=True)
 class Prediction:
-    """What the factors say of Z before damping: Z̄, V̄ and V, each (B, I, L)."""
+    """What the factors say of Z: Z̄, V̄ and V, each (B, I, L). Once V̄ and V are damped, ``corrected`` holds Z too."""
 
     mean: Tensor
     v_bar: Tensor
     v: Tensor
+    corrected: Tensor | None = None
 
 
-def _cavity(prediction: Prediction, memory: BilinearMemory, damping: Tensor | float) -> tuple[Belief, Tensor]:
-    """Return `BilinearLayer.cavity` and the damped V̄, which is V itself where A is exact."""
-    v_bar = damp(memory.v_bar, prediction.v_bar, damping)
-    exact = memory.v is memory.v_bar and prediction.v is prediction.v_bar
-    v = v_bar if exact else damp(memory.v, prediction.v, damping)
-    return Belief(torch.addcmul(prediction.mean, memory.s, v_bar, value=-1), v), v_bar
+@chain
+def _scaled_residual(
+    mean: Tensor, var: Tensor, precision: Tensor, weighted_mean: Tensor, s: Tensor, v_s: Tensor, damping: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """Return ``s`` and ``v_s``, moved towards what a cavity and a message about Z make them."""
+    shrink = torch.addcmul(var.new_ones(()), precision, var).reciprocal_()
+    new = torch.addcmul(weighted_mean, mean, precision, value=-1).mul_(shrink)
+    return damp(s, new, damping), damp(v_s, shrink * precision, damping)
 
 
 class BilinearLayer(nn.Module):
@@ -52,25 +57,38 @@ class BilinearLayer(nn.Module):
         """Return |``mean``|² ``var``, or with the first factor ``transposed``."""
         return (abs2(mean).mT if transposed else abs2(mean)) @ var
 
-    def forward(self, a: Belief, b: Belief, exact_rows: int = 0) -> Prediction:
-        """Algorithm 2, lines 5 to 7 and 13 to 15. The first ``exact_rows`` of A have no variance to propagate."""
-        from_b = self._weighted_sums(a.mean, b.var)
+    def forward(self, a: Belief, b: Belief, exact_rows: int = 0, exact_columns: int = 0) -> Prediction:
+        """Algorithm 2, lines 5 to 7 and 13 to 15. A's first ``exact_rows`` and B's ``exact_columns`` have no error."""
+        mean, b_var = product(a.mean, b.mean), b.var[..., exact_columns:]
+        v_bar = self._weighted_sums(a.mean, b_var)
+        v_bar = pad(v_bar, (exact_columns, 0)) if exact_columns else v_bar
         if exact_rows >= a.mean.shape[1]:
-            return Prediction(product(a.mean, b.mean), from_b, from_b)
+            return Prediction(mean, v_bar, v_bar)
         a_var = a.var[:, exact_rows:]
-        from_b[:, exact_rows:] += a_var @ abs2(b.mean)
-        v = from_b.clone()
-        v[:, exact_rows:] += a_var @ b.var
-        return Prediction(product(a.mean, b.mean), from_b, v)
+        v_bar[:, exact_rows:].baddbmm_(a_var, abs2(b.mean))
+        v = v_bar.clone()
+        v[:, exact_rows:, exact_columns:].baddbmm_(a_var, b_var)
+        return Prediction(mean, v_bar, v)
 
     def start(self, a: Belief, b: Belief, prediction: Prediction) -> BilinearMemory:
         """Return the memory before any message has come back."""
         zeros = torch.zeros_like(prediction.mean), torch.zeros_like(prediction.v)
         return BilinearMemory(*zeros, prediction.v_bar, prediction.v, a.mean, b.mean)
 
+    def corrected(self, prediction: Prediction, memory: BilinearMemory, damping: Tensor | float) -> Prediction:
+        """Algorithm 2, lines 8 and 16: damp V̄ and V, and take the Onsager term out of Z̄, unless that has been done."""
+        if prediction.corrected is not None:
+            return prediction
+        v_bar = damp(memory.v_bar, prediction.v_bar, damping)
+        a_is_exact = memory.v is memory.v_bar and prediction.v is prediction.v_bar
+        v = v_bar if a_is_exact else damp(memory.v, prediction.v, damping)
+        return Prediction(prediction.mean, v_bar, v, torch.addcmul(prediction.mean, memory.s, v_bar, value=-1))
+
     def cavity(self, prediction: Prediction, memory: BilinearMemory, damping: Tensor | float) -> Belief:
-        """Algorithm 2, lines 8 and 16: the Onsager-corrected Z, and V, as a prior for the layer above."""
-        return _cavity(prediction, memory, damping)[0]
+        """Return the `corrected` Z, and V, as a prior for the layer above."""
+        prediction = self.corrected(prediction, memory, damping)
+        assert prediction.corrected is not None
+        return Belief(prediction.corrected, prediction.v)
 
     def backward_step(
         self,
@@ -82,24 +100,24 @@ class BilinearLayer(nn.Module):
         damping: Tensor | float,
     ) -> BilinearMemory:
         """Algorithm 1, lines 2 to 5 and 10 to 13: take in the message ``above`` about Z, and damp."""
-        cavity, v_bar = _cavity(prediction, memory, damping)
-        shrink = (above.precision * cavity.var).add_(1).reciprocal_()
-        s = torch.addcmul(above.weighted_mean, cavity.mean, above.precision, value=-1).mul_(shrink)
+        prediction = self.corrected(prediction, memory, damping)
+        cavity = self.cavity(prediction, memory, damping)
         return BilinearMemory(
-            damp(memory.s, s, damping),
-            damp(memory.v_s, shrink * above.precision, damping),
-            v_bar,
-            cavity.var,
+            *_scaled_residual(
+                cavity.mean, cavity.var, above.precision, above.weighted_mean, memory.s, memory.v_s, damping
+            ),
+            prediction.v_bar,
+            prediction.v,
             damp(memory.a, a.mean, damping),
             damp(memory.b, b.mean, damping),
         )
 
-    def to_left(self, memory: BilinearMemory, b: Belief, first_row: int = 0) -> Message:
+    def to_left(self, memory: BilinearMemory, b: Belief, first_row: int = 0, exact_columns: int = 0) -> Message:
         """Algorithm 1, lines 8, 9, 16 and 17: the message to A's rows from ``first_row`` on."""
         s, v_s = memory.s[:, first_row:], memory.v_s[:, first_row:]
         precision = v_s @ abs2(memory.b).mT
-        own = (precision - v_s @ b.var.mT).clamp_min_(0)
-        return Message(precision, (product(s, memory.b.mH)).addcmul_(memory.a[:, first_row:], own))
+        own = precision.baddbmm(v_s[..., exact_columns:], b.var[..., exact_columns:].mT, alpha=-1).clamp_min_(0)
+        return Message(precision, product(s, memory.b.mH).addcmul_(memory.a[:, first_row:], own))
 
     def to_right(self, memory: BilinearMemory, a: Belief, first_column: int = 0, exact_rows: int = 0) -> Message:
         """Algorithm 1, lines 6, 7, 14 and 15: the message to B's columns from ``first_column`` on."""
@@ -107,8 +125,8 @@ class BilinearLayer(nn.Module):
         precision = self._weighted_sums(memory.a, v_s, transposed=True)
         own = precision
         if exact_rows < s.shape[1]:
-            own = (precision - a.var[:, exact_rows:].mT @ v_s[:, exact_rows:]).clamp_min_(0)
-        return Message(precision, (product(memory.a.mH, s)).addcmul_(memory.b[..., first_column:], own))
+            own = precision.baddbmm(a.var[:, exact_rows:].mT, v_s[:, exact_rows:], alpha=-1).clamp_min_(0)
+        return Message(precision, product(memory.a.mH, s).addcmul_(memory.b[..., first_column:], own))
 
 
 class SeparableLayer(BilinearLayer):
@@ -118,14 +136,18 @@ class SeparableLayer(BilinearLayer):
     """
 
     def _weighted_sums(self, mean: Tensor, var: Tensor, transposed: bool = False) -> Tensor:
-        rows = row_power(mean)
         if not transposed:
-            return rows @ var.sum(1, keepdim=True)
-        columns = column_power(mean).mT
-        return (columns / positive(columns.mean(1, keepdim=True))) @ (rows.mT @ var)
+            return row_power(mean) @ var.sum(1, keepdim=True)
+        rows, columns = row_and_column_power(mean)
+        return (columns.mT / positive(frame_mean(columns))) @ (rows.mT @ var)
+
+
+@chain
+def _combined(mean: Tensor, var: Tensor, precision: Tensor, weighted_mean: Tensor) -> tuple[Tensor, Tensor]:
+    shrink = torch.addcmul(var.new_ones(()), precision, var).reciprocal_()
+    return torch.addcmul(mean, weighted_mean, var).mul_(shrink), var * shrink
 
 
 def combine(prior: Belief, message: Message) -> Belief:
     """Algorithm 2, lines 9 and 10: multiply a Gaussian belief by a message."""
-    shrink = (1 + prior.var * message.precision).reciprocal()
-    return Belief(torch.addcmul(prior.mean, message.weighted_mean, prior.var) * shrink, prior.var * shrink)
+    return Belief(*_combined(prior.mean, prior.var, message.precision, message.weighted_mean))

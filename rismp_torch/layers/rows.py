@@ -61,14 +61,22 @@ class RowProblem:
 
 @dataclass(frozen=True)
 class RowMemory:
-    """An inner solver's warm start: its belief about the rows (B, rows, N) and its scaled residual (B, rows, M)."""
+    """An inner solver's warm start: its belief about the rows (B, rows, N) and its scaled residual (B, rows, M).
+
+    The residual is in the ``basis`` (B, M, M) of the last solve, if that had one.
+    """
 
     q: Belief
     s: Tensor
+    basis: Tensor | None = None
 
 
 class RowSolver(nn.Module):
     """An inner solve for the rows of Q."""
+
+    def start(self, q: Belief, users: int) -> RowMemory:
+        """Return the memory before the first solve, from the belief ``q`` (B, rows, N)."""
+        return RowMemory(q, q.mean.new_zeros(*q.mean.shape[:2], users))
 
     def forward(
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
@@ -89,9 +97,10 @@ def _iterate(
 ) -> tuple[RowMemory, Message]:
     """Run AMP with one variance per row of Q; ``spectrum`` (B, 1, M) is the weighted energy of each column of A."""
     q, s, gains = memory.q, memory.s, spectrum / weights.shape[-1]
+    noise_var = problem.noise_var + problem.row_noise
     for _ in range(steps):
         tau = (q.var @ weights.mT) * gains
-        v_s = (tau + (problem.noise_var + problem.row_noise)).reciprocal_()
+        v_s = (tau + noise_var).reciprocal_()
         s = damp(s, add_product(problem.z, q.mean, problem.a, -1).addcmul_(s, tau).mul_(v_s), s_damping)
         precision = (v_s @ gains.mT) * weights
         message = Message(precision, (product(s, problem.a.mH)).addcmul_(q.mean, precision))
@@ -114,14 +123,16 @@ class AMPSolver(RowSolver):
 class UTAMPSolver(RowSolver):
     """BUTAMP's inner solve: AMP after the unitary transform by Û's singular vectors."""
 
+    def start(self, q: Belief, users: int) -> RowMemory:
+        identity = torch.eye(users, dtype=q.mean.dtype, device=q.mean.device)
+        return replace(super().start(q, users), basis=identity.expand(len(q.mean), -1, -1))
+
     def forward(
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
     ) -> tuple[RowMemory, Message]:
         weights = element_weights(abs2(problem.a).sum(-1), problem.noise_var)
         spectrum, basis = singular_basis(problem.a, weights)
         rotated = replace(problem, z=product(problem.z, basis), a=product(problem.a, basis))
-        memory, message = _iterate(
-            rotated, weights, spectrum, prior, RowMemory(memory.q, product(memory.s, basis)), steps, damping, 1.0
-        )
-        # Singular vectors have arbitrary phases, so the residual is kept in the basis that it came in.
-        return RowMemory(memory.q, product(memory.s, basis.mH)), message
+        s = product(memory.s, basis if memory.basis is None else product(memory.basis.mH, basis))
+        memory, message = _iterate(rotated, weights, spectrum, prior, RowMemory(memory.q, s), steps, damping, 1.0)
+        return replace(memory, basis=basis), message

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from rismp_torch.numerics.fusion import chain
 from rismp_torch.numerics.tensors import damp, frame_mean, positive
 from rismp_torch.priors import Belief, Message, Prior
 
@@ -91,6 +92,27 @@ Block = Variable
 """The same class. In this package a block is otherwise the slots under one setting of the RIS."""
 
 
+@chain
+def _observation(
+    before: Tensor, after: Tensor, stretch: Tensor, precision: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the observation that would move a mean from ``before`` to ``after``, and the parts of its `Message`."""
+    observed, weighted = damp(before, after, stretch), precision * weights
+    return observed, weighted, observed * weighted
+
+
+@chain
+def _reply(mean: Tensor, observed: Tensor, odds: Tensor, last: Tensor, damping: Tensor | float) -> tuple[Tensor]:
+    """Return the denoiser's ``mean`` without what it was told, damped against its ``last`` reply."""
+    return (damp(last, damp(mean, observed, -odds), damping),)
+
+
+def _weighted_mean(var: Tensor, step: LinearStep) -> Tensor:
+    """Average ``var`` along the step's axis, in its metric."""
+    weights = step.weights.mT
+    return (var @ weights if step.axis == -1 else weights @ var) / var.shape[step.axis]
+
+
 def exchange(
     step: LinearStep, prior: Prior, block: Variable, rounds: int, damping: Tensor | float
 ) -> tuple[Variable, Tensor]:
@@ -115,15 +137,14 @@ def exchange(
         fit = step(cavity, mean)
         mean, removed = fit.mean, fit.removed.clamp_min(_LEAST)
         precision = cavity.precision * removed / fit.remain.clamp_min(_LEAST**2)
-        observed = damp(cavity.mean, mean, removed.reciprocal())
-        weighted = precision * step.weights
-        message = Message(weighted, observed * weighted)
+        observed, *parts = _observation(cavity.mean, mean, removed.reciprocal(), precision, step.weights)
+        message = Message(*parts)
         belief = prior(message)
         if not prior.is_gaussian:
-            kept = (belief.var * weighted).mean(step.axis, keepdim=True)
+            kept = precision * _weighted_mean(belief.var, step)
             kept = torch.maximum(kept, _MIN_KEPT * precision.clamp_max(1)).clamp_max(_MAX_KEPT)
             odds = kept / (1 - kept)
             deviation = damp(cavity.precision.rsqrt(), (odds / precision).sqrt(), damping)
-            reply = damp(belief.mean, observed, -odds)
-            cavity = Cavity(damp(cavity.mean, reply, damping), positive(deviation.square()).reciprocal())
+            (reply,) = _reply(belief.mean, observed, odds, cavity.mean, damping)
+            cavity = Cavity(reply, positive(deviation.square()).reciprocal())
     return Variable(mean, frame_mean(removed), message, belief, cavity), fit.covariance()

@@ -90,8 +90,15 @@ def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] 
     first = frame_tensors(tree)[0]
     if list(frames) == list(range(len(first))):
         return tree
-    index = to_device(frames, first.device)
-    return map_frames(lambda tensor: tensor.index_select(0, index), tree, narrow=narrow)
+    index, taken = to_device(frames, first.device), dict[int, Tensor]()
+
+    def take(tensor: Tensor) -> Tensor:
+        # One tensor often stands in several places, such as in the latest state and in the best.
+        if id(tensor) not in taken:
+            taken[id(tensor)] = tensor.index_select(0, index)
+        return taken[id(tensor)]
+
+    return map_frames(take, tree, narrow=narrow)
 
 
 def join_frames(trees: Sequence[T], narrow: Container[Field | None] = ()) -> T:

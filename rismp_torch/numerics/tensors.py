@@ -17,8 +17,8 @@ def abs2(z: Tensor) -> Tensor:
     """Return |z|², without the square root that ``abs`` takes."""
     if not z.is_complex():
         return z * z
-    squares = torch.view_as_real(z.conj() if z.is_conj() else z).square()
-    return squares[..., 0] + squares[..., 1]
+    real, imaginary = torch.view_as_real(z.conj() if z.is_conj() else z).unbind(-1)
+    return real.square().addcmul_(imaginary, imaginary)
 
 
 def widen(z: Tensor) -> Tensor:
@@ -47,10 +47,10 @@ def row_power(z: Tensor) -> Tensor:
     return torch.linalg.vector_norm(_as_real(z).flatten(2), dim=-1, keepdim=True).square() / z.shape[2]
 
 
-def column_power(z: Tensor) -> Tensor:
-    """Return the mean of |z|² over each column of (B, rows, columns), as (B, 1, columns)."""
-    parts = _as_real(z).flatten(2)
-    return parts.square().mean(1).view(len(z), 1, z.shape[2], -1).sum(-1)
+def row_and_column_power(z: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean of |z|² over each row (B, rows, 1) and each column (B, 1, columns) of (B, rows, columns)."""
+    squares = _as_real(z).flatten(2).square()
+    return squares.sum(2, keepdim=True) / z.shape[2], squares.mean(1).view(len(z), 1, z.shape[2], -1).sum(-1)
 
 
 def rms(tensor: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class KnownEntries(Prior):
 
     def complete(self, rest: Belief) -> Belief:
         """Put the known entries, with variance 0, in front of a belief about the rest."""
-        no_error = torch.zeros_like(self.values.real)
+        no_error = rest.var.new_zeros(()).expand(self.values.shape)
         return Belief(torch.cat([self.values, rest.mean], self.dim), torch.cat([no_error, rest.var], self.dim))
 
     def forward(self, message: Message) -> Belief:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import abs2, frame_sum, other_slots, positive, power, widen
+from rismp_torch.numerics.tensors import abs2, frame_sum, other_slots, positive, power, row_and_column_power, widen
 from rismp_torch.numerics.waves import turn
 from rismp_torch.priors import Constellation, Message
 from rismp_torch.problem.inputs import Frames
@@ -22,9 +22,9 @@ def _data_slots(frames: Frames) -> list[int]:
 
 def data_amplitude(frames: Frames, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     """Return the data's amplitude (B, 1, 1) as y's power shows it beside the pilots', and its relative deviation."""
-    levels, spreads = [], []
+    levels, spreads, every_slot = [], [], row_and_column_power(widen(frames.y))[1]
     for slots in (_data_slots(frames), list(frames.pilot_slots)):
-        by_slot = abs2(widen(frames.y[..., slots])).mean(1, keepdim=True)
+        by_slot = every_slot[..., slots]
         level = (by_slot.mean(-1, keepdim=True) - noise_var).maximum(0.05 * by_slot.mean(-1, keepdim=True))
         levels.append(positive(level))
         spreads.append(by_slot.var(-1, correction=0, keepdim=True) / (len(slots) * positive(level).square()))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import on_host, real_dtype
+from rismp_torch.numerics.fusion import fusing
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames, check_densities
@@ -180,7 +181,7 @@ class Experiment:
                 watch(progress, truth)
             watched += time.perf_counter() - start
 
-        with turn or nullcontext():
+        with turn or nullcontext(), fusing(self.settings.compile):
             start, seen = clock(), self.observe(truth)
             guess = self.contender.answer(seen, truth, callback)
             seconds = (clock() - start - watched) / len(trials)

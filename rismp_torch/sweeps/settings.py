@@ -13,7 +13,7 @@ from rismp_torch.scoring.goals import Rate
 GROUPS = ("algorithm", "channel", "signal")
 """The settings that name an option, which brings keys of its own."""
 
-RUN_KEYS = ("trials", "batch_size", "device", "threads", "stop", "log", "plot")
+RUN_KEYS = ("trials", "batch_size", "device", "threads", "compile", "stop", "log", "plot")
 """The settings that do not change what a trial gives, and so may differ when a run is resumed."""
 
 
@@ -67,6 +67,7 @@ class Settings(Group):
     batch_size: Count | None = None
     device: str = "auto"
     threads: Count | None = None
+    compile: bool = False
     stop: Stop = Stop()
     log: Log = Log()
     plot: Plot = Plot()

@@ -69,7 +69,7 @@ def iterate(
         control: the damping, and any trained parameters.
     """
     x, h_b, u, q, q_prior, damping = state.x, state.h_b, state.u, state.q, state.q_prior, control.damping
-    first_layer, second_layer = layers
+    (first_layer, second_layer), pilots = layers, state.x_prior.values.shape[2]
 
     # Algorithm 1, lines 2 to 9: from Y to U and Q.
     second = second_layer.backward_step(q, u, output, observed, state.second, damping)
@@ -78,15 +78,15 @@ def iterate(
 
     # Algorithm 1, lines 10 to 17: from U to the data and Hb.
     first = first_layer.backward_step(h_b, x, state.u_prediction, to_u, state.first, damping)
-    to_x = first_layer.to_right(first, h_b, first_column=state.x_prior.values.shape[2])
-    to_h_b = first_layer.to_left(first, x)
+    to_x = first_layer.to_right(first, h_b, first_column=pilots)
+    to_h_b = first_layer.to_left(first, x, exact_columns=pilots)
 
     # Algorithm 2, lines 1 to 4: the posteriors of X and Hb.
     x = state.x_prior.complete(control.denoiser("x", state.x_prior.prior)(to_x))
     h_b = control.denoiser("h_b", state.h_b_prior)(to_h_b)
 
     # Algorithm 2, lines 5 to 10: U from those, and its posterior.
-    u_prediction = first_layer(h_b, x)
+    u_prediction = first_layer.corrected(first_layer(h_b, x, exact_columns=pilots), first, damping)
     u = combine(first_layer.cavity(u_prediction, first, damping), to_u)
 
     # Algorithm 2, lines 11 and 12: the posterior of Q.
@@ -116,7 +116,7 @@ def first_state(layer: BilinearLayer, problem: Problem) -> TwoLayerState:
     x = x_prior.complete(flat_belief(y, users, y.shape[2] - pilots))
     h_b, q = flat_belief(y, elements, users), start_rows(problem)
     prediction = layer(h_b, x)
-    u = Belief(prediction.mean, prediction.v)
+    u, first = Belief(prediction.mean, prediction.v), layer.start(h_b, x, prediction)
     return TwoLayerState(
         residual=power(y[:, : q.mean.shape[1]]),
         change=torch.ones_like(problem.noise_var),
@@ -124,8 +124,8 @@ def first_state(layer: BilinearLayer, problem: Problem) -> TwoLayerState:
         h_b=h_b,
         u=u,
         q=q,
-        u_prediction=prediction,
-        first=layer.start(h_b, x, prediction),
+        u_prediction=layer.corrected(prediction, first, 1.0),
+        first=first,
         second=layer.start(q, u, layer(q, u)),
         data_message=no_message(y, users, y.shape[2] - pilots),
         noise_var=problem.noise_var,

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, SeparableLayer
-from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
+from rismp_torch.layers.bilinear import BilinearLayer, Prediction, SeparableLayer
+from rismp_torch.layers.rows import AMPSolver, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, Message
@@ -34,11 +34,13 @@ class TwoLayerReceiver(KnownRowsReceiver):
         inner_steps: steps of the inner solve per iteration. With 0, the second layer updates Q itself.
         max_iterations: the cap on each of the two stages.
         epsilon: stop by the paper's rule with this ε, and not by one tied to the noise and the damping.
-        printed: keep a variance for each entry of the second layer, and watch the residual of all slots, as the paper
-            does. Without an inner solve it always does.
+        printed: keep a variance for each entry of the second layer, and watch all slots, as the paper does.
+            Without an inner solve it always does.
     """
 
     solver: RowSolver
+    remainder = 1.0
+
     trainable: tuple[str, ...] = (
         *("damping", "inner_damping", "noise", "q_error_as_noise", "u_error_as_noise"),
         *denoiser_names("x", "h_b", "q"),
@@ -84,7 +86,10 @@ class TwoLayerReceiver(KnownRowsReceiver):
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
         everything = replace(
-            known, enter=self.add_rows, tolerance=tuned.TOLERANCE * patience, slack=tuned.SLACK if undo else None
+            known,
+            enter=self.add_rows,
+            tolerance=tuned.TOLERANCE * patience,
+            slack=tuned.SLACK if undo else None,
         )
         if not (self.adaptive and self.inner_steps) or problem.h_b_prior.is_gaussian:
             return [known, everything]
@@ -102,10 +107,10 @@ class TwoLayerReceiver(KnownRowsReceiver):
         prior, open_rows = q_prior(problem)
         q, known, old = prior.complete(open_rows), problem.known_rows.shape[1], state.second
         prediction = self.second_layer(q, state.u, q.mean.shape[1] * bool(self.inner_steps))
-        residual = power(problem.y - product(q.mean, state.u_prediction.mean))
+        residual = frame_mean(self._row_misfit(problem.y, q, state))
         rows = None
         if self.inner_steps:
-            rows = RowMemory(open_rows, problem.y.new_zeros(*open_rows.mean.shape[:2], problem.pilots.shape[1]))
+            rows = self.solver.start(open_rows, problem.pilots.shape[1])
             # The inner solve comes first, and leaves the new rows about as well predicted as the known ones.
             v = frame_mean(old.v).expand_as(prediction.v)
             prediction = Prediction(prediction.mean, v, v)
@@ -140,18 +145,23 @@ class TwoLayerReceiver(KnownRowsReceiver):
             (self.layer, self.second_layer), state, Message(precision, precision * y), output, exact_rows, control
         )
 
-        # The residual only steers the damping, for which some slots will do.
-        step = max(y.shape[2] // tuned.WATCHED_SLOTS, 1) if self._saves_work else 1
-        row_misfit = row_power(
-            add_product(y[..., ::step], new.q.mean, new.u_prediction.mean[..., ::step].contiguous(), -1)
-        )
+        row_misfit = self._row_misfit(y, new.q, new)
         return replace(
             new,
             residual=cooling.residual(problem, row_misfit),
             row_misfit=row_misfit,
             change=self._change(problem, state, new, cooling),
-            noise_var=learn_noise(problem, state.noise_var, new.second, control.damping),
+            noise_var=learn_noise(
+                problem, state.noise_var, self._watched(new.second.s), self._watched(new.second.v_s), control.damping
+            ),
         )
+
+    def _watched(self, values: Tensor) -> Tensor:
+        """Return some of the slots of ``values`` (B, rows, T): enough to steer the damping and the stop."""
+        return values[..., :: max(values.shape[2] // tuned.WATCHED_SLOTS, 1)] if self._saves_work else values
+
+    def _row_misfit(self, y: Tensor, q: Belief, state: TwoLayerState) -> Tensor:
+        return row_power(add_product(self._watched(y), q.mean, self._watched(state.u_prediction.mean).contiguous(), -1))
 
     def _solve_rows(self, problem: Problem, state: TwoLayerState, row_noise: Tensor, control: Control) -> TwoLayerState:
         """The inner solve of section III-C: refine Q's open rows from Y = Q Û + W."""
@@ -191,15 +201,19 @@ class TwoLayerReceiver(KnownRowsReceiver):
 
     def _change(self, problem: Problem, old: TwoLayerState, new: TwoLayerState, cooling: Cooling) -> Tensor:
         """Return the change (B, 1, 1) that the loop stops on. With ``epsilon`` it is the paper's, that of U alone."""
-        change, on_all_rows = relative_change(old.u_prediction.mean, new.u_prediction.mean), old.q_prior is not None
+        u_old, u_new = old.u_prediction.mean, new.u_prediction.mean
+        u_old, u_new = (u_old, u_new) if self.epsilon else (self._watched(u_old), self._watched(u_new))
+        change, on_all_rows = relative_change(u_old, u_new), old.q_prior is not None
         if self.epsilon is None:
-            change = torch.maximum(change, relative_change(old.x.mean, new.x.mean))
+            change = torch.maximum(change, relative_change(self._watched(old.x.mean), self._watched(new.x.mean)))
             if not on_all_rows:
                 # A start only has to be as good as the working noise level.
                 return torch.where(cooling.active, change * problem.noise_var / cooling.level, change)
             if old.rows is None:
                 # Without an inner solve, Q is the last to settle.
                 change = torch.maximum(change, relative_change(old.q.mean, new.q.mean))
+            elif self._saves_work:
+                change = change * (problem.noise_share / tuned.SLOW_NOISE).clamp(self.remainder, 1)
         return change + cooling.unfinished if on_all_rows else change
 
     def _refitted(self, problem: Problem, state: TwoLayerState) -> Belief:
@@ -223,9 +237,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
         return self._report(problem, replace(state, h_b=h_b, q=q))
 
 
-def learn_noise(problem: Problem, noise_var: Tensor, output: BilinearMemory, damping: Tensor) -> Tensor:
+def learn_noise(problem: Problem, noise_var: Tensor, s: Tensor, v_s: Tensor, damping: Tensor) -> Tensor:
     """Move N0 (B, 1, 1) towards EM's fixed point, at which the output layer's |s̃|² and v_s agree."""
-    return problem.bound_noise(damp(noise_var, noise_var * power(output.s) / positive(frame_mean(output.v_s)), damping))
+    return problem.bound_noise(damp(noise_var, noise_var * power(s) / positive(frame_mean(v_s)), damping))
 
 
 class BAMP(TwoLayerReceiver):
@@ -238,3 +252,4 @@ class BUTAMP(TwoLayerReceiver):
     """The paper's BUTAMP, whose inner solve is UTAMP. `TwoLayerReceiver` lists the settings."""
 
     solver = UTAMPSolver()
+    remainder = tuned.UTAMP_REMAINDER

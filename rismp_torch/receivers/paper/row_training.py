@@ -115,7 +115,7 @@ class TrainingBiGAMP(Receiver):
             output=layer(h_r, u),
             first=first,
             second=second,
-            noise_var=learn_noise(problem, state.noise_var, second, damping),
+            noise_var=learn_noise(problem, state.noise_var, second.s, second.v_s, damping),
             h_r_prior=state.h_r_prior.learn(to_h_r),
             h_b_prior=state.h_b_prior.learn(to_h_b),
         )

@@ -3,7 +3,9 @@
 # Stopping: the squared relative change, over damping² and the noise's share of y.
 START_TOLERANCE = 2e-2  # The known rows only have to give a start.
 ROUGH_START_TOLERANCE = 0.1  # With an inner solve, which fits Q to y at once, a rougher start will do.
-TOLERANCE = 8e-3  # On all rows. The errors have then stopped falling.
+TOLERANCE = 9e-3  # On all rows. The errors have then stopped falling.
+UTAMP_REMAINDER = 0.72  # UTAMP's steps are longer, so a given one leaves only this share as far to go...
+SLOW_NOISE = 0.11  # ...which grows to 1 as the noise's share of y does to this. Without that, 0.3 dB is lost on Hb at an SNR of 10 dB.
 DENSE_TOLERANCE = 0.03  # The factor for dense hops, which are ill-conditioned: a small step leaves a long way to go.
 
 # Adaptive damping.
@@ -28,7 +30,7 @@ OUTLIER_SHARE = 0.3  # Of such a row's excess, taken as its noise. With all of i
 REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weaker directions only amplify Hb's error.
 
 # Measuring Q's error against exact linear steps, at the end.
-CHECK_ROWS = 64  # Enough for the mean error, at a fraction of the cost of all rows.
+CHECK_ROWS = 48  # Enough for the mean error, at a fraction of the cost of all rows.
 CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.
 CHECK_DAMPING = 0.85  # As in BVAMP.
 
