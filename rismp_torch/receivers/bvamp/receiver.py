@@ -86,6 +86,11 @@ class BVAMP(KnownRowsReceiver):
             self.tolerance,
             damping=tuned.DAMPING,
             overshot=lambda state: state.swing > tuned.MAX_SWING,
+            reported=lambda state: [
+                state.noise_var,
+                state.change,
+                *(each.belief.var for each in (state.x, state.h_b, state.q) if each),
+            ],
         )
         known = replace(
             everything,
@@ -111,7 +116,7 @@ class BVAMP(KnownRowsReceiver):
         return [search, settle, everything]
 
     def _step(self, rules: _StageRules, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
-        x_weighted, x_gram = state.weighted_x(problem)
+        x_weighted, x_gram = state.weighted_x()
         new, rows = self._update_q(problem, state, control, x_weighted, x_gram)
         new, spread = self._update_h_b(new, rows, rules, control, x_weighted, x_gram)
         new = self._update_x(problem, new, rows, spread, rules, control)
@@ -140,7 +145,7 @@ class BVAMP(KnownRowsReceiver):
             return state, _Rows(problem.known_rows.shape[1], state.known, problem.known_rows.shape[1])
         (_, antennas, slots), (_, elements, users) = problem.y.shape, state.h_b.mean.shape
         fixed, first = state.q_prior.values.shape[1], control.iteration == 0
-        y, open_share = problem.y[:, fixed:], 1 - fixed / antennas
+        y, open_share = state.y[:, fixed:], 1 - fixed / antennas
         h_b_var = frame_mean(state.h_b.belief.var)
         u_error = problem.signal_power * h_b_var
         noise = state.noise_var + u_error * frame_mean(state.q.belief.var)
@@ -152,7 +157,8 @@ class BVAMP(KnownRowsReceiver):
             shrink = (
                 h_b_var * trace(x_gram) / noise * (1 - state.q.freedom * elements / users).clamp_min(tuned.MIN_SHRINK)
             )
-        a, whitener = whiten(state.h_b.mean, x_weighted, x_gram)
+        identity = torch.eye(users, dtype=y.dtype, device=y.device).expand_as(x_gram)
+        a, whitener = whiten(state.h_b.mean, torch.cat([identity, x_weighted], -1), x_gram)
         weights = element_weights(abs2(a).sum(-1), noise)
         if state.q_prior.prior.is_gaussian:
             weights = torch.ones_like(weights)
@@ -201,7 +207,8 @@ class BVAMP(KnownRowsReceiver):
         self, state: BVAMPState, rows: _Rows, rules: _StageRules, control: Control, x_weighted: Tensor, x_gram: Tensor
     ) -> tuple[BVAMPState, Tensor]:
         precision = control.scaled("h_b_noise", state.noise_var).reciprocal()
-        matched, x_gram = product(rows.moments.matched, (x_weighted * precision).mH), x_gram * precision
+        on_pilots, on_data = rows.moments.matched.tensor_split([x_gram.shape[1]], -1)
+        matched, x_gram = add_product(on_pilots, on_data, x_weighted.mH) * precision, x_gram * precision
         data = state.data_gram if rules.searching else state.data_gram + state.data_covariance
         right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(rules.min_curvature))
         information = trace(state.pilot_gram) + trace(state.data_gram) * state.data_weight * state.data_trust
@@ -225,13 +232,14 @@ class BVAMP(KnownRowsReceiver):
         caution, shrinkage = (tuned.SEARCH_CAUTION, tuned.SEARCH_SHRINKAGE) if rules.searching else (1.0, 1.0)
         g_error = trace(spread) / (rows.count * state.curvature.weight)
         noise = control.scaled("x_noise", state.noise_var + g_error * frame_mean(state.x.belief.var))
-        g_gram, matched = product(h_b.mH, product(rows.moments.gram, h_b)), product(h_b.mH, rows.moments.matched)
+        on_pilots, on_data = rows.moments.matched.tensor_split([users], -1)
+        g_gram, matched = product(h_b.mH, product(rows.moments.gram, h_b)), product(h_b.mH, on_data)
         gram = g_gram + spread * (shrinkage * state.data_trust)
         trust = noise / (noise + caution * g_error * power(state.x.mean)) * (1 - rows.freedom)
         step = column_step(
             state.x_prior,
             gram * noise.reciprocal(),
-            matched[..., pilots:] * noise.reciprocal(),
+            matched * noise.reciprocal(),
             trust.clamp_min(0.01) * trace(g_gram) / positive(trace(gram)),
         )
         x, covariance = exchange(step, control.denoiser("x", state.x_prior), state.x, 1, control.damping)
@@ -243,7 +251,7 @@ class BVAMP(KnownRowsReceiver):
         data_gram, x_var = product(x.mean, x.mean.mH), frame_mean(x.belief.var)
 
         # The residual from M × M and M × T products, without forming Y's fit.
-        explained = 2 * real_inner(torch.cat([problem.pilots, x.mean], -1), matched) - real_inner(
+        explained = 2 * (real_inner(h_b, on_pilots) + real_inner(x.mean, matched)) - real_inner(
             g_gram, state.pilot_gram + data_gram
         )
         residual = (

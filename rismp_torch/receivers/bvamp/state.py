@@ -8,7 +8,7 @@ from torch import Tensor
 from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.layers.vamp import Variable
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.linalg import add_diagonal
+from rismp_torch.numerics.linalg import add_diagonal, gram_matrix
 from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_mean, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
@@ -19,7 +19,10 @@ from rismp_torch.receivers.loop import State
 
 @dataclass(frozen=True)
 class RowMoments:
-    """What some rows of Q and Y say about U = Hb X: E[QᴴQ] (B, N, N), Q̂ᴴY (B, N, T) and ‖Y‖² in float64."""
+    """What some rows of Q and Y say about U = Hb X: E[QᴴQ] (B, N, N), Q̂ᴴ Y and ‖Y‖² in float64.
+
+    Y is as in `BVAMPState.y`, so ``matched`` is (B, N, M + T − Tp).
+    """
 
     gram: Tensor
     matched: Tensor
@@ -40,6 +43,7 @@ class BVAMPState(State):
     """The three unknowns, and the moments through which they see each other.
 
     Attributes:
+        y: Y, with its pilot slots replaced by Yp Xpᴴ, which is all that any step needs of them, (B, K, M + T − Tp).
         x: the data slots only.
         q: the rows that are not known exactly; None while the known rows are used alone.
         h_b_move: Hb's last step, (B, N, M).
@@ -54,6 +58,7 @@ class BVAMPState(State):
         noise_var: the working noise level, which is never below what the fit leaves unexplained.
     """
 
+    y: Tensor
     x: Variable
     h_b: Variable
     q: Variable | None
@@ -74,10 +79,10 @@ class BVAMPState(State):
     h_b_prior: Prior
     q_prior: KnownEntries | None
 
-    def weighted_x(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """Return X̂ (B, M, T) and E[X Xᴴ] (B, M, M), with the data slots weighted."""
+    def weighted_x(self) -> tuple[Tensor, Tensor]:
+        """Return X̂'s data (B, M, T − Tp) and E[X Xᴴ] (B, M, M), with the data slots weighted."""
         gram = self.pilot_gram + (self.data_gram + self.data_covariance) * self.data_weight
-        return torch.cat([problem.pilots, self.x.mean * self.data_weight], -1), gram
+        return self.x.mean * self.data_weight, gram
 
 
 def start(problem: Problem, previous: None) -> BVAMPState:
@@ -85,13 +90,17 @@ def start(problem: Problem, previous: None) -> BVAMPState:
     (frames, users, pilots), elements = problem.pilots.shape, problem.phases.shape[2]
     rows = start_rows(problem)
     y = problem.y[:, : rows.mean.shape[1]]
+    compressed = torch.cat([product(problem.y[..., :pilots], problem.pilots.mH), problem.y[..., pilots:]], -1)
     known = RowMoments(
-        add_diagonal(product(rows.mean.mH, rows.mean), rows.var.sum(1)), product(rows.mean.mH, y), real_inner(y, y)
+        add_diagonal(gram_matrix(rows.mean), rows.var.sum(1)),
+        product(rows.mean.mH, compressed[:, : y.shape[1]]),
+        real_inner(y, y),
     )
     pilot_gram, one = product(problem.pilots, problem.pilots.mH), torch.ones_like(problem.noise_var)
     return BVAMPState(
         residual=power(y),
         change=one,
+        y=compressed,
         x=Variable.start(flat_belief(y, users, y.shape[2] - pilots), ColumnStep.axis),
         h_b=Variable.start(flat_belief(y, elements, users), KroneckerStep.axis),
         q=None,
