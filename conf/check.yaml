@@ -4,6 +4,7 @@ defaults:
 
 device: auto
 trials: 8
+speed_trials: null   # at the paper's size; null is 8 on a CPU and 512 on a GPU, and 0 leaves it out
 
 hydra:
   job:

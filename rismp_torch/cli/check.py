@@ -11,9 +11,9 @@ from rismp_torch.numerics.devices import cuda_trouble, device_name, resolve_devi
 from rismp_torch.numerics.guard import check_device, full_precision, measure_errors
 from rismp_torch.numerics.products import route
 from rismp_torch.results.store import versions
-from rismp_torch.scenario.validation import Count, Group
+from rismp_torch.scenario.validation import Count, Group, Whole
 from rismp_torch.sweeps.compose import plain
-from rismp_torch.sweeps.diagnosis import compare_with_cpu
+from rismp_torch.sweeps.diagnosis import compare_with_cpu, speed_at_paper_size
 
 _SIZES = (4, 100, 200)
 
@@ -23,6 +23,7 @@ class CheckSettings(Group):
 
     device: str = "auto"
     trials: Count = 8
+    speed_trials: Whole | None = None
 
 
 @one_line_errors()
@@ -47,6 +48,12 @@ def _task(config: DictConfig) -> None:
     if wrong:
         sys.exit(f"error: {', '.join(wrong)} on {device} differ from the CPU in double precision")
     print("\nAll agree.")
+    usual = 8 if device.type == "cpu" else 512
+    if trials := usual if settings.speed_trials is None else settings.speed_trials:
+        print(f"\nThe paper's size, {trials} trials\n{'':14}{'trials/s':>9}{'device waits':>14}")
+        for name in ("bvamp", "bamp", "butamp"):
+            speed, waiting = speed_at_paper_size(name, device, trials)
+            print(f"{name:14}{speed:9.1f}{waiting:14.0%}", flush=True)
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.receivers.registry import RECEIVERS
 from rismp_torch.results.statistics import summarise
 from rismp_torch.sweeps.experiment import Experiment
+from rismp_torch.sweeps.runner import Runner, plan_batches
 from rismp_torch.sweeps.settings import Settings
 
 _ONE_SETTING = {"system": {"antennas": 160, "slots": 64, "elements": 64, "users": 32, "pilots": 32, "known_rows": 48}}
@@ -55,3 +56,14 @@ def compare_with_cpu(device: torch.device, trials: int) -> Iterator[Comparison]:
         exact, _ = _run(keys | {"precision": "complex128"}, torch.device("cpu"), trials)
         figure, allowed = ("rate", _ALLOWED_RATE * exact["rate"]) if "rate" in keys else ("nmse_eff_db", _ALLOWED_DB)
         yield Comparison(name, ours[figure], exact[figure], abs(ours[figure] - exact[figure]) <= allowed, speed)
+
+
+def speed_at_paper_size(algorithm: str, device: torch.device, trials: int) -> tuple[float, float]:
+    """Return a sweep's trials a second, and the share of its time in which ``device`` is not running the receiver."""
+    experiment = Experiment(Settings.checked({"algorithm": {"name": algorithm}, "log": {"curve_trials": 0}}))
+    plan, start = plan_batches(experiment, device, trials, torch.get_num_threads()), time.perf_counter()
+    batches = Runner(experiment, device, plan).batches(range(trials))
+    receiving = sum(trial["seconds"] for batch in batches for trial in batch.trials)
+    elapsed = time.perf_counter() - start
+    # Batches take turns on a GPU, and run side by side on a CPU.
+    return trials / elapsed, max(1 - receiving / (elapsed * (plan.workers if device.type == "cpu" else 1)), 0)

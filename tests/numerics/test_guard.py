@@ -159,9 +159,11 @@ def test_the_device_is_printed_and_stored(cli):
 
 
 def test_the_check_command_compares_every_receiver(cli):
-    ending = cli("rismp-check", "trials=1")
+    ending = cli("rismp-check", "trials=1", "speed_trials=1")
     assert ending.code == 0
     assert all(word in ending.out for word in ("torch 2.", "Self-check on", "path_em", "design_phases", "All agree"))
+    speed, waiting = ending.out.splitlines()[-1].removeprefix("butamp").strip("%").split()
+    assert float(speed) > 0 <= float(waiting) < 100
 
 
 def test_help_and_a_refused_setting_load_nothing_heavy():
