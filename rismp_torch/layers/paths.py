@@ -6,6 +6,7 @@ array and d the turn by the delay. Rows that form no array are free: each has it
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ class Paths:
     gains: Tensor
     angles: Tensor
 
-    @property
+    @cached_property
     def powers(self) -> Tensor:
         """|g|² over the free rows, (B, L)."""
         return abs2(self.gains).sum(-1)
@@ -74,6 +75,8 @@ class Geometry:
 
     def delay_waves(self, angles: Tensor) -> Tensor:
         """Return d, (B, L, F)."""
+        if not self.band:
+            return angles.new_ones(*angles.shape[:-1], 1, dtype=angles.dtype.to_complex())
         return turn(angles[..., :1] * self.band_places(angles))
 
     def row_waves(self, angles: Tensor) -> Tensor:

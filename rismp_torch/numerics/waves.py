@@ -4,28 +4,33 @@ A shape is (count,) or (rows, columns), with the last axis fastest. A wave's ``a
 element to the next along each axis, in radians, and its phase is 0 at the centre of the array.
 """
 
+import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Shape = tuple[int, ...]
 
 
-def offsets(size: int, like: Tensor) -> Tensor:
-    """Return the places (``size``,) along one axis, counted from its centre."""
-    return torch.arange(size, dtype=like.real.dtype, device=like.device) - (size - 1) / 2
-
-
-def _all_pairs(axes: list[Tensor], like: Tensor) -> Tensor:
-    if not axes:
-        return like.real.new_zeros(1, 0)
-    return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, -2)
+@functools.lru_cache(64)
+def _grid(shape: Shape, as_angles: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a grid's points (points, axes), around 0 or ``as_angles`` from 0. Callers share it, and must not write."""
+    index = np.indices(shape, dtype=float).reshape(len(shape), math.prod(shape)).T
+    points = index * (math.tau / np.array(shape)) if as_angles else index - (np.array(shape) - 1) / 2
+    with torch.inference_mode(False):
+        return torch.from_numpy(points.copy()).to(device, dtype, non_blocking=True)
 
 
 def places(shape: Shape, like: Tensor) -> Tensor:
     """Return each element's place along each axis, (elements, axes)."""
-    return _all_pairs([offsets(size, like) for size in shape], like)
+    return _grid(tuple(shape), False, like.dtype.to_real(), like.device)
+
+
+def offsets(size: int, like: Tensor) -> Tensor:
+    """Return the places (``size``,) along one axis, counted from its centre."""
+    return places((size,), like)[:, 0]
 
 
 def turn(phase: Tensor) -> Tensor:
@@ -55,8 +60,7 @@ def scan_shape(shape: Shape, oversampling: int = 2) -> Shape:
 
 def scan_angles(shape: Shape, like: Tensor, oversampling: int = 2) -> Tensor:
     """Return the angles (points, axes) of that grid, in [0, 2π)."""
-    sizes = scan_shape(shape, oversampling)
-    return _all_pairs([(offsets(size, like) + (size - 1) / 2) * (math.tau / size) for size in sizes], like)
+    return _grid(scan_shape(shape, oversampling), True, like.dtype.to_real(), like.device)
 
 
 def scan(values: Tensor, shape: Shape, oversampling: int = 2) -> Tensor:

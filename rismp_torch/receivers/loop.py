@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.batches import Field, choose_frames, frame_tensors, join_frames, narrow_fields, take_frames
-from rismp_torch.numerics.tensors import positive, power
+from rismp_torch.numerics.tensors import positive, power, to_device
 from rismp_torch.problem import Problem, Status
 from rismp_torch.receivers.control import Control
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1  # Factors on the pace after a step that is undone, and after one that is kept.
 _CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02  # The same after a step that swings back, and after one that does not.
+_UNROLLED_SLACK, _UNROLLED_BACK_OFF = 1.5, 0.3  # With no step to spare, only so large a rise is undone, and firmly.
+_UNROLLED_MEMORY = 0.7  # The share of the pace's logarithm that is left after a good unrolled step.
 _JITTER, _JITTER_STEPS = 3, 30  # So near the tolerance for so long, an iteration only jitters.
 _MIN_PACE = 1 / 32  # Slower, a frame would not arrive within its cap.
 _BLOW_UP = 10.0  # A residual this many times y's power: far worse than estimating nothing.
@@ -53,9 +55,10 @@ class Stage:
         adaptive: whether the pace scales ``damping``.
         provisional: the next stage may discard this one's result, so its divergence is not the frame's.
         first_pace: where the pace starts.
-        parameters: for each iteration, its `Control.parameters`. With them, no step is undone and no frame stops early.
+        parameters: for each iteration, its `Control.parameters`. With them, no frame stops early.
         reported: gives the parts of a state that a result needs and the residual does not follow from. Only they are
             then checked to be finite, and not the whole state.
+        needed: tells (B, 1, 1), from the last stage's final state, which frames run this one. By default all do.
     """
 
     enter: Callable[[Problem, Any], State]
@@ -72,6 +75,7 @@ class Stage:
     first_pace: float = 1.0
     parameters: Sequence[Mapping[str, Tensor]] = ()
     reported: Callable[[Any], Any] | None = None
+    needed: Callable[[Problem, Any], Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -143,8 +147,13 @@ def _advance(
     undone = torch.zeros_like(sound)
     pace = run.pace
     if stage.parameters:
-        # Training cannot see a jump, so the pace falls smoothly with any rise of the residual, and no step is undone.
-        pace = (positive(run.best.residual) / positive(trial.residual)).clamp(_MIN_PACE**0.5, 1).square()
+        # The pace falls smoothly with any rise of the residual, and recovers slowly: a frame that has swung once is apt
+        # to again. A large rise is undone, but not in training, since that step's parameters would get no gradient.
+        if not trial.residual.requires_grad:
+            rose = trial.residual > _UNROLLED_SLACK * run.best.residual
+            undone = torch.where(sound, rose, pace > _UNROLLED_BACK_OFF)
+        calm = (positive(run.best.residual) / positive(trial.residual)).clamp(_MIN_PACE**0.5, 1).square()
+        pace = torch.where(undone, pace * _UNROLLED_BACK_OFF, calm.minimum(pace**_UNROLLED_MEMORY))
     elif stage.slack is not None:
         # At the least pace a rise is taken as it comes: some fixed points lie uphill.
         undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.state.residual)) & (pace > _MIN_PACE)
@@ -184,6 +193,37 @@ def _advance(
     return replace(run, state=state, best=best, almost_settled=almost_settled, pace=pace), damping, endings
 
 
+def _in_order(parts: Sequence[Any], order: Sequence[int], narrow: set[Field]) -> Any:
+    """Join ``parts``, which hold the frames in ``order``, and sort those."""
+    return take_frames(join_frames(parts, narrow), sorted(range(len(order)), key=order.__getitem__), narrow)
+
+
+def _run_where_needed(
+    stage: Stage, problem: Problem, previous: State, watch: Watcher | None, layout: StateLayout
+) -> Outcome:
+    assert stage.needed is not None
+    needed, narrow = stage.needed(problem, previous).flatten().tolist(), layout.per_frame
+    chosen, others = ([frame for frame, each in enumerate(needed) if each is wanted] for wanted in (True, False))
+    iterations = torch.zeros(len(needed), dtype=torch.long, device=problem.y.device)
+    if not chosen:
+        return Outcome(previous, iterations, iterations + Status.CONVERGED)
+
+    def watch_chosen(frames: list[int], running: Problem, state: Any, damping: Tensor) -> None:
+        if watch is not None:
+            watch([chosen[frame] for frame in frames], running, state, damping)
+
+    some = take_frames(problem, chosen), take_frames(previous, chosen, narrow)
+    found, index = (
+        run_stage(replace(stage, needed=None), *some, watch_chosen, layout),
+        to_device(chosen, problem.y.device),
+    )
+    return Outcome(
+        _in_order([found.state, take_frames(previous, others, narrow)], chosen + others, narrow),
+        iterations.index_copy(0, index, found.iterations),
+        (iterations + Status.CONVERGED).index_copy(0, index, found.status),
+    )
+
+
 def run_stage(
     stage: Stage,
     problem: Problem,
@@ -192,7 +232,10 @@ def run_stage(
     layout: StateLayout | None = None,
 ) -> Outcome:
     """Iterate until each frame has ended. Ended frames leave the batch, and a diverged one returns its best state."""
-    state, layout = stage.enter(problem, previous), layout or StateLayout(len(problem.y))
+    layout = layout or StateLayout(len(problem.y))
+    if stage.needed is not None and previous is not None:
+        return _run_where_needed(stage, problem, previous, watch, layout)
+    state = stage.enter(problem, previous)
     layout.note(state, (lambda: stage.enter(take_frames(problem, [0]), None)) if previous is None else None)
     narrow = layout.per_frame
     limit = _BLOW_UP * (power(problem.y) + problem.signal_power)
@@ -217,5 +260,5 @@ def run_stage(
         if not left:
             break
         run, frames = take_frames(run, left, narrow), [frames[row] for row in left]
-    state = take_frames(join_frames(finished, narrow), sorted(range(len(order)), key=order.__getitem__), narrow)
+    state = _in_order(finished, order, narrow)
     return Outcome(state, torch.tensor(iterations, device=limit.device), torch.tensor(status, device=limit.device))

@@ -25,8 +25,8 @@ class Unrolled(Receiver):
     gradients reach this module's parameters, those of any prior, and the arrays.
 
     Each name in the receiver's ``trainable`` has one parameter for each iteration. It starts at 0, which gives the
-    receiver's tuned value, and all are of like scale, so one learning rate suits them. No frame stops early, and a step
-    that raises the residual is not undone but damps the next.
+    receiver's tuned value, and all are of like scale, so one learning rate suits them. No frame stops early. A step
+    that raises the residual damps the next ones, and without a graph it is undone if it raises it by half.
 
     A frame that blows up returns its best finite state as ``DIVERGED``, and passes no gradient.
 

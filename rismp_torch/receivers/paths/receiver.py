@@ -47,6 +47,10 @@ def _diffuse_change(before: Link, link: Link) -> Tensor:
     return (h_r * power(link.h_b.mean) + h_b) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
+def _needs_restart(problem: Problem, state: PathState) -> Tensor:
+    return ~is_found(keep_best(state), geometries(problem)[0])
+
+
 class PathEM(Receiver):
     """The joint receiver for a large RIS under few settings. It needs ``ris_shape`` or a band, and no path count.
 
@@ -77,7 +81,11 @@ class PathEM(Receiver):
         searches = min(self.max_iterations, tuned.SEARCH_ITERATIONS)
         stages = [
             stage(
-                partial(self._start, attempt), partial(self._search, attempt), max_iterations=searches, provisional=True
+                partial(self._start, attempt),
+                partial(self._search, attempt),
+                max_iterations=searches,
+                provisional=True,
+                needed=_needs_restart,
             )
             for attempt in range(1 + self.restarts)
         ]
@@ -106,8 +114,7 @@ class PathEM(Receiver):
         # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
         wait = 2 + attempt
         state = self._update(problem, state, control, with_diffuse=False, wait=wait)
-        unfinished = state.change + float(control.iteration < wait)
-        return replace(state, change=unfinished * ~is_found(state, geometries(problem)[0]))
+        return replace(state, change=state.change + float(control.iteration < wait))
 
     def _refine(self, problem: Problem, state: PathState, control: Control) -> PathState:
         return self._update(problem, state, control, with_diffuse=True)
