@@ -1,7 +1,7 @@
 """The plain functions in front of the receivers."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import TypeAlias
@@ -17,7 +17,7 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Estimate, Status
-from rismp_torch.problem.checks import check_switch
+from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
 from rismp_torch.problem.limits import observed_limits
@@ -27,6 +27,7 @@ from rismp_torch.problem.suspicions import before_receiving
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
+from rismp_torch.receivers.decoding import ROUNDS, Decoder, checked_llr
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
 from rismp_torch.receivers.pipeline import admit, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
@@ -62,6 +63,23 @@ def _unflatten(values: Tensor, frames: Frames) -> Tensor:
     return values.reshape((*frames.batch_shape, *values.shape[1:]))
 
 
+def _in_loop(decoder: Callable[[Tensor], Array], rounds: int, seen: Observation) -> Decoder:
+    """Return a user's ``decoder``, which sees LLRs as the caller does, as one of folded frames."""
+    if not callable(decoder):
+        raise InputError(f"decoder must be a function of the LLRs, not {type(decoder).__name__}")
+    if not isinstance(seen.x_prior, Constellation):
+        raise InputError("decoder needs a signal that carries bits, such as signal='qpsk'")
+    frames, band = seen.frames, seen.frames.band
+
+    def decode(llr: Tensor) -> Tensor:
+        unfolded = llr if band is None else band.unfold("llr", llr)
+        shown = _unflatten(unfolded, frames)
+        decoded = checked_llr(decoder(shown.clone()), shown).reshape(unfolded.shape)
+        return decoded if band is None else band.fold("llr", decoded)
+
+    return Decoder(decode, check_count("decoder_rounds", rounds, least=0))
+
+
 def estimate(
     y: Array,
     pilots: Array,
@@ -83,6 +101,8 @@ def estimate(
     subcarriers: Array | None = None,
     pilot_subcarriers: Array | None = None,
     statistics: Statistics | None = None,
+    decoder: Callable[[Tensor], Array] | None = None,
+    decoder_rounds: int = ROUNDS,
     compile: bool = False,
 ) -> Estimate:
     """Recover the data and both hops from ``Y = Hr Φ Hb X + W``.
@@ -115,6 +135,8 @@ def estimate(
             result's arrays gain that axis; ``pilots`` and ``known_rows`` may have it. One schedule serves the band.
         pilot_subcarriers: those of ``subcarriers`` that carry pilots. The others carry data in every slot.
         statistics: what is known of the hops beforehand, for ``scheduled_em`` and ``path_em``.
+        decoder: takes LLRs shaped like `Estimate.llr`, and returns posterior ones. What it adds becomes the symbols'
+            prior, and the frame is received again, up to ``decoder_rounds`` times.
         compile: fuse the elementwise work with ``torch.compile``. It pays only over many batches.
 
     Raises:
@@ -141,6 +163,7 @@ def estimate(
     sizes = admit(receiver, sizes, direct_path, band is not None and band.is_comb, seen.statistics is not None)
     frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
     seen = replace(seen, frames=seen.frames.with_shapes(sizes.ris_shape, sizes.bs_shape))
+    in_loop = None if decoder is None else _in_loop(decoder, decoder_rounds, seen)
     _require_memory(frames, precision)
     _warn(_untrained_priors(receiver, seen))
     with receiver.graph_mode(), guarded(frames.y.device, frames.sizes.factored, seen.dtype):
@@ -153,7 +176,7 @@ def estimate(
             )
             _warn([*before_receiving(frames), *setup.limits, *observed_limits(problem)])
     with fusing(check_switch("compile", compile)):
-        found, notes = receive(receiver, seen, callback)
+        found, notes = receive(receiver, seen, callback, in_loop)
     _warn(notes)
     if rows_in_block > 1:
         found = replace(found, h_eff=found.h_eff.repeat_interleave(rows_in_block, 1))

@@ -30,16 +30,25 @@ class Detection:
     freedom: Tensor
 
 
+def is_enumerable(prior: Prior, users: int) -> bool:
+    """Tell whether `Detector` sums over all hypotheses."""
+    return isinstance(prior, Constellation) and prior.axis_bits == 1 and prior.axes * users <= _MAX_EXACT_BITS
+
+
 class Detector(nn.Module):
-    """Sums over all hypotheses where a slot holds at most 8 BPSK or QPSK bits, and runs EP otherwise."""
+    """Sums over all hypotheses where a slot holds at most 8 BPSK or QPSK bits, or else runs ``rounds`` of EP."""
+
+    def __init__(self, rounds: int = _EP_ROUNDS) -> None:
+        super().__init__()
+        self.rounds = rounds
 
     def forward(self, gram: Tensor, matched: Tensor, prior: Prior, counted: Tensor) -> Detection:
         """``gram`` J is (blocks, M, M), ``matched`` b (blocks, M, slots), the mask ``counted`` (blocks, 1, slots)."""
-        if isinstance(prior, Constellation) and prior.axis_bits == 1 and prior.axes * gram.shape[-1] <= _MAX_EXACT_BITS:
+        if isinstance(prior, Constellation) and is_enumerable(prior, gram.shape[-1]):
             return self._exact(gram, matched, prior, counted)
         step = column_step(prior, gram, matched, counted=counted)
         start = Variable.start(Belief(torch.zeros_like(matched), torch.ones_like(matched.real)), step.axis)
-        found, covariance = exchange(step, prior, start, _EP_ROUNDS, _EP_DAMPING)
+        found, covariance = exchange(step, prior, start, self.rounds, _EP_DAMPING)
         # Damping would leave an error that shows at a high SNR, so slots whose symbols are sure finish without.
         sure = found.belief.var.amax(-2, keepdim=True) < _SURE
         found, covariance = exchange(

@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import torch
+from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.devices import real_dtype
-from rismp_torch.priors import PointSet, Prior
+from rismp_torch.priors import Constellation, PointSet, Prior
+from rismp_torch.priors.bits import InformedBits
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import Frames, check_densities
@@ -34,6 +36,8 @@ class Observation:
     direct_path: bool
     dtype: torch.dtype
     statistics: HopStatistics | None = None
+    bit_llr: Tensor | None = None
+    """What a decoder has added to each bit of the data, (B, M, T − Tp, bits per symbol)."""
 
     @classmethod
     def of(
@@ -68,8 +72,11 @@ class Observation:
     @cached_property
     def problem(self) -> Problem:
         """The frames, normalised."""
+        x_prior = self.x_prior
+        if self.bit_llr is not None and isinstance(x_prior, Constellation):
+            x_prior = InformedBits(x_prior, self.bit_llr)
         return normalise(
-            self.frames, self.x_prior, self.h_r_prior, self.h_b_prior, self.direct_path, self.dtype, self.statistics
+            self.frames, x_prior, self.h_r_prior, self.h_b_prior, self.direct_path, self.dtype, self.statistics
         )
 
     def each_subcarrier(self) -> "Observation":
@@ -78,4 +85,5 @@ class Observation:
             return self
         priors = self.x_prior, self.h_r_prior, self.h_b_prior
         repeated = map_frames(lambda value: value.repeat_interleave(len(band), 0), priors)
-        return Observation(each_subcarrier(self.frames, band), *repeated, self.direct_path, self.dtype)
+        bit_llr = None if self.bit_llr is None else band.unfold("llr", self.bit_llr).flatten(0, 1)
+        return Observation(each_subcarrier(self.frames, band), *repeated, self.direct_path, self.dtype, None, bit_llr)

@@ -1,14 +1,15 @@
 """Soft symbols for a frame whose channel changes from block to block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.detection import Detector
+from rismp_torch.layers.detection import Detector, is_enumerable
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks, to_device
 from rismp_torch.priors import Belief, Constellation, Message, Prior
+from rismp_torch.priors.bits import InformedBits
 from rismp_torch.problem import Problem
 
 
@@ -68,6 +69,15 @@ def detect_blocks(
     ``pilots`` (B, ..., M, T) is zero where the mask ``is_data`` (..., 1, T) is 1. The ``prior`` learns from the result.
     """
     batch, blocks = gram.shape[:-2], gram.shape[-3]
+    if isinstance(prior, InformedBits) and is_enumerable(prior.constellation, gram.shape[-1]):
+        # A bit's prior is then just one more observation of its symbol, which the exact detector can take.
+        known = problem.spread_pilots()[0]
+        index, said = to_device(problem.data_slots, gram.device), prior.as_observation(gram.is_complex())
+        said = torch.zeros_like(known).index_copy_(-1, index, said.to(known.dtype))
+        shift = split_blocks(said, batch[1:].numel()).unflatten(1, batch[1:])
+        both = detect_blocks(detector, problem, prior.constellation, gram, matched + shift, pilots, is_data)
+        own = Message(both.message.precision, both.message.weighted_mean - join_blocks(shift))
+        return replace(both, message=own, prior=prior)
     counted = split_blocks(is_data, blocks).expand(*batch, 1, -1).flatten(0, -3)
     in_blocks = _InBlocks(prior, problem)
     # The detector has exact forms for these two, whose entries are all alike.

@@ -13,6 +13,7 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.suspicions import after_receiving
 from rismp_torch.problem.wideband import over_the_band
 from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.decoding import Decoder, with_decoder
 from rismp_torch.receivers.realign import realign
 
 
@@ -37,12 +38,20 @@ def _run(receiver: Receiver, seen: Observation, callback: Callback | None = None
     return over_the_band(receiver(seen.each_subcarrier().problem), band)
 
 
-def receive(receiver: Receiver, seen: Observation, callback: Callback | None = None) -> tuple[Estimate, list[str]]:
+def receive(
+    receiver: Receiver, seen: Observation, callback: Callback | None = None, decoder: Decoder | None = None
+) -> tuple[Estimate, list[str]]:
     """Return the estimate, folded over any band, and what is to be warned of in it.
 
     ``callback`` follows the first pass, and is not called for single subcarriers.
     """
+
+    def aligned(seen: Observation, callback: Callback | None = None) -> tuple[Estimate, list[str]]:
+        return realign(partial(_run, receiver), seen, _run(receiver, seen, callback))
+
     with receiver.graph_mode(), guarded(seen.frames.y.device, seen.frames.sizes.factored, seen.dtype):
-        found, notes = realign(partial(_run, receiver), seen, _run(receiver, seen, callback))
+        found, notes = aligned(seen, callback)
+        if decoder is not None:
+            found = with_decoder(lambda informed: aligned(informed)[0], decoder, seen, found)
     with torch.no_grad():
         return found, notes + after_receiving(seen.frames, found, seen.direct_path)

@@ -62,6 +62,11 @@ def make_receiver(name: str, settings: Mapping[str, Any], other_names: Sequence[
         if name == "unrolled"
         else find_class("algorithm", name, RECEIVERS, Receiver, ("auto", "unrolled", *other_names))
     )
+    return build_receiver(name, chosen, settings)
+
+
+def build_receiver(name: str, chosen: Callable[..., Receiver], settings: Mapping[str, Any]) -> Receiver:
+    """Return ``chosen`` with these ``settings``, or refuse them in the ``name`` of the algorithm."""
     try:
         return chosen(**settings)
     except TypeError as error:

@@ -5,7 +5,7 @@ START_TOLERANCE = 2e-2  # The known rows only have to give a start.
 ROUGH_START_TOLERANCE = 0.1  # With an inner solve, which fits Q to y at once, a rougher start will do.
 TOLERANCE = 9e-3  # On all rows. The errors have then stopped falling.
 UTAMP_REMAINDER = 0.72  # UTAMP's steps are longer, so a given one leaves only this share as far to go...
-SLOW_NOISE = 0.11  # ...which grows to 1 as the noise's share of y does to this. Without that, 0.3 dB is lost on Hb at an SNR of 10 dB.
+SLOW_NOISE = 0.11  # ...or up to 1 as the noise's share of y nears this: 0.3 dB on Hb at an SNR of 10 dB.
 DENSE_TOLERANCE = 0.03  # The factor for dense hops, which are ill-conditioned: a small step leaves a long way to go.
 
 # Adaptive damping.
