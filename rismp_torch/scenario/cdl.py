@@ -1,9 +1,6 @@
 """3GPP TR 38.901's clustered delay lines, drawn by Sionna."""
 
-import importlib.util
 import math
-import sys
-import threading
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -16,12 +13,12 @@ from rismp_torch.numerics.waves import Shape, turn
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel, Drawn, equalising_gains
 from rismp_torch.scenario.multipath import array_shapes
+from rismp_torch.scenario.sionna import SIONNA_LOCK, import_sionna, require_sionna
 from rismp_torch.scenario.validation import Number
 
 Profile = Annotated[
     Literal["A", "B", "C", "D", "E"], BeforeValidator(lambda name: str(name).upper().removeprefix("CDL-"))
 ]
-_SIONNAS_GENERATOR = threading.Lock()
 
 
 class CDLChannel(Channel):
@@ -37,24 +34,17 @@ class CDLChannel(Channel):
 
     def _hop(self, profile: str, sender: Shape, receiver: Shape, azimuth: float, tones: Tensor, seed: int) -> Tensor:
         """Return the response (F, receiving elements, sending elements)."""
-        # The first import seeds all of torch's generators at random.
-        with (
-            _SIONNAS_GENERATOR,
-            torch.random.fork_rng(range(torch.cuda.device_count() * ("sionna.phy" not in sys.modules))),
-        ):
-            from sionna.phy.channel.tr38901 import CDL, AntennaArray
-
+        tr38901 = import_sionna("channel.tr38901")
         planes = [(1, *shape)[-2:] for shape in (receiver, sender)]
         settings: dict[str, Any] = {"precision": "single", "device": "cpu"}
         receiving, sending = (
-            AntennaArray(*plane, "single", "V", "omni", self.frequency, **settings) for plane in planes
+            tr38901.AntennaArray(*plane, "single", "V", "omni", self.frequency, **settings) for plane in planes
         )
         facing = torch.tensor([azimuth, 0.0, 0.0])
-        model = CDL(
+        model = tr38901.CDL(
             profile, self.delay_spread, self.frequency, sending, receiving, "uplink", bs_orientation=facing, **settings
         )
-        # Sionna has one generator for the process, which batches on other threads and the caller use too.
-        with _SIONNAS_GENERATOR:
+        with SIONNA_LOCK:
             state = model.torch_rng.get_state()
             try:
                 model.torch_rng.manual_seed(seed)
@@ -90,8 +80,7 @@ class CDLChannel(Channel):
         return 1.0, 1.0
 
     def check(self, sizes: Sizes, real: bool) -> None:
-        if importlib.util.find_spec("sionna") is None:
-            raise InputError("channel=cdl needs the optional extra [sionna]: pip install sionna-no-rt")
+        require_sionna("channel=cdl")
         if real:
             raise InputError("channel=cdl is complex, so it cannot be used with system.real=true")
 

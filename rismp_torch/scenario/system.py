@@ -115,3 +115,12 @@ class Rows(Group):
     source: Literal["exact", "parafac", "bigamp"] = "exact"
     settings: Count = Field(default=16, ge=2)
     slots: Count = 100
+
+
+class Code(Group):
+    """The users' LDPC code. Without a ``rate``, the link is uncoded."""
+
+    rate: Annotated[Number, Field(ge=0.2, le=0.948)] | None = None
+    interleave: bool = True
+    iterations: Count = 20
+    feedback: Whole = 0

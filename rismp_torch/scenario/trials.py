@@ -11,13 +11,14 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import on_host
-from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks
+from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks, to_device
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.scenario.channels import Channel
+from rismp_torch.scenario.coding import Codebook
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.store import Parts, TrialStore
@@ -36,6 +37,7 @@ class _Stream(IntEnum):
     DIRECT_PATH = 4
     TRAINING = 5
     IDLE_PHASES = 6
+    MESSAGES = 7
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class Scenario:
     seed: int
     rows: Rows
     store: TrialStore = field(default_factory=TrialStore, compare=False)
+    code: Codebook | None = None
 
     @on_host()
     def __post_init__(self) -> None:
@@ -185,7 +188,14 @@ class Scenario:
             (type(channel), channel, channel.fingerprint(), sizes, system.real, system.subcarrier_spacing, self.seed)
         )
         frame = system.model_copy(update={"known_rows": None}), getattr(self.signal, "name", type(self.signal))
-        return link, repr((link, frame))
+        code = None if self.code is None else (self.code.message_bits, self.code.settings.interleave)
+        return link, repr((link, frame, code))
+
+    def messages(self, trials: Sequence[int]) -> Tensor:
+        """Return the bits (B, M, blocks, message bits) that the users of a coded link send, on the CPU."""
+        assert self.code is not None
+        shape = self.sizes.users, self.code.blocks, self.code.message_bits
+        return torch.from_numpy(np.stack([self._rng(trial, _Stream.MESSAGES).random(shape) < 0.5 for trial in trials]))
 
     def _draw_links(self, device: torch.device, trials: Sequence[int]) -> Parts:
         return tuple(self._stack(parts, device) for parts in zip(*map(self._link, trials), strict=True))
@@ -203,6 +213,9 @@ class Scenario:
         if system.pilot_kind == "orthogonal":
             pilots = self.layout.orthogonal_pilots(sizes.users)
             x[..., self._pilot_slots] = pilots.repeat(1, len(self._pilot_slots) // sizes.pilots).to(x)
+        if self.code is not None:
+            data = self.code.symbols(self.messages(trials))
+            x[..., other_slots(self._pilot_slots, x.shape[-1])] = (data.real if real else data).to(x)
 
         h_eff = effective_channel(h_r, phases[:, None], h_b)
         if system.direct_path_db is not None:
@@ -218,11 +231,31 @@ class Scenario:
     def _pilot_slots(self) -> list[int]:
         return self.layout.pilot_slots() if self.layout.band is None else list(self.layout.band.folded_pilot_slots)
 
-    def draw(self, trials: Sequence[int], device: torch.device) -> Truth:
-        """Return the trials with these indices, on ``device``. The random numbers come from the CPU."""
+    def _with_symbols(self, x: Tensor, symbols: Tensor) -> Tensor:
+        """Return X (B, M, T) with a user's ``symbols`` in all its slots, or in those of the data."""
+        band, data = self.layout.band, other_slots(self._pilot_slots, x.shape[-1])
+        leading, count = (len(x), *[len(band or [])] * bool(band), x.shape[1]), self.sizes.subcarriers or 1
+        lengths = {x.shape[2] // count} | ({len(data) // count} if band is None or not band.is_comb else set())
+        fits = 1 < symbols.ndim <= len(leading) + 1 and symbols.shape[-1] in lengths and symbols.shape[-2] == x.shape[1]
+        if not fits or any(
+            ours not in (1, whole) for ours, whole in zip(symbols.shape[-2::-1], leading[::-1], strict=False)
+        ):
+            shapes = " or ".join(str((*leading, length)) for length in sorted(lengths))
+            raise InputError(f"symbols has shape {tuple(symbols.shape)}, which does not broadcast to {shapes}")
+        if self.code is not None or (self.system.real and symbols.is_complex()):
+            raise InputError("symbols cannot be combined with code.rate, nor be complex with system.real=true")
+        symbols = symbols.expand(*leading, -1).to(x)
+        symbols = symbols if band is None else join_blocks(symbols)
+        return symbols.clone() if symbols.shape == x.shape else x.index_copy(-1, to_device(data, x.device), symbols)
+
+    def draw(self, trials: Sequence[int], device: torch.device, symbols: Tensor | None = None) -> Truth:
+        """Return these trials on ``device``, with a user's ``symbols`` if given. Random numbers come from the CPU."""
         with on_host():
             parts = self.store.get(self.keys[1], trials, device, partial(self._draw_frames, device))
         signal, noise, x, phases, h_eff, h_r, h_b, *direct = parts
+        if symbols is not None:
+            x = self._with_symbols(x, symbols)
+            signal = transmit(h_eff, x)
         noise_var = power(signal) * 10 ** (-self.snr_db / 10)
         noise, h_d = noise * noise_var.sqrt(), direct[0] if direct else None
         counts = list(self._pilot_slots), list(trials)

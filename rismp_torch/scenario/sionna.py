@@ -1,0 +1,26 @@
+"""The optional extra [sionna], imported without its side effects."""
+
+import importlib
+import importlib.util
+import sys
+import threading
+from typing import Any
+
+import torch
+
+from rismp_torch.errors import InputError
+
+SIONNA_LOCK = threading.Lock()
+"""Sionna has one generator for the process, which batches on other threads and the caller use too."""
+
+
+def require_sionna(setting: str) -> None:
+    """Refuse ``setting`` if Sionna is not installed."""
+    if importlib.util.find_spec("sionna") is None:
+        raise InputError(f"{setting} needs the optional extra [sionna]: pip install sionna-no-rt")
+
+
+def import_sionna(module: str) -> Any:
+    """Return ``sionna.phy.module``. The first import would seed all of torch's generators at random."""
+    with SIONNA_LOCK, torch.random.fork_rng(range(torch.cuda.device_count() * ("sionna.phy" not in sys.modules))):
+        return importlib.import_module(f"sionna.phy.{module}")
