@@ -9,6 +9,7 @@ defaults:
   - experiment: null
 
 snr_db: 20
+ebno_db: null       # in place of snr_db
 trials: 32
 label: null
 
@@ -17,6 +18,12 @@ rate:
   bits: null
   weights: null
   coherence: null   # slots, for the rate net of the pilots
+
+code:
+  rate: null        # of a 5G LDPC code; null is uncoded
+  interleave: true
+  iterations: 20
+  feedback: 0       # rounds of the decoder in the loop
 
 batch_size: null
 device: auto
@@ -27,6 +34,7 @@ stop:
   interval_db: null
   bit_errors: null
   frame_errors: null
+  block_errors: null
   min_trials: 10
 
 log:
@@ -37,6 +45,8 @@ plot:
   x: null
   y: null
   title: null
+  columns: null     # 1 or 2: the width for a journal's page
+  math: null        # true reads $...$ in labels and titles as formulas
 
 hydra:
   job:

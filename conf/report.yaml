@@ -10,6 +10,8 @@ plot:
   x: null
   y: null
   title: null
+  columns: null
+  math: null
 
 hydra:
   job:

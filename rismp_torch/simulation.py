@@ -7,28 +7,35 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.layers.paths import report_paths
-from rismp_torch.numerics.batches import join_frames, map_frames
+from rismp_torch.numerics.batches import join_frames, map_frames, take_frames
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.problem import Estimate
+from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.types import FoundPaths
+from rismp_torch.receivers.registry import RECEIVERS
 from rismp_torch.results.plots import make_figure
 from rismp_torch.results.report import write_report
 from rismp_torch.results.statistics import FIGURES, summarise
 from rismp_torch.results.table import Results, read_results
+from rismp_torch.results.trials import trial_rows
 from rismp_torch.scenario.trials import Truth
+from rismp_torch.scoring.contenders import REFERENCES
+from rismp_torch.scoring.methods import as_arrays, as_guess, remember
 from rismp_torch.scoring.metrics import Guess
 from rismp_torch.sweeps.compose import composer
 from rismp_torch.sweeps.experiment import Experiment
 from rismp_torch.sweeps.job import Reporter
+from rismp_torch.sweeps.replay import replay_trial
 from rismp_torch.sweeps.resources import Machine
-from rismp_torch.sweeps.settings import Settings
+from rismp_torch.sweeps.settings import Plot, Settings
 from rismp_torch.sweeps.sweep import Sweep
 
 
@@ -70,26 +77,26 @@ class Simulation:
         h_r, h_b = (hop[0][1].moved(join_frames([paths for paths, _ in hop]), still) for hop in hops)
         return report_paths(h_r, map_frames(lambda each: each.unflatten(0, (len(rays), -1)), h_b))
 
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> "Simulation":
+        """Return some of the trials: by a number, a slice, a list or a mask. They keep the axis of trials."""
+        index = index.tolist() if isinstance(index, Tensor) else index
+        if not (frames := np.atleast_1d(np.arange(len(self))[index]).tolist()):
+            raise IndexError(f"{index} picks none of the {len(self)} trials")
+        truth = replace(take_frames(self._truth, frames), trials=[self._truth.trials[frame] for frame in frames])
+        return _simulation(self._experiment, truth)
+
+    def score(self, found: Estimate | Mapping[str, Any]) -> dict[str, Any]:
+        """Return `score` for these frames."""
+        return score(self, found)
+
     def __repr__(self) -> str:
         return f"Simulation({len(self.y)} trials, {self._experiment.sizes})"
 
 
-def simulate(*, config_dir: str | Path | None = None, **keys: Any) -> Simulation:
-    """Draw the frames that ``rismp`` draws for the same keys.
-
-    Args:
-        keys: the command's. A section takes a dict, as in ``system=dict(users=4)``. A group takes the name of an
-            option, or a dict with a ``name``. Of a preset, only the keys that it does not sweep apply.
-        config_dir: a folder of your own options and presets, as for ``--config-dir``.
-
-    Raises:
-        InputError: for a setting that cannot be used, or more trials than fit in memory.
-    """
-    with composer(config_dir) as compose:
-        experiment = Experiment(Settings.checked(compose.keyword_point(keys).asked()))
-    trials, device = range(experiment.settings.trials), resolve_device(experiment.settings.device)
-    require_memory(len(trials) * experiment.trial_bytes() // 4, f"{len(trials)} trials with {experiment.sizes}", device)
-    truth = experiment.scenario.draw(trials, device)
+def _simulation(experiment: Experiment, truth: Truth) -> Simulation:
     observed = experiment.frames(truth).arguments() | experiment.beliefs()
     arrays: dict[str, Any] = {name: getattr(truth, name) for name in ("y", "x", "h_r", "h_b", "h_d")} | {
         "h_eff": truth.h_eff.squeeze(1)
@@ -105,26 +112,106 @@ def simulate(*, config_dir: str | Path | None = None, **keys: Any) -> Simulation
     )
 
 
-def score(frames: Simulation, found: Estimate) -> dict[str, Any]:
+def simulate(*, config_dir: str | Path | None = None, symbols: Any = None, **keys: Any) -> Simulation:
+    """Draw the frames that ``rismp`` draws for the same keys.
+
+    Args:
+        keys: the command's. A section takes a dict, as in ``system=dict(users=4)``. A group takes the name of an
+            option, or a dict with a ``name``. Of a preset, only the keys that it does not sweep apply.
+        config_dir: a folder of your own options and presets, as for ``--config-dir``.
+        symbols: your own, for the data slots (..., M, T − Tp) or for all slots (..., M, T). They broadcast over the
+            trials and any subcarriers. ``signal`` still says what a receiver is told of them.
+
+    Raises:
+        InputError: for a setting that cannot be used, or more trials than fit in memory.
+    """
+    with composer(config_dir) as compose:
+        experiment = Experiment(Settings.checked(compose.keyword_point(keys).asked()))
+    trials, device = range(experiment.settings.trials), resolve_device(experiment.settings.device)
+    require_memory(len(trials) * experiment.trial_bytes() // 4, f"{len(trials)} trials with {experiment.sizes}", device)
+    own = None if symbols is None else as_tensor("symbols", symbols, device)
+    return _simulation(experiment, experiment.scenario.draw(trials, device, own))
+
+
+def score(frames: Simulation, found: Estimate | Mapping[str, Any]) -> dict[str, Any]:
     """Return the figures of ``found`` over all ``frames``, by the columns of results.csv; None if one does not apply.
+
+    Args:
+        frames: what `simulate` returned, or some of its trials.
+        found: an `Estimate`, or a dict with any of x, llr, h_eff, h_r, h_b, h_d and cascade.
 
     Raises:
         InputError: if ``found`` is not an estimate of these frames.
     """
-    if not isinstance(frames, Simulation) or not isinstance(found, Estimate):
+    if not isinstance(frames, Simulation) or not isinstance(found, Estimate | Mapping):
         raise InputError(
             f"score takes what simulate and estimate return, not {type(frames).__name__} and {type(found).__name__}"
         )
-    for name in ("x", "h_eff", "h_r"):
-        if (ours := getattr(found, name)) is not None and ours.shape != (true := getattr(frames, name)).shape:
-            raise InputError(
-                f"found.{name} has shape {tuple(ours.shape)}, but the frames' has {tuple(true.shape)}; score the "
-                f"estimate of all of frames.observed"
-            )
     band, device = frames._truth.band, frames.y.device
-    folded = found.mapped(lambda name, value: (value if band is None else band.fold(name, value)).to(device))
-    figures = summarise(frames._experiment.figures(Guess.of(folded), frames._truth))
+    if isinstance(found, Mapping):
+        guess = as_guess("the method", found, frames._truth, frames._experiment.signal)
+    else:
+        for name in ("x", "h_eff", "h_r"):
+            if (ours := getattr(found, name)) is not None and ours.shape != (true := getattr(frames, name)).shape:
+                raise InputError(
+                    f"found.{name} has shape {tuple(ours.shape)}, but the frames' has {tuple(true.shape)}; score the "
+                    f"estimate of all of frames.observed"
+                )
+        guess = Guess.of(
+            found.mapped(lambda name, value: (value if band is None else band.fold(name, value)).to(device))
+        )
+    figures = summarise(frames._experiment.figures(guess, frames._truth))
     return {"trials": len(frames.y)} | {name: figures.get(name) for name in FIGURES}
+
+
+def load_trials(folder: str | Path) -> list[dict[str, Any]]:
+    """Return a dict for each trial that is stored in or below ``folder``.
+
+    It has its point's keys, its ``seed``, its index ``trial``, its ``job``'s folder, its ``status``, and its figures by
+    the names of results.csv.
+    """
+    return trial_rows(read_results(Path(folder).expanduser()))
+
+
+def replay(row: Mapping[str, Any], device: str = "auto") -> tuple[Simulation, Estimate | dict[str, Tensor]]:
+    """Draw and receive again the trial of a ``row`` from `load_trials`.
+
+    Returns:
+        Its frame, as a batch of one, and its `Estimate`. A reference or a user's function gives a dict of arrays.
+
+    Raises:
+        InputError: if the code or the files that the trial depends on have changed.
+    """
+    try:
+        folder, trial = Path(row["job"]), int(row["trial"])
+    except (KeyError, TypeError, ValueError, IndexError):
+        raise InputError("replay takes one row of load_trials, which has a job and a trial") from None
+    found = replay_trial(folder, trial, device)
+    frames, guess = _simulation(found.experiment, found.truth), found.guess
+    if guess.source is not None and guess.x is not None:
+        return frames, guess.source.mapped(found.truth.unfolded)
+    return frames, as_arrays(guess, found.truth)
+
+
+def _by_name(swept: Mapping[str, Any], keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return both with a name in the place of each ``algorithm`` that is given as an object."""
+    taken: dict[str, Any] = dict.fromkeys(("auto", "unrolled", *RECEIVERS, *REFERENCES))
+
+    def named(value: Any) -> Any:
+        if isinstance(value, Mapping) and "name" in value:
+            return {**value, "name": named(value["name"])}
+        if callable(value):
+            taken[name := remember(value, taken)] = value
+            return name
+        return value
+
+    swept, keys = dict(swept), dict(keys)
+    for key in ("algorithm", "algorithm.name"):
+        if isinstance(swept.get(key), Iterable) and not isinstance(swept[key], str | Mapping):
+            swept[key] = list(map(named, swept[key]))
+        if key in keys:
+            keys[key] = named(keys[key])
+    return swept, keys
 
 
 class Rows(list[dict[str, Any]]):
@@ -134,11 +221,19 @@ class Rows(list[dict[str, Any]]):
         super().__init__(rows)
         self._results = results
 
-    def figure(self, x: str | None = None, y: str | Sequence[str] | None = None, title: str | None = None) -> Figure:
+    def figure(
+        self,
+        x: str | None = None,
+        y: str | Sequence[str] | None = None,
+        title: str | None = None,
+        columns: int | None = None,
+        math: bool | None = None,
+    ) -> Figure:
         """Return the sweep's matplotlib figure. The arguments are the ``plot`` keys."""
         if self._results is None or not self:
             raise InputError("only the rows that sweep returns have a figure")
-        return make_figure(replace(self._results, rows=list(self)), x, [y] if isinstance(y, str) else y, title)
+        plot = Plot.checked({"x": x, "y": y, "title": title, "columns": columns, "math": math}, "plot.")
+        return make_figure(replace(self._results, rows=list(self)), **plot.model_dump())
 
 
 def sweep(
@@ -151,7 +246,8 @@ def sweep(
     """Run every combination of the ``swept`` values, as ``rismp -m`` does, and return their rows in that order.
 
     Args:
-        swept: the values of each dotted key, as in ``{"snr_db": [0, 10], "system.pilots": [50, 100]}``.
+        swept: the values of each dotted key, as in ``{"snr_db": [0, 10], "system.pilots": [50, 100]}``. An
+            ``algorithm`` may also be your own function, module or `Receiver`.
         folder: where to store, resume and report, as ``hydra.sweep.dir``. None keeps nothing.
         config_dir: as for `simulate`.
         keys: as for `simulate`. A preset also sweeps its own keys.
@@ -163,7 +259,7 @@ def sweep(
     if swept is not None and not isinstance(swept, Mapping):
         raise InputError(f"sweep takes a dict of the values of each key, such as {{'snr_db': [0, 10]}}, not {swept!r}")
     with composer(config_dir) as compose:
-        points, names = compose.keyword_sweep(swept or {}, keys)
+        points, names = compose.keyword_sweep(*_by_name(swept or {}, keys))
     with tempfile.TemporaryDirectory() if folder is None else nullcontext(str(folder)) as place:
         plan = Sweep(points, names, Path(place), Machine(1, torch.get_num_threads()), Reporter())
         for setup in plan.setups:

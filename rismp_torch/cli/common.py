@@ -26,7 +26,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.priors.names import signal_name
 from rismp_torch.sweeps.compose import CONFIGS
 from rismp_torch.sweeps.failures import describe, is_expected
-from rismp_torch.sweeps.presets import TextSource
+from rismp_torch.sweeps.presets import MethodSource, TextSource
 
 _INTERRUPTED = 130
 _OBJECTS_PER_COLLECTION = 50_000
@@ -92,13 +92,14 @@ def _quote(argument: str, sweeping: bool) -> str:
 
 
 class _OwnConfigs(SearchPathPlugin):
-    """Has the folder of ``--config-dir`` read by `TextSource`. A launcher's workers inherit the search path."""
+    """Adds the folder of ``--config-dir`` and the user's methods. A launcher's workers inherit the search path."""
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
         parser.add_argument("--config-dir", "-cd", nargs="?")
         if folder := parser.parse_known_args()[0].config_dir:
             search_path.append("own", TextSource.address(folder))
+        search_path.append("methods", f"{MethodSource.scheme()}://")
 
 
 def start(config_name: str, task: Callable[[DictConfig], None]) -> None:
@@ -107,6 +108,7 @@ def start(config_name: str, task: Callable[[DictConfig], None]) -> None:
     sys.argv[1:] = [_quote(argument, sweeping) for argument in sys.argv[1:]]
     say.cache_clear()
     Plugins.instance().register(TextSource)
+    Plugins.instance().register(MethodSource)
     Plugins.instance().register(_OwnConfigs)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A label must not cost the report in an ASCII terminal.

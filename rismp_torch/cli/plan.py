@@ -10,8 +10,9 @@ from omegaconf import DictConfig
 
 from rismp_torch.cli.common import say
 from rismp_torch.results.table import read_results
+from rismp_torch.results.trials import title
 from rismp_torch.sweeps.compose import Point
-from rismp_torch.sweeps.job import Reporter, title
+from rismp_torch.sweeps.job import Reporter
 from rismp_torch.sweeps.resources import Machine
 from rismp_torch.sweeps.settings import Plot
 from rismp_torch.sweeps.sweep import Sweep

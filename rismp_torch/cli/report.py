@@ -1,17 +1,20 @@
 """``rismp-report``: the table, the plot and TensorBoard's summary, from whatever has finished."""
 
-import shlex
 from pathlib import Path
 
 from omegaconf import DictConfig
 
 from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
+from rismp_torch.results.board import how_to_open
 from rismp_torch.results.report import write_report
 from rismp_torch.results.table import Results, print_table, read_results
+from rismp_torch.results.trials import findings
 from rismp_torch.scenario.validation import Group
 from rismp_torch.sweeps.compose import plain
 from rismp_torch.sweeps.settings import Plot
+
+_MOST_FINDINGS = 6
 
 
 class ReportSettings(Group):
@@ -22,16 +25,26 @@ class ReportSettings(Group):
     plot: Plot = Plot()
 
 
+def _print_findings(results: Results) -> None:
+    """Name the failed and the worst trials, the points with failures first. TensorBoard has the text for all."""
+    found = sorted(findings(results), key=lambda each: not each.failed)
+    shown = found[: max(_MOST_FINDINGS, sum(bool(each.failed) for each in found))]
+    print("".join(f"\n{each.line}\n  {each.command}" for each in shown))
+    if len(found) > len(shown):
+        print(f"No trial failed at the other {len(found) - len(shown)} points; rismp_torch.load_trials lists all.")
+
+
 def report(results: Results, output: Path, plot: Plot) -> None:
     """Show ``results`` and write them into ``output``. What ``plot`` leaves open is as the sweep set it."""
     # First, because it needs no room on the disk.
     print_table(results)
+    _print_findings(results)
     for job in results.jobs:
         for limit in job.limits:
             say(f"warning: {limit}")
-    write_report(results, output, plot.x, plot.y, plot.title)
+    write_report(results, output, **plot.model_dump())
     print(f"\nTable: {output / 'results.csv'}\nPlot:  {output / 'results.png'} and .pdf")
-    print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(output / 'tensorboard'))}")
+    print(how_to_open(output / "tensorboard", results))
 
 
 @one_line_errors()

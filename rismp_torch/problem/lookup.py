@@ -1,10 +1,10 @@
 """Classes by name: the package's own, or a user's as ``module:Class``."""
 
-import pkgutil
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 from rismp_torch.errors import InputError
+from rismp_torch.problem.own_code import import_own
 
 T = TypeVar("T")
 
@@ -16,11 +16,8 @@ def find_class(
     if name in known:
         return known[name]
     if ":" not in name:
-        raise InputError(f"{key} must be one of {', '.join([*other_names, *known])} or module:Class, not {name!r}")
-    try:
-        chosen = pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"{key} {name!r} cannot be imported: {error}") from None
+        raise InputError(f"{key} must be one of {', '.join([*other_names, *known])} or module:name, not {name!r}")
+    chosen = import_own(key, name)
     if not (isinstance(chosen, type) and issubclass(chosen, base)):
         raise InputError(f"{key} {name!r} is not a subclass of {base.__name__}")
     return chosen

@@ -1,22 +1,32 @@
 """TensorBoard runs: convergence per job, and for the sweep its curves against SNR and its hparams."""
 
+import io
+import json
 import math
 import re
+import shlex
 import shutil
+import statistics
 import time
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
-from tensorboard.compat.proto import event_pb2
+from matplotlib.figure import Figure
+from tensorboard.compat.proto import event_pb2, summary_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from rismp_torch.atomic import atomic_write
-from rismp_torch.results.statistics import RATES
+from rismp_torch.results.curves import Histories, all_curves
+from rismp_torch.results.statistics import ERRORS, RATES, decibels
 from rismp_torch.results.store import Job
-from rismp_torch.results.table import Results, text
+from rismp_torch.results.table import Results, Row, text
+from rismp_torch.results.trials import findings
 
+_FIGURE_TAG = "summary/figure"
 _METRICS = (
     "nmse_x_db",
     "nmse_hb_db",
@@ -24,16 +34,23 @@ _METRICS = (
     "nmse_cascade_db",
     "ber",
     "fer",
+    "bler",
+    "coded_ber",
+    "nmse_eff_db",
     *RATES,
     "iterations",
     "diverged",
+    "poor_fit",
     "seconds_per_trial",
 )
 
 
 def _run_name(pairs: Iterable[tuple[str, Any]], unique: object) -> str:
-    """Return a folder name that is readable, safe and, through ``unique``, no other run's."""
-    name = ",".join(f"{key.rpartition('.')[2]}={text(value)}" for key, value in pairs if value is not None)
+    """Return a folder name that is safe and, through ``unique``, no other run's. TensorBoard shows only its start."""
+    values = {key: text(value) for key, value in pairs if value is not None}
+    level = [f"{values.pop(key)}dB" for key in ("ebno_db", "snr_db") if key in values][:1]
+    first = [values.pop(key).rpartition(":")[2] for key in ("algorithm",) if key in values]
+    name = ",".join([*level, *first, *(f"{key.rpartition('.')[2]}={value}" for key, value in values.items())])
     return re.sub(r"[^\w=,.+-]", "_", name, flags=re.ASCII)[:120] + f"_{unique}"
 
 
@@ -48,15 +65,65 @@ def _write_run(folder: Path, summaries: Iterable[tuple[int, Any]]) -> None:
             records.write(event_pb2.Event(wall_time=now, step=step, summary=values).SerializeToString())
 
 
-def write_convergence(folder: Path, job: Job, curves: Mapping[str, Sequence[float]]) -> None:
-    """Write a job's ``curves``, whose steps are iterations."""
-    name = _run_name(job.point.items(), job.name[:6])
-    points = [
-        (step, f"convergence/{tag}", value) for tag, values in curves.items() for step, value in enumerate(values, 1)
+def write_convergence(folder: Path, job: Job, histories: Histories, part: str = "convergence") -> None:
+    """Write a job's curves, whose steps are iterations, as a run in ``part``."""
+    curves = all_curves(histories)
+    points = sorted((step, tag, value) for tag, values in curves.items() for step, value in enumerate(values, 1))
+    run = folder / part / _run_name(job.point.items(), job.name[:6])
+    _write_run(run, ((step, summary.scalar(tag, value)) for step, tag, value in points))
+
+
+def _headline(results: Results) -> str:
+    """Say how many trials have failed. It is a tag, so that it shows as a card's title."""
+    total = sum(row["trials"] for row in results.rows)
+    counts = {name: sum(row[name] or 0 for row in results.rows) for name in ("diverged", "poor_fit")}
+    parts = [
+        f"{count} of {total} trials {name.replace('poor_fit', 'fit poorly')}" for name, count in counts.items() if count
     ]
-    _write_run(
-        folder / "convergence" / name, ((step, summary.scalar(tag, value)) for step, tag, value in sorted(points))
+    return "summary/" + (", ".join(parts) or f"none of {total} trials failed")
+
+
+def _failures_figure(results: Results) -> Figure:
+    """Return the failed trials as a picture, since a chart's scaling hides a point that stands out."""
+    failing = sorted(
+        (each for each in findings(results) if each.failed), key=lambda each: -sum(map(len, each.failed.values()))
     )
+    lines = [
+        f"{len(indices)} of {each.count} {status.name.lower().replace('_', ' ')}\n"
+        f"  {_run_name(each.job.point.items(), '')[:-1]:.30}"
+        for each in failing
+        for status, indices in each.failed.items()
+    ]
+    figure = Figure((3.2, 2.4))
+    shown = "\n".join(lines[:4] + ["and more: see TEXT"] * (len(lines) > 4)) or "No trial failed"
+    figure.text(0.04, 0.96, shown, va="top", color="#B00020" if lines else "#006644", fontsize=13, parse_math=False)
+    return figure
+
+
+def _picture(figure: Figure) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(png := io.BytesIO(), format="png", dpi=100)
+    width, height = (round(100 * each) for each in figure.get_size_inches())
+    return summary_pb2.Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png.getvalue())
+
+
+def _write_summary(folder: Path, results: Results, figure: Figure) -> None:
+    pictures = {_headline(results): _picture(_failures_figure(results)), _FIGURE_TAG: _picture(figure)}
+    images = summary_pb2.Summary(
+        value=[summary_pb2.Summary.Value(tag=tag, image=each) for tag, each in pictures.items()]
+    )
+    lines = [f"    {line}" for each in findings(results) for line in (each.line, f"  {each.command}")]
+    _write_run(folder / "summary", [(0, images), (0, summary.text("failed and worst trials", "\n".join(lines)))])
+
+
+def how_to_open(folder: Path, results: Results | None = None) -> str:
+    """Return the command, and a link without smoothing that has the failures and the figure of ``results`` on top."""
+    tags = () if results is None else (_headline(results), _FIGURE_TAG)
+    cards = [{"plugin": "images", "tag": tag, "runId": "defaultExperimentId/summary", "sample": 0} for tag in tags]
+    pinned = f"&pinnedCards={quote(json.dumps(cards, separators=(',', ':')), safe='')}" * bool(cards)
+    command = f"tensorboard --logdir {shlex.quote(str(folder))}"
+    return f"TensorBoard: {command}\n  and open http://localhost:6006/?smoothing=0{pinned}#timeseries"
 
 
 def _step_scale(levels: set[float]) -> int:
@@ -70,8 +137,20 @@ def _step_scale(levels: set[float]) -> int:
     )
 
 
-def write_sweep(folder: Path, results: Results) -> None:
-    """Write each figure against the SNR, and one hparams run for each point."""
+def _spread(results: Results, row: Row) -> dict[str, float]:
+    """Return the best, the median and the worst trial of each of a row's NMSEs, in dB."""
+    jobs = (job.name for job in results.jobs if results.row_of[job.name] is row)
+    trials, spread = [trial for name in jobs for trial in results.stored[name][1].values()], dict[str, float]()
+    for name in (f"nmse_{each}" for each in ERRORS):
+        if values := [trial[name] for trial in trials if name in trial]:
+            ends = {"best": min(values), "median": statistics.median(values), "worst": max(values)}
+            spread |= {f"{name}_db_{end}": decibels(value) for end, value in ends.items()}
+    return spread
+
+
+def write_sweep(folder: Path, results: Results, figure: Figure) -> None:
+    """Write the summary, each figure and its spread against the SNR, and one hparams run for each point."""
+    _write_summary(folder, results, figure)
     for part in ("snr", "hparams"):
         shutil.rmtree(folder / part, ignore_errors=True)
     scale = _step_scale({row["snr_db"] for row in results.rows})
@@ -80,10 +159,13 @@ def write_sweep(folder: Path, results: Results) -> None:
         _write_run(
             folder / "snr" / _run_name(name, index),
             (
-                (round(row["snr_db"] * scale), summary.scalar(f"{axis}/{metric}", row[metric]))
+                (round(row["snr_db"] * scale), summary.scalar(tag, value))
                 for row in sorted(rows, key=lambda row: row["snr_db"])
-                for metric in _METRICS
-                if row[metric] is not None
+                for tag, value in (
+                    *((f"{axis}/{metric}", row[metric]) for metric in _METRICS),
+                    *((f"spread_{axis}/{metric}", value) for metric, value in _spread(results, row).items()),
+                )
+                if value is not None
             ),
         )
     # The dashboard takes its columns and their types from one run, so all runs have the same.

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rismp_torch.errors import InputError
+from rismp_torch.problem.own_code import file_digest
 from rismp_torch.results.store import MANIFEST, Job, JobStore, settings_digest
 
 
@@ -50,21 +51,36 @@ def _difference(stored: Sequence[Job], jobs: Sequence[Job]) -> tuple[str, Any, A
     return None
 
 
+def _without_contents(job: Job) -> str:
+    return settings_digest({key: value for key, value in job.settings.items() if not key.endswith("content")})
+
+
+def _changed(folder: Path, job: Job, key: str) -> InputError:
+    source = key.removesuffix("content").removesuffix("code_").rstrip("._")
+    return InputError(
+        f"{folder} holds trials of another experiment: the code or the files of {source}={job.settings.get(source)} "
+        f"have changed since ({key} is not the same); use another folder"
+    )
+
+
 def _check_contents(folder: Path, stored: Sequence[Job], jobs: Sequence[Job]) -> None:
     """Refuse a job that is a stored one but for what its files hold. A sweep would show it as one more point."""
-
-    def without_contents(job: Job) -> str:
-        return settings_digest({key: value for key, value in job.settings.items() if not key.endswith("content")})
-
-    there = {without_contents(job): job for job in stored}
+    there = {_without_contents(job): job for job in stored}
     for job in jobs:
-        old = there.get(without_contents(job), job)
-        if changed := [key for key, value in job.settings.items() if old.settings.get(key, value) != value]:
-            source = changed[0].removesuffix("content").rstrip("._")
-            raise InputError(
-                f"{folder} holds trials of another experiment: the files of {source}={job.settings.get(source)} have "
-                f"changed since ({changed[0]} is not the same); use another folder"
-            )
+        old = there.get(_without_contents(job), job)
+        # An earlier release did not note the content of a user's code.
+        if changed := [key for key, value in job.settings.items() if old.settings.setdefault(key, value) != value]:
+            raise _changed(folder, job, changed[0])
+    algorithms = {job.settings["algorithm"] for job in jobs}
+    for old in (job for job in stored if job.settings["algorithm"] in algorithms):
+        check_files(old, f"{folder} holds trials of another experiment", "use another folder")
+
+
+def check_files(job: Job, refusal: str, cure: str) -> None:
+    """Raise `InputError` if a file that the job's method has read is no longer what it was."""
+    for name, digest in job.files.items():
+        if file_digest(Path(name)) != digest:
+            raise InputError(f"{refusal}: algorithm={job.settings['algorithm']} read {name}, which has changed; {cure}")
 
 
 def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Sequence[Job]) -> None:
@@ -78,6 +94,8 @@ def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Seq
     _check_contents(folder, begun, jobs)
     if difference := _difference(begun, jobs):
         key, there, here = difference
+        if key.endswith("content"):
+            raise _changed(folder, next(job for job in jobs if job.settings.get(key) == here), key)
         pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ""
         raise InputError(
             f"{folder} holds trials of another experiment: {key} is {there!r} there and {here!r} here; use another "
@@ -86,6 +104,7 @@ def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Seq
     planned = {settings_digest(job.settings): job for job in jobs}
     for store, old in stored:
         if (job := planned.get(settings_digest(old.settings))) is not None:
+            job.files = old.files if store.has_trials() else {}
             job.name, job.limits, job.swept = old.name, old.limits, list(dict.fromkeys(old.swept + job.swept))
         elif not store.has_trials() and _difference([old], jobs):
             store.withdraw()

@@ -2,8 +2,10 @@
 
 import io
 import math
+import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -15,58 +17,13 @@ from matplotlib.lines import Line2D
 
 from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
+from rismp_torch.results.labels import RECEIVERS, REFERENCES, axis_label, check_formulas, legend_entry
 from rismp_torch.results.statistics import check_panels
 from rismp_torch.results.table import Results, Row, text
 
-_RECEIVERS = {
-    "bamp": "BAMP",
-    "butamp": "BUTAMP",
-    "bvamp": "BVAMP",
-    "scheduled_em": "Joint EM",
-    "path_em": "Path EM",
-    "omp": "OMP",
-    "ds_omp": "DS-OMP",
-    "bigamp_ls": "BiG-AMP + LS",
-    "parafac_ls": "PARAFAC + LS",
-    "ls": "LS",
-}
-_REFERENCES = {"bound": "Bound", "true_channel": "True channel", "known_symbols": "All symbols known"}
 _RATE_LIMITS = {"rate_true": ("Phases from the true channel", "--"), "rate_random": ("Random phases", ":")}
-_COUNTED = {"ber": "bits", "fer": "trials"}
-_SYMBOLS = {
-    "system.antennas": "K",
-    "system.slots": "T",
-    "system.elements": "N",
-    "system.users": "M",
-    "system.pilots": "Tp",
-    "system.known_rows": "Kp",
-    "system.phase_blocks": "P",
-    "system.subcarriers": "F",
-    "algorithm.share_band": "shared paths",
-    "algorithm.inner_damping": "inner damping",
-}
-_AXES = {
-    "snr_db": "SNR (dB)",
-    "system.pilots": "Pilot slots Tp",
-    "system.known_rows": "Known rows Kp",
-    "system.phase_blocks": "RIS settings P",
-    "predicted_cascade_db": "Predicted NMSE of the cascade (dB)",
-    "nmse_x_db": "NMSE of X (dB)",
-    "nmse_hb_db": "NMSE of Hb (dB)",
-    "nmse_hr_db": "NMSE of Hr (dB)",
-    "nmse_cascade_db": "NMSE of the cascaded channel (dB)",
-    "nmse_eff_db": "NMSE of Hr Φ Hb (dB)",
-    "fer": "Frame error rate",
-    "rate": "Sum rate (bits a slot)",
-    "rate_net": "Sum rate net of pilots (bits a slot)",
-    "rate_true": "Sum rate with the true channel",
-    "rate_random": "Sum rate with random phases",
-    "ber": "Bit error rate",
-    "iterations": "Iterations",
-    "start_iterations": "Iterations on the known rows",
-    "joint_iterations": "Iterations on all rows",
-    "diverged": "Diverged trials",
-}
+_COUNTED = {"ber": "bits", "fer": "trials", "bler": "blocks", "coded_ber": "coded_bits"}
+_COLUMN_WIDTHS = {1: 3.5, 2: 7.16}  # Inches, as in IEEE's journals.
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 _STYLE: Any = {"font.size": 9, "pdf.fonttype": 42, "axes.grid": True, "grid.alpha": 0.3, "text.usetex": False}
@@ -87,39 +44,48 @@ def _is_number(value: Any) -> bool:
 
 def _choose_x(results: Results, wanted: str | None) -> str:
     if wanted is not None:
-        if wanted not in results.keys:
-            raise InputError(f"plot.x must be one of {', '.join(results.keys)}, not {wanted!r}")
+        if wanted not in (*results.keys, "iteration"):
+            raise InputError(f"plot.x must be one of {', '.join(results.keys)} or iteration, not {wanted!r}")
         return wanted
-    numeric = [key for key in results.keys if all(_is_number(row[key]) for row in results.rows)]
-    return next((key for key in numeric if len({row[key] for row in results.rows}) > 1), "snr_db")
+    level = "ebno_db" if any(job.config.get("ebno_db") is not None for job in results.jobs) else "snr_db"
+    keys = [level, *(key for key in results.keys if key not in ("snr_db", "ebno_db"))]
+    numeric = [key for key in keys if all(_is_number(row[key]) for row in results.rows)]
+    return next((key for key in numeric if len({row[key] for row in results.rows}) > 1), level)
 
 
 def _choose_panels(results: Results, wanted: Sequence[str] | None) -> list[str]:
-    def measured(names: Sequence[str]) -> list[str]:
-        return [name for name in names if any(row[name] is not None for row in results.rows)]
+    def measured(names: Sequence[str], rows: Sequence[Row] = results.rows) -> list[str]:
+        return [name for name in names if any(row.get(name) is not None for row in rows)]
 
-    check_panels(wanted or ())
+    check_panels([name for name in wanted or () if name != "residual_db"])
     has_hops = any(job.settings["system.known_rows"] for job in results.jobs)
     channel = measured(["nmse_hb_db", "nmse_hr_db"] if has_hops else ["nmse_cascade_db"]) or measured(["nmse_eff_db"])
-    return (
-        measured(wanted or ())
-        or (measured(["ber"]) or measured(["nmse_x_db"])) + channel + measured(["rate", "rate_net"])
-        or ["nmse_x_db"]
-    )
+    # A user's method is shown on whatever it estimates of the channel.
+    for row in (row for row in results.rows if row["algorithm"] not in RECEIVERS | REFERENCES):
+        channel += (
+            []
+            if measured(channel, [row])
+            else measured([f"nmse_{name}_db" for name in ("cascade", "eff", "hb", "hr", "hd")], [row])[:1]
+        )
+    data = measured(["bler", "ber", "nmse_x_db"])[:1]
+    return measured(wanted or ()) or data + channel + measured(["rate", "rate_net"]) or ["nmse_x_db"]
 
 
-def _legend_entry(name: Sequence[tuple[str, str]]) -> str:
-    parts = []
-    for key, value in name:
-        if key == "algorithm":
-            parts.append((_RECEIVERS | _REFERENCES).get(value, value))
-        else:
-            parts.append(value if key == "label" else f"{_SYMBOLS.get(key, key)} = {value}")
-    return ", ".join(parts)
+def by_iteration(results: Results) -> Results:
+    """Return the stored convergence as results, with a row for each point and iteration; none if there is none."""
+    rows, done = [], set()
+    for job in results.jobs:
+        row, curves = results.row_of[job.name], results.curves.get(job.name, {})
+        if curves and id(row) not in done and any(each is row for each in results.rows):
+            done.add(id(row))
+            point = {key: row[key] for key in results.keys} | {"complete": True}
+            steps = enumerate(zip(*curves.values(), strict=False), 1)
+            rows += [point | dict(zip(curves, values, strict=True)) | {"iteration": step} for step, values in steps]
+    return replace(results, keys=[*results.keys, "iteration"], rows=rows)
 
 
 def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str, Any]) -> None:
-    rows = [row for row in rows if row[y] is not None]
+    rows = [row for row in rows if row.get(y) is not None]
     numeric = all(_is_number(row[x]) for row in rows)
     rows = sorted(rows, key=lambda row: row[x]) if numeric else rows
     places = [row[x] if numeric else text(row[x]) for row in rows]
@@ -149,28 +115,51 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
             axes.plot([place], [value], "x", color="red", markersize=10)
 
 
-def _figure(results: Results, x: str, panels: Sequence[str], title: str | None) -> Figure:
-    curves, columns = results.series(x), len(panels) if len(panels) <= 3 else math.ceil(len(panels) / 2)
-    lines = math.ceil(len(panels) / columns)
-    width, entry_width = max(3.2 * columns, 4.5), 0.7 + 0.065 * max(len(_legend_entry(name)) for name in curves)
-    width = max(width, min(entry_width, 20))
-    entries = len(curves) + len(_RATE_LIMITS) * ("rate" in panels)
-    legend_columns = min(entries, max(int(width / entry_width), 1), 3 if "rate" in panels else entries)
-    height = 2.9 * lines + 0.2 * math.ceil(entries / legend_columns) + 0.3
+def _canvas(panels: int, entries: Sequence[str], page_columns: int | None) -> tuple[Figure, list[Axes], int]:
+    """Return a figure, its ``panels``, and the columns that a legend of these ``entries`` can have."""
+    columns = 1 if page_columns == 1 else panels if panels <= 3 else math.ceil(panels / 2)
+    lines, entry_width = (
+        math.ceil(panels / columns),
+        0.7 + 0.065 * max(len(re.sub(r"\\\w+|[${}]", "", each)) for each in entries),
+    )
+    width = _COLUMN_WIDTHS[page_columns] if page_columns else max(3.2 * columns, 4.5, min(entry_width, 20))
+    legend_columns = min(len(entries), max(int(width / entry_width), 1))
+    height = (2.2 if page_columns else 2.9) * lines + 0.2 * math.ceil(len(entries) / legend_columns) + 0.3
     figure = _ShownFigure((width, height), layout="constrained")
-    all_axes = [figure.add_subplot(lines, columns, index + 1) for index in range(len(panels))]
+    return figure, [figure.add_subplot(lines, columns, index + 1) for index in range(panels)], legend_columns
+
+
+def _display_names(results: Results) -> dict[str, str]:
+    names = {job.settings["algorithm"]: job.display_name for job in results.jobs if job.display_name}
+    detectors = {row.get("algorithm.detector") for row in results.rows if row["algorithm"] == "true_channel"}
+    return names | ({"true_channel": REFERENCES["true_channel_lmmse"]} if detectors == {"lmmse"} else {})
+
+
+def _figure(
+    results: Results, x: str, panels: Sequence[str], title: str | None, columns: int | None, formulas: bool
+) -> Figure:
+    curves, names = results.series(x), _display_names(results)
+    entries = {name: legend_entry(name, names, formulas) for name in curves}
+    if formulas:
+        check_formulas(title, *(entry for entry, _ in entries.values()))
+    limits = [label for label, _ in _RATE_LIMITS.values() if "rate" in panels]
+    figure, all_axes, legend_columns = _canvas(len(panels), [*(each for each, _ in entries.values()), *limits], columns)
     colours, markers, dashes = cycle(_COLOURS), cycle("os^DvP<>"), cycle(["--", ":", "-."])
     handles, labels = [], []
     for name, rows in curves.items():
         style: dict[str, Any] = {"linewidth": 1.2, "markersize": 4.5, "markerfacecolor": "none"}
-        if dict(name).get("algorithm") in _REFERENCES:
+        if dict(name).get("algorithm") in REFERENCES:
             style |= {"color": "black", "linestyle": next(dashes), "marker": "_" if len(rows) == 1 else ""}
         else:
-            style |= {"color": next(colours), "marker": next(markers)}
+            style |= {
+                "color": next(colours),
+                "marker": next(markers),
+                "markevery": -(-len(rows) // 12) if x == "iteration" else None,
+            }
         for axes, y in zip(all_axes, panels, strict=True):
             _draw_curve(axes, rows, x, y, style)
         handles.append(Line2D([], [], **style))
-        labels.append(_legend_entry(name))
+        labels.append(entries[name])
     if "rate" in panels:
         for y, (label, dash) in _RATE_LIMITS.items():
             style = {"color": "0.4", "linestyle": dash, "linewidth": 1.0}
@@ -182,32 +171,46 @@ def _figure(results: Results, x: str, panels: Sequence[str], title: str | None) 
             for rows in others.values():
                 _draw_curve(all_axes[panels.index("rate")], rows, x, y, style)
             handles.append(Line2D([], [], **style))
-            labels.append(label)
+            labels.append((label, False))
     for axes, y in zip(all_axes, panels, strict=True):
-        axes.set(xlabel=_AXES.get(x, x), ylabel=_AXES.get(y, y), yscale="log" if y in _COUNTED else "linear")
+        axes.set(xlabel=axis_label(x), ylabel=axis_label(y), yscale="log" if y in _COUNTED else "linear")
         if not all(_is_number(row[x]) for row in results.rows):
             for tick in axes.get_xticklabels():
                 tick.set_parse_math(False)
     if not all(row["complete"] for row in results.rows):
         handles.append(Line2D([], [], marker="x", color="red", linestyle=""))
-        labels.append("incomplete")
-    legend = figure.legend(handles, labels, loc="outside lower center", ncols=legend_columns, frameon=False)
-    # Users' labels are text: a dollar sign in one must not start a formula.
-    for entry in legend.get_texts():
-        entry.set_parse_math(False)
+        labels.append(("incomplete", False))
+    # matplotlib leaves out an entry that begins with an underscore, so the texts are set afterwards.
+    legend = figure.legend(
+        handles, [""] * len(handles), loc="outside lower center", ncols=legend_columns, frameon=False
+    )
+    for entry, (label, has_formulas) in zip(legend.get_texts(), labels, strict=True):
+        entry.set(text=label, parse_math=has_formulas)
     if title:
-        figure.suptitle(title, parse_math=False, fontsize=10)
+        figure.suptitle(
+            title, parse_math=formulas, fontsize="large", wrap=bool(columns) and not formulas and "$" not in title
+        )
     return figure
 
 
 def make_figure(
-    results: Results, x: str | None = None, y: Sequence[str] | None = None, title: str | None = None
+    results: Results,
+    x: str | None = None,
+    y: Sequence[str] | None = None,
+    title: str | None = None,
+    columns: int | None = None,
+    math: bool | None = None,
 ) -> Figure:
     """Return one panel for each of ``y`` against ``x``, with 95% intervals. What is None is as the sweep set it."""
     stored = results.jobs[0].config.get("plot", {})
-    x, y = _choose_x(results, x or stored.get("x")), _choose_panels(results, y or stored.get("y"))
-    with matplotlib.rc_context(_STYLE):
-        return _figure(results, x, y, title or stored.get("title"))
+    x, columns = _choose_x(results, x or stored.get("x")), columns or stored.get("columns")
+    if x == "iteration" and not (results := by_iteration(results)).rows:
+        raise InputError(
+            "plot.x=iteration needs an iterative receiver, run by this release with log.curve_trials above 0"
+        )
+    panels, formulas = _choose_panels(results, y or stored.get("y")), stored.get("math") if math is None else math
+    with matplotlib.rc_context(_STYLE | ({"font.size": 8} if columns else {})):
+        return _figure(results, x, panels, title or stored.get("title"), columns, bool(formulas))
 
 
 def save_figure(figure: Figure, stem: Path) -> None:

@@ -21,6 +21,8 @@ FIGURES = (
     *(f"{name}{end}" for name in RATES for end in ("", "_low", "_high")),
     *("fer", "fer_low", "fer_high", "frame_errors", "ber_doubtful"),
     *(f"nmse_{name}_db_doubtful" for name in ERRORS),
+    *(f"{name}{end}" for name in ("bler", "coded_ber") for end in ("", "_low", "_high", "_doubtful")),
+    *("block_errors", "blocks", "coded_bit_errors", "coded_bits"),
 )
 
 Trials = Sequence[Mapping[str, float]]
@@ -65,6 +67,11 @@ def summarise(trials: Trials) -> dict[str, float]:
         failed = int(np.count_nonzero(errors))
         figures |= _columns("ber", bursty(errors, bits)) | _columns("fer", proportion(failed, len(errors)))
         figures |= {"bit_errors": int(errors.sum()), "bits": int(bits.sum()), "frame_errors": failed}
+    for name, wrong, sent in (("bler", "block_errors", "blocks"), ("coded_ber", "coded_bit_errors", "coded_bits")):
+        if len(totals := _values(trials, sent)):
+            errors = _values(trials, wrong)
+            # A frame's blocks share its channel and its estimate, so they fail together.
+            figures |= _columns(name, bursty(errors, totals)) | {wrong: int(errors.sum()), sent: int(totals.sum())}
     if len(status := _values(trials, "status")):
         figures |= {
             name: float(_values(trials, name).mean()) for name in ("iterations", "start_iterations", "residual")

@@ -18,7 +18,7 @@ from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
 
 FORMAT = 1
-MANIFEST, _BATCHES = "job.json", "trials-*.json"
+MANIFEST, _BATCHES, _CURVES = "job.json", "trials-*.json", "curves.json"
 _JOB_FIELDS = ("settings", "planned", "swept", "order", "config", "limits", "error")
 
 Trial = dict[str, float]
@@ -57,6 +57,8 @@ class Job:
         limits: what the setup was found to limit.
         error: why the last run failed, if it did.
         defaults: for each of ``settings``, the value that a job stored without that key had.
+        files: the digest of each file that a user's method read as it ran.
+        display_name: of its algorithm in a figure, if the user gave one.
         name: of its folder: a digest of the settings that it was first stored with.
     """
 
@@ -68,6 +70,8 @@ class Job:
     limits: list[str] = field(default_factory=list)
     error: str | None = None
     defaults: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
+    display_name: str | None = None
     name: str = ""
 
     def __post_init__(self) -> None:
@@ -117,7 +121,10 @@ class JobStore:
         try:
             content = _read(path)
             stored = {name: content[name] for name in _JOB_FIELDS}
-            return Job(**stored, defaults=content.get("defaults", {}), name=self.folder.name)
+            stored |= {name: content[name] for name in ("defaults", "files", "display_name") if name in content}
+            if stored["settings"]["algorithm"] == "true_channel":
+                stored["settings"].setdefault("algorithm.detector", "lmmse")  # The only one before release 0.3.
+            return Job(**stored, name=self.folder.name)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError):
@@ -148,6 +155,17 @@ class JobStore:
                 continue
             found.update({index: trial for index, trial in batch.items() if index not in found})
         return dict(sorted(found.items()))
+
+    def save_curves(self, curves: Mapping[str, Sequence[float]]) -> None:
+        """Store the mean of each figure by iteration."""
+        _write(self.folder / _CURVES, {"curves": curves})
+
+    def curves(self) -> dict[str, list[float]]:
+        """Return what `save_curves` stored; nothing if there is none, or it is damaged."""
+        try:
+            return {name: list(map(float, values)) for name, values in _read(self.folder / _CURVES)["curves"].items()}
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            return {}
 
     def releases(self) -> set[str]:
         """Return the releases that stored the first and the last trials."""

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
 from rismp_torch.results.folders import find_jobs
 from rismp_torch.results.statistics import FIGURES, RATES, summarise
-from rismp_torch.results.store import Job, Trial, settings_digest
+from rismp_torch.results.store import Job, JobStore, Trial, settings_digest
 
 COUNTS = ("seed", "trials", "planned_trials", "complete", "training_slots")
 _SEED_RULE = "channel.spread_seeds"  # Like the seed itself, it only decides which draws a job makes.
@@ -28,7 +28,8 @@ Row = dict[str, Any]
 class Results:
     """A sweep's ``rows``, the ``keys`` that tell them apart, and the ``jobs`` that they come from.
 
-    ``row_of`` gives each job's row by its name, and ``unfinished`` names the jobs that lack trials.
+    ``row_of`` gives each job's row by its name, and ``unfinished`` names the jobs that lack trials. ``stored`` has each
+    job's folder and trials, and ``curves`` its mean figures by iteration.
     """
 
     keys: list[str]
@@ -36,6 +37,8 @@ class Results:
     jobs: list[Job]
     row_of: dict[str, Row]
     unfinished: set[str]
+    stored: dict[str, tuple[JobStore, dict[int, Trial]]] = field(default_factory=dict)
+    curves: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
@@ -44,7 +47,9 @@ class Results:
 
     def series(self, x: str) -> dict[tuple[tuple[str, str], ...], list[Row]]:
         """Split the rows into curves over the key ``x``. A curve is named by the keys that set it apart."""
-        others = [key for key in self.keys if key != x]
+        # Of the SNR and Eb/N0, only the one that was set tells curves apart.
+        by_ebno = x == "ebno_db" or (x != "snr_db" and any(job.config.get("ebno_db") is not None for job in self.jobs))
+        others = [key for key in self.keys if key not in (x, "snr_db" if by_ebno else "ebno_db")]
         curves: dict[tuple[tuple[str, str], ...], list[Row]] = {}
         for row in self.rows:
             peers = [each for each in self.rows if x == "algorithm" or each["algorithm"] == row["algorithm"]]
@@ -72,8 +77,9 @@ def _choose_keys(jobs: Sequence[Job]) -> list[str]:
     ]
     wanted = [key for job in jobs for key in (*job.swept, job.config.get("plot", {}).get("x"))]
     keys = list(dict.fromkeys(["algorithm", "snr_db", *(key for key in wanted if key in present)]))
-    if "label" not in keys and any(point.get("label") for point in points):
-        keys.append("label")
+    for key in ("ebno_db", "algorithm.detector", "label"):
+        if key not in keys and any(point.get(key) not in (None, "") for point in points):
+            keys.append(key)
     for key in present:
         if _distinct(points, [*keys, key]) > _distinct(points, keys):
             keys.append(key)
@@ -93,9 +99,10 @@ def read_results(folder: Path, nested: bool = True) -> Results:
     jobs = [job for _, job in stored]
     # The same seed in two folders is the same trials, which count once.
     points: dict[str, tuple[Row, dict[int, int], dict[tuple[int, int], Trial]]] = {}
-    point_of, unfinished = {}, set()
+    point_of, unfinished, places = {}, set(), {}
     for store, job in stored:
         settings, done = dict(job.settings), store.trials()
+        places[job.name] = store, done
         seed = settings.pop("seed")
         settings.pop(_SEED_RULE, None)
         point_of[job.name] = settings_digest(settings)
@@ -121,7 +128,10 @@ def read_results(folder: Path, nested: bool = True) -> Results:
             | dict(zip(COUNTS, counts, strict=True))
             | {name: figures.get(name) for name in FIGURES}
         )
-    return Results(keys, list(rows.values()), jobs, {name: rows[point] for name, point in point_of.items()}, unfinished)
+    row_of = {name: rows[point] for name, point in point_of.items()}
+    return Results(
+        keys, list(rows.values()), jobs, row_of, unfinished, places, {job.name: store.curves() for store, job in stored}
+    )
 
 
 def _cell(value: Any) -> str:
@@ -154,6 +164,11 @@ def _shown(row: Row) -> dict[str, str]:
     else:
         cells["BER"] = f"{row['ber']:.1e}" + "?" * row["ber_doubtful"] if row["ber"] else f"0 (<{row['ber_high']:.0e})"
         cells["FER"] = f"{row['fer']:.2g}"
+    cells["Hr Phi Hb dB"] = ""
+    if row["nmse_eff_db"] is not None and not any(cells[f"{title} dB"] for title in ("Hb", "Hr", "cascade")):
+        cells["Hr Phi Hb dB"] = f"{row['nmse_eff_db']:.1f}"
+    for name, title in (("bler", "BLER"), ("coded_ber", "coded BER")):
+        cells[title] = "" if row[name] is None else f"{row[name]:.2g}" + "?" * row[f"{name}_doubtful"]
     for name in RATES:
         cells[name.replace("_", " ")] = "" if row[name] is None else f"{row[name]:.2f}"
     cells["iter."] = "" if row["iterations"] is None else f"{row['iterations']:.1f}"

@@ -3,25 +3,32 @@
 A new reference is a subclass of `Contender` and an entry in `REFERENCES`.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from rismp_torch.errors import InputError
-from rismp_torch.priors import Constellation
+from rismp_torch.layers.detection import Detector
+from rismp_torch.numerics.tensors import to_device
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.observation import Observation
-from rismp_torch.receivers.base import Callback
+from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.blocks import detect_through
+from rismp_torch.receivers.decoding import Decoder
 from rismp_torch.receivers.linear_detection import detect_linearly
 from rismp_torch.receivers.pipeline import admit, receive
-from rismp_torch.receivers.registry import automatic, make_receiver
+from rismp_torch.receivers.registry import automatic, build_receiver, make_receiver
 from rismp_torch.receivers.unrolled import Unrolled
 from rismp_torch.receivers.weights import fingerprint
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario, Truth
 from rismp_torch.scoring.bound import support_bound
+from rismp_torch.scoring.methods import as_guess, bind, digest_of, find_own, noting_files
 from rismp_torch.scoring.metrics import Guess
 from rismp_torch.scoring.path_bound import path_bound
+
+_REFERENCE_ROUNDS = 24  # Of EP. A joint receiver has as many over its iterations, where one detection has few.
 
 
 class Contender:
@@ -31,15 +38,19 @@ class Contender:
     """
 
     knows_symbols = uses_statistics = False
+    content: str | None = None
+    """A digest of whatever the answers depend on besides the settings, such as trained weights or a user's code."""
+
+    display_name: str | None = None
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         if options:
             raise InputError(f"unknown key algorithm.{next(iter(options))}: {name} has no settings")
         self.scenario, self.sizes = scenario, scenario.sizes
 
-    def fingerprint(self) -> str | None:
-        """Return a digest of whatever the answers depend on besides the settings, such as trained weights."""
-        return None
+    def implied_settings(self) -> dict[str, Any]:
+        """Return the settings that follow from its name, and that its rows are to show."""
+        return {}
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         """Return what is to be scored."""
@@ -50,19 +61,48 @@ class Contender:
         return Guess.of(found)
 
 
+def _decoder(scenario: Scenario) -> Decoder | None:
+    code = scenario.code
+    return Decoder(code.posterior, code.settings.feedback) if code is not None and code.settings.feedback else None
+
+
 class UnderTest(Contender):
     """A receiver, which gets the observation and nothing else."""
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
-        self.receiver = make_receiver(name, options, tuple(REFERENCES))
+        own, self.scenario = find_own(name), scenario
+        if isinstance(own, Receiver) and options:
+            raise InputError(f"unknown key algorithm.{next(iter(options))}: {name} has been built with its settings")
+        if isinstance(own, type):
+            self.receiver = build_receiver(name, own, options)
+        else:
+            self.receiver = own if own is not None else make_receiver(name, options, tuple(REFERENCES))
         band, self.uses_statistics = scenario.layout.band, self.receiver.uses_statistics
         self.sizes = admit(self.receiver, scenario.sizes, scenario.direct_path, band is not None and band.is_comb)
-
-    def fingerprint(self) -> str | None:
-        return fingerprint(self.receiver) if isinstance(self.receiver, Unrolled) else None
+        if own is not None:
+            self.content = digest_of(name, options)
+        elif isinstance(self.receiver, Unrolled):
+            self.content = fingerprint(self.receiver)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        return self.guess(receive(self.receiver, seen, callback)[0])
+        return self.guess(receive(self.receiver, seen, callback, _decoder(self.scenario))[0])
+
+
+class OwnMethod(Contender):
+    """A user's function or module. It gets `Simulation.observed`: copies of the arrays, and what is ``told``."""
+
+    uses_statistics = True
+
+    def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
+        super().__init__(name, {}, scenario)
+        self.name, self.content, self.told = name, digest_of(name, options), dict[str, Any]()
+        self.call = bind(name, find_own(name), options)
+
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
+        result = self.call(seen.frames.arguments() | copy.deepcopy(self.told))
+        if isinstance(result, Estimate):
+            return Guess.of(result if (band := truth.band) is None else result.mapped(band.fold))
+        return as_guess(self.name, result, truth, self.scenario.signal)
 
 
 class KnownSymbols(UnderTest):
@@ -78,15 +118,38 @@ class KnownSymbols(UnderTest):
 
 
 class TrueChannel(Contender):
-    """The data by LMMSE through the true Hr Φ Hb."""
+    """The data through the true Hr Φ Hb, by the receivers' own ``detector``, or by ``lmmse``."""
 
-    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
+    def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
+        super().__init__(name, {key: value for key, value in options.items() if key != "detector"}, scenario)
+        self.detector = options.get("detector", "lmmse" if name == "true_channel_lmmse" else "joint")
+        if self.detector not in ("joint", "lmmse"):
+            raise InputError(f"algorithm.detector must be joint or lmmse, not {self.detector!r}")
+
+    def implied_settings(self) -> dict[str, Any]:
+        return {"detector": self.detector}
+
+    def _detect(self, seen: Observation, truth: Truth) -> Guess:
         problem, units = seen.problem, seen.problem.units
         channel = (truth.h_eff * (units.x / units.y)[:, None]).to(problem.y.dtype)
         noise_var = (truth.noise_var / units.y.square()).to(problem.noise_var.dtype)
         x, message = detect_linearly(problem, channel, noise_var, lmmse=True, exact_channel=True)
-        llr = problem.x_prior.llr(message) if isinstance(problem.x_prior, Constellation) else None
-        return Guess(x=problem.in_caller_order(x.mean) * units.x, llr=llr, knows_channel=True)
+        mean = x.mean
+        # For Gaussian symbols, LMMSE is the joint detector.
+        if self.detector == "joint" and problem.data_slots and not problem.x_prior.is_gaussian:
+            noise_var = noise_var.maximum(problem.noise_min)
+            message = problem.data_message(
+                detect_through(Detector(_REFERENCE_ROUNDS), problem, problem.x_prior, channel, noise_var).message
+            )
+            mean = mean.index_copy(-1, to_device(problem.data_slots, mean.device), problem.x_prior(message).mean)
+        return Guess(x=problem.in_caller_order(mean) * units.x, llr=problem.x_prior.llr(message), knows_channel=True)
+
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
+        guess, decoder = self._detect(seen, truth), _decoder(self.scenario)
+        for _ in range(decoder.rounds if decoder else 0):
+            assert decoder is not None and guess.llr is not None  # noqa: PT018
+            guess = self._detect(replace(seen, bit_llr=decoder.extrinsic(guess.llr)), truth)
+        return guess
 
 
 class Bound(Contender):
@@ -104,9 +167,20 @@ class Bound(Contender):
         return support_bound(truth, scenario.signal, scenario.exact_rows, dtype)
 
 
-REFERENCES: dict[str, type[Contender]] = {"bound": Bound, "true_channel": TrueChannel, "known_symbols": KnownSymbols}
+REFERENCES: dict[str, type[Contender]] = {
+    "bound": Bound,
+    "true_channel": TrueChannel,
+    "true_channel_lmmse": TrueChannel,
+    "known_symbols": KnownSymbols,
+}
 
 
 def make_contender(name: str, options: Mapping[str, Any], scenario: Scenario) -> Contender:
-    """Return the reference or the receiver called ``name``."""
-    return REFERENCES.get(name, UnderTest)(name, options, scenario)
+    """Return the reference, the receiver or the user's method called ``name``."""
+    own, options = find_own(name), dict(options)
+    display_name = options.pop("display_name", getattr(own, "display_name", None))
+    is_receiver = own is None or issubclass(own if isinstance(own, type) else type(own), Receiver)
+    with noting_files(name):
+        contender = (REFERENCES.get(name, UnderTest) if is_receiver else OwnMethod)(name, options, scenario)
+    contender.display_name = None if display_name is None else str(display_name)
+    return contender

@@ -8,7 +8,7 @@ from torch import Tensor
 from rismp_torch.numerics.tensors import abs2, frame_sum, widen
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Estimate
-from rismp_torch.scenario.trials import Truth
+from rismp_torch.scenario.trials import Scenario, Truth
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,9 @@ class Guess:
     h_eff: Tensor | None = None
     h_d: Tensor | None = None
     llr: Tensor | None = None
+    cascade: Tensor | None = None
+    """If it is not the product of the hops."""
+
     knows_channel: bool = False
     source: Estimate | None = None
     """The estimate that this comes from, whose own report is then part of the figures."""
@@ -28,7 +31,7 @@ class Guess:
     @classmethod
     def of(cls, found: Estimate) -> "Guess":
         """Return the scored part of a receiver's estimate."""
-        return cls(found.x, found.h_r, found.h_b, found.h_eff, found.h_d, found.llr, source=found)
+        return cls(found.x, found.h_r, found.h_b, found.h_eff, found.h_d, found.llr, found.own_cascade, source=found)
 
 
 def _ratio(error: Tensor, energy: Tensor) -> Tensor:
@@ -80,28 +83,40 @@ def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[st
     figures, data = {}, truth.data_slots
     if guess.x is not None and data:
         figures["nmse_x"] = nmse(guess.x[..., data], truth.x[..., data])
-    if guess.h_r is not None and guess.h_b is not None:
-        h_r, h_b = guess.h_r.to(truth.h_r), guess.h_b.to(truth.h_b)
-        if guess.source is not None and (own := guess.source.own_cascade) is not None:
-            figures["nmse_cascade"] = nmse(own, truth.h_r[..., None] * truth.h_b[..., None, :, :])
-        else:
+    h_r, h_b = guess.h_r, guess.h_b
+    if h_r is not None and h_b is not None:
+        h_r, h_b = h_r.to(truth.h_r), h_b.to(truth.h_b)
+        if guess.cascade is None:
             figures["nmse_cascade"] = cascade_nmse(h_r, h_b, truth.h_r, truth.h_b)
         if not exact_rows:
             h_r, h_b = align_scales(h_r, h_b, truth.h_r, truth.h_b)
+    if h_b is not None:
         figures["nmse_hb"] = nmse(h_b, truth.h_b)
-        if exact_rows < h_r.shape[1]:
-            figures["nmse_hr"] = nmse(h_r[:, exact_rows:], truth.h_r[:, exact_rows:])
+    if h_r is not None and exact_rows < h_r.shape[1]:
+        figures["nmse_hr"] = nmse(h_r[:, exact_rows:], truth.h_r[:, exact_rows:])
+    if guess.cascade is not None:
+        figures["nmse_cascade"] = nmse(guess.cascade, truth.h_r[..., None] * truth.h_b[..., None, :, :])
     if guess.h_eff is not None:
         figures["nmse_eff"] = nmse(guess.h_eff.reshape(truth.h_eff.shape), truth.h_eff)
     if guess.h_d is not None and truth.h_d is not None:
         figures["nmse_hd"] = nmse(guess.h_d, truth.h_d)
-    if guess.llr is not None and data and isinstance(signal, Constellation):
-        wrong = ((guess.llr < 0) != signal.bits(truth.x[..., data])).flatten(1)
+    if data and isinstance(signal, Constellation) and (llr := guess.llr) is not None:
+        wrong = ((llr < 0) != signal.bits(truth.x[..., data])).flatten(1)
         figures["bit_errors"] = wrong.sum(1)
         figures["bits"] = torch.full_like(figures["bit_errors"], wrong.shape[1])
     if guess.source is not None:
         figures |= _self_report(guess.source, [] if guess.x is None else data, exact_rows)
     return figures
+
+
+def coded_errors(guess: Guess, truth: Truth, scenario: Scenario) -> dict[str, Tensor]:
+    """Return each trial's errors after decoding, and what was sent, as (B,); nothing for an uncoded link."""
+    if scenario.code is None or guess.llr is None or not guess.llr.numel():
+        return {}
+    wrong = scenario.code.decode(guess.llr) != scenario.messages(truth.trials).to(guess.llr.device)
+    blocks, bits = wrong.any(-1).flatten(1), wrong.flatten(1)
+    sent = {"blocks": torch.ones_like(blocks).sum(1), "coded_bits": torch.ones_like(bits).sum(1)}
+    return {"block_errors": blocks.sum(1), "coded_bit_errors": bits.sum(1)} | sent
 
 
 def by_trial(figures: dict[str, Tensor]) -> list[dict[str, float]]:

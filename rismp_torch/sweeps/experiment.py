@@ -1,5 +1,6 @@
 """One Monte Carlo point: its checked settings, and how a batch of its trials is drawn, received and scored."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -12,21 +13,26 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import on_host, real_dtype
 from rismp_torch.numerics.fusion import fusing
+from rismp_torch.priors import Constellation, Prior
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames, check_densities
 from rismp_torch.problem.limits import observed_limits
 from rismp_torch.problem.observation import Observation
+from rismp_torch.problem.own_code import own_digest
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress
 from rismp_torch.receivers.paper.row_training import rows_from_training
 from rismp_torch.receivers.registry import automatic, default_settings
+from rismp_torch.scenario.coding import Codebook
 from rismp_torch.scenario.files import digest
+from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.scenario.store import TrialStore
 from rismp_torch.scenario.trials import Scenario, Truth
-from rismp_torch.scoring.contenders import make_contender
-from rismp_torch.scoring.metrics import Guess, by_trial, score
+from rismp_torch.scoring.contenders import OwnMethod, make_contender
+from rismp_torch.scoring.methods import noting_files
+from rismp_torch.scoring.metrics import Guess, by_trial, coded_errors, score
 from rismp_torch.scoring.rates import Rates
 from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten, split_name
 
@@ -42,6 +48,19 @@ class Batch:
     limits: list[str]
 
 
+def _levels(settings: Settings, signal: Prior, code: Codebook | None, symbols_a_slot: float) -> dict[str, float]:
+    """Return ``snr_db`` and, with a code or if it is set, ``ebno_db``. Eb is per antenna, pilots included."""
+    if settings.ebno_db is None and code is None:
+        return {"snr_db": settings.snr_db}
+    if not isinstance(signal, Constellation) or not symbols_a_slot:
+        raise InputError("ebno_db needs data slots, and a signal that carries bits, such as signal=qpsk")
+    bits = signal.bits_per_symbol if code is None else code.blocks * code.message_bits / code.slots
+    offset = 10 * math.log10(bits * symbols_a_slot)
+    if settings.ebno_db is None:
+        return {"snr_db": settings.snr_db, "ebno_db": round(settings.snr_db - offset, 3)}
+    return {"snr_db": round(settings.ebno_db + offset, 3), "ebno_db": settings.ebno_db}
+
+
 class Experiment:
     """Joins the scenario and the contender that ``settings`` name, and checks them without drawing anything."""
 
@@ -53,15 +72,21 @@ class Experiment:
         channel = (channels or ChannelCache()).get(*split_name("channel", settings.channel))
         self.sizes = sizes = settings.system.sizes(channel.largest())
         self.signal = signal_prior(settings.signal.name)
+        band = Layout(settings.system).band
+        slots = sizes.slots * (sizes.subcarriers or 1)
+        data_slots = slots - sizes.pilots * (1 if band is None else len(band.pilot_places))
+        code = Codebook.of(settings.code, self.signal, data_slots)
+        self.levels = _levels(settings, self.signal, code, sizes.users * data_slots / slots)
         self.scenario = Scenario(
             settings.system,
             sizes,
             channel,
             self.signal,
-            settings.snr_db,
+            self.levels["snr_db"],
             settings.seed,
             settings.rows,
             store or TrialStore(),
+            code,
         )
         self.dtype, self.densities = (
             real_dtype(settings.precision),
@@ -70,6 +95,10 @@ class Experiment:
         name, options = split_name("algorithm", settings.algorithm)
         self.algorithm = automatic(sizes, self.scenario.direct_path) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
+        if isinstance(self.contender, OwnMethod):
+            self.contender.told = self.beliefs()
+        if settings.stop.block_errors is not None and code is None:
+            raise InputError("stop.block_errors needs a code, such as code.rate=0.5")
         self.rates = Rates(settings.rate, self.scenario)
         if settings.statistics and (sizes.known_rows or sizes.subcarriers):
             raise InputError("statistics=true needs system.known_rows=0, and is for narrowband frames")
@@ -87,14 +116,19 @@ class Experiment:
     def identity(self) -> dict[str, Any]:
         """Return, by dotted key, every setting that the trials' figures depend on."""
         values = self.settings.model_dump(exclude=set(RUN_KEYS))
+        values |= self.levels
         values["system"] |= vars(self.sizes)
+        values["algorithm"].pop("display_name", None)
+        values["algorithm"] |= self.contender.implied_settings()
         values["algorithm"] = default_settings(self.algorithm) | values["algorithm"] | {"name": self.algorithm}
         values["precision"] = str(self.dtype.to_complex()).removeprefix("torch.")
         values["channel"] |= self.scenario.channel.model_dump(mode="json")
         if (content := self.scenario.channel.fingerprint()) is not None:
             values["channel"]["content"] = content
-        if (content := self.contender.fingerprint()) is not None:
-            values["algorithm"]["content"] = content
+        if ":" in (name := values["channel"]["name"]):
+            values["channel"]["code_content"] = own_digest(name, self.settings.channel)
+        if self.contender.content is not None:
+            values["algorithm"]["content"] = self.contender.content
         if (phases := self.scenario.layout.own_phases) is not None:
             values["system"]["phases_content"] = digest(phases)
         return flatten(values)
@@ -156,7 +190,7 @@ class Experiment:
 
     def figures(self, guess: Guess, truth: Truth) -> list[Trial]:
         """Return all figures of each trial."""
-        return by_trial(self.score(guess, truth) | self.rates(guess, truth))
+        return by_trial(self.score(guess, truth) | self.rates(guess, truth) | coded_errors(guess, truth, self.scenario))
 
     @torch.no_grad()
     def run(
@@ -183,7 +217,8 @@ class Experiment:
 
         with turn or nullcontext(), fusing(self.settings.compile):
             start, seen = clock(), self.observe(truth)
-            guess = self.contender.answer(seen, truth, callback)
+            with noting_files(self.algorithm):
+                guess = self.contender.answer(seen, truth, callback)
             seconds = (clock() - start - watched) / len(trials)
         figures = self.figures(guess, truth)
         rows = [{"index": index, "seconds": seconds} | each for index, each in zip(trials, figures, strict=True)]

@@ -5,14 +5,17 @@ import sys
 import traceback
 import warnings
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 
 from tqdm import tqdm
 
-from rismp_torch.errors import SetupWarning
+from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.numerics.devices import device_name
+from rismp_torch.results.curves import Histories, mean_curves
 from rismp_torch.results.store import Job, JobStore, Trial
-from rismp_torch.results.table import text
+from rismp_torch.results.trials import title
+from rismp_torch.scoring.methods import files_read
 from rismp_torch.sweeps.experiment import Experiment
 from rismp_torch.sweeps.failures import describe, is_expected
 from rismp_torch.sweeps.resources import Machine
@@ -60,16 +63,18 @@ def _progress_bar(job: Job, done: int, shown: bool) -> tqdm:
     )
 
 
-def title(job: Job) -> str:
-    """Name a job by the keys that set it apart."""
-    return " ".join(f"{key}={text(value)}" for key, value in job.point.items())
-
-
 def _check_finite(trials: list[Trial]) -> None:
     for trial in trials:
         for name, value in trial.items():
             if not math.isfinite(value):
                 raise FloatingPointError(f"trial {trial['index']} gave {name}={value}")
+
+
+def _show_convergence(job: Job, store: JobStore, folder: Path, histories: Histories) -> None:
+    from rismp_torch.results.board import write_convergence  # TensorBoard is slow to load.
+
+    store.save_curves(mean_curves(histories))
+    write_convergence(folder / "tensorboard", job, histories)
 
 
 def _run_missing(
@@ -92,16 +97,17 @@ def _run_missing(
         if settings.log.progress:
             reporter.say(f"running on {device_name(device)}")
         bar = stack.enter_context(_progress_bar(job, job.planned - len(missing), settings.log.progress))
-        runner = Runner(experiment, device, plan)
+        runner = Runner(experiment, device, plan, partial(_show_convergence, job, store, folder))
         with closing(runner.batches(missing)) as batches:
             for batch in batches:
                 _check_finite(batch.trials)
                 done.update({int(trial["index"]): trial for trial in batch.trials})
                 job.planned = rule.needed(done)
-                if batch.trials[0]["index"] == 0 and runner.curves:
-                    from rismp_torch.results.board import write_convergence  # TensorBoard is slow to load.
-
-                    write_convergence(folder / "tensorboard", job, runner.curves)
+                if (files := files_read(experiment.algorithm)).keys() - job.files.keys():
+                    job.files = files | job.files
+                    store.save(job)
+                if changed := [name for name, digest in files.items() if job.files[name] != digest]:
+                    raise InputError(f"{changed[0]}, which algorithm={experiment.algorithm} reads, changed as it ran")
                 # Trials past the stop are dropped, so that the result does not depend on the batch size.
                 if kept := [trial for trial in batch.trials if trial["index"] < job.planned]:
                     store.add(kept, device_name(device))

@@ -1,4 +1,4 @@
-"""A user's own YAML files as a source of Hydra configs, read as editors save them."""
+"""A user's own YAML files, read as editors save them, and methods, as sources of Hydra configs."""
 
 import io
 import re
@@ -12,6 +12,34 @@ from rismp_torch.files.text import read_text
 
 # Hydra's own reader stops looking for this line at a byte-order mark or at ``---``.
 _PACKAGE = re.compile(r"(?:\s*(?:#.*|---.*|%YAML.*)\n)*?\s*#\s*@package[ \t]+(\S+)")
+
+
+class MethodSource(ConfigSource):
+    """An option of ``algorithm`` for each ``module:name``, so that a user's method needs no file of its own."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "methods"
+
+    def _name(self, config_path: str) -> str | None:
+        found = re.fullmatch(r"algorithm/([^/:]+:[^/:]+?)(\.yaml)?", config_path)
+        return found[1] if found else None
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        config = OmegaConf.create({"name": self._name(config_path)})
+        return ConfigResult(self.provider, self.full_path(), config, {"package": None})
+
+    def available(self) -> bool:
+        return True
+
+    def is_group(self, config_path: str) -> bool:
+        return False
+
+    def is_config(self, config_path: str) -> bool:
+        return self._name(config_path) is not None
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
+        return []
 
 
 class TextSource(ConfigSource):

@@ -17,7 +17,7 @@ from rismp_torch.sweeps.settings import GROUPS, RUN_KEYS, Settings, assign, flat
 def _options(job: Job, group: str) -> dict[str, Any]:
     """Return the settings of the option that ``job`` ran with, defaults included."""
     own = {key: value for key, value in job.settings.items() if key.startswith(f"{group}.")}
-    return {key: value for key, value in own.items() if key != f"{group}.content"}
+    return {key: value for key, value in own.items() if not key.endswith("content")}
 
 
 def _deciding(values: dict[str, Any]) -> dict[str, Any]:
@@ -43,6 +43,15 @@ def _asked(job: Job) -> dict[str, Any]:
     )
     asked |= {f"system.{name}": None for name in _unset_totals(job)}
     return asked if asked["algorithm"] == "auto" else asked | _options(job, "algorithm")
+
+
+def stored_settings(job: Job) -> Settings:
+    """Return the settings that draw and receive a stored job's trials again."""
+    values: dict[str, Any] = {}
+    ran = {"algorithm": job.settings["algorithm"]} | _options(job, "algorithm")
+    for key, value in (_asked(job) | ran).items():
+        assign(values, f"{key}.name" if key in GROUPS else key, value)
+    return Settings.checked(values)
 
 
 class Resumption:

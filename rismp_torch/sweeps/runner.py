@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from rismp_torch.errors import is_out_of_memory
 from rismp_torch.numerics.guard import check_device, guarded, is_accelerator
 from rismp_torch.numerics.memory import free_memory, require_memory
 from rismp_torch.receivers import Progress
+from rismp_torch.results.curves import Histories
 from rismp_torch.scenario.trials import Truth
 from rismp_torch.sweeps.convergence import Convergence
 from rismp_torch.sweeps.experiment import Batch, Experiment
@@ -53,19 +54,20 @@ def plan_batches(experiment: Experiment, device: torch.device, trials: int, thre
 
 
 class Runner:
-    """Yields a point's batches in order. ``curves`` holds the convergence of the batch that starts at trial 0."""
+    """Yields a point's batches in order. ``show`` is given the convergence of the batch that starts at trial 0."""
 
-    def __init__(self, experiment: Experiment, device: torch.device, plan: Plan) -> None:
+    def __init__(
+        self, experiment: Experiment, device: torch.device, plan: Plan, show: Callable[[Histories], None] | None = None
+    ) -> None:
         self.experiment, self.device, self.plan, self.batch_size = experiment, device, plan, plan.batch_size
-        self.curves: dict[str, list[float]] = {}
+        self.show = show
         self._cancelled = threading.Event()
         self._turn = threading.Lock() if device.type == "cuda" else None
 
     def _run(self, trials: Sequence[int]) -> Batch:
         """Run ``trials``, in halves if memory runs out."""
-        convergence = (
-            Convergence(self.experiment) if trials[0] == 0 and self.experiment.settings.log.curve_trials else None
-        )
+        followed = trials[0] == 0 and self.experiment.settings.log.curve_trials and self.show is not None
+        convergence = Convergence(self.experiment, self.show) if followed else None
 
         def watch(progress: Progress, truth: Truth) -> None:
             if self._cancelled.is_set():
@@ -80,8 +82,8 @@ class Runner:
             if not is_out_of_memory(error) or len(trials) == 1:
                 raise
         else:
-            if convergence is not None:
-                self.curves = convergence.curves()
+            if convergence is not None and self.show is not None and (histories := convergence.histories()):
+                self.show(histories)
             return batch
         # Outside the handler, whose traceback would keep the failed batch's tensors alive.
         self.experiment.scenario.store.clear()

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from rismp_torch.errors import InputError
 from rismp_torch.priors.names import signal_name
-from rismp_torch.scenario.system import Rows, System
+from rismp_torch.scenario.system import Code, Rows, System
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 from rismp_torch.scoring.goals import Rate
 
@@ -29,6 +29,7 @@ class Stop(Group):
     interval_db: Number | None = Field(default=None, gt=0)
     bit_errors: Count | None = None
     frame_errors: Count | None = None
+    block_errors: Count | None = None
     min_trials: Count = Field(default=10, ge=2)
 
 
@@ -45,12 +46,15 @@ class Plot(Group):
     x: str | None = None
     y: Annotated[list[str] | None, BeforeValidator(lambda y: [y] if isinstance(y, str) else y)] = None
     title: str | None = None
+    columns: Literal[1, 2] | None = None
+    math: bool | None = None
 
 
 class Settings(Group):
     """Everything that ``rismp`` takes."""
 
     snr_db: Decibels = 20
+    ebno_db: Decibels | None = None
     trials: Count = 32
     seed: Whole = 0
     algorithm: dict[str, Any] = Field(default_factory=lambda: {"name": "auto"})
@@ -59,6 +63,7 @@ class Settings(Group):
     system: System = System()
     rows: Rows = Rows()
     rate: Rate = Rate()
+    code: Code = Code()
     learn: bool = False
     statistics: bool = False
     prior: Literal["auto", "sparse", "mixture"] = "auto"

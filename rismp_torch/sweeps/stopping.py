@@ -21,6 +21,8 @@ def _precise_enough(trials: Trials, stop: Stop) -> bool:
         met.append(figures["bit_errors"] >= stop.bit_errors and steady)
     if stop.frame_errors is not None and "frame_errors" in figures:
         met.append(figures["frame_errors"] >= stop.frame_errors)
+    if stop.block_errors is not None and "block_errors" in figures:
+        met.append(figures["block_errors"] >= stop.block_errors)
     if stop.interval_db is not None:
         # With a constellation, X's NMSE comes from rare symbol errors, which the other target is for.
         names = [name for name in ERRORS if f"nmse_{name}_db" in figures and not (name == "x" and "ber" in figures)]
@@ -33,7 +35,7 @@ class StopRule:
 
     def __init__(self, stop: Stop, cap: int) -> None:
         self.stop, self.cap = stop, cap
-        self.count = stop.min_trials if stop.interval_db or stop.bit_errors or stop.frame_errors else cap
+        self.count = stop.min_trials if stop.model_dump(exclude={"min_trials"}, exclude_none=True) else cap
 
     def needed(self, done: Mapping[int, Mapping[str, float]]) -> int:
         """Return how many trials the point needs, as far as those ``done``, by index, can tell."""

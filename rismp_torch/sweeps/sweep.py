@@ -1,25 +1,52 @@
 """A sweep: all points are checked before the first one runs, so that a mistake costs seconds and stores nothing."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import resolve_device
+from rismp_torch.receivers.registry import default_settings
 from rismp_torch.results.folders import claim_folder, find_jobs
+from rismp_torch.results.labels import check_formulas
 from rismp_torch.results.statistics import check_panels
 from rismp_torch.results.store import Job, JobStore, settings_digest, versions
 from rismp_torch.results.table import text
+from rismp_torch.results.trials import title
 from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.scenario.store import TrialStore
+from rismp_torch.scoring.methods import find_own, named_parameters
 from rismp_torch.sweeps.compose import Point
 from rismp_torch.sweeps.experiment import Experiment
-from rismp_torch.sweeps.job import Reporter, run_job, title
+from rismp_torch.sweeps.job import Reporter, run_job
 from rismp_torch.sweeps.resources import Machine
 from rismp_torch.sweeps.resume import Resumption
 from rismp_torch.sweeps.runner import plan_batches
 from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten
 from rismp_torch.sweeps.stopping import StopRule
+
+
+def _own_settings(points: Sequence[Point]) -> set[str]:
+    """Return the ``algorithm.`` keys that the user's own methods among ``points`` take."""
+    names = {
+        point.values["algorithm"].get("name") for point in points if isinstance(point.values.get("algorithm"), dict)
+    }
+    methods = [method for name in names if isinstance(name, str) and callable(method := find_own(name))]
+    keys = {key for method in methods for key in named_parameters(method)}
+    return keys | {"display_name", "weights"} if methods else keys
+
+
+def _without_others_settings(values: dict[str, Any], own_settings: set[str]) -> dict[str, Any]:
+    """Leave the settings of a user's method out of the points of the algorithms that are swept beside it."""
+    if not own_settings or not isinstance(name := values["algorithm"].get("name"), str):
+        return values
+    if (method := find_own(name)) is None:
+        taken = {*default_settings(name), *["weights"] * (name == "unrolled")}
+    else:
+        taken = {*named_parameters(method), "display_name", *["weights"] * isinstance(method, type)}
+    others = own_settings - taken - {"name"}
+    return values | {"algorithm": {key: value for key, value in values["algorithm"].items() if key not in others}}
 
 
 class Sweep:
@@ -50,8 +77,9 @@ class Sweep:
         stored = find_jobs(self.folder, nested=False)
         begun = [(store, job) for store, job in stored if store.has_trials()]
         resumption = Resumption([job for _, job in begun])
+        own_settings = _own_settings(points)
         for point in points:
-            asked = Settings.checked(resumption.values(point))
+            asked = Settings.checked(_without_others_settings(resumption.values(point), own_settings))
             experiment = Experiment(asked, self._channels)
             if (algorithm := resumption.picked(experiment, point)) != asked.algorithm:
                 experiment = Experiment(asked.model_copy(update={"algorithm": algorithm}), self._channels)
@@ -72,7 +100,10 @@ class Sweep:
         config = asked.model_dump(mode="json")
         run_keys = flatten({key: config[key] for key in RUN_KEYS})
         settings = experiment.identity() | {key: run_keys[key] for key in self.swept if key in run_keys}
-        return Job(settings, asked.trials, list(self.swept), order, config, defaults=experiment.defaults())
+        # The SNR and Eb/N0 follow from each other.
+        levels = [key for key in experiment.levels if experiment.levels.keys() & set(self.swept)]
+        job = Job(settings, asked.trials, list(dict.fromkeys(self.swept + levels)), order, config)
+        return replace(job, defaults=experiment.defaults(), display_name=experiment.contender.display_name)
 
     def _check(self, experiment: Experiment, job: Job) -> None:
         settings = experiment.settings
@@ -80,7 +111,9 @@ class Sweep:
         if self.machine.threads is not None:
             plan_batches(experiment, resolve_device(settings.device), settings.trials, 1)
         check_panels(settings.plot.y or ())
-        if settings.plot.x is not None and settings.plot.x not in job.settings.keys() - {"seed", "trials"}:
+        if settings.plot.math:
+            check_formulas(settings.label, settings.plot.title, job.display_name)
+        if settings.plot.x not in job.settings.keys() - {"seed", "trials"} | {None, "iteration"}:
             raise InputError(
                 f"plot.x must be a setting that tells points apart, such as snr_db or system.pilots, not "
                 f"{settings.plot.x!r}"
@@ -110,7 +143,7 @@ class Sweep:
             planned = settings, self._describe(Experiment(settings, self._channels), settings, len(self.jobs))
         settings, job = planned
         experiment = Experiment(settings, self._channels, self._store)
-        if experiment.contender.fingerprint() != job.settings.get("algorithm.content"):
+        if experiment.contender.content != job.settings.get("algorithm.content"):
             raise InputError(f"the files of algorithm={experiment.algorithm} changed while the sweep ran")
         failure = run_job(experiment, job, self.folder, self.machine, self.reporter)
         self._store.release(experiment.scenario.keys)

@@ -1,0 +1,1 @@
+name: true_channel_lmmse
