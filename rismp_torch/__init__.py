@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rismp_torch.problem import Estimate, Problem, Solution, Status
     from rismp_torch.problem.identifiability import Identifiability, identify
     from rismp_torch.problem.statistics import Statistics
-    from rismp_torch.simulation import Simulation, score, simulate, sweep
+    from rismp_torch.simulation import Simulation, load_trials, replay, score, simulate, sweep
 
 __all__ = [
     "Design",
@@ -30,7 +30,9 @@ __all__ = [
     "estimate",
     "estimate_known_rows",
     "identify",
+    "load_trials",
     "nr_llr",
+    "replay",
     "score",
     "simulate",
     "sum_rate",
@@ -44,7 +46,7 @@ _HOMES = {
     "problem": ("Estimate", "Problem", "Solution", "Status"),
     "problem.identifiability": ("Identifiability", "identify"),
     "problem.statistics": ("Statistics",),
-    "simulation": ("Simulation", "score", "simulate", "sweep"),
+    "simulation": ("Simulation", "load_trials", "replay", "score", "simulate", "sweep"),
 }
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from rismp_torch.cli import check, estimate, report, run, train
+from rismp_torch.cli import check, estimate, replay, report, run, train
 
 torch.set_num_threads(1)
 gc.set_threshold(200_000)  # Or Python spends much of the run looking for garbage among the libraries' objects.
@@ -17,6 +17,7 @@ COMMANDS = {
     "rismp": run.main,
     "rismp-estimate": estimate.main,
     "rismp-report": report.main,
+    "rismp-replay": replay.main,
     "rismp-check": check.main,
     "rismp-train": train.main,
 }
@@ -61,3 +62,4 @@ def _save_figures_only_where_wanted(request, monkeypatch):
     """Rendering a figure takes longer than most sweeps here."""
     if not request.node.get_closest_marker("figures"):
         monkeypatch.setattr("rismp_torch.results.report.save_figure", lambda figure, stem: None)
+        monkeypatch.setattr("rismp_torch.results.board._picture", lambda figure: None)
