@@ -51,6 +51,7 @@ nav:
       - phases.md
       - coding.md
       - training.md
+      - methods.md
   - Sweeps:
       - sweeps.md
       - results.md
