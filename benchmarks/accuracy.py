@@ -56,6 +56,16 @@ def _schedules(data: Path | None) -> dict[str, dict[str, Any]]:
     }
 
 
+def factory_channel(data: Path) -> dict[str, Any]:
+    """Return the keys of the ray-traced factory, whose files are in the folder ``data``."""
+    angles = [f"{end}_{angle}_deg" for end in ("arrival", "departure") for angle in ("azimuth", "elevation")]
+    factory = {"name": "paths", "format": "table", "equal_power": True, "separator": "<ue>"}
+    factory |= {"h_r": str(data / "factory/Info_BR.txt"), "h_r_from": "bs", "ris_axes": ["z", "x"]}
+    factory |= {"h_b": str(data / "factory/Info_RM.txt"), "h_b_from": "ris", "bs_axes": ["z", "x"]}
+    factory |= {"columns": ["phase_deg", "delay_s", "power_dbm", *angles]}
+    return factory
+
+
 def _surfaces(data: Path | None) -> dict[str, dict[str, Any]]:
     def link(channel: Any, snr_db: int, settings: int, more: dict[str, Any] | None = None, **keys: Any) -> Any:
         system = {"ris_shape": [16, 16], "bs_shape": [8, 8], "users": 4, "phase_bits": 1, "phase_blocks": settings}
@@ -76,11 +86,7 @@ def _surfaces(data: Path | None) -> dict[str, dict[str, Any]]:
             cases[f"large, {kind}, {name}"] = link(channel, snr_db, settings, small, algorithm=name)
     cases |= {f"band, CDL-{each}": link({"name": "cdl", "profile": each}, 10, 64, band) for each in "CD"}
     if data is not None:
-        angles = [f"{end}_{angle}_deg" for end in ("arrival", "departure") for angle in ("azimuth", "elevation")]
-        factory = {"name": "paths", "format": "table", "equal_power": True, "separator": "<ue>"}
-        factory |= {"h_r": str(data / "factory/Info_BR.txt"), "h_r_from": "bs", "ris_axes": ["z", "x"]}
-        factory |= {"h_b": str(data / "factory/Info_RM.txt"), "h_b_from": "ris", "bs_axes": ["z", "x"]}
-        factory |= {"columns": ["phase_deg", "delay_s", "power_dbm", *angles]}
+        factory = factory_channel(data)
         cases |= {f"large, factory {snr} dB {p}": link(factory, snr, p) for snr, p in ((10, 32), (10, 64), (0, 32))}
         cases["large, factory with data"] = link(factory, 0, 64, {"block_slots": 32}, signal="qpsk")
         cases["band, factory"] = link(factory, 0, 16, band)

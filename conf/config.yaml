@@ -12,6 +12,7 @@ snr_db: 20
 ebno_db: null       # in place of snr_db
 trials: 32
 label: null
+impairments: null   # those that the receiver fits: auto, or a list of names
 
 rate:
   link: null        # uplink or downlink: design phases on each estimate, and score them on the true channel

@@ -16,6 +16,8 @@ ris_shape: null
 bs_shape: null
 subcarriers: null
 pilot_subcarriers: null
+impairments: null   # auto, or a list of names
+adc: null           # [bits, step]
 precision: complex64
 device: auto
 
@@ -55,6 +57,8 @@ variables:
   bs_shape: null
   subcarriers: null
   pilot_subcarriers: null
+  valid: null         # these two are read only if they are named here
+  data_mask: null
   h_r_mean: null
   h_r_cov: null
   h_r_antenna_cov: null

@@ -27,6 +27,18 @@ system:
   subcarrier_spacing: 120e3
   pilot_comb: 1
 
+radio:              # each null is a radio without that fault
+  phase_noise_deg: null
+  gain_db: null
+  timing: null
+  carrier_offset: null
+  interference_db: null
+  dc_offset_db: null
+  bursts: null
+  chains_deg: null
+  states: null
+  adc_bits: null
+
 rows:
   source: exact     # or parafac, bigamp: from a training phase
   settings: 16

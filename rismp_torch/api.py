@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rismp_torch.errors import InputError, SetupWarning
+from rismp_torch.impairments import Impairment
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.numerics.fusion import fusing
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Estimate, Status
+from rismp_torch.problem.capture import with_capture, without_invalid
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
@@ -29,7 +31,7 @@ from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.decoding import ROUNDS, Decoder, checked_llr
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
-from rismp_torch.receivers.pipeline import admit, receive
+from rismp_torch.receivers.pipeline import Extras, admit, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
 
 Array: TypeAlias = Tensor | ArrayLike
@@ -101,6 +103,10 @@ def estimate(
     subcarriers: Array | None = None,
     pilot_subcarriers: Array | None = None,
     statistics: Statistics | None = None,
+    impairments: str | Sequence[str | Impairment] | None = None,
+    valid: Array | None = None,
+    data_mask: Array | None = None,
+    adc: tuple[int, Array] | None = None,
     decoder: Callable[[Tensor], Array] | None = None,
     decoder_rounds: int = ROUNDS,
     compile: bool = False,
@@ -135,6 +141,10 @@ def estimate(
             result's arrays gain that axis; ``pilots`` and ``known_rows`` may have it. One schedule serves the band.
         pilot_subcarriers: those of ``subcarriers`` that carry pilots. The others carry data in every slot.
         statistics: what is known of the hops beforehand, for ``scheduled_em`` and ``path_em``.
+        impairments: those to fit, by name or as an `Impairment`; or ``auto`` for all that the frame shows.
+        valid: a mask that broadcasts to ``y``, of the samples to use. The others may hold NaN.
+        data_mask: a mask that broadcasts to x (..., M, T), of where users send data. Other data slots are empty.
+        adc: (bits, step) of the converters that gave ``y``'s I and Q. The step may be one for each frame.
         decoder: takes LLRs shaped like `Estimate.llr`, and returns posterior ones. What it adds becomes the symbols'
             prior, and the frame is received again, up to ``decoder_rounds`` times.
         compile: fuse the elementwise work with ``torch.compile``. It pays only over many batches.
@@ -145,7 +155,7 @@ def estimate(
     Warns:
         SetupWarning: if the setup limits what can be identified. What can be had is still returned.
     """
-    arrays = (y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
+    arrays = (without_invalid(y, valid), pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
     if subcarriers is None and pilot_subcarriers is not None:
         raise InputError("pilot_subcarriers is given without subcarriers")
     if not isinstance(algorithm, Receiver) and algorithm != "auto":
@@ -156,6 +166,7 @@ def estimate(
             frames = check_frames(*arrays)
         else:
             frames = check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)
+        frames = with_capture(frames, valid, data_mask, adc)
     (frames, rows_in_block), band = frames.with_shapes(ris_shape, bs_shape).in_blocks(), frames.band
     sizes = frames.sizes.unfolded(band)
     receiver = algorithm if isinstance(algorithm, Receiver) else make_receiver(automatic(sizes, direct_path), {})
@@ -176,7 +187,7 @@ def estimate(
             )
             _warn([*before_receiving(frames), *setup.limits, *observed_limits(problem)])
     with fusing(check_switch("compile", compile)):
-        found, notes = receive(receiver, seen, callback, in_loop)
+        found, notes = receive(receiver, seen, callback, Extras(in_loop, impairments))
     _warn(notes)
     if rows_in_block > 1:
         found = replace(found, h_eff=found.h_eff.repeat_interleave(rows_in_block, 1))

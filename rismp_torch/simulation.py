@@ -97,7 +97,7 @@ class Simulation:
 
 
 def _simulation(experiment: Experiment, truth: Truth) -> Simulation:
-    observed = experiment.frames(truth).arguments() | experiment.beliefs()
+    observed = experiment.frames(truth).arguments() | experiment.told() | experiment.converter(truth)
     arrays: dict[str, Any] = {name: getattr(truth, name) for name in ("y", "x", "h_r", "h_b", "h_d")} | {
         "h_eff": truth.h_eff.squeeze(1)
     }

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 # Undamped at the edge of stability, so that most trials diverge, but not all.
-SWEEP = "algorithm=bamp algorithm.adaptive=false algorithm.damping=0.88 trials=16 system.antennas=160 system.slots=64"
+SWEEP = "algorithm=bamp algorithm.adaptive=false algorithm.damping=0.69 trials=16 system.antennas=160 system.slots=64"
 SWEEP += " system.elements=64 system.users=32 system.pilots=32 system.known_rows=48"
 QUIET = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
 QUIET += " --disable-component-update --disable-sync --window-size=1366,768 --virtual-time-budget=15000"

@@ -11,10 +11,11 @@ from rismp_torch.beamforming.design import design_phases
 from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
-from rismp_torch.files.frames import ARRAYS, STATISTICS, read_frames, read_statistics
+from rismp_torch.files.frames import ARRAYS, MASKS, STATISTICS, read_frames, read_statistics
 from rismp_torch.files.recordings import read_recording
 from rismp_torch.numerics.devices import device_name, resolve_device
 from rismp_torch.problem import Estimate, Status
+from rismp_torch.problem.capture import without_invalid
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.receivers.registry import make_receiver
 from rismp_torch.results.statistics import decibels
@@ -61,6 +62,8 @@ class EstimateSettings(Group):
     bs_shape: Any = None
     subcarriers: list[int] | None = None
     pilot_subcarriers: list[int] | None = None
+    impairments: str | list[str] | None = None
+    adc: tuple[Count, Number] | None = None
     design: Goal = Goal()
     precision: str = "complex64"
     device: str = "auto"
@@ -116,7 +119,7 @@ def _task(config: DictConfig) -> None:
         )
     settings.design.check("design")
     names = {key: name for key, name in (settings.variables or {}).items() if name is not None}
-    if unknown := set(names) - {*ARRAYS, *STATISTICS}:
+    if unknown := set(names) - {*ARRAYS, *MASKS, *STATISTICS}:
         raise InputError(f"unknown key variables.{min(unknown)}")
     device, output = resolve_device(settings.device), Path(settings.output).expanduser()
     path, struct = split_source(settings.input)
@@ -137,9 +140,11 @@ def _task(config: DictConfig) -> None:
         arguments["statistics"], unused = statistics, [name for name in unused if name not in used]
     elif settings.statistics is not None:
         raise InputError(f"statistics={settings.statistics} has none of {', '.join(STATISTICS)}: {file.contents()}")
-    arguments["y"] = as_tensor("y", arguments["y"], device)
+    arguments["y"] = as_tensor("y", without_invalid(arguments["y"], arguments.get("valid")), device)
     found = estimate(**arguments | _overrides(settings))
-    arrays = dict(vars(found))
+    arrays: dict[str, Any] = dict.fromkeys(vars(found)) | {
+        name.replace(".", "_"): each for name, each in found.arrays().items()
+    }
     try:
         if settings.design.link is not None:
             hops = {name: arrays[name] for name in ("h_r", "h_b", "h_d", "noise_var")}

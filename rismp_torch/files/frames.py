@@ -23,6 +23,9 @@ ARRAYS = (
     "subcarriers",
     "pilot_subcarriers",
 )
+MASKS = ("valid", "data_mask")
+"""Read only where a key names them, since older files may hold something else under these names."""
+
 STATISTICS = ("h_r_mean", "h_r_cov", "h_r_antenna_cov", "h_r_element_cov", "h_b_mean", "h_b_cov", "h_d_cov")
 _ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn"}
 _LETTERS = "b batch, f subcarrier, k antenna, m user, t slot, p setting, n element, q I and Q"
@@ -121,7 +124,7 @@ def read_frames(
     """
     found: dict[str, Any] = dict(given or {})
     unused = dict.fromkeys(file.variables)
-    for argument in (*ARRAYS, *_WORDS, "direct_path"):
+    for argument in (*ARRAYS, *_WORDS, "direct_path", *(each for each in MASKS if each in names)):
         name = (f"{struct}." if struct else "") + names.get(argument, argument)
         if argument in found:
             continue
@@ -133,8 +136,14 @@ def read_frames(
         unused.pop(name, None)
         if values.size == 0 and argument not in REQUIRED:
             continue
-        if argument in ARRAYS or (argument == "signal" and values.dtype.kind in "iufc"):
-            found[argument] = _in_order(argument, values, axes[argument]) if argument in axes else values
+        if argument in (*ARRAYS, *MASKS) or (argument == "signal" and values.dtype.kind in "iufc"):
+            # A mask of all of y's axes has their order.
+            like = (
+                "y"
+                if argument == "valid" and values.ndim == len(axes.get("y", "")) > 1 and "q" not in axes["y"]
+                else argument
+            )
+            found[argument] = _in_order(like, values, axes[like]) if like in axes else values
         elif values.size > 1:
             raise InputError(f"{argument} must be one value, but has shape {values.shape}")
         elif argument in _WORDS:

@@ -45,14 +45,15 @@ def row_beams(residual: Tensor, rows: Shape, count: int, oversampling: int = 2) 
 
 def delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     """Turn (B, F, beams, N) to (B, beams, delays, N), and return the delays' angles (delays, 1)."""
-    # Subcarriers off the comb hold zeros, so it does not matter where they are added.
-    index = [(each - min(geometry.band)) // geometry.comb for each in geometry.band]
-    full = values.new_zeros(len(values), max(index) + 1, *values.shape[2:]).index_add_(
-        1, to_device(index, values.device), values
-    )
-    # A delay turns the phase backwards.
-    angles, latest = scan_angles(full.shape[1:2], values), math.tau * (1 - geometry.earliest)
-    return scan(full.movedim(1, -1), full.shape[1:2]).mT, ((angles + latest) % math.tau - latest) / geometry.comb
+    step = math.gcd(*(each - geometry.band[0] for each in geometry.band)) or 1
+    index = [(each - min(geometry.band)) // step for each in geometry.band]
+    full = values.new_zeros(len(values), max(index) + 1, *values.shape[2:])
+    beams = scan(full.index_copy_(1, to_device(index, values.device), values).movedim(1, -1), full.shape[1:2]).mT
+    # Of the delays that look alike, only the earliest are kept. A delay turns the phase backwards.
+    points = beams.shape[2]
+    count = max(points * step // geometry.comb, 1)
+    places = torch.arange(count, device=values.device) - round(count * geometry.earliest)
+    return beams[:, :, places % points], (places * (math.tau / (points * step))).to(values.real.dtype)[:, None]
 
 
 def distinct_peaks(heights: Tensor, angles: Tensor, resolution: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -12,8 +12,15 @@ from torch import Tensor
 
 from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks, to_device
 
-_FOLDED_AXIS = {"h_b": 1, "h_b_var": 1, "own_cascade": 2, "own_cascade_var": 2, "llr": 2} | dict.fromkeys(
-    ("y", "x", "x_var", "h_r", "h_r_var", "h_d", "known_rows", "known_rows_var"), 2
+_FOLDED_AXIS = {
+    "h_b": 1,
+    "h_b_var": 1,
+    "own_cascade": 2,
+    "own_cascade_var": 2,
+    "llr": 2,
+    "impairments.bursts": 1,
+} | dict.fromkeys(
+    ("impairments.interference", "y", "x", "x_var", "h_r", "h_r_var", "h_d", "known_rows", "known_rows_var"), 2
 )
 
 
@@ -26,6 +33,8 @@ class Band:
     pilot_slots: tuple[int, ...]
     slots: int
     blocks: int
+    pilot_aliases: int = 1
+    """The delays that the pilots' values make look alike, as a comb for each user or a cover code does."""
 
     def __len__(self) -> int:
         return len(self.subcarriers)
@@ -36,10 +45,10 @@ class Band:
         return len(self.pilot_places) < len(self)
 
     @property
-    def pilot_step(self) -> int:
-        """The step of the grid that all pilots lie on, in subcarriers."""
+    def delay_aliases(self) -> int:
+        """How many evenly spaced delays the pilots cannot tell apart."""
         indices = [self.subcarriers[place] for place in self.pilot_places]
-        return math.gcd(*(index - indices[0] for index in indices)) or 1
+        return max(math.gcd(*(index - indices[0] for index in indices)), self.pilot_aliases)
 
     @property
     def folded_pilot_slots(self) -> tuple[int, ...]:

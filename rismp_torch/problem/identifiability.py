@@ -6,9 +6,13 @@ The conditions count equations and ranks. They are necessary ones: close to a li
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from rismp_torch.errors import InputError
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_count, check_shape
-from rismp_torch.problem.inputs import check_densities
+from rismp_torch.problem.inputs import as_tensor, check_densities
 from rismp_torch.problem.sizes import Sizes
 
 
@@ -21,6 +25,7 @@ class Identifiability:
         effective_channel: Hr Φ Hb for the phases that were used.
         cascaded_channel: ``h_r[k, n] * h_b[n, m]``, which is both hops up to one scale per element.
         hops: Hr and Hb themselves.
+        cautions: what the setup gives up without limiting the estimate. `estimate` does not warn of these.
     """
 
     data: bool
@@ -28,6 +33,7 @@ class Identifiability:
     cascaded_channel: bool
     hops: bool
     limits: tuple[str, ...]
+    cautions: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         names = {
@@ -36,7 +42,11 @@ class Identifiability:
             "the cascaded channel": self.cascaded_channel,
             "the separate hops" if self.hops else "the hops up to a scale per element": self.cascaded_channel,
         }
-        return "identifiable: " + (", ".join(name for name, found in names.items() if found) or "nothing")
+        return (
+            "identifiable: "
+            + (", ".join(name for name, found in names.items() if found) or "nothing")
+            + "".join(f"; but {each}" for each in self.cautions)
+        )
 
 
 def _one_setting(sizes: Sizes, densities: tuple[float | None, float | None], direct_path: bool) -> list[str]:
@@ -126,8 +136,17 @@ def assess(
             + "; serve fewer users at once, or add antennas or elements"
         )
     cascade = cascade and anchored
+    unchecked = 1 < blocks <= sizes.elements + direct_path and cascade and not (sizes.ris_shape or sizes.known_rows)
+    cautions = [
+        "no setting is spare to check the model with, so a drifting phase or gain can pass for the channel"
+    ] * unchecked
     return Identifiability(
-        anchored and (discrete or not crowded), anchored, cascade, cascade and sizes.known_rows > 0, tuple(limits)
+        anchored and (discrete or not crowded),
+        anchored,
+        cascade,
+        cascade and sizes.known_rows > 0,
+        tuple(limits),
+        tuple(cautions),
     )
 
 
@@ -146,12 +165,25 @@ def identify(
     ris_shape: Sequence[int] | None = None,
     bs_shape: Sequence[int] | None = None,
     subcarriers: int | None = None,
+    phases: ArrayLike | Tensor | None = None,
 ) -> Identifiability:
-    """Say what a setup of these sizes can identify. The arguments are named as the ``system`` config keys."""
+    """Say what a setup of these sizes can identify. The arguments are named as the ``system`` config keys.
+
+    Given the schedule ``phases`` (P, N), it also looks for elements that never switch.
+    """
     sizes = Sizes(antennas, slots, elements, users, pilots, known_rows, phase_blocks, subcarriers=subcarriers)
     for name, size in vars(sizes).items():
         if size is not None or not name.endswith(("shape", "subcarriers")):
             check_count(name, size, least=int(name != "known_rows"))
     sizes = replace(sizes, ris_shape=check_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape))
     sizes.check()
-    return assess(sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path)
+    found = assess(sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path)
+    if phases is None:
+        return found
+    if (schedule := as_tensor("phases", phases)).shape != (phase_blocks, elements):
+        raise InputError(
+            f"phases has shape {tuple(schedule.shape)}, not (phase_blocks, elements) = {phase_blocks, elements}"
+        )
+    still = ((schedule == schedule[0]).all(0) & (schedule[0] != 0)).nonzero()[:, 0].tolist() * (phase_blocks > 1)
+    caution = [f"element {each} never switches, and so takes any direct path for its own" for each in still[:1]]
+    return replace(found, cautions=(*found.cautions, *caution))

@@ -12,6 +12,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.waves import Shape
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.checks import check_shape
+from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.runs import find_runs
 from rismp_torch.problem.sizes import Sizes
 
@@ -34,6 +35,8 @@ class Frames:
         symbol_unit: the data's amplitude, (B, 1, 1), if it is known.
         band: if given, the arrays are folded over it.
         settings: if some are held for several blocks in a row, the number of each block's setting.
+        valid, data_mask: masks (B, K, T) and (B, M, T), where any entry is false.
+        cells: if y comes from few-bit converters. ``y`` and ``noise_var`` are then those of the equivalent linear one.
     """
 
     y: Tensor
@@ -49,6 +52,9 @@ class Frames:
     symbol_unit: Tensor | None = None
     band: Band | None = None
     settings: tuple[int, ...] | None = None
+    valid: Tensor | None = None
+    data_mask: Tensor | None = None
+    cells: Cells | None = None
 
     @property
     def sizes(self) -> Sizes:

@@ -9,6 +9,7 @@ from rismp_torch.numerics.tensors import other_slots, power, rms, widen
 from rismp_torch.priors import BernoulliGaussian, Constellation, Gaussian, GaussianMixture, Message, Prior
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range
+from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.statistics import HopStatistics
 from rismp_torch.problem.types import Problem, Units
 
@@ -105,6 +106,11 @@ def normalise(
     rows, rows_var = scaled(frames.known_rows, h_r_unit), None
     if frames.known_rows_var is not None:
         rows_var = (frames.known_rows_var / h_r_unit**2).clamp(1e-10, 1e10).to(dtype)
+    cells = frames.cells
+    if cells is not None:
+        limits = (scaled(each, y_unit)[..., list(order)] for each in (cells.lower, cells.upper))
+        cells = Cells(next(limits), next(limits), (cells.distortion / y_unit**2).to(dtype))
+    valid, data_mask = (None if mask is None else mask[..., list(order)] for mask in (frames.valid, frames.data_mask))
     return Problem(
         y=y,
         pilots=scaled(frames.pilots, x_unit),
@@ -126,6 +132,9 @@ def normalise(
         band=frames.band,
         settings=frames.settings,
         statistics=statistics,
+        valid=valid,
+        data_mask=data_mask,
+        cells=cells if frames.y.is_complex() == y.is_complex() else None,
     )
 
 

@@ -1,5 +1,7 @@
 """From a `Solution` back to the caller's units."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,12 +13,20 @@ _POOR_FIT = 3.0  # Residual over noise; a good fit is below 1.
 
 
 def restore(
-    problem: Problem, solution: Solution, iterations: Tensor, start_iterations: Tensor, status: Tensor
+    problem: Problem,
+    solution: Solution,
+    iterations: Tensor,
+    start_iterations: Tensor,
+    status: Tensor,
+    misfit: Tensor | None = None,
 ) -> Estimate:
-    """Return ``solution`` in the caller's units. The three counters are (B,)."""
+    """Return ``solution`` in the caller's units. The three counters are (B,).
+
+    ``misfit`` (B, 1, 1) is the mean squared residual, where that is not the plain model's.
+    """
     units, dtype = problem.units, problem.y.real.dtype
     noise_var = problem.bound_noise(solution.noise_var)
-    residual = (power(problem.residual(solution)) / noise_var).flatten()
+    residual = ((power(problem.residual(solution)) if misfit is None else misfit) / noise_var).flatten()
     poor = residual > _POOR_FIT
     if solution.poor_fit is not None:
         poor = poor | solution.poor_fit.flatten()
@@ -31,7 +41,7 @@ def restore(
 
     (h_b, h_b_var), (h_r, h_r_var) = hop(solution.h_b, units.h_b), hop(solution.h_r, units.h_r)
     gain = (units.y / units.x).to(dtype)
-    paths: dict[str, Tensor] = {}
+    paths: dict[str, Any] = {}
     if (found := solution.paths) is not None:
         gains = {"h_r_gains": found.h_r_gains * units.h_r.to(dtype), "h_b_gains": found.h_b_gains * units.h_b.to(dtype)}
         paths = vars(found) | gains

@@ -4,11 +4,14 @@ import math
 
 import torch
 
-from rismp_torch.numerics.tensors import positive, power, rms, widen
+from rismp_torch.numerics.tensors import abs2, positive, power, rms, widen
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range, rank_range
 from rismp_torch.problem.types import Estimate, Status
 
+_ENOUGH = 32  # Samples from which a pattern is no chance.
+_CLIPPED = 2e-3  # The share of the samples at full scale from which clipping matters.
+_IDLE = 0.02  # Of the median subcarrier's variation. A fade is seldom so deep in all settings at once.
 _LOUD_NOISE = 0.2  # The share of y's power from which a learned noise level may be a wrong model.
 
 
@@ -34,9 +37,59 @@ def _coded_phases(frames: Frames) -> list[str]:
     return [f"phases is real and reaches {largest:.3g}, like {kind}, but is taken as coefficients; if so, pass {cure}"]
 
 
+def _plain_signs(frames: Frames) -> list[str]:
+    """Return what is wrong with a capture at first sight."""
+    y, sizes, found = widen(frames.y), frames.sizes.unfolded(frames.band), []
+    if not y.is_complex() and y[0].numel() >= _ENOUGH and ((y < 0).all() or (y > 0).all()) and sizes.phase_blocks > 1:
+        found.append(
+            "y is real and of one sign, like readings of powers in dBm or of magnitudes; the model needs I and Q"
+        )
+    by_slot = abs2(y).mean(1)
+    lost = (by_slot == 0) if frames.valid is None else (by_slot == 0) & frames.valid.any(1)
+    is_noiseless = frames.noise_var is not None and not frames.noise_var.any()
+    if lost.any() and by_slot.any() and not is_noiseless:
+        found.append(f"{int(lost.sum())} slots of y are exactly 0, like lost samples; leave them out with valid")
+    parts = (torch.view_as_real(y.resolve_conj()) if y.is_complex() else y).flatten(1).abs()
+    top = parts.amax(1, keepdim=True)
+    at_top = ((parts == top) & (top > 0)).sum(1)
+    if frames.cells is None and not is_noiseless and (at_top > max(_ENOUGH / 4, _CLIPPED * parts.shape[1])).any():
+        found.append(
+            "many samples of y stand at its largest value, as after clipping; give adc, or leave them out with valid"
+        )
+    if sizes.phase_blocks < _ENOUGH / 2:
+        return found
+    levels = by_slot.view(len(y), sizes.subcarriers or 1, sizes.phase_blocks, -1).mean(3)
+    # Noise alone would make a setting's power vary by more than this.
+    chance = (sizes.antennas * sizes.slots / sizes.phase_blocks * (sizes.subcarriers or 1)) ** -0.5
+    if (levels.mean(1).std(1) < 0.01 * chance * levels.mean((1, 2))).any() and not is_noiseless and sizes.elements > 1:
+        found.append(
+            "y has the same power under every setting, as after automatic gain control; use impairments=['gain']"
+        )
+    if frames.band is not None and frames.data_mask is None and len(idle := _idle_subcarriers(frames, levels)):
+        listed = ", ".join(str(frames.band.subcarriers[place]) for place in idle[:8])
+        found.append(
+            f"subcarriers {listed} ignore the settings, like guards or DC; drop them, or give data_mask or valid"
+        )
+    return found
+
+
+def _idle_subcarriers(frames: Frames, levels: torch.Tensor) -> list[int]:
+    """Return the places whose power (B, F, P) hardly follows the settings, though they should carry something."""
+    assert frames.band is not None
+    sent = frames.band.unfold("pilots", frames.pilots).abs().amax((0, 2, 3)) > 0
+    has_data = len(frames.band.pilot_slots) < frames.band.slots
+    spread = levels.std(2).mean(0)
+    idle = (spread < _IDLE * spread.median()).nonzero()[:, 0].tolist()
+    return (
+        idle
+        if has_data or frames.band.is_comb
+        else [place for place in idle if sent[frames.band.pilot_places.index(place)]]
+    )
+
+
 def before_receiving(frames: Frames) -> list[str]:
     """Return what the arrays themselves give away."""
-    found, sizes = _coded_phases(frames), frames.sizes
+    found, sizes = _coded_phases(frames) + _plain_signs(frames), frames.sizes
     if not frames.y.is_complex() and any(
         each.is_complex() and each.imag.any() for each in (frames.pilots, frames.phases)
     ):
@@ -94,7 +147,7 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
         causes += ["the channel has too few usable modes for the users"] * (
             sizes.users > 1 and sizes.pilots < sizes.slots
         )
-        causes += ["the channel moves during the frame"]
+        causes += ["the channel moves during the frame, or the radio adds to it (impairments='auto')"]
         causes += ["noise_var is too small"] * (frames.noise_var is not None)
         return [
             f"{poor} of {len(loud)} frames do not fit the model. Perhaps {'; or '.join([*causes, 'signal is wrong'])}"

@@ -14,6 +14,7 @@ from rismp_torch.numerics.tensors import abs2, join_blocks, other_slots, positiv
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.runs import by_setting, first_blocks
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import HopStatistics, Statistics
@@ -56,6 +57,7 @@ class Estimate:
         h_r_gains, h_r_frequencies, h_b_gains, h_b_frequencies: the paths found, as in `FoundPaths`.
         own_cascade: (..., K, N, M), from a receiver whose `cascade` is not the product of its hops.
         own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M); else the hops' holds for it.
+        impairments: by name, the value of each that was fitted.
     """
 
     x: Tensor
@@ -78,6 +80,7 @@ class Estimate:
     h_b_frequencies: Tensor | None = None
     own_cascade: Tensor | None = None
     own_cascade_var: Tensor | None = None
+    impairments: dict[str, Tensor] | None = None
 
     @property
     def cascade(self) -> Tensor | None:
@@ -88,14 +91,25 @@ class Estimate:
 
     def mapped(self, function: Callable[[str, Tensor], Tensor]) -> "Estimate":
         """Return the estimate with ``function`` applied to each field's name and tensor."""
-        return replace(self, **{name: function(name, value) for name, value in vars(self).items() if value is not None})
+        arrays: dict[str, Any] = {
+            name: function(name, each) for name, each in vars(self).items() if isinstance(each, Tensor)
+        }
+        fitted = {name: function(f"impairments.{name}", each) for name, each in (self.impairments or {}).items()}
+        return replace(self, **arrays, impairments=fitted or None)
+
+    def arrays(self) -> dict[str, Tensor]:
+        """Return each tensor, by the name that `mapped` gives it."""
+        found: dict[str, Tensor] = {}
+        self.mapped(found.setdefault)
+        return found
 
     def with_frames(self, frames: Tensor, others: "Estimate") -> "Estimate":
         """Return this estimate, of one batch axis, with ``others`` in place of the ``frames`` at these indices."""
         ours = self
         if (self.own_cascade is None) != (others.own_cascade is None):
             ours, others = self._with_own_cascade(), others._with_own_cascade()
-        return ours.mapped(lambda name, value: value.index_copy(0, frames, getattr(others, name).to(value.dtype)))
+        theirs = others.arrays()
+        return ours.mapped(lambda name, value: value.index_copy(0, frames, theirs[name].to(value.dtype)))
 
     def _with_own_cascade(self) -> "Estimate":
         h_r, h_b, h_r_var, h_b_var = self.h_r, self.h_b, self.h_r_var, self.h_b_var
@@ -242,6 +256,7 @@ class Problem:
         band: if given, the frames are folded over it. Only a receiver that `shares_band` gets such a problem.
         settings: if some are held for several blocks in a row, the number of each block's setting.
         statistics: what is known of the hops beforehand. Only a receiver that `uses_statistics` gets any.
+        valid, data_mask, cells: as in `Frames`. The masks have been applied before a receiver gets the problem.
     """
 
     y: Tensor
@@ -264,6 +279,9 @@ class Problem:
     band: Band | None = None
     settings: tuple[int, ...] | None = None
     statistics: HopStatistics | None = None
+    valid: Tensor | None = None
+    data_mask: Tensor | None = None
+    cells: Cells | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -307,7 +325,7 @@ class Problem:
     def pilots_only(self) -> "Problem":
         """Return a problem with one phase setting without its data slots."""
         count = len(self.pilot_slots)
-        return replace(self, y=self.y[..., :count], slot_order=self.slot_order[:count])
+        return replace(self, y=self.y[..., :count], slot_order=self.slot_order[:count], cells=None)
 
     def residual(self, solution: Solution) -> Tensor:
         """Return y minus its fit, (B, K, T)."""

@@ -13,6 +13,7 @@ from rismp_torch.problem.types import Estimate, Status
 
 _ON_EACH = ("y", "pilots", "known_rows", "known_rows_var")
 _WIDEST = 2**16
+_MOST_ALIASES, _ALIKE = 64, 0.9
 
 
 def _indices(name: str, value: Any) -> tuple[int, ...]:
@@ -28,6 +29,18 @@ def _indices(name: str, value: Any) -> tuple[int, ...]:
             f"{name} spans {index.max() - index.min():g}; give indices, which are frequencies over their spacing"
         )
     return tuple(index.long().tolist())
+
+
+def _aliases(pilots: Tensor, subcarriers: tuple[int, ...]) -> int:
+    """Return the largest d for which a delay of 1 / d symbols turns a user's ``pilots`` (B, F, M, Tp) into any's."""
+    if len(subcarriers) < 4:
+        return 1
+    shared = (pilots.detach() @ pilots.detach().mH).to(torch.complex128)
+    size = shared.sum(1).diagonal(dim1=-2, dim2=-1).real.sqrt()
+    divisors = torch.arange(2, min(_MOST_ALIASES, len(subcarriers) // 2) + 1, device=pilots.device, dtype=torch.float64)
+    turns = torch.exp(2j * torch.pi * torch.tensor(subcarriers, device=pilots.device) / divisors[:, None])
+    alike = torch.einsum("df,bfmn->dbmn", turns, shared).abs() > _ALIKE * size[:, :, None] * size[:, None]
+    return int((divisors * alike.flatten(1).any(1)).max().clamp_min(1))
 
 
 def check_wideband_frames(
@@ -62,7 +75,19 @@ def check_wideband_frames(
         pilots = pilots[..., [places.index(place) if place in places else 0 for place in range(len(every))], :, :]
     phases = phases.unsqueeze(-3) if phases.ndim > 2 else phases
     noise_var = None if noise_var is None else as_tensor("noise_var", noise_var, keep_graph=True)[..., None]
-    each = check_frames(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
+    # A subcarrier may be silent, such as a guard, as long as the frame is not.
+    silent = (
+        (pilots == 0).flatten(-2).all(-1)[..., None, None] & (pilots != 0).flatten(-3).any(-1)[..., None, None, None]
+        if pilots.ndim > 2
+        else None
+    )
+    each = check_frames(
+        y, pilots if silent is None else pilots + silent, phases, known_rows, known_rows_var, pilot_slots, noise_var
+    )
+    if silent is not None:
+        each = replace(
+            each, pilots=each.pilots * ~silent.to(y.device).expand(*each.batch_shape, 1, 1).reshape(-1, 1, 1)
+        )
     band = Band(every, places, each.pilot_slots, each.sizes.slots, each.sizes.phase_blocks)
 
     def by_frame(values: Tensor) -> Tensor:
@@ -70,6 +95,7 @@ def check_wideband_frames(
 
     arrays = {name: by_frame(values) for name in _ON_EACH if (values := getattr(each, name)) is not None}
     arrays["pilots"] = arrays["pilots"][:, list(places)]
+    band = replace(band, pilot_aliases=_aliases(arrays["pilots"], piloted))
     folded: dict[str, Any] = {name: band.fold(name, values) for name, values in arrays.items()}
     return replace(
         each,
@@ -92,10 +118,12 @@ def each_subcarrier(frames: Frames, band: Band) -> Frames:
     arrays["pilots"] = band.unfold("pilots", frames.pilots)[
         :, sorted(range(len(band)), key=band.pilot_places.__getitem__)
     ].flatten(0, 1)
+    for name in ("valid", "data_mask"):
+        arrays[name] = None if (mask := getattr(frames, name)) is None else band.unfold("y", mask).flatten(0, 1)
     for name in ("noise_var", "symbol_unit"):
         arrays[name] = None if (values := getattr(frames, name)) is None else values.repeat_interleave(len(band), 0)
     phases = frames.phases.unflatten(1, (len(band), -1)).flatten(0, 1)
-    return replace(frames, **arrays, phases=phases, pilot_slots=band.pilot_slots, band=None)
+    return replace(frames, **arrays, phases=phases, pilot_slots=band.pilot_slots, band=None, cells=None)
 
 
 def over_the_band(found: Estimate, band: Band) -> Estimate:
@@ -104,7 +132,7 @@ def over_the_band(found: Estimate, band: Band) -> Estimate:
     parts = {
         name: value.unflatten(0, (-1, len(band)))
         for name, value in vars(found).items()
-        if value is not None and not name.endswith(("gains", "frequencies"))
+        if value is not None and not name.endswith(("gains", "frequencies", "impairments"))
     }
     status = parts["status"]
     shared = {name: parts[name].mean(1) for name in ("noise_var", "residual")}

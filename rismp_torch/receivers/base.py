@@ -52,6 +52,9 @@ class Receiver(nn.Module):
     trainable: tuple[str, ...] = ()
     """The parameters that its steps read from their `Control`. Without any, it cannot be `Unrolled`."""
 
+    fits_impairments = False
+    """Whether its frames may change between iterations, which it then follows in `reobserved`."""
+
     keeps_graph = False
     """Whether its estimates carry gradients."""
 
@@ -82,6 +85,10 @@ class Receiver(nn.Module):
         """Return `solution` for the last state. It may take longer over its variances, which no callback waits for."""
         return self.solution(problem, state)
 
+    def reobserved(self, problem: Problem, state: Any) -> Any:
+        """Return ``state`` for a ``problem`` whose y, pilots, phases or symbols' prior have just been corrected."""
+        return state
+
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
         """Raise `InputError` if this receiver cannot take frames of such a kind."""
 
@@ -102,6 +109,11 @@ class Receiver(nn.Module):
 
     def solve(self, problem: Problem, callback: Callback | None = None) -> tuple[Solution, Tensor, Tensor, Tensor]:
         """Return the calibrated solution, and each frame's ``iterations``, ``start_iterations`` and `Status`, (B,)."""
+        state, iterations, start_iterations, status = self.run_stages(problem, callback)
+        return calibrate(problem, self.final_solution(problem, state)), iterations, start_iterations, status
+
+    def run_stages(self, problem: Problem, callback: Callback | None) -> tuple[Any, Tensor, Tensor, Tensor]:
+        """Return the last state, and the counters of `solve`."""
         state = None
         iterations = start_iterations = status = torch.zeros(len(problem.y), dtype=torch.long, device=problem.y.device)
         counts, layout = [0] * len(problem.y), StateLayout(len(problem.y))
@@ -124,4 +136,4 @@ class Receiver(nn.Module):
             # A later stage goes on from the best state, but does not hide that an earlier one diverged.
             if not stage.provisional:
                 status = torch.where(status == Status.DIVERGED, status, outcome.status)
-        return calibrate(problem, self.final_solution(problem, state)), iterations, start_iterations, status
+        return state, iterations, start_iterations, status

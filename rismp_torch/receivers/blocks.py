@@ -10,6 +10,7 @@ from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks, to_device
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 from rismp_torch.priors.bits import InformedBits
+from rismp_torch.priors.scaled import ScaledSymbols
 from rismp_torch.problem import Problem
 
 
@@ -36,6 +37,19 @@ class Symbols:
         known, nothing = split_blocks(pilots, blocks), Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
         no_freedom = is_data.new_zeros(len(pilots), 1, 1)
         return cls(Belief(pilots, is_data.expand_as(pilots)), nothing, known @ known.mH, no_freedom, prior)
+
+    def reobserved(self, problem: Problem, pilots: Tensor, is_data: Tensor) -> "Symbols":
+        """Return the symbols with corrected ``pilots`` and prior. The data stay until they are detected again."""
+        old, new = (split_blocks(each, self.gram.shape[-3]) for each in (self.x.mean * (1 - is_data), pilots))
+        x = Belief(pilots + is_data * self.x.mean, self.x.var)
+        return replace(
+            self, x=x, gram=(self.gram - old @ old.mH) + new @ new.mH, prior=prior_after_correction(problem, self.prior)
+        )
+
+
+def prior_after_correction(problem: Problem, learned: Prior) -> Prior:
+    """Return the symbols' prior for a corrected ``problem``: its own if that holds gains, or else as ``learned``."""
+    return problem.x_prior if isinstance(problem.x_prior, ScaledSymbols) else learned
 
 
 class _InBlocks(Prior):

@@ -54,7 +54,7 @@ class Unrolled(Receiver):
             raise InputError(f"iterations must be one count or two, such as (8, 8), not {iterations!r}")
         self.receiver, self.iterations = receiver, tuple(int(check_count("iterations", each)) for each in counts)
         self.uses_shape, self.shares_band = receiver.uses_shape, receiver.shares_band
-        self.uses_statistics = receiver.uses_statistics
+        self.uses_statistics, self.fits_impairments = receiver.uses_statistics, receiver.fits_impairments
         self.trained_on: dict[str, Any] = {}
         # Keyed by the receiver's name, so that load_state_dict refuses the weights of another.
         weights = nn.ParameterDict({name: torch.zeros(sum(self.iterations)) for name in receiver.trainable})
@@ -80,6 +80,9 @@ class Unrolled(Receiver):
 
     def final_solution(self, problem: Problem, state: Any) -> Solution:
         return self.receiver.final_solution(problem, state)
+
+    def reobserved(self, problem: Problem, state: Any) -> Any:
+        return self.receiver.reobserved(problem, state)
 
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
         self.receiver.check(blocks, known_rows, direct_path)

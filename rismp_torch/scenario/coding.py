@@ -65,6 +65,8 @@ class Codebook:
     def _order(self, like: Tensor) -> Tensor:
         """Return the place in the frame of each coded bit. All users and trials share the interleaver."""
         places = np.arange(self.slots * self.signal.bits_per_symbol)
+        if self.signal.axis_bits and not self.settings.interleave:
+            places = places.reshape(self.slots, self.signal.axes, -1).swapaxes(1, 2).flatten()  # NR's order.
         return torch.from_numpy(
             np.random.default_rng(0).permutation(places) if self.settings.interleave else places
         ).to(like.device)

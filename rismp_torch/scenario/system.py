@@ -124,3 +124,21 @@ class Code(Group):
     interleave: bool = True
     iterations: Count = 20
     feedback: Whole = 0
+
+
+Size = Annotated[Number, Field(ge=0, le=1000)]
+
+
+class Radio(Group):
+    """The size of each impairment that is simulated, and the converters' bits. docs/radios.md explains each key."""
+
+    phase_noise_deg: Size | None = None
+    gain_db: Annotated[Number, Field(ge=0, le=20)] | None = None
+    timing: Size | None = None
+    carrier_offset: Size | None = None
+    interference_db: Decibels | None = None
+    dc_offset_db: Decibels | None = None
+    bursts: Annotated[Number, Field(ge=0, le=1)] | None = None
+    chains_deg: Size | None = None
+    states: list[tuple[Number, Number]] | None = None
+    adc_bits: Annotated[Count, Field(le=12)] | None = None

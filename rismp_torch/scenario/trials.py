@@ -10,20 +10,24 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.impairments import Air, Chains, Effect
 from rismp_torch.numerics.devices import on_host
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks, to_device
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.band import Band
+from rismp_torch.problem.quantiser import best_step, quantise
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.scenario.channels import Channel
 from rismp_torch.scenario.coding import Codebook
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
+from rismp_torch.scenario.radio import draw_effect, simulated
 from rismp_torch.scenario.store import Parts, TrialStore
-from rismp_torch.scenario.system import Rows, System
+from rismp_torch.scenario.system import Radio, Rows, System
 
+_COMPLEX_KEYS = {"phase_noise_deg", "carrier_offset", "chains_deg", "states"}
 _FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.
 
 
@@ -38,6 +42,7 @@ class _Stream(IntEnum):
     TRAINING = 5
     IDLE_PHASES = 6
     MESSAGES = 7
+    RADIO = 8
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class Truth:
         noise: W, (B, K, T).
         noise_var: N0, (B, 1, 1).
         trials: their indices.
+        adc_step: of the converters, if there are any, (B, 1, 1).
     """
 
     y: Tensor
@@ -65,6 +71,7 @@ class Truth:
     pilot_slots: list[int]
     trials: list[int]
     band: Band | None = None
+    adc_step: Tensor | None = None
 
     @property
     def data_slots(self) -> list[int]:
@@ -99,6 +106,7 @@ class Scenario:
     rows: Rows
     store: TrialStore = field(default_factory=TrialStore, compare=False)
     code: Codebook | None = None
+    radio: Radio = field(default_factory=Radio)
 
     @on_host()
     def __post_init__(self) -> None:
@@ -111,6 +119,10 @@ class Scenario:
             raise InputError(f"rows.source={self.rows.source} is for narrowband frames, without system.subcarriers")
         if self.channel.has_direct_path and self.system.direct_path_db is not None:
             raise InputError("channel.h_d and system.direct_path_db both give a direct path; set one of them")
+        if self.system.real and (turning := self.radio.model_dump(include=_COMPLEX_KEYS, exclude_none=True)):
+            raise InputError(f"radio.{min(turning)} is complex, so it cannot be used with system.real=true")
+        if self.radio.timing is not None and not self.sizes.subcarriers:
+            raise InputError("radio.timing needs system.subcarriers")
         self.layout.check(self.sizes)
         self.channel.check(self.sizes, self.system.real)
         self.channel.check_band(self.sizes.subcarriers)
@@ -137,8 +149,8 @@ class Scenario:
         """The rows of Hr that a receiver is given without error."""
         return 0 if self.trains else self.sizes.known_rows
 
-    def _rng(self, trial: int, stream: _Stream) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, stream)))
+    def _rng(self, trial: int, stream: _Stream, *part: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, stream, *part)))
 
     def _stack(self, parts: Sequence[Tensor], device: torch.device) -> Tensor:
         stacked = torch.stack(list(parts)).to(torch.float64 if self.system.real else torch.complex128)
@@ -259,9 +271,36 @@ class Scenario:
         noise_var = power(signal) * 10 ** (-self.snr_db / 10)
         noise, h_d = noise * noise_var.sqrt(), direct[0] if direct else None
         counts = list(self._pilot_slots), list(trials)
-        return Truth(
+        truth = Truth(
             signal + noise, x, phases, h_r, h_b, h_d, h_eff, noise, noise_var, counts[0], counts[1], self.layout.band
         )
+        return self._through_radio(truth, signal) if self.radio.model_dump(exclude_none=True) else truth
+
+    @on_host()
+    def _through_radio(self, truth: Truth, signal: Tensor) -> Truth:
+        """Return ``truth`` with the radio's y. The antennas' gains and the true states are part of its channels."""
+        air, count, effects = Air(signal, truth.phases, self.sizes.users, truth.band), len(truth.band or [0]), []
+        for number, each, size in simulated(self.radio, self.snr_db):
+            effect = draw_effect(each, size, air, [self._rng(trial, _Stream.RADIO, number) for trial in truth.trials])
+            if effect.phases is not None:
+                hops = split_blocks(truth.h_r, count), (effect.phases - truth.phases).unflatten(1, (count, -1))
+                truth = replace(
+                    truth,
+                    h_eff=truth.h_eff + effective_channel(*hops, truth.h_b.unflatten(1, (count, -1))).flatten(1, 2),
+                )
+            if isinstance(each, Chains) and (gains := effect.gain) is not None:
+                h_d = None if truth.h_d is None else truth.h_d * gains
+                truth = replace(truth, h_r=truth.h_r * gains, h_d=h_d, h_eff=truth.h_eff * gains[:, None])
+            else:
+                effects.append(effect)
+        effect = Effect.of_all(effects)
+        y = transmit(truth.h_eff, truth.x if effect.symbol_gain is None else truth.x * effect.symbol_gain)
+        y = (y if effect.gain is None else y * effect.gain) + (0 if effect.added is None else effect.added)
+        y = y + (truth.noise if effect.weights is None else truth.noise / effect.weights)
+        if (bits := self.radio.adc_bits) is None:
+            return replace(truth, y=y)
+        step = best_step(bits) * (power(y) / (1 + y.is_complex())).sqrt()
+        return replace(truth, y=quantise(y, bits, step), adc_step=step)
 
     @on_host()
     def draw_idle_phases(self, truth: Truth, bits: int | None) -> Tensor:

@@ -6,6 +6,7 @@ A new reference is a subclass of `Contender` and an entry in `REFERENCES`.
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 from rismp_torch.errors import InputError
@@ -17,7 +18,7 @@ from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.blocks import detect_through
 from rismp_torch.receivers.decoding import Decoder
 from rismp_torch.receivers.linear_detection import detect_linearly
-from rismp_torch.receivers.pipeline import admit, receive
+from rismp_torch.receivers.pipeline import Extras, admit, receive
 from rismp_torch.receivers.registry import automatic, build_receiver, make_receiver
 from rismp_torch.receivers.unrolled import Unrolled
 from rismp_torch.receivers.weights import fingerprint
@@ -42,6 +43,8 @@ class Contender:
     """A digest of whatever the answers depend on besides the settings, such as trained weights or a user's code."""
 
     display_name: str | None = None
+    told: Mapping[str, Any] = MappingProxyType({})
+    """What `Simulation.observed` holds besides the arrays."""
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         if options:
@@ -85,7 +88,10 @@ class UnderTest(Contender):
             self.content = fingerprint(self.receiver)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        return self.guess(receive(self.receiver, seen, callback, _decoder(self.scenario))[0])
+        # A baseline beside the joint receivers shows what the impairments cost.
+        impairments = self.told.get("impairments") if self.receiver.fits_impairments else None
+        found, _ = receive(self.receiver, seen, callback, Extras(_decoder(self.scenario), impairments))
+        return self.guess(found)
 
 
 class OwnMethod(Contender):
@@ -95,11 +101,12 @@ class OwnMethod(Contender):
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         super().__init__(name, {}, scenario)
-        self.name, self.content, self.told = name, digest_of(name, options), dict[str, Any]()
+        self.name, self.content = name, digest_of(name, options)
         self.call = bind(name, find_own(name), options)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        result = self.call(seen.frames.arguments() | copy.deepcopy(self.told))
+        adc = {} if truth.adc_step is None else {"adc": (self.scenario.radio.adc_bits, truth.adc_step.flatten())}
+        result = self.call(seen.frames.arguments() | copy.deepcopy(dict(self.told)) | adc)
         if isinstance(result, Estimate):
             return Guess.of(result if (band := truth.band) is None else result.mapped(band.fold))
         return as_guess(self.name, result, truth, self.scenario.signal)

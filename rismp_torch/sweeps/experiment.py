@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.impairments.registry import make_impairments
 from rismp_torch.numerics.devices import on_host, real_dtype
 from rismp_torch.numerics.fusion import fusing
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.priors.constellation import signal_prior
+from rismp_torch.problem.capture import with_capture
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames, check_densities
 from rismp_torch.problem.limits import observed_limits
@@ -87,6 +89,7 @@ class Experiment:
             settings.rows,
             store or TrialStore(),
             code,
+            settings.radio,
         )
         self.dtype, self.densities = (
             real_dtype(settings.precision),
@@ -95,8 +98,8 @@ class Experiment:
         name, options = split_name("algorithm", settings.algorithm)
         self.algorithm = automatic(sizes, self.scenario.direct_path) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
-        if isinstance(self.contender, OwnMethod):
-            self.contender.told = self.beliefs()
+        make_impairments(settings.impairments)
+        self.contender.told = self.told()
         if settings.stop.block_errors is not None and code is None:
             raise InputError("stop.block_errors needs a code, such as code.rate=0.5")
         self.rates = Rates(settings.rate, self.scenario)
@@ -162,6 +165,14 @@ class Experiment:
             "precision": settings.precision,
         } | ({"statistics": self.scenario.statistics} if settings.statistics and self.contender.uses_statistics else {})
 
+    def told(self) -> dict[str, Any]:
+        """Return `beliefs`, and any impairments that are to be fitted."""
+        return self.beliefs() | ({"impairments": self.settings.impairments} if self.settings.impairments else {})
+
+    def converter(self, truth: Truth) -> dict[str, Any]:
+        """Return `estimate`'s argument ``adc``, if the radio has converters."""
+        return {} if truth.adc_step is None else {"adc": (self.settings.radio.adc_bits, truth.adc_step.flatten())}
+
     def _frames(self, truth: Truth, rows: Tensor, rows_var: Tensor | None, all_known: bool = False) -> Frames:
         slots, band = range(truth.x.shape[-1]) if all_known else truth.pilot_slots, truth.band
         if band is not None and all_known:
@@ -182,6 +193,8 @@ class Experiment:
     def observe(self, truth: Truth) -> Observation:
         """Return what the contender is given."""
         frames, sizes = self.frames(truth, self.contender.knows_symbols), self.contender.sizes
+        if not isinstance(self.contender, OwnMethod):
+            frames = with_capture(frames, None, None, self.converter(truth).get("adc"))
         return Observation.of(frames.with_shapes(sizes.ris_shape, sizes.bs_shape), **self.beliefs())
 
     def score(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from rismp_torch.errors import InputError
 from rismp_torch.priors.names import signal_name
-from rismp_torch.scenario.system import Code, Rows, System
+from rismp_torch.scenario.system import Code, Radio, Rows, System
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 from rismp_torch.scoring.goals import Rate
 
@@ -64,6 +64,8 @@ class Settings(Group):
     rows: Rows = Rows()
     rate: Rate = Rate()
     code: Code = Code()
+    radio: Radio = Radio()
+    impairments: str | list[str] | None = None
     learn: bool = False
     statistics: bool = False
     prior: Literal["auto", "sparse", "mixture"] = "auto"

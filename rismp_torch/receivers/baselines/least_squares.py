@@ -35,7 +35,7 @@ class LeastSquares(Receiver):
 class ParafacLS(ScheduledEM):
     """``parafac_ls``: the first stage of `ScheduledEM`, on the pilots, then the data by LS (or ``lmmse``)."""
 
-    trainable, uses_statistics = (), False
+    trainable, uses_statistics, fits_impairments = (), False, False
 
     def __init__(self, *, lmmse: bool = False, **settings: Any) -> None:
         super().__init__(**settings)

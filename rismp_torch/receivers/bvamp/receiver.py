@@ -17,7 +17,7 @@ from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.bvamp import tuning as tuned
-from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments, add_rows, start
+from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments, add_rows, reobserved, start
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Stage
@@ -71,6 +71,8 @@ class BVAMP(KnownRowsReceiver):
         *("damping", "q_damping", "q_noise", "q_shrink", "open_row_weight", "h_b_noise", "h_b_curvature"),
         *("x_noise", "x_step", *denoiser_names("x", "h_b", "q")),
     )
+
+    fits_impairments = True
 
     def __init__(self, *, max_iterations: int = 200, tolerance: float = 0.085) -> None:
         super().__init__()
@@ -276,6 +278,9 @@ class BVAMP(KnownRowsReceiver):
             data_trust=(1 - by_x / (1 - by_g).clamp_min(0.1)).clamp_min(tuned.MIN_TRUST),
             noise_var=noise_var,
         )
+
+    def reobserved(self, problem: Problem, state: BVAMPState) -> BVAMPState:
+        return reobserved(problem, state)
 
     def solution(self, problem: Problem, state: BVAMPState) -> Solution:
         x, h_b, q = state.x.belief, state.h_b.belief, start_rows(problem)

@@ -13,6 +13,7 @@ from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_mean, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem
+from rismp_torch.receivers.blocks import prior_after_correction
 from rismp_torch.receivers.known_rows import flat_belief, q_prior, start_rows
 from rismp_torch.receivers.loop import State
 
@@ -85,17 +86,32 @@ class BVAMPState(State):
         return self.x.mean * self.data_weight, gram
 
 
+def _observed(problem: Problem) -> tuple[Tensor, RowMoments]:
+    """Return `BVAMPState.y`, and the moments of the known rows."""
+    rows, (on_pilots, on_data) = start_rows(problem), problem.y.tensor_split([problem.pilots.shape[2]], -1)
+    compressed, count = torch.cat([product(on_pilots, problem.pilots.mH), on_data], -1), rows.mean.shape[1]
+    gram, y = add_diagonal(gram_matrix(rows.mean), rows.var.sum(1)), problem.y[:, :count]
+    return compressed, RowMoments(gram, product(rows.mean.mH, compressed[:, :count]), real_inner(y, y))
+
+
+def reobserved(problem: Problem, state: BVAMPState) -> BVAMPState:
+    """Return ``state`` with all that it holds of y and the pilots taken anew."""
+    compressed, known = _observed(problem)
+    if state.q_prior is not None:
+        y = problem.y[:, state.q_prior.values.shape[1] :]
+        state, known = (
+            replace(state, open_energy=real_inner(y, y)),
+            known if problem.known_rows_var is None else state.known,
+        )
+    prior, pilot_gram = prior_after_correction(problem, state.x_prior), product(problem.pilots, problem.pilots.mH)
+    return replace(state, y=compressed, known=known, pilot_gram=pilot_gram, x_prior=prior)
+
+
 def start(problem: Problem, previous: None) -> BVAMPState:
     """Return the state on the known rows before the first iteration."""
     (frames, users, pilots), elements = problem.pilots.shape, problem.phases.shape[2]
-    rows = start_rows(problem)
-    y = problem.y[:, : rows.mean.shape[1]]
-    compressed = torch.cat([product(problem.y[..., :pilots], problem.pilots.mH), problem.y[..., pilots:]], -1)
-    known = RowMoments(
-        add_diagonal(gram_matrix(rows.mean), rows.var.sum(1)),
-        product(rows.mean.mH, compressed[:, : y.shape[1]]),
-        real_inner(y, y),
-    )
+    compressed, known = _observed(problem)
+    y = problem.y[:, : problem.known_rows.shape[1]]
     pilot_gram, one = product(problem.pilots, problem.pilots.mH), torch.ones_like(problem.noise_var)
     return BVAMPState(
         residual=power(y),

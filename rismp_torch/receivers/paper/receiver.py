@@ -9,9 +9,10 @@ from rismp_torch.layers.bilinear import BilinearLayer, Prediction, SeparableLaye
 from rismp_torch.layers.rows import AMPSolver, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
-from rismp_torch.priors import Belief, Message
+from rismp_torch.priors import Belief, KnownEntries, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
+from rismp_torch.receivers.blocks import prior_after_correction
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
@@ -39,7 +40,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
     """
 
     solver: RowSolver
-    remainder = 1.0
+    remainder, fits_impairments = 1.0, True
 
     trainable: tuple[str, ...] = (
         *("damping", "inner_damping", "noise", "q_error_as_noise", "u_error_as_noise"),
@@ -141,9 +142,13 @@ class TwoLayerReceiver(KnownRowsReceiver):
         state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
         y, precision = problem.y[:, : state.q.mean.shape[1]], control.scaled("noise", row_noise).reciprocal()
         output, exact_rows = self._predict_output(problem, state, control)
-        new = iterate(
-            (self.layer, self.second_layer), state, Message(precision, precision * y), output, exact_rows, control
-        )
+        if problem.cells is None:
+            observed = Message(precision, precision * y)
+        else:
+            output = self.second_layer.corrected(output, state.second, control.damping)
+            thermal = (1 / precision - problem.cells.distortion).maximum(tuned.LEAST_THERMAL * problem.cells.distortion)
+            observed = problem.cells.message(self.second_layer.cavity(output, state.second, control.damping), thermal)
+        new = iterate((self.layer, self.second_layer), state, observed, output, exact_rows, control)
 
         row_misfit = self._row_misfit(y, new.q, new)
         return replace(
@@ -155,6 +160,10 @@ class TwoLayerReceiver(KnownRowsReceiver):
                 problem, state.noise_var, self._watched(new.second.s), self._watched(new.second.v_s), control.damping
             ),
         )
+
+    def reobserved(self, problem: Problem, state: TwoLayerState) -> TwoLayerState:
+        prior = prior_after_correction(problem, state.x_prior.prior)
+        return replace(state, x_prior=KnownEntries(prior, problem.pilots, dim=-1))
 
     def _watched(self, values: Tensor) -> Tensor:
         """Return some of the slots of ``values`` (B, rows, T): enough to steer the damping and the stop."""

@@ -29,6 +29,9 @@ OUTLIER = 2.0  # Times the median residual, above which a row of Q counts as unr
 OUTLIER_SHARE = 0.3  # Of such a row's excess, taken as its noise. With all of it, the row would never resolve.
 REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weaker directions only amplify Hb's error.
 
+# Few-bit converters.
+LEAST_THERMAL = 0.05  # Of the distortion, as noise before the converter. With none, the cells' edges lock errors in.
+
 # Measuring Q's error against exact linear steps, at the end.
 CHECK_ROWS = 48  # Enough for the mean error, at a fraction of the cost of all rows.
 CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.

@@ -21,7 +21,7 @@ class BiGAMPLS(BAMP):
     It has the joint receivers' priors, known rows and other settings, without an inner solve by default.
     """
 
-    trainable = ()
+    trainable, fits_impairments = (), False
 
     def __init__(self, *, lmmse: bool = False, inner_steps: int = 0, **settings: Any) -> None:
         super().__init__(inner_steps=inner_steps, **settings)

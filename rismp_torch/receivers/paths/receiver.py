@@ -31,6 +31,7 @@ from rismp_torch.receivers.paths.state import (
     direct_path,
     first_state,
     geometries,
+    reobserved,
     start_link,
     with_schedule,
 )
@@ -64,7 +65,7 @@ class PathEM(Receiver):
         share_band: whether the subcarriers share their paths. False runs it on each alone.
     """
 
-    uses_shape = uses_statistics = True
+    uses_shape = uses_statistics = fits_impairments = True
 
     def __init__(
         self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 4, share_band: bool = True
@@ -165,6 +166,9 @@ class PathEM(Receiver):
                 _diffuse_change(before, link) / (1 + (control.iteration / tuned.DIFFUSE_PATIENCE) ** 4)
             )
         return replace(state, link=link, residual=residual, change=change)
+
+    def reobserved(self, problem: Problem, state: PathState) -> PathState:
+        return reobserved(problem, state)
 
     def check_sizes(self, sizes: Sizes) -> None:
         if sizes.phase_blocks == 1:

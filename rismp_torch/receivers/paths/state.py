@@ -165,7 +165,7 @@ def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geome
     ris, band = problem.ris_shape or problem.phases.shape[2:], problem.band
     if band is None or len(band) == 1:
         return Geometry(problem.bs_shape or (), tuple(ris)), Geometry((), tuple(ris))
-    comb = math.gcd(*(each - band.subcarriers[0] for each in band.subcarriers)) if on_data else band.pilot_step
+    comb = math.gcd(*(each - band.subcarriers[0] for each in band.subcarriers)) if on_data else band.delay_aliases
     # Hr's delays are relative to one of its own. The users' then hold the whole delay, which is seldom early.
     h_r_geometry = Geometry(problem.bs_shape or (), tuple(ris), band.subcarriers, comb)
     return h_r_geometry, replace(h_r_geometry, rows=(), earliest=tuned.EARLY_SHARE)
@@ -194,6 +194,25 @@ def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathS
     return replace(state, phase_pattern=power_pattern(phases, geometries(problem)[0].ris), phase_spectrum=spectrum)
 
 
+def _modes(problem: Problem, y: Tensor, measured: Measurements, h_d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `PathState`'s ``modes``, ``mode_powers`` and ``mode_samples``."""
+    seen, samples = y, torch.full_like(problem.noise_var, y.shape[1] * y.shape[3])
+    if problem.direct_path:
+        seen, samples = measured.without(h_d), measured.columns
+    powers, modes = eigh((seen @ seen.mH).sum(1))
+    return modes, powers[..., None] / samples, samples
+
+
+def reobserved(problem: Problem, state: PathState) -> PathState:
+    """Return ``state`` with all that it holds of y and the pilots taken anew."""
+    y, pilots, is_data = band_view(problem)
+    symbols, measured = state.symbols.reobserved(problem, pilots, is_data), state.measured
+    if not measured.on_data:
+        measured = Measurements.of(problem, y * (1 - is_data), symbols, (1 - is_data).sum())
+    modes, powers, samples = _modes(problem, y, measured, state.link.h_d)
+    return replace(state, symbols=symbols, measured=measured, modes=modes, mode_powers=powers, mode_samples=samples)
+
+
 def first_state(problem: Problem, places: int) -> PathState:
     """Return the state on the pilots, with empty hops."""
     (y, pilots, is_data), (h_r_geometry, h_b_geometry), blocks = (
@@ -206,12 +225,13 @@ def first_state(problem: Problem, places: int) -> PathState:
         torch.ones_like(problem.noise_var),
     )
     measured = Measurements.of(problem, y * (1 - is_data), symbols, (1 - is_data).sum())
-    (_, band, antennas, slots), users = y.shape, pilots.shape[2]
-    h_d, seen, samples = y.new_zeros(len(y), band, antennas, users), y, one * (band * slots)
-    if problem.direct_path:
-        h_d = direct_path(measured.z, measured, problem.noise_var)
-        seen, samples = measured.without(h_d), measured.columns
-    powers, modes = eigh((seen @ seen.mH).sum(1))
+    (_, band, antennas, _), users = y.shape, pilots.shape[2]
+    h_d = (
+        direct_path(measured.z, measured, problem.noise_var)
+        if problem.direct_path
+        else y.new_zeros(len(y), band, antennas, users)
+    )
+    modes, powers, samples = _modes(problem, y, measured, h_d)
     link = Link(
         Hop.of((h_r_geometry.no_paths(y, places, 1 if h_r_geometry.rows else antennas),), h_r_geometry),
         Hop.of((h_b_geometry.no_paths(y, places),) * users, h_b_geometry),
@@ -222,9 +242,7 @@ def first_state(problem: Problem, places: int) -> PathState:
     )
     # No link is kept yet, so any other is better.
     kept = replace(link, h_r=replace(link.h_r, cost=one * 1e30))
-    state = PathState(
-        power(y), one, link, kept, symbols, measured, modes, powers[..., None] / samples, samples, one, one, one
-    )
+    state = PathState(power(y), one, link, kept, symbols, measured, modes, powers, samples, one, one, one)
     return with_schedule(problem, state, measured.energies.sum((1, 3)))
 
 

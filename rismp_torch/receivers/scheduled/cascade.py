@@ -273,6 +273,11 @@ class CascadeEP(Receiver):
             channel=Belief(state.schedule.channels(observed.mean, fit.cascade.mean), observed.var * (1 - fit.spare)),
         )
 
+    def reobserved(self, problem: Problem, state: CascadeState) -> CascadeState:
+        symbols = state.symbols.reobserved(problem, *problem.spread_pilots())
+        state = replace(state, symbols=symbols, schedule=Schedule.of(widen(problem.schedule), problem.direct_path))
+        return _in_new_modes(state, Modes.of(_moments(problem, symbols), problem.direct_path, problem.y.dtype))
+
     def final_solution(self, problem: Problem, state: CascadeState) -> Solution:
         if problem.data_slots and not self.on_data:
             state = self._detect(problem, state, Control(0, state.change, state.change))

@@ -270,6 +270,13 @@ class HopEM(Receiver):
         factor = power_floor_factor(row_var, user_var)
         return replace(state, row_var=row_var * factor, user_var=user_var * factor)
 
+    def reobserved(self, problem: Problem, state: HopState) -> HopState:
+        pilots, is_data = problem.spread_pilots()
+        symbols, blocks = state.symbols.reobserved(problem, pilots, is_data), problem.phases.shape[1]
+        y = _rotate(state.modes.mH, problem.y) * (state.y != 0).any(1, keepdim=True)
+        moments = BlockMoments(split_blocks(y, blocks) @ split_blocks(symbols.x.mean, blocks).mH, symbols.gram)
+        return replace(state, y=y, moments=moments, symbols=symbols)
+
     def solution(self, problem: Problem, state: HopState) -> Solution:
         (phases, direct_gain), blocks, symbols = _layout(problem), problem.phases.shape[1], state.symbols
         elements, belief = phases.shape[-1], state.second.belief

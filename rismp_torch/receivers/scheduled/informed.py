@@ -6,6 +6,7 @@ variances would miss those directions. It works in double precision.
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -218,6 +219,9 @@ class InformedHops(Receiver):
             user_roots=state.user_roots * growth[:, :, None],
             white=state.white / growth[..., None],
         )
+
+    def reobserved(self, problem: Problem, state: Any) -> Any:
+        return replace(state, symbols=state.symbols.reobserved(problem, *problem.spread_pilots()))
 
     def solution(self, problem: Problem, state: InformedState) -> Solution:
         def narrowed(values: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class ScheduledEM(Receiver):
 
     trainable: tuple[str, ...] = ("damping", "noise", "x_noise", "cascade_noise", "cascade_power")
 
-    uses_statistics = True
+    uses_statistics = fits_impairments = True
 
     def __init__(self, *, max_iterations: int = 200, low_rank: bool = True) -> None:
         super().__init__()
@@ -70,6 +70,9 @@ class ScheduledEM(Receiver):
 
     def solution(self, problem: Problem, state: Any) -> Solution:
         return self._model(problem).solution(problem, state)
+
+    def reobserved(self, problem: Problem, state: Any) -> Any:
+        return self._model(problem).reobserved(problem, state)
 
     def final_solution(self, problem: Problem, state: Any) -> Solution:
         solution = self.solution(problem, state)

@@ -1,0 +1,23 @@
+"""What a radio adds to a frame: one class each, which both simulates it and fits it."""
+
+from rismp_torch.impairments.additive import Bursts, DCOffset, Interference
+from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover
+from rismp_torch.impairments.carrier import CarrierOffset
+from rismp_torch.impairments.hardware import Chains, States
+from rismp_torch.impairments.settings import Gain, PhaseNoise, Timing
+
+__all__ = [
+    "Air",
+    "Bursts",
+    "CarrierOffset",
+    "Chains",
+    "DCOffset",
+    "Effect",
+    "Gain",
+    "Impairment",
+    "Interference",
+    "Leftover",
+    "PhaseNoise",
+    "States",
+    "Timing",
+]

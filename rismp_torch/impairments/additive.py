@@ -1,0 +1,205 @@
+"""What adds to y besides white noise: a constant, other sources, bursts, and samples that are lost."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, spare_pilots
+from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, smaller_gram, trace
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
+from rismp_torch.numerics.waves import waves
+from rismp_torch.priors.base import standard_normal
+from rismp_torch.problem import Problem
+
+_CHANCE = 12.0  # Standard deviations, for a sum of squares whose few large terms give it a long tail.
+_PLAIN_OFFSET = 6.0  # Times the power that a signal's own mean has, from which y's mean is an offset at the start.
+_ABOVE_EDGE = 1.5  # Times the largest eigenvalue of noise alone, from which a direction holds a source.
+_FEWEST_SPARE = 8
+_BURST_DB = 10.0  # Of a simulated burst, over the signal.
+_PLAIN_BURST, _BURST = 5.0, 2.5  # Times the median slot's power in y, and in the residual.
+
+
+class _Additive(Impairment):
+    """A value (B, K, 1 or T) that is added to y."""
+
+    needs_schedule = False
+
+    def limit(self, problem: Problem) -> str | None:
+        return None
+
+    def effect(self, value: Tensor, air: Air) -> Effect:
+        return Effect(added=value)
+
+    def reported(self, value: Tensor, problem: Problem) -> Tensor:
+        value = value * problem.units.y
+        return value[..., 0] if value.shape[2] == 1 else problem.in_caller_order(value)
+
+
+def _as_received(left: Leftover, values: Tensor) -> Tensor:
+    """Undo the gains and the weights on ``values`` (B, K, T), such as a residual. A lost slot gives 0."""
+    gain, weights = left.effect.gain, left.effect.weights
+    values = values if gain is None else values * gain
+    return values if weights is None else values * ((weights > 0) / positive(weights))
+
+
+def _drawn_at(size_db: float, air: Air, values: Tensor) -> Tensor:
+    return values * (power(air.y) / power(values) * 10 ** (size_db / 10)).sqrt().cpu()
+
+
+class DCOffset(_Additive):
+    """``dc_offset``: a constant on each antenna. Simulated at so many dB over the signal."""
+
+    name, key = "dc_offset", "dc_offset_db"
+
+    def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
+        return _drawn_at(size, air, standard_normal((1, air.y.shape[1], 1), rng, not air.y.is_complex()))
+
+    def _mean(self, left: Leftover, values: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the weighted mean (B, K, 1) of ``values`` as they were received, and the slots that it is worth."""
+        weights = used if left.effect.weights is None else used * left.effect.weights.square()
+        count = positive(frame_sum(weights))
+        return (_as_received(left, values) * weights).sum(2, keepdim=True) / count, count
+
+    def start(self, pilots: Leftover) -> Tensor:
+        y, sizes = pilots.problem.y, pilots.problem.sizes
+        mean, _ = self._mean(pilots, y, torch.ones_like(pilots.used))
+        draws = sizes.slots if sizes.phase_blocks == 1 else min(pilots.air.setting_count * sizes.users, sizes.slots)
+        return mean * (power(mean) * draws > _PLAIN_OFFSET * (power(y) - power(mean)))
+
+    def _found(self, value: Tensor | float, left: Leftover) -> tuple[Tensor, Tensor]:
+        """Return the offset, and whether it is more than the residual's own mean would be by chance."""
+        mean, count = self._mean(left, left.residual, left.used)
+        spread = smaller_gram(left.residual - left.residual.sum(2, keepdim=True) * (left.used / count)) / count
+        chance = trace(spread) + _CHANCE * frame_sum(abs2(spread)).sqrt()
+        return value + mean, count * frame_sum(abs2(value + mean)) > chance
+
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        value, significant = self._found(value, left)
+        return value * significant
+
+    def shows(self, left: Leftover) -> Tensor:
+        return self._found(0.0, left)[1] & (left.level > 1.5 * left.noise_var)
+
+
+class Interference(_Additive):
+    """``interference``: what sources from a few directions add to y. Simulated as one, at so many dB over the signal.
+
+    Spare pilots show their directions. Without any, a source cannot be told from a part of the channel.
+    """
+
+    name, key = "interference", "interference_db"
+
+    def limit(self, problem: Problem) -> str | None:
+        enough = spare_pilots(problem) >= _FEWEST_SPARE and problem.sizes.antennas > 1
+        return None if enough else f"several antennas, and {_FEWEST_SPARE} pilots beyond one for each user and setting"
+
+    def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
+        direction = waves(torch.tensor([[rng.uniform(-np.pi, np.pi)]]), air.y.shape[1:2]).mT
+        source = standard_normal((1, 1, air.y.shape[2]), rng, not air.y.is_complex())
+        return _drawn_at(size, air, (direction if air.y.is_complex() else direction.real).to(source.dtype) * source)
+
+    def _sources(self, value: Tensor | None, left: Leftover) -> tuple[Tensor, Tensor]:
+        """Return the directions (B, K, K), and each one's power over the noise (B, K, 1); 1 without a source."""
+        problem, (antennas, spare) = left.problem, (left.problem.sizes.antennas, spare_pilots(left.problem))
+        if value is not None:
+            problem = replace(problem, y=problem.y + replace(left.effect, added=None).removed(value))
+        unexplained = Leftover.of_pilots(problem, left.effect).residual
+        powers, directions = eigh(unexplained @ unexplained.mH / spare)
+        seen = powers[:, -min(antennas, spare) :, None]
+        noise = seen[:, (seen.shape[1] - 1) // 2, None] * min(spare / antennas, 1)
+        ratio = powers[..., None] / positive(noise.maximum(problem.noise_min))
+        return directions, torch.where(ratio > _ABOVE_EDGE * (1 + (antennas / spare) ** 0.5) ** 2, ratio, 1)
+
+    def _within(self, value: Tensor | None, left: Leftover, values: Tensor) -> Tensor:
+        directions, ratio = self._sources(value, left)
+        return directions @ ((1 - 1 / ratio) * (directions.mH @ values))
+
+    def start(self, pilots: Leftover) -> Tensor:
+        return self._within(None, pilots, _as_received(pilots, pilots.problem.y))
+
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        return self._within(value, left, value + _as_received(left, left.problem.y - left.signal))
+
+    def shows(self, left: Leftover) -> Tensor:
+        if self.limit(left.problem) is None:
+            return self._sources(None, left)[1].amax(1, keepdim=True) > 4
+        return super().shows(left)
+
+    def noise_growth(self, value: Tensor, left: Leftover) -> Tensor:
+        return self._sources(value, left)[1]
+
+
+class Bursts(Impairment):
+    """``bursts``: each slot's noise over the usual, (B, 1, T). Simulated in a share of the slots."""
+
+    name, key, needs_schedule = "bursts", "bursts", False
+
+    def limit(self, problem: Problem) -> None:
+        return None
+
+    def effect(self, value: Tensor, air: Air) -> Effect:
+        return Effect(weights=value.rsqrt())
+
+    def draw(self, size: tuple[float, float], air: Air, rng: np.random.Generator) -> Tensor:
+        share, snr_db = size
+        struck = np.tile(rng.random(air.slots) < share, air.y.shape[2] // air.slots)
+        return torch.from_numpy(1 + struck * 10 ** ((snr_db + _BURST_DB) / 10)).view(1, 1, -1)
+
+    def _excess(self, values: Tensor, used: Tensor, least: float) -> Tensor:
+        """Return each slot's power over the median of those ``used``, or 1 where chance explains that."""
+        antennas, levels = values.shape[1], abs2(values).mean(1, keepdim=True)
+        usual = (
+            torch.where((used > 0) & (levels > 0), levels, torch.nan).nanquantile(0.5, 2, keepdim=True).nan_to_num(0)
+        )
+        ratio = levels / positive(usual)
+        return torch.where((ratio > max(least, 1 + 5 / antennas**0.5 + 16 / antennas)) & (usual > 0), ratio, 1)
+
+    def start(self, pilots: Leftover) -> Tensor:
+        # A strong slot of the signal fills few beams, and a burst all of them.
+        y = pilots.problem.y
+        if y.shape[1] >= 16 <= y.shape[2] and pilots.problem.sizes.phase_blocks > 1:
+            unit = y * positive(abs2(y).sum(1, keepdim=True)).rsqrt()
+            weak = eigh(unit @ unit.mH)[1][..., : min(y.shape[1], y.shape[2]) // 2]
+            return self._excess(weak.mH @ y, torch.ones_like(pilots.used), _PLAIN_BURST)
+        return self._excess(y, torch.ones_like(pilots.used), 2 * _PLAIN_BURST)
+
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        unweighted = left.residual * value.sqrt()
+        spread = self._excess(self._whitened(unweighted, left), left.used, _BURST)
+        return torch.where(left.used > 0, spread, value)
+
+    def _whitened(self, values: Tensor, left: Leftover) -> Tensor:
+        """Take out of ``values`` what lies along each block's channel, where a poor fit leaves most."""
+        blocks, (antennas, users) = left.channel.shape[1], left.channel.shape[2:]
+        if antennas < 2 * users:
+            return values
+        by_block, gram = split_blocks(values, blocks), left.channel.mH @ left.channel
+        along = inverse(add_diagonal(gram, 1e-4 * trace(gram)[..., 0] / users)) @ (left.channel.mH @ by_block)
+        return join_blocks(by_block - left.channel @ along.nan_to_num(0))
+
+    def shows(self, left: Leftover) -> Tensor:
+        excess = self._excess(self._whitened(left.residual, left), left.used, 4 * _BURST)
+        return excess.amax(2, keepdim=True) > 1
+
+    def reported(self, value: Tensor, problem: Problem) -> Tensor:
+        return problem.in_caller_order(value)[:, 0]
+
+
+class LostSamples(_Additive):
+    """Samples that ``valid`` leaves out while others of their slot are kept. The fit stands in for them."""
+
+    name = "valid"
+
+    def start(self, pilots: Leftover) -> Tensor:
+        return torch.zeros_like(pilots.problem.y)
+
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        assert left.problem.valid is not None
+        return (value + _as_received(left, left.residual)) * ~left.problem.valid
+
+    def noise_growth(self, value: Tensor, left: Leftover) -> Tensor:
+        assert left.problem.valid is not None
+        valid = left.problem.valid.to(left.noise_var).expand_as(value)
+        return frame_sum(valid.amax(1, keepdim=True)) / valid.sum(2, keepdim=True).clamp_min(1e-9)

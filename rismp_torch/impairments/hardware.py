@@ -1,0 +1,121 @@
+"""What the hardware does in every frame: a gain on each antenna, and the surface's true states."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, if_significant
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power
+from rismp_torch.numerics.waves import scan
+from rismp_torch.problem import Problem
+
+_MOST_STATES = 16
+_NO_BEAM = 0.3  # Of y's strongest mode. With less in its best beam, it does not look like a few plane waves.
+
+
+class Chains(Impairment):
+    """``chains``: a complex gain on each antenna, (B, K, 1). Simulated as phases within so many degrees.
+
+    It is part of the link, so ``h_r`` includes it. Only a receiver that knows ``bs_shape`` has anything to fit.
+    """
+
+    name, key = "chains", "chains_deg"
+
+    def limit(self, problem: Problem) -> str | None:
+        return None if problem.bs_shape and problem.ris_shape and not problem.sizes.known_rows else ""
+
+    def effect(self, value: Tensor, air: Air) -> Effect:
+        return Effect(gain=value)
+
+    def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
+        return torch.from_numpy(np.exp(1j * np.radians(rng.uniform(-size, size, (1, air.y.shape[1], 1)))))
+
+    def start(self, pilots: Leftover) -> Tensor:
+        y, antennas = pilots.problem.y, pilots.problem.sizes.antennas
+        strongest = eigh(y @ y.mH)[1][..., -1:]
+        best = abs2(scan(strongest.mT, pilots.problem.bs_shape or ())).amax(2, keepdim=True) / antennas
+        scrambled = best < min(_NO_BEAM, 1.5 * (math.log(antennas) + 4) / antennas)
+        return torch.where(scrambled & (strongest != 0), strongest.sgn(), 1)
+
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        energy = abs2(left.signal).sum(2, keepdim=True)
+        step = torch.linalg.vecdot(left.signal, left.residual)[..., None] / positive(energy.maximum(frame_mean(energy)))
+        value = value * (step - step.mean(1, keepdim=True)).exp()
+        value = value * power(value).rsqrt()
+        common = value.mean(1, keepdim=True)
+        nats = frame_sum(abs2(value - common) * energy) / left.level
+        return torch.where(if_significant(nats, nats, 2 * value.shape[1]) > 0, value, 1)
+
+
+def _distinct(phases: Tensor) -> Tensor:
+    """Return the different coefficients (states,) among ``phases``, anticlockwise from 1."""
+    pairs = torch.view_as_real(phases.to(torch.complex128).flatten())
+    _, which, counts = (pairs * 1e4).round().unique(dim=0, return_inverse=True, return_counts=True)
+    states = torch.view_as_complex(pairs.new_zeros(len(counts), 2).index_add_(0, which, pairs) / counts[:, None])
+    return states[((states.angle() + 1e-3) % math.tau + 10 * (states == 0)).argsort()]
+
+
+class States(Impairment):
+    """``states``: the true coefficient of each state, anticlockwise from 1. The first is as told: y shows only ratios.
+
+    The value (B, 2, states) holds them as told, and as they are. Simulated from a list of [modulus, degrees].
+    """
+
+    name, key = "states", "states"
+
+    def limit(self, problem: Problem) -> str | None:
+        few = problem.y.is_complex() and 2 <= len(_distinct(problem.schedule)) <= _MOST_STATES
+        return None if few else f"a complex y, and phases that take 2 to {_MOST_STATES} values"
+
+    def _index(self, value: Tensor, air: Air) -> Tensor:
+        return abs2(air.phases[..., None] - value[:, None, :1]).argmin(-1)
+
+    def effect(self, value: Tensor, air: Air) -> Effect:
+        return Effect(phases=value[:, 1].gather(1, self._index(value, air).flatten(1)).view_as(air.phases))
+
+    def draw(self, size: Sequence[Sequence[float]], air: Air, rng: np.random.Generator) -> Tensor:
+        told, true = (
+            _distinct(air.phases.cpu()),
+            torch.tensor([modulus * np.exp(1j * np.radians(angle)) for modulus, angle in size]),
+        )
+        if len(told) != len(true):
+            raise InputError(f"radio.states lists {len(true)} states, but the schedule takes {len(told)} values")
+        return torch.stack([told, true])[None]
+
+    def start(self, pilots: Leftover) -> Tensor:
+        return _distinct(pilots.problem.schedule).to(pilots.x.dtype).expand(len(pilots.x), 2, -1)
+
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        if left.hops is None:
+            return value
+        phases, (told, known) = left.problem.phases, value.split(1, 1)
+        index = abs2(phases[..., None] - known[:, None]).argmin(-1)
+        parts = [
+            left.with_channel_for(phases + (index == state)).signal - left.signal for state in range(value.shape[2])
+        ]
+        slopes = torch.stack(parts, 1).flatten(2)
+        gram = slopes.conj() @ slopes.mT
+        # A prior of about one unit holds what a direct path would hide.
+        spread = inverse(add_diagonal(gram, left.level[:, 0] + 1e-4 * diagonal(gram)))
+        known = known + (spread @ (slopes.conj() @ left.residual.flatten(1)[..., None])).mT
+        known = known * (told[..., :1] * known[..., :1].conj() / positive(abs2(known[..., :1])))
+        change = known - told
+        nats = frame_sum(abs2(change) * diagonal(gram)[:, None]) / left.level
+        return torch.cat([told, told + if_significant(change, nats, 2 * value.shape[2])], 1)
+
+    def shows(self, left: Leftover) -> Tensor:
+        # Two wrong states add a channel that no setting changes, and that is made of the hops.
+        if left.hops is None or left.problem.direct_path:
+            return super().shows(left)
+        common = left.with_channel_for(left.problem.phases + 1).signal - left.signal
+        match = left.air.by_setting(torch.linalg.vecdot(common, left.residual, dim=1)[:, None])
+        count = match.shape[2]
+        return abs2(frame_sum(match)) > 15 * (1 + 20 / count) * count * match.var(2, correction=0, keepdim=True)
+
+    def reported(self, value: Tensor, problem: Problem) -> Tensor:
+        return value[:, 1] * (problem.units.y / (problem.units.x * problem.units.h_r * problem.units.h_b))[:, 0]

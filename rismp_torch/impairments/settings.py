@@ -1,0 +1,124 @@
+"""Impairments that change from one setting of the RIS to the next: a common phase, gain or delay."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rismp_torch.impairments.base import EVIDENCE, Air, Effect, Impairment, Leftover
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, to_device
+from rismp_torch.problem import Problem
+
+_NEPERS = math.log(10) / 20  # In one dB.
+_MAX_STEP = 0.5  # Radians or nepers. The linearisation does not hold further out.
+
+
+def smooth(seen: Tensor, var: Tensor) -> Tensor:
+    """Return the posterior mean, of mean 0, of values ``seen`` (B, 1, P) with an error ``var`` (B, 1, 1).
+
+    They are a random walk, or independent, or 0: whichever, at whichever size, has the most evidence. The cosines
+    are the eigenvectors of all three priors.
+    """
+    count = seen.shape[2]
+    mirrored = torch.fft.rfft(torch.cat([seen, seen.flip(2)], 2))
+    energy = abs2(mirrored[..., 1:count]) / (4 * count * var)
+    frequency = torch.arange(1, count, device=seen.device, dtype=seen.dtype) * (math.pi / count)
+    sizes = 3.0 ** torch.arange(-6, 16, device=seen.device, dtype=seen.dtype)[:, None]
+    snr = torch.cat([sizes / (2 - 2 * frequency.cos()), sizes.expand(-1, count - 1)])
+    evidence, best = ((energy * snr / (1 + snr) - snr.log1p()).sum(2, keepdim=True) / 2).max(1, keepdim=True)
+    kept = (snr / (1 + snr))[best[..., 0]] * (evidence > EVIDENCE / 2)
+    return torch.fft.irfft(mirrored * torch.nn.functional.pad(kept, (1, 1)))[..., :count]
+
+
+class _PerSetting(Impairment):
+    """A real value (B, 1, settings), of mean 0. It multiplies y by the exponential of itself times a `direction`."""
+
+    def direction(self, air: Air) -> Tensor | complex:
+        """Return the derivative of the gain's logarithm: a number, or one for each slot."""
+        raise NotImplementedError
+
+    def effect(self, value: Tensor, air: Air) -> Effect:
+        return Effect(gain=(value[..., air.setting_of_slot] * self.direction(air)).exp())
+
+    def start(self, pilots: Leftover) -> Tensor:
+        return pilots.noise_var.new_zeros(len(pilots.x), 1, pilots.air.setting_count)
+
+    def _match(self, left: Leftover) -> tuple[Tensor, Tensor]:
+        """Return each setting's match of the residual with the derivative, and the derivative's energy."""
+        derivative = left.signal * self.direction(left.air)
+        parts = torch.linalg.vecdot(derivative, left.residual, dim=1)[:, None], abs2(derivative).sum(1, keepdim=True)
+        return left.air.by_setting(parts[0]), left.air.by_setting(parts[1])
+
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        match, energy = self._match(left)
+        usual = positive(frame_mean(energy))
+        reach = (
+            _MAX_STEP
+            * (left.air.by_setting(abs2(left.signal).sum(1, keepdim=True)).mean(2, keepdim=True) / usual).sqrt()
+        )
+        step = (match.real / energy.maximum(usual)).clamp(-reach, reach)
+        return smooth(value + step, left.level / (2 * usual))
+
+    def shows(self, left: Leftover) -> Tensor:
+        # Noise and a wrong fit leave as much across this direction as along it.
+        match, energy = self._match(left)
+        if not match.is_complex():
+            return super().shows(left)
+        match = match - energy * (frame_sum(match) / positive(frame_sum(energy)))
+        along, across = (
+            frame_sum(each.square() / positive(energy + frame_mean(energy))) for each in (match.real, match.imag)
+        )
+        count = match.shape[2]
+        return along > math.exp(9 / count**0.5) * across.maximum(count * left.noise_var / 8)
+
+
+class PhaseNoise(_PerSetting):
+    """``phase_noise``: a common phase for each setting, in radians. Simulated as a walk, with steps in degrees."""
+
+    name, key = "phase_noise", "phase_noise_deg"
+
+    def direction(self, air: Air) -> complex:
+        return 1j
+
+    def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
+        return _centred(np.cumsum(rng.normal(0, math.radians(size), air.setting_count)))
+
+
+class Gain(_PerSetting):
+    """``gain``: a common amplitude for each setting, as a factor. Simulated as independent, with a deviation in dB."""
+
+    name, key = "gain", "gain_db"
+
+    def limit(self, problem: Problem) -> None:
+        return None
+
+    def direction(self, air: Air) -> float:
+        return 1.0
+
+    def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
+        return _centred(rng.normal(0, size * _NEPERS, air.setting_count))
+
+    def reported(self, value: Tensor, problem: Problem) -> Tensor:
+        return value.flatten(1).exp()
+
+
+class Timing(_PerSetting):
+    """``timing``: a delay for each setting, in OFDM symbols. Simulated as independent, with that deviation."""
+
+    name, key = "timing", "timing"
+
+    def limit(self, problem: Problem) -> str | None:
+        return None if len(problem.band or [0]) > 1 else "several subcarriers"
+
+    def direction(self, air: Air) -> Tensor:
+        subcarriers = to_device(air.band.subcarriers if air.band else (0,), air.y.device, air.y.real.dtype)
+        return -2j * math.pi * subcarriers.repeat_interleave(air.slots)
+
+    def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
+        return _centred(rng.normal(0, size, air.setting_count))
+
+
+def _centred(values: np.ndarray) -> Tensor:
+    """y cannot show the mean, which belongs to the channel."""
+    return torch.from_numpy(values - values.mean()).view(1, 1, -1)
