@@ -15,6 +15,7 @@ from rismp_torch.problem import Problem
 
 _CHANCE = 12.0  # Standard deviations, for a sum of squares whose few large terms give it a long tail.
 _PLAIN_OFFSET = 6.0  # Times the power that a signal's own mean has, from which y's mean is an offset at the start.
+_STEADY_MEAN = 7.0  # The same for a warning, against the means under the single settings.
 _ABOVE_EDGE = 1.5  # Times the largest eigenvalue of noise alone, from which a direction holds a source.
 _FEWEST_SPARE = 8
 _BURST_DB = 10.0  # Of a simulated burst, over the signal.
@@ -80,7 +81,14 @@ class DCOffset(_Additive):
         return value * significant
 
     def shows(self, left: Leftover) -> Tensor:
-        return self._found(0.0, left)[1] & (left.level > 1.5 * left.noise_var)
+        # A receiver can take an offset for part of the channel. But the channel's own mean changes with the settings.
+        problem, by_setting = left.problem, left.air.by_setting(left.problem.y)
+        count, mean = by_setting.shape[2], by_setting.mean(2, keepdim=True)
+        constant = (count * power(problem.schedule.mean(1, keepdim=True)) / power(problem.schedule)).clamp_min(1)
+        stands_out = count * power(mean) > _STEADY_MEAN * (1 + 20 / count) * constant * power(by_setting - mean)
+        return (stands_out & (not problem.direct_path)) | (
+            self._found(0.0, left)[1] & (left.level > 1.5 * left.noise_var)
+        )
 
 
 class Interference(_Additive):
@@ -181,7 +189,8 @@ class Bursts(Impairment):
 
     def shows(self, left: Leftover) -> Tensor:
         excess = self._excess(self._whitened(left.residual, left), left.used, 4 * _BURST)
-        return excess.amax(2, keepdim=True) > 1
+        loud = self._excess(left.problem.y, left.used, _BURST) > 1
+        return (loud & (excess.maximum(self.start(left)) > 4 * _BURST)).any(2, keepdim=True)
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
         return problem.in_caller_order(value)[:, 0]

@@ -39,8 +39,8 @@ def best_step(bits: int) -> float:
         * (1.9 + 0.7 * bits)
         / 2 ** (bits - 0.5)
     )
-    values = torch.special.ndtri((torch.arange(20_000, dtype=torch.float64, device="cpu") + 0.5) / 20_000)
-    return steps[(quantise(values, bits, steps) - values).square().mean(1).argmin()].item()
+    values = torch.special.ndtri((torch.arange(8192, dtype=torch.float64, device="cpu") + 0.5) / 8192)
+    return steps[(quantise(values[None], bits, steps) - values).square().mean(1).argmin()].item()
 
 
 def _within(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

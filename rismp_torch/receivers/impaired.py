@@ -95,7 +95,7 @@ class Impaired(Receiver):
             self.impairments.append(LostSamples())
         if self.impairments and not receiver.fits_impairments:
             raise InputError(
-                f"{type(receiver).__name__} fits no impairments, and takes valid only for whole slots; use algorithm=auto"
+                f"{type(receiver).__name__} fits no impairments, and takes valid for whole slots only; use auto"
             )
 
     def _effect(self, problem: Problem, values: Sequence[Tensor]) -> Effect:

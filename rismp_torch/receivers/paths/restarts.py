@@ -8,6 +8,7 @@ from torch import Tensor
 from rismp_torch.layers.paths import Geometry
 from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive
+from rismp_torch.numerics.waves import wrap
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Link, PathState
 
@@ -21,9 +22,20 @@ def _excess(link: Link, state: PathState) -> Tensor:
     return (frame_sum(link.misfit * strong) / link.noise_var - expected) / samples.sqrt()
 
 
+def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
+    """Tell (B, 1, 1) whether a user has so many paths at one delay that they could fit any few settings."""
+    if not geometry.band:
+        return torch.zeros_like(link.noise_var, dtype=torch.bool)
+    delays = torch.stack([each.angles[..., 0] for each in link.h_b.paths], 1)
+    active = torch.stack([each.powers > 0 for each in link.h_b.paths], 1)
+    close = wrap(delays[..., None] - delays[..., None, :]).abs() < geometry.resolution(delays)[0]
+    most = ((close & active[..., None, :]).sum(-1) * active).amax((1, 2), keepdim=True)
+    return most * tuned.SETTINGS_A_PATH > link.channel.shape[2]
+
+
 def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
-    fits = _excess(link, state) < tuned.UNEXPLAINED
+    fits = (_excess(link, state) < tuned.UNEXPLAINED) & ~_is_crowded(link, geometry)
     # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
     (h_r,) = link.h_r.paths
     beams, matters = (
