@@ -35,6 +35,7 @@ from rismp_torch.receivers.pipeline import Extras, admit, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
 
 Array: TypeAlias = Tensor | ArrayLike
+_BY_BLOCK = ("h_eff", "impairments.phase_noise", "impairments.gain", "impairments.timing")
 
 
 def _require_memory(frames: Frames, precision: str | torch.dtype) -> None:
@@ -190,7 +191,7 @@ def estimate(
         found, notes = receive(receiver, seen, callback, Extras(in_loop, impairments))
     _warn(notes)
     if rows_in_block > 1:
-        found = replace(found, h_eff=found.h_eff.repeat_interleave(rows_in_block, 1))
+        found = found.mapped(lambda name, each: each.repeat_interleave(rows_in_block, 1) if name in _BY_BLOCK else each)
     return found.mapped(lambda name, value: _unflatten(value if band is None else band.unfold(name, value), frames))
 
 

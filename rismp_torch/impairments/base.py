@@ -71,8 +71,10 @@ class Air:
 
     @classmethod
     def of(cls, problem: Problem) -> "Air":
-        """Return that part of ``problem``."""
-        return cls(problem.y, problem.phases, problem.sizes.users, problem.band, problem.settings)
+        """Return that part of ``problem``. Equal settings in a row count as one only if a block is too short alone."""
+        sizes = problem.sizes
+        settings = problem.settings if sizes.slots // sizes.phase_blocks < max(sizes.users, 2) else None
+        return cls(problem.y, problem.phases, sizes.users, problem.band, settings)
 
     @property
     def slots(self) -> int:
@@ -195,6 +197,7 @@ class Impairment:
     """Its size in the ``radio`` settings."""
 
     needs_schedule = True
+    """Whether it is refused with one setting."""
 
     def limit(self, problem: Problem) -> str | None:
         """Return what these frames lack for it to be fitted; None if they lack nothing."""

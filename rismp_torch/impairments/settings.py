@@ -72,6 +72,10 @@ class _PerSetting(Impairment):
         count = match.shape[2]
         return along > math.exp(9 / count**0.5) * across.maximum(count * left.noise_var / 8)
 
+    def reported(self, value: Tensor, problem: Problem) -> Tensor:
+        settings = Air.of(problem).settings
+        return value[:, 0] if settings is None else value[:, 0, list(settings)]
+
 
 class PhaseNoise(_PerSetting):
     """``phase_noise``: a common phase for each setting, in radians. Simulated as a walk, with steps in degrees."""
@@ -100,7 +104,7 @@ class Gain(_PerSetting):
         return _centred(rng.normal(0, size * _NEPERS, air.setting_count))
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
-        return value.flatten(1).exp()
+        return super().reported(value, problem).exp()
 
 
 class Timing(_PerSetting):
