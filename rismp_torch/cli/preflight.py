@@ -1,7 +1,8 @@
 """The Hydra callback that plans a command's sweep before its first job."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,6 +26,8 @@ class Command:
 
     sweep: "Sweep | None" = None
     folder_key: str = ""
+    failure: Exception | None = None
+    """An unexpected error of the planning, which Hydra has only warned of."""
 
 
 COMMAND = Command()
@@ -62,11 +65,21 @@ def _plan(points: Sequence[Point], swept: Sequence[str], config: DictConfig, mod
     COMMAND.sweep, COMMAND.folder_key = plan(points, swept, folder, config.hydra.launcher), f"hydra.{mode}.dir"
 
 
+@contextmanager
+def _errors_kept() -> Iterator[None]:
+    with one_line_errors():
+        try:
+            yield
+        except Exception as error:
+            COMMAND.failure = error
+            raise
+
+
 class Preflight(Callback):
     """Hydra turns a callback's exception into a warning, so errors leave as ``SystemExit``."""
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
-        with one_line_errors():
+        with _errors_kept():
             unused = f"hydra/launcher={config.hydra.runtime.choices.get('hydra/launcher')} works only with -m"
             if config.hydra.launcher._target_.endswith(".SlurmLauncher"):
                 raise InputError(f"{unused}; without it the job would run here, on the login node")
@@ -77,7 +90,7 @@ class Preflight(Callback):
             _plan([point], [], config, "run")
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        with one_line_errors():
+        with _errors_kept():
             if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
                 raise InputError(
                     f"hydra/sweeper={config.hydra.runtime.choices['hydra/sweeper']} is not supported, because all "

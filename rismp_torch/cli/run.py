@@ -29,10 +29,12 @@ def _is_complete(command: Command) -> bool:
 def main() -> None:
     """Run the command. It ends with a report even if a job fails or the user interrupts it."""
     command = COMMAND  # A local, so that the launchers pickle it with the task.
-    command.sweep = None
+    command.sweep = command.failure = None
 
     def task(config: DictConfig) -> None:
         if command.sweep is None:
+            if command.failure is not None:
+                raise command.failure
             raise InputError("a main config of your own must begin with defaults: [config, _self_]")
         with chdir(get_original_cwd()):
             command.sweep.run(plain(config))

@@ -37,9 +37,14 @@ def is_expected(error: BaseException) -> bool:
 
 def describe(error: BaseException) -> str:
     """Return the cause of ``error`` on one line."""
+    # Hydra wraps what a config source raises in a message about the defaults list.
+    if isinstance(error, HydraException) and isinstance(error.__cause__ or error.__context__, InputError | MemoryError):
+        return describe(error.__cause__ or error.__context__ or error)
     message = str(error) or type(error).__name__
     if message == "unknown key experiment" or "@experiment." in message:
         return _NO_HEADER
+    if is_out_of_memory(error) and not isinstance(error, InputError):
+        return f"out of memory: {' '.join(message.split())[:200]}"
     if isinstance(error, UnicodeDecodeError):
         return "a config file is not UTF-8 text; save it as UTF-8"
     if isinstance(error, OSError) and error.strerror:

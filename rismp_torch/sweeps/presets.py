@@ -3,15 +3,53 @@
 import io
 import re
 from pathlib import Path
+from typing import Any
 
+import yaml
 from hydra.core.object_type import ObjectType
 from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 
+from rismp_torch.errors import InputError
 from rismp_torch.files.text import read_text
 
+MOST_BYTES, MOST_LEVELS, MOST_VALUES = 1_000_000, 20, 10_000
+
 # Hydra's own reader stops looking for this line at a byte-order mark or at ``---``.
-_PACKAGE = re.compile(r"(?:\s*(?:#.*|---.*|%YAML.*)\n)*?\s*#\s*@package[ \t]+(\S+)")
+_PACKAGE = re.compile(r"(?:[ \t]*+(?:#.*+|---.*+|%YAML.*+)?\n)*?[ \t]*+#[ \t]*+@package[ \t]+(\S+)")
+
+
+def read_preset(path: Path) -> str:
+    """Return the text of a YAML file, or refuse one that is too large or too deep, with its aliases written out."""
+    if path.stat().st_size > MOST_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MOST_BYTES:,} bytes for a config file")
+    stream = io.StringIO(text := read_text(path))
+    stream.name = str(path)  # For YAML's error messages.
+    total, named, opened = 0, dict[str | None, tuple[int, int]](), list[list[Any]]()
+    for event in yaml.parse(stream, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+        values, depth = 0, 0
+        if isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, *_ in opened):
+                raise InputError(f"{path}: the alias *{event.anchor} stands inside its own anchor")
+            values, depth = named.get(event.anchor, (1, 0))
+        elif isinstance(event, yaml.ScalarEvent):
+            values, depth = named[event.anchor] = 1, 0
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append([event.anchor, total, 0])
+            values = 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before, depth = opened.pop()
+            named[anchor] = total - before, (depth := depth + 1)
+        total += values
+        if opened:
+            opened[-1][2] = max(opened[-1][2], depth)
+        if len(opened) + depth > MOST_LEVELS:
+            raise InputError(f"{path} is nested deeper than the limit of {MOST_LEVELS} levels")
+        if total > MOST_VALUES:
+            raise InputError(
+                f"{path} holds more than the limit of {MOST_VALUES:,} values, with its aliases written out"
+            )
+    return text
 
 
 class MethodSource(ConfigSource):
@@ -58,7 +96,7 @@ class TextSource(ConfigSource):
         return Path(self.path, config_path.removesuffix(".yaml") + ".yaml")
 
     def load_config(self, config_path: str) -> ConfigResult:
-        stream = io.StringIO(text := read_text(self._file(config_path)))
+        stream = io.StringIO(text := read_preset(self._file(config_path)))
         stream.name = str(self._file(config_path))  # For YAML's error messages.
         header = _PACKAGE.match(text)
         return ConfigResult(

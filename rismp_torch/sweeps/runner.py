@@ -16,6 +16,7 @@ from rismp_torch.results.curves import Histories
 from rismp_torch.scenario.trials import Truth
 from rismp_torch.sweeps.convergence import Convergence
 from rismp_torch.sweeps.experiment import Batch, Experiment
+from rismp_torch.sweeps.stopping import Missing
 
 _MAX_WORKERS = 8  # The workers share Python's interpreter lock, so further threads go to torch instead.
 _CUDA_WORKERS = 4  # One batch is on the GPU while the others are drawn or scored.
@@ -92,7 +93,7 @@ class Runner:
         first, second = self._run(trials[:half]), self._run(trials[half:])
         return Batch(first.trials + second.trials, first.limits or second.limits)
 
-    def batches(self, trials: Sequence[int]) -> Generator[Batch, None, None]:
+    def batches(self, trials: Sequence[int] | Missing) -> Generator[Batch, None, None]:
         """Run ``trials``, with at most one batch per worker in memory. Closing the generator stops the workers."""
         threads_before, done = torch.get_num_threads(), 0
         running: deque[Future[Batch]] = deque()
@@ -105,7 +106,7 @@ class Runner:
             while done < len(trials) or running:
                 # A queued batch takes no memory, and keeps a worker busy while an earlier one is still running.
                 while done < len(trials) and len(running) < 2 * self.plan.workers:
-                    followed = self.experiment.settings.log.curve_trials if trials[done] == 0 else 0
+                    followed = self.experiment.settings.log.curve_trials if 0 in trials[done : done + 1] else 0
                     size = min(followed or self.batch_size, self.batch_size)
                     running.append(pool.submit(self._run, trials[done : done + size]))
                     done += size

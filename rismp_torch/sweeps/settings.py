@@ -10,6 +10,8 @@ from rismp_torch.scenario.system import Code, Radio, Rows, System
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 from rismp_torch.scoring.goals import Rate
 
+MOST_TRIALS = 10**9
+
 GROUPS = ("algorithm", "channel", "signal")
 """The settings that name an option, which brings keys of its own."""
 
@@ -55,7 +57,7 @@ class Settings(Group):
 
     snr_db: Decibels = 20
     ebno_db: Decibels | None = None
-    trials: Count = 32
+    trials: Annotated[Count, Field(le=MOST_TRIALS)] = 32
     seed: Whole = 0
     algorithm: dict[str, Any] = Field(default_factory=lambda: {"name": "auto"})
     channel: dict[str, Any] = Field(default_factory=lambda: {"name": "sparse"})

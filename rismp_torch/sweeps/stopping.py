@@ -1,6 +1,7 @@
 """The rule for ending a point early."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,6 +31,21 @@ def _precise_enough(trials: Trials, stop: Stop) -> bool:
     return bool(met) and all(met)
 
 
+@dataclass(frozen=True)
+class Missing:
+    """The ``gaps`` among the stored trials, and then the ``later`` ones, which take no memory however many they are."""
+
+    gaps: list[int]
+    later: range
+
+    def __len__(self) -> int:
+        return len(self.gaps) + len(self.later)
+
+    def __getitem__(self, part: slice) -> list[int]:
+        start, stop, _ = part.indices(len(self))
+        return [*self.gaps[start:stop], *self.later[max(start - len(self.gaps), 0) : max(stop - len(self.gaps), 0)]]
+
+
 class StopRule:
     """Looks at the first trials in steps of a tenth, so that where a point stops does not depend on its batches."""
 
@@ -46,6 +62,8 @@ class StopRule:
                 self.count += max(self.count // 10, 1)
         return self.cap
 
-    def missing(self, done: Mapping[int, Mapping[str, float]]) -> list[int]:
+    def missing(self, done: Mapping[int, Mapping[str, float]]) -> Missing:
         """Return the indices of the trials that are `needed` and not ``done``."""
-        return [index for index in range(self.needed(done)) if index not in done]
+        needed = self.needed(done)
+        fresh = min(max(done, default=-1) + 1, needed)
+        return Missing([index for index in range(fresh) if index not in done], range(fresh, needed))
