@@ -34,8 +34,11 @@ axes:
 # y from a SigMF recording, and not from the input file.
 recording:
   file: null
-  start: 0
+  start: null       # the first sample's index; null is the recording's first
   slots: null
+  name: null        # of one recording in an archive of several
+  datatype: null    # for a raw file, such as cf32_le
+  channels: null
 
 # With a link, also design phases on the estimate.
 design:

@@ -35,11 +35,14 @@ class Axes(Group):
 
 
 class Recording(Group):
-    """A SigMF recording that holds y, with one channel for each antenna and one sample for each slot."""
+    """A SigMF recording or a raw file that holds y, with one channel for each antenna and one sample for each slot."""
 
     file: str | None = None
-    start: Whole = 0
+    start: Whole | None = None
     slots: Count | None = None
+    name: str | None = None
+    datatype: str | None = None
+    channels: Count | None = None
 
 
 class EstimateSettings(Group):
@@ -126,7 +129,9 @@ def _task(config: DictConfig) -> None:
     file = ArrayFile(path)
     _check_output(output, file.path)
     source = settings.recording
-    given = {} if source.file is None else {"y": read_recording(source.file, source.start, source.slots)}
+    given, recorded = {}, None
+    if source.file is not None:
+        given["y"], recorded = read_recording(source.file, **source.model_dump(exclude={"file"}))
     given |= {} if settings.subcarriers is None else {"subcarriers": np.array(settings.subcarriers)}
     arguments, unused = read_frames(
         file, struct, names, settings.axes.model_dump(exclude_none=True), settings.first_slot, given
@@ -140,6 +145,9 @@ def _task(config: DictConfig) -> None:
         arguments["statistics"], unused = statistics, [name for name in unused if name not in used]
     elif settings.statistics is not None:
         raise InputError(f"statistics={settings.statistics} has none of {', '.join(STATISTICS)}: {file.contents()}")
+    if recorded is not None and not recorded.all():
+        say(f"warning: {int((~recorded).any(0).sum())} slots fall into gaps of the recording, and are left out")
+        arguments["valid"] = recorded * arguments.get("valid", True)
     arguments["y"] = as_tensor("y", without_invalid(arguments["y"], arguments.get("valid")), device)
     found = estimate(**arguments | _overrides(settings))
     arrays: dict[str, Any] = dict.fromkeys(vars(found)) | {

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.io
 
 from rismp_torch.atomic import atomic_write
-from rismp_torch.errors import InputError
+from rismp_torch.errors import InputError, is_out_of_memory
 from rismp_torch.files.formats import BYTES_PER_ENTRY, list_variables
 from rismp_torch.files.variables import entries
 from rismp_torch.numerics.memory import require_memory
@@ -29,11 +29,13 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: permission denied") from None
     # Several libraries parse these files, and each has its own set of errors for a broken one.
     except Exception as error:
+        if is_out_of_memory(error):
+            raise InputError(f"reading {path} needs more memory than is free") from None
         raise InputError(f"{path} is cut off or damaged: {error or type(error).__name__}") from None
 
 
 class ArrayFile:
-    """A .npz, .npy, .mat (v5 or v7.3), HDF5 or .pt file, whose variables are read on demand."""
+    """A .npz, .npy, .mat (v4 to v7.3), HDF5 or .pt file, whose variables are read on demand."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from rismp_torch.errors import InputError
-from rismp_torch.files.matlab import list_hdf5, list_matlab_v5
+from rismp_torch.files.matlab import is_matlab_v4, list_hdf5, list_matlab_v4, list_matlab_v5
 from rismp_torch.files.variables import Listing, Variable, list_value
 from rismp_torch.numerics.memory import require_memory
 
@@ -72,6 +72,8 @@ def list_variables(path: Path) -> dict[str, Variable]:
         return dict(list_hdf5(path, matlab=start.startswith(b"MATLAB")))
     if start[126:] in (b"IM", b"MI"):
         return dict(list_matlab_v5(path))
+    if is_matlab_v4(start):
+        return dict(list_matlab_v4(path))
     if start.startswith(b"\x80\x02\x8a\x0a"):  # torch's format before it used zip.
         return dict(_torch(path, path.stat().st_size))
     if start.startswith(b"\x80"):

@@ -1,5 +1,7 @@
-"""MATLAB's two formats, of which the later is HDF5."""
+"""MATLAB's three formats, of which the last is HDF5."""
 
+import struct
+import zlib
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -13,7 +15,39 @@ from scipy.io.matlab import varmats_from_mat
 from rismp_torch.files.variables import Listing, Variable, as_text, child_name, list_value
 from rismp_torch.numerics.memory import require_memory
 
+_COMPRESSED = 15  # The type of such a variable's tag.
 _MAX_DEPTH = 16  # HDF5 links can form a loop.
+
+
+def _unpacked_size(stream: IO[bytes]) -> int:
+    """Return the bytes of a file's one variable once it is decompressed, from the tag that its data begin with."""
+    stream.seek(126)
+    order = "<" if stream.read(2) == b"IM" else ">"
+    kind, size = struct.unpack(f"{order}2I", stream.read(8))
+    return (
+        struct.unpack(f"{order}2I", zlib.decompressobj().decompress(stream.read(4096), 8))[1]
+        if kind == _COMPRESSED
+        else size
+    )
+
+
+def is_matlab_v4(start: bytes) -> bool:
+    """Tell whether a file begins as that format does: a type, two sizes, a flag for complex, and a name's length."""
+    headers = (struct.unpack(f"{order}5i", start[:20]) for order in "<>" if len(start) > 20)
+    return any(
+        0 <= kind < 1053 and min(rows, columns) >= 0 and flag in (0, 1) and 1 < length < 256
+        for kind, rows, columns, flag, length in headers
+    )
+
+
+def list_matlab_v4(path: Path) -> Listing:
+    def read(name: str) -> np.ndarray:
+        return dict(list_value(name, scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name], 1))[
+            name
+        ].read()
+
+    for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
+        yield name, Variable(shape, partial(read, name), kind == "char")
 
 
 def list_matlab_v5(path: Path) -> Listing:
@@ -38,6 +72,7 @@ def list_matlab_v5(path: Path) -> Listing:
         elif name:
             ((_, shape, kind),) = scipy.io.whosmat(stream)
             if kind in ("struct", "cell", "function", "opaque", "object"):
+                require_memory(4 * _unpacked_size(stream), f"listing {name} in {path}")
                 yield from load(stream)
             else:
                 yield name, Variable(shape, partial(read_array, stream, name), kind == "char")

@@ -1,7 +1,17 @@
-"""``y`` from a SigMF recording whose samples are already one for each slot."""
+"""``y`` from a SigMF recording, or a raw file of IQ, whose samples are already one for each slot.
 
-import warnings
-from pathlib import Path
+The ``sigmf`` package would hash the whole file, round wide samples to single precision, and read headers as samples.
+"""
+
+import json
+import re
+import tarfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
 
 import numpy as np
 
@@ -10,27 +20,243 @@ from rismp_torch.files.arrays import reading
 from rismp_torch.files.formats import BYTES_PER_ENTRY
 from rismp_torch.numerics.memory import require_memory
 
+_META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_LARGEST_META, _MOST_CHANNELS = 2**28, 2**16
 
-def read_recording(source: str, start: int, slots: int | None) -> np.ndarray:
-    """Return (channels, ``slots``) from sample ``start`` on, in the recording's own units. None takes all the rest."""
-    from sigmf import sigmffile  # It is slow to load, and seldom needed.
 
-    path = Path(source).expanduser()
-    if not any(each.is_file() for each in (path, Path(f"{path}.sigmf-meta"))):
-        raise InputError(f"recording.file={path} does not exist")
-    with reading(path), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        recording = sigmffile.fromfile(path, autoscale=False)
-        if not isinstance(recording, sigmffile.SigMFFile):
-            raise InputError(f"{path} is a collection; give one recording, with a channel for each antenna")
-        if recording.data_file is None and recording.data_buffer is None:
-            raise InputError(f"{path} has no samples: its .sigmf-data file is missing")
-        count, channels = recording.sample_count - start if slots is None else slots, recording.num_channels
-        if not 0 < count <= recording.sample_count - start:
+@dataclass(frozen=True)
+class _Folder:
+    """The files beside a recording, or in its archive: each one's size in bytes, or None, and its stream."""
+
+    size: Callable[[str], int | None]
+    open: Callable[[str], IO[bytes]]
+
+    def json(self, name: str) -> dict[str, Any]:
+        if (size := self.size(name)) is None or size > _LARGEST_META:
             raise InputError(
-                f"{path} has {recording.sample_count} samples, too few for recording.start and recording.slots"
+                f"{name} {'does not exist' if size is None else f'is larger than {_LARGEST_META >> 20} MB'}"
             )
-        require_memory(BYTES_PER_ENTRY * count * channels, f"reading {path}")
-        samples = recording.read_samples(start, count).reshape(count, channels).T
-        kind = recording.get_global_field("core:datatype").partition("_")[0]
-    # Unsigned samples have their zero in the middle of their range.
-    return samples - (2 ** (int(kind[2:]) - 1) * (1 + 1j if kind[0] == "c" else 1) if kind[1] == "u" else 0)
+        with self.open(name) as stream:
+            return json.loads(stream.read().decode("utf-8-sig"))
+
+
+def _open_file(name: str) -> IO[bytes]:
+    return Path(name).open("rb")
+
+
+_ON_DISK = _Folder(lambda name: Path(name).stat().st_size if Path(name).is_file() else None, _open_file)
+
+
+@dataclass(frozen=True)
+class _Segment:
+    """``count`` samples from byte ``place`` on. The first was taken ``time`` samples after the start."""
+
+    time: int
+    count: int
+    place: int
+    frequency: float | None = None
+
+
+@dataclass(frozen=True)
+class _Recording:
+    """Where a recording's samples are. ``first`` is the index that its first sample has."""
+
+    folder: _Folder
+    data: str
+    datatype: str
+    channels: int
+    segments: list[_Segment]
+    first: int = 0
+
+
+def _sample_type(datatype: Any) -> tuple[np.dtype, int]:
+    """Return the type of one number, and how many of them make a sample."""
+    found = re.fullmatch(r"([cr])(f32|f64|[iu]16|[iu]32|[iu]8)(_le|_be)?", str(datatype))
+    if found is None or not (found[3] or found[2].endswith("8")):
+        raise InputError(f"the datatype {datatype!r} is not one of SigMF's, such as cf32_le, ci16_le or cu8")
+    return np.dtype(f"{'>' if found[3] == '_be' else '<'}{found[2][0]}{int(found[2][1:]) // 8}"), 1 + (found[1] == "c")
+
+
+def _whole(fields: dict[str, Any], key: str, default: int, most: int = 2**63) -> int:
+    if (
+        isinstance(value := fields.get(f"core:{key}", default), bool)
+        or not isinstance(value, int | float)
+        or not (0 <= value < most and value == int(value))
+    ):
+        raise InputError(f"core:{key} must be a whole number from 0 to {most - 1}, not {value!r:.40}")
+    return int(value)
+
+
+def _segments(captures: list[dict[str, Any]], first: int, size: int, sample_bytes: int) -> Iterator[_Segment]:
+    starts = [_whole(each, "sample_start", first) for each in captures]
+    # Indices count from core:offset, but some writers count from the start of the file.
+    starts = [start - first * (starts[0] >= first) for start in starts]
+    if starts != sorted(starts):
+        raise InputError("the captures are not in the order of their core:sample_start")
+    if starts[0]:
+        captures, starts = [{}, *captures], [0, *starts]
+    headers, lost, zero = 0, 0, None
+    for capture, start, end in zip(captures, starts, [*starts[1:], None], strict=True):
+        headers += _whole(capture, "header_bytes", 0)
+        if "core:global_index" in capture:
+            index = _whole(capture, "global_index", 0)
+            zero = index - start - lost if zero is None else zero
+            if index - zero - start < lost:
+                raise InputError(f"core:global_index runs backwards at sample {start + first}")
+            lost = index - zero - start
+        there = max((size - headers) // sample_bytes - start, 0)
+        yield _Segment(
+            start + lost,
+            there if end is None else min(end - start, there),
+            headers + start * sample_bytes,
+            capture.get("core:frequency"),
+        )
+
+
+def _described(folder: _Folder, meta: str) -> _Recording:
+    content = folder.json(meta)
+    fields, place = content["global"], PurePosixPath(meta)
+    data = (
+        str(place.with_name(PurePosixPath(fields["core:dataset"]).name))
+        if "core:dataset" in fields
+        else meta.removesuffix(_META) + _DATA
+    )
+    if (size := folder.size(data)) is None:
+        raise InputError(f"there are no samples: {PurePosixPath(data).name} is missing")
+    (kind, parts), channels = _sample_type(fields["core:datatype"]), _whole(fields, "num_channels", 1, _MOST_CHANNELS)
+    if not channels:
+        raise InputError("core:num_channels is 0")
+    first, size = _whole(fields, "offset", 0), size - _whole(fields, "trailing_bytes", 0)
+    segments = list(_segments(content.get("captures") or [{}], first, size, kind.itemsize * parts * channels))
+    return _Recording(folder, data, fields["core:datatype"], channels, segments, first)
+
+
+def _listed(folder: _Folder, name: str) -> list[_Recording]:
+    """Return the recording of a metadata file, or those of a collection in their order."""
+    if not name.endswith(_COLLECTION):
+        return [_described(folder, name)]
+    streams = folder.json(name)["collection"]["core:streams"]
+    stems = (
+        PurePosixPath(each["name"] if isinstance(each, dict) else each[0]).name.removesuffix(_META) for each in streams
+    )
+    beside = PurePosixPath(name).parent
+    # An archive may keep each recording in a folder of its own.
+    places = ([str(each / f"{stem}{_META}") for each in (beside, beside / stem)] for stem in stems)
+    return [
+        _described(folder, next((each for each in pair if folder.size(each) is not None), pair[0])) for pair in places
+    ]
+
+
+def _in_archive(path: Path, wanted: str | None, stack: ExitStack) -> list[_Recording]:
+    if zipfile.is_zipfile(path):
+        packed = stack.enter_context(zipfile.ZipFile(path))
+        sizes = {each.filename: each.file_size for each in packed.infolist()}
+        folder = _Folder(sizes.get, packed.open)
+    else:
+        archive = stack.enter_context(tarfile.open(path))  # noqa: SIM115
+        members = {str(PurePosixPath(each.name)): each for each in archive if each.isfile()}
+        sizes = {name: each.size for name, each in members.items()}
+        folder = _Folder(sizes.get, lambda name: archive.extractfile(members[name]))  # type: ignore[arg-type, return-value]
+    collections, metas = (
+        [name for name in sizes if name.endswith(end) and not PurePosixPath(name).name.startswith("._")]
+        for end in (_COLLECTION, _META)
+    )
+    chosen = (
+        collections or metas
+        if wanted is None
+        else [name for name in collections + metas if PurePosixPath(name).stem == wanted][:1]
+    )
+    if len(chosen) != 1:
+        stems = ", ".join(PurePosixPath(name).stem for name in (collections + metas)[:20]) or "no recording"
+        raise InputError(f"the archive holds {stems}; choose one with recording.name")
+    return _listed(folder, chosen[0])
+
+
+def _recordings(
+    path: Path, name: str | None, datatype: str | None, channels: int | None, stack: ExitStack
+) -> list[_Recording]:
+    if datatype is not None:
+        kind, parts = _sample_type(datatype)
+        count, rest = divmod(path.stat().st_size, kind.itemsize * parts * (channels or 1))
+        if rest or channels is None:
+            cause = (
+                "needs recording.channels"
+                if channels is None
+                else f"is no whole number of samples of {datatype} on {channels} channels"
+            )
+            raise InputError(f"this raw file {cause}")
+        return [_Recording(_ON_DISK, path.as_posix(), datatype, channels, [_Segment(0, count, 0)])]
+    if path.name.endswith(_ARCHIVES) and path.is_file():
+        return _in_archive(path, name, stack)
+    if path.suffix in (_META, _COLLECTION):
+        return _listed(_ON_DISK, path.as_posix())
+    for meta in (Path(f"{path}{_META}"), path.with_suffix(_META)):
+        if meta.is_file():
+            return _listed(_ON_DISK, meta.as_posix())
+    raise InputError(
+        "it has no SigMF metadata; for a raw file, give recording.datatype, such as cf32_le, and recording.channels"
+    )
+
+
+def _samples(recording: _Recording, start: int | None, slots: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples (channels, slots), and a mask of that shape that is false for those that were lost."""
+    (kind, parts), segments = _sample_type(recording.datatype), [each for each in recording.segments if each.count]
+    length, begin = (
+        max((each.time + each.count for each in segments), default=0),
+        0 if start is None else start - recording.first,
+    )
+    count = length - begin if slots is None else slots
+    if begin < 0 or not 0 < count <= length - begin:
+        raise InputError(
+            f"it has {length} samples from index {recording.first} on, too few for recording.start and recording.slots"
+        )
+    require_memory(BYTES_PER_ENTRY * count * recording.channels, f"reading {count} samples")
+    numbers, valid = np.zeros((count, recording.channels, parts)), np.zeros(count, bool)
+    used = [each for each in segments if each.time < begin + count and each.time + each.count > begin]
+    if len(tuned := list(dict.fromkeys(each.frequency for each in used if each.frequency is not None))) > 1:
+        raise InputError(
+            f"the radio was retuned from {tuned[0]} to {tuned[1]} Hz (core:frequency); read one capture with "
+            f"recording.start and recording.slots"
+        )
+    with recording.folder.open(recording.data) as stream:
+        for segment in used:
+            low, high = max(segment.time, begin), min(segment.time + segment.count, begin + count)
+            stream.seek(segment.place + (low - segment.time) * kind.itemsize * numbers[0].size)
+            stored = np.frombuffer(stream.read((high - low) * kind.itemsize * numbers[0].size), kind)
+            # Unsigned samples have their zero in the middle of their range.
+            numbers[low - begin : high - begin] = stored.reshape(high - low, -1, parts) - (
+                kind.kind == "u"
+            ) * np.float64(2 ** (8 * kind.itemsize - 1))
+            valid[low - begin : high - begin] = True
+    samples = (numbers.view(complex) if parts == 2 else numbers)[..., 0].T
+    return samples, np.broadcast_to(valid, samples.shape)
+
+
+def read_recording(
+    source: str,
+    start: int | None = None,
+    slots: int | None = None,
+    name: str | None = None,
+    datatype: str | None = None,
+    channels: int | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (channels, ``slots``) from the index ``start`` on, in the recording's own units, and which are valid.
+
+    A gap in the recording counts in both, and its samples are 0 and not valid. The other arguments are the
+    ``recording`` keys of ``rismp-estimate``.
+    """
+    path = Path(source).expanduser()
+    if not (path.is_file() or Path(f"{path}{_META}").is_file()):
+        raise InputError(f"recording.file={path} does not exist")
+    with reading(path), ExitStack() as stack:
+        try:
+            parts = [_samples(each, start, slots) for each in _recordings(path, name, datatype, channels, stack)]
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except KeyError as error:
+            raise InputError(f"{path}: its metadata lack {error}") from None
+    if len(lengths := {samples.shape[1] for samples, _ in parts}) != 1:
+        raise InputError(f"{path}: its recordings have {sorted(lengths) or 'no'} samples; set recording.slots")
+    samples, valid = map(np.concatenate, zip(*parts, strict=True))
+    return samples, valid
