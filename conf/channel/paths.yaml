@@ -12,6 +12,8 @@ channel:
   ris_spacing: 0.5  # wavelengths
   bs_spacing: 0.5
   frequency: null
+  has_carrier_phase: null   # false for DeepMIMO converted from Sionna; true for Sionna 0.19's cir()
+  elevations: false         # true for DeepMIMO converted from AODT
   columns: null
   separator: null
   users: random     # or first

@@ -1,6 +1,5 @@
 """A ray tracer's path lists: Sionna RT's, DeepMIMO's, and text tables."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,26 +8,11 @@ import numpy as np
 
 from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import ArrayFile, load_array, split_source
-from rismp_torch.files.text import read_text
+from rismp_torch.files.tables import read_columns
+from rismp_torch.numerics.memory import require_memory
 
-_ANGLES = [
-    f"{end}_{kind}_{unit}"
-    for end in ("departure", "arrival")
-    for kind in ("azimuth", "elevation", "zenith")
-    for unit in ("deg", "rad")
-]
-COLUMNS = (
-    "power_dbm",
-    "power_dbw",
-    "amplitude",
-    "phase_deg",
-    "phase_rad",
-    "delay_s",
-    "delay_ns",
-    "link",
-    "skip",
-    *_ANGLES,
-)
+_BYTES_A_PATH = 400
+_PLANE = 0.02  # Radians by which an antenna's phase may differ from a plane wave's, for rounding in single precision.
 
 
 @dataclass(frozen=True)
@@ -61,109 +45,166 @@ def _present(source: str, valid: np.ndarray, *parts: np.ndarray) -> PathList:
     return PathList(*packed)
 
 
-def read_sionna(source: str, frequency: float | None) -> PathList:
-    """Read the fields of Sionna RT's ``Paths`` from ``FILE`` or ``FILE:PREFIX``, for each end's first antenna.
+def _check_zeniths(zeniths: np.ndarray, what: str, cure: str) -> None:
+    if (outside := zeniths[np.abs(zeniths - np.pi / 2) > np.pi / 2 + 1e-3]).size:
+        raise InputError(
+            f"{what} gives a zenith of {np.degrees(outside[0]):.4g} degrees, but a zenith lies from 0 to 180 and an "
+            f"elevation from -90 to 90; {cure}"
+        )
 
-    Their gains lack the carrier's phase, so its ``frequency`` in Hz is needed, or a variable of that name.
+
+def _with_carrier(source: str, gains: np.ndarray, delays: np.ndarray, frequency: float | None) -> np.ndarray:
+    if frequency is None or not 0 < frequency < np.inf:
+        raise InputError(f"{source} gives no frequency for the carrier's phase; set channel.frequency, in Hz")
+    with np.errstate(invalid="ignore", over="ignore"):
+        return gains * np.exp(-2j * np.pi * frequency * delays)
+
+
+def _without_extra_axes(source: str, name: str, values: np.ndarray) -> np.ndarray:
+    """Return a field of any release as (receivers, their antennas, transmitters, their antennas, paths)."""
+    shape = values.shape
+    if name == "a":
+        if values.ndim in (6, 7) and len(values) == 2 and not np.iscomplexobj(values):
+            values = values[0] + 1j * values[1]
+        # Sionna 0.19 has a batch axis in front. It and cir() have a time axis behind, whose first step is taken.
+        values = values[0] if values.ndim == 7 and len(values) == 1 else values
+        values = values[..., 0] if values.ndim == 6 and values.shape[-1] else values
+    elif values.ndim in (4, 6) and len(values) == 1:
+        values = values[0]
+    if values.ndim not in (3, 5) or not values.size or values.dtype.kind not in "biuf" + "c" * (name == "a"):
+        raise InputError(f"{source}: {name} has shape {shape} of {values.dtype}, and is not that field of one Paths")
+    return values if values.ndim == 5 else values[:, None, :, None]
+
+
+def _at_the_centre(values: np.ndarray) -> np.ndarray:
+    """Return the mean over opposite corners of both arrays, which is the value between their centres."""
+    return (values[:, 0, :, 0] + values[:, -1, :, -1]) / 2
+
+
+def read_sionna(source: str, frequency: float | None, has_carrier: bool | None) -> PathList:
+    """Read the fields of Sionna RT's ``Paths`` from ``FILE`` or ``FILE:PREFIX``.
+
+    Their gains lack the carrier's phase, unless they come from ``cir()``. So they need its ``frequency`` in Hz, or a
+    variable of that name.
     """
     path, prefix = split_source(source)
-    file = ArrayFile(path)
-    if frequency is None and "frequency" not in file.variables:
-        raise InputError(f"{path} has no variable frequency; set channel.frequency to the carrier's, in Hz")
-
-    def field(name: str) -> np.ndarray:
-        values = file.read((prefix or "") + name)
-        if name == "a" and values.ndim == 6 and len(values) == 2 and not np.iscomplexobj(values):
-            values = values[0] + 1j * values[1]
-        if values.ndim not in (3, 5):
-            raise InputError(f"{source}: {name} has shape {values.shape}, not that of a field of Sionna RT's Paths")
-        values = values[:, 0, :, 0] if values.ndim == 5 else values
-        return values.reshape(len(values) * values.shape[1], -1).astype(complex if name == "a" else float)
-
-    fields = gains, delays, *angles = [field(name) for name in ("a", "tau", "phi_t", "theta_t", "phi_r", "theta_r")]
-    if len({each.shape for each in fields}) > 1:
+    file, prefix = ArrayFile(path), prefix or ""
+    if frequency is None and "frequency" in file.variables:
+        stored = file.read("frequency")
+        frequency = float(stored.flat[0]) if stored.size and stored.dtype.kind in "iuf" else None
+    masks = [name for name in ("valid", "mask") if prefix + name in file.variables][:1]
+    raw = {name: file.read(prefix + name) for name in ("a", "tau", "phi_t", "theta_t", "phi_r", "theta_r", *masks)}
+    gains, delays, *angles = fields = [_without_extra_axes(source, *each) for each in raw.items()]
+    if len({each.shape[::2] for each in fields}) > 1:
         raise InputError(f"{source}: the fields of the paths differ in their shapes")
-    valid = (delays >= 0) & (field("valid") != 0 if f"{prefix or ''}valid" in file.variables else True)
-    turn = np.exp(-2j * np.pi * (frequency or float(file.read("frequency").ravel()[0])) * delays)
-    return _present(source, valid, gains * turn, delays, _direction(*angles[:2]), _direction(*angles[2:]))
+    if has_carrier is None and raw["a"].ndim - (not np.iscomplexobj(raw["a"])) == 6:
+        has_carrier = True  # Only cir() has a time axis without a batch axis.
+    valid = (delays[:, 0, :, 0] >= 0) & (angles.pop()[:, 0, :, 0] != 0 if masks else True)
+    delays, gains = delays.astype(float), gains.astype(complex)
+    gains = gains if has_carrier else _with_carrier(path, gains, delays, frequency)
+    if gains.shape[1] * gains.shape[3] > 1:
+        gains = _centred_gains(source, gains, valid)
+    parts = (
+        gains[:, 0, :, 0],
+        _at_the_centre(delays),
+        *(
+            _direction(azimuth[:, 0, :, 0].astype(float), zenith[:, 0, :, 0].astype(float))
+            for azimuth, zenith in (angles[:2], angles[2:])
+        ),
+    )
+    _check_zeniths(
+        np.concatenate([each[:, 0, :, 0][valid] for each in angles[1::2]]),
+        f"{source}: theta",
+        "save it in radians, as it comes",
+    )
+    return _present(source, *(part.reshape(-1, *part.shape[2:]) for part in (valid, *parts)))
 
 
-def read_deepmimo(source: str) -> PathList:
+def _centred_gains(source: str, gains: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Return the gains (receivers, 1, transmitters, 1, paths) between the centres of two evenly spaced arrays.
+
+    Each antenna has its own phase. Sionna numbers them column by column, so that phase advances by one step along a
+    column and by another from one column to the next.
+    """
+    for axis in (1, 3):
+        each = np.moveaxis(gains, axis, -1)
+        count, shown = each.shape[-1], each[:, 0][valid] if axis == 3 else each[:, :, 0][valid]
+        turns = shown[shown[:, 0] != 0] / shown[shown[:, 0] != 0, :1]
+        for rows in (size for size in range(count, 0, -1) if count % size == 0):
+            steps = [np.angle(each[..., min(step, count - 1)] * each[..., 0].conj()) for step in (1, rows)]
+            row, column = np.arange(count) % rows, np.arange(count) // rows
+            plane = (
+                np.exp(1j * (np.angle(turns[:, 1:2]) * row + np.angle(turns[:, min(rows, count - 1), None]) * column))
+                if count > 1
+                else turns
+            )
+            if np.abs(plane - turns).max(initial=0) < _PLANE:
+                break
+        else:
+            raise InputError(
+                f"{source} was traced with arrays other than even planes of one polarisation; use 1 x 1 arrays"
+            )
+        shift = steps[0] * (rows - 1) / 2 + steps[1] * (count // rows - 1) / 2
+        gains = np.moveaxis(each[..., :1] * np.exp(1j * shift)[..., None], -1, axis)
+    return gains
+
+
+def read_deepmimo(source: str, frequency: float | None, has_carrier: bool | None, elevations: bool) -> PathList:
     """Read DeepMIMO's files for one transmitter. ``source`` names the one whose name begins with ``power``."""
     path = Path(source)
     if not path.name.startswith("power"):
         raise InputError(f"{source} must be DeepMIMO's file of powers, such as power_t000_tx000_r001.mat")
+    if has_carrier is None and frequency is not None:
+        raise InputError(
+            "channel.frequency is set, but DeepMIMO's files do not say whether their phases hold the carrier's; set "
+            "channel.has_carrier_phase=false for a scenario converted from Sionna, and true for any other"
+        )
     names = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
     files = (path.with_name(name + path.name.removeprefix("power")) for name in names)
-    fields = [np.atleast_2d(load_array(name, str(file))).astype(float) for name, file in zip(names, files, strict=True)]
-    if len({each.shape for each in fields}) > 1 or fields[0].ndim != 2:
-        raise InputError(f"{source} and the files beside it must all have the shape (receivers, paths)")
-    power, phase, delays, *angles = fields
-    gains = 10 ** (power / 20) * np.exp(1j * np.radians(phase))
-    ends = (_direction(*np.radians(pair)) for pair in (angles[:2], angles[2:]))
-    return _present(source, ~np.isnan(power), gains, delays, *ends)
+    fields = [np.atleast_2d(load_array(name, str(file))) for name, file in zip(names, files, strict=True)]
+    if (
+        len({each.shape for each in fields}) > 1
+        or fields[0].ndim != 2
+        or any(each.dtype.kind not in "iuf" for each in fields)
+    ):
+        raise InputError(f"{source} and the files beside it must all hold real numbers of the shape (receivers, paths)")
+    power, phase, delays, *angles = (each.astype(float) for each in fields)
+    gains, valid = 10 ** (power / 20) * np.exp(1j * np.radians(phase)), ~np.isnan(power)
+    gains = _with_carrier(source, gains, delays, frequency) if has_carrier is False else gains
+    zeniths = [np.radians(90 - each if elevations else each) for each in angles[1::2]]
+    cure = f"set channel.elevations={str(not elevations).lower()}; scenarios converted from AODT hold elevations"
+    _check_zeniths(np.concatenate([each[valid] for each in zeniths]), f"{source}: aod_el or aoa_el", cure)
+    ends = (_direction(np.radians(azimuth), zenith) for azimuth, zenith in zip(angles[::2], zeniths, strict=True))
+    return _present(source, valid, gains, delays, *ends)
 
 
-def _numbers(line: str) -> list[float] | None:
-    try:
-        return [float(cell.strip("\"'")) for cell in re.split(r"\s*[,;]\s*|\s+", line.strip(" \t,;"))]
-    except ValueError:
-        return None
-
-
-def _table_rows(source: str, width: int, separator: str | None) -> tuple[np.ndarray, list[int]]:
-    """Return a table's rows (paths, ``width``), and the link of each. Text above the first row is a header."""
-    if not (path := Path(source).expanduser()).is_file():
-        raise InputError(f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}")
-    rows, links, link = [], [], 0
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        row = _numbers(line)
-        if line.strip() == separator:
-            link += 1
-        elif row is not None and len(row) == width:
-            rows.append(row)
-            links.append(link)
-        elif row is not None:
-            raise InputError(
-                f"{path}, line {number}, has {len(row)} numbers for {width} channel.columns; decimals need a point"
-            )
-        elif (
-            line.strip(" \t,;")
-            and not line.lstrip().startswith("#")
-            and (rows or (_numbers(line.split()[0]) and len(line.split()) >= width))
-        ):
-            raise InputError(f"{path}, line {number}: {line.strip()[:40]!r} is not numbers, nor channel.separator")
-    return np.array(rows).reshape(-1, width), links
-
-
-def read_table(source: str, columns: Sequence[str], separator: str | None) -> PathList:
+def read_table(source: str, columns: Sequence[str] | None, separator: str | None) -> PathList:
     """Read one path a line. Links are told apart by lines that read ``separator``, or by a column ``link``."""
-    if unknown := [name for name in columns if name not in COLUMNS]:
-        raise InputError(f"channel.columns has {unknown[0]!r}, which is not one of {', '.join(COLUMNS)}")
-    rows, links = _table_rows(source, len(columns), separator)
+    names, rows, links = read_columns(Path(source).expanduser(), columns, separator)
 
     def column(*kinds: str, needed: bool = True) -> tuple[str, np.ndarray]:
-        found = [index for index, name in enumerate(columns) if name.startswith(kinds)]
+        found = [index for index, name in enumerate(names) if name.startswith(kinds)]
         if len(found) > 1 or (needed and not found):
-            raise InputError(f"channel.columns needs one column for {' or '.join(kinds)}, not {len(found)}")
-        name, values = (columns[found[0]], rows[:, found[0]]) if found else ("", np.zeros(len(rows)))
+            whose = f"the header of {source}" if columns is None else "channel.columns"
+            raise InputError(f"{whose} needs one column for {' or '.join(kinds)}, not {len(found)}")
+        name, values = (names[found[0]], rows[:, found[0]]) if found else ("", np.zeros(len(rows)))
         return name, np.radians(values) if name.endswith("_deg") else values * 1e-9 if name.endswith("_ns") else values
 
     def direction(end: str) -> np.ndarray:
         name, angle = column(f"{end}_elevation", f"{end}_zenith")
-        return _direction(column(f"{end}_azimuth")[1], angle if "zenith" in name else np.pi / 2 - angle)
+        zenith = angle if "zenith" in name else np.pi / 2 - angle
+        _check_zeniths(zenith, f"{source}: {name}", "name the column for the angle and the unit that it holds")
+        return _direction(column(f"{end}_azimuth")[1], zenith)
 
     name, size = column("power", "amplitude")
-    size = size if name == "amplitude" else 10 ** ((size - 30 * (name == "power_dbm")) / 20)
-    parts = (
-        size * np.exp(1j * column("phase")[1]),
-        column("delay", needed=False)[1],
-        direction("departure"),
-        direction("arrival"),
-    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        size = size if name == "amplitude" else 10 ** ((size - 30 * (name == "power_dbm")) / 20)
+        gains = size * np.exp(1j * column("phase")[1])
+    parts = gains, column("delay", needed=False)[1], direction("departure"), direction("arrival")
     _, link, counts = np.unique(
-        column("link")[1] if "link" in columns else links, return_inverse=True, return_counts=True
+        column("link")[1] if "link" in names else links, return_inverse=True, return_counts=True
     )
+    require_memory(_BYTES_A_PATH * len(counts) * int(counts.max(initial=0)), f"the links of {source}")
     valid = np.arange(counts.max(initial=0)) < counts[:, None]
     index = np.zeros(valid.shape, int)
     index[valid] = np.argsort(link, kind="stable")

@@ -69,6 +69,8 @@ class TracedChannel(PathChannel):
     ris_spacing: Positive = 0.5
     bs_spacing: Positive = 0.5
     frequency: Positive | None = None
+    has_carrier_phase: bool | None = None
+    elevations: bool = False
     columns: list[str] | None = None
     separator: str | None = None
     users: Literal["random", "first"] = "random"
@@ -78,11 +80,11 @@ class TracedChannel(PathChannel):
         """Return the gains, the delays and the two ends' directions of the links that have a path."""
         name, prefix = split_source(source)
         if self.format == "sionna":
-            found = read_sionna(f"{_SHIPPED}:{prefix}" if name == "canyon_paths" else source, self.frequency)
+            found = read_sionna(
+                f"{_SHIPPED}:{prefix}" if name == "canyon_paths" else source, self.frequency, self.has_carrier_phase
+            )
         elif self.format == "deepmimo":
-            found = read_deepmimo(source)
-        elif self.columns is None:
-            raise InputError("channel.format=table needs channel.columns, such as [phase_deg,delay_s,power_dbm,...]")
+            found = read_deepmimo(source, self.frequency, self.has_carrier_phase, self.elevations)
         else:
             found = read_table(source, self.columns, self.separator)
         found = PathList(found.gains, found.delays, found.arrivals, found.departures) if reverse else found

@@ -60,8 +60,8 @@ def test_a_table_gives_the_same_however_it_is_saved(tmp_path, between, encoding,
     keys |= {hop: tmp_path / hop for hop in ("h_r", "h_b")}
     assert_sionnas_own(**keys, separator="<ue>")
     for change, message in (
-        ({}, "'<ue>' is not numbers, nor channel.separator"),
-        ({"columns": COLUMNS[1:]}, "has 7 numbers for 6 channel.columns"),
+        ({}, "'<ue>'; .* channel.separator"),
+        ({"columns": COLUMNS[1:]}, "has 7 cells for 6 columns"),
         ({"columns": ["power", *COLUMNS[1:]]}, "'power', which is not one of"),
         ({"h_r_from": None}, "needs channel.h_r_from"),
         ({"separator": "<ue>", "ris_axes": ["y", "-y"]}, "channel.ris_axes"),
@@ -93,3 +93,45 @@ def test_a_ray_traced_factory_from_32_settings():
     channel |= {"h_r": f"{PUBLIC}/factory/Info_BR.txt", "h_r_from": "bs", "bs_axes": ["z", "x"]}
     channel |= {"h_b": f"{PUBLIC}/factory/Info_RM.txt", "h_b_from": "ris", "ris_axes": ["z", "x"]}
     assert figures("auto", LARGE, channel=channel, snr_db=10, trials=2)["nmse_cascade_db"] < -19.5
+
+
+TRACED = ROOT / "tests" / "files" / "traced"
+
+
+def traced_error_db(file, **keys):
+    channel = ARRAYS | {"name": "paths", "h_r": str(file), "h_b": str(file), "h_r_from": "ris", "h_b_from": "ris"}
+    h_r = rismp_torch.simulate(
+        channel=channel | keys, system={"ris_shape": (4, 2), "bs_shape": (2, 2), "users": 1}, trials=1
+    ).h_r
+    return nmse_db(h_r[0], np.load(TRACED / "hr_syn_cfr.npy").reshape(4, 8))
+
+
+@pytest.mark.parametrize("form", ["arrays", "0.19", "cir", "0.19 cir"])
+def test_each_form_of_sionnas_paths_gives_its_own_response(form, tmp_path):
+    fields, keys = dict(np.load(TRACED / "hr_syn.npz")), {"format": "sionna"}
+    if form != "arrays":
+        fields["a"] = (fields["a"][0] + 1j * fields["a"][1])[..., None]
+    if "cir" in form:
+        fields["a"] = fields["a"] * np.exp(
+            -2j * np.pi * float(fields.pop("frequency")[0]) * fields["tau"][0, 0, :, None].astype(float)
+        )
+        fields["tau"] = fields["tau"] - fields["tau"].min()
+    if "0.19" in form:
+        fields = {name.replace("valid", "mask"): values[None] for name, values in fields.items()}
+        keys["has_carrier_phase"] = "cir" in form
+    np.savez(tmp_path / "paths.npz", **fields)
+    assert traced_error_db(tmp_path / "paths.npz", **keys) < -50
+
+
+def test_deepmimos_conventions_are_keys(tmp_path):
+    for path in (TRACED / "deepmimo").iterdir():
+        np.savez(
+            tmp_path / path.name,
+            **{name: 90 - each if name.endswith("_el") else each for name, each in np.load(path).items()},
+        )
+    keys, name = {"format": "deepmimo", "frequency": 3.5e9, "has_carrier_phase": False}, "power_t000_tx000_r001.npz"
+    assert traced_error_db(TRACED / "deepmimo" / name, **keys) < -50
+    assert traced_error_db(tmp_path / name, **keys, elevations=True) < -50
+    for change, message in (({}, "channel.elevations=true"), ({"has_carrier_phase": None}, "has_carrier_phase=false")):
+        with pytest.raises(InputError, match=message):
+            traced_error_db(tmp_path / name, **keys | change)
