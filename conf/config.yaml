@@ -18,6 +18,8 @@ rate:
   link: null        # uplink or downlink: design phases on each estimate, and score them on the true channel
   bits: null
   weights: null
+  coefficients: null  # the surface's own states, each as [modulus, degrees]
+  stuck: null       # elements, counted from 0, that stay in the first state
   coherence: null   # slots, for the rate net of the pilots
 
 code:

@@ -45,6 +45,8 @@ design:
   link: null        # uplink or downlink
   bits: null
   weights: null
+  coefficients: null  # the surface's own states, each as [modulus, degrees]
+  stuck: null       # elements, counted from 0, that stay in the first state
 
 # The file's names for the arrays, where they differ.
 variables:

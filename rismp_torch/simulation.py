@@ -72,10 +72,13 @@ class Simulation:
             return None
         system = self._experiment.settings.system
         band = self._truth.band.subcarriers if self._truth.band and len(self._truth.band) > 1 else ()
-        hops = zip(*(each.over(band, system.subcarrier_spacing) for each in rays), strict=True)
+        hops = list(zip(*(each.over(band, system.subcarrier_spacing) for each in rays), strict=True))
         still = self.y.real.new_zeros(len(rays[0].ris_shape), device="cpu")
         h_r, h_b = (hop[0][1].moved(join_frames([paths for paths, _ in hop]), still) for hop in hops)
-        return report_paths(h_r, map_frames(lambda each: each.unflatten(0, (len(rays), -1)), h_b))
+        found = report_paths(
+            h_r, map_frames(lambda each: each.unflatten(0, (len(rays), -1)), h_b), (hops[0][0][1], hops[1][0][1])
+        )
+        return found if rays[0].distances is None else replace(found, h_r_curvatures=None, h_b_curvatures=None)
 
     def __len__(self) -> int:
         return len(self.y)

@@ -25,6 +25,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 RELEASES = {"957c604": FIXTURES, "2d28682": FIXTURES / "release_2d28682"}
 STORED = ("format1", "release_2d28682/paper", "release_2d28682/blocks")
 PUBLIC = ("rismp_torch", "rismp_torch.priors", "rismp_torch.layers", "rismp_torch.receivers", "rismp_torch.scenario")
+PUBLIC += ("rismp_torch.impairments",)
 
 
 def parameters(function):

@@ -8,6 +8,9 @@ channel:
   power_spread_db: 0.0
   on_grid: false
   max_delay: 1e-7   # seconds, in each hop
+  max_cosine: 1.0
+  distance: null    # wavelengths from an array to the nearest source; null is the far field
+  distance_ratio: 1.0
 
 # The sizes follow from system.ris_shape and system.bs_shape. An array without a shape is a line.
 system:

@@ -156,7 +156,11 @@ def _task(config: DictConfig) -> None:
     try:
         if settings.design.link is not None:
             hops = {name: arrays[name] for name in ("h_r", "h_b", "h_d", "noise_var")}
-            design = design_phases(**hops, **settings.design.model_dump(), wideband="subcarriers" in arguments)
+            surface = settings.design.surface("design", 0 if found.h_r is None else found.h_r.shape[-1])
+            if "impairments_states" in arrays and not (surface["bits"] or surface["coefficients"]):
+                surface["coefficients"] = arrays["impairments_states"][..., None, :]
+            goal = settings.design.model_dump(include={"link", "weights"})
+            design = design_phases(**hops, **surface, **goal, wideband="subcarriers" in arguments)
             arrays |= {f"design_{name}": value for name, value in vars(design).items()}
             print(f"Designed phases for {design.rate.mean():.2f} bits a slot on the estimated channel")
     finally:

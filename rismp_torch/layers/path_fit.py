@@ -10,11 +10,12 @@ from rismp_torch.layers.path_search import candidates
 from rismp_torch.layers.paths import Geometry, Paths, Sounding
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
-from rismp_torch.numerics.waves import places
 
 _BIRTHS, _DEATHS = 2, 3  # The most paths added, and dropped, in one round.
 _OWN_SHARE = 0.5  # Of the residual at a new path's delay, which is taken to be the path itself.
 _MAX_MOVE = 0.35  # Of the resolution: the linearisation does not hold further out.
+_BEND_COST = 3.0  # Nats for each complex degree of freedom that bends use.
+_EARNED = 1.5  # Times its error variance, that a bend's square must exceed.
 _STAY = 0.7  # Of the threshold. A path that is there stays on less than it took to be added, or it would flicker.
 
 
@@ -37,12 +38,12 @@ class PathFit:
 def threshold(geometry: Geometry, margin: float) -> float:
     """Return the energy that unit noise reaches somewhere among the waves about once in exp(``margin``) frames."""
     axes = sum(size > 1 for size in geometry.sizes)
-    return math.log(math.prod(geometry.sizes) / geometry.comb) + margin + axes / 2
+    return math.log(math.prod(geometry.sizes) * (1 + geometry.curvature_reach) / geometry.comb) + margin + axes / 2
 
 
-def _with_slopes(responses: Tensor, where: Tensor) -> Tensor:
-    """Stack ``responses`` (B, L, elements) and their derivatives along each axis of ``where`` (elements, axes)."""
-    factors = torch.cat([responses.new_ones(len(where), 1), 1j * where], 1)
+def _with_slopes(responses: Tensor, slopes: Tensor) -> Tensor:
+    """Stack ``responses`` (B, L, elements) and their derivatives by each parameter, from its ``slopes``."""
+    factors = torch.cat([responses.new_ones(len(slopes), 1), slopes], 1)
     return (responses[:, None] * factors.T.contiguous()[:, None]).flatten(1, 2)
 
 
@@ -55,8 +56,8 @@ def normal_equations(angles: Tensor, sounding: Sounding, geometry: Geometry, slo
     count, left, right = angles.shape[1], geometry.row_waves(angles), geometry.ris_waves(angles)
     if slopes:
         left, right = (
-            _with_slopes(left, places(geometry.rows, angles)),
-            _with_slopes(right, places(geometry.ris, angles)),
+            _with_slopes(left, geometry.apertures[0].slopes(angles)),
+            _with_slopes(right, geometry.apertures[1].slopes(angles)),
         )
     right = right[:, None] @ sounding.a
     if geometry.band:
@@ -69,8 +70,12 @@ def normal_equations(angles: Tensor, sounding: Sounding, geometry: Geometry, slo
     left_gram = left.conj() @ left.mT
     if slopes:
         rows, ris = len(geometry.rows), len(geometry.ris)
-        kinds = [(0, 0), *[(0, ris + 1)] * bool(geometry.band)]
+        row_bends, ris_bends = (len(each.kinds) for each in geometry.apertures)
+        kinds = [(0, 0), *[(0, ris + ris_bends + 1)] * bool(geometry.band)]
         kinds += [(axis + 1, 0) for axis in range(rows)] + [(0, axis + 1) for axis in range(ris)]
+        kinds += [(rows + 1 + bend, 0) for bend in range(row_bends)] + [
+            (0, ris + 1 + bend) for bend in range(ris_bends)
+        ]
         i, j = (
             to_device([kind[side] * count + path for kind in kinds for path in range(count)], angles.device)
             for side in (0, 1)
@@ -129,6 +134,9 @@ class PathStep(nn.Module):
         error = (freedom * level / own + doubt).sum(1, keepdim=True)
         error = error + _missed_power(paths, level, least, sounding, geometry)
         cost = active.sum(1, keepdim=True) * (least + free - 1)
+        if geometry.curved:
+            bent = (active * (angle_freedom - len(geometry.sizes) / 2).clamp_min(0)).sum(1, keepdim=True)
+            cost = cost + _BEND_COST * bent
         return PathFit(paths, error[..., None] / gains.shape[-1], total[..., None], cost[..., None])
 
 
@@ -157,10 +165,29 @@ def _move(
     prior = (level[:, None] * (4 / resolution.square())[:, None]).flatten(1)
     prior = prior + 100 * torch.finfo(prior.dtype).eps * diagonal(gram)[:, count:] * abs2(repeated).sum(-1)
     spread = inverse(add_diagonal(curvature, prior)).nan_to_num(0)
+    if geometry.curved:
+        pull = _bend_priors(paths.angles, (spread * slope[:, None]).sum(-1), diagonal(spread), level, geometry)
+        prior, slope = prior + pull, slope - pull * paths.angles.mT.flatten(1)
+        spread = inverse(add_diagonal(curvature, prior)).nan_to_num(0)
     move = (spread * slope[:, None]).sum(-1).unflatten(1, (axes, count)).mT
     longest = (move.abs() / (_MAX_MOVE * resolution)).amax(-1, keepdim=True).clamp_min(1)
     freedom = (1 - prior * diagonal(spread)).clamp(0, 1).unflatten(1, (axes, count)).sum(1) / 2
     return paths.angles + move / longest, freedom
+
+
+def _bend_priors(angles: Tensor, move: Tensor, spread: Tensor, level: Tensor, geometry: Geometry) -> Tensor:
+    """Return the precision (B, angles × L) that pulls each bend towards 0, so that a path has to earn its curvature.
+
+    Bends of one kind at one array share a prior for each path. Its variance is what a ``move`` shows beyond chance.
+    """
+    groups = [-1] * len(geometry.sizes) + [
+        3 * side + kind for side, each in enumerate(geometry.apertures) for kind in each.kinds
+    ]
+    group, shape = to_device(groups, angles.device), angles.mT.shape
+    shared = (group[:, None] == group).to(angles.dtype)
+    free, noise = angles.mT + move.view(shape), spread.view(shape) * level[:, None] / 2
+    var = (shared @ (free.square() - _EARNED * noise)) / shared.sum(1, keepdim=True)
+    return ((group >= 0)[:, None] * level[:, None] / (2 * var.maximum(1e-3 * noise).clamp_min(1e-12))).flatten(1)
 
 
 def _solve_gains(gram: Tensor, match: Tensor, ridge: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:

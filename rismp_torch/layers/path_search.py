@@ -10,6 +10,7 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
 from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, waves, wrap
 
 _BEAMS = 32  # Of the rows' beams, only the strongest are scanned over the RIS.
+_CURVED_BEAMS = 12  # The same for curved waves, each of which takes several scans.
 _LEAST_REACH = 0.01  # Of the mean: `reach` is approximate, and must not divide by nearly nothing.
 
 
@@ -62,7 +63,9 @@ def distinct_peaks(heights: Tensor, angles: Tensor, resolution: Tensor, count: i
     for _ in range(count):
         height, best = heights.max(1, keepdim=True)
         where = torch.take_along_dim(angles, best[..., None], 1)
-        heights = heights.masked_fill((wrap(angles - where).abs() < 1.1 * resolution).all(-1), 0)
+        heights = heights.masked_fill(
+            (wrap(angles - where)[..., : len(resolution)].abs() < 1.1 * resolution).all(-1), 0
+        )
         found.append((height, where))
     return torch.cat([height for height, _ in found], 1), torch.cat([where for _, where in found], 1)
 
@@ -84,13 +87,21 @@ def candidates(
     norm, energies = math.prod(geometry.rows) * sounding.total[..., None], abs2(beams).sum(-1)
     # Average the noise over all delays, or a path alone at its delay would count as its own noise.
     levels = (energies.mean(-1, keepdim=True) / norm).clamp_min(1)
-    strongest = energies.flatten(1).topk(min(_BEAMS, energies[0].numel())).indices[..., None]
+    most = _CURVED_BEAMS if geometry.curved else _BEAMS
+    strongest = energies.flatten(1).topk(min(most, energies[0].numel())).indices[..., None]
     beams, row = torch.take_along_dim(beams.flatten(1, 2), strongest, 1), strongest // len(delays)
-    energy = abs2(scan(beams, geometry.ris)) * (norm * sounding.reach).reciprocal()
+    scanned, steps, bends = geometry.apertures[1].search(beams, geometry.curvature_reach)
+    energy, bend = abs2(scanned).max(2) if geometry.curved else (abs2(scanned[:, :, 0]), None)
+    energy = energy * (norm * sounding.reach).reciprocal()
     energy = energy * torch.minimum(levels.gather(1, row), energy.mean(-1, keepdim=True).clamp_min(1)).reciprocal()
     points = energy.shape[-1]
     heights, best = energy.flatten(1).topk(min(_BEAMS * count, energy.shape[1] * points))
     beam = strongest[..., 0].gather(1, best // points)
     in_rows = where[torch.arange(len(beam), device=beam.device)[:, None], beam // len(delays)]
-    angles = [delays[beam % len(delays)], in_rows, scan_angles(geometry.ris, energy)[best % points]]
-    return distinct_peaks(heights, torch.cat(angles, -1), geometry.resolution(energy), count)
+    angles = [delays[beam % len(delays)], in_rows, steps[best % points]]
+    if bend is not None:
+        angles += [
+            steps.new_zeros(*best.shape, len(geometry.apertures[0].kinds)),
+            bends[bend.flatten(1).gather(1, best)],
+        ]
+    return distinct_peaks(heights, torch.cat(angles, -1), geometry.resolution(energy)[: len(geometry.sizes)], count)

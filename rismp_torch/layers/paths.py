@@ -7,13 +7,14 @@ array and d the turn by the delay. Rows that form no array are free: each has it
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from rismp_torch.numerics.apertures import CURVED, FINELY_CURVED, Aperture
 from rismp_torch.numerics.tensors import abs2, to_device
-from rismp_torch.numerics.waves import Shape, turn, waves, wrap
+from rismp_torch.numerics.waves import Shape, turn, wrap
 from rismp_torch.problem.types import FoundPaths
 
 
@@ -23,7 +24,7 @@ class Paths:
 
     Attributes:
         gains: (B, L, C) for C free rows, or C = 1; zero in an empty place.
-        angles: (B, L, axes), in the order of `Geometry.sizes`.
+        angles: (B, L, axes), in the order of `Geometry.sizes`; and then any bends of the rows and of the RIS.
     """
 
     gains: Tensor
@@ -49,6 +50,8 @@ class Geometry:
         band: the indices of the subcarriers; () for a narrowband hop.
         comb: the step between the subcarriers that are measured, which limits the delays that can be told apart.
         earliest: the share of those delays that is taken to lie before zero.
+        curved: whether the waves may be curved.
+        curvature_reach: the most radians at the RIS's edge at which such waves are searched for.
     """
 
     rows: Shape
@@ -56,6 +59,18 @@ class Geometry:
     band: tuple[int, ...] = ()
     comb: int = 1
     earliest: float = 0.5
+    curved: bool = False
+    curvature_reach: float = 0.0
+
+    @property
+    def apertures(self) -> tuple[Aperture, Aperture]:
+        """The rows' array and the RIS, which is the larger one."""
+        return Aperture(self.rows, CURVED * self.curved), Aperture(self.ris, FINELY_CURVED * self.curved)
+
+    def parts(self, angles: Tensor) -> tuple[Tensor, ...]:
+        """Split ``angles`` into the delay, the steps of the rows and of the RIS, and the bends of both."""
+        counts = [int(bool(self.band)), len(self.rows), len(self.ris), *(len(each.kinds) for each in self.apertures)]
+        return angles.split(counts, -1)
 
     @property
     def sizes(self) -> Shape:
@@ -65,7 +80,8 @@ class Geometry:
     def no_paths(self, like: Tensor, places: int, free_rows: int = 1) -> Paths:
         """Return empty ``places`` for the frames of ``like``."""
         return Paths(
-            like.new_zeros(len(like), places, free_rows), like.real.new_zeros(len(like), places, len(self.sizes))
+            like.new_zeros(len(like), places, free_rows),
+            like.real.new_zeros(len(like), places, len(self.resolution(like))),
         )
 
     def band_places(self, like: Tensor) -> Tensor:
@@ -81,33 +97,53 @@ class Geometry:
 
     def row_waves(self, angles: Tensor) -> Tensor:
         """Return a, (B, L, rows of the array)."""
-        return waves(angles[..., int(bool(self.band)) :], self.rows)
+        _, steps, _, bends, _ = self.parts(angles)
+        return self.apertures[0].response(steps, bends)
 
     def ris_waves(self, angles: Tensor) -> Tensor:
         """Return b, (B, L, N)."""
-        return waves(angles[..., angles.shape[-1] - len(self.ris) :], self.ris)
+        _, _, steps, _, bends = self.parts(angles)
+        return self.apertures[1].response(steps, bends)
 
     def hop(self, paths: Paths) -> Tensor:
         """Return H, (B, F, K, N)."""
         left = self.delay_waves(paths.angles)[..., None] * (paths.gains * self.row_waves(paths.angles))[:, :, None]
         return (left.flatten(2).mT @ self.ris_waves(paths.angles)).unflatten(1, left.shape[2:])
 
-    def moved(self, paths: Paths, shift: Tensor) -> Paths:
-        """Return ``paths`` with ``shift`` (..., axes of the RIS) added to their angles there, and all in [−π, π)."""
-        angles = paths.angles + pad(shift, (paths.angles.shape[-1] - len(self.ris), 0))
+    def at_the_ris(self, angles: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the steps and the bends that can move between the hops: all at the RIS, but for the taper."""
+        _, _, steps, _, bends = self.parts(angles)
+        return steps, bends * (to_device(self.apertures[1].kinds, angles.device) < 2)
+
+    def moved(self, paths: Paths, shift: Tensor, bend: Tensor | float = 0.0) -> Paths:
+        """Return ``paths`` with ``shift`` and ``bend`` added at the RIS, and all steps in [−π, π)."""
+        delay, rows, ris, row_bends, ris_bends = self.parts(paths.angles)
+        steps = torch.cat([delay, rows, ris + shift], -1)
         # Phases count from an array's centre, so a whole turn along an axis of even length flips the sign.
-        centres = (to_device(self.sizes, angles.device, angles.dtype) - 1) / 2
-        return Paths(paths.gains * turn(((angles - wrap(angles)) * centres).sum(-1, keepdim=True)), wrap(angles))
+        centres = (to_device(self.sizes, steps.device, steps.dtype) - 1) / 2
+        gains = paths.gains * turn(((steps - wrap(steps)) * centres).sum(-1, keepdim=True))
+        return Paths(gains, torch.cat([wrap(steps), row_bends, ris_bends + bend], -1))
 
     def resolution(self, like: Tensor) -> Tensor:
-        """Return the distance (axes,) from a wave's peak to its first null."""
-        return math.tau / to_device(self.sizes, like.device, like.real.dtype)
+        """Return, for each of a path's angles, the distance from a wave's peak to its first null."""
+        lobes: list[Any] = [math.tau / size for size in self.sizes] + [
+            lobe for each in self.apertures for lobe in each.lobes
+        ]
+        return to_device(lobes, like.device, like.real.dtype)
+
+    def reported(self, paths: Paths) -> tuple[Tensor, Tensor]:
+        """Return the paths' frequencies and curvatures, in cycles; 0 in an empty place."""
+        angles = paths.angles * (paths.powers > 0)[..., None]
+        curvatures = [
+            each.curvatures(bends) for each, bends in zip(self.apertures, self.parts(angles)[3:], strict=True)
+        ]
+        return angles[..., : len(self.sizes)] / math.tau, torch.cat(curvatures, -1)
 
 
-def report_paths(h_r: Paths, h_b: Paths) -> FoundPaths:
+def report_paths(h_r: Paths, h_b: Paths, geometries: tuple[Geometry, Geometry]) -> FoundPaths:
     """Return Hr's paths (B, L, ...) and the users' (B, M, L, ...) as a caller sees them."""
-    cycles = [each.angles / math.tau * (each.powers > 0)[..., None] for each in (h_r, h_b)]
-    return FoundPaths(h_r.gains, cycles[0], h_b.gains[..., 0], cycles[1])
+    (h_r_steps, h_r_bends), (h_b_steps, h_b_bends) = geometries[0].reported(h_r), geometries[1].reported(h_b)
+    return FoundPaths(h_r.gains, h_r_steps, h_b.gains[..., 0], h_b_steps, h_r_bends, h_b_bends)
 
 
 @dataclass(frozen=True)

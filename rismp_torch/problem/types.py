@@ -58,6 +58,7 @@ class Estimate:
         own_cascade: (..., K, N, M), from a receiver whose `cascade` is not the product of its hops.
         own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M); else the hops' holds for it.
         impairments: by name, the value of each that was fitted.
+        h_r_curvatures, h_b_curvatures: of the paths found, as in `FoundPaths`.
     """
 
     x: Tensor
@@ -81,6 +82,8 @@ class Estimate:
     own_cascade: Tensor | None = None
     own_cascade_var: Tensor | None = None
     impairments: dict[str, Tensor] | None = None
+    h_r_curvatures: Tensor | None = None
+    h_b_curvatures: Tensor | None = None
 
     @property
     def cascade(self) -> Tensor | None:
@@ -182,12 +185,16 @@ class FoundPaths:
         h_r_frequencies: in cycles per element, along the base station's axes and then those of the RIS, (B, L, axes).
             Over a band, both hops' first axis is the subcarriers', with the frequency −delay × spacing.
         h_b_gains, h_b_frequencies: each user's, (B, M, L) and (B, M, L, axes of the RIS).
+        h_r_curvatures, h_b_curvatures: the terms of second order in the same sum, in cycles per element squared: x², or
+            x², x y and y², for each array, less their means over it. (B, L, terms) and (B, M, L, terms).
     """
 
     h_r_gains: Tensor
     h_r_frequencies: Tensor
     h_b_gains: Tensor
     h_b_frequencies: Tensor
+    h_r_curvatures: Tensor | None = None
+    h_b_curvatures: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -257,6 +264,7 @@ class Problem:
         settings: if some are held for several blocks in a row, the number of each block's setting.
         statistics: what is known of the hops beforehand. Only a receiver that `uses_statistics` gets any.
         valid, data_mask, cells: as in `Frames`. The masks have been applied before a receiver gets the problem.
+        curved: whether paths are to be fitted as curved waves.
     """
 
     y: Tensor
@@ -282,6 +290,7 @@ class Problem:
     valid: Tensor | None = None
     data_mask: Tensor | None = None
     cells: Cells | None = None
+    curved: bool = False
 
     @property
     def sizes(self) -> Sizes:

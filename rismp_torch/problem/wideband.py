@@ -132,7 +132,7 @@ def over_the_band(found: Estimate, band: Band) -> Estimate:
     parts = {
         name: value.unflatten(0, (-1, len(band)))
         for name, value in vars(found).items()
-        if value is not None and not name.endswith(("gains", "frequencies", "impairments"))
+        if value is not None and not name.endswith(("gains", "frequencies", "curvatures", "impairments"))
     }
     status = parts["status"]
     shared = {name: parts[name].mean(1) for name in ("noise_var", "residual")}

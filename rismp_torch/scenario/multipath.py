@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.tensors import abs2
-from rismp_torch.numerics.waves import Shape, turn
+from rismp_torch.numerics.waves import Shape, places, turn
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel, Drawn
@@ -37,6 +38,8 @@ class Rays:
         h_r, h_b: the paths of Hr, as one frame, and of Hb, with each user as a frame. Gains are at the carrier.
         delays: of both, in seconds, (1, L) and (M, L).
         diffuse_taps: any diffuse parts, as taps (taps, K, N) and (taps, N, M) at the ``diffuse_delays`` (taps,).
+        distances: of the sources from the arrays, in wavelengths, (1, L, 2) and (M, L, 1); None for plane waves.
+        facing: whether Hr's first path is a line of sight, on which each pair of elements has its own distance.
     """
 
     h_r: Paths
@@ -46,6 +49,8 @@ class Rays:
     ris_shape: Shape
     diffuse_taps: tuple[Tensor, Tensor] | None = None
     diffuse_delays: Tensor | None = None
+    distances: tuple[Tensor, Tensor] | None = None
+    facing: bool = False
 
     def over(self, band: Sequence[int], spacing: float) -> tuple[tuple[Paths, Geometry], ...]:
         """Return both hops' paths and geometries, with a delay axis if ``band`` lists any subcarriers."""
@@ -58,13 +63,44 @@ class Rays:
             found.append((Paths(paths.gains * turn(step * middle), torch.cat([step, paths.angles], -1)), geometry))
         return tuple(found)
 
+    def responses(self, hop: int, nearer: float = 1.0) -> tuple[Tensor, Tensor]:
+        """Return the rows' and the RIS's responses in Hr (0) or Hb (1), for sources so many times ``nearer``."""
+        paths, geometry = self.over((), 0)[hop]
+        if self.distances is None:
+            return geometry.row_waves(paths.angles), geometry.ris_waves(paths.angles)
+        distances, (rows, ris), steps = self.distances[hop] / nearer, geometry.apertures, geometry.parts(paths.angles)
+        return rows.spherical(steps[1], distances[..., :1]), ris.spherical(steps[2], distances[..., -1:])
+
+    def _line_of_sight(self) -> Tensor:
+        """Return (K, N) from each pair's distance, for arrays that see each other at the angles of Hr's first path."""
+        assert self.distances is not None
+        ends, distance = [], self.distances[0][0, 0, 0]
+        for shape, steps in zip(
+            (self.bs_shape, self.ris_shape),
+            self.h_r.angles[0, 0].split([len(self.bs_shape), len(self.ris_shape)]),
+            strict=True,
+        ):
+            cosines = pad(steps / math.pi, (0, 2 - len(shape)))
+            towards = torch.cat([cosines, (1 - cosines.square().sum()).clamp_min(0).sqrt()[None]])
+            # Mirrored so that the other array lies along the third axis.
+            mirror = towards / towards.norm() + towards.new_tensor([0, 0, 1])
+            where = pad(places(shape, steps) / 2, (0, 3 - len(shape)))
+            ends.append(2 * (where @ mirror).outer(mirror) / mirror.square().sum() - where)
+        across, along = torch.cdist(ends[0][:, :2], ends[1][:, :2]), distance - ends[0][:, 2:] - ends[1][:, 2]
+        length = (across.square() + along.square()).sqrt()
+        return turn(-math.tau * (length - distance)) * (distance / length)
+
     def hops(self, tones: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
         """Return Hr (F, K, N) and Hb (F, N, M) at ``tones`` (F,) Hz from the carrier; by default at the carrier."""
         steps, parts = -math.tau * torch.from_numpy(np.zeros(1) if tones is None else tones), []
-        for (paths, geometry), delays in zip(self.over((), 0), self.delays, strict=True):
-            left = turn(steps[:, None, None] * delays)[..., None] * (paths.gains * geometry.row_waves(paths.angles))
-            parts.append(left.mT @ geometry.ris_waves(paths.angles))
+        for hop, (paths, delays) in enumerate(zip((self.h_r, self.h_b), self.delays, strict=True)):
+            rows, ris = self.responses(hop)
+            parts.append((turn(steps[:, None, None] * delays)[..., None] * (paths.gains * rows)).mT @ ris)
         h_r, h_b = parts[0][:, 0], parts[1][:, :, 0].mT
+        if self.facing:
+            rows, ris = (each[0, 0] for each in self.responses(0))
+            gain = self.h_r.gains[0, 0] * turn(steps * self.delays[0][0, 0])
+            h_r = h_r + gain[:, None, None] * (self._line_of_sight() - rows.outer(ris))
         if self.diffuse_taps is None or self.diffuse_delays is None:
             return h_r, h_b
         turns = turn(steps[:, None] * self.diffuse_delays)
@@ -106,10 +142,11 @@ class PathChannel(Channel):
 
 
 class MultipathChannel(PathChannel):
-    """Paths with CN(0, 1) gains, whose direction cosines are uniform in ±1 at half-wavelength spacing.
+    """Paths with CN(0, 1) gains, whose direction cosines are uniform in ±``max_cosine`` at half-wavelength spacing.
 
     Of each hop's power, ``los_share`` is in its first path and ``diffuse_share`` in independent entries. The users'
     powers fall evenly, in dB, over ``power_spread_db``. Each hop's delays are uniform up to ``max_delay`` seconds.
+    With a ``distance``, each path's sources lie from that to ``distance_ratio`` times as many wavelengths away.
     """
 
     bs_paths: Count = 5
@@ -119,10 +156,13 @@ class MultipathChannel(PathChannel):
     power_spread_db: Annotated[Number, Field(ge=0, le=100)] = 0.0
     on_grid: bool = False
     max_delay: Annotated[Number, Field(ge=0, le=1e-3)] = 1e-7
+    max_cosine: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    distance: Annotated[Number, Field(gt=0, le=1e9)] | None = None
+    distance_ratio: Annotated[Number, Field(ge=1, le=1e6)] = 1.0
 
     def _paths(self, hops: int, count: int, shape: Shape, rng: np.random.Generator) -> Paths:
         gains = standard_normal((hops, count, 1), rng)
-        angles = torch.from_numpy(rng.uniform(-math.pi, math.pi, (hops, count, len(shape))))
+        angles = torch.from_numpy(rng.uniform(-math.pi, math.pi, (hops, count, len(shape)))) * self.max_cosine
         if self.on_grid:
             step = math.tau / torch.tensor(shape, dtype=torch.float64)
             angles = (angles / step).round() * step
@@ -153,11 +193,27 @@ class MultipathChannel(PathChannel):
                 diffuse_taps=(h_r_taps, h_b_taps),
                 diffuse_delays=torch.from_numpy(rng.uniform(0, self.max_delay, count)),
             )
+        if self.distance is not None:
+            h_r_distances, h_b_distances = (
+                torch.from_numpy(self.distance * rng.uniform(1, self.distance_ratio, (*each.gains.shape[:2], ends)))
+                for each, ends in ((h_r, 2), (h_b, 1))
+            )
+            if self.los_share:
+                h_r_distances[0, 0, 1] = h_r_distances[0, 0, 0]
+            rays = replace(rays, distances=(h_r_distances, h_b_distances), facing=self.los_share > 0)
         return rays.with_user_gains(
             10 ** torch.linspace(0, -self.power_spread_db / 20, sizes.users, dtype=torch.float64)
         )
 
     def check(self, sizes: Sizes, real: bool) -> None:
         super().check(sizes, real)
+        if self.distance is None and self.distance_ratio != 1:
+            raise InputError("channel.distance_ratio needs channel.distance")
+        if self.distance is not None and self.distance < (
+            radii := sum(math.hypot(*each) for each in array_shapes(sizes)) / 4
+        ):
+            raise InputError(
+                f"channel.distance={self.distance:g} is within the arrays, which need {radii:.1f} wavelengths"
+            )
         if self.los_share + self.diffuse_share > 1 + 1e-9:
             raise InputError("channel.los_share and channel.diffuse_share add up to more than 1")

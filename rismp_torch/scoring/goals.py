@@ -1,11 +1,19 @@
 """The settings that say what phases are designed for."""
 
-from typing import Annotated, Literal
+import cmath
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from rismp_torch.errors import InputError
-from rismp_torch.scenario.validation import Count, Group, Number
+from rismp_torch.scenario.validation import Count, Group, Number, Whole
+
+
+def from_polar(pairs: Sequence[tuple[float, float]]) -> list[complex]:
+    """Return the coefficients for pairs of a modulus and degrees."""
+    return [cmath.rect(modulus, math.radians(degrees)) for modulus, degrees in pairs]
 
 
 class Goal(Group):
@@ -14,11 +22,22 @@ class Goal(Group):
     link: Literal["uplink", "downlink"] | None = None
     bits: Annotated[Count, Field(le=16)] | None = None
     weights: list[Annotated[Number, Field(ge=0)]] | None = None
+    coefficients: Annotated[list[tuple[Number, Number]], Field(min_length=1)] | None = None
+    stuck: list[Whole] | None = None
+
+    def surface(self, section: str, elements: int) -> dict[str, Any]:
+        """Return `design_phases`' ``bits``, ``coefficients`` and ``stuck``, from pairs [modulus, degrees] and indices."""
+        if self.stuck and max(self.stuck) >= elements:
+            raise InputError(f"{section}.stuck has element {max(self.stuck)}, but they count from 0 to {elements - 1}")
+        stuck = None if self.stuck is None else [element in self.stuck for element in range(elements)]
+        return {"bits": self.bits, "coefficients": self.coefficients and from_polar(self.coefficients), "stuck": stuck}
 
     def check(self, section: str) -> None:
         """Raise `InputError` if a key of the config's ``section`` is set that would have no effect."""
         if self.link is None and (given := self.model_dump(exclude_none=True)):
             raise InputError(f"{section}.{next(iter(given))} needs {section}.link=uplink or {section}.link=downlink")
+        if self.bits is not None and self.coefficients is not None:
+            raise InputError(f"{section}.bits and {section}.coefficients both give the surface's states; set one")
 
 
 class Rate(Goal):

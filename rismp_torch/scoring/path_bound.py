@@ -16,14 +16,17 @@ from rismp_torch.scoring.bound import support_bound, without_scale_errors
 from rismp_torch.scoring.metrics import Guess
 
 
-def _derivatives(paths: Paths, geometry: Geometry, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _derivatives(
+    rays: Rays, hop: int, paths: Paths, geometry: Geometry, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the derivatives of the hops by each real parameter, in units of its prior's deviation.
 
     Each is the product of three vectors: (hops, n, F), (hops, n, K) and (hops, n, N). Also returns the parameters' true
     values (hops, n). A gain's prior has its own power, and an angle's spans about one lobe.
     """
     gains, angles = paths.gains.to(device), paths.angles.to(device)
-    base = [geometry.delay_waves(angles), gains * geometry.row_waves(angles), geometry.ris_waves(angles)]
+    responses = [each.to(device) for each in rays.responses(hop)]
+    base = [geometry.delay_waves(angles), gains * responses[0], responses[1]]
     axes = [(0, geometry.band_places(angles))] * bool(geometry.band)
     axes += [
         (side, axis) for side, shape in ((1, geometry.rows), (2, geometry.ris)) for axis in places(shape, angles).T
@@ -32,6 +35,10 @@ def _derivatives(paths: Paths, geometry: Geometry, device: torch.device) -> tupl
     factors += [
         (side, 0.5j * axis * lobe) for (side, axis), lobe in zip(axes, geometry.resolution(angles), strict=True)
     ]
+    if rays.distances is not None:
+        # The inverse of each distance, whose prior has its own size.
+        nearer = (each.to(device) for each in rays.responses(hop, 1 + 1e-6))
+        factors += [(side, (each / here - 1) * 1e6) for side, each, here in zip((1, 2), nearer, responses, strict=True)]
     delays, rows, waves = (
         torch.cat([vectors * factor if side == which else vectors for side, factor in factors], 1)
         for which, vectors in enumerate(base)
@@ -41,9 +48,11 @@ def _derivatives(paths: Paths, geometry: Geometry, device: torch.device) -> tupl
     return delays, rows, waves, true.flatten(1)
 
 
-def _path_errors(truth: Truth, frame: int, hops: Sequence[tuple[Paths, Geometry]]) -> tuple[Tensor, Tensor]:
+def _path_errors(truth: Truth, frame: int, rays: Rays, hops: Sequence[tuple[Paths, Geometry]]) -> tuple[Tensor, Tensor]:
     """Return the errors of Hr (F, K, N) and Hb (F, N, M) for the frame's own noise, with all else known."""
-    (d, a, b, h_r_true), (user_d, gain, wave, h_b_true) = (_derivatives(*each, truth.y.device) for each in hops)
+    (d, a, b, h_r_true), (user_d, gain, wave, h_b_true) = (
+        _derivatives(rays, hop, *each, truth.y.device) for hop, each in enumerate(hops)
+    )
     d, a, b, user_waves, count = d[0], a[0], b[0], gain * wave, d.shape[-1]
     h_r, h_b = split_blocks(truth.h_r[frame], count), truth.h_b[frame].unflatten(0, (count, -1))
     phases, noise_var = truth.phases[frame].unflatten(0, (count, -1))[..., None], truth.noise_var[frame]
@@ -83,7 +92,7 @@ def path_bound(truth: Truth, rays: Sequence[Rays], scenario: Scenario, dtype: to
     """
     band = () if truth.band is None else truth.band.subcarriers
     errors = (
-        _path_errors(truth, frame, each.over(band, scenario.system.subcarrier_spacing))
+        _path_errors(truth, frame, each, each.over(band, scenario.system.subcarrier_spacing))
         for frame, each in enumerate(rays)
     )
     e_r, e_b = map(torch.stack, zip(*errors, strict=True))

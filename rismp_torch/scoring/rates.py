@@ -1,5 +1,6 @@
 """The rate that a trial's estimate earns on its true channel, beside that of the truth and of random phases."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from rismp_torch.beamforming.design import design_phases, sum_rate
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import positive
 from rismp_torch.scenario.trials import Scenario, Truth
-from rismp_torch.scoring.goals import Rate
+from rismp_torch.scoring.goals import Rate, from_polar
 from rismp_torch.scoring.metrics import Guess
 
 
@@ -19,6 +20,17 @@ class Rates:
     def __init__(self, settings: Rate, scenario: Scenario) -> None:
         settings.check("rate")
         self.settings, self.scenario, sizes = settings, scenario, scenario.sizes
+        self.told = settings.surface("rate", sizes.elements)
+        states = scenario.radio.states
+        # A surface whose states are not as told is set by those that the receiver believes in, and gives its own.
+        self.true = self.told | ({"bits": None, "coefficients": from_polar(states)} if states else {})
+        if states and not settings.coefficients:
+            self.told |= {
+                "bits": None,
+                "coefficients": from_polar([(1, 360 * each / len(states)) for each in range(len(states))]),
+            }
+        if states and settings.link and len(self.told["coefficients"]) != len(states):
+            raise InputError("rate.coefficients must list as many states as radio.states")
         band, rows = scenario.layout.band, scenario.rows
         piloted = 1 if band is None else len(band.pilot_places) / len(band)
         self.overhead = sizes.pilots * piloted + scenario.trains * rows.settings * rows.slots
@@ -46,26 +58,43 @@ class Rates:
             if hop is not None
         }
 
+    def _as_set(self, phases: Tensor, states: Tensor | None) -> Tensor:
+        """Return the coefficients (B, N) that the true surface takes when it is told ``phases``, or their ``states``."""
+        table = self.true["coefficients"]
+        return phases if table is None or states is None else phases.new_tensor(table)[states]
+
+    def _random_phases(self, truth: Truth) -> Tensor:
+        phases, table = self.scenario.draw_idle_phases(truth, self.true["bits"]), self.true["coefficients"]
+        if table is not None:
+            phases = self._as_set(phases, (phases.angle() / math.tau % 1 * len(table)).long() % len(table))
+        stuck = self.true["stuck"]
+        return phases if stuck is None else torch.where(phases.new_tensor(stuck) != 0, (table or [1])[0], phases)
+
     def __call__(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
         """Return each figure as (B,); none unless ``rate.link`` is set."""
         if self.settings.link is None:
             return {}
         goal: dict[str, Any] = self.settings.model_dump(include={"link", "weights"}) | {"wideband": True}
         true: dict[str, Any] = self._hops(truth) | {"noise_var": positive(truth.noise_var.flatten())}
-        bits = self.settings.bits
         noise_var = true["noise_var"] if guess.source is None else guess.source.noise_var
-        ideal = design_phases(**true, bits=bits, **goal)
+        ideal = design_phases(**true, **self.true, **goal)
         if guess.knows_channel:
             phases, precoder = ideal.phases, ideal.precoder
         elif guess.h_r is None or guess.h_b is None:
             phases, precoder = self._best_tried(guess, truth, noise_var, goal)
         else:
-            design = design_phases(**self._hops(guess), noise_var=noise_var, bits=bits, **goal)
-            phases, precoder = design.phases, design.precoder
+            fitted = None if guess.source is None else (guess.source.impairments or {}).get("states")
+            surface = (
+                self.told
+                if fitted is None or not self.scenario.radio.states
+                else self.told | {"coefficients": fitted[:, None]}
+            )
+            design = design_phases(**self._hops(guess), noise_var=noise_var, **surface, **goal)
+            phases, precoder = self._as_set(design.phases, design.states), design.precoder
         figures = {
             "rate": sum_rate(**true, phases=phases, precoder=precoder, **goal),
             "rate_true": ideal.rate,
-            "rate_random": sum_rate(**true, phases=self.scenario.draw_idle_phases(truth, bits), **goal),
+            "rate_random": sum_rate(**true, phases=self._random_phases(truth), **goal),
         }
         if (coherence := self.settings.coherence) is not None:
             figures["rate_net"] = figures["rate"] * max(1 - self.overhead / coherence, 0)

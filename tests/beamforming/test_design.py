@@ -183,3 +183,18 @@ def test_stuck_elements_stay_and_the_others_make_the_best_of_them(keys, held):
     design = design_phases(h_r, h_b, 3, stuck=stuck, **keys)
     assert (design.phases[:, :3] == held).all()
     assert design.rate.tolist() == pytest.approx(sum_rate(h_r, h_b, every[:, None], 3).amax(0).tolist(), rel=0.01)
+
+
+def test_a_sweep_designs_on_the_states_that_were_fitted():
+    system = {
+        "antennas": 4,
+        "elements": 12,
+        "users": 1,
+        "known_rows": 0,
+        "phase_blocks": 32,
+        "block_pilots": 2,
+        "phase_bits": 1,
+    }
+    keys = {"radio": {"states": [[1, 0], [0.5, 110]]}, "rate": {"link": "uplink", "stuck": [0]}, "channel": "rayleigh"}
+    told, fitted = rismp_torch.sweep({"impairments": [None, "states"]}, system=system, trials=3, snr_db=25, **keys)
+    assert told["rate_random"] < told["rate"] < fitted["rate"] == pytest.approx(fitted["rate_true"], rel=0.002)

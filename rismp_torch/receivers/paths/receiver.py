@@ -1,6 +1,6 @@
 """`PathEM`: each hop is a few plane waves off any grid, plus a diffuse part. docs/paths.md derives it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.path_fit import PathStep
-from rismp_torch.numerics.tensors import frame_sum, positive, power, split_blocks
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.numerics.batches import map_frames, take_frames, where_frames
+from rismp_torch.numerics.tensors import frame_sum, positive, power, split_blocks, to_device
+from rismp_torch.problem import Problem, Solution, Status
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.problem.sizes import Sizes
@@ -18,12 +19,12 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.blending import weighed_against
 from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.control import Control
-from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.loop import Stage, run_stage
 from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.paths.restarts import is_found, keep_best
-from rismp_torch.receivers.paths.result import credibility, path_solution
+from rismp_torch.receivers.paths.result import credibility, evidence, has_diffuse, is_bent, path_solution
 from rismp_torch.receivers.paths.state import (
     Link,
     PathState,
@@ -48,6 +49,24 @@ def _diffuse_change(before: Link, link: Link) -> Tensor:
     return (h_r * power(link.h_b.mean) + h_b) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
+@dataclass(frozen=True)
+class _Verdict:
+    """A ``solution``, the `evidence` for its paths, and their `credibility`."""
+
+    solution: Solution
+    evidence: Tensor
+    doubt: Tensor
+    worthwhile: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, state: PathState) -> "_Verdict":
+        return cls(path_solution(problem, state), evidence(problem, state), *credibility(problem, state))
+
+
+def _chosen(mask: Tensor) -> list[int]:
+    return mask.flatten().nonzero()[:, 0].tolist()
+
+
 def _needs_restart(problem: Problem, state: PathState) -> Tensor:
     return ~is_found(keep_best(state), geometries(problem)[0])
 
@@ -55,7 +74,8 @@ def _needs_restart(problem: Problem, state: PathState) -> Tensor:
 class PathEM(Receiver):
     """The joint receiver for a large RIS under few settings. It needs ``ris_shape`` or a band, and no path count.
 
-    Unless its paths plainly explain a narrowband frame, they are weighed against `ScheduledEM`'s estimate.
+    Unless plane waves plainly explain a frame, curved ones are tried too, and on one subcarrier the better of the two
+    are weighed against `ScheduledEM`'s estimate.
 
     Args:
         max_iterations: the cap on each stage.
@@ -179,12 +199,29 @@ class PathEM(Receiver):
     def solution(self, problem: Problem, state: PathState) -> Solution:
         return path_solution(problem, state)
 
-    def final_solution(self, problem: Problem, state: PathState) -> Solution:
-        solution = path_solution(problem, state)
-        if len(problem.band or [0]) > 1:
-            return solution
-        general, (doubt, worthwhile) = ScheduledEM(max_iterations=2 * self.max_iterations), credibility(problem, state)
-        general.detector = self.detector
-        return weighed_against(
-            general, replace(problem, band=None), solution, doubt, worthwhile | (problem.statistics is not None)
+    def _with_curved_waves(self, problem: Problem, state: PathState, flat: _Verdict) -> _Verdict:
+        """Return the verdict on curved waves where they explain y better than plane ones, and ``flat`` elsewhere."""
+        unexplained = flat.worthwhile if len(problem.band or [0]) == 1 else has_diffuse(state.link)
+        if not problem.ris_shape or max(problem.ris_shape) < 3 or not (frames := _chosen(unexplained)):
+            return flat
+        curved = replace(take_frames(problem, frames), curved=True)
+        probe = replace(self.stages(curved)[0], max_iterations=min(tuned.PROBE_ITERATIONS, self.max_iterations))
+        if not (bent := _chosen(is_bent(curved, run_stage(probe, curved, None).state))):
+            return flat
+        curved, frames = take_frames(curved, bent), [frames[each] for each in bent]
+        found, _, _, status = self.run_stages(curved, None)
+        rival, index = _Verdict.of(curved, found), to_device(frames, problem.y.device)
+        wins = (rival.evidence > flat.evidence[index]) & (status != Status.DIVERGED)[:, None, None]
+        return map_frames(
+            lambda every, these: every.index_copy(0, index, these),
+            flat,
+            where_frames(wins, rival, take_frames(flat, frames)),
         )
+
+    def final_solution(self, problem: Problem, state: PathState) -> Solution:
+        verdict = self._with_curved_waves(problem, state, _Verdict.of(problem, state))
+        if len(problem.band or [0]) > 1:
+            return verdict.solution
+        general = ScheduledEM(max_iterations=2 * self.max_iterations)
+        general.detector, worthwhile = self.detector, verdict.worthwhile | (problem.statistics is not None)
+        return weighed_against(general, replace(problem, band=None), verdict.solution, verdict.doubt, worthwhile)

@@ -1,5 +1,6 @@
 """From `PathEM`'s state to a `Solution`."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -7,8 +8,8 @@ from torch import Tensor
 
 from rismp_torch.layers.path_search import delay_beams
 from rismp_torch.layers.paths import Paths, report_paths
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, join_blocks, positive, split_blocks
-from rismp_torch.numerics.waves import offsets, waves
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, join_blocks, positive, split_blocks, to_device
+from rismp_torch.numerics.waves import offsets
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
@@ -104,9 +105,32 @@ def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:
     geometry, user_geometry = geometries(problem)
     h_r, *users = (each.strongest_first() for each in (*link.h_r.paths, *link.h_b.paths))
     h_b = Paths(*(torch.stack([getattr(each, name) for each in users], 1) for name in ("gains", "angles")))
-    shift = h_r.angles[:, :1, h_r.angles.shape[-1] - len(geometry.ris) :]
-    found = report_paths(geometry.moved(h_r, -shift), user_geometry.moved(h_b, shift[:, None]))
-    return found, waves(shift, geometry.ris)[:, None]
+    shift, bend = geometry.at_the_ris(h_r.angles[:, :1])
+    moved = geometry.moved(h_r, -shift, -bend), user_geometry.moved(h_b, shift[:, None], bend[:, None])
+    return report_paths(*moved, (geometry, user_geometry)), geometry.apertures[1].response(shift, bend)[:, None]
+
+
+def evidence(problem: Problem, state: PathState) -> Tensor:
+    """Return the nats (B, 1, 1) that the paths explain beyond their description length."""
+    return _likelihood_gain(problem, state)[0] - state.link.h_r.cost - state.link.h_b.cost
+
+
+def is_bent(problem: Problem, state: PathState) -> Tensor:
+    """Tell (B, 1, 1) whether much of the users' power has come in curved waves."""
+    _, geometry = geometries(problem)
+    powers, angles = (
+        torch.cat([getattr(each, name) for each in state.link.h_b.paths], 1) for name in ("powers", "angles")
+    )
+    # Any source bends a wave the same way along both axes, where two plane waves that are taken for one need not.
+    squares = geometry.apertures[1].curvatures(geometry.parts(angles)[4])[..., :: max(len(geometry.ris), 1)]
+    at_edge = squares * (math.tau * (to_device(geometry.ris, angles.device) / 2 - 0.5).square())
+    bent = at_edge.sum(-1).abs() > tuned.BENT * len(geometry.ris)
+    return frame_sum(powers * bent) > tuned.BENT_SHARE * frame_sum(powers)
+
+
+def has_diffuse(link: Link) -> Tensor:
+    """Tell (B, 1, 1) whether the paths have left anything to a diffuse part."""
+    return frame_sum(link.h_r.diffuse_var) + frame_sum(link.h_b.diffuse_var) > 0
 
 
 def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
@@ -119,7 +143,7 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     cost, gain = link.h_r.cost + link.h_b.cost, _likelihood_gain(problem, state)[0]
     length = (cost / positive(gain)).clamp_max(1)
     doubt = torch.sigmoid(cost - gain).maximum((length * (2 * cost / samples).clamp_max(1)).square())
-    if problem.data_slots:
+    if problem.data_slots and len(problem.band or [0]) == 1:
         # Uncertain symbols adapt to any paths. As far as they are uncertain, only the pilots count.
         (y, pilots, is_data), blocks = band_view(problem), problem.sizes.phase_blocks
         symbols = Symbols.of_pilots(problem.x_prior, pilots, is_data, blocks)
@@ -128,9 +152,8 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
         doubt = doubt.maximum(
             (unknown * (cost / positive(_likelihood_gain(problem, on_pilots)[0])).clamp_max(1)).square()
         )
-    has_diffuse = frame_sum(link.h_r.diffuse_var) + frame_sum(link.h_b.diffuse_var) > 0
     error = link.cascade_errors.mean(1, keepdim=True)
-    return doubt, has_diffuse | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
+    return doubt, has_diffuse(link) | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
 
 
 def path_solution(problem: Problem, state: PathState) -> Solution:

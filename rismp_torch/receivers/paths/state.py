@@ -163,12 +163,15 @@ def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geome
     A RIS without a shape is searched as a line. That assumes nothing, since only significant paths are kept.
     """
     ris, band = problem.ris_shape or problem.phases.shape[2:], problem.band
-    if band is None or len(band) == 1:
-        return Geometry(problem.bs_shape or (), tuple(ris)), Geometry((), tuple(ris))
-    comb = math.gcd(*(each - band.subcarriers[0] for each in band.subcarriers)) if on_data else band.delay_aliases
-    # Hr's delays are relative to one of its own. The users' then hold the whole delay, which is seldom early.
-    h_r_geometry = Geometry(problem.bs_shape or (), tuple(ris), band.subcarriers, comb)
-    return h_r_geometry, replace(h_r_geometry, rows=(), earliest=tuned.EARLY_SHARE)
+    h_r = Geometry(
+        problem.bs_shape or (), tuple(ris), curved=problem.curved, curvature_reach=tuned.H_R_CURVATURE * problem.curved
+    )
+    if band is not None and len(band) > 1:
+        step = math.gcd(*(each - band.subcarriers[0] for each in band.subcarriers))
+        h_r = replace(h_r, band=band.subcarriers, comb=step if on_data else band.delay_aliases)
+    # Hr's delays and curvatures are relative to one of its own. The users' then hold the whole delay, which is seldom
+    # early, and the whole curvature.
+    return h_r, replace(h_r, rows=(), earliest=tuned.EARLY_SHARE, curvature_reach=tuned.H_B_CURVATURE * problem.curved)
 
 
 def band_view(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:

@@ -29,3 +29,9 @@ DRIFT_GAIN = 4.0  # The error over the drift that is seen: paths absorb part of 
 
 # Weighing the paths against the general model.
 CONVINCING = 0.03  # Paths that leave only noise, with a smaller error and little doubt, are not weighed. It saves time.
+
+# Curved waves.
+H_R_CURVATURE, H_B_CURVATURE = 4.5, 9.0  # Radians at the edge that are searched: sources from 1.3 apertures away.
+PROBE_ITERATIONS = 5  # Of a curved search, after which curvature shows if there is any.
+BENT_SHARE = 0.15  # Of the users' power, that must then be curved to go on: 0.01 far away, and over 0.4 near.
+BENT = 0.15  # Radians at the edge from which a path counts as curved.
