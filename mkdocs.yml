@@ -47,6 +47,7 @@ nav:
       - files.md
       - paths.md
       - wideband.md
+      - radios.md
       - statistics.md
       - phases.md
       - coding.md
@@ -71,3 +72,4 @@ nav:
       - api/rismp_torch.priors.md
       - api/rismp_torch.layers.md
       - api/rismp_torch.scenario.md
+      - api/rismp_torch.impairments.md

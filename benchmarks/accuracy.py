@@ -84,6 +84,12 @@ def _surfaces(data: Path | None) -> dict[str, dict[str, Any]]:
         for kind, share, snr_db, settings in (("rayleigh", 1.0, 0, 128), ("a diffuse tenth", 0.1, 10, 32)):
             channel = {"name": "multipath", "diffuse_share": share}
             cases[f"large, {kind}, {name}"] = link(channel, snr_db, settings, small, algorithm=name)
+    for nearest, ratio, side, settings in ((20, 5, 16, 48), (10, 4, 16, 48), (100, 5, 32, 64)):
+        near = {"name": "multipath", "max_cosine": 0.65, "distance": nearest, "distance_ratio": ratio}
+        cases[f"near, from {nearest} wavelengths"] = link(near, 10, settings, {"ris_shape": [side, side]})
+    cases["near, a line of sight"] = link(
+        near | {"distance": 15, "distance_ratio": 2, "los_share": 0.8}, 10, 48, trials=4
+    )
     cases |= {f"band, CDL-{each}": link({"name": "cdl", "profile": each}, 10, 64, band) for each in "CD"}
     if data is not None:
         factory = factory_channel(data)

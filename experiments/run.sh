@@ -21,6 +21,9 @@ figure settings experiment=settings trials=16
 figure paths_snr experiment=paths_snr trials=16
 figure net_rate experiment=net_rate trials=8
 figure wideband experiment=wideband trials=4
+figure coded experiment=coded trials=48
+figure radios experiment=radios trials=4
+figure near_field experiment=near_field trials=4
 for preset in iterations known_rows damping_butamp damping_bamp pilots elements; do
     figure "$preset" "experiment=$preset" trials=8
 done

@@ -30,8 +30,9 @@ def shortened(words):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page.exists() and blocks(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run(page, cli, monkeypatch):
-    if page.name == "coding.md":
+    if page.name in ("coding.md", "radios.md"):
         pytest.importorskip("sionna")
     monkeypatch.syspath_prepend(Path.cwd())
     names = {}
@@ -55,6 +56,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_draws_its_pictures(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "first_steps.ipynb", 4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

@@ -71,7 +71,12 @@ def receiver(name):
     return make_receiver(name, caps.get(name, {"max_iterations": 12}))
 
 
-@pytest.mark.parametrize("algorithm", [*RECEIVERS, "unrolled"])
+SLOW = ("path_em", "scheduled_em")
+
+
+@pytest.mark.parametrize(
+    "algorithm", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in (*RECEIVERS, "unrolled")]
+)
 @settings(max_examples=30)
 @given(data=st.data())
 def test_every_result_is_finite(algorithm, data):
@@ -84,9 +89,9 @@ def test_every_result_is_finite(algorithm, data):
     y, pilots = arguments["y"], arguments["pilots"]
     assert found.x.shape == (*y.shape[:-2], len(pilots), y.shape[-1])
     np.testing.assert_allclose(found.x[..., arguments["pilot_slots"]].reshape(-1, *pilots.shape)[0], pilots, rtol=1e-4)
-    for name, value in vars(found).items():
-        assert value is None or value.isfinite().all(), name
-        assert value is None or not name.endswith("_var") or (value >= 0).all(), name
+    for name, value in found.arrays().items():
+        assert value.isfinite().all(), name
+        assert not name.endswith("_var") or (value >= 0).all(), name
 
 
 @settings(max_examples=150)

@@ -30,4 +30,4 @@ hydra:
     params:
       algorithm: scheduled_em,true_channel
       code.feedback: 0,4
-      snr_db: -1,0,1,2,3,4
+      snr_db: 0,1,2,3,4

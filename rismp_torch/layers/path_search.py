@@ -53,7 +53,7 @@ def delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     # Of the delays that look alike, only the earliest are kept. A delay turns the phase backwards.
     points = beams.shape[2]
     count = max(points * step // geometry.comb, 1)
-    places = torch.arange(count, device=values.device) - round(count * geometry.earliest)
+    places = torch.arange(count, device=values.device) - round(count * (1 - geometry.earliest))
     return beams[:, :, places % points], (places * (math.tau / (points * step))).to(values.real.dtype)[:, None]
 
 

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.memory import require_memory
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.inputs import Frames, as_tensor, check_frames
 from rismp_torch.problem.types import Estimate, Status
 
 _ON_EACH = ("y", "pilots", "known_rows", "known_rows_var")
 _WIDEST = 2**16
+_SCHEDULE_BYTES = 48  # For each coefficient on each subcarrier: as given, widened, and scaled.
 _MOST_ALIASES, _ALIKE = 64, 0.9
 
 
@@ -73,6 +75,9 @@ def check_wideband_frames(
             )
         # For the checks, subcarriers without pilots borrow the first one's.
         pilots = pilots[..., [places.index(place) if place in places else 0 for place in range(len(every))], :, :]
+    copies = y.shape[:-2].numel() * phases.shape[-2:].numel()
+    what = f"the schedule {tuple(phases.shape[-2:])} on {len(every)} subcarriers"
+    require_memory(_SCHEDULE_BYTES * copies, what, y.device)
     phases = phases.unsqueeze(-3) if phases.ndim > 2 else phases
     noise_var = None if noise_var is None else as_tensor("noise_var", noise_var, keep_graph=True)[..., None]
     # A subcarrier may be silent, such as a guard, as long as the frame is not.

@@ -14,7 +14,7 @@ from rismp_torch.receivers.control import Control
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1  # Factors on the pace after a step that is undone, and after one that is kept.
 _CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02  # The same after a step that swings back, and after one that does not.
-_UNROLLED_SLACK, _UNROLLED_BACK_OFF = 1.5, 0.3  # With no step to spare, only so large a rise is undone, and firmly.
+_UNROLLED_BACK_OFF = 0.3  # An unrolled stage has no step to spare, so it backs off firmly.
 _UNROLLED_MEMORY = 0.7  # The share of the pace's logarithm that is left after a good unrolled step.
 _JITTER, _JITTER_STEPS = 3, 30  # So near the tolerance for so long, an iteration only jitters.
 _MIN_PACE = 1 / 32  # Slower, a frame would not arrive within its cap.
@@ -148,9 +148,9 @@ def _advance(
     pace = run.pace
     if stage.parameters:
         # The pace falls smoothly with any rise of the residual, and recovers slowly: a frame that has swung once is apt
-        # to again. A large rise is undone, but not in training, since that step's parameters would get no gradient.
-        if not trial.residual.requires_grad:
-            rose = trial.residual > _UNROLLED_SLACK * run.best.residual
+        # to again.
+        if stage.slack is not None:
+            rose = trial.residual > (1 + stage.slack) * run.best.residual
             undone = torch.where(sound, rose, pace > _UNROLLED_BACK_OFF)
         calm = (positive(run.best.residual) / positive(trial.residual)).clamp(_MIN_PACE**0.5, 1).square()
         pace = torch.where(undone, pace * _UNROLLED_BACK_OFF, calm.minimum(pace**_UNROLLED_MEMORY))

@@ -17,6 +17,8 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.loop import Stage
 
+_SLACK = 0.5  # The rise of the residual from which a step is undone. Each one undone is lost.
+
 
 class Unrolled(Receiver):
     """``receiver`` as a network of fixed depth, through which gradients flow.
@@ -26,7 +28,7 @@ class Unrolled(Receiver):
 
     Each name in the receiver's ``trainable`` has one parameter for each iteration. It starts at 0, which gives the
     receiver's tuned value, and all are of like scale, so one learning rate suits them. No frame stops early. A step
-    that raises the residual damps the next ones, and without a graph it is undone if it raises it by half.
+    that raises the residual damps the next ones, and outside training it is undone if it raises it by half.
 
     A frame that blows up returns its best finite state as ``DIVERGED``, and passes no gradient.
 
@@ -69,6 +71,8 @@ class Unrolled(Receiver):
                 stage,
                 max_iterations=len(rows),
                 parameters=[dict(zip(names, row, strict=True)) for row in rows],
+                # In training no step is undone, since its parameters would get no gradient.
+                slack=None if self.training and torch.is_grad_enabled() else _SLACK,
                 first_pace=1.0,
                 provisional=False,
             )

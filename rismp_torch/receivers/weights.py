@@ -92,6 +92,8 @@ def save_weights(model: Unrolled, path: str | Path) -> None:
 def load_weights(path: str | Path, receiver: type[Receiver] | None = None) -> Unrolled:
     """Return the model that ``rismp-train`` or `save_weights` wrote to ``path``. No code in the file is run.
 
+    It is in ``eval()`` mode; call ``train()`` to train it further.
+
     Args:
         path: the file.
         receiver: the class that the weights must be for. One of your own has to be given.
@@ -113,4 +115,4 @@ def load_weights(path: str | Path, receiver: type[Receiver] | None = None) -> Un
     if not all(each.isfinite().all() for each in model.parameters()):
         raise InputError(f"the weights {path} are not all finite")
     model.trained_on = content["trained_on"]
-    return model
+    return model.eval()

@@ -26,7 +26,7 @@ class Goal(Group):
     stuck: list[Whole] | None = None
 
     def surface(self, section: str, elements: int) -> dict[str, Any]:
-        """Return `design_phases`' ``bits``, ``coefficients`` and ``stuck``, from pairs [modulus, degrees] and indices."""
+        """Return ``bits``, ``coefficients`` and ``stuck`` as `design_phases` takes them."""
         if self.stuck and max(self.stuck) >= elements:
             raise InputError(f"{section}.stuck has element {max(self.stuck)}, but they count from 0 to {elements - 1}")
         stuck = None if self.stuck is None else [element in self.stuck for element in range(elements)]

@@ -59,7 +59,7 @@ class Rates:
         }
 
     def _as_set(self, phases: Tensor, states: Tensor | None) -> Tensor:
-        """Return the coefficients (B, N) that the true surface takes when it is told ``phases``, or their ``states``."""
+        """Return the coefficients (B, N) that the true surface takes when told ``phases``, or their ``states``."""
         table = self.true["coefficients"]
         return phases if table is None or states is None else phases.new_tensor(table)[states]
 

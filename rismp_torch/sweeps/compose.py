@@ -117,7 +117,7 @@ class Composer:
         if (source := next((each for each in self.loader.get_sources() if each.is_config(path)), None)) is None:
             return set()
         content: Any = OmegaConf.to_container(source.load_config(path).config)
-        options = (key for entry in content.get("defaults", ()) if isinstance(entry, dict) for key in entry)
+        options = (key for entry in content.get("defaults") or () if isinstance(entry, dict) for key in entry)
         return set(flatten(content)) | {option.rpartition("/")[2] for option in options}
 
     def _point(self, config: DictConfig, values: dict[str, Any], given: Iterable[str]) -> Point:
@@ -146,7 +146,10 @@ class Composer:
         return OverridesParser.create(self.loader).parse_overrides(list(arguments))
 
     def _preset_arguments(self, config: DictConfig) -> list[str]:
-        return [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
+        params = OmegaConf.select(config, "hydra.sweeper.params") or {}
+        if not isinstance(params, Mapping):
+            raise InputError("hydra.sweeper.params must give the values of each key, as in snr_db: 10,20")
+        return [f"{key}={value}" for key, value in params.items()]
 
     def command_point(self, config: DictConfig) -> Point:
         """Return the point of a command's composed ``config``."""

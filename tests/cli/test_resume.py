@@ -127,6 +127,7 @@ def test_a_damaged_batch_is_reported_and_run_again(cli, whole):
     assert_same_figures(read_rows("whole"), whole)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_ends_with_the_same_figures(cli):
     arguments = (*SWEEP, "trials=60")
     process = subprocess.Popen(
@@ -142,6 +143,7 @@ def test_a_killed_sweep_ends_with_the_same_figures(cli):
 
 
 @pytest.mark.parametrize("launcher", ["gpus", "submitit_local"])
+@pytest.mark.slow
 def test_launchers_give_the_same_table(cli, launcher):
     arguments = ("-m", *POINT, "algorithm=bvamp,ls", "trials=4")
     cli("rismp", *arguments, "hydra.sweep.dir=whole")

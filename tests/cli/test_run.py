@@ -47,15 +47,13 @@ def test_a_sweep_leaves_a_table_a_plot_and_tensorboard_runs(cli):
     assert rows[5]["nmse_hb_db"] == ""
     assert Path("out/results.png").read_bytes().startswith(b"\x89PNG")
 
-    curves = scalars("convergence/algorithm=bvamp,snr_db=20_*")
-    assert {f"convergence/{name}" for name in ("nmse_x_db", "nmse_hb_db", "nmse_hr_db", "residual", "damping")} <= set(
-        curves
-    )
+    curves = scalars("convergence/20dB,bvamp_*")
+    assert {
+        f"convergence/{name}" for name in ("nmse_x_db", "nmse_hb_db", "nmse_hr_db", "residual_db", "damping")
+    } <= set(curves)
     assert list(curves["convergence/nmse_hb_db"].values())[-1] == pytest.approx(expected["nmse_hb_db"], abs=0.02)
-    assert list(scalars("snr/algorithm=ls*")["against_snr_db_times_10/nmse_x_db"]) == [-5, 0, 200]
-    assert scalars("hparams/algorithm=bvamp,snr_db=20_*")["point/nmse_hb_db"][0] == pytest.approx(
-        expected["nmse_hb_db"], abs=0.02
-    )
+    assert list(scalars("snr/ls*")["against_snr_db_times_10/nmse_x_db"]) == [-5, 0, 200]
+    assert scalars("hparams/20dB,bvamp_*")["point/nmse_hb_db"][0] == pytest.approx(expected["nmse_hb_db"], abs=0.02)
 
 
 def test_each_swept_key_is_a_column(cli):
@@ -85,6 +83,7 @@ def test_labels_stay_text(cli, label, cell):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.slow
 def test_every_point_of_a_preset_is_sound_and_its_first_runs(preset, tmp_path):
     with composer() as compose:
         points, swept = compose.keyword_sweep({}, {"experiment": preset, "trials": 1, "log.curve_trials": 0})
@@ -188,6 +187,7 @@ def test_an_ascii_terminal_still_gets_the_report(cli, monkeypatch):
     assert read_rows("out")[0]["label"] == "café"
 
 
+@pytest.mark.slow
 def test_a_preset_in_utf_16_runs_in_a_launchers_workers(cli):
     Path("experiment").mkdir()
     for name, encoding in (("clean", "utf-8"), ("wide", "utf-16")):

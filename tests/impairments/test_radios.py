@@ -83,7 +83,9 @@ def test_auto_finds_what_a_simulated_radio_adds(radio, system):
     clean, frames = link(system, **keys), link(system, radio=radio, impairments="auto", **keys)
     assert nmse_db(frames.y.flatten(1, -2), clean.y.flatten(1, -2)) > -18
     found = rismp_torch.estimate(**frames.observed)
-    assert error_db(frames, found) < error_db(clean, rismp_torch.estimate(**clean.observed)) + 3
+    # A gain for each antenna doubles the unknowns of these few paths.
+    allowed = 3 + 3 * ("chains_deg" in radio)
+    assert error_db(frames, found) < error_db(clean, rismp_torch.estimate(**clean.observed)) + allowed
     if "states" in radio:
         assert found.impairments["states"][0].tolist() == pytest.approx(
             [1, 0.7 * np.exp(1j * np.radians(150))], abs=0.03

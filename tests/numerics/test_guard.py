@@ -158,6 +158,7 @@ def test_the_device_is_printed_and_stored(cli):
     assert json.loads(next(Path("out").glob("jobs/*/trials-*.json")).read_text())["device"] == "cpu"
 
 
+@pytest.mark.slow
 def test_the_check_command_compares_every_receiver(cli):
     ending = cli("rismp-check", "trials=1", "speed_trials=1")
     assert ending.code == 0
@@ -253,6 +254,7 @@ def test_the_limits_of_a_slurm_job_and_of_ulimit_are_seen(monkeypatch, tmp_path)
     assert memory.free_memory(CPU) == pytest.approx(2e8, rel=0.4)
 
 
+@pytest.mark.slow
 def test_importing_sionna_keeps_the_callers_seed():
     pytest.importorskip("sionna")
     code = """

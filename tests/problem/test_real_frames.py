@@ -56,6 +56,7 @@ def receive(frame, **changes):
         ("8psk", 22, 3 * 1j**0.25, None),
     ],
 )
+@pytest.mark.slow
 def test_a_scaled_or_rotated_constellation_is_as_good_as_a_plain_one(signal, snr_db, data, pilots):
     boost = None if pilots is None else pilots / abs(data)
     frame, twin = link(signal, data, pilots, snr_db), link(signal, 1, boost, snr_db)
@@ -170,6 +171,7 @@ def test_with_fewer_settings_than_elements_auto_beats_ls_and_admits_its_cascade(
     assert ours["diverged"] == 0
 
 
+@pytest.mark.slow
 def test_too_few_usable_modes_show_in_the_variances():
     channel = {"name": "multipath", "los_share": 0.999, "diffuse_share": 0.001}
     found = figures("auto", SCHEDULE | {"antennas": 64, "elements": 32}, "qpsk", channel=channel, snr_db=15, trials=2)
@@ -177,6 +179,7 @@ def test_too_few_usable_modes_show_in_the_variances():
     assert found["nmse_cascade_db"] < found["predicted_cascade_db"] + 6
 
 
+@pytest.mark.slow
 def test_too_few_usable_modes_show_in_the_status_or_the_variances():
     channel = {"name": "multipath", "los_share": 0.999, "diffuse_share": 0.001}
     system = SCHEDULE | {"antennas": 64, "elements": 32}

@@ -48,6 +48,7 @@ def prepared(name, system, signal, settings):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_every_step_runs_on_the_fake_meta_device(case, monkeypatch):
     monkeypatch.setattr(waves, "_grid", waves._grid.__wrapped__)  # Fake tensors must not be kept.
     receiver, problem = prepared(*case)

@@ -29,6 +29,7 @@ def test_accuracy_at_the_papers_size(algorithm, limits):
 
 
 @pytest.mark.parametrize("snr_db", [30, 60])
+@pytest.mark.slow
 def test_bvamp_is_within_a_decibel_of_the_bound_and_knows_its_error(snr_db):
     found, bound = (figures(name, PAPER, snr_db=snr_db, trials=2) for name in ("bvamp", "bound"))
     for name in HOPS:
@@ -37,6 +38,7 @@ def test_bvamp_is_within_a_decibel_of_the_bound_and_knows_its_error(snr_db):
 
 
 @pytest.mark.parametrize("settings", [{"snr_db": 10}, {"snr_db": 5}, {"rows": {"source": "parafac"}}])
+@pytest.mark.slow
 def test_bvamp_settles_where_its_step_would_swing(settings):
     found = figures("bvamp", trials=8, **settings)
     assert found["iterations"] < 30

@@ -70,6 +70,7 @@ def simulate(kind, **keys):
 
 
 @pytest.mark.parametrize("kind", SCHEDULES)
+@pytest.mark.slow
 def test_side_information_on_the_symbols_is_used(kind):
     frames, given, data = simulate(kind, snr_db=0)
     hint = SideInformation(Constellation("qpsk"), Message(torch.tensor(100.0), 100 * frames.x[..., data]))
@@ -82,6 +83,7 @@ def test_side_information_on_the_symbols_is_used(kind):
 
 
 @pytest.mark.parametrize("kind", SCHEDULES)
+@pytest.mark.slow
 def test_a_symbol_prior_learns_from_the_data_alone(kind):
     (frames, given, data), seen = simulate(kind, signal="gaussian", trials=1), []
 

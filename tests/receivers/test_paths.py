@@ -73,6 +73,7 @@ def test_it_handles_each_kind_of_frame_and_knows_its_error(system, channel, keys
 
 
 @pytest.mark.parametrize(("diffuse", "blocks", "most"), [(1, 128, 0.5), (0.1, 32, -2)])
+@pytest.mark.slow
 def test_diffuse_hops_lose_little_and_mixtures_gain(diffuse, blocks, most):
     frames = simulate({"phase_blocks": blocks}, {"diffuse_share": diffuse}, trials=2)
     (_, ours, predicted), (_, plain, _) = errors(frames), errors(frames, algorithm="scheduled_em")
@@ -80,6 +81,7 @@ def test_diffuse_hops_lose_little_and_mixtures_gain(diffuse, blocks, most):
     assert abs(ours - predicted).max() < 3
 
 
+@pytest.mark.slow
 def test_too_few_settings_or_a_wrong_shape_show_in_the_prediction():
     _, true, predicted = errors(simulate({"phase_blocks": 4}, {"user_paths": 8}, snr_db=0, trials=6))
     assert (true - predicted).max() < 6

@@ -38,6 +38,7 @@ def test_a_nearly_rank_one_hop_still_gains_and_warns(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_sixteen_unequal_users_are_no_worse_than_pilots_alone():
     settings = {"system": SCHEDULE | {"users": 16}, "channel": CANYON | {"equal_power": False}, "trials": 2}
     assert cascade("auto", **settings) < cascade("parafac_ls", **settings)

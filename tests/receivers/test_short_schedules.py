@@ -66,6 +66,7 @@ def test_one_row_of_phases_a_slot_gives_what_blocks_give(keys):
 
 
 @pytest.mark.parametrize("keys", [{}, {"algorithm": "ls"}, {"ris_shape": (3, 4)}], ids=str)
+@pytest.mark.slow
 def test_blocks_of_unequal_length_give_what_equal_ones_give_with_silent_slots(keys):
     frame, kept = link(sizes=(4, 12, 2, 16), hold=(6, 3)), np.arange(96) % 12 < 10
     phases, noise_var = frame.phases.repeat(6, 0), rismp_torch.estimate(**frame.given).noise_var.item()

@@ -38,6 +38,7 @@ def errors(given, cascade, statistics):
         ({}, [4, 32], 32, 0.5, 0.3),  # the small link of docs/statistics.md, where they gain less and lose more
     ],
 )
+@pytest.mark.slow
 def test_the_channels_own_covariances_gain_in_a_short_schedule_and_cost_little_in_a_long_one(
     sizes, settings, trials, gain, loss
 ):

@@ -9,6 +9,7 @@ from benchmarks.survey import draw, judge
 @pytest.mark.parametrize(
     ("count", "changes"), [(40, {"algorithm": "scheduled_em"}), (12, {})], ids=["gaussian", "auto"]
 )
+@pytest.mark.slow
 def test_random_links(count, changes):
     true, predicted, ridge = np.array([judge(draw("schedule", seed, 2), **changes) for seed in range(count)]).T
     assert np.sum(true > ridge + 1.5) <= 1

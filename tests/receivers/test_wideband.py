@@ -85,6 +85,7 @@ def test_a_comb_of_pilots_gives_the_channel_on_all_subcarriers(signal):
         assert rismp_torch.score(frames, found)["bits"] == 12 * 2 * 24 * 2
 
 
+@pytest.mark.slow
 def test_without_a_shape_the_delays_alone_gain():
     frames = simulate(BAND | {"ris_shape": (4, 4), "phase_blocks": 16, "subcarriers": 16}, trials=1, snr_db=0)
     order = np.random.default_rng(0).permutation(16)
@@ -173,6 +174,7 @@ def test_without_sionna_cdl_says_what_to_install(monkeypatch):
         simulate(channel="cdl")
 
 
+@pytest.mark.slow
 def test_a_band_with_too_few_settings_is_warned_of_and_predicts_its_failure():
     frames = simulate(BAND | {"ris_shape": (16, 16), "phase_blocks": 3}, "multipath", snr_db=0)
     with pytest.warns(rismp_torch.SetupWarning, match="use at least 8"):
@@ -181,6 +183,7 @@ def test_a_band_with_too_few_settings_is_warned_of_and_predicts_its_failure():
     assert scores["nmse_cascade_db"] < scores["predicted_cascade_db"] + 6
 
 
+@pytest.mark.slow
 def test_a_restart_mends_a_search_that_locked_or_else_the_prediction_shows_it():
     system = LARGE | {"phase_blocks": 8, "subcarriers": 16, "subcarrier_spacing": 1.92e6}
     frames = simulate(system, "multipath", snr_db=0, seed=1000, trials=12)

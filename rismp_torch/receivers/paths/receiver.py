@@ -24,7 +24,15 @@ from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.paths.restarts import is_found, keep_best
-from rismp_torch.receivers.paths.result import credibility, evidence, has_diffuse, is_bent, path_solution
+from rismp_torch.receivers.paths.result import (
+    credibility,
+    drifts,
+    evidence,
+    has_diffuse,
+    has_fans,
+    is_bent,
+    path_solution,
+)
 from rismp_torch.receivers.paths.state import (
     Link,
     PathState,
@@ -201,7 +209,12 @@ class PathEM(Receiver):
 
     def _with_curved_waves(self, problem: Problem, state: PathState, flat: _Verdict) -> _Verdict:
         """Return the verdict on curved waves where they explain y better than plane ones, and ``flat`` elsewhere."""
-        unexplained = flat.worthwhile if len(problem.band or [0]) == 1 else has_diffuse(state.link)
+        unexplained = (
+            flat.worthwhile
+            if len(problem.band or [0]) == 1
+            else has_diffuse(state.link) | has_fans(problem, state.link)
+        )
+        unexplained = unexplained & ~drifts(problem, state)  # Curved waves could absorb a drift, and hide its error.
         if not problem.ris_shape or max(problem.ris_shape) < 3 or not (frames := _chosen(unexplained)):
             return flat
         curved = replace(take_frames(problem, frames), curved=True)

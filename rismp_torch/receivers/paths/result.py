@@ -9,7 +9,7 @@ from torch import Tensor
 from rismp_torch.layers.path_search import delay_beams
 from rismp_torch.layers.paths import Paths, report_paths
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, join_blocks, positive, split_blocks, to_device
-from rismp_torch.numerics.waves import offsets
+from rismp_torch.numerics.waves import offsets, wrap
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
@@ -131,6 +131,19 @@ def is_bent(problem: Problem, state: PathState) -> Tensor:
 def has_diffuse(link: Link) -> Tensor:
     """Tell (B, 1, 1) whether the paths have left anything to a diffuse part."""
     return frame_sum(link.h_r.diffuse_var) + frame_sum(link.h_b.diffuse_var) > 0
+
+
+def drifts(problem: Problem, state: PathState) -> Tensor:
+    """Tell (B, 1, 1) whether a user's gain drifts over the frame."""
+    return _drift(problem, state).amax(1, keepdim=True) > 0
+
+
+def has_fans(problem: Problem, link: Link) -> Tensor:
+    """Tell (B, 1, 1) whether a user has neighbouring paths of one delay, into which a curved wave falls apart."""
+    powers, angles = (torch.stack([getattr(each, name) for each in link.h_b.paths], 1) for name in ("powers", "angles"))
+    apart = wrap(angles[:, :, :, None] - angles[:, :, None]).abs() / geometries(problem)[1].resolution(angles)
+    close = (apart[..., 0] < tuned.SAME_DELAY) & (apart[..., 1:] < tuned.NEIGHBOURS).all(-1)
+    return frame_sum(close.triu(1) & (powers[..., None] * powers[:, :, None] > 0)) > 0
 
 
 def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
