@@ -112,8 +112,10 @@ class Interference(_Additive):
         """Return the directions (B, K, K), and each one's power over the noise (B, K, 1); 1 without a source."""
         problem, (antennas, spare) = left.problem, (left.problem.sizes.antennas, spare_pilots(left.problem))
         if value is not None:
-            problem = replace(problem, y=problem.y + replace(left.effect, added=None).removed(value))
-        unexplained = Leftover.of_pilots(problem, left.effect).residual
+            left = replace(
+                left, problem=replace(problem, y=problem.y + replace(left.effect, added=None).removed(value))
+            )
+        unexplained = left.on_pilots.residual
         powers, directions = eigh(unexplained @ unexplained.mH / spare)
         seen = powers[:, -min(antennas, spare) :, None]
         noise = seen[:, (seen.shape[1] - 1) // 2, None] * min(spare / antennas, 1)

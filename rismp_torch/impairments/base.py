@@ -117,6 +117,7 @@ class Leftover:
         used: 1 for the slots that the fit has used, (B, 1, T).
         noise_var: N0, (B, 1, 1).
         hops: Hr and Hb, if the fit has them.
+        pilot_inverse: in a fit `of_pilots`, the pseudo-inverse of each setting's X Xᴴ.
     """
 
     problem: Problem
@@ -126,18 +127,21 @@ class Leftover:
     used: Tensor
     noise_var: Tensor
     hops: tuple[Tensor, Tensor] | None = None
+    pilot_inverse: Tensor | None = None
 
     @classmethod
     def of_pilots(cls, problem: Problem, effect: Effect) -> "Leftover":
         """Return what least squares on each setting's own pilots leaves. It needs no model of the channel."""
         x, is_data = problem.spread_pilots()
         x_blocks, y_blocks = (split_blocks(each, problem.phases.shape[1]) for each in (x, problem.y))
-        channel = problem.by_setting(y_blocks @ x_blocks.mH) @ pseudo_inverse(
-            problem.by_setting(x_blocks @ x_blocks.mH)
-        )
-        return cls(
-            problem, effect, problem.by_block(channel), x, (1 - is_data).expand(len(x), 1, -1), problem.noise_var
-        )
+        inverse, used = pseudo_inverse(problem.by_setting(x_blocks @ x_blocks.mH)), (1 - is_data).expand(len(x), 1, -1)
+        channel = problem.by_block(problem.by_setting(y_blocks @ x_blocks.mH) @ inverse)
+        return cls(problem, effect, channel, x, used, problem.noise_var, pilot_inverse=inverse)
+
+    @cached_property
+    def on_pilots(self) -> "Leftover":
+        """The fit `of_pilots` of the same frames."""
+        return self if self.pilot_inverse is not None else self.of_pilots(self.problem, self.effect)
 
     @cached_property
     def air(self) -> Air:

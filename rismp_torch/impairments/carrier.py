@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, if_significant, spare_pilots
-from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, to_device
 from rismp_torch.numerics.waves import turn
 
@@ -28,11 +27,12 @@ def _slopes(left: Leftover, derivative: Tensor) -> tuple[Tensor, Tensor]:
 def _within_settings(pilots: Leftover) -> tuple[Tensor, Tensor]:
     """`_slopes` for the part of the derivative that no change of a setting's own channel could stand in for."""
     problem = pilots.problem
+    assert pilots.pilot_inverse is not None
     x, turning = (
         split_blocks(each, pilots.channel.shape[1])
         for each in (pilots.x, pilots.x * (1j * math.tau * pilots.air.times))
     )
-    share = problem.by_setting(turning @ x.mH) @ pseudo_inverse(problem.by_setting(x @ x.mH))
+    share = problem.by_setting(turning @ x.mH) @ pilots.pilot_inverse
     return _slopes(pilots, join_blocks(turning - problem.by_block(share) @ x))
 
 
@@ -82,5 +82,5 @@ class CarrierOffset(Impairment):
     def shows(self, left: Leftover) -> Tensor:
         found = _is_consistent(self._over_the_frame(left)[0], left.air)
         if spare_pilots(left.problem):
-            found = found | _is_consistent(_within_settings(Leftover.of_pilots(left.problem, left.effect))[0], left.air)
+            found = found | _is_consistent(_within_settings(left.on_pilots)[0], left.air)
         return found

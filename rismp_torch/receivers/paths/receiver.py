@@ -28,9 +28,9 @@ from rismp_torch.receivers.paths.result import (
     credibility,
     drifts,
     evidence,
-    has_diffuse,
     has_fans,
     is_bent,
+    is_limited_by_diffuse,
     path_solution,
 )
 from rismp_torch.receivers.paths.state import (
@@ -209,11 +209,9 @@ class PathEM(Receiver):
 
     def _with_curved_waves(self, problem: Problem, state: PathState, flat: _Verdict) -> _Verdict:
         """Return the verdict on curved waves where they explain y better than plane ones, and ``flat`` elsewhere."""
-        unexplained = (
-            flat.worthwhile
-            if len(problem.band or [0]) == 1
-            else has_diffuse(state.link) | has_fans(problem, state.link)
-        )
+        unexplained = is_limited_by_diffuse(state.link)
+        if len(problem.band or [0]) > 1:
+            unexplained = unexplained | has_fans(problem, state.link)
         unexplained = unexplained & ~drifts(problem, state)  # Curved waves could absorb a drift, and hide its error.
         if not problem.ris_shape or max(problem.ris_shape) < 3 or not (frames := _chosen(unexplained)):
             return flat

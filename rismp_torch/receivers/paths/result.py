@@ -8,7 +8,16 @@ from torch import Tensor
 
 from rismp_torch.layers.path_search import delay_beams
 from rismp_torch.layers.paths import Paths, report_paths
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, join_blocks, positive, split_blocks, to_device
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_mean,
+    frame_sum,
+    join_blocks,
+    positive,
+    power,
+    split_blocks,
+    to_device,
+)
 from rismp_torch.numerics.waves import offsets, wrap
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
@@ -131,6 +140,15 @@ def is_bent(problem: Problem, state: PathState) -> Tensor:
 def has_diffuse(link: Link) -> Tensor:
     """Tell (B, 1, 1) whether the paths have left anything to a diffuse part."""
     return frame_sum(link.h_r.diffuse_var) + frame_sum(link.h_b.diffuse_var) > 0
+
+
+def is_limited_by_diffuse(link: Link) -> Tensor:
+    """Tell (B, 1, 1) whether the paths leave more than their own error, so that better ones would gain much."""
+    left, own = (
+        sum(frame_mean(part(hop)) / positive(power(hop.mean)) for hop in (link.h_r, link.h_b))
+        for part in (lambda hop: hop.diffuse_var + power(hop.diffuse), lambda hop: hop.path_var)
+    )
+    return torch.as_tensor(left > own)
 
 
 def drifts(problem: Problem, state: PathState) -> Tensor:
