@@ -72,7 +72,10 @@ def _surfaces(data: Path | None) -> dict[str, dict[str, Any]]:
         system |= {"pilot_kind": "orthogonal", "block_pilots": 4, "known_rows": 0} | (more or {})
         return {"channel": channel, "snr_db": snr_db, "system": system} | keys
 
-    small, band = {"ris_shape": [8, 8], "bs_shape": [4, 4]}, {"subcarriers": 16, "subcarrier_spacing": 7.68e6}
+    small, band = (
+        {"ris_shape": [8, 8], "bs_shape": [4, 4], "antennas": 16, "elements": 64},
+        {"subcarriers": 16, "subcarrier_spacing": 7.68e6},
+    )
     cases = {
         "large, multipath": link("multipath", 0, 32),
         "large, multipath, learning": link("multipath", 0, 32, learn=True),
@@ -81,8 +84,10 @@ def _surfaces(data: Path | None) -> dict[str, dict[str, Any]]:
         "band, comb": link("multipath", 0, 8, {"subcarriers": 64, "subcarrier_spacing": 480e3, "pilot_comb": 4}),
     }
     for name in ("auto", "scheduled_em"):
-        for kind, share, snr_db, settings in (("rayleigh", 1.0, 0, 128), ("a diffuse tenth", 0.1, 10, 32)):
-            channel = {"name": "multipath", "diffuse_share": share}
+        for kind, channel, snr_db, settings in (
+            ("rayleigh", "rayleigh", 0, 128),
+            ("a diffuse tenth", {"name": "multipath", "diffuse_share": 0.1}, 10, 32),
+        ):
             cases[f"large, {kind}, {name}"] = link(channel, snr_db, settings, small, algorithm=name)
     for nearest, ratio, side, settings in ((20, 5, 16, 48), (10, 4, 16, 48), (100, 5, 32, 64)):
         near = {"name": "multipath", "max_cosine": 0.65, "distance": nearest, "distance_ratio": ratio}
