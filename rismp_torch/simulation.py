@@ -26,7 +26,7 @@ from rismp_torch.results.report import write_report
 from rismp_torch.results.statistics import FIGURES, summarise
 from rismp_torch.results.table import Results, read_results
 from rismp_torch.results.trials import trial_rows
-from rismp_torch.scenario.trials import Truth
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.contenders import REFERENCES
 from rismp_torch.scoring.methods import as_arrays, as_guess, remember
 from rismp_torch.scoring.metrics import Guess

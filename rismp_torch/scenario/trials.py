@@ -15,7 +15,6 @@ from rismp_torch.numerics.devices import on_host
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks, to_device
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
-from rismp_torch.problem.band import Band
 from rismp_torch.problem.quantiser import best_step, quantise
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
@@ -26,6 +25,7 @@ from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.radio import draw_effect, simulated
 from rismp_torch.scenario.store import Parts, TrialStore
 from rismp_torch.scenario.system import Radio, Rows, System
+from rismp_torch.scenario.truth import Truth, effective_channel, transmit
 
 _COMPLEX_KEYS = {"phase_noise_deg", "carrier_offset", "chains_deg", "states"}
 _FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.
@@ -43,54 +43,6 @@ class _Stream(IntEnum):
     IDLE_PHASES = 6
     MESSAGES = 7
     RADIO = 8
-
-
-@dataclass(frozen=True)
-class Truth:
-    """A batch of trials, in double precision, and folded over any ``band``.
-
-    Attributes:
-        y, x, phases: (B, K, T), (B, M, T) and (B, P, N).
-        h_r, h_b, h_d: (B, K, N), (B, N, M), and the direct path (B, K, M) or None.
-        h_eff: Hr Φ Hb plus the direct path, (B, P, K, M).
-        noise: W, (B, K, T).
-        noise_var: N0, (B, 1, 1).
-        trials: their indices.
-        adc_step: of the converters, if there are any, (B, 1, 1).
-    """
-
-    y: Tensor
-    x: Tensor
-    phases: Tensor
-    h_r: Tensor
-    h_b: Tensor
-    h_d: Tensor | None
-    h_eff: Tensor
-    noise: Tensor
-    noise_var: Tensor
-    pilot_slots: list[int]
-    trials: list[int]
-    band: Band | None = None
-    adc_step: Tensor | None = None
-
-    @property
-    def data_slots(self) -> list[int]:
-        """The slots that hold no pilot."""
-        return other_slots(self.pilot_slots, self.x.shape[-1])
-
-    def unfolded(self, name: str, values: Tensor) -> Tensor:
-        """Return an array called ``name`` as a caller sees it: over a band, with an axis of subcarriers."""
-        return values if self.band is None else self.band.unfold(name, values)
-
-
-def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
-    """Return Hr Φ_p Hb (..., P, K, M) for (..., K, N), (..., P, N) and (..., N, M)."""
-    return split_blocks(h_r @ join_blocks(phases[..., None] * h_b[..., None, :, :]), phases.shape[-2])
-
-
-def transmit(h_eff: Tensor, x: Tensor) -> Tensor:
-    """Return the noiseless (B, K, T) for the blocks' channels (B, P, K, M) and the symbols (B, M, T)."""
-    return join_blocks(h_eff @ split_blocks(x, h_eff.shape[1]))
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ from rismp_torch.receivers.registry import automatic, build_receiver, make_recei
 from rismp_torch.receivers.unrolled import Unrolled
 from rismp_torch.receivers.weights import fingerprint
 from rismp_torch.scenario.multipath import PathChannel
-from rismp_torch.scenario.trials import Scenario, Truth
+from rismp_torch.scenario.trials import Scenario
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.bound import support_bound
 from rismp_torch.scoring.methods import as_guess, bind, digest_of, find_own, noting_files
 from rismp_torch.scoring.metrics import Guess

@@ -17,7 +17,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.own_code import file_digest, import_own, is_own, object_digest, own_digest
-from rismp_torch.scenario.trials import Truth
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.metrics import Guess
 
 OUTPUTS = ("x", "llr", "h_eff", "h_r", "h_b", "h_d", "cascade")

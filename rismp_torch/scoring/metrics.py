@@ -8,7 +8,8 @@ from torch import Tensor
 from rismp_torch.numerics.tensors import abs2, frame_sum, widen
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Estimate
-from rismp_torch.scenario.trials import Scenario, Truth
+from rismp_torch.scenario.trials import Scenario
+from rismp_torch.scenario.truth import Truth
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from rismp_torch.numerics.linalg import add_diagonal, diagonal
 from rismp_torch.numerics.tensors import join_blocks, split_blocks
 from rismp_torch.numerics.waves import places
 from rismp_torch.scenario.multipath import Rays
-from rismp_torch.scenario.trials import Scenario, Truth, effective_channel
+from rismp_torch.scenario.trials import Scenario
+from rismp_torch.scenario.truth import Truth, effective_channel
 from rismp_torch.scoring.bound import support_bound, without_scale_errors
 from rismp_torch.scoring.metrics import Guess
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from rismp_torch.beamforming.design import design_phases, sum_rate
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import positive
-from rismp_torch.scenario.trials import Scenario, Truth
+from rismp_torch.scenario.trials import Scenario
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.goals import Rate, from_polar
 from rismp_torch.scoring.metrics import Guess
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from rismp_torch.numerics.batches import take_frames
 from rismp_torch.receivers import Progress
 from rismp_torch.results.curves import Histories
-from rismp_torch.scenario.trials import Truth
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.sweeps.experiment import Experiment
 
 _FOLLOWED = ("nmse_x", "nmse_hb", "nmse_hr", "nmse_cascade", "residual", "damping")

@@ -31,7 +31,8 @@ from rismp_torch.scenario.files import digest
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.scenario.store import TrialStore
-from rismp_torch.scenario.trials import Scenario, Truth
+from rismp_torch.scenario.trials import Scenario
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.contenders import OwnMethod, make_contender
 from rismp_torch.scoring.methods import noting_files
 from rismp_torch.scoring.metrics import Guess, by_trial, coded_errors, score

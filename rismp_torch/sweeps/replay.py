@@ -11,7 +11,7 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.results.curves import Histories
 from rismp_torch.results.folders import check_files
 from rismp_torch.results.store import Job, JobStore, canonical
-from rismp_torch.scenario.trials import Truth
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.metrics import Guess
 from rismp_torch.sweeps.convergence import Convergence
 from rismp_torch.sweeps.experiment import Experiment

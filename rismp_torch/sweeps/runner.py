@@ -13,7 +13,7 @@ from rismp_torch.numerics.guard import check_device, guarded, is_accelerator
 from rismp_torch.numerics.memory import free_memory, require_memory
 from rismp_torch.receivers import Progress
 from rismp_torch.results.curves import Histories
-from rismp_torch.scenario.trials import Truth
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.sweeps.convergence import Convergence
 from rismp_torch.sweeps.experiment import Batch, Experiment
 from rismp_torch.sweeps.stopping import Missing
