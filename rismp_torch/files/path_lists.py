@@ -1,12 +1,13 @@
 """A ray tracer's path lists: Sionna RT's, DeepMIMO's, and text tables."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from rismp_torch.errors import InputError
+from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.files.arrays import ArrayFile, load_array, split_source
 from rismp_torch.files.tables import read_columns
 from rismp_torch.numerics.memory import require_memory
@@ -155,9 +156,11 @@ def read_deepmimo(source: str, frequency: float | None, has_carrier: bool | None
     if not path.name.startswith("power"):
         raise InputError(f"{source} must be DeepMIMO's file of powers, such as power_t000_tx000_r001.mat")
     if has_carrier is None and frequency is not None:
-        raise InputError(
-            "channel.frequency is set, but DeepMIMO's files do not say whether their phases hold the carrier's; set "
-            "channel.has_carrier_phase=false for a scenario converted from Sionna, and true for any other"
+        warnings.warn(
+            "DeepMIMO's phases are taken to hold the carrier's, so channel.frequency is not used; set "
+            "channel.has_carrier_phase=false for a scenario converted from Sionna, and true for any other",
+            SetupWarning,
+            stacklevel=1,
         )
     names = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
     files = (path.with_name(name + path.name.removeprefix("power")) for name in names)

@@ -204,10 +204,10 @@ def _samples(recording: _Recording, start: int | None, slots: int | None) -> tup
     (kind, parts), segments = _sample_type(recording.datatype), [each for each in recording.segments if each.count]
     length, begin = (
         max((each.time + each.count for each in segments), default=0),
-        0 if start is None else start - recording.first,
+        (start or 0) - recording.first * ((start or 0) >= recording.first),
     )
     count = length - begin if slots is None else slots
-    if begin < 0 or not 0 < count <= length - begin:
+    if not 0 < count <= length - begin:
         raise InputError(
             f"it has {length} samples from index {recording.first} on, too few for recording.start and recording.slots"
         )

@@ -11,6 +11,7 @@ from rismp_torch.problem.identifiability import settings_needed
 from rismp_torch.problem.types import Problem
 
 _WEAK_SETTING, _ENOUGH_RANK = 0.01, 0.7  # Of the mean eigenvalue, and of the full rank. Random settings keep 0.9.
+_UNSEEN = 1e-3  # Of the mean element's energy in the known rows.
 _DEPENDENT = 1e-10
 _USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
 
@@ -104,6 +105,18 @@ def _mode_limits(problem: Problem) -> list[str]:
     ]
 
 
+def _unseen_elements(problem: Problem) -> list[str]:
+    if problem.sizes.phase_blocks > 1 or not problem.sizes.known_rows:
+        return []
+    seen = torch.linalg.vector_norm(problem.known_rows, dim=1).square()
+    if not (seen < _UNSEEN * seen.mean(1, keepdim=True)).any():
+        return []
+    return [
+        "the known rows hardly see some elements, so the hops of those are not "
+        "determined; give more known rows, or switch the phases"
+    ]
+
+
 def observed_limits(problem: Problem) -> list[str]:
     """Return the limits of the first frame's schedule, and of the worst frame's pilots and modes."""
-    return _schedule_limits(problem) + _pilot_limits(problem) + _mode_limits(problem)
+    return _schedule_limits(problem) + _pilot_limits(problem) + _mode_limits(problem) + _unseen_elements(problem)

@@ -22,6 +22,7 @@ from rismp_torch.receivers.calibration import calibrate, predicted_error, widene
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.loop import Stage, State
 
+NOT_FITTED = "was not fitted"
 _SETTLED = 3.0  # Samples' worth of the residual, by which a refit may still move the frame when a stage ends.
 _PATIENCE = 25  # Iterations after which it may move it by more: a barely significant value can come and go for ever.
 
@@ -90,7 +91,7 @@ class Impaired(Receiver):
             ) is None:
                 self.impairments.append(each)
             elif lacking and not automatic:
-                self.limits.append(f"the impairment {each.name} was not fitted, since it needs {lacking}")
+                self.limits.append(f"the impairment {each.name} {NOT_FITTED}, since it needs {lacking}")
         if problem.valid is not None and (problem.valid.any(1) != problem.valid.all(1)).any():
             self.impairments.append(LostSamples())
         if self.impairments and not receiver.fits_impairments:

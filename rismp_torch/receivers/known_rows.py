@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.tensors import abs2, positive
+from rismp_torch.numerics.tensors import abs2, positive, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior, SideInformation
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.base import Receiver
@@ -50,10 +50,26 @@ def q_prior(problem: Problem) -> tuple[KnownEntries, Belief]:
     return KnownEntries(prior, rows.mean[:, :0], dim=-2), whole
 
 
+def _with_scale_errors(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor) -> tuple[Belief, Belief]:
+    """Widen each element's variances to the error of its scale, which only the known rows fix.
+
+    An element that they hardly see can still fit y, with any scale and phase, or in another such element's place.
+    """
+    seen = row_power((problem.known_rows * problem.phases).mT) * (problem.sizes.known_rows * problem.sizes.slots)
+    own, columns = row_power(h_b.mean), row_power(q.mean.mT)
+    share = (1 + seen * own * (problem.sizes.users / noise_var)).reciprocal()
+    h_b_error = (share * (own + (seen == 0)) - h_b.var.mean(2, keepdim=True)).clamp_min(0)
+    q_error = (share * (columns + (seen == 0))).mT
+    return Belief(h_b.mean, h_b.var + h_b_error), Belief(
+        q.mean, q.var + (q_error - q.var.mean(1, keepdim=True)).clamp_min(0)
+    )
+
+
 def solution_from_q(
     problem: Problem, x: Belief, h_b: Belief, q: Belief, noise_var: Tensor, data: Message, x_prior: Prior
 ) -> Solution:
     """Return the solution for a belief about Q's first rows or all of them; rows not reached yet have their prior."""
+    h_b, q = _with_scale_errors(problem, h_b, q, problem.bound_noise(noise_var))
     missing = (0, 0, 0, problem.y.shape[1] - q.mean.shape[1])
     mean, var = pad(q.mean, missing), pad(q.var, missing, value=1.0)
     # An element that is off shows nothing of its column, which keeps the prior.

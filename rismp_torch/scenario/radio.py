@@ -1,26 +1,63 @@
 """What the simulated radio adds to a frame."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from rismp_torch.impairments import Air, Bursts, Effect, Impairment
+from rismp_torch.impairments import Air, Bursts, Chains, Effect, Impairment
 from rismp_torch.impairments.registry import IMPAIRMENTS
 from rismp_torch.numerics.batches import take_frames
+from rismp_torch.numerics.devices import on_host
+from rismp_torch.numerics.tensors import power, split_blocks
+from rismp_torch.problem.quantiser import best_step, quantise
 from rismp_torch.scenario.system import Radio
+from rismp_torch.scenario.truth import Truth, effective_channel, transmit
+
+Streams = Callable[[int, int], np.random.Generator]
+"""Gives the generator of a trial and of an impairment's number."""
 
 
-def simulated(radio: Radio, snr_db: float) -> list[tuple[int, Impairment, Any]]:
-    """Return each impairment that ``radio`` has a size for: the number of its random stream, it, and that size."""
-    sizes = ((number, kind, getattr(radio, kind.key)) for number, kind in enumerate(IMPAIRMENTS.values()))
-    return [
-        (number, kind(), (size, snr_db) if kind is Bursts else size) for number, kind, size in sizes if size is not None
-    ]
+def _effects(
+    truth: Truth, air: Air, radio: Radio, snr_db: float, streams: Streams
+) -> Iterator[tuple[Impairment, Effect]]:
+    for number, kind in enumerate(IMPAIRMENTS.values()):
+        if (size := getattr(radio, kind.key)) is not None:
+            each, size = kind(), (size, snr_db) if kind is Bursts else size
+            values = [
+                each.draw(size, take_frames(air, [frame]), streams(trial, number))
+                for frame, trial in enumerate(truth.trials)
+            ]
+            yield each, each.effect(torch.cat(values).to(air.y.device), air)
 
 
-def draw_effect(each: Impairment, size: Any, air: Air, rngs: Sequence[np.random.Generator]) -> Effect:
-    """Return the effect on the noiseless frames of ``air``, each from its own generator."""
-    values = [each.draw(size, take_frames(air, [frame]), rng) for frame, rng in enumerate(rngs)]
-    return each.effect(torch.cat(values).to(air.y.device), air)
+def _with_states(truth: Truth, phases: Tensor) -> Truth:
+    count = len(truth.band or [0])
+    change, h_b = (each.unflatten(1, (count, -1)) for each in (phases - truth.phases, truth.h_b))
+    return replace(
+        truth, h_eff=truth.h_eff + effective_channel(split_blocks(truth.h_r, count), change, h_b).flatten(1, 2)
+    )
+
+
+@on_host()
+def through_radio(truth: Truth, signal: Tensor, radio: Radio, snr_db: float, streams: Streams) -> Truth:
+    """Return ``truth`` with the radio's y, for the clean ``signal``. Its channels take the chains and the states."""
+    air, effects = Air(signal, truth.phases, truth.x.shape[1], truth.band), []
+    for each, effect in _effects(truth, air, radio, snr_db, streams):
+        if effect.phases is not None:
+            truth = _with_states(truth, effect.phases)
+        elif isinstance(each, Chains) and (gains := effect.gain) is not None:
+            h_d = None if truth.h_d is None else truth.h_d * gains
+            truth = replace(truth, h_r=truth.h_r * gains, h_d=h_d, h_eff=truth.h_eff * gains[:, None])
+        else:
+            effects.append(effect)
+    effect = Effect.of_all(effects)
+    y = transmit(truth.h_eff, truth.x if effect.symbol_gain is None else truth.x * effect.symbol_gain)
+    y = (y if effect.gain is None else y * effect.gain) + (0 if effect.added is None else effect.added)
+    y = y + (truth.noise if effect.weights is None else truth.noise / effect.weights)
+    if radio.adc_bits is None:
+        return replace(truth, y=y)
+    step = best_step(radio.adc_bits) * (power(y) / (1 + y.is_complex())).sqrt()
+    return replace(truth, y=quantise(y, radio.adc_bits, step), adc_step=step)

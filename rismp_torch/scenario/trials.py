@@ -10,19 +10,17 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.impairments import Air, Chains, Effect
 from rismp_torch.numerics.devices import on_host
-from rismp_torch.numerics.tensors import join_blocks, other_slots, power, split_blocks, to_device
+from rismp_torch.numerics.tensors import join_blocks, other_slots, power, to_device
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
-from rismp_torch.problem.quantiser import best_step, quantise
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.scenario.channels import Channel
 from rismp_torch.scenario.coding import Codebook
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
-from rismp_torch.scenario.radio import draw_effect, simulated
+from rismp_torch.scenario.radio import through_radio
 from rismp_torch.scenario.store import Parts, TrialStore
 from rismp_torch.scenario.system import Radio, Rows, System
 from rismp_torch.scenario.truth import Truth, effective_channel, transmit
@@ -226,33 +224,11 @@ class Scenario:
         truth = Truth(
             signal + noise, x, phases, h_r, h_b, h_d, h_eff, noise, noise_var, counts[0], counts[1], self.layout.band
         )
-        return self._through_radio(truth, signal) if self.radio.model_dump(exclude_none=True) else truth
-
-    @on_host()
-    def _through_radio(self, truth: Truth, signal: Tensor) -> Truth:
-        """Return ``truth`` with the radio's y. The antennas' gains and the true states are part of its channels."""
-        air, count, effects = Air(signal, truth.phases, self.sizes.users, truth.band), len(truth.band or [0]), []
-        for number, each, size in simulated(self.radio, self.snr_db):
-            effect = draw_effect(each, size, air, [self._rng(trial, _Stream.RADIO, number) for trial in truth.trials])
-            if effect.phases is not None:
-                hops = split_blocks(truth.h_r, count), (effect.phases - truth.phases).unflatten(1, (count, -1))
-                truth = replace(
-                    truth,
-                    h_eff=truth.h_eff + effective_channel(*hops, truth.h_b.unflatten(1, (count, -1))).flatten(1, 2),
-                )
-            if isinstance(each, Chains) and (gains := effect.gain) is not None:
-                h_d = None if truth.h_d is None else truth.h_d * gains
-                truth = replace(truth, h_r=truth.h_r * gains, h_d=h_d, h_eff=truth.h_eff * gains[:, None])
-            else:
-                effects.append(effect)
-        effect = Effect.of_all(effects)
-        y = transmit(truth.h_eff, truth.x if effect.symbol_gain is None else truth.x * effect.symbol_gain)
-        y = (y if effect.gain is None else y * effect.gain) + (0 if effect.added is None else effect.added)
-        y = y + (truth.noise if effect.weights is None else truth.noise / effect.weights)
-        if (bits := self.radio.adc_bits) is None:
-            return replace(truth, y=y)
-        step = best_step(bits) * (power(y) / (1 + y.is_complex())).sqrt()
-        return replace(truth, y=quantise(y, bits, step), adc_step=step)
+        if not self.radio.model_dump(exclude_none=True):
+            return truth
+        return through_radio(
+            truth, signal, self.radio, self.snr_db, lambda trial, part: self._rng(trial, _Stream.RADIO, part)
+        )
 
     @on_host()
     def draw_idle_phases(self, truth: Truth, bits: int | None) -> Tensor:

@@ -4,12 +4,13 @@ A new reference is a subclass of `Contender` and an entry in `REFERENCES`.
 """
 
 import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
-from rismp_torch.errors import InputError
+from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.layers.detection import Detector
 from rismp_torch.numerics.tensors import to_device
 from rismp_torch.problem import Estimate
@@ -17,6 +18,7 @@ from rismp_torch.problem.observation import Observation
 from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.blocks import detect_through
 from rismp_torch.receivers.decoding import Decoder
+from rismp_torch.receivers.impaired import NOT_FITTED
 from rismp_torch.receivers.linear_detection import detect_linearly
 from rismp_torch.receivers.pipeline import Extras, admit, receive
 from rismp_torch.receivers.registry import automatic, build_receiver, make_receiver
@@ -91,7 +93,9 @@ class UnderTest(Contender):
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         # A baseline beside the joint receivers shows what the impairments cost.
         impairments = self.told.get("impairments") if self.receiver.fits_impairments else None
-        found, _ = receive(self.receiver, seen, callback, Extras(_decoder(self.scenario), impairments))
+        found, notes = receive(self.receiver, seen, callback, Extras(_decoder(self.scenario), impairments))
+        for note in (each for each in notes if NOT_FITTED in each):
+            warnings.warn(note, SetupWarning, stacklevel=1)
         return self.guess(found)
 
 

@@ -24,7 +24,7 @@ class Rates:
         self.told = settings.surface("rate", sizes.elements)
         states = scenario.radio.states
         # A surface whose states are not as told is set by those that the receiver believes in, and gives its own.
-        self.true = self.told | ({"bits": None, "coefficients": from_polar(states)} if states else {})
+        self.true: dict[str, Any] = self.told | ({"bits": None, "coefficients": from_polar(states)} if states else {})
         if states and not settings.coefficients:
             self.told |= {
                 "bits": None,

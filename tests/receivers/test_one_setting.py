@@ -143,3 +143,16 @@ def test_many_open_rows_do_not_outvote_the_known_ones():
     found = figures("bvamp", SMALL | {"antennas": 1600}, trials=2)
     assert found["nmse_x_db"] < -27
     assert found["diverged"] == found["out_of_iterations"] == 0
+
+
+@pytest.mark.parametrize("algorithm", ["bvamp", "butamp"])
+def test_an_element_that_the_known_rows_do_not_see_is_warned_of_and_shows_in_the_variances(algorithm):
+    sent = rismp_torch.simulate(system=SMALL, snr_db=30, trials=1)
+    h_r = sent.h_r.clone()
+    h_r[:, :48, 5] = 0
+    y = sent.y + ((h_r - sent.h_r) * sent.phases) @ sent.h_b @ sent.x
+    with pytest.warns(rismp_torch.SetupWarning, match="hardly see"):
+        found = rismp_torch.estimate(**sent.observed | {"y": y, "known_rows": h_r[:, :48]}, algorithm=algorithm)
+    error = (found.h_b - sent.h_b).abs().square().sum(2)[0]
+    assert error[5] < 4 * found.h_b_var[0, 5].sum()
+    assert error.sum() < 4 * found.h_b_var.sum()

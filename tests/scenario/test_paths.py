@@ -132,6 +132,7 @@ def test_deepmimos_conventions_are_keys(tmp_path):
     keys, name = {"format": "deepmimo", "frequency": 3.5e9, "has_carrier_phase": False}, "power_t000_tx000_r001.npz"
     assert traced_error_db(TRACED / "deepmimo" / name, **keys) < -50
     assert traced_error_db(tmp_path / name, **keys, elevations=True) < -50
-    for change, message in (({}, "channel.elevations=true"), ({"has_carrier_phase": None}, "has_carrier_phase=false")):
-        with pytest.raises(InputError, match=message):
-            traced_error_db(tmp_path / name, **keys | change)
+    with pytest.raises(InputError, match=r"channel\.elevations=true"):
+        traced_error_db(tmp_path / name, **keys)
+    with pytest.warns(rismp_torch.SetupWarning, match="has_carrier_phase=false"):
+        traced_error_db(TRACED / "deepmimo" / name, **keys | {"has_carrier_phase": None})
