@@ -2,7 +2,7 @@
 seed: 0
 learn: false        # true hides the noise level and the densities from the receiver
 statistics: false   # true tells it the channel's own means and covariances
-prior: auto         # or sparse, mixture
+prior: auto         # or sparse, mixture, lines
 precision: complex64
 
 system:

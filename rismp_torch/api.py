@@ -131,7 +131,7 @@ def estimate(
         algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``path_em``, ``bigamp_ls``,
             ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, or a `Receiver`. Only an `Unrolled` one passes gradients.
         known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
-        prior: of the hops' entries: ``sparse``, ``mixture`` or a unit-power `Prior`; or a pair (h_r, h_b).
+        prior: of the hops' entries: ``sparse``, ``mixture``, ``lines`` or a unit-power `Prior`; or a pair (h_r, h_b).
         direct_path: also estimate a path from the users to the base station that avoids the RIS.
         precision: ``complex64`` or ``complex128``.
         callback: called with a `Progress` after each iteration.

@@ -9,6 +9,7 @@ from rismp_torch.numerics.linalg import cholesky, eigh
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive
 from rismp_torch.priors import Belief, Message, Prior
+from rismp_torch.priors.vectors import couples_entries
 
 _PRIOR_WEIGHT = 4.0
 _MIN_WEIGHT = 0.02  # Of the mean; an element that no user reaches must not be scaled up without limit.
@@ -97,12 +98,14 @@ def _iterate(
 ) -> tuple[RowMemory, Message]:
     """Run AMP with one variance per row of Q; ``spectrum`` (B, 1, M) is the weighted energy of each column of A."""
     q, s, gains = memory.q, memory.s, spectrum / weights.shape[-1]
+    # Off the grid some elements are hardly in A, and the metric would tell their denoiser that they are.
+    energy = abs2(problem.a) if couples_entries(prior) else None
     noise_var = problem.noise_var + problem.row_noise
     for _ in range(steps):
-        tau = (q.var @ weights.mT) * gains
+        tau = (q.var @ weights.mT) * gains if energy is None else q.var @ energy
         v_s = (tau + noise_var).reciprocal_()
         s = damp(s, add_product(problem.z, q.mean, problem.a, -1).addcmul_(s, tau).mul_(v_s), s_damping)
-        precision = (v_s @ gains.mT) * weights
+        precision = (v_s @ gains.mT) * weights if energy is None else v_s @ energy.mT
         message = Message(precision, (product(s, problem.a.mH)).addcmul_(q.mean, precision))
         new = prior(message)
         q = Belief(damp(q.mean, new.mean, damping), damp(q.var, new.var, damping))

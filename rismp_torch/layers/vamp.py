@@ -21,7 +21,7 @@ class Cavity:
 
     Attributes:
         mean: (B, rows, columns).
-        precision: one per row, (B, rows, 1), or one per column, (B, 1, columns).
+        precision: one per row, (B, rows, 1), or one per column, (B, 1, columns); or one per entry.
     """
 
     mean: Tensor
@@ -60,6 +60,15 @@ class LinearStep(nn.Module):
         """Return the posterior under ``cavity``. A step that solves iteratively starts from ``guess``."""
         raise NotImplementedError
 
+    def tied(self, cavity: Cavity) -> Cavity:
+        """Return the nearest cavity that this step can take."""
+        return cavity
+
+    def pooled(self, var: Tensor) -> Tensor:
+        """Average the variances (B, rows, columns) of the entries that share one, in the step's metric."""
+        weights = self.weights.mT
+        return (var @ weights if self.axis == -1 else weights @ var) / var.shape[self.axis]
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -79,9 +88,9 @@ class Variable:
     cavity: Cavity
 
     @classmethod
-    def start(cls, belief: Belief, axis: int) -> "Variable":
-        """Return the variable before any exchange, with variances shared along ``axis``."""
-        precision = positive(belief.var.mean(axis, keepdim=True)).reciprocal()
+    def start(cls, belief: Belief, axis: int | None) -> "Variable":
+        """Return the variable before any exchange, with variances shared along ``axis``, if one is given."""
+        precision = positive(belief.var if axis is None else belief.var.mean(axis, keepdim=True)).reciprocal()
         nothing = Message(torch.zeros_like(precision), torch.zeros_like(belief.mean))
         return cls(
             belief.mean, precision.new_zeros(len(precision), 1, 1), nothing, belief, Cavity(belief.mean, precision)
@@ -107,12 +116,6 @@ def _reply(mean: Tensor, observed: Tensor, odds: Tensor, last: Tensor, damping: 
     return (damp(last, damp(mean, observed, -odds), damping),)
 
 
-def _weighted_mean(var: Tensor, step: LinearStep) -> Tensor:
-    """Average ``var`` along the step's axis, in its metric."""
-    weights = step.weights.mT
-    return (var @ weights if step.axis == -1 else weights @ var) / var.shape[step.axis]
-
-
 def exchange(
     step: LinearStep, prior: Prior, block: Variable, rounds: int, damping: Tensor | float
 ) -> tuple[Variable, Tensor]:
@@ -134,6 +137,7 @@ def exchange(
             # Its extrinsic message is the prior itself.
             flat = prior(Message(torch.zeros_like(cavity.precision), torch.zeros_like(cavity.precision)))
             cavity = Cavity(torch.zeros_like(mean), flat.var.reciprocal())
+        cavity = step.tied(cavity)
         fit = step(cavity, mean)
         mean, removed = fit.mean, fit.removed.clamp_min(_LEAST)
         precision = cavity.precision * removed / fit.remain.clamp_min(_LEAST**2)
@@ -141,7 +145,7 @@ def exchange(
         message = Message(*parts)
         belief = prior(message)
         if not prior.is_gaussian:
-            kept = precision * _weighted_mean(belief.var, step)
+            kept = precision * step.pooled(belief.var)
             kept = torch.maximum(kept, _MIN_KEPT * precision.clamp_max(1)).clamp_max(_MAX_KEPT)
             odds = kept / (1 - kept)
             deviation = damp(cavity.precision.rsqrt(), (odds / precision).sqrt(), damping)

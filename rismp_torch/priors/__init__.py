@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from rismp_torch.priors.constellation import Constellation, PointSet
     from rismp_torch.priors.gaussian import BernoulliGaussian, Gaussian, GaussianMixture
     from rismp_torch.priors.known import KnownEntries, SideInformation
+    from rismp_torch.priors.lines import Lines
+    from rismp_torch.priors.vectors import VectorPrior
 
 __all__ = [
     "Belief",
@@ -17,10 +19,12 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "KnownEntries",
+    "Lines",
     "Message",
     "PointSet",
     "Prior",
     "SideInformation",
+    "VectorPrior",
 ]
 __getattr__ = lazy_names(
     __name__,
@@ -29,5 +33,7 @@ __getattr__ = lazy_names(
         "priors.constellation": ("Constellation", "PointSet"),
         "priors.gaussian": ("BernoulliGaussian", "Gaussian", "GaussianMixture"),
         "priors.known": ("KnownEntries", "SideInformation"),
+        "priors.lines": ("Lines",),
+        "priors.vectors": ("VectorPrior",),
     },
 )

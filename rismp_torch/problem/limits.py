@@ -5,13 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import add_diagonal, eigh, smaller_gram
-from rismp_torch.numerics.tensors import abs2, positive, widen
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, gram_matrix, inverse, smaller_gram
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive, row_power, widen
 from rismp_torch.problem.identifiability import settings_needed
 from rismp_torch.problem.types import Problem
 
 _WEAK_SETTING, _ENOUGH_RANK = 0.01, 0.7  # Of the mean eigenvalue, and of the full rank. Random settings keep 0.9.
-_UNSEEN = 1e-3  # Of the mean element's energy in the known rows.
+_FAINT = 0.03  # Of the mean element's energy in the known rows: about what leaks in from paths outside them.
+_UNEXPLAINED = 0.9  # Of an element's row of Hb. Where the known rows leave more, it was found in another's place.
 _DEPENDENT = 1e-10
 _USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
 
@@ -105,18 +106,26 @@ def _mode_limits(problem: Problem) -> list[str]:
     ]
 
 
-def _unseen_elements(problem: Problem) -> list[str]:
-    if problem.sizes.phase_blocks > 1 or not problem.sizes.known_rows:
-        return []
-    seen = torch.linalg.vector_norm(problem.known_rows, dim=1).square()
-    if not (seen < _UNSEEN * seen.mean(1, keepdim=True)).any():
+def unseen_elements(problem: Problem) -> Tensor:
+    """Return the elements (B, N, 1) that are faint in the known rows, and of which those rows say next to nothing."""
+    rows, sizes = (problem.known_rows * problem.phases).detach(), problem.sizes
+    energy = row_power(rows.mT)
+    faint = energy < _FAINT * frame_mean(energy)
+    if not faint.any():
+        return faint
+    information = gram_matrix(widen(rows)) * (sizes.slots / problem.noise_var.detach())
+    return faint & (diagonal(inverse(add_diagonal(information, 1.0)))[..., None] > _UNEXPLAINED)
+
+
+def _unseen_limits(problem: Problem) -> list[str]:
+    if problem.sizes.phase_blocks > 1 or not problem.sizes.known_rows or not unseen_elements(problem).any():
         return []
     return [
-        "the known rows hardly see some elements, so the hops of those are not "
-        "determined; give more known rows, or switch the phases"
+        "the known rows hardly see some elements, so the hops of those are not determined, and are given as zero "
+        "with their prior's variance; give more known rows, or switch the phases"
     ]
 
 
 def observed_limits(problem: Problem) -> list[str]:
     """Return the limits of the first frame's schedule, and of the worst frame's pilots and modes."""
-    return _schedule_limits(problem) + _pilot_limits(problem) + _mode_limits(problem) + _unseen_elements(problem)
+    return _schedule_limits(problem) + _pilot_limits(problem) + _mode_limits(problem) + _unseen_limits(problem)

@@ -7,13 +7,14 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import frame_tensors
 from rismp_torch.numerics.tensors import other_slots, power, rms, widen
 from rismp_torch.priors import BernoulliGaussian, Constellation, Gaussian, GaussianMixture, Message, Prior
+from rismp_torch.priors.lines import Lines
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.statistics import HopStatistics
 from rismp_torch.problem.types import Problem, Units
 
-PRIORS = ("sparse", "mixture")
+PRIORS = ("sparse", "mixture", "lines")
 _START_DENSITY = 0.3
 _MIN_SIGNAL_SHARE = 1e-3  # Of y's power; a frame of pure noise still needs a scale.
 
@@ -26,6 +27,8 @@ def channel_prior(kind: str | Prior, density: float | None) -> Prior:
         raise InputError(f"prior must be one of {', '.join(PRIORS)} or a Prior, not {kind!r}")
     if kind == "mixture":
         return GaussianMixture()
+    if kind == "lines":
+        return Lines()
     if density is None:
         return BernoulliGaussian(_START_DENSITY, adaptive=True)
     return Gaussian() if density == 1 else BernoulliGaussian(density)

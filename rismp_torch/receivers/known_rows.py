@@ -5,9 +5,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.tensors import abs2, positive, row_power
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior, SideInformation
+from rismp_torch.priors.vectors import couples_entries, placed
 from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.limits import unseen_elements
 from rismp_torch.receivers.base import Receiver
 
 
@@ -28,11 +30,29 @@ def _rows_message(problem: Problem, var: Tensor) -> Message:
     return Message(precision, precision * (problem.known_rows * problem.phases))
 
 
+def h_b_prior(problem: Problem) -> Prior:
+    """Return Hb's prior, told that each element's vector is a row."""
+    return placed(problem.h_b_prior, _shaped(problem, problem.sizes.elements, problem.sizes.users), -1)
+
+
+def _h_r_prior(problem: Problem, known: Tensor | None = None) -> Prior:
+    return placed(problem.h_r_prior, _shaped(problem, problem.y.shape[1], problem.sizes.elements), -2, known)
+
+
+def _shaped(problem: Problem, rows: int, columns: int) -> Tensor:
+    return problem.y[:, :1, :1].expand(-1, rows, columns)
+
+
+def has_coupled_prior(problem: Problem) -> bool:
+    """Tell whether either hop's prior couples entries, as one for paths off the grid does."""
+    return couples_entries(problem.h_r_prior) or couples_entries(problem.h_b_prior)
+
+
 def start_rows(problem: Problem) -> Belief:
     """Return what is known of Q's first rows (B, Kp, N) before y is used."""
     if problem.known_rows_var is None:
         return Belief(problem.known_rows * problem.phases, torch.zeros_like(problem.known_rows.real))
-    return problem.h_r_prior(_rows_message(problem, problem.known_rows_var))
+    return _h_r_prior(problem)(_rows_message(problem, problem.known_rows_var))
 
 
 def q_prior(problem: Problem) -> tuple[KnownEntries, Belief]:
@@ -41,36 +61,60 @@ def q_prior(problem: Problem) -> tuple[KnownEntries, Belief]:
     unknown = problem.y.shape[1] - rows.mean.shape[1]
     open_rows = flat_belief(problem.y, unknown, rows.mean.shape[2])
     if problem.known_rows_var is None:
-        return KnownEntries(problem.h_r_prior, rows.mean, dim=-2), open_rows
+        return KnownEntries(_h_r_prior(problem, rows.mean), rows.mean, dim=-2), open_rows
     side = _rows_message(problem, problem.known_rows_var)
     prior: Prior = SideInformation(
-        problem.h_r_prior, Message(pad(side.precision, (0, 0, 0, unknown)), pad(side.weighted_mean, (0, 0, 0, unknown)))
+        _h_r_prior(problem),
+        Message(pad(side.precision, (0, 0, 0, unknown)), pad(side.weighted_mean, (0, 0, 0, unknown))),
     )
     whole = Belief(torch.cat([rows.mean, open_rows.mean], 1), torch.cat([rows.var, open_rows.var], 1))
     return KnownEntries(prior, rows.mean[:, :0], dim=-2), whole
 
 
 def _with_scale_errors(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor) -> tuple[Belief, Belief]:
-    """Widen each element's variances to the error of its scale, which only the known rows fix.
-
-    An element that they hardly see can still fit y, with any scale and phase, or in another such element's place.
-    """
+    """Widen each element's variances to the error of its scale, which only the known rows fix."""
     seen = row_power((problem.known_rows * problem.phases).mT) * (problem.sizes.known_rows * problem.sizes.slots)
-    own, columns = row_power(h_b.mean), row_power(q.mean.mT)
+    own = row_power(h_b.mean)
     share = (1 + seen * own * (problem.sizes.users / noise_var)).reciprocal()
-    h_b_error = (share * (own + (seen == 0)) - h_b.var.mean(2, keepdim=True)).clamp_min(0)
-    q_error = (share * (columns + (seen == 0))).mT
-    return Belief(h_b.mean, h_b.var + h_b_error), Belief(
-        q.mean, q.var + (q_error - q.var.mean(1, keepdim=True)).clamp_min(0)
+    h_b_error, q_error = share * own, (share * row_power(q.mean.mT)).mT
+    return (
+        Belief(h_b.mean, h_b.var + (h_b_error - h_b.var.mean(2, keepdim=True)).clamp_min(0)),
+        Belief(q.mean, q.var + (q_error - q.var.mean(1, keepdim=True)).clamp_min(0)),
     )
+
+
+def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, Belief]:
+    """Put the elements that the known rows hardly see back to their prior, at the power that y shows.
+
+    Such an element still helps to fit y, but with any scale and phase, or in another such element's place. The others
+    stand in for it too, so whatever power they have beyond y's is error, and they are shrunk by as much.
+    """
+    unseen = unseen_elements(problem)
+    if not unseen.any():
+        return h_b, q
+
+    def seen_mean(values: Tensor) -> Tensor:
+        return frame_mean(values * ~unseen) / frame_mean((~unseen).to(values))
+
+    first, h_b_power = problem.sizes.known_rows, positive(seen_mean(abs2(h_b.mean)))
+    h_b = Belief(h_b.mean * ~unseen, torch.where(unseen, h_b_power, h_b.var))
+    if q.mean.shape[1] == first:
+        return h_b, q
+    q_power = power(problem.y[:, first:]) / (problem.signal_power * h_b_power)
+    mean, var = q.mean[:, first:], q.var[:, first:]
+    kept = (q_power / positive(seen_mean(abs2(mean).mT))).clamp_max(1)
+    kept = torch.where(unseen.any(1, keepdim=True), kept * ~unseen.mT, 1)
+    mean, var = mean * kept, kept * var + (1 - kept) * q_power
+    return h_b, Belief(torch.cat([q.mean[:, :first], mean], 1), torch.cat([q.var[:, :first], var], 1))
 
 
 def solution_from_q(
     problem: Problem, x: Belief, h_b: Belief, q: Belief, noise_var: Tensor, data: Message, x_prior: Prior
 ) -> Solution:
     """Return the solution for a belief about Q's first rows or all of them; rows not reached yet have their prior."""
-    h_b, q = _with_scale_errors(problem, h_b, q, problem.bound_noise(noise_var))
     missing = (0, 0, 0, problem.y.shape[1] - q.mean.shape[1])
+    channel = pad(q.mean, missing) @ h_b.mean
+    h_b, q = _without_unseen(problem, *_with_scale_errors(problem, h_b, q, problem.bound_noise(noise_var)))
     mean, var = pad(q.mean, missing), pad(q.var, missing, value=1.0)
     # An element that is off shows nothing of its column, which keeps the prior.
     gain = abs2(problem.phases)
@@ -81,7 +125,7 @@ def solution_from_q(
         h_r = KnownEntries(problem.h_r_prior, problem.known_rows, dim=-2).complete(
             Belief(h_r.mean[:, known:], h_r.var[:, known:])
         )
-    return Solution(x, (mean @ h_b.mean)[:, None], noise_var, data, h_b, h_r, x_prior=x_prior)
+    return Solution(x, channel[:, None], noise_var, data, h_b, h_r, x_prior=x_prior)
 
 
 class KnownRowsReceiver(Receiver):

@@ -1,6 +1,6 @@
 """Random channel models."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
@@ -64,7 +64,7 @@ class Channel(Group):
         return None
 
     def prior(self) -> str:
-        """Return the kind of prior that suits this model: ``sparse`` or ``mixture``."""
+        """Return the kind of prior that suits this model: ``sparse``, ``mixture`` or ``lines``."""
         return "sparse"
 
     def largest(self) -> dict[str, int]:
@@ -111,14 +111,24 @@ class GeometricChannel(Channel):
 
     paths: Count = 30
     on_grid: bool = True
+    seen_as: Literal["beams", "paths"] = "beams"
+    """What ``prior=auto`` and the bound take a hop off the grid for. Sweeps stored without this key had beams."""
+
+    def _waves(self, elements: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        gains = standard_normal((elements, self.paths), rng)
+        return gains, torch.from_numpy(np.sin(rng.uniform(-np.pi / 2, np.pi / 2, (elements, self.paths))) / 2)
+
+    def waves(self, sizes: Sizes, rng: np.random.Generator) -> list[tuple[Tensor, Tensor]]:
+        """Return the gains and spatial frequencies, each (N, paths), of the Hr and Hb that `draw` gives off the grid."""
+        return [self._waves(sizes.elements, rng) for _ in range(2)]
 
     def _hop(self, elements: int, size: int, rng: np.random.Generator) -> Tensor:
         """Return each element's beam-domain vector, (``elements``, ``size``)."""
-        gains = standard_normal((elements, self.paths), rng)
         if self.on_grid:
+            gains = standard_normal((elements, self.paths), rng)
             beams = torch.from_numpy(rng.random((elements, size)).argpartition(self.paths - 1)[:, : self.paths])
             return gains.new_zeros(elements, size).scatter_(1, beams, gains)
-        frequency = torch.from_numpy(np.sin(rng.uniform(-np.pi / 2, np.pi / 2, (elements, self.paths))) / 2)
+        gains, frequency = self._waves(elements, rng)
         # Path by path, so that memory does not grow with their number.
         rays = (gain[:, None] * array_response(size, each) for gain, each in zip(gains.T, frequency.T, strict=True))
         return to_beam_domain(sum(rays, gains.new_zeros(elements, size)), dim=-1)
@@ -130,7 +140,7 @@ class GeometricChannel(Channel):
         return (self.paths / sizes.antennas, self.paths / sizes.users) if self.on_grid else (None, None)
 
     def prior(self) -> str:
-        return "sparse" if self.on_grid else "mixture"
+        return "sparse" if self.on_grid else "lines" if self.seen_as == "paths" else "mixture"
 
     def check(self, sizes: Sizes, real: bool) -> None:
         if real:

@@ -16,7 +16,7 @@ from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
-from rismp_torch.scenario.channels import Channel
+from rismp_torch.scenario.channels import Channel, GeometricChannel
 from rismp_torch.scenario.coding import Codebook
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
@@ -117,6 +117,13 @@ class Scenario:
         if not isinstance(self.channel, PathChannel):
             return None
         return self.channel.rays(self.sizes, self._rng(trial, _Stream.CHANNEL), trial)
+
+    @on_host()
+    def waves(self, trial: int) -> list[tuple[Tensor, Tensor]] | None:
+        """Return a trial's `GeometricChannel.waves`, if its hops are seen as made of those."""
+        if not isinstance(self.channel, GeometricChannel) or self.channel.prior() != "lines":
+            return None
+        return self.channel.waves(self.sizes, self._rng(trial, _Stream.CHANNEL))
 
     @on_host()
     def _link(self, trial: int) -> list[Tensor]:

@@ -1,4 +1,7 @@
-"""The support-aware bound."""
+"""The bound: the model linearised at the truth, with the supports known."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -28,42 +31,76 @@ def without_scale_errors(truth: Truth, e_r: Tensor, e_b: Tensor) -> tuple[Tensor
     return e_r - truth.h_r * shift[:, None], e_b + truth.h_b * shift[..., None]
 
 
+@dataclass(frozen=True)
+class Coordinates:
+    """What a genie does not know of one matrix: independent Gaussians, which here are its entries themselves.
+
+    Attributes:
+        true, variance: their true values and prior variances, (B, ...), with the matrix at unit power.
+    """
+
+    true: Tensor
+    variance: Tensor
+
+    def matrix(self, values: Tensor) -> Tensor:
+        """Return the change of the matrix (B, rows, columns) for these changes of the coordinates."""
+        return values
+
+    def adjoint(self, matrix: Tensor) -> Tensor:
+        """The adjoint of `matrix`."""
+        return matrix
+
+    def curvature(self, by_entry: Tensor) -> Tensor:
+        """Return about the diagonal of JᴴJ, given that for the matrix's entries."""
+        return by_entry
+
+
 def support_bound(
     truth: Truth, signal: Prior, exact_rows: int, dtype: torch.dtype, unknown: tuple[Tensor, Tensor] | None = None
 ) -> Guess:
-    """Return the joint MMSE estimate of a genie that knows both supports and linearises the model at the truth.
+    """Return the `linearised_estimate` of a genie that knows both supports.
+
+    ``unknown`` is the part of Hr and of Hb that the genie does not know, if that is not all.
+    """
+    hidden = [
+        part / rms(hop) for part, hop in zip(unknown or (truth.h_r, truth.h_b), (truth.h_r, truth.h_b), strict=True)
+    ]
+    h_r, h_b = (Coordinates(each, _support_variance(each)) for each in hidden)
+    h_r.variance[:, :exact_rows] = 0
+    return linearised_estimate(truth, signal, (h_r, h_b), exact_rows, dtype)
+
+
+def linearised_estimate(
+    truth: Truth, signal: Prior, hops: tuple[Coordinates, Coordinates], exact_rows: int, dtype: torch.dtype
+) -> Guess:
+    """Return the joint MMSE estimate of a genie that linearises the model at the truth, in the ``hops``' coordinates.
 
     Its error e solves (JᴴJ / N0 + Λ⁻¹) e = Jᴴ W / N0 − Λ⁻¹ θ, for the Jacobian J at the true θ, the prior
     variances Λ and the trial's own noise W. A constellation's symbols are taken as known. ``dtype`` is the real
-    working precision. ``unknown`` is the part of Hr and of Hb that the genie does not know, if that is not all.
+    working precision.
     """
     h_d = truth.h_eff.new_zeros(truth.h_eff[:, 0].shape) if truth.h_d is None else truth.h_d
-    hidden = unknown or (truth.h_r, truth.h_b)
-    unknowns = [truth.h_r, truth.h_b, truth.x, h_d]
-    variances = [
-        *map(_support_variance, hidden),
-        torch.zeros_like(truth.x.real),
-        _support_variance(h_d),
-    ]
-    variances[0][:, :exact_rows] = 0
+    x_variance = torch.zeros_like(truth.x.real)
     if signal.is_gaussian:
-        variances[2][..., truth.data_slots] = 1
+        x_variance[..., truth.data_slots] = 1
 
     # Both hops at unit power, so that single precision is enough at any physical scale.
     r_unit, b_unit = rms(truth.h_r), rms(truth.h_b)
     units = [r_unit, b_unit, torch.ones_like(r_unit), r_unit * b_unit]
     working = dtype.to_complex() if truth.y.is_complex() else dtype
-    h_r, h_b, x, h_d = ((each / unit).to(working) for each, unit in zip(unknowns, units, strict=True))
+    matrices = truth.h_r, truth.h_b, truth.x, h_d
+    h_r, h_b, x, h_d = ((each / unit).to(working) for each, unit in zip(matrices, units, strict=True))
+    unknowns = [*hops, Coordinates(x, x_variance), Coordinates(h_d, _support_variance(h_d))]
     phases = slot_phases(truth.phases.to(working), x.shape[-1])
     reflected, direct = phases * (h_b @ x), truth.h_d is not None
     noise_var = (truth.noise_var / units[3].square()).to(dtype)
 
-    def pack(parts: list[Tensor]) -> Tensor:
-        return torch.cat([part.flatten(1) for part in parts], 1)
+    def pack(parts: Iterable[Tensor]) -> Tensor:
+        return torch.cat([part.flatten(1).to(working if part.is_complex() else dtype) for part in parts], 1)
 
     def unpack(vector: Tensor) -> list[Tensor]:
-        parts = vector.split([each[0].numel() for each in unknowns], 1)
-        return [part.reshape(each.shape) for part, each in zip(parts, unknowns, strict=True)]
+        parts = vector.split([each.true[0].numel() for each in unknowns], 1)
+        return [each.matrix(part.reshape(each.true.shape)) for part, each in zip(parts, unknowns, strict=True)]
 
     def jacobian(vector: Tensor) -> Tensor:
         e_r, e_b, e_x, e_d = unpack(vector)
@@ -73,25 +110,24 @@ def support_bound(
     def adjoint(residual: Tensor) -> Tensor:
         back = phases.conj() * (h_r.mH @ residual)
         to_x, to_h_d = (h_d.mH @ residual, residual @ x.mH) if direct else (0, h_d)
-        return pack([residual @ reflected.mH, back @ x.mH, h_b.mH @ back + to_x, to_h_d])
+        parts = residual @ reflected.mH, back @ x.mH, h_b.mH @ back + to_x, to_h_d
+        return pack(each.adjoint(part) for each, part in zip(unknowns, parts, strict=True))
 
-    variance = pack([(var / unit.square()).to(dtype) for var, unit in zip(variances, units, strict=True)])
+    variance = pack(each.variance for each in unknowns)
     is_open, ridge = variance > 0, torch.where(variance > 0, noise_var[:, 0] / variance, 0)
     gain = abs2(h_r).sum(-2)[..., None] * abs2(phases)
-    curvature = pack(
-        [
-            abs2(reflected).sum(-1)[:, None].expand_as(h_r),
-            gain @ abs2(x).mT,
-            abs2(h_b).mT @ gain + abs2(h_d).sum(-2)[..., None],
-            abs2(x).sum(-1)[:, None].expand_as(h_d),
-        ]
+    by_entry = (
+        abs2(reflected).sum(-1)[:, None].expand_as(h_r),
+        gain @ abs2(x).mT,
+        abs2(h_b).mT @ gain + abs2(h_d).sum(-2)[..., None],
+        abs2(x).sum(-1)[:, None].expand_as(h_d),
     )
+    curvature = pack(each.curvature(part) for each, part in zip(unknowns, by_entry, strict=True))
     inverse_diagonal = torch.where(is_open & (curvature + ridge > 0), (curvature + ridge).reciprocal(), 0)
     error = conjugate_gradient(
         lambda vector: adjoint(jacobian(vector)) + ridge * vector,
         lambda vector: inverse_diagonal * vector,
-        adjoint((truth.noise / units[3]).to(working))
-        - ridge * pack([(hidden[0] / r_unit).to(working), (hidden[1] / b_unit).to(working), x, h_d]),
+        adjoint((truth.noise / units[3]).to(working)) - ridge * pack(each.true for each in unknowns),
         _MAX_STEPS,
         _TOLERANCE,
     )

@@ -28,6 +28,7 @@ from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.bound import support_bound
+from rismp_torch.scoring.lines_bound import lines_bound
 from rismp_torch.scoring.methods import as_guess, bind, digest_of, find_own, noting_files
 from rismp_torch.scoring.metrics import Guess
 from rismp_torch.scoring.path_bound import path_bound
@@ -165,7 +166,7 @@ class TrueChannel(Contender):
 
 
 class Bound(Contender):
-    """The model linearised at the truth, with the supports known; or, given ``ris_shape``, at the true paths."""
+    """The model linearised at the truth, with the supports known; or, for hops that are seen as paths, at those."""
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         super().__init__(name, options, scenario)
@@ -176,6 +177,8 @@ class Bound(Contender):
         scenario, dtype = self.scenario, seen.problem.noise_var.dtype
         if scenario.sizes.ris_shape and (rays := list(filter(None, map(scenario.rays, truth.trials)))):
             return path_bound(truth, rays, scenario, dtype)
+        if waves := list(filter(None, map(scenario.waves, truth.trials))):
+            return lines_bound(truth, waves, scenario.signal, scenario.exact_rows, dtype)
         return support_bound(truth, scenario.signal, scenario.exact_rows, dtype)
 
 

@@ -70,7 +70,7 @@ class Settings(Group):
     impairments: str | list[str] | None = None
     learn: bool = False
     statistics: bool = False
-    prior: Literal["auto", "sparse", "mixture"] = "auto"
+    prior: Literal["auto", "sparse", "mixture", "lines"] = "auto"
     precision: str = "complex64"
     label: str | None = None
     batch_size: Count | None = None

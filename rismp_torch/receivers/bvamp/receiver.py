@@ -6,20 +6,22 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep, column_step
-from rismp_torch.layers.rows import element_weights, whiten
+from rismp_torch.layers.entrywise import row_step
+from rismp_torch.layers.linear import column_step
+from rismp_torch.layers.rows import whiten
 from rismp_torch.layers.vamp import exchange
 from rismp_torch.numerics.linalg import gram_matrix, trace
 from rismp_torch.numerics.products import add_product, product
-from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, power, real_inner, relative_change
+from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, real_inner, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries
+from rismp_torch.priors.vectors import couples_entries, working_copy
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.bvamp import tuning as tuned
 from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments, add_rows, reobserved, start
 from rismp_torch.receivers.control import Control, denoiser_names
-from rismp_torch.receivers.known_rows import KnownRowsReceiver, solution_from_q, start_rows
+from rismp_torch.receivers.known_rows import KnownRowsReceiver, has_coupled_prior, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Stage
 
 
@@ -86,7 +88,7 @@ class BVAMP(KnownRowsReceiver):
             partial(self._step, _StageRules()),
             limit,
             self.tolerance,
-            damping=tuned.DAMPING,
+            damping=tuned.COUPLED_DAMPING if has_coupled_prior(problem) else tuned.DAMPING,
             overshot=lambda state: state.swing > tuned.MAX_SWING,
             reported=lambda state: [
                 state.noise_var,
@@ -118,6 +120,7 @@ class BVAMP(KnownRowsReceiver):
         return [search, settle, everything]
 
     def _step(self, rules: _StageRules, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
+        state = replace(state, h_b_prior=working_copy(state.h_b_prior), q_prior=working_copy(state.q_prior))
         x_weighted, x_gram = state.weighted_x()
         new, rows = self._update_q(problem, state, control, x_weighted, x_gram)
         new, spread = self._update_h_b(new, rows, rules, control, x_weighted, x_gram)
@@ -150,22 +153,29 @@ class BVAMP(KnownRowsReceiver):
         y, open_share = state.y[:, fixed:], 1 - fixed / antennas
         h_b_var = frame_mean(state.h_b.belief.var)
         u_error = problem.signal_power * h_b_var
-        noise = state.noise_var + u_error * frame_mean(state.q.belief.var)
+        # Off the grid, some rows are far stronger than others, and so is what Hb's errors add to them.
+        by_row = couples_entries(state.q_prior)
+        noise = state.noise_var + u_error * (
+            state.q.belief.var.mean(2, keepdim=True) if by_row else frame_mean(state.q.belief.var)
+        )
         trust: Tensor | float = 1.0
         shrink: Tensor | float = 0.0
         if not first:
             x_share = state.x.freedom * state.x.mean.shape[1:].numel() / (antennas * slots)
-            trust = (noise / (noise + u_error * power(state.q.mean)) * (1 - x_share)).clamp_min(tuned.MIN_TRUST)
+            q_power = (row_power if by_row else power)(state.q.mean)
+            trust = (noise / (noise + u_error * q_power) * (1 - x_share)).clamp_min(tuned.MIN_TRUST)
             shrink = (
                 h_b_var * trace(x_gram) / noise * (1 - state.q.freedom * elements / users).clamp_min(tuned.MIN_SHRINK)
             )
         identity = torch.eye(users, dtype=y.dtype, device=y.device).expand_as(x_gram)
         a, whitener = whiten(state.h_b.mean, torch.cat([identity, x_weighted], -1), x_gram)
-        weights = element_weights(abs2(a).sum(-1), noise)
-        if state.q_prior.prior.is_gaussian:
-            weights = torch.ones_like(weights)
-        step = RowStep(
-            (y, whitener), a, control.scaled("q_noise", noise), weights, trust, control.scaled("q_shrink", shrink)
+        step = row_step(
+            state.q_prior.prior,
+            (y, whitener),
+            a,
+            control.scaled("q_noise", noise),
+            trust,
+            control.scaled("q_shrink", shrink),
         )
         rounds = tuned.FIRST_Q_ROUNDS if first else tuned.Q_ROUNDS
         denoiser, damping = control.denoiser("q", state.q_prior.prior), control.share("q_damping", control.damping)
@@ -184,9 +194,7 @@ class BVAMP(KnownRowsReceiver):
             kept = weight * (1 - q.freedom * elements / users).clamp_min(tuned.MIN_KEPT)
             left = torch.addcmul(known.gram, second_moment, kept)
             information = 1 - kept * trace(covariance) / positive(trace(left))
-            curvature = Curvature(
-                Eigen.of(left, weighted=not problem.h_b_prior.is_gaussian), information, 1 - open_share * (1 - kept)
-            )
+            curvature = Curvature.of(left, problem.h_b_prior, information, 1 - open_share * (1 - kept))
         moments = RowMoments(
             torch.addcmul(known.gram, second_moment, weight),
             torch.addcmul(known.matched, product(q.mean.mH, y), weight),
@@ -194,7 +202,7 @@ class BVAMP(KnownRowsReceiver):
         )
         open_weight = weight * y.shape[1]
         share = open_weight / (fixed + open_weight)
-        own_error = open_weight * q.freedom * elements * noise
+        own_error = open_weight * q.freedom * elements * frame_mean(noise)
         rows = _Rows(
             antennas,
             moments,
@@ -214,9 +222,8 @@ class BVAMP(KnownRowsReceiver):
         data = state.data_gram if rules.searching else state.data_gram + state.data_covariance
         right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(rules.min_curvature))
         information = trace(state.pilot_gram) + trace(state.data_gram) * state.data_weight * state.data_trust
-        step = KroneckerStep(
+        step = state.curvature.step(
             lambda h_b: add_product(matched, product(rows.moments.gram, h_b), x_gram, -1),
-            state.curvature.eigen,
             right * control.scaled("h_b_curvature", precision),
             state.curvature.trust * information / trace(right),
         )

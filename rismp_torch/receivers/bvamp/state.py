@@ -1,20 +1,23 @@
 """What BVAMP carries between iterations, and where each of its stages starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from rismp_torch.layers.entrywise import EntrywiseKroneckerStep
 from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
-from rismp_torch.layers.vamp import Variable
+from rismp_torch.layers.vamp import LinearStep, Variable
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, gram_matrix
 from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_mean, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
+from rismp_torch.priors.vectors import couples_entries
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.blocks import prior_after_correction
-from rismp_torch.receivers.known_rows import flat_belief, q_prior, start_rows
+from rismp_torch.receivers.known_rows import flat_belief, h_b_prior, q_prior, start_rows
 from rismp_torch.receivers.loop import State
 
 
@@ -32,11 +35,22 @@ class RowMoments:
 
 @dataclass(frozen=True)
 class Curvature:
-    """Q's side of Hb's step: its decomposition, the share of it that is information, and the rows' mean weight."""
+    """Q's side of Hb's step: the matrix, the share of it that is information, and the rows' mean weight."""
 
-    eigen: Eigen
+    left: Eigen | Tensor
     trust: Tensor
     weight: Tensor
+
+    @classmethod
+    def of(cls, gram: Tensor, prior: Prior, trust: Tensor, weight: Tensor) -> "Curvature":
+        """Decompose ``gram`` (B, N, N), unless Hb's ``prior`` takes the step that does so itself."""
+        return cls(gram if couples_entries(prior) else Eigen.of(gram, weighted=not prior.is_gaussian), trust, weight)
+
+    def step(self, gradient: Callable[[Tensor], Tensor], right: Tensor, trust: Tensor) -> LinearStep:
+        """Return Hb's linear step, with X's side ``right`` (B, M, M)."""
+        if isinstance(self.left, Eigen):
+            return KroneckerStep(gradient, self.left, right, trust)
+        return EntrywiseKroneckerStep(gradient, self.left, right, trust)
 
 
 @dataclass(frozen=True)
@@ -118,13 +132,15 @@ def start(problem: Problem, previous: None) -> BVAMPState:
         change=one,
         y=compressed,
         x=Variable.start(flat_belief(y, users, y.shape[2] - pilots), ColumnStep.axis),
-        h_b=Variable.start(flat_belief(y, elements, users), KroneckerStep.axis),
+        h_b=Variable.start(
+            flat_belief(y, elements, users), None if couples_entries(problem.h_b_prior) else KroneckerStep.axis
+        ),
         q=None,
         h_b_move=y.new_zeros(frames, elements, users),
         steps=torch.zeros_like(one),
         swing=torch.zeros_like(one),
         known=known,
-        curvature=Curvature(Eigen.of(known.gram, weighted=not problem.h_b_prior.is_gaussian), one, one),
+        curvature=Curvature.of(known.gram, problem.h_b_prior, one, one),
         open_energy=torch.zeros_like(known.energy),
         pilot_gram=pilot_gram,
         data_gram=torch.zeros_like(pilot_gram),
@@ -134,7 +150,7 @@ def start(problem: Problem, previous: None) -> BVAMPState:
         start_errors=(one, one),
         noise_var=problem.noise_var,
         x_prior=problem.x_prior,
-        h_b_prior=problem.h_b_prior,
+        h_b_prior=h_b_prior(problem),
         q_prior=None,
     )
 
@@ -143,7 +159,10 @@ def add_rows(problem: Problem, state: BVAMPState) -> BVAMPState:
     """Extend ``state`` from the known rows to all rows. Rows that were given with an error are opened too."""
     prior, open_rows = q_prior(problem)
     known = state.known if problem.known_rows_var is None else map_frames(torch.zeros_like, state.known)
-    q, y = Variable.start(open_rows, RowStep.axis), problem.y[:, prior.values.shape[1] :]
+    q, y = (
+        Variable.start(open_rows, None if couples_entries(prior) else RowStep.axis),
+        problem.y[:, prior.values.shape[1] :],
+    )
     errors = frame_mean(state.x.belief.var), frame_mean(state.h_b.belief.var)
     return replace(
         state,

@@ -6,6 +6,7 @@ seed 1000. Time is counted in iterations. The case is the default one unless it 
 
 # Damping: the weight of a denoiser's new reply.
 DAMPING = 0.85  # Undamped, the unknowns swing against each other: 49% more time.
+COUPLED_DAMPING = 0.5  # With `Lines`, elements that look alike in y swing together: 12 dB on Hb with 3 paths.
 SEARCH_DAMPING = 0.5  # Symbols must not harden before Hb has a shape: 75% more time for QPSK at Kp = 70.
 SETTLE_DAMPING = 0.55  # At the search's damping, this stage stops short: 11 dB for QPSK at Kp = 60.
 MAX_SWING = 0.5  # The share of a step that the next may take back before the pace drops: 1 dB at a small size and 5 dB.

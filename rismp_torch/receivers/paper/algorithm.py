@@ -14,7 +14,7 @@ from rismp_torch.numerics.tensors import power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.control import Control
-from rismp_torch.receivers.known_rows import flat_belief, no_message, start_rows
+from rismp_torch.receivers.known_rows import flat_belief, h_b_prior, no_message, start_rows
 from rismp_torch.receivers.loop import State
 
 
@@ -131,5 +131,5 @@ def first_state(layer: BilinearLayer, problem: Problem) -> TwoLayerState:
         noise_var=problem.noise_var,
         row_misfit=torch.zeros_like(q.var[..., :1]),
         x_prior=x_prior,
-        h_b_prior=problem.h_b_prior,
+        h_b_prior=h_b_prior(problem),
     )

@@ -10,12 +10,14 @@ from rismp_torch.layers.rows import AMPSolver, RowProblem, RowSolver, UTAMPSolve
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message
+from rismp_torch.priors.vectors import working_copy
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
 from rismp_torch.receivers.blocks import prior_after_correction
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
+    has_coupled_prior,
     q_prior,
     solution_from_q,
 )
@@ -92,6 +94,14 @@ class TwoLayerReceiver(KnownRowsReceiver):
             tolerance=tuned.TOLERANCE * patience,
             slack=tuned.SLACK if undo else None,
         )
+        if has_coupled_prior(problem):
+            # Its warm start moves at its own pace, so the residual ripples more, and a lower damping cannot stop that.
+            return [
+                replace(
+                    stage, max_pace=tuned.COUPLED_PACE, slack=stage.slack and tuned.COUPLED_SLACK, tolerance=tolerance
+                )
+                for stage, tolerance in ((known, tuned.COUPLED_START_TOLERANCE), (everything, tuned.COUPLED_TOLERANCE))
+            ]
         if not (self.adaptive and self.inner_steps) or problem.h_b_prior.is_gaussian:
             return [known, everything]
         return [
@@ -132,6 +142,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
 
     def step(self, problem: Problem, state: TwoLayerState, control: Control) -> TwoLayerState:
         """Set the working noise level, run the inner solve and the paper's iteration, and measure the progress."""
+        state = replace(state, h_b_prior=working_copy(state.h_b_prior), q_prior=working_copy(state.q_prior))
         cap = control.max_iterations or self.max_iterations
         cooled_for = 0 if state.q_prior is None else control.iteration
         cooling = Cooling.at(problem, state.noise_var, cooled_for, cap, self.inner_steps > 0)
@@ -182,6 +193,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
         u_error = u_error * control.scaled("u_error_as_noise", 1.0 if is_first else tuned.U_ERROR_AS_NOISE)
         # An unresolved row's residual lies in M of the T slots' dimensions.
         excess = (row_noise[:, fixed:] - state.noise_var) * (x.shape[2] / x.shape[1])
+        if has_coupled_prior(problem):
+            # Off the grid, Hb's error stays large, and rows that are fitted to it would confirm it.
+            u_error = problem.phases.shape[2] * control.scaled("u_error_as_noise", frame_mean(state.u_prediction.v))
         rows = RowProblem(product(problem.y[:, fixed:], whitener), a, state.noise_var + u_error, excess)
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
         memory, message = self.solver(

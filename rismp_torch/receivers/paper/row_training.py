@@ -9,7 +9,8 @@ from rismp_torch.errors import InputError
 from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.parafac import BlockMoments, feeds, matched_start, times_blocks
 from rismp_torch.numerics.tensors import abs2, power, relative_change, slot_phases, split_blocks, widen
-from rismp_torch.priors import Belief, Message, Prior
+from rismp_torch.priors import Belief, GaussianMixture, Message, Prior
+from rismp_torch.priors.vectors import couples_entries
 from rismp_torch.problem import Estimate, Problem, Solution
 from rismp_torch.problem.checks import check_count
 from rismp_torch.receivers.base import Receiver
@@ -80,10 +81,14 @@ class TrainingBiGAMP(Receiver):
         u = _reflect(Belief(incident.mean, incident.v), slot_phases(problem.phases, problem.y.shape[2]))
         output = self.layer(h_r, u)
         memories = self.layer.start(h_b, x, incident), self.layer.start(h_r, u, output)
-        priors = problem.h_r_prior, problem.h_b_prior
+        # Each element's scale is free here, and Hr has only its first rows, so whole vectors cannot be judged.
+        priors = [
+            GaussianMixture().for_frames(problem.y) if couples_entries(each) else each
+            for each in (problem.h_r_prior, problem.h_b_prior)
+        ]
         one = torch.ones_like(problem.noise_var)
         return _TrainingState(
-            power(problem.y), one, h_r, h_b, u, incident, output, *memories, problem.noise_var, *priors
+            power(problem.y), one, h_r, h_b, u, incident, output, *memories, problem.noise_var, priors[0], priors[1]
         )
 
     def _step(self, problem: Problem, state: _TrainingState, control: Control) -> _TrainingState:

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.linear import RowStep
-from rismp_torch.layers.rows import element_weights, whiten
+from rismp_torch.layers.entrywise import row_step
+from rismp_torch.layers.rows import whiten
 from rismp_torch.layers.vamp import Variable, exchange
 from rismp_torch.numerics.linalg import add_diagonal, cholesky, gram_matrix
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries
+from rismp_torch.priors.vectors import couples_entries, working_copy
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.known_rows import flat_belief
+from rismp_torch.receivers.known_rows import flat_belief, has_coupled_prior
 from rismp_torch.receivers.paper import tuning as tuned
 
 
@@ -67,7 +68,7 @@ class Cooling:
     def residual(self, problem: Problem, row_misfit: Tensor) -> Tensor:
         """Return the misfit (B, 1, 1) for the loop: a geometric mean, so that one unresolved row cannot stall all."""
         typical = (frame_mean((row_misfit + problem.noise_var).log()).exp() - problem.noise_var).clamp_min(0)
-        return torch.where(self.active, typical, frame_mean(row_misfit))
+        return torch.where(self.active | has_coupled_prior(problem), typical, frame_mean(row_misfit))
 
 
 def refit_rows(problem: Problem, x: Belief, h_b: Belief, q: Belief, row_misfit: Tensor, inner: bool) -> Belief:
@@ -96,17 +97,20 @@ def calibrated_beliefs(
     (_, antennas, elements), (_, users, slots), fixed = q.mean.shape, x.mean.shape, q_prior.values.shape[1]
     if fixed == antennas:
         return h_b, q
-    sample = slice(max(antennas - tuned.CHECK_ROWS, fixed), None)
+    coupled = couples_entries(q_prior)
+    first = fixed if coupled else max(antennas - tuned.CHECK_ROWS, fixed)
+    sample = slice(first, None)
     a, whitener = whiten_means(h_b, x, x.var.sum(-1))
     noise = noise_var + problem.signal_power * frame_mean(h_b.var)
-    weights = (
-        torch.ones_like(a.real[:, :, 0])[:, None]
-        if q_prior.prior.is_gaussian
-        else element_weights(abs2(a).sum(-1), noise)
+    step = row_step(q_prior.prior, (problem.y[:, sample, :slots], whitener), a, noise)
+    start = Variable.start(flat_belief(a, antennas - first, elements), None if coupled else step.axis)
+    exact, _ = exchange(
+        step,
+        working_copy(q_prior.prior),
+        start,
+        tuned.CHECK_ROUNDS,
+        tuned.COUPLED_CHECK_DAMPING if coupled else tuned.CHECK_DAMPING,
     )
-    step = RowStep((problem.y[:, sample, :slots], whitener), a, noise, weights)
-    start = Variable.start(flat_belief(a, min(antennas - fixed, tuned.CHECK_ROWS), elements), RowStep.axis)
-    exact, _ = exchange(step, q_prior.prior, start, tuned.CHECK_ROUNDS, tuned.CHECK_DAMPING)
     measured = frame_mean(exact.belief.var + abs2(q.mean[:, sample] - exact.belief.mean))
     error = q.var[:, fixed:] * (measured / positive(frame_mean(q.var[:, sample]))).clamp_min(1)
 

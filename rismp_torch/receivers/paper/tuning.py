@@ -29,6 +29,12 @@ OUTLIER = 2.0  # Times the median residual, above which a row of Q counts as unr
 OUTLIER_SHARE = 0.3  # Of such a row's excess, taken as its noise. With all of it, the row would never resolve.
 REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weaker directions only amplify Hb's error.
 
+# A prior that couples entries. Tuned with `Lines` on the geometric channel, from 3 to 30 paths.
+COUPLED_PACE = 1.25  # At `INNER_SOLVE_PACE`, steps are undone and 30 paths lose 3 dB on Hb.
+COUPLED_SLACK = 0.3  # At `SLACK`, the damping sinks to its floor and the frame stalls.
+COUPLED_START_TOLERANCE = 0.5  # Hb's error stays far above the noise on the known rows, so finer steps are only ripple.
+COUPLED_TOLERANCE = 2e-3  # The warm start lags, so a small step leaves far to go: 0.7 dB on the grid at `TOLERANCE`.
+
 # Few-bit converters.
 LEAST_THERMAL = 0.05  # Of the distortion, as noise before the converter. With none, the cells' edges lock errors in.
 
@@ -36,6 +42,7 @@ LEAST_THERMAL = 0.05  # Of the distortion, as noise before the converter. With n
 CHECK_ROWS = 48  # Enough for the mean error, at a fraction of the cost of all rows.
 CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.
 CHECK_DAMPING = 0.85  # As in BVAMP.
+COUPLED_CHECK_DAMPING = 0.5  # Likewise.
 
 # BiG-AMP on a training phase.
 TRAINING_TOLERANCE = 1e-2  # The rows' own variances go with them, so they need not be exact.

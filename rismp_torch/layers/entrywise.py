@@ -1,0 +1,104 @@
+"""The linear steps for Q and Hb with a variance for each entry, at the cost of new decompositions in each round.
+
+One variance a row, in a fixed metric, tells the denoiser of an element that y hardly shows that it has been seen as
+well as any other. Its reply then swings and grows. These steps give each entry its own marginal.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep
+from rismp_torch.layers.rows import element_weights
+from rismp_torch.layers.vamp import Cavity, Fit, LinearStep
+from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.tensors import abs2, frame_mean
+from rismp_torch.priors import Prior
+from rismp_torch.priors.vectors import couples_entries
+
+
+def _factors(precision: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Return ``precision``'s geometric mean along ``axis``, and the factor on it for each place along that axis."""
+    logarithm = precision.log()
+    return logarithm.mean(axis, keepdim=True).exp(), (
+        logarithm.mean(-3 - axis, keepdim=True) - frame_mean(logarithm)
+    ).exp()
+
+
+class _EntrywiseStep(LinearStep):
+    """Takes a cavity whose precisions (B, rows, columns) are a column times a row."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.weights = torch.ones_like(like.real[:, :1, :1])
+
+    def tied(self, cavity: Cavity) -> Cavity:
+        return Cavity(cavity.mean, torch.mul(*_factors(cavity.precision, self.axis)))
+
+    def pooled(self, var: Tensor) -> Tensor:
+        return var
+
+
+class EntrywiseRowStep(_EntrywiseStep):
+    """`RowStep`, in the metric that the cavity gives."""
+
+    axis = -1
+
+    def __init__(
+        self,
+        z_factors: tuple[Tensor, Tensor],
+        a: Tensor,
+        noise_var: Tensor,
+        trust: Tensor | float = 1.0,
+        shrink: Tensor | float = 0.0,
+    ) -> None:
+        super().__init__(a)
+        self.z_factors, self.a, self.noise_var, self.trust, self.shrink = z_factors, a, noise_var, trust, shrink
+
+    def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
+        rows, weights = _factors(cavity.precision, self.axis)
+        step = RowStep(self.z_factors, self.a, self.noise_var, weights, self.trust, self.shrink)
+        gain = self.trust / (self.noise_var * (self.trust * step.gains + rows))
+        removed = (gain @ abs2(step.a).mT / weights).clamp_max(1 - 1e-5)
+        return replace(step(Cavity(cavity.mean, rows), guess), remain=1 - removed, removed=removed)
+
+
+class EntrywiseKroneckerStep(_EntrywiseStep):
+    """`KroneckerStep`, in the metric that the cavity gives. ``left`` is the curvature itself, (B, N, N)."""
+
+    axis = -2
+
+    def __init__(
+        self, gradient: Callable[[Tensor], Tensor], left: Tensor, right: Tensor, trust: Tensor | float = 1.0
+    ) -> None:
+        super().__init__(left)
+        self.gradient, self.left, self.right, self.trust = gradient, left, right, trust
+
+    def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
+        columns, weights = _factors(cavity.precision, self.axis)
+        scale, deviation = weights.rsqrt(), columns.rsqrt()
+        values, vectors = eigh(self.left * (scale * scale.mT))
+        step = KroneckerStep(self.gradient, Eigen(values[..., None], vectors * scale, weights), self.right, self.trust)
+        right_values, step.vectors = eigh(self.right * (deviation * deviation.mT))
+        gains = self.trust * values[..., None] * right_values[:, None]
+        remain, removed = (abs2(vectors) @ (part / (gains + 1)) @ abs2(step.vectors).mT for part in (1, gains))
+        return replace(step(Cavity(cavity.mean, columns), guess), remain=remain, removed=removed)
+
+
+def row_step(
+    prior: Prior,
+    z_factors: tuple[Tensor, Tensor],
+    a: Tensor,
+    noise_var: Tensor,
+    trust: Tensor | float = 1.0,
+    shrink: Tensor | float = 0.0,
+) -> LinearStep:
+    """Return the step for Q that suits ``prior``. `RowStep` names the arguments."""
+    if couples_entries(prior):
+        return EntrywiseRowStep(z_factors, a, noise_var, trust, shrink)
+    weights = (
+        torch.ones_like(a.real[:, None, :, 0]) if prior.is_gaussian else element_weights(abs2(a).sum(-1), noise_var)
+    )
+    return RowStep(z_factors, a, noise_var, weights, trust, shrink)
