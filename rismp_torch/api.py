@@ -38,9 +38,9 @@ Array: TypeAlias = Tensor | ArrayLike
 _BY_BLOCK = ("h_eff", "impairments.phase_noise", "impairments.gain", "impairments.timing")
 
 
-def _require_memory(frames: Frames, precision: str | torch.dtype) -> None:
+def _require_memory(frames: Frames, precision: str | torch.dtype, shares_band: bool = True) -> None:
     sizes = frames.sizes.unfolded(frames.band)
-    needed = len(frames.y) * sizes.frame_bytes(real_dtype(precision))
+    needed = len(frames.y) * sizes.frame_bytes(real_dtype(precision), shares_band)
     require_memory(needed, f"a batch of {len(frames.y)} frames with {sizes}", frames.y.device)
 
 
@@ -176,7 +176,7 @@ def estimate(
     frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
     seen = replace(seen, frames=seen.frames.with_shapes(sizes.ris_shape, sizes.bs_shape))
     in_loop = None if decoder is None else _in_loop(decoder, decoder_rounds, seen)
-    _require_memory(frames, precision)
+    _require_memory(frames, precision, receiver.shares_band)
     _warn(_untrained_priors(receiver, seen))
     with receiver.graph_mode(), guarded(frames.y.device, frames.sizes.factored, seen.dtype):
         problem = seen.problem

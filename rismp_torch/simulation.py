@@ -108,7 +108,7 @@ def _simulation(experiment: Experiment, truth: Truth) -> Simulation:
     return Simulation(
         observed,
         **arrays,
-        phases=truth.phases[:, : experiment.sizes.phase_blocks],
+        phases=truth.phases,
         noise_var=truth.noise_var.flatten(),
         _truth=truth,
         _experiment=experiment,

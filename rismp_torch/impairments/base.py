@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.linalg import pseudo_inverse
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, real_inner, split_blocks, to_device
 from rismp_torch.problem import Problem
 from rismp_torch.problem.band import Band
@@ -84,7 +85,7 @@ class Air:
     @property
     def setting_count(self) -> int:
         """The settings of the RIS that follow one another."""
-        return self.settings[-1] + 1 if self.settings else self.phases.shape[1] // len(self.band or [0])
+        return self.settings[-1] + 1 if self.settings else self.phases.shape[1]
 
     @cached_property
     def times(self) -> Tensor:
@@ -94,11 +95,7 @@ class Air:
     @cached_property
     def setting_of_slot(self) -> Tensor:
         """(T,)."""
-        block = (
-            torch.arange(self.y.shape[2], device=self.y.device)
-            % self.slots
-            // (self.y.shape[2] // self.phases.shape[1])
-        )
+        block = torch.arange(self.y.shape[2], device=self.y.device) % self.slots // (self.slots // self.phases.shape[1])
         return block if self.settings is None else to_device(self.settings, self.y.device)[block]
 
     def by_setting(self, values: Tensor) -> Tensor:
@@ -133,7 +130,7 @@ class Leftover:
     def of_pilots(cls, problem: Problem, effect: Effect) -> "Leftover":
         """Return what least squares on each setting's own pilots leaves. It needs no model of the channel."""
         x, is_data = problem.spread_pilots()
-        x_blocks, y_blocks = (split_blocks(each, problem.phases.shape[1]) for each in (x, problem.y))
+        x_blocks, y_blocks = (split_blocks(each, problem.sizes.phase_blocks) for each in (x, problem.y))
         inverse, used = pseudo_inverse(problem.by_setting(x_blocks @ x_blocks.mH)), (1 - is_data).expand(len(x), 1, -1)
         channel = problem.by_block(problem.by_setting(y_blocks @ x_blocks.mH) @ inverse)
         return cls(problem, effect, channel, x, used, problem.noise_var, pilot_inverse=inverse)
@@ -169,18 +166,18 @@ class Leftover:
         assert self.hops is not None
         count = len(self.problem.band or [0])
         h_r, h_b = split_blocks(self.hops[0], count), self.hops[1].unflatten(1, (count, -1))
-        change = (phases - self.problem.phases).unflatten(1, (count, -1))[..., None] * h_b[:, :, None]
-        moved = split_blocks(h_r @ join_blocks(change), change.shape[2]).flatten(1, 2)
+        moved = effective_channel(h_r, (phases - self.problem.phases)[:, None], h_b).flatten(1, 2)
         return replace(self, problem=replace(self.problem, phases=phases), channel=self.channel + moved)
 
 
 def spare_pilots(problem: Problem) -> int:
     """Return the pilot slots beyond those that each setting's own channel could explain."""
-    length, counts = problem.y.shape[2] // problem.phases.shape[1], dict[int, int]()
+    length, counts = problem.y.shape[2] // problem.sizes.phase_blocks, dict[int, int]()
     for block in (slot // length for slot in problem.pilot_slots):
         setting = block if problem.settings is None else problem.settings[block]
         counts[setting] = counts.get(setting, 0) + 1
-    return sum(max(count - problem.sizes.users, 0) for count in counts.values())
+    users = problem.sizes.users
+    return sum(max(count - users, 0) for count in counts.values())
 
 
 def if_significant(value: Tensor, nats: Tensor, parameters: float) -> Tensor:

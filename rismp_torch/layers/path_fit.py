@@ -59,14 +59,18 @@ def normal_equations(angles: Tensor, sounding: Sounding, geometry: Geometry, slo
             _with_slopes(left, geometry.apertures[0].slopes(angles)),
             _with_slopes(right, geometry.apertures[1].slopes(angles)),
         )
-    right = right[:, None] @ sounding.a
-    if geometry.band:
-        right = (right.unflatten(2, (-1, count)) * geometry.delay_waves(angles).mT[:, :, None, :, None]).flatten(2, 3)
-        if slopes:
-            right = torch.cat([right, right[:, :, :count] * (1j * geometry.band_places(angles))[:, None, None]], 2)
-    right = right.movedim(1, 2).flatten(2)
-    adjoint = right.conj().resolve_conj()
-    gram, match = adjoint @ right.mT, adjoint @ sounding.z.mT.flatten(1, 2)
+    delays, places = geometry.delay_waves(angles).mT[:, :, None, :, None], 1j * geometry.band_places(angles)
+    grams, matches = [], []
+    for band, sent in sounding.a.waves(right):
+        if geometry.band:
+            sent = (sent.unflatten(2, (-1, count)) * delays[:, band]).flatten(2, 3)
+            if slopes:
+                sent = torch.cat([sent, sent[:, :, :count] * places[band, None, None]], 2)
+        sent = sent.movedim(1, 2).flatten(2)
+        adjoint = sent.conj().resolve_conj()
+        grams.append(adjoint @ sent.mT)
+        matches.append(adjoint @ sounding.z[:, band].mT.flatten(1, 2))
+    gram, match = sum(grams[1:], grams[0]), sum(matches[1:], matches[0])
     left_gram = left.conj() @ left.mT
     if slopes:
         rows, ris = len(geometry.rows), len(geometry.ris)
@@ -97,8 +101,8 @@ class PathStep(nn.Module):
     def forward(self, paths: Paths, sounding: Sounding, geometry: Geometry) -> PathFit:
         """Return the fit after one round from ``paths``."""
         count, least, free = paths.gains.shape[1], threshold(geometry, self.margin), sounding.free.sum(-1)
-        residual = sounding.z - geometry.hop(paths) @ sounding.a
-        matched = residual @ sounding.a.mH
+        residual = sounding.z - sounding.a.send(geometry.hop(paths))
+        matched = sounding.a.back(residual)
         heights, born = candidates(residual, matched, sounding, geometry, _BIRTHS)
         paths, used = paths.strongest_first(), (paths.powers > 0).sum(1, keepdim=True)
         # New paths take the first empty places. A hop without any path takes the best candidate, however weak.

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rismp_torch.layers.feed import Feed
 from rismp_torch.numerics.apertures import CURVED, FINELY_CURVED, Aperture
 from rismp_torch.numerics.tensors import abs2, to_device
 from rismp_torch.numerics.waves import Shape, turn, wrap
@@ -152,7 +153,7 @@ class Sounding:
 
     Attributes:
         z: (B, F, K, S).
-        a: (B, F, N, S).
+        a: A, which is (B, F, N, S).
         total: ‖A‖², which is the mean of ‖b(w)ᵀ A‖² over all waves, (B, 1).
         spent: the share of Z's values that the paths of both hops have been fitted to, (B, 1).
         reach: how strongly each wave on the grid of `scan_angles` is measured, of mean 1, (B, 1, points).
@@ -160,7 +161,7 @@ class Sounding:
     """
 
     z: Tensor
-    a: Tensor
+    a: Feed
     total: Tensor
     spent: Tensor
     reach: Tensor

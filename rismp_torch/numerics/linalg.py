@@ -13,6 +13,7 @@ from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_sum, positive, widen
 
 _MAX_BATCH = 16_384
+_MANY_ROWS = 1024
 _RANK_CUTOFF = 10  # Rounding units of the largest eigenvalue. A null eigenvalue comes out below about 3.
 
 _MAX_EIGH_BATCH = 512  # On a GPU, where batched eigh takes up to 2 MB of workspace a matrix, however small.
@@ -134,12 +135,21 @@ def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
 
     torch raises for the whole batch on one NaN matrix. Here that frame alone gets NaN eigenvalues.
     """
+    if gram.shape[-1] == 1:
+        return diagonal(gram).clamp_min(0), torch.ones_like(gram)
     scale = positive(diagonal(gram).mean(-1, keepdim=True))
     scaled = gram * scale.reciprocal()[..., None]
     finite = (scaled.sum((-2, -1))[..., None] + scale).isfinite()
     scaled = torch.where(finite[..., None], scaled, 0)
     values, vectors = _Eigh.apply(scaled) if scaled.requires_grad else _batched_eigh(scaled)
     return torch.where(finite, values.clamp_min(0) * scale, torch.nan), vectors
+
+
+def eigenvalues(gram: Tensor) -> Tensor:
+    """Return `eigh`'s values alone. For thousands of rows on the CPU, that is several times as fast."""
+    if gram.shape[-1] < _MANY_ROWS or not gram.is_cpu or not gram.sum().isfinite():
+        return eigh(gram)[0]
+    return torch.linalg.eigvalsh(gram).clamp_min(0)
 
 
 def cholesky(gram: Tensor) -> Tensor:

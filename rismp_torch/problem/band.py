@@ -1,7 +1,8 @@
 """OFDM frames.
 
-Inside the package, a frame on F subcarriers is *folded* into one that is F times as long: F T slots under F P settings,
-with hops of F N elements. All that works slot by slot or element by element then needs no second version.
+Inside the package, a frame on F subcarriers is *folded* into one that is F times as long: F T slots in F P blocks,
+with hops of F N elements; only the schedule is held once. All that works slot by slot or element by
+element then needs no second version.
 """
 
 import math

@@ -33,7 +33,7 @@ class Frames:
         known_rows_var: (B, Kp, N) or None.
         noise_var: (B, 1, 1) or None.
         symbol_unit: the data's amplitude, (B, 1, 1), if it is known.
-        band: if given, the arrays are folded over it.
+        band: if given, the arrays but for ``phases`` are folded over it.
         settings: if some are held for several blocks in a row, the number of each block's setting.
         valid, data_mask: masks (B, K, T) and (B, M, T), where any entry is false.
         cells: if y comes from few-bit converters. ``y`` and ``noise_var`` are then those of the equivalent linear one.
@@ -59,7 +59,7 @@ class Frames:
     @property
     def sizes(self) -> Sizes:
         """The sizes of each frame."""
-        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows, self.ris_shape, self.bs_shape)
+        return Sizes.of(self)
 
     def with_shapes(self, ris_shape: Any, bs_shape: Any) -> "Frames":
         """Return the frames with these shapes of the two arrays, checked against the sizes."""
@@ -82,9 +82,7 @@ class Frames:
         shapes = {name: shape for name in ("ris_shape", "bs_shape") if (shape := getattr(self, name))}
         if (band := self.band) is None:
             return given | shapes | {"pilot_slots": list(self.pilot_slots)}
-        given = {name: band.unfold(name, array) for name, array in given.items()} | {
-            "phases": given["phases"][:, : band.blocks]
-        }
+        given = {name: band.unfold(name, array) for name, array in given.items()}
         comb = {"pilot_subcarriers": [band.subcarriers[place] for place in band.pilot_places]} if band.is_comb else {}
         return given | shapes | comb | {"pilot_slots": list(band.pilot_slots), "subcarriers": list(band.subcarriers)}
 
@@ -114,7 +112,8 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None, keep_gr
     return tensor.to(device)
 
 
-def _matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+def as_matrix(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """Return one of a frame's arrays with at least two axes, checked not to be empty or all zero."""
     tensor = as_tensor(name, value, device, keep_graph=True)
     if tensor.ndim == 1:
         tensor = tensor[None]
@@ -191,8 +190,8 @@ def check_frames(
     y: Any, pilots: Any, phases: Any, known_rows: Any, known_rows_var: Any, pilot_slots: Any, noise_var: Any
 ) -> Frames:
     """Check the arrays of `rismp_torch.estimate` against each other and broadcast them, on y's device."""
-    y = _matrix("y", y)
-    pilots, phases = _matrix("pilots", pilots, y.device), _matrix("phases", phases, y.device)
+    y = as_matrix("y", y)
+    pilots, phases = as_matrix("pilots", pilots, y.device), as_matrix("phases", phases, y.device)
     if _is_paired(y) and (
         pilots.shape[-1] > 2 or (_is_paired(pilots) and pilots.shape[-2] > 2 and phases.is_complex())
     ):
@@ -222,7 +221,7 @@ def _joined(
         if known_rows_var is not None:
             raise InputError("known_rows_var is given without known_rows")
         known_rows = y.real.new_zeros(0, phases.shape[-1])
-    known_rows = _matrix("known_rows", known_rows, y.device)
+    known_rows = as_matrix("known_rows", known_rows, y.device)
     _check_sizes(y, pilots, phases, known_rows)
 
     arrays = {"y": y, "pilots": pilots, "phases": phases, "known_rows": known_rows}

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, gram_matrix, inverse, smaller_gram
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigenvalues, eigh, gram_matrix, inverse, smaller_gram
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, row_power, widen
 from rismp_torch.problem.identifiability import settings_needed
 from rismp_torch.problem.types import Problem
@@ -29,7 +29,7 @@ def _schedule_limits(problem: Problem) -> list[str]:
             f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if "
             f"it is meant as the one matrix Phi, pass its diagonal"
         ]
-    values = eigh(smaller_gram(widen(phases)))[0]
+    values = eigenvalues(smaller_gram(widen(phases)))
     if (rank := int((values > _WEAK_SETTING * values.mean()).sum())) < _ENOUGH_RANK * len(values):
         return [
             f"the {len(phases)} settings span only {rank} independent directions of {phases.shape[1]}, as a narrow "

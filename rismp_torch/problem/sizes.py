@@ -7,14 +7,17 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.large import LARGE
 
 if TYPE_CHECKING:
     import torch
-    from torch import Tensor
 
     from rismp_torch.numerics.waves import Shape
     from rismp_torch.problem.band import Band
+    from rismp_torch.problem.inputs import Frames
+    from rismp_torch.problem.types import Problem
 
+_SCHEDULE_BYTES = 48  # For each coefficient: as given, widened, and scaled.
 MOST_USERS_FOR_CASCADE = 32
 """Up to here EP on the cascade runs. It takes an M × M ``eigh`` for each element, where EM on the hops takes one."""
 
@@ -35,12 +38,15 @@ class Sizes:
     subcarriers: int | None = None
 
     @classmethod
-    def of(
-        cls, y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Tensor, ris: Shape | None, bs: Shape | None
-    ) -> Sizes:
-        """Read the sizes off (B, K, T), (B, M, Tp), (B, P, N) and (B, Kp, N)."""
-        (_, antennas, slots), (_, users, pilot_count), (_, blocks, elements) = y.shape, pilots.shape, phases.shape
-        return cls(antennas, slots, elements, users, pilot_count, known_rows.shape[1], blocks, ris, bs)
+    def of(cls, frames: Frames | Problem) -> Sizes:
+        """Read the sizes off the arrays. Over a band they are folded: T, Tp and P count all subcarriers'."""
+        (_, antennas, slots), (_, users, pilots), (_, blocks, elements) = (
+            frames.y.shape,
+            frames.pilots.shape,
+            frames.phases.shape,
+        )
+        blocks, rows = blocks * len(frames.band or [0]), frames.known_rows.shape[1]
+        return cls(antennas, slots, elements, users, pilots, rows, blocks, frames.ris_shape, frames.bs_shape)
 
     def check(self, prefix: str = "") -> None:
         """Raise `InputError` if sizes contradict each other. Names in the message begin with ``prefix``."""
@@ -75,18 +81,27 @@ class Sizes:
             f", F={self.subcarriers}" if self.subcarriers else ""
         )
 
-    def frame_bytes(self, dtype: torch.dtype) -> int:
-        """Return a cautious estimate of the peak memory per frame, at the real precision ``dtype``."""
-        k, n, m, p = self.antennas, self.elements, self.users, self.phase_blocks
-        # Under a schedule the cascade is held in double precision, many times over; but not by path_em over a band.
-        holds_cascade = p > 1 and m <= MOST_USERS_FOR_CASCADE and not (self.ris_shape and self.subcarriers)
-        return self._hop_bytes(dtype) + holds_cascade * (self.subcarriers or 1) * 200 * k * m * (n + p)
+    def frame_bytes(self, dtype: torch.dtype, shares_band: bool = True) -> int:
+        """Return a cautious estimate of the peak memory per frame, at the real precision ``dtype``.
+
+        Without ``shares_band``, each subcarrier is a frame of its own, with its own copy of the schedule.
+        """
+        k, t, n, m, p, band = self.antennas, self.slots, self.elements, self.users, self.phase_blocks, self.subcarriers
+        if band is None:
+            # Under a schedule the cascade is held in double precision, many times over.
+            return self._hop_bytes(dtype) + (p > 1 and m <= MOST_USERS_FOR_CASCADE) * 200 * k * m * (n + p)
+        one = replace(self, subcarriers=None)
+        if not shares_band or p == 1:
+            return band * (one.frame_bytes(dtype) + _SCHEDULE_BYTES * p * n)
+        if band * n * p * m <= LARGE:
+            # The search for delays oversamples one more axis.
+            return band * (replace(one, ris_shape=(n,))._hop_bytes(dtype) + 48 * dtype.itemsize * k * n)
+        # Nothing is subcarriers × elements × settings then.
+        each = 24 * k * (t + p * m) + 16 * p * m * m + 768 * (t - self.pilots) + n * (48 * k + (24 + 6 * k + 4 * m) * m)
+        return 2 * dtype.itemsize * (band * each + 8 * LARGE + 16 * p * n)
 
     def _hop_bytes(self, dtype: torch.dtype) -> int:
         k, t, n, m, p = self.antennas, self.slots, self.elements, self.users, self.phase_blocks
-        if self.subcarriers is not None:
-            # The search for delays oversamples one more axis.
-            return self.subcarriers * (replace(self, subcarriers=None)._hop_bytes(dtype) + 48 * dtype.itemsize * k * n)
         if self.ris_shape is not None:
             # Nothing is N × N. The largest are the settings times Hr's modes or the users, and the scans.
             return 2 * dtype.itemsize * (16 * k * (t + k + p * m) + 3 * 256 * t + n * (24 * k + p * (24 + 8 * m) + 600))

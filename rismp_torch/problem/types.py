@@ -252,7 +252,7 @@ class Problem:
         pilots: (B, M, Tp).
         pilot_slots: where in ``y`` the pilots are.
         slot_order: the caller's index of each slot of ``y``.
-        phases: (B, P, N).
+        phases: (B, P, N). One schedule serves a band.
         known_rows: the first rows of Hr, (B, Kp, N).
         known_rows_var: their error variance, (B, Kp, N), or None if they are exact.
         noise_var: N0 as given, or else a first guess; (B, 1, 1).
@@ -295,14 +295,14 @@ class Problem:
     @property
     def sizes(self) -> Sizes:
         """The sizes of each frame."""
-        return Sizes.of(self.y, self.pilots, self.phases, self.known_rows, self.ris_shape, self.bs_shape)
+        return Sizes.of(self)
 
     @property
     def schedule(self) -> Tensor:
-        """Each setting once, and not for each subcarrier or each block that it is held for: (B, settings, N)."""
+        """Each setting once, and not for each block that it is held for: (B, settings, N)."""
         if self.settings is not None:
             return self.phases[:, to_device(first_blocks(self.settings), self.y.device)]
-        return self.phases if self.band is None else self.phases[:, : self.band.blocks]
+        return self.phases
 
     def by_setting(self, values: Tensor) -> Tensor:
         """Sum ``values`` (..., blocks, rows, columns) over the blocks of each of the `schedule`'s settings."""
@@ -338,7 +338,7 @@ class Problem:
 
     def residual(self, solution: Solution) -> Tensor:
         """Return y minus its fit, (B, K, T)."""
-        return self.y - join_blocks(solution.channel @ split_blocks(solution.x.mean, self.phases.shape[1]))
+        return self.y - join_blocks(solution.channel @ split_blocks(solution.x.mean, self.sizes.phase_blocks))
 
     def spread_pilots(self) -> tuple[Tensor, Tensor]:
         """Return X with zeros for the data, (B, M, T), and a real mask (T,) that is 1 on the data slots."""

@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.memory import require_memory
 from rismp_torch.problem.band import Band
-from rismp_torch.problem.inputs import Frames, as_tensor, check_frames
+from rismp_torch.problem.inputs import Frames, as_matrix, as_tensor, check_frames
 from rismp_torch.problem.types import Estimate, Status
 
 _ON_EACH = ("y", "pilots", "known_rows", "known_rows_var")
 _WIDEST = 2**16
-_SCHEDULE_BYTES = 48  # For each coefficient on each subcarrier: as given, widened, and scaled.
 _MOST_ALIASES, _ALIKE = 64, 0.9
 
 
@@ -75,10 +73,9 @@ def check_wideband_frames(
             )
         # For the checks, subcarriers without pilots borrow the first one's.
         pilots = pilots[..., [places.index(place) if place in places else 0 for place in range(len(every))], :, :]
-    copies = y.shape[:-2].numel() * phases.shape[-2:].numel()
-    what = f"the schedule {tuple(phases.shape[-2:])} on {len(every)} subcarriers"
-    require_memory(_SCHEDULE_BYTES * copies, what, y.device)
-    phases = phases.unsqueeze(-3) if phases.ndim > 2 else phases
+    # The checks broadcast their arrays over the subcarriers, so they get a stand-in that takes no memory.
+    phases = as_matrix("phases", phases, y.device)
+    stand_in = phases.new_ones(()).expand((phases.unsqueeze(-3) if phases.ndim > 2 else phases).shape)
     noise_var = None if noise_var is None else as_tensor("noise_var", noise_var, keep_graph=True)[..., None]
     # A subcarrier may be silent, such as a guard, as long as the frame is not.
     silent = (
@@ -87,7 +84,7 @@ def check_wideband_frames(
         else None
     )
     each = check_frames(
-        y, pilots if silent is None else pilots + silent, phases, known_rows, known_rows_var, pilot_slots, noise_var
+        y, pilots if silent is None else pilots + silent, stand_in, known_rows, known_rows_var, pilot_slots, noise_var
     )
     if silent is not None:
         each = replace(
@@ -105,7 +102,7 @@ def check_wideband_frames(
     return replace(
         each,
         **folded,
-        phases=by_frame(each.phases).flatten(1, 2),
+        phases=phases.expand(*each.batch_shape[:-1], -1, -1).reshape(-1, *phases.shape[-2:]),
         noise_var=None if each.noise_var is None else by_frame(each.noise_var)[:, 0],
         pilot_slots=band.folded_pilot_slots,
         batch_shape=each.batch_shape[:-1],
@@ -127,7 +124,7 @@ def each_subcarrier(frames: Frames, band: Band) -> Frames:
         arrays[name] = None if (mask := getattr(frames, name)) is None else band.unfold("y", mask).flatten(0, 1)
     for name in ("noise_var", "symbol_unit"):
         arrays[name] = None if (values := getattr(frames, name)) is None else values.repeat_interleave(len(band), 0)
-    phases = frames.phases.unflatten(1, (len(band), -1)).flatten(0, 1)
+    phases = frames.phases.repeat_interleave(len(band), 0)
     return replace(frames, **arrays, phases=phases, pilot_slots=band.pilot_slots, band=None, cells=None)
 
 

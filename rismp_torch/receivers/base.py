@@ -101,7 +101,7 @@ class Receiver(nn.Module):
 
     def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
         """Estimate each frame of ``problem``; ``callback`` is called after every iteration."""
-        self.check(problem.phases.shape[1], problem.known_rows.shape[1], problem.direct_path)
+        self.check(problem.sizes.phase_blocks, problem.known_rows.shape[1], problem.direct_path)
         self.check_sizes(problem.sizes.unfolded(problem.band))
         with self.graph_mode(), guarded(problem.y.device, problem.sizes.factored, problem.noise_var.dtype):
             solution, *counters = self.solve(problem, callback)

@@ -67,7 +67,7 @@ class _InBlocks(Prior):
 
     def forward(self, message: Message) -> Belief:
         found, (pilots, _) = self.prior(self.on_data(message)), self.problem.spread_pilots()
-        index, blocks = to_device(self.problem.data_slots, pilots.device), self.problem.phases.shape[1]
+        index, blocks = to_device(self.problem.data_slots, pilots.device), self.problem.sizes.phase_blocks
         mean, var = (
             pilots.index_copy(-1, index, found.mean),
             torch.ones_like(pilots.real).index_copy(-1, index, found.var),

@@ -227,7 +227,7 @@ class Impaired(Receiver):
         return widened(solution, factor)
 
     def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
-        self.receiver.check(problem.phases.shape[1], problem.known_rows.shape[1], problem.direct_path)
+        self.receiver.check(problem.sizes.phase_blocks, problem.known_rows.shape[1], problem.direct_path)
         problem = self._normalised(problem)
         state, iterations, start_iterations, status = self.run_stages(problem, callback)
         if state is None:

@@ -119,7 +119,7 @@ class GeometricChannel(Channel):
         return gains, torch.from_numpy(np.sin(rng.uniform(-np.pi / 2, np.pi / 2, (elements, self.paths))) / 2)
 
     def waves(self, sizes: Sizes, rng: np.random.Generator) -> list[tuple[Tensor, Tensor]]:
-        """Return the gains and spatial frequencies, each (N, paths), of the Hr and Hb that `draw` gives off the grid."""
+        """Return the gains and spatial frequencies, each (N, paths), of the hops that `draw` gives off the grid."""
         return [self._waves(sizes.elements, rng) for _ in range(2)]
 
     def _hop(self, elements: int, size: int, rng: np.random.Generator) -> Tensor:

@@ -11,10 +11,11 @@ from rismp_torch.impairments import Air, Bursts, Chains, Effect, Impairment
 from rismp_torch.impairments.registry import IMPAIRMENTS
 from rismp_torch.numerics.batches import take_frames
 from rismp_torch.numerics.devices import on_host
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import power, split_blocks
 from rismp_torch.problem.quantiser import best_step, quantise
 from rismp_torch.scenario.system import Radio
-from rismp_torch.scenario.truth import Truth, effective_channel, transmit
+from rismp_torch.scenario.truth import Truth, transmit
 
 Streams = Callable[[int, int], np.random.Generator]
 """Gives the generator of a trial and of an impairment's number."""
@@ -35,7 +36,7 @@ def _effects(
 
 def _with_states(truth: Truth, phases: Tensor) -> Truth:
     count = len(truth.band or [0])
-    change, h_b = (each.unflatten(1, (count, -1)) for each in (phases - truth.phases, truth.h_b))
+    change, h_b = (phases - truth.phases)[:, None], truth.h_b.unflatten(1, (count, -1))
     return replace(
         truth, h_eff=truth.h_eff + effective_channel(split_blocks(truth.h_r, count), change, h_b).flatten(1, 2)
     )

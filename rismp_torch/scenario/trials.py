@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import on_host
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, to_device
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
@@ -23,7 +24,7 @@ from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.radio import through_radio
 from rismp_torch.scenario.store import Parts, TrialStore
 from rismp_torch.scenario.system import Radio, Rows, System
-from rismp_torch.scenario.truth import Truth, effective_channel, transmit
+from rismp_torch.scenario.truth import Truth, transmit
 
 _COMPLEX_KEYS = {"phase_noise_deg", "carrier_offset", "chains_deg", "states"}
 _FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.
@@ -194,7 +195,7 @@ class Scenario:
         h_eff = (h_eff + direct[0][:, :, None] if direct else h_eff).flatten(1, 2)
         noise = each(_Stream.NOISE, lambda rng: standard_normal((sizes.antennas, count * sizes.slots), rng, real))
         hops = join_blocks(h_r), h_b.flatten(1, 2), *map(join_blocks, direct)
-        return transmit(h_eff, x), noise, x, phases.repeat(1, count, 1), h_eff, *hops
+        return transmit(h_eff, x), noise, x, phases, h_eff, *hops
 
     @cached_property
     def _pilot_slots(self) -> list[int]:

@@ -13,7 +13,7 @@ class Truth:
     """A batch of trials, in double precision, and folded over any ``band``.
 
     Attributes:
-        y, x, phases: (B, K, T), (B, M, T) and (B, P, N).
+        y, x, phases: (B, K, T), (B, M, T) and (B, P, N). One schedule serves a band.
         h_r, h_b, h_d: (B, K, N), (B, N, M), and the direct path (B, K, M) or None.
         h_eff: Hr Φ Hb plus the direct path, (B, P, K, M).
         noise: W, (B, K, T).
@@ -44,11 +44,6 @@ class Truth:
     def unfolded(self, name: str, values: Tensor) -> Tensor:
         """Return an array called ``name`` as a caller sees it: over a band, with an axis of subcarriers."""
         return values if self.band is None else self.band.unfold(name, values)
-
-
-def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
-    """Return Hr Φ_p Hb (..., P, K, M) for (..., K, N), (..., P, N) and (..., N, M)."""
-    return split_blocks(h_r @ join_blocks(phases[..., None] * h_b[..., None, :, :]), phases.shape[-2])
 
 
 def transmit(h_eff: Tensor, x: Tensor) -> Tensor:

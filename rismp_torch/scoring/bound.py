@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.linalg import conjugate_gradient
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, rms, slot_phases
 from rismp_torch.priors import Prior
-from rismp_torch.scenario.truth import Truth, effective_channel
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.metrics import Guess
 
 _MAX_STEPS, _TOLERANCE = 1000, 1e-4

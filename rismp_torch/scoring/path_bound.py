@@ -8,11 +8,12 @@ from torch import Tensor
 
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.linalg import add_diagonal, diagonal
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import join_blocks, split_blocks
 from rismp_torch.numerics.waves import places
 from rismp_torch.scenario.multipath import Rays
 from rismp_torch.scenario.trials import Scenario
-from rismp_torch.scenario.truth import Truth, effective_channel
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.bound import support_bound, without_scale_errors
 from rismp_torch.scoring.metrics import Guess
 
@@ -56,8 +57,8 @@ def _path_errors(truth: Truth, frame: int, rays: Rays, hops: Sequence[tuple[Path
     )
     d, a, b, user_waves, count = d[0], a[0], b[0], gain * wave, d.shape[-1]
     h_r, h_b = split_blocks(truth.h_r[frame], count), truth.h_b[frame].unflatten(0, (count, -1))
-    phases, noise_var = truth.phases[frame].unflatten(0, (count, -1))[..., None], truth.noise_var[frame]
-    x = split_blocks(truth.x[frame], truth.phases.shape[1])
+    phases, noise_var = truth.phases[frame][None, ..., None], truth.noise_var[frame]
+    x = split_blocks(truth.x[frame], count * truth.phases.shape[1])
     x_gram, noise = x @ x.mH, split_blocks(truth.noise[frame], len(x)) @ x.mH
 
     # With p over all subcarriers' blocks, a derivative of block p's channel is a[i] ⊗ seen[i, p] for Hr, and

@@ -145,7 +145,9 @@ class Experiment:
     def trial_bytes(self) -> int:
         """Return a cautious estimate of one trial's peak memory."""
         needed, sizes, rows = (
-            replace(self.contender.sizes, subcarriers=self.sizes.subcarriers).frame_bytes(self.dtype),
+            replace(self.contender.sizes, subcarriers=self.sizes.subcarriers).frame_bytes(
+                self.dtype, self.contender.sizes.subcarriers is not None
+            ),
             self.sizes,
             self.settings.rows,
         )

@@ -9,18 +9,12 @@ from rismp_torch.layers.diffuse import Operator, excess_variance, posterior_mean
 from rismp_torch.layers.diffuse_modes import DiffuseModes
 from rismp_torch.layers.paths import Geometry
 from rismp_torch.numerics.linalg import eigh
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive
+from rismp_torch.numerics.reflection import under_settings
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.state import Hop, PathState, geometries
 from rismp_torch.receivers.paths.steps import feed, reflected
-
-
-def _back_to_users(phases: Tensor, values: Tensor, measured: Measurements) -> Tensor:
-    """The adjoint of `feed`, for its transpose ``values`` (B, F, S, N)."""
-    incident = (values.unflatten(2, (phases.shape[1], -1)) * phases.conj()[:, None, :, None]).flatten(2, 3)
-    return join_blocks(measured.root).conj() @ incident
 
 
 def _probe(like: Tensor) -> Tensor:
@@ -77,11 +71,11 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     """Return Hr with its diffuse part: one variance for each strong mode of y, and one for all others."""
     link, measured, scale = state.link, state.measured, state.link.noise_var.rsqrt()[..., None]
     a, to_modes = feed(problem.schedule, link.h_b.mean * scale, measured), state.modes.mH[:, None]
-    adjoint, elements, strong = a.mH.resolve_conj(), a.shape[2], state.strong_modes()
-    matched = to_modes @ (reflected(problem, state) * scale - link.h_r.specular @ a) @ adjoint
-    energies, energy = abs2(a), _by_row(abs2(matched))
-    trace = frame_sum(energies)
-    square_trace = frame_sum(abs2(_probe(matched[:, :, :4]) @ a @ adjoint)) / min(matched.shape[2], 4)
+    elements, strong = link.h_r.specular.shape[3], state.strong_modes()
+    matched = a.back(to_modes @ (reflected(problem, state) * scale - a.send(link.h_r.specular)))
+    by_element, energy = a.element_energies(), _by_row(abs2(matched))
+    trace = frame_sum(by_element)
+    square_trace = frame_sum(abs2(a.back(a.send(_probe(matched[:, :, :4]))))) / min(matched.shape[2], 4)
     own = excess_variance(energy, trace, square_trace) * strong
     count = frame_sum(own == 0).clamp_min(1)
     prior = torch.where(
@@ -93,9 +87,9 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     modes = _modes(link.h_r, 1, geometries(problem)[0])
     profile, guess = modes.profile(prior), to_modes @ link.h_r.diffuse
     diffuse = _solve(
-        modes, lambda values: values @ a @ adjoint, energies.sum(-1)[:, :, None], matched, profile, errors, guess
+        modes, lambda values: a.back(a.send(values)), by_element[:, :, None], matched, profile, errors, guess
     )
-    var = _variance(profile, energies.sum(2).mean(1)[:, None] / (1 + leak), elements).minimum(prior)
+    var = _variance(profile, a.column_energies().mean(1)[:, None] / (1 + leak), elements).minimum(prior)
     remaining, spread = _remaining(prior, var), abs2(state.modes)
     # The diffuse part also mends the paths' errors, which lie in the strong modes.
     mended = frame_sum(remaining * state.mode_powers) / positive(frame_sum(state.mode_powers))
@@ -117,23 +111,20 @@ def fit_h_b_diffuse(problem: Problem, state: PathState) -> Hop:
         state.link.noise_var.rsqrt()[..., None],
     )
     h_r = link.h_r.mean * scale
-    conjugate, elements = h_r.conj().resolve_conj(), h_r.shape[-1]
-
-    def back(z: Tensor) -> Tensor:
-        return _back_to_users(phases, z.mT @ conjugate, measured)
+    specular, elements = feed(phases, link.h_b.specular, measured), h_r.shape[-1]
 
     def curvature(values: Tensor) -> Tensor:
-        return back(h_r @ feed(phases, values, measured))
+        return specular.to_hop(h_r, feed(phases, values, measured).send(h_r))
 
-    matched = back(reflected(problem, state) * scale - h_r @ feed(phases, link.h_b.specular, measured))
-    diagonal = (measured.energies.mT @ abs2(phases)[:, None]) * abs2(h_r).sum(2, keepdim=True)
+    matched = specular.to_hop(h_r, reflected(problem, state) * scale - specular.send(h_r))
+    diagonal = under_settings(measured.energies.mT, abs2(phases).mT) * abs2(h_r).sum(2, keepdim=True)
     prior = excess_variance(_by_row(abs2(matched)), _by_row(diagonal), _by_row(abs2(curvature(_probe(matched)))))
     sent = measured.energies.sum(2).mean(1)[..., None]
     errors = sent * frame_sum(link.h_r.var) / link.noise_var
     modes = _modes(link.h_b, matched.shape[2], geometries(problem)[1])
     diffuse = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.h_b.diffuse)
     leak = frame_sum(errors * _by_row(abs2(link.h_b.mean))) / (h_r.shape[2] * measured.columns)
-    mode_gains = eigh((h_r @ conjugate.mT).mean(1))[0][..., None] / (1 + leak)
+    mode_gains = eigh((h_r @ h_r.mH).mean(1))[0][..., None] / (1 + leak)
     var = _variance(
         modes.profile(prior), sent * (mode_gains * state.phase_spectrum).flatten(1)[:, None], elements
     ).minimum(prior)

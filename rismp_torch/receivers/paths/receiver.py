@@ -10,6 +10,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.path_fit import PathStep
 from rismp_torch.numerics.batches import map_frames, take_frames, where_frames
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import frame_sum, positive, power, split_blocks, to_device
 from rismp_torch.problem import Problem, Solution, Status
 from rismp_torch.problem.checks import check_count, check_switch
@@ -173,8 +174,7 @@ class PathEM(Receiver):
         size = positive(power(h_r.mean)).sqrt()
         h_r, h_b = h_r.scaled(size.reciprocal()), state.link.h_b.scaled(size)
 
-        feeds = (h_b.mean[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
-        channel, h_d = split_blocks(h_r.mean @ feeds, problem.schedule.shape[1]), before.h_d
+        channel, h_d = effective_channel(h_r.mean, problem.schedule[:, None], h_b.mean.mT), before.h_d
         freedom = h_r.freedom + h_b.freedom + state.symbols.freedom
         if problem.direct_path:
             h_d = direct_path(measured.z - measured.through(channel), measured, before.noise_var)

@@ -30,7 +30,10 @@ def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
     active = torch.stack([each.powers > 0 for each in link.h_b.paths], 1)
     close = wrap(delays[..., None] - delays[..., None, :]).abs() < geometry.resolution(delays)[0]
     most = ((close & active[..., None, :]).sum(-1) * active).amax((1, 2), keepdim=True)
-    return most * tuned.SETTINGS_A_PATH > link.channel.shape[2]
+    # Each of Hr's main paths measures the users' under all settings anew.
+    powers = link.h_r.paths[0].powers
+    views = frame_sum(powers).square() / positive(frame_sum(powers.square()))
+    return most * tuned.SETTINGS_A_PATH > link.channel.shape[2] * views.clamp_min(1)
 
 
 def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rismp_torch.layers.path_search import delay_beams
 from rismp_torch.layers.paths import Paths, report_paths
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import (
     abs2,
     frame_mean,
@@ -40,8 +41,7 @@ def _drift(problem: Problem, state: PathState) -> Tensor:
     for paths in link.h_b.paths:
         strong = paths.powers >= tuned.MAIN_SHARE * paths.powers.amax(1, keepdim=True)
         main.append(geometry.hop(Paths(paths.gains * strong[..., None], paths.angles)))
-    feeds = (torch.cat(main, 2)[:, :, None] * problem.schedule[:, None, :, None]).flatten(2, 3).mT
-    through = split_blocks(link.h_r.specular @ feeds, blocks)
+    through = effective_channel(link.h_r.specular, problem.schedule[:, None], torch.cat(main, 2).mT)
     residual = split_blocks(measured.without(link.h_d) - measured.through(through), blocks) @ measured.root.mH
     match, energy = (through.conj() * residual).sum((1, 3)), (abs2(through).sum(3) * measured.energies).sum(1)
     time = offsets(blocks, match)[:, None]
@@ -69,7 +69,7 @@ def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
 def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the nats that the paths explain, and the number of y's values that hold them, each (B, 1, 1)."""
     link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
-    left = z - link.h_r.specular @ feed(problem.schedule, link.h_b.specular, measured)
+    left = z - feed(problem.schedule, link.h_b.specular, measured).send(link.h_r.specular)
     before, after = (_levels(problem, state, each) for each in (z, left))
     if len(problem.band or [0]) == 1:
         after = after.minimum(before)  # What the paths leak into an empty mode, the diffuse part takes out again.

@@ -13,7 +13,7 @@ from rismp_torch.layers.diffuse import error_growth
 from rismp_torch.layers.path_search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, smaller_gram, trace
+from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.blocks import Symbols
@@ -193,7 +193,7 @@ def direct_path(residual: Tensor, measured: Measurements, noise_var: Tensor) -> 
 def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathState:
     """Return ``state`` with the pattern and the spectrum of settings that carry these ``energies`` (B, P)."""
     phases = problem.schedule * (energies / positive(energies.sum(1, keepdim=True))).sqrt()[..., None]
-    spectrum = eigh(smaller_gram(phases))[0][:, None] / phases.shape[2]
+    spectrum = eigenvalues(smaller_gram(phases))[:, None] / phases.shape[2]
     return replace(state, phase_pattern=power_pattern(phases, geometries(problem)[0].ris), phase_spectrum=spectrum)
 
 

@@ -5,11 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from rismp_torch.layers.feed import Feed
 from rismp_torch.layers.path_fit import PathFit, PathStep
 from rismp_torch.layers.path_search import reach
 from rismp_torch.layers.paths import Paths, Sounding
 from rismp_torch.numerics.linalg import eigh
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
+from rismp_torch.numerics.reflection import under_settings
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
@@ -18,10 +20,9 @@ from rismp_torch.receivers.paths.state import Hop, PathState, geometries
 _FAINT = 1e-12  # An energy, over the noise, that stands for none.
 
 
-def feed(phases: Tensor, h_b: Tensor, measured: Measurements) -> Tensor:
+def feed(phases: Tensor, h_b: Tensor, measured: Measurements) -> Feed:
     """Return A (B, F, N, S), which the RIS sends on for the users' hops ``h_b`` (B, F, M, N)."""
-    incident = (join_blocks(measured.root).mT @ h_b).unflatten(2, (phases.shape[1], -1))
-    return (incident * phases[:, None, :, None]).flatten(2, 3).mT
+    return Feed.of(phases, h_b, measured.root)
 
 
 def reflected(problem: Problem, state: PathState) -> Tensor:
@@ -46,7 +47,7 @@ def fit_h_r_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     )
     a, z = feed(problem.schedule, link.h_b.mean * scale, state.measured), reflected(problem, state) * scale
     seen = (
-        (power(a.mT)[:, 0] * a[0].numel()).clamp_min(_FAINT),
+        frame_sum(a.element_energies())[:, 0].clamp_min(_FAINT),
         state.spent_share(),
         reach(state.phase_pattern, link.h_b.mean, geometry.ris),
     )
@@ -77,7 +78,7 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     modes = eigh((h_r @ h_r.mH).sum(1))[1][..., -tuned.MODES :].mH[:, None]
     h_r, z = modes @ h_r, modes @ reflected(problem, state)
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
-    residual = z - h_r @ feed(problem.schedule, link.h_b.specular, measured)
+    residual = z - feed(problem.schedule, link.h_b.specular, measured).send(h_r)
     noise = torch.maximum(abs2(residual).sum((1, 3))[..., None] / measured.columns, link.noise_var)
     h_r, residual = (each * noise.rsqrt()[:, None] for each in (h_r, residual))
     covered, residual, fits, hops = (
@@ -86,16 +87,16 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         [],
         [],
     )
-    column_energy, spent = abs2(problem.schedule)[:, None] @ abs2(h_r).mT, state.spent_share()
+    column_energy, spent = under_settings(abs2(h_r), abs2(problem.schedule)).mT, state.spent_share()
     for user, paths in enumerate(link.h_b.paths):
         root = measured.root[..., user, None, :]
         size = abs2(root).sum(-1).sqrt()
         direction = root * positive(size).reciprocal()[..., None]
-        a = ((problem.schedule[:, None] * size)[:, :, :, None] * h_r[:, :, None]).flatten(2, 3).mT
-        before = link.h_b.specular[:, :, user, None] @ a
+        a = Feed.of(problem.schedule, h_r, size[..., None])
+        before = a.send(link.h_b.specular[:, :, user, None])
         z = before + (residual * direction.conj()).sum(-1).flatten(2)[:, :, None]
         total = frame_sum(column_energy * size.square())[:, 0].clamp_min(_FAINT)
         fits.append(step(paths, Sounding(z, a, total, spent, covered, torch.ones_like(link.noise_var)), geometry))
         hops.append(geometry.hop(fits[-1].paths))
-        residual = residual - (hops[-1] @ a - before).view(*residual.shape[:-1], 1) * direction
+        residual = residual - (a.send(hops[-1]) - before).view(*residual.shape[:-1], 1) * direction
     return _with_fits(link.h_b, fits, torch.cat(hops, 2))

@@ -1,0 +1,19 @@
+"""Hr Φ Hb under many settings, in whichever order keeps the intermediate small."""
+
+from torch import Tensor
+
+from rismp_torch.numerics.large import LARGE
+from rismp_torch.numerics.tensors import join_blocks, split_blocks
+
+
+def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
+    """Return Hr Φ_p Hb (B, ..., P, K, M) for (B, ..., K, N), (B, ..., P, N) and (B, ..., N, M)."""
+    settings, antennas = phases.shape[-2], h_r.shape[-2]
+    if settings <= antennas or h_b[0].numel() * settings <= LARGE:
+        return split_blocks(h_r @ join_blocks(phases[..., None] * h_b[..., None, :, :]), settings)
+    return under_settings(h_r[..., None, :] * h_b.mT[..., None, :, :], phases).movedim(-1, -3)
+
+
+def under_settings(rows: Tensor, phases: Tensor) -> Tensor:
+    """Return ``rows`` (B, ..., N) times Φᵀ as (B, ..., P), in one product, for one schedule (B, ..., P, N) a frame."""
+    return (rows.flatten(1, -2) @ phases.flatten(1, -2).mT).view(*rows.shape[:-1], -1)
