@@ -24,6 +24,7 @@ figure wideband experiment=wideband trials=4
 figure coded experiment=coded trials=48
 figure radios experiment=radios trials=4
 figure near_field experiment=near_field trials=4
+figure off_grid experiment=off_grid trials=2
 for preset in iterations known_rows damping_butamp damping_bamp pilots elements; do
     figure "$preset" "experiment=$preset" trials=8
 done

@@ -16,6 +16,7 @@ _DAMPING = 1 / _GRIDS  # Each grid answers for the whole residual, so together t
 _COLD_ROUNDS = 12  # In the first call. Later calls take one each, and the receiver's iterations do the rest.
 _FIRST_DENSITY, _FIRST_DIFFUSE = 0.1, 0.05
 _SPARE = 0.5  # A grid with less than this share of the fullest one's paths only holds errors: 2.5 dB on the grid.
+_CHANCE = 1.5  # Standard deviations of a beam's excess power that are put down to chance: 2 dB with 60 elements.
 _MAX_POWER = 2.0  # Of the paths. Hops have about unit power, and more is a receiver's own error, fed back.
 _LEAST = 1e-5
 
@@ -47,10 +48,11 @@ def _by_beam(values: Tensor) -> Tensor:
 
 
 class Lines(VectorPrior):
-    """Each vector is the DFT of a few plane waves at any angles, and a diffuse rest where they are too many to part.
+    """Each vector is a few plane waves at any angles, and a diffuse rest where they are too many to part.
 
     The waves are sparse gains on a grid three times as fine as the beams, found by EP from a warm start. Their density
-    and power, and each beam's diffuse power, are learned from all elements of a frame.
+    and power, and each beam's diffuse power, are learned from all elements of a frame. The beams must be those of
+    `to_beam_domain`: with the DFT's other sign, one antenna is misplaced.
     """
 
     gains: Tensor
@@ -95,6 +97,7 @@ class Lines(VectorPrior):
         wiener = self.path_power / (self.path_power + error)
         evidence = abs2(observed) * wiener / error
         active = torch.sigmoid((error / (self.path_power + error)).log() + self.density.logit() + evidence)
+        active = active * (self.density > 2 * _LEAST)
         shrink = active * wiener
         found = _Gains(observed, error, shrink, torch.addcmul(shrink, shrink - shrink * active, evidence))
         var = ((found.kept * error).mean(-1, keepdim=True) / (error / total).mean(-1, keepdim=True)).clamp_min(
@@ -106,7 +109,9 @@ class Lines(VectorPrior):
         power = (shrink * error * (1 + evidence)).mean((1, 2, 3), keepdim=True) / positive(
             density.mean(1, keepdim=True)
         )
-        self.density = (density * (density > _SPARE * density.amax(1, keepdim=True))).clamp(_LEAST, 1 - _LEAST)
+        self.density = torch.where(
+            density >= _SPARE * density.amax(1, keepdim=True), density.clamp(4 * _LEAST, 1 - _LEAST), _LEAST
+        )
         self.path_power = power.clamp_min(_LEAST).minimum(_MAX_POWER / self.density.sum(1, keepdim=True))
         return found
 
@@ -128,6 +133,7 @@ class Lines(VectorPrior):
         self._is_cold, paths = False, self._paths(found)
         weight, residual = (paths.var + self.diffuse + noise).reciprocal(), seen - paths.mean
         excess = (weight.square() * abs2(residual)).mean(1, keepdim=True) / weight.mean(1, keepdim=True)
+        excess = excess / (1 + _CHANCE / seen.shape[1] ** 0.5)
         self.diffuse = (self.diffuse * positive(excess).sqrt()).clamp(_LEAST, seen.shape[-1])
         gain = (paths.var + self.diffuse) / (paths.var + self.diffuse + noise)
         return Belief(torch.addcmul(paths.mean, gain, residual), gain * noise)

@@ -5,9 +5,15 @@ import pytest
 import torch
 
 from rismp_torch.layers.diffuse import posterior_mean, posterior_variance
+from rismp_torch.layers.feed import Feed
 from rismp_torch.layers.path_fit import PathStep, normal_equations
 from rismp_torch.layers.paths import Geometry, Paths, Sounding
 from tests.support import close, normal
+
+
+def feed_of(a):
+    """Return the matrices ``a`` (B, F, N, S) as a feed: one setting of ones, and a user for each column."""
+    return Feed(torch.ones_like(a[:, :1, :, 0]), a.mT, torch.ones_like(a.real[:, :, None, :1, :1]))
 
 
 @pytest.mark.parametrize("band", [(), (-2, 0, 1)])
@@ -22,7 +28,7 @@ def test_the_normal_equations_are_those_of_a_numerical_jacobian(band):
     steps = 1e-6 * torch.eye(angles.shape[-1], dtype=torch.float64)
     slopes = [(measured(path, step) - measured(path, -step)) / 2e-6 for step in steps for path in (0, 1)]
     jacobian = np.array([measured(0), measured(1), *slopes]).T
-    gram, match = normal_equations(angles, Sounding(z, a, one, one, one, one), geometry, slopes=True)
+    gram, match = normal_equations(angles, Sounding(z, feed_of(a), one, one, one, one), geometry, slopes=True)
     close(gram, jacobian.conj().T @ jacobian, 1e-6)
     close(match[..., 0], jacobian.conj().T @ z.flatten().numpy(), 1e-6)
 
@@ -51,7 +57,7 @@ def test_the_path_step_finds_the_waves_that_are_there():
     a = normal(rng, 64, 80)
     z, a = (torch.from_numpy(each)[None, None] for each in ((left.T * gains) @ right @ a + normal(rng, 6, 80), a))
     one = torch.ones(1, 1, 1, dtype=torch.float64)
-    sounding = Sounding(z, a, a.abs().square().sum().view(1, 1), 0 * one[0], one.expand(1, 1, 128), one)
+    sounding = Sounding(z, feed_of(a), a.abs().square().sum().view(1, 1), 0 * one[0], one.expand(1, 1, 128), one)
     paths = geometry.no_paths(z, 5)
     for _ in range(6):
         fit = PathStep(2.0)(paths, sounding, geometry)

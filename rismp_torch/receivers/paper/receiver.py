@@ -218,7 +218,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
         # Q has just been fitted to Y, so all of it is given, with part of its error as noise.
         output, share = (
             self.second_layer(q, u, q.mean.shape[1]),
-            control.scaled("q_error_as_noise", tuned.Q_ERROR_AS_NOISE),
+            control.scaled(
+                "q_error_as_noise", tuned.COUPLED_Q_ERROR if has_coupled_prior(problem) else tuned.Q_ERROR_AS_NOISE
+            ),
         )
         return replace(output, v=output.v + q.var @ (share * row_power(u.mean))), q.mean.shape[1]
 

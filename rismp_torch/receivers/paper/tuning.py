@@ -31,6 +31,7 @@ REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weake
 
 # A prior that couples entries. Tuned with `Lines` on the geometric channel, from 3 to 30 paths.
 COUPLED_PACE = 1.25  # At `INNER_SOLVE_PACE`, steps are undone and 30 paths lose 3 dB on Hb.
+COUPLED_Q_ERROR = 0.6  # At `Q_ERROR_AS_NOISE`, faint elements' rows of Hb flicker: 3 dB at a quarter of the size.
 COUPLED_SLACK = 0.3  # At `SLACK`, the damping sinks to its floor and the frame stalls.
 COUPLED_START_TOLERANCE = 0.5  # Hb's error stays far above the noise on the known rows, so finer steps are only ripple.
 COUPLED_TOLERANCE = 2e-3  # The warm start lags, so a small step leaves far to go: 0.7 dB on the grid at `TOLERANCE`.
