@@ -70,7 +70,8 @@ def test_the_entrywise_steps_are_the_dense_posterior():
     "algorithm", ["bvamp", *(pytest.param(name, marks=pytest.mark.slow) for name in ("butamp", "bamp"))]
 )
 def test_off_the_grid_it_beats_the_mixture_and_predicts_its_errors(algorithm):
-    sent = rismp_torch.simulate(system=SYSTEM, channel=OFF_GRID, trials=2)
+    # Half the beams are known, so that no element is left unseen.
+    sent = rismp_torch.simulate(system=SYSTEM | {"known_rows": 64}, channel=OFF_GRID, trials=2)
     assert sent.observed["prior"] == "lines"
     receiver = getattr(rismp_torch.receivers, algorithm.upper())(max_iterations=50)
     with warnings.catch_warnings(action="ignore"):
