@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, spare_pilots
 from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, smaller_gram, trace
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.numerics.waves import waves
 from rismp_torch.priors.base import standard_normal
@@ -18,6 +19,7 @@ _PLAIN_OFFSET = 6.0  # Times the power that a signal's own mean has, from which 
 _STEADY_MEAN = 7.0  # The same for a warning, against the means under the single settings.
 _ABOVE_EDGE = 1.5  # Times the largest eigenvalue of noise alone, from which a direction holds a source.
 _FEWEST_SPARE = 8
+_HIDDEN = 0.7  # The share of a path's energy in a source's direction, from which the rest says too little of it.
 _BURST_DB = 10.0  # Of a simulated burst, over the signal.
 _PLAIN_BURST, _BURST = 5.0, 2.5  # Times the median slot's power in y, and in the residual.
 
@@ -91,6 +93,22 @@ class DCOffset(_Additive):
         )
 
 
+def _by_visible_paths(sources: Tensor, left: Leftover) -> Tensor:
+    """Return the fit of y (B, K, T) from those plane waves of Hr alone that the ``sources`` (B, K, T) do not hide.
+
+    It fills in the sources' directions. Any other part of the fit has only learned the hole that they left there.
+    """
+    problem, paths = left.problem, left.paths
+    if paths is None or left.hops is None or not problem.bs_shape or problem.band or problem.sizes.known_rows:
+        return left.signal
+    shapes = problem.bs_shape, problem.ris_shape or ()
+    steps = (paths.h_r_frequencies * (2 * torch.pi)).split([len(shape) for shape in shapes], -1)
+    rows, ris = (waves(*each) for each in zip(steps, shapes, strict=True))
+    overlap = abs2(rows.conj() @ sources).sum(-1, keepdim=True) / positive(frame_sum(abs2(sources)) * rows.shape[-1])
+    change = (rows * paths.h_r_gains * (overlap < _HIDDEN)).mT @ ris - left.hops[0]
+    return replace(left, channel=left.channel + effective_channel(change, problem.phases, left.hops[1])).signal
+
+
 class Interference(_Additive):
     """``interference``: what sources from a few directions add to y. Simulated as one, at so many dB over the signal.
 
@@ -130,7 +148,7 @@ class Interference(_Additive):
         return self._within(None, pilots, _as_received(pilots, pilots.problem.y))
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
-        return self._within(value, left, value + _as_received(left, left.problem.y - left.signal))
+        return self._within(value, left, value + _as_received(left, left.problem.y - _by_visible_paths(value, left)))
 
     def shows(self, left: Leftover) -> Tensor:
         if self.limit(left.problem) is None:

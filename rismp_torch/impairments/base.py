@@ -14,6 +14,7 @@ from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, real_inner, split_blocks, to_device
 from rismp_torch.problem import Problem
 from rismp_torch.problem.band import Band
+from rismp_torch.problem.types import FoundPaths
 
 EVIDENCE = 10.0
 """Nats by which an impairment must explain y better than none does. Below that it is taken as absent."""
@@ -115,6 +116,7 @@ class Leftover:
         noise_var: N0, (B, 1, 1).
         hops: Hr and Hb, if the fit has them.
         pilot_inverse: in a fit `of_pilots`, the pseudo-inverse of each setting's X Xᴴ.
+        paths: the hops' paths, if the fit has them.
     """
 
     problem: Problem
@@ -125,6 +127,7 @@ class Leftover:
     noise_var: Tensor
     hops: tuple[Tensor, Tensor] | None = None
     pilot_inverse: Tensor | None = None
+    paths: FoundPaths | None = None
 
     @classmethod
     def of_pilots(cls, problem: Problem, effect: Effect) -> "Leftover":

@@ -68,7 +68,16 @@ def _leftover(corrected: Problem, effect: Effect, solution: Solution) -> Leftove
     # Data slots count once the receiver has begun to detect them.
     used = 1 - is_data * (frame_sum(abs2(x) * is_data) == 0)
     hops = None if solution.h_r is None or solution.h_b is None else (solution.h_r.mean, solution.h_b.mean)
-    return Leftover(corrected, effect, solution.channel, x, used, corrected.bound_noise(solution.noise_var), hops)
+    return Leftover(
+        corrected,
+        effect,
+        solution.channel,
+        x,
+        used,
+        corrected.bound_noise(solution.noise_var),
+        hops,
+        paths=solution.paths,
+    )
 
 
 class Impaired(Receiver):
@@ -158,7 +167,7 @@ class Impaired(Receiver):
                 else left.with_channel_for(effect.phases).channel
             )
             x = sent if effect.on_symbols is None else sent * effect.on_symbols
-            left = Leftover(corrected, effect, channel, x, left.used, left.noise_var, left.hops)
+            left = replace(left, problem=corrected, effect=effect, channel=channel, x=x)
         moved = frame_sum(abs2(left.residual - first.residual)) / positive(power(first.residual))
         unsettled = moved > _SETTLED * (1 + (control.iteration / _PATIENCE) ** 8)
         inner = self.receiver.reobserved(left.problem, inner)

@@ -17,7 +17,7 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.loop import Stage
 
-_SLACK = 2.0  # The rise of the residual from which a step is undone. Later steps were trained to mend a smaller one.
+_SLACK = 1.0  # The rise of the residual from which a step is undone. Later steps were trained to mend a smaller one.
 
 
 class Unrolled(Receiver):
@@ -28,7 +28,7 @@ class Unrolled(Receiver):
 
     Each name in the receiver's ``trainable`` has one parameter for each iteration. It starts at 0, which gives the
     receiver's tuned value, and all are of like scale, so one learning rate suits them. No frame stops early. A step
-    that raises the residual damps the next ones, and outside training it is undone if it triples it.
+    that raises the residual damps the next ones, and outside training it is undone if it doubles it.
 
     A frame that blows up returns its best finite state as ``DIVERGED``, and passes no gradient.
 
