@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -86,4 +87,5 @@ def lines_bound(
         h_b = _coordinates(b_gains, b_frequency, one.h_b, -1, 0, dtype)
         guesses.append(linearised_estimate(one, signal, (h_r, h_b), exact_rows, dtype))
     names = [each.name for each in fields(Guess) if isinstance(getattr(guesses[0], each.name), Tensor)]
-    return Guess(**{name: torch.cat([getattr(each, name) for each in guesses]) for name in names})
+    joined: dict[str, Any] = {name: torch.cat([getattr(each, name) for each in guesses]) for name in names}
+    return Guess(**joined)

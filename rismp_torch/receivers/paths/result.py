@@ -148,7 +148,7 @@ def is_limited_by_diffuse(link: Link) -> Tensor:
         sum(frame_mean(part(hop)) / positive(power(hop.mean)) for hop in (link.h_r, link.h_b))
         for part in (lambda hop: hop.diffuse_var + power(hop.diffuse), lambda hop: hop.path_var)
     )
-    return torch.as_tensor(left > own)
+    return torch.as_tensor(left > own, device=link.noise_var.device)
 
 
 def drifts(problem: Problem, state: PathState) -> Tensor:
