@@ -12,6 +12,8 @@ from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.limits import unseen_elements
 from rismp_torch.receivers.base import Receiver
 
+_CROWDED = 4.0  # Times the mean power, from which a beam holds more paths than can be parted.
+
 
 def flat_belief(like: Tensor, rows: int, columns: int) -> Belief:
     """Return mean 0 and variance 1, (B, rows, columns), for the frames of ``like``."""
@@ -83,6 +85,18 @@ def _with_scale_errors(problem: Problem, h_b: Belief, q: Belief, noise_var: Tens
     )
 
 
+def _with_crowded_rows(problem: Problem, q: Belief) -> Belief:
+    """Widen the variances of beams that paths crowd into, however well a few paths seem to fit them.
+
+    M users measure M of a row's N directions. A prior of paths fills in the others, but not in such a beam.
+    """
+    if not couples_entries(problem.h_r_prior):
+        return q
+    unmeasured = max(problem.sizes.elements / problem.sizes.users - 1, 0)
+    error = (row_power(q.mean) - _CROWDED * power(q.mean)) * unmeasured
+    return Belief(q.mean, q.var + (error - q.var.mean(2, keepdim=True)).clamp_min(0))
+
+
 def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, Belief]:
     """Put the elements that the known rows hardly see back to their prior, at the power that y shows.
 
@@ -115,6 +129,7 @@ def solution_from_q(
     missing = (0, 0, 0, problem.y.shape[1] - q.mean.shape[1])
     channel = pad(q.mean, missing) @ h_b.mean
     h_b, q = _without_unseen(problem, *_with_scale_errors(problem, h_b, q, problem.bound_noise(noise_var)))
+    q = _with_crowded_rows(problem, q)
     mean, var = pad(q.mean, missing), pad(q.var, missing, value=1.0)
     # An element that is off shows nothing of its column, which keeps the prior.
     gain = abs2(problem.phases)
