@@ -157,11 +157,12 @@ def drifts(problem: Problem, state: PathState) -> Tensor:
 
 
 def has_fans(problem: Problem, link: Link) -> Tensor:
-    """Tell (B, 1, 1) whether a user has neighbouring paths of one delay, into which a curved wave falls apart."""
+    """Tell (B, 1, 1) whether much power is in neighbouring paths of one delay, as when a curved wave falls apart."""
     powers, angles = (torch.stack([getattr(each, name) for each in link.h_b.paths], 1) for name in ("powers", "angles"))
     apart = wrap(angles[:, :, :, None] - angles[:, :, None]).abs() / geometries(problem)[1].resolution(angles)
     close = (apart[..., 0] < tuned.SAME_DELAY) & (apart[..., 1:] < tuned.NEIGHBOURS).all(-1)
-    return frame_sum(close.triu(1) & (powers[..., None] * powers[:, :, None] > 0)) > 0
+    in_fans = (close & (powers[:, :, None] > 0)).sum(-1) > 1
+    return frame_sum(powers * in_fans) > tuned.BENT_SHARE * frame_sum(powers)
 
 
 def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
