@@ -130,11 +130,13 @@ def is_bent(problem: Problem, state: PathState) -> Tensor:
     powers, angles = (
         torch.cat([getattr(each, name) for each in state.link.h_b.paths], 1) for name in ("powers", "angles")
     )
-    # Any source bends a wave the same way along both axes, where two plane waves that are taken for one need not.
     squares = geometry.apertures[1].curvatures(geometry.parts(angles)[4])[..., :: max(len(geometry.ris), 1)]
     at_edge = squares * (math.tau * (to_device(geometry.ris, angles.device) / 2 - 0.5).square())
     bent = at_edge.sum(-1).abs() > tuned.BENT * len(geometry.ris)
-    return frame_sum(powers * bent) > tuned.BENT_SHARE * frame_sum(powers)
+    # A source bends a wave about as much along both axes. A cluster of plane waves that is taken for one need not.
+    curves = squares * squares.sum(-1, keepdim=True).sign()
+    spherical = bent & (curves.amin(-1) > tuned.ROUND * curves.amax(-1))
+    return frame_sum(powers * spherical) > (tuned.BENT_SHARE * frame_sum(powers)).maximum(frame_sum(powers * bent) / 2)
 
 
 def has_diffuse(link: Link) -> Tensor:

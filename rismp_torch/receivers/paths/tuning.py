@@ -35,4 +35,5 @@ H_R_CURVATURE, H_B_CURVATURE = 4.5, 9.0  # Radians at the edge that are searched
 PROBE_ITERATIONS = 5  # Of a curved search, after which curvature shows if there is any.
 BENT_SHARE = 0.15  # Of the users' power, that must then be curved to go on: 0.01 far away, and over 0.4 near.
 BENT = 0.15  # Radians at the edge from which a path counts as curved.
+ROUND = 0.4  # Least ratio of a spherical wave's bends along the two axes: 1 − u², up to 50° from broadside.
 SAME_DELAY, NEIGHBOURS = 0.1, 2.0  # In lobes. Fans then hold 0.03 of the power far away, and over 0.4 near.
