@@ -40,7 +40,7 @@ _SYMBOLS = {
     "code.feedback": "decoder rounds",
 }
 _AXES = {
-    "channel.distance": "Distance of the nearest sources (wavelengths)",
+    "channel.distance": "Nearest source (wavelengths)",
     "system.pilots": f"Pilot slots {_TP}",
     "system.known_rows": f"Known rows {_KP}",
     "system.phase_blocks": "RIS settings P",
