@@ -24,7 +24,7 @@ from rismp_torch.receivers.loop import Stage, run_stage
 from rismp_torch.receivers.measurements import Measurements
 from rismp_torch.receivers.paths import tuning as tuned
 from rismp_torch.receivers.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
-from rismp_torch.receivers.paths.restarts import is_found, keep_best
+from rismp_torch.receivers.paths.restarts import is_found, keep_best, with_earliest_delays
 from rismp_torch.receivers.paths.result import (
     credibility,
     drifts,
@@ -131,7 +131,8 @@ class PathEM(Receiver):
     def _choose(self, problem: Problem, state: PathState) -> PathState:
         state = keep_best(state)
         in_doubt = ~is_found(state, geometries(problem)[0]) * bool(self.restarts)
-        return replace(state, link=state.kept, disagreement=state.disagreement * in_doubt, residual=power(problem.y))
+        link = with_earliest_delays(problem, state)
+        return replace(state, link=link, disagreement=state.disagreement * in_doubt, residual=power(problem.y))
 
     def _add_data(self, problem: Problem, state: PathState) -> PathState:
         return replace(

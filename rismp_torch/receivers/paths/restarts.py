@@ -1,16 +1,18 @@
 """When `PathEM`'s search starts again, which result it keeps, and what their disagreement says."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.paths import Geometry
+from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.numerics.waves import wrap
+from rismp_torch.problem import Problem
 from rismp_torch.receivers.paths import tuning as tuned
-from rismp_torch.receivers.paths.state import Link, PathState
+from rismp_torch.receivers.paths.state import Link, PathState, geometries
 
 
 def _excess(link: Link, state: PathState) -> Tensor:
@@ -70,3 +72,25 @@ def keep_best(state: PathState) -> PathState:
 def is_found(state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether the kept link needs no further start: it explains y, or another start found it too."""
     return _is_explained(state.kept, state, geometry) | (state.disagreement < tuned.AGREED)
+
+
+def with_earliest_delays(problem: Problem, state: PathState) -> Link:
+    """Return the kept link, with each user's paths at the earliest delays that the pilots cannot tell from theirs.
+
+    New paths are sought among those, but a search can carry both hops' delays away together.
+    """
+    link, (_, geometry) = state.kept, geometries(problem)
+    if geometry.comb == 1:
+        return link
+    period, common = math.tau / geometry.comb, link.h_r.paths[0].strongest_first().angles[:, :1, :1]
+    energies, users = state.measured.energies.sum(2), []
+    for paths, sent in zip(link.h_b.paths, energies.unbind(-1), strict=True):
+        # A delay turns the phase backwards, so the window of angles ends just above 0.
+        shift = -period * ((paths.angles[..., :1] + common) / period - geometry.earliest).ceil()
+        seen = (geometry.delay_waves(shift) * sent[:, None]).sum(-1, keepdim=True)
+        # Under a cover code the alias is another user's, and the path stays.
+        same = seen.abs() > tuned.ALIAS_OVERLAP * sent.sum(-1)[:, None, None]
+        angles = torch.cat([paths.angles[..., :1] + shift * same, paths.angles[..., 1:]], -1)
+        users.append(Paths(torch.where(same, paths.gains * seen.sgn().conj(), paths.gains), angles))
+    specular = torch.cat([geometry.hop(each) for each in users], 2)
+    return replace(link, h_b=replace(link.h_b, paths=tuple(users), specular=specular))

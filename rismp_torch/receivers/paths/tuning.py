@@ -5,12 +5,13 @@ SEARCH_ITERATIONS = 20  # For each start. One that has found nothing by then is 
 SEARCH_MARGIN = 0.5  # Nats above noise that a new path needs while searching: a later round can drop a wrong one.
 MARGIN = 2.0  # The same afterwards, when a wrong path would stay.
 EARLY_SHARE = 0.3  # Of the delays that a comb of pilots tells apart, taken as negative: room for a timing offset.
+ALIAS_OVERLAP = 0.9  # Of a user's pilots under two delays, from which those count as the same.
 MODES = 8  # The strongest modes of Hr, through which the users' paths are fitted. More only cost time.
 
 # Restarts.
 UNEXPLAINED = 4.0  # Standard deviations of noise, above which the residual asks for another start.
 AGREED = 0.2  # Starts that find the same paths end closer than this, even among hundreds of rays; failed ones near 1.
-SETTINGS_A_PATH = 2.5  # With fewer for each of a user's paths at one delay, a fit down to the noise proves nothing.
+SETTINGS_A_PATH = 5.0  # With fewer for each of a user's paths at one delay, a fit down to the noise proves nothing.
 TWIN_POWER = 0.05  # Of the strongest path of Hr. Two paths above it in one beam may belong to a user's hop instead.
 TWIN_OVERLAP = 0.9  # The squared correlation from which two beams count as one.
 
