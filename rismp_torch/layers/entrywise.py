@@ -5,18 +5,20 @@ well as any other. Its reply then swings and grows. These steps give each entry 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep
-from rismp_torch.layers.rows import element_weights
-from rismp_torch.layers.vamp import Cavity, Fit, LinearStep
+from rismp_torch.layers.rows import RowMemory, RowProblem, RowSolver, element_weights
+from rismp_torch.layers.vamp import Cavity, Fit, LinearStep, Variable, exchange
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_mean
-from rismp_torch.priors import Prior
+from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.priors.vectors import couples_entries
+
+_EXACT_STEP = 0.7  # Of AMP's damping, since exact steps are longer. With all of it, 6 paths lose 2.6 dB on X.
 
 
 def _factors(precision: Tensor, axis: int) -> tuple[Tensor, Tensor]:
@@ -102,3 +104,26 @@ def row_step(
         torch.ones_like(a.real[:, None, :, 0]) if prior.is_gaussian else element_weights(abs2(a).sum(-1), noise_var)
     )
     return RowStep(z_factors, a, noise_var, weights, trust, shrink)
+
+
+@dataclass(frozen=True)
+class ExchangeMemory(RowMemory):
+    """`RowMemory` with the ``variable`` of an exchange, and no residual."""
+
+    variable: Variable | None = None
+
+
+class ExchangeSolver(RowSolver):
+    """UTAMP's inner solve for a prior that couples entries: exact linear steps, with the same fixed points.
+
+    AMP's correction assumes that no entry dominates a row. In a beam that paths crowd into a few do, and it swings.
+    """
+
+    def forward(
+        self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
+    ) -> tuple[RowMemory, Message]:
+        identity = torch.eye(problem.z.shape[2], dtype=problem.z.dtype, device=problem.z.device)[None]
+        step = EntrywiseRowStep((problem.z, identity), problem.a, problem.noise_var + problem.row_noise)
+        before = getattr(memory, "variable", None) or Variable.start(memory.q, None)
+        found, _ = exchange(step, prior, before, steps, _EXACT_STEP * damping)
+        return ExchangeMemory(Belief(found.mean, found.belief.var), memory.s, variable=found), found.message

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.bilinear import BilinearLayer, Prediction, SeparableLayer
+from rismp_torch.layers.entrywise import ExchangeSolver
 from rismp_torch.layers.rows import AMPSolver, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message
-from rismp_torch.priors.vectors import working_copy
+from rismp_torch.priors.vectors import couples_entries, working_copy
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
 from rismp_torch.receivers.blocks import prior_after_correction
@@ -42,6 +43,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
     """
 
     solver: RowSolver
+    coupled_solver: RowSolver | None = None
     remainder, fits_impairments = 1.0, True
 
     trainable: tuple[str, ...] = (
@@ -198,7 +200,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
             u_error = problem.phases.shape[2] * control.scaled("u_error_as_noise", frame_mean(state.u_prediction.v))
         rows = RowProblem(product(problem.y[:, fixed:], whitener), a, state.noise_var + u_error, excess)
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
-        memory, message = self.solver(
+        solver = self.coupled_solver if couples_entries(state.q_prior) and not self.printed else None
+        memory, message = (solver or self.solver)(
             rows,
             control.denoiser("q", state.q_prior.prior),
             state.rows,
@@ -276,5 +279,5 @@ class BAMP(TwoLayerReceiver):
 class BUTAMP(TwoLayerReceiver):
     """The paper's BUTAMP, whose inner solve is UTAMP. `TwoLayerReceiver` lists the settings."""
 
-    solver = UTAMPSolver()
+    solver, coupled_solver = UTAMPSolver(), ExchangeSolver()
     remainder = tuned.UTAMP_REMAINDER

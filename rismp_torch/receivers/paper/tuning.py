@@ -34,7 +34,7 @@ COUPLED_PACE = 1.25  # At `INNER_SOLVE_PACE`, steps are undone and 30 paths lose
 COUPLED_Q_ERROR = 0.6  # At `Q_ERROR_AS_NOISE`, faint elements' rows of Hb flicker: 3 dB at a quarter of the size.
 COUPLED_SLACK = 0.3  # At `SLACK`, the damping sinks to its floor and the frame stalls.
 COUPLED_START_TOLERANCE = 0.5  # Hb's error stays far above the noise on the known rows, so finer steps are only ripple.
-COUPLED_TOLERANCE = 2e-3  # The warm start lags, so a small step leaves far to go: 0.7 dB on the grid at `TOLERANCE`.
+COUPLED_TOLERANCE = 7e-4  # The warm start lags, so a small step leaves far to go: 0.7 dB on the grid at `TOLERANCE`.
 
 # Few-bit converters.
 LEAST_THERMAL = 0.05  # Of the distortion, as noise before the converter. With none, the cells' edges lock errors in.
