@@ -230,3 +230,11 @@ def test_the_command_reads_a_mask_only_when_it_is_named(cli):
     assert cli(*command, "variables.valid=valid").code == 0
     assert nmse_db(np.load("b.npz")["h_eff"], frames.h_eff[0]).mean() < -20
     assert np.load("b.npz")["impairments_dc_offset"].shape == (8,)
+
+
+def test_an_interferer_does_not_take_the_channels_part_in_its_direction():
+    frames = link(SHAPED, channel=PATHS, radio={"interference_db": 10}, trials=4)
+    found = rismp_torch.estimate(**frames.observed, impairments=["interference"])
+    direction = torch.linalg.svd(found.impairments["interference"].cdouble())[0][..., :1]
+    true = (frames.h_r[..., None] * frames.h_b[:, None]).flatten(2)
+    assert nmse_db(direction.mH @ found.cascade.flatten(2).cdouble(), direction.mH @ true).mean() < -10

@@ -1,12 +1,17 @@
 """OFDM frames."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import rismp_torch
 from rismp_torch import InputError, Status
+from rismp_torch.layers.paths import Paths
 from rismp_torch.receivers import PathEM
+from rismp_torch.receivers.paths.state import geometries
 from tests.support import FEW_PATHS, LARGE, SURFACE, TINY, figures, nmse_db, normal
 
 BAND = SURFACE | {"phase_blocks": 8, "subcarriers": 8, "subcarrier_spacing": 7.68e6}
@@ -198,3 +203,55 @@ def test_a_restart_mends_a_search_that_locked_or_else_the_prediction_shows_it():
     assert receive(8)[0] < -20
     error, predicted = receive(11, restarts=1)
     assert min(error, 0) < 10 * np.log10(predicted) + 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pattern", ["alternate subcarriers", "all subcarriers"])
+def test_a_short_schedule_over_a_narrow_band_is_mostly_right(pattern):
+    system = {
+        "ris_shape": (4, 8),
+        "bs_shape": (4,),
+        "users": 2,
+        "phase_blocks": 12,
+        "block_pilots": 1,
+        "block_slots": 2,
+    }
+    system |= {"subcarriers": 12, "subcarrier_spacing": 2e5}
+    x = np.exp(0.5j * np.pi * (np.random.default_rng(0).integers(4, size=(12, 2, 24)) + 0.5))
+    if pattern == "alternate subcarriers":
+        x[..., ::2] *= (np.arange(12)[:, None] % 2 == np.arange(2))[..., None] * 2**0.5
+    channel = {"name": "multipath", "bs_paths": 2, "user_paths": 2}
+    frames = rismp_torch.simulate(channel=channel, system=system, symbols=x, trials=12)
+    with warnings.catch_warnings(action="ignore"):
+        found = rismp_torch.estimate(
+            frames.y, x[..., ::2], frames.phases, pilot_slots=np.arange(0, 24, 2), signal="qpsk",
+            subcarriers=np.arange(12) - 6, ris_shape=(4, 8),
+        )  # fmt: skip
+    true = frames.h_r[..., None] * frames.h_b[:, :, None]
+    errors = (found.cascade - true).abs().square().sum((1, 2, 3, 4)) / true.abs().square().sum((1, 2, 3, 4))
+    assert errors.median() < 1e-3
+    # About one such frame in twelve is still too sure, as docs/accuracy.md says.
+    assert (errors > 5 * found.predicted_nmse("cascade")).sum() <= 2
+
+
+def test_a_search_that_drifted_by_half_a_symbol_is_brought_back(monkeypatch):
+    system = {"ris_shape": (8,), "bs_shape": (4,), "users": 2, "phase_blocks": 16, "block_pilots": 1, "block_slots": 1}
+    system |= {"subcarriers": 8, "subcarrier_spacing": 2e5}
+    x = np.repeat((np.arange(8)[:, None] % 2 == np.arange(2))[..., None] * 2**0.5 + 0j, 16, 2)
+    frames = rismp_torch.simulate(
+        channel={"name": "multipath", "bs_paths": 1, "user_paths": 1}, system=system, symbols=x, trials=1
+    )
+    choose = PathEM._choose
+
+    def drifted(self, problem, state):
+        hop, geometry = state.link.h_b, geometries(problem)[1]
+        half = torch.tensor([-np.pi, 0])
+        sign = geometry.delay_waves(half[None, None])[0, 0].conj()
+        paths = tuple(Paths(each.gains * sign[user], each.angles + half) for user, each in enumerate(hop.paths))
+        hop = replace(hop, paths=paths, specular=torch.cat([geometry.hop(each) for each in paths], 2))
+        link = replace(state.link, h_b=hop)
+        return choose(self, problem, replace(state, link=link, kept=link))
+
+    monkeypatch.setattr(PathEM, "_choose", drifted)
+    found = rismp_torch.estimate(frames.y, x, frames.phases, subcarriers=np.arange(8), ris_shape=(8,), bs_shape=(4,))
+    assert by_subcarrier(found, frames.h_r, frames.h_b).max() < -20
