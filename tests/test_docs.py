@@ -56,9 +56,11 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.slow
-def test_the_notebook_runs_and_draws_its_pictures(tmp_path):
+@pytest.mark.parametrize("anew", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["stored", "run"])
+def test_the_notebook_shows_its_pictures_and_no_warning(anew, tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "first_steps.ipynb", 4)
-    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in each for each in shown) == 2
+    if anew:
+        NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in each.get("data", {}) for each in outputs) == 2
+    assert not [each for each in outputs if each.get("name") == "stderr"]

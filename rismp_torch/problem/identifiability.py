@@ -106,7 +106,7 @@ def assess(
     if blocks == 1:
         limits = _one_setting(sizes, densities, direct_path)
     elif blocks < (needed := settings_needed(sizes, direct_path)):
-        hint = ", or give ris_shape (system.ris_shape) if the hops are a few paths" * (
+        hint = ", or give ris_shape (system.ris_shape) to path_em if the hops are a few paths" * (
             sizes.ris_shape is None and blocks < sizes.elements
         )
         limits = [

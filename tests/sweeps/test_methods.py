@@ -1,5 +1,6 @@
 """A user's own method in a sweep, and what happens when it changes."""
 
+import subprocess
 import sys
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import torch
 
 import rismp_torch
 from rismp_torch import InputError
-from tests.support import TINY, overrides, read_rows
+from tests.support import TINY, assert_same_figures, overrides, read_rows
 
 RIDGE = """
 import torch
@@ -119,3 +120,14 @@ def test_sweep_takes_objects_and_notices_that_one_has_changed():
 def test_what_is_wrong_with_a_method_is_named(method, message):
     with pytest.raises(InputError, match=message):
         rismp_torch.sweep(algorithm=method, system=TINY, trials=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["cores", "submitit_local"])
+def test_it_runs_under_a_launcher(cli, launcher):
+    arguments = ("-m", *SMALL, "algorithm=mine:ridge", "snr_db=10,20")
+    cli("rismp", *arguments, "hydra.sweep.dir=plain")
+    # -P, because the installed command does not have the current folder on its path either.
+    command = [sys.executable, "-P", "-m", "rismp_torch", *arguments, f"hydra/launcher={launcher}"]
+    subprocess.run(command, check=True, capture_output=True)
+    assert_same_figures(read_rows("out"), read_rows("plain"))
