@@ -36,11 +36,13 @@ def _within_settings(pilots: Leftover) -> tuple[Tensor, Tensor]:
     return _slopes(pilots, join_blocks(turning - problem.by_block(share) @ x))
 
 
-def _is_consistent(match: Tensor, air: Air) -> Tensor:
-    """Tell (B, 1, 1) whether any user's ``match`` (B, M, T) has one sign under the settings, beyond chance."""
-    each = air.by_setting(match)
-    spread = each.var(2, correction=0, keepdim=True) * each.shape[2]
-    return (each.sum(2, keepdim=True).square() > _CONSISTENT * (1 + 20 / each.shape[2]) * spread).any(1, keepdim=True)
+def _is_consistent(match: Tensor, energy: Tensor, air: Air) -> Tensor:
+    """Tell (B, 1, 1) whether the settings agree on a slope for any user, beyond chance. `_slopes` gives the rest."""
+    match, energy = air.by_setting(match), air.by_setting(energy)
+    total, share = match.sum(2, keepdim=True), energy / positive(energy.sum(2, keepdim=True))
+    # Each setting is held against the slope of the others, so that one strong setting cannot agree with itself.
+    spread = ((match - total * share) / (1 - share).clamp_min(1e-3)).square().sum(2, keepdim=True)
+    return (total.square() > _CONSISTENT * (1 + 20 / match.shape[2]) * spread).any(1, keepdim=True)
 
 
 class CarrierOffset(Impairment):
@@ -80,7 +82,7 @@ class CarrierOffset(Impairment):
         return _slopes(left, left.x * left.used * (1j * math.tau * left.air.times))
 
     def shows(self, left: Leftover) -> Tensor:
-        found = _is_consistent(self._over_the_frame(left)[0], left.air)
+        found = _is_consistent(*self._over_the_frame(left), left.air)
         if spare_pilots(left.problem):
-            found = found | _is_consistent(_within_settings(left.on_pilots)[0], left.air)
+            found = found | _is_consistent(*_within_settings(left.on_pilots), left.air)
         return found

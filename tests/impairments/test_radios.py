@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 import torch
 
@@ -238,3 +239,14 @@ def test_an_interferer_does_not_take_the_channels_part_in_its_direction():
     direction = torch.linalg.svd(found.impairments["interference"].cdouble())[0][..., :1]
     true = (frames.h_r[..., None] * frames.h_b[:, None]).flatten(2)
     assert nmse_db(direction.mH @ found.cascade.flatten(2).cdouble(), direction.mH @ true).mean() < -10
+
+
+def test_a_carrier_offset_is_noticed_though_the_settings_differ_widely_in_power():
+    system = {"ris_shape": (8, 8), "bs_shape": (2,), "users": 1, "phase_blocks": 64, "block_pilots": 4}
+    frames = link(system, channel=PATHS, trials=6)
+    phases = torch.from_numpy(scipy.linalg.hadamard(64) + 0j)
+    y = frames.h_r @ (phases.T.repeat_interleave(4, 1) * (frames.h_b @ frames.x))
+    y = y / y.abs().square().mean((1, 2), keepdim=True).sqrt() * np.exp(2j * np.pi * np.arange(256) / 256)
+    y = y + 0.05 * normal(np.random.default_rng(0), *y.shape)
+    with pytest.warns(SetupWarning, match="6 of 6 frames show signs of .*carrier_offset"):
+        rismp_torch.estimate(y, frames.x, phases)
