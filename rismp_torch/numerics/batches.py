@@ -103,7 +103,15 @@ def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] 
 
 def join_frames(trees: Sequence[T], narrow: Container[Field | None] = ()) -> T:
     """Concatenate batches of one structure."""
-    return trees[0] if len(trees) == 1 else map_frames(lambda *parts: torch.cat(parts), *trees, narrow=narrow)
+    joined: dict[tuple[int, ...], Tensor] = {}
+
+    def join(*parts: Tensor) -> Tensor:
+        # As in `take_frames`, a tensor that stands in several places is copied once.
+        if (key := tuple(map(id, parts))) not in joined:
+            joined[key] = torch.cat(parts)
+        return joined[key]
+
+    return trees[0] if len(trees) == 1 else map_frames(join, *trees, narrow=narrow)
 
 
 def where_frames(mask: Tensor, new: T, old: T, narrow: Container[Field | None] = ()) -> T:

@@ -59,7 +59,7 @@ def _spike_and_slab(
 ) -> tuple[Tensor, Tensor]:
     odds, precision, energy = _odds_of_zero(weighted_mean, precision, slab_precision, log_odds, scale)
     gain = torch.addcmul(precision, precision, odds).reciprocal_()
-    return gain * weighted_mean, gain.addcmul(gain, (odds * gain).mul_(energy))
+    return gain * weighted_mean, gain.addcmul(gain.square(), odds * energy)
 
 
 class BernoulliGaussian(Prior):

@@ -126,11 +126,15 @@ def solution_from_q(
     problem: Problem, x: Belief, h_b: Belief, q: Belief, noise_var: Tensor, data: Message, x_prior: Prior
 ) -> Solution:
     """Return the solution for a belief about Q's first rows or all of them; rows not reached yet have their prior."""
-    missing = (0, 0, 0, problem.y.shape[1] - q.mean.shape[1])
-    channel = pad(q.mean, missing) @ h_b.mean
+    missing = problem.y.shape[1] - q.mean.shape[1]
+
+    def all_rows(rows: Tensor, rest: float = 0.0) -> Tensor:
+        return pad(rows, (0, 0, 0, missing), value=rest) if missing else rows
+
+    channel = all_rows(q.mean @ h_b.mean)
     h_b, q = _without_unseen(problem, *_with_scale_errors(problem, h_b, q, problem.bound_noise(noise_var)))
     q = _with_crowded_rows(problem, q)
-    mean, var = pad(q.mean, missing), pad(q.var, missing, value=1.0)
+    mean, var = all_rows(q.mean), all_rows(q.var, 1.0)
     # An element that is off shows nothing of its column, which keeps the prior.
     gain = abs2(problem.phases)
     inverse_gain = torch.where(gain > 0, positive(gain).reciprocal(), 0)
