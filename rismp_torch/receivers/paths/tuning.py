@@ -16,6 +16,9 @@ SAME_FIT = 2e-3  # Such fits must end this close to agree: wrong ones share thei
 TWIN_POWER = 0.05  # Of the strongest path of Hr. Two paths above it in one beam may belong to a user's hop instead.
 TWIN_OVERLAP = 0.9  # The squared correlation from which two beams count as one.
 
+# Paths that overfit a band: their parameters over its values. Fitted to the errors of 40 small random links.
+FULL_LOAD, LOAD_POWER = 0.5, 8  # Fits are right up to a load of 0.15, and 15 dB too sure at 0.3.
+
 # The diffuse part.
 ERROR_SHARE = 0.5  # Of the other hop's errors, added to the curvature: all of them would shrink both hops twice.
 
