@@ -23,6 +23,7 @@ def sionna_failures(bits: int, snr_db: float) -> int:
 
 def main() -> None:
     """Print both block error rates, with their intervals."""
+    torch.manual_seed(0)
     system = {"antennas": 1, "elements": 1, "users": 1, "known_rows": 0, "slots": SLOTS + 1, "pilots": 1}
     keys = {"system": system, "channel": "rayleigh", "algorithm": "true_channel", "log": {"progress": False}}
     for signal, bits, levels in (("qpsk", 2, [1.0, 1.5, 2.0]), ("16qam", 4, [6.2, 6.7])):

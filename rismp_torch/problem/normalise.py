@@ -7,6 +7,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import frame_tensors
 from rismp_torch.numerics.tensors import other_slots, power, rms, widen
 from rismp_torch.priors import BernoulliGaussian, Constellation, Gaussian, GaussianMixture, Message, Prior
+from rismp_torch.priors.constellation import PointSet
 from rismp_torch.priors.lines import Lines
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range
@@ -47,6 +48,21 @@ def symbol_unit(frames: Frames, nominal: float = 1.0) -> Tensor:
     return nominal * torch.where(
         pilots_off_scale & ((data_rms / pilot_rms).log().abs() < data_rms.log().abs()), pilot_rms, 1
     )
+
+
+def constellation_unit(frames: Frames, signal: Constellation) -> Tensor | None:
+    """Return `symbol_unit` for data from ``signal``; None where that needs no telling.
+
+    A few pilots of QAM can be far from unit power by chance. If they are its own points, it is not scaled.
+    """
+    nominal = getattr(signal, "scale", 1.0)
+    unit = symbol_unit(frames, nominal)
+    if frames.symbol_unit is not None or (unit == nominal).all():
+        return unit if isinstance(signal, PointSet) else frames.symbol_unit
+    # The first pilots will do: many cannot be off by chance.
+    pilots = widen(frames.pilots).flatten(1)[:, :64, None] / nominal
+    on_points = ((pilots - signal.points(pilots)).abs().amin(-1) < 1e-4).all(1)
+    return torch.where(on_points[:, None, None], nominal, unit)
 
 
 def normalise(

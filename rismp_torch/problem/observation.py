@@ -11,12 +11,12 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.devices import real_dtype
-from rismp_torch.priors import Constellation, PointSet, Prior
+from rismp_torch.priors import Constellation, Prior
 from rismp_torch.priors.bits import InformedBits
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import Frames, check_densities
-from rismp_torch.problem.normalise import channel_prior, normalise, symbol_unit
+from rismp_torch.problem.normalise import channel_prior, constellation_unit, normalise
 from rismp_torch.problem.statistics import HopStatistics, check_statistics
 from rismp_torch.problem.types import Problem
 from rismp_torch.problem.wideband import each_subcarrier
@@ -55,8 +55,8 @@ class Observation:
         if len(kinds) != 2:
             raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
         x_prior, like = signal_prior(signal), frames.y.new_empty(len(frames.y), dtype=torch.float64)
-        if isinstance(x_prior, PointSet):
-            frames = replace(frames, symbol_unit=symbol_unit(frames, x_prior.scale))
+        if isinstance(x_prior, Constellation):
+            frames = replace(frames, symbol_unit=constellation_unit(frames, x_prior))
         h_r_prior, h_b_prior = (each.for_frames(like) for each in map(channel_prior, kinds, check_densities(density)))
         direct_path = check_switch("direct_path", direct_path)
         return cls(

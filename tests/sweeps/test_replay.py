@@ -10,7 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import rismp_torch
-from tests.support import ROOT, TINY, normal, overrides
+from tests.support import CPU, ROOT, TINY, close, experiment, normal, overrides
 
 DIVERGING = ("algorithm=bamp", "algorithm.damping=1", "algorithm.adaptive=false", "trials=3", *overrides(TINY))
 
@@ -96,3 +96,14 @@ def test_a_figure_has_a_journals_width_and_formulas_only_when_asked_for():
     rows[1]["label"] = r"$\nothing$"
     with pytest.raises(rismp_torch.InputError, match="is no formula"):
         rows.figure(math=True)
+
+
+def test_one_weak_pilot_of_16qam_does_not_rescale_the_constellation():
+    system = {"antennas": 1, "elements": 1, "users": 1, "known_rows": 0, "slots": 33, "pilots": 1}
+    point = experiment("true_channel", system, channel={"name": "rayleigh"}, signal="16qam", snr_db=5)
+    truth = point.scenario.draw(range(64), CPU)
+    llr = point.contender.answer(point.observe(truth), truth, None).llr[:, 0, :, 0]
+    levels = torch.tensor([-3, -1, 1, 3]) / 10**0.5
+    seen, noise = (truth.y / truth.h_eff[:, 0])[:, 0, 1:].real, (truth.noise_var / truth.h_eff[:, 0].abs() ** 2)
+    fits = -((seen[..., None] - levels) ** 2) / noise
+    close(llr, fits[..., 2:].logsumexp(-1) - fits[..., :2].logsumexp(-1), 1e-3)
