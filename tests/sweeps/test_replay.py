@@ -106,4 +106,4 @@ def test_one_weak_pilot_of_16qam_does_not_rescale_the_constellation():
     levels = torch.tensor([-3, -1, 1, 3]) / 10**0.5
     seen, noise = (truth.y / truth.h_eff[:, 0])[:, 0, 1:].real, (truth.noise_var / truth.h_eff[:, 0].abs() ** 2)
     fits = -((seen[..., None] - levels) ** 2) / noise
-    close(llr, fits[..., 2:].logsumexp(-1) - fits[..., :2].logsumexp(-1), 1e-3)
+    close(llr[None], fits[..., 2:].logsumexp(-1) - fits[..., :2].logsumexp(-1), 1e-3)
