@@ -8,12 +8,11 @@ from torch import Tensor
 
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.batches import where_frames
-from rismp_torch.numerics.linalg import diagonal
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.numerics.waves import wrap
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.paths import tuning as tuned
-from rismp_torch.receivers.paths.state import Hop, Link, PathState, geometries
+from rismp_torch.receivers.paths.state import Link, PathState, geometries
 
 
 def _excess(link: Link, state: PathState) -> Tensor:
@@ -25,31 +24,24 @@ def _excess(link: Link, state: PathState) -> Tensor:
     return (frame_sum(link.misfit * strong) / link.noise_var - expected) / samples.sqrt()
 
 
-def _most_at_one_delay(hop: Hop, geometry: Geometry) -> Tensor:
-    """Return the most paths (B, 1, 1) that Hr, or any one user, has within a lobe of one delay."""
-    delays = torch.stack([each.angles[..., 0] for each in hop.paths], 1)
-    active = torch.stack([each.powers > 0 for each in hop.paths], 1)
-    close = wrap(delays[..., None] - delays[..., None, :]).abs() < geometry.resolution(delays)[0]
-    return ((close & active[..., None, :]).sum(-1) * active).amax((1, 2), keepdim=True)
-
-
-def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
-    """Tell (B, 1, 1) whether the hops have so many paths at one delay that they could fit any few settings."""
+def _is_crowded(link: Link, state: PathState, geometry: Geometry) -> Tensor:
+    """Tell (B, 1, 1) whether a band has so many paths, in all or at one delay, that they could fit any few settings."""
     if not geometry.band:
         return torch.zeros_like(link.noise_var, dtype=torch.bool)
-    # Each of Hr's paths that the antennas or the band tell apart measures the users' under all settings anew.
-    (h_r,) = link.h_r.paths
-    beams, delays = geometry.row_waves(h_r.angles) * h_r.gains, geometry.delay_waves(h_r.angles)
-    gram = (beams @ beams.mH) * (delays @ delays.mH)
-    views = (frame_sum(diagonal(gram)).square() / positive(frame_sum(abs2(gram)))).clamp_min(1)
-    # Its further paths need values too, which all users share.
-    further = (_most_at_one_delay(link.h_r, geometry) / views - 1).clamp_min(0) / len(link.h_b.paths)
-    return (_most_at_one_delay(link.h_b, geometry) + further) * tuned.SETTINGS_A_PATH > link.channel.shape[2] * views
+    delays = torch.stack([each.angles[..., 0] for each in link.h_b.paths], 1)
+    active = torch.stack([each.powers > 0 for each in link.h_b.paths], 1)
+    close = wrap(delays[..., None] - delays[..., None, :]).abs() < geometry.resolution(delays)[0]
+    most = ((close & active[..., None, :]).sum(-1) * active).amax((1, 2), keepdim=True)
+    # Each of Hr's main paths measures the users' under all settings anew.
+    powers = link.h_r.paths[0].powers
+    views = frame_sum(powers).square() / positive(frame_sum(powers.square()))
+    at_one_delay = most * tuned.SETTINGS_A_PATH > link.channel.shape[2] * views.clamp_min(1)
+    return at_one_delay | (link.load(state.measured) > tuned.SAFE_LOAD)
 
 
 def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
-    fits = (_excess(link, state) < tuned.UNEXPLAINED) & ~_is_crowded(link, geometry)
+    fits = (_excess(link, state) < tuned.UNEXPLAINED) & ~_is_crowded(link, state, geometry)
     # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
     (h_r,) = link.h_r.paths
     beams, matters = (
@@ -80,7 +72,7 @@ def keep_best(state: PathState) -> PathState:
 
 def is_found(state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether the kept link needs no further start: it explains y, or another start found it too."""
-    agreed = torch.where(_is_crowded(state.kept, geometry), tuned.SAME_FIT, tuned.AGREED)
+    agreed = torch.where(_is_crowded(state.kept, state, geometry), tuned.SAME_FIT, tuned.AGREED)
     return _is_explained(state.kept, state, geometry) | (state.disagreement < agreed)
 
 

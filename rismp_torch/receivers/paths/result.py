@@ -8,7 +8,6 @@ from torch import Tensor
 
 from rismp_torch.layers.path_search import delay_beams
 from rismp_torch.layers.paths import Paths, report_paths
-from rismp_torch.numerics.linalg import eigenvalues, smaller_gram
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import (
     abs2,
@@ -82,20 +81,11 @@ def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor
 
 
 def _overfit(problem: Problem, state: PathState) -> Tensor:
-    """Return the share (B, 1, 1) of the paths' power that is in doubt because they could fit any few settings.
-
-    Subcarriers and antennas repeat each other, so a user's values above the noise form a matrix of low rank. Paths
-    with half as many parameters as that matrix fit it whether they are right or not, and leave no residual to show it.
-    """
-    link, (_, settings, elements) = state.link, problem.schedule.shape
-    if len(problem.band or [0]) == 1 or settings >= elements:
-        return torch.zeros_like(link.noise_var)
-    seen = (link.channel - link.h_d[:, :, None]) * state.measured.energies.sqrt()[:, :, :, None]
-    by_user = seen.permute(0, 4, 2, 1, 3).flatten(3)
-    levels, views = eigenvalues(smaller_gram(by_user)), by_user.shape[3]
-    rank = (levels / positive(levels + link.noise_var * (settings**0.5 + views**0.5) ** 2)).sum(-1)
-    load = (link.h_r.path_freedom + link.h_b.path_freedom) / positive(frame_sum(rank * (settings + views - rank)))
-    return (1 - settings / elements) * (load / tuned.FULL_LOAD).clamp_max(1) ** tuned.LOAD_POWER / 2
+    """Return the share (B, 1, 1) of a band's paths that is in doubt because they could fit any few settings."""
+    if len(problem.band or [0]) == 1:
+        return torch.zeros_like(state.link.noise_var)
+    unmeasured = max(1 - problem.schedule.shape[1] / problem.schedule.shape[2], 0)
+    return unmeasured / 2 * (state.link.load(state.measured) / tuned.FULL_LOAD).clamp_max(1) ** tuned.LOAD_POWER
 
 
 def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:

@@ -102,6 +102,20 @@ class Link:
         h_b_power = abs2(self.h_b.mean).mean((1, 3))[..., None]
         return self.h_b.var + self.h_r.var.mean(1, keepdim=True) * (h_b_power + self.h_b.var)
 
+    def load(self, measured: Measurements) -> Tensor:
+        """Return the paths' parameters over the values that y holds (B, 1, 1); 0 if the settings measure all elements.
+
+        Subcarriers and antennas repeat each other, so a user's values above the noise form a matrix of low rank. Paths
+        with half as many parameters as that matrix fit it whether they are right or not.
+        """
+        if (settings := self.channel.shape[2]) >= self.h_r.specular.shape[3]:
+            return torch.zeros_like(self.noise_var)
+        seen = (self.channel - self.h_d[:, :, None]) * measured.energies.sqrt()[:, :, :, None]
+        by_user = seen.permute(0, 4, 2, 1, 3).flatten(3)
+        levels, views = eigenvalues(smaller_gram(by_user)), by_user.shape[3]
+        rank = (levels / positive(levels + self.noise_var * (settings**0.5 + views**0.5) ** 2)).sum(-1)
+        return (self.h_r.path_freedom + self.h_b.path_freedom) / positive(frame_sum(rank * (settings + views - rank)))
+
 
 def negative_log_likelihood(levels: Tensor, noise_var: Tensor) -> Tensor:
     """Return minus the log-likelihood (B, 1, 1) of one value at each of ``levels`` (B, cells, 1), as noise."""

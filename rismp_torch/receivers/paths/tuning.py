@@ -11,13 +11,14 @@ MODES = 8  # The strongest modes of Hr, through which the users' paths are fitte
 # Restarts.
 UNEXPLAINED = 4.0  # Standard deviations of noise, above which the residual asks for another start.
 AGREED = 0.2  # Starts that find the same paths end closer than this, even among hundreds of rays; failed ones near 1.
-SETTINGS_A_PATH = 5.0  # With fewer for each of a user's paths at one delay, a fit down to the noise proves nothing.
+SETTINGS_A_PATH = 2.5  # With fewer for each of a user's paths at one delay, a fit down to the noise proves nothing.
 SAME_FIT = 2e-3  # Such fits must end this close to agree: wrong ones share their main paths, and end within 0.05.
 TWIN_POWER = 0.05  # Of the strongest path of Hr. Two paths above it in one beam may belong to a user's hop instead.
 TWIN_OVERLAP = 0.9  # The squared correlation from which two beams count as one.
 
 # Paths that overfit a band: their parameters over its values. Fitted to the errors of 40 small random links.
-FULL_LOAD, LOAD_POWER = 0.5, 8  # Fits are right up to a load of 0.15, and 15 dB too sure at 0.3.
+SAFE_LOAD = 0.1  # Up to it, fits are right. Above it, the search starts again.
+FULL_LOAD, LOAD_POWER = 0.5, 8  # The error grows to the whole power, and is 15 dB above the plain prediction at 0.3.
 
 # The diffuse part.
 ERROR_SHARE = 0.5  # Of the other hop's errors, added to the curvature: all of them would shrink both hops twice.
