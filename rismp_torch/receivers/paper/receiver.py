@@ -132,8 +132,12 @@ class TwoLayerReceiver(KnownRowsReceiver):
             name: torch.cat([getattr(old, name), getattr(fresh, name)[:, known:]], 1)
             for name in ("s", "v_s", "v_bar", "v", "a")
         }
+        # An element's scale settles as fast as the known rows see it, so the faintest sets how far a step leaves to go.
+        seen = row_power(problem.known_rows.mT).detach()
+        slowness = tuned.USUAL_FAINTEST * frame_mean(seen) / positive(seen.amin(1, keepdim=True))
         return replace(
             state,
+            slowness=slowness.square().clamp(1, 1 if has_coupled_prior(problem) else tuned.MAX_SLOWNESS),
             residual=residual,
             row_misfit=torch.zeros_like(q.var[..., :1]),
             q=q,
@@ -242,6 +246,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
                 change = torch.maximum(change, relative_change(old.q.mean, new.q.mean))
             elif self._saves_work:
                 change = change * (problem.noise_share / tuned.SLOW_NOISE).clamp(self.remainder, 1)
+                change = change * new.slowness
         return change + cooling.unfinished if on_all_rows else change
 
     def _refitted(self, problem: Problem, state: TwoLayerState) -> Belief:

@@ -6,6 +6,7 @@ ROUGH_START_TOLERANCE = 0.1  # With an inner solve, which fits Q to y at once, a
 TOLERANCE = 9e-3  # On all rows. The errors have then stopped falling.
 UTAMP_REMAINDER = 0.72  # UTAMP's steps are longer, so a given one leaves only this share as far to go...
 SLOW_NOISE = 0.11  # ...or up to 1 as the noise's share of y nears this: 0.3 dB on Hb at an SNR of 10 dB.
+USUAL_FAINTEST, MAX_SLOWNESS = 0.22, 8.0  # An element's least share in the known rows: 0.7 dB on geometric channels.
 DENSE_TOLERANCE = 0.03  # The factor for dense hops, which are ill-conditioned: a small step leaves a long way to go.
 
 # Adaptive damping.
