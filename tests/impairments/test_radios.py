@@ -133,7 +133,9 @@ def test_an_impairment_of_your_own():
             )
 
     frames = link()
-    found = rismp_torch.estimate(**frames.observed | {"y": frames.y * np.exp(0.004 * TIMES)}, impairments=[Ramp()])
+    found = rismp_torch.estimate(
+        **frames.observed | {"y": frames.y.numpy() * np.exp(0.004 * TIMES)}, impairments=[Ramp()]
+    )
     assert found.impairments["ramp"].item() == pytest.approx(0.004, rel=0.05)
 
 
@@ -246,7 +248,7 @@ def test_a_carrier_offset_is_noticed_though_the_settings_differ_widely_in_power(
     frames = link(system, channel=PATHS, trials=6)
     phases = torch.from_numpy(scipy.linalg.hadamard(64) + 0j)
     y = frames.h_r @ (phases.T.repeat_interleave(4, 1) * (frames.h_b @ frames.x))
-    y = y / y.abs().square().mean((1, 2), keepdim=True).sqrt() * np.exp(2j * np.pi * np.arange(256) / 256)
+    y = (y / y.abs().square().mean((1, 2), keepdim=True).sqrt()).numpy() * np.exp(2j * np.pi * np.arange(256) / 256)
     y = y + 0.05 * normal(np.random.default_rng(0), *y.shape)
     with pytest.warns(SetupWarning, match="6 of 6 frames show signs of .*carrier_offset"):
         rismp_torch.estimate(y, frames.x, phases)

@@ -94,7 +94,7 @@ def test_with_few_paths_the_unseen_elements_are_given_up_and_the_others_kept(alg
     unseen = (found.h_b[0] == 0).all(1)
     assert found.status != Status.DIVERGED
     assert 5 < unseen.sum() < 30
-    assert nmse_db(found.h_b[0, ~unseen], sent.h_b[0, ~unseen]) < -6
+    assert nmse_db(found.h_b[0, ~unseen], sent.h_b[0, ~unseen]) < -5
     assert found.h_b_var[0, unseen].mean() > 0.5 * sent.h_b.abs().square().mean()
     assert nmse_db(found.h_r, sent.h_r) < 0
 

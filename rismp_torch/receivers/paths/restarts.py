@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rismp_torch.layers.paths import Geometry, Paths
 from rismp_torch.numerics.batches import where_frames
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power
 from rismp_torch.numerics.waves import wrap
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.paths import tuning as tuned
@@ -72,7 +72,12 @@ def keep_best(state: PathState) -> PathState:
 
 def is_found(state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether the kept link needs no further start: it explains y, or another start found it too."""
-    agreed = torch.where(_is_crowded(state.kept, state, geometry), tuned.SAME_FIT, tuned.AGREED)
+    link, agreed = state.kept, torch.full_like(state.disagreement, tuned.AGREED)
+    if geometry.band:
+        error = link.cascade_errors.mean(1, keepdim=True) / positive(power(link.h_b.mean))
+        agreed = torch.where(
+            link.load(state.measured) > tuned.SAFE_LOAD, agreed.minimum(tuned.SAME_FIT * error), agreed
+        )
     return _is_explained(state.kept, state, geometry) | (state.disagreement < agreed)
 
 

@@ -12,7 +12,7 @@ MODES = 8  # The strongest modes of Hr, through which the users' paths are fitte
 UNEXPLAINED = 4.0  # Standard deviations of noise, above which the residual asks for another start.
 AGREED = 0.2  # Starts that find the same paths end closer than this, even among hundreds of rays; failed ones near 1.
 SETTINGS_A_PATH = 2.5  # With fewer for each of a user's paths at one delay, a fit down to the noise proves nothing.
-SAME_FIT = 2e-3  # Such fits must end this close to agree: wrong ones share their main paths, and end within 0.05.
+SAME_FIT = 4.0  # Times their predicted error, within which fits above `SAFE_LOAD` must agree: wrong ones are alike.
 TWIN_POWER = 0.05  # Of the strongest path of Hr. Two paths above it in one beam may belong to a user's hop instead.
 TWIN_OVERLAP = 0.9  # The squared correlation from which two beams count as one.
 
