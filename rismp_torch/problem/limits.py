@@ -106,19 +106,22 @@ def _mode_limits(problem: Problem) -> list[str]:
     ]
 
 
-def unseen_elements(problem: Problem) -> Tensor:
-    """Return the elements (B, N, 1) that are faint in the known rows, and of which those rows say next to nothing."""
+def with_unseen_elements(problem: Problem) -> Problem:
+    """Mark the elements that are faint in one setting's known rows, and of which those rows say next to nothing."""
+    if problem.sizes.phase_blocks > 1 or not problem.sizes.known_rows:
+        return problem
     rows, sizes = (problem.known_rows * problem.phases).detach(), problem.sizes
     energy = row_power(rows.mT)
     faint = energy < _FAINT * frame_mean(energy)
     if not faint.any():
-        return faint
+        return problem
     information = gram_matrix(widen(rows)) * (sizes.slots / problem.noise_var.detach())
-    return faint & (diagonal(inverse(add_diagonal(information, 1.0)))[..., None] > _UNEXPLAINED)
+    unseen = faint & (diagonal(inverse(add_diagonal(information, 1.0)))[..., None] > _UNEXPLAINED)
+    return replace(problem, unseen=unseen) if unseen.any() else problem
 
 
 def _unseen_limits(problem: Problem) -> list[str]:
-    if problem.sizes.phase_blocks > 1 or not problem.sizes.known_rows or not unseen_elements(problem).any():
+    if problem.unseen is None:
         return []
     return [
         "the known rows hardly see some elements, so the hops of those are not determined, and are given as zero "

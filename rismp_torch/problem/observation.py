@@ -16,6 +16,7 @@ from rismp_torch.priors.bits import InformedBits
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import Frames, check_densities
+from rismp_torch.problem.limits import with_unseen_elements
 from rismp_torch.problem.normalise import channel_prior, constellation_unit, normalise
 from rismp_torch.problem.statistics import HopStatistics, check_statistics
 from rismp_torch.problem.types import Problem
@@ -75,9 +76,8 @@ class Observation:
         x_prior = self.x_prior
         if self.bit_llr is not None and isinstance(x_prior, Constellation):
             x_prior = InformedBits(x_prior, self.bit_llr)
-        return normalise(
-            self.frames, x_prior, self.h_r_prior, self.h_b_prior, self.direct_path, self.dtype, self.statistics
-        )
+        priors = x_prior, self.h_r_prior, self.h_b_prior
+        return with_unseen_elements(normalise(self.frames, *priors, self.direct_path, self.dtype, self.statistics))
 
     def each_subcarrier(self) -> "Observation":
         """Return B wideband frames, with pilots on all F subcarriers, as B F narrowband ones."""

@@ -265,6 +265,7 @@ class Problem:
         statistics: what is known of the hops beforehand. Only a receiver that `uses_statistics` gets any.
         valid, data_mask, cells: as in `Frames`. The masks have been applied before a receiver gets the problem.
         curved: whether paths are to be fitted as curved waves.
+        unseen: the elements (B, N, 1) that the known rows hardly see; None if there is none.
     """
 
     y: Tensor
@@ -291,6 +292,7 @@ class Problem:
     data_mask: Tensor | None = None
     cells: Cells | None = None
     curved: bool = False
+    unseen: Tensor | None = None
 
     @property
     def sizes(self) -> Sizes:

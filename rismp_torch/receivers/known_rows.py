@@ -9,7 +9,6 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, row_
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior, SideInformation
 from rismp_torch.priors.vectors import couples_entries, placed
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.problem.limits import unseen_elements
 from rismp_torch.receivers.base import Receiver
 
 _CROWDED = 4.0  # Times the mean power, from which a beam holds more paths than can be parted.
@@ -103,8 +102,7 @@ def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, B
     Such an element still helps to fit y, but with any scale and phase, or in another such element's place. The others
     stand in for it too, so whatever power they have beyond y's is error, and they are shrunk by as much.
     """
-    unseen = unseen_elements(problem)
-    if not unseen.any():
+    if (unseen := problem.unseen) is None:
         return h_b, q
 
     def seen_mean(values: Tensor) -> Tensor:
