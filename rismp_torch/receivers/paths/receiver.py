@@ -218,10 +218,7 @@ class PathEM(Receiver):
             return flat
         curved = replace(take_frames(problem, frames), curved=True)
         probe = replace(self.stages(curved)[0], max_iterations=min(tuned.PROBE_ITERATIONS, self.max_iterations))
-        tried = run_stage(probe, curved, None).state
-        # Curved waves bend to fit scattering too, but then explain little more than they cost.
-        to_beat = (tuned.PROBE_EVIDENCE * flat.evidence[frames]).maximum(tried.link.h_r.cost + tried.link.h_b.cost)
-        if not (bent := _chosen(is_bent(curved, tried) & (evidence(curved, tried) > to_beat))):
+        if not (bent := _chosen(is_bent(curved, run_stage(probe, curved, None).state))):
             return flat
         curved, frames = take_frames(curved, bent), [frames[each] for each in bent]
         found, _, _, status = self.run_stages(curved, None)

@@ -39,7 +39,6 @@ CONVINCING = 0.03  # Paths that leave only noise, with a smaller error and littl
 # Curved waves.
 H_R_CURVATURE, H_B_CURVATURE = 4.5, 9.0  # Radians at the edge that are searched: sources from 1.3 apertures away.
 PROBE_ITERATIONS = 5  # Of a curved search, after which curvature shows if there is any.
-PROBE_EVIDENCE = 0.7  # Of the plane waves', that those must reach: from 1 near, and far less in scattering.
 BENT_SHARE = 0.15  # Of the users' power, that must then be curved to go on: 0.01 far away, and over 0.4 near.
 BENT = 0.15  # Radians at the edge from which a path counts as curved.
 ROUND = 0.4  # Least ratio of a spherical wave's bends along the two axes: 1 − u², up to 50° from broadside.
