@@ -24,8 +24,8 @@ def _excess(link: Link, state: PathState) -> Tensor:
     return (frame_sum(link.misfit * strong) / link.noise_var - expected) / samples.sqrt()
 
 
-def _is_crowded(link: Link, state: PathState, geometry: Geometry) -> Tensor:
-    """Tell (B, 1, 1) whether a band has so many paths, in all or at one delay, that they could fit any few settings."""
+def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
+    """Tell (B, 1, 1) whether a user has so many paths at one delay that they could fit any few settings."""
     if not geometry.band:
         return torch.zeros_like(link.noise_var, dtype=torch.bool)
     delays = torch.stack([each.angles[..., 0] for each in link.h_b.paths], 1)
@@ -35,13 +35,12 @@ def _is_crowded(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     # Each of Hr's main paths measures the users' under all settings anew.
     powers = link.h_r.paths[0].powers
     views = frame_sum(powers).square() / positive(frame_sum(powers.square()))
-    at_one_delay = most * tuned.SETTINGS_A_PATH > link.channel.shape[2] * views.clamp_min(1)
-    return at_one_delay | (link.load(state.measured) > tuned.SAFE_LOAD)
+    return most * tuned.SETTINGS_A_PATH > link.channel.shape[2] * views.clamp_min(1)
 
 
 def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
-    fits = (_excess(link, state) < tuned.UNEXPLAINED) & ~_is_crowded(link, state, geometry)
+    fits = (_excess(link, state) < tuned.UNEXPLAINED) & ~_is_crowded(link, geometry)
     # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
     (h_r,) = link.h_r.paths
     beams, matters = (
@@ -72,13 +71,14 @@ def keep_best(state: PathState) -> PathState:
 
 def is_found(state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether the kept link needs no further start: it explains y, or another start found it too."""
-    link, agreed = state.kept, torch.full_like(state.disagreement, tuned.AGREED)
-    if geometry.band:
-        error = link.cascade_errors.mean(1, keepdim=True) / positive(power(link.h_b.mean))
-        agreed = torch.where(
-            link.load(state.measured) > tuned.SAFE_LOAD, agreed.minimum(tuned.SAME_FIT * error), agreed
-        )
-    return _is_explained(state.kept, state, geometry) | (state.disagreement < agreed)
+    link, agrees = state.kept, state.disagreement < tuned.AGREED
+    found = _is_explained(link, state, geometry) | agrees
+    if not geometry.band:
+        return found
+    # Paths that could fit any few settings prove nothing by fitting, so another start must end within their error.
+    error = link.cascade_errors.mean(1, keepdim=True) / positive(power(link.h_b.mean))
+    confirmed = agrees & (state.disagreement < tuned.SAME_FIT * error)
+    return torch.where(link.load(state.measured) > tuned.SAFE_LOAD, confirmed, found)
 
 
 def with_earliest_delays(problem: Problem, state: PathState) -> Link:
