@@ -72,16 +72,17 @@ def q_prior(problem: Problem) -> tuple[KnownEntries, Belief]:
     return KnownEntries(prior, rows.mean[:, :0], dim=-2), whole
 
 
+def _at_least(belief: Belief, error: Tensor, dim: int) -> Belief:
+    """Return ``belief`` with its variances raised alike along ``dim``, until their mean there reaches ``error``."""
+    return Belief(belief.mean, belief.var + (error - belief.var.mean(dim, keepdim=True)).clamp_min(0))
+
+
 def _with_scale_errors(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor) -> tuple[Belief, Belief]:
     """Widen each element's variances to the error of its scale, which only the known rows fix."""
     seen = row_power((problem.known_rows * problem.phases).mT) * (problem.sizes.known_rows * problem.sizes.slots)
     own = row_power(h_b.mean)
     share = (1 + seen * own * (problem.sizes.users / noise_var)).reciprocal()
-    h_b_error, q_error = share * own, (share * row_power(q.mean.mT)).mT
-    return (
-        Belief(h_b.mean, h_b.var + (h_b_error - h_b.var.mean(2, keepdim=True)).clamp_min(0)),
-        Belief(q.mean, q.var + (q_error - q.var.mean(1, keepdim=True)).clamp_min(0)),
-    )
+    return _at_least(h_b, share * own, 2), _at_least(q, (share * row_power(q.mean.mT)).mT, 1)
 
 
 def _with_crowded_rows(problem: Problem, q: Belief) -> Belief:
@@ -93,7 +94,7 @@ def _with_crowded_rows(problem: Problem, q: Belief) -> Belief:
         return q
     unmeasured = max(problem.sizes.elements / problem.sizes.users - 1, 0)
     error = (row_power(q.mean) - _CROWDED * power(q.mean)) * unmeasured
-    return Belief(q.mean, q.var + (error - q.var.mean(2, keepdim=True)).clamp_min(0))
+    return _at_least(q, error, 2)
 
 
 def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, Belief]:
