@@ -19,11 +19,14 @@ from omegaconf import OmegaConf
 import rismp_torch
 from rismp_torch.results.statistics import FIGURES
 from rismp_torch.results.table import COUNTS
+from tests import pinned
 from tests.support import ROOT, read_rows
 
 FIXTURES = ROOT / "tests" / "fixtures"
-RELEASES = {"957c604": FIXTURES, "2d28682": FIXTURES / "release_2d28682"}
+RELEASES = {"957c604": FIXTURES} | {commit: FIXTURES / f"release_{commit}" for commit in ("2d28682", "a2ef4a7")}
 STORED = ("format1", "release_2d28682/paper", "release_2d28682/blocks")
+STORED += ("release_a2ef4a7/radios", "release_a2ef4a7/statistics")
+OUTPUTS = json.loads((RELEASES["a2ef4a7"] / "outputs.json").read_text())
 PUBLIC = ("rismp_torch", "rismp_torch.priors", "rismp_torch.layers", "rismp_torch.receivers", "rismp_torch.scenario")
 PUBLIC += ("rismp_torch.impairments",)
 
@@ -120,6 +123,11 @@ def test_an_estimate_pickled_by_a_release_opens(release):
     found = pickle.loads((RELEASES[release] / "estimate.pickle").read_bytes())
     assert isinstance(found, rismp_torch.Estimate)
     assert 0 < found.predicted_nmse("h_b") < 0.1
+
+
+@pytest.mark.parametrize("case", OUTPUTS)
+def test_a_receiver_gives_what_it_gave(case):
+    assert pinned.figures(case) == pytest.approx(OUTPUTS[case], abs=0.15)
 
 
 def test_a_later_format_is_refused(cli):
