@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.layers.paths import report_paths
+from rismp_torch.layers.paths.geometry import report_paths
 from rismp_torch.numerics.batches import join_frames, map_frames, take_frames
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.numerics.memory import require_memory

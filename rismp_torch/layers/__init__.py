@@ -1,9 +1,9 @@
 """One batched module per message-passing step."""
 
-from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction
-from rismp_torch.layers.linear import ColumnStep, Eigen, GaussianColumnStep, KroneckerStep, RowStep
-from rismp_torch.layers.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
-from rismp_torch.layers.vamp import Block, Cavity, Fit, LinearStep, Variable, exchange
+from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction
+from rismp_torch.layers.paper.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver
+from rismp_torch.layers.vamp.exchange import Block, Cavity, Fit, LinearStep, Variable, exchange
+from rismp_torch.layers.vamp.linear import ColumnStep, Eigen, GaussianColumnStep, KroneckerStep, RowStep
 
 __all__ = [
     "AMPSolver",

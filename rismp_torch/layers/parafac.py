@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from rismp_torch.layers.diffuse import posterior_variance
+from rismp_torch.layers.paths.diffuse import posterior_variance
 from rismp_torch.numerics.linalg import (
     add_diagonal,
     cholesky,

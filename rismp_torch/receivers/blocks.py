@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.detection import Detector, is_enumerable
+from rismp_torch.layers.schedule.detection import Detector, is_enumerable
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks, to_device
 from rismp_torch.priors import Belief, Constellation, Message, Prior

@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.diffuse import error_growth
 from rismp_torch.layers.parafac import factor_cascade
+from rismp_torch.layers.paths.diffuse import error_growth
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import (
     abs2,

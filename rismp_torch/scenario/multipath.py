@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
-from rismp_torch.layers.paths import Geometry, Paths
+from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.numerics.tensors import abs2
 from rismp_torch.numerics.waves import Shape, places, turn
 from rismp_torch.priors.base import standard_normal

@@ -14,7 +14,7 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import split_source
 from rismp_torch.files.path_lists import PathList, read_deepmimo, read_sionna, read_table
-from rismp_torch.layers.paths import Paths
+from rismp_torch.layers.paths.geometry import Paths
 from rismp_torch.numerics.waves import Shape
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import equalising_gains

@@ -11,7 +11,7 @@ from types import MappingProxyType
 from typing import Any
 
 from rismp_torch.errors import InputError, SetupWarning
-from rismp_torch.layers.detection import Detector
+from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.numerics.tensors import to_device
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.observation import Observation

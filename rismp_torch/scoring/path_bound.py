@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.paths import Geometry, Paths
+from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.numerics.linalg import add_diagonal, diagonal
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import join_blocks, split_blocks

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from rismp_torch.layers.cascade import (
+from rismp_torch.layers.informed import Linearised, coloured, covariance_root
+from rismp_torch.layers.parafac import BlockMoments, FirstHopStep, Gram, SecondHop, SecondHopStep, feeds
+from rismp_torch.layers.schedule.cascade import (
     RankOneDenoiser,
     Schedule,
     fit_correlated_schedule,
@@ -12,8 +14,6 @@ from rismp_torch.layers.cascade import (
     held_out,
     observe_blocks,
 )
-from rismp_torch.layers.informed import Linearised, coloured, covariance_root
-from rismp_torch.layers.parafac import BlockMoments, FirstHopStep, Gram, SecondHop, SecondHopStep, feeds
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.priors import Belief
 from tests.support import close, normal

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from rismp_torch.layers.diffuse_modes import DiffuseModes
-from rismp_torch.layers.paths import Geometry
+from rismp_torch.layers.paths.diffuse_modes import DiffuseModes
+from rismp_torch.layers.paths.geometry import Geometry
 from tests.support import normal
 
 

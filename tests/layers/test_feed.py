@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rismp_torch
 from rismp_torch import InputError
-from rismp_torch.layers.feed import Feed
+from rismp_torch.layers.paths.feed import Feed
 from tests.support import close, nmse_db, normal
 
 

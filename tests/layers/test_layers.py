@@ -22,7 +22,7 @@ from rismp_torch.layers import (
     Variable,
     exchange,
 )
-from rismp_torch.layers.detection import Detector
+from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.priors import Belief, Constellation, Gaussian
 from rismp_torch.receivers import BAMP, Control
 from tests.support import CPU, close, experiment, nmse_db, normal

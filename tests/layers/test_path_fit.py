@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from rismp_torch.layers.diffuse import posterior_mean, posterior_variance
-from rismp_torch.layers.feed import Feed
-from rismp_torch.layers.path_fit import PathStep, normal_equations
-from rismp_torch.layers.paths import Geometry, Paths, Sounding
+from rismp_torch.layers.paths.diffuse import posterior_mean, posterior_variance
+from rismp_torch.layers.paths.feed import Feed
+from rismp_torch.layers.paths.fit import PathStep, normal_equations
+from rismp_torch.layers.paths.geometry import Geometry, Paths, Sounding
 from tests.support import close, normal
 
 

@@ -9,8 +9,8 @@ import torch
 
 import rismp_torch
 from rismp_torch import InputError, Status
-from rismp_torch.layers.entrywise import EntrywiseKroneckerStep, EntrywiseRowStep
-from rismp_torch.layers.vamp import Cavity
+from rismp_torch.layers.vamp.entrywise import EntrywiseKroneckerStep, EntrywiseRowStep
+from rismp_torch.layers.vamp.exchange import Cavity
 from rismp_torch.priors import Belief, Gaussian, GaussianMixture, Lines, Message, VectorPrior
 from rismp_torch.receivers import BVAMP, Unrolled
 from tests.support import CPU, ROOT, TINY, close, experiment, nmse_db, normal, read_rows

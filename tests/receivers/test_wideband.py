@@ -9,7 +9,7 @@ import torch
 
 import rismp_torch
 from rismp_torch import InputError, Status
-from rismp_torch.layers.paths import Paths
+from rismp_torch.layers.paths.geometry import Paths
 from rismp_torch.receivers import PathEM
 from rismp_torch.receivers.paths.state import geometries
 from tests.support import FEW_PATHS, LARGE, SURFACE, TINY, figures, nmse_db, normal

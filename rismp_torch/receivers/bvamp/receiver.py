@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.entrywise import row_step
-from rismp_torch.layers.linear import column_step
-from rismp_torch.layers.rows import whiten
-from rismp_torch.layers.vamp import exchange
+from rismp_torch.layers.paper.rows import whiten
+from rismp_torch.layers.vamp.entrywise import row_step
+from rismp_torch.layers.vamp.exchange import exchange
+from rismp_torch.layers.vamp.linear import column_step
 from rismp_torch.numerics.linalg import gram_matrix, trace
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, real_inner, relative_change, row_power

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.entrywise import EntrywiseKroneckerStep
-from rismp_torch.layers.linear import ColumnStep, Eigen, KroneckerStep, RowStep
-from rismp_torch.layers.vamp import LinearStep, Variable
+from rismp_torch.layers.vamp.entrywise import EntrywiseKroneckerStep
+from rismp_torch.layers.vamp.exchange import LinearStep, Variable
+from rismp_torch.layers.vamp.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, gram_matrix
 from rismp_torch.numerics.products import product

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
-from rismp_torch.layers.rows import RowMemory
+from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
+from rismp_torch.layers.paper.rows import RowMemory
 from rismp_torch.numerics.tensors import power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
 from rismp_torch.problem import Problem

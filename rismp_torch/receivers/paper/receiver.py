@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.bilinear import BilinearLayer, Prediction, SeparableLayer
-from rismp_torch.layers.entrywise import ExchangeSolver
-from rismp_torch.layers.rows import AMPSolver, RowProblem, RowSolver, UTAMPSolver
+from rismp_torch.layers.paper.bilinear import BilinearLayer, Prediction, SeparableLayer
+from rismp_torch.layers.paper.rows import AMPSolver, RowProblem, RowSolver, UTAMPSolver
+from rismp_torch.layers.vamp.entrywise import ExchangeSolver
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message

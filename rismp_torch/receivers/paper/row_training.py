@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.layers.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
+from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
 from rismp_torch.layers.parafac import BlockMoments, feeds, matched_start, times_blocks
 from rismp_torch.numerics.tensors import abs2, power, relative_change, slot_phases, split_blocks, widen
 from rismp_torch.priors import Belief, GaussianMixture, Message, Prior

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.entrywise import row_step
-from rismp_torch.layers.rows import whiten
-from rismp_torch.layers.vamp import Variable, exchange
+from rismp_torch.layers.paper.rows import whiten
+from rismp_torch.layers.vamp.entrywise import row_step
+from rismp_torch.layers.vamp.exchange import Variable, exchange
 from rismp_torch.numerics.linalg import add_diagonal, cholesky, gram_matrix
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.diffuse import Operator, excess_variance, posterior_mean, posterior_variance
-from rismp_torch.layers.diffuse_modes import DiffuseModes
-from rismp_torch.layers.paths import Geometry
+from rismp_torch.layers.paths.diffuse import Operator, excess_variance, posterior_mean, posterior_variance
+from rismp_torch.layers.paths.diffuse_modes import DiffuseModes
+from rismp_torch.layers.paths.geometry import Geometry
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive

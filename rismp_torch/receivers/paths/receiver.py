@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.layers.detection import Detector
-from rismp_torch.layers.path_fit import PathStep
+from rismp_torch.layers.paths.fit import PathStep
+from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.numerics.batches import map_frames, take_frames, where_frames
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import frame_sum, positive, power, split_blocks, to_device

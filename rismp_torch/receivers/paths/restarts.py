@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.paths import Geometry, Paths
+from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power
 from rismp_torch.numerics.waves import wrap

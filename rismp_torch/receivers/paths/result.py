@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.path_search import delay_beams
-from rismp_torch.layers.paths import Paths, report_paths
+from rismp_torch.layers.paths.geometry import Paths, report_paths
+from rismp_torch.layers.paths.search import delay_beams
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import (
     abs2,

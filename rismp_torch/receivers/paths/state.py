@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.diffuse import error_growth
-from rismp_torch.layers.path_search import distinct_peaks, power_pattern, row_beams
-from rismp_torch.layers.paths import Geometry, Paths
+from rismp_torch.layers.paths.diffuse import error_growth
+from rismp_torch.layers.paths.geometry import Geometry, Paths
+from rismp_torch.layers.paths.search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks

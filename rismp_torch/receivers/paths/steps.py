@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.feed import Feed
-from rismp_torch.layers.path_fit import PathFit, PathStep
-from rismp_torch.layers.path_search import reach
-from rismp_torch.layers.paths import Paths, Sounding
+from rismp_torch.layers.paths.feed import Feed
+from rismp_torch.layers.paths.fit import PathFit, PathStep
+from rismp_torch.layers.paths.geometry import Paths, Sounding
+from rismp_torch.layers.paths.search import reach
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks

@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.cascade import (
+from rismp_torch.layers.parafac import BlockMoments
+from rismp_torch.layers.schedule.cascade import (
     RankOneDenoiser,
     Schedule,
     ScheduleFit,
@@ -20,8 +21,7 @@ from rismp_torch.layers.cascade import (
     held_out,
     observe_blocks,
 )
-from rismp_torch.layers.detection import Detector
-from rismp_torch.layers.parafac import BlockMoments
+from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.numerics.tensors import (
     abs2,
     damp,

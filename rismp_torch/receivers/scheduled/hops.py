@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.parafac import (
     BlockMoments,
     FirstHopStep,
@@ -19,6 +18,7 @@ from rismp_torch.layers.parafac import (
     matched_start,
     times_blocks,
 )
+from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.numerics.linalg import add_diagonal, eigh
 from rismp_torch.numerics.tensors import (
     abs2,

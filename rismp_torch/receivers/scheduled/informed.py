@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.informed import Linearised, coloured, covariance_root
 from rismp_torch.layers.parafac import times_blocks
+from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, frame_sum, join_blocks, positive, power, widen
 from rismp_torch.priors import Belief

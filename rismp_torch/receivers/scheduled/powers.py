@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.cascade import Schedule
 from rismp_torch.layers.parafac import BlockMoments
+from rismp_torch.layers.schedule.cascade import Schedule
 from rismp_torch.numerics.linalg import eigh, in_range, pseudo_inverse, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, widen
 from rismp_torch.priors import Belief

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from rismp_torch.errors import InputError
-from rismp_torch.layers.detection import Detector
 from rismp_torch.layers.parafac import FirstHopStep, SecondHopStep
+from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE

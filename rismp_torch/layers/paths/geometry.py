@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.feed import Feed
+from rismp_torch.layers.paths.feed import Feed
 from rismp_torch.numerics.apertures import CURVED, FINELY_CURVED, Aperture
 from rismp_torch.numerics.tensors import abs2, to_device
 from rismp_torch.numerics.waves import Shape, turn, wrap

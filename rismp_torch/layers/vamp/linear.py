@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.rows import singular_basis
-from rismp_torch.layers.vamp import Cavity, Fit, LinearStep
+from rismp_torch.layers.paper.rows import singular_basis
+from rismp_torch.layers.vamp.exchange import Cavity, Fit, LinearStep
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, trace
 from rismp_torch.numerics.products import accumulate, add_product, product
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, real_inner

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.layers.path_search import candidates
-from rismp_torch.layers.paths import Geometry, Paths, Sounding
+from rismp_torch.layers.paths.geometry import Geometry, Paths, Sounding
+from rismp_torch.layers.paths.search import candidates
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.linear import Eigen, KroneckerStep, RowStep
-from rismp_torch.layers.rows import RowMemory, RowProblem, RowSolver, element_weights
-from rismp_torch.layers.vamp import Cavity, Fit, LinearStep, Variable, exchange
+from rismp_torch.layers.paper.rows import RowMemory, RowProblem, RowSolver, element_weights
+from rismp_torch.layers.vamp.exchange import Cavity, Fit, LinearStep, Variable, exchange
+from rismp_torch.layers.vamp.linear import Eigen, KroneckerStep, RowStep
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, frame_mean
 from rismp_torch.priors import Belief, Message, Prior

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rismp_torch.layers.paths import Geometry
+from rismp_torch.layers.paths.geometry import Geometry
 from rismp_torch.numerics.linalg import eigh, trace
 from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.numerics.waves import Shape, turn

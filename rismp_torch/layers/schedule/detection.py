@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.layers.linear import column_step
-from rismp_torch.layers.vamp import Variable, exchange
+from rismp_torch.layers.vamp.exchange import Variable, exchange
+from rismp_torch.layers.vamp.linear import column_step
 from rismp_torch.numerics.tensors import frame_mean
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.paths import Geometry, Sounding
+from rismp_torch.layers.paths.geometry import Geometry, Sounding
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
 from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, waves, wrap
 

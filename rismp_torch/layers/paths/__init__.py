@@ -1,0 +1,1 @@
+"""The steps that find and fit a hop's paths."""

@@ -1,0 +1,1 @@
+"""The steps of the receivers under a schedule that assume no geometry."""

@@ -1,0 +1,1 @@
+"""Exact linear steps and their exchange with a denoiser, as in BVAMP."""
