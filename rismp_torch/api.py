@@ -29,10 +29,10 @@ from rismp_torch.problem.suspicions import before_receiving
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
-from rismp_torch.receivers.decoding import ROUNDS, Decoder, checked_llr
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
 from rismp_torch.receivers.pipeline import Extras, admit, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
+from rismp_torch.receivers.wrappers.decoded import ROUNDS, Decoder, checked_llr
 
 Array: TypeAlias = Tensor | ArrayLike
 _BY_BLOCK = ("h_eff", "impairments.phase_noise", "impairments.gain", "impairments.timing")

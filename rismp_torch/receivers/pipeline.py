@@ -16,9 +16,9 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.suspicions import after_receiving
 from rismp_torch.problem.wideband import over_the_band
 from rismp_torch.receivers.base import Callback, Receiver
-from rismp_torch.receivers.decoding import Decoder, with_decoder
-from rismp_torch.receivers.impaired import Impaired
-from rismp_torch.receivers.realign import realign
+from rismp_torch.receivers.wrappers.decoded import Decoder, with_decoder
+from rismp_torch.receivers.wrappers.impaired import Impaired
+from rismp_torch.receivers.wrappers.realigned import realign
 
 
 def admit(receiver: Receiver, sizes: Sizes, direct_path: bool, comb: bool, statistics: bool = False) -> Sizes:

@@ -11,7 +11,7 @@ import rismp_torch
 from rismp_torch import InputError, Status
 from rismp_torch.layers.paths.geometry import Paths
 from rismp_torch.receivers import PathEM
-from rismp_torch.receivers.paths.state import geometries
+from rismp_torch.receivers.models.paths.state import geometries
 from tests.support import FEW_PATHS, LARGE, SURFACE, TINY, figures, nmse_db, normal
 
 BAND = SURFACE | {"phase_blocks": 8, "subcarriers": 8, "subcarrier_spacing": 7.68e6}

@@ -8,10 +8,10 @@ from rismp_torch.numerics.tensors import split_blocks, widen
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.blending import measured_against
-from rismp_torch.receivers.linear_detection import detect_linearly, with_linear_data
+from rismp_torch.receivers.baselines.detection import detect_linearly, with_linear_data
+from rismp_torch.receivers.joint.rivals import measured_against
+from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.loop import Stage
-from rismp_torch.receivers.scheduled.receiver import ScheduledEM
 
 
 class LeastSquares(Receiver):

@@ -14,8 +14,8 @@ from rismp_torch.priors import Belief, KnownEntries, Message
 from rismp_torch.priors.vectors import couples_entries, working_copy
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
-from rismp_torch.receivers.blocks import prior_after_correction
 from rismp_torch.receivers.control import Control, denoiser_names
+from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
     has_coupled_prior,

@@ -34,12 +34,12 @@ from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.blocks import Symbols, detect_blocks
 from rismp_torch.receivers.calibration import predicted_error, with_unknown_symbols
 from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.joint.detection import Symbols, detect_blocks
 from rismp_torch.receivers.known_rows import flat_belief
 from rismp_torch.receivers.loop import Stage, State
-from rismp_torch.receivers.scheduled import tuning as tuned
+from rismp_torch.receivers.models.cascade import tuning as tuned
 
 
 @dataclass(frozen=True)

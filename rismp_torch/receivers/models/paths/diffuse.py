@@ -12,9 +12,9 @@ from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.paths import tuning as tuned
-from rismp_torch.receivers.paths.state import Hop, PathState, geometries
-from rismp_torch.receivers.paths.steps import feed, reflected
+from rismp_torch.receivers.models.paths import tuning as tuned
+from rismp_torch.receivers.models.paths.state import Hop, PathState, geometries
+from rismp_torch.receivers.models.paths.steps import feed, reflected
 
 
 def _probe(like: Tensor) -> Tensor:

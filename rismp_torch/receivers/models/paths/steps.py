@@ -13,9 +13,9 @@ from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.measurements import Measurements
-from rismp_torch.receivers.paths import tuning as tuned
-from rismp_torch.receivers.paths.state import Hop, PathState, geometries
+from rismp_torch.receivers.joint.evidence import Measurements
+from rismp_torch.receivers.models.paths import tuning as tuned
+from rismp_torch.receivers.models.paths.state import Hop, PathState, geometries
 
 _FAINT = 1e-12  # An energy, over the noise, that stands for none.
 

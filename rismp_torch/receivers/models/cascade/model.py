@@ -37,12 +37,12 @@ from rismp_torch.numerics.tensors import (
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.blocks import Symbols, detect_through
 from rismp_torch.receivers.calibration import with_cascade, with_unknown_symbols
 from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.joint.detection import Symbols, detect_through
 from rismp_torch.receivers.loop import Stage, State
-from rismp_torch.receivers.scheduled import tuning as tuned
-from rismp_torch.receivers.scheduled.powers import Modes, learn_user_powers, noise_growth
+from rismp_torch.receivers.models.cascade import tuning as tuned
+from rismp_torch.receivers.models.cascade.powers import Modes, learn_user_powers, noise_growth
 
 
 @dataclass(frozen=True)

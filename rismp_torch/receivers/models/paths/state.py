@@ -16,10 +16,10 @@ from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.blocks import Symbols
+from rismp_torch.receivers.joint.detection import Symbols
+from rismp_torch.receivers.joint.evidence import Measurements
 from rismp_torch.receivers.loop import State
-from rismp_torch.receivers.measurements import Measurements
-from rismp_torch.receivers.paths import tuning as tuned
+from rismp_torch.receivers.models.paths import tuning as tuned
 
 
 @dataclass(frozen=True)

@@ -17,15 +17,16 @@ from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.blending import weighed_against
-from rismp_torch.receivers.blocks import detect_blocks
 from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.joint.detection import detect_blocks
+from rismp_torch.receivers.joint.evidence import Measurements
+from rismp_torch.receivers.joint.rivals import weighed_against
+from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.loop import Stage, run_stage
-from rismp_torch.receivers.measurements import Measurements
-from rismp_torch.receivers.paths import tuning as tuned
-from rismp_torch.receivers.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
-from rismp_torch.receivers.paths.restarts import is_found, keep_best, with_earliest_delays
-from rismp_torch.receivers.paths.result import (
+from rismp_torch.receivers.models.paths import tuning as tuned
+from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
+from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
+from rismp_torch.receivers.models.paths.result import (
     credibility,
     drifts,
     evidence,
@@ -34,7 +35,7 @@ from rismp_torch.receivers.paths.result import (
     is_limited_by_diffuse,
     path_solution,
 )
-from rismp_torch.receivers.paths.state import (
+from rismp_torch.receivers.models.paths.state import (
     Link,
     PathState,
     band_view,
@@ -45,8 +46,7 @@ from rismp_torch.receivers.paths.state import (
     start_link,
     with_schedule,
 )
-from rismp_torch.receivers.paths.steps import fit_h_b_paths, fit_h_r_paths
-from rismp_torch.receivers.scheduled.receiver import ScheduledEM
+from rismp_torch.receivers.models.paths.steps import fit_h_b_paths, fit_h_r_paths
 
 
 def _diffuse_change(before: Link, link: Link) -> Tensor:

@@ -12,11 +12,11 @@ from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.blending import weighed_against
 from rismp_torch.receivers.calibration import calibrate, is_locked
+from rismp_torch.receivers.joint.rivals import weighed_against
 from rismp_torch.receivers.loop import Stage
-from rismp_torch.receivers.scheduled import tuning as tuned
-from rismp_torch.receivers.scheduled.cascade import CascadeEP
+from rismp_torch.receivers.models.cascade import tuning as tuned
+from rismp_torch.receivers.models.cascade.model import CascadeEP
 from rismp_torch.receivers.scheduled.hops import HopEM
 from rismp_torch.receivers.scheduled.informed import InformedHops
 

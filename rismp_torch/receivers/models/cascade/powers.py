@@ -10,7 +10,7 @@ from rismp_torch.layers.schedule.cascade import Schedule
 from rismp_torch.numerics.linalg import eigh, in_range, pseudo_inverse, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, widen
 from rismp_torch.priors import Belief
-from rismp_torch.receivers.scheduled import tuning as tuned
+from rismp_torch.receivers.models.cascade import tuning as tuned
 
 
 @dataclass(frozen=True)

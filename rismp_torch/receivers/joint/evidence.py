@@ -7,7 +7,7 @@ from torch import Tensor
 from rismp_torch.numerics.linalg import eigh, in_range, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.blocks import Symbols
+from rismp_torch.receivers.joint.detection import Symbols
 
 
 @dataclass(frozen=True)

@@ -23,12 +23,19 @@ from rismp_torch.numerics.waves import offsets, wrap
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.types import FoundPaths
-from rismp_torch.receivers.blending import scaled_to_rows, with_known_rows
-from rismp_torch.receivers.blocks import Symbols
-from rismp_torch.receivers.measurements import Measurements
-from rismp_torch.receivers.paths import tuning as tuned
-from rismp_torch.receivers.paths.state import Hop, Link, PathState, band_view, geometries, negative_log_likelihood
-from rismp_torch.receivers.paths.steps import feed
+from rismp_torch.receivers.joint.detection import Symbols
+from rismp_torch.receivers.joint.evidence import Measurements
+from rismp_torch.receivers.joint.rivals import scaled_to_rows, with_known_rows
+from rismp_torch.receivers.models.paths import tuning as tuned
+from rismp_torch.receivers.models.paths.state import (
+    Hop,
+    Link,
+    PathState,
+    band_view,
+    geometries,
+    negative_log_likelihood,
+)
+from rismp_torch.receivers.models.paths.steps import feed
 
 
 def _drift(problem: Problem, state: PathState) -> Tensor:

@@ -11,8 +11,8 @@ from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power
 from rismp_torch.numerics.waves import wrap
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.paths import tuning as tuned
-from rismp_torch.receivers.paths.state import Link, PathState, geometries
+from rismp_torch.receivers.models.paths import tuning as tuned
+from rismp_torch.receivers.models.paths.state import Link, PathState, geometries
 
 
 def _excess(link: Link, state: PathState) -> Tensor:

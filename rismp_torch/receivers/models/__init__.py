@@ -1,0 +1,1 @@
+"""The models of the channel that the driver runs."""
