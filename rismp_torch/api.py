@@ -10,6 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from rismp_torch.diagnosis.limits import observed_limits
+from rismp_torch.diagnosis.suspicions import before_receiving
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.impairments import Impairment
 from rismp_torch.numerics.devices import real_dtype
@@ -22,10 +24,8 @@ from rismp_torch.problem.capture import with_capture, without_invalid
 from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
-from rismp_torch.problem.limits import observed_limits
 from rismp_torch.problem.observation import ChannelPrior, Density, Observation
 from rismp_torch.problem.statistics import Statistics
-from rismp_torch.problem.suspicions import before_receiving
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback

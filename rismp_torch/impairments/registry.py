@@ -16,7 +16,7 @@ from rismp_torch.impairments import (
     States,
     Timing,
 )
-from rismp_torch.problem.lookup import find_class
+from rismp_torch.plugins.lookup import find_class
 
 IMPAIRMENTS: dict[str, type[Impairment]] = {
     each.name: each

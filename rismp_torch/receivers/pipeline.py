@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from rismp_torch.diagnosis.suspicions import after_receiving
 from rismp_torch.errors import InputError
 from rismp_torch.impairments.noticing import unasked, unresolved
 from rismp_torch.impairments.registry import make_impairments
@@ -13,7 +14,6 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.problem.suspicions import after_receiving
 from rismp_torch.problem.wideband import over_the_band
 from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.wrappers.decoded import Decoder, with_decoder

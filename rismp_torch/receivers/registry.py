@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rismp_torch.errors import InputError
-from rismp_torch.problem.lookup import find_class
+from rismp_torch.plugins.lookup import find_class
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import (
     BAMP,

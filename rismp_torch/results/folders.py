@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rismp_torch.errors import InputError
-from rismp_torch.problem.own_code import file_digest
+from rismp_torch.plugins.own_code import file_digest
 from rismp_torch.results.store import MANIFEST, Job, JobStore, settings_digest
 
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from rismp_torch.problem.lookup import find_class
+from rismp_torch.plugins.lookup import find_class
 from rismp_torch.scenario.cdl import CDLChannel
 from rismp_torch.scenario.channels import Channel, GeometricChannel, RayleighChannel, SparseChannel
 from rismp_torch.scenario.files import FileChannel

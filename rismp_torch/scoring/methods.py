@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from rismp_torch.errors import InputError
+from rismp_torch.plugins.own_code import file_digest, import_own, is_own, object_digest, own_digest
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem.inputs import as_tensor
-from rismp_torch.problem.own_code import file_digest, import_own, is_own, object_digest, own_digest
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.metrics import Guess
 

@@ -10,18 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rismp_torch.diagnosis.limits import observed_limits
 from rismp_torch.errors import InputError
 from rismp_torch.impairments.registry import make_impairments
 from rismp_torch.numerics.devices import on_host, real_dtype
 from rismp_torch.numerics.fusion import fusing
+from rismp_torch.plugins.own_code import own_digest
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.capture import with_capture
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames, check_densities
-from rismp_torch.problem.limits import observed_limits
 from rismp_torch.problem.observation import Observation
-from rismp_torch.problem.own_code import own_digest
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress
 from rismp_torch.receivers.paper.row_training import rows_from_training

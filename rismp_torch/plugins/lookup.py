@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 from rismp_torch.errors import InputError
-from rismp_torch.problem.own_code import import_own
+from rismp_torch.plugins.own_code import import_own
 
 T = TypeVar("T")
 

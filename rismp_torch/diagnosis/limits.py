@@ -5,14 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigenvalues, eigh, gram_matrix, inverse, smaller_gram
-from rismp_torch.numerics.tensors import abs2, frame_mean, positive, row_power, widen
+from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, smaller_gram
+from rismp_torch.numerics.tensors import abs2, positive, widen
 from rismp_torch.problem.identifiability import settings_needed
 from rismp_torch.problem.types import Problem
 
 _WEAK_SETTING, _ENOUGH_RANK = 0.01, 0.7  # Of the mean eigenvalue, and of the full rank. Random settings keep 0.9.
-_FAINT = 0.03  # Of the mean element's energy in the known rows: about what leaks in from paths outside them.
-_UNEXPLAINED = 0.9  # Of an element's row of Hb. Where the known rows leave more, it was found in another's place.
 _DEPENDENT = 1e-10
 _USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
 
@@ -104,20 +102,6 @@ def _mode_limits(problem: Problem) -> list[str]:
         "weaker than others, so expect symbol errors and less gain from the data; serve fewer users at once, "
         "equalise their powers or raise the SNR"
     ]
-
-
-def with_unseen_elements(problem: Problem) -> Problem:
-    """Mark the elements that are faint in one setting's known rows, and of which those rows say next to nothing."""
-    if problem.sizes.phase_blocks > 1 or not problem.sizes.known_rows:
-        return problem
-    rows, sizes = (problem.known_rows * problem.phases).detach(), problem.sizes
-    energy = row_power(rows.mT)
-    faint = energy < _FAINT * frame_mean(energy)
-    if not faint.any():
-        return problem
-    information = gram_matrix(widen(rows)) * (sizes.slots / problem.noise_var.detach())
-    unseen = faint & (diagonal(inverse(add_diagonal(information, 1.0)))[..., None] > _UNEXPLAINED)
-    return replace(problem, unseen=unseen) if unseen.any() else problem
 
 
 def _unseen_limits(problem: Problem) -> list[str]:

@@ -1,0 +1,1 @@
+"""Users' own code, found by name."""
