@@ -19,7 +19,7 @@ from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.inputs import as_tensor
-from rismp_torch.problem.types import FoundPaths
+from rismp_torch.problem.solution import FoundPaths
 from rismp_torch.receivers.registry import RECEIVERS
 from rismp_torch.results.plots import make_figure
 from rismp_torch.results.report import write_report

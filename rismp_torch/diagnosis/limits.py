@@ -8,7 +8,7 @@ from torch import Tensor
 from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, smaller_gram
 from rismp_torch.numerics.tensors import abs2, positive, widen
 from rismp_torch.problem.identifiability import settings_needed
-from rismp_torch.problem.types import Problem
+from rismp_torch.problem.problem import Problem
 
 _WEAK_SETTING, _ENOUGH_RANK = 0.01, 0.7  # Of the mean eigenvalue, and of the full rank. Random settings keep 0.9.
 _DEPENDENT = 1e-10

@@ -5,9 +5,9 @@ import math
 import torch
 
 from rismp_torch.numerics.tensors import abs2, positive, power, rms, widen
+from rismp_torch.problem.estimate import Estimate, Status
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range, rank_range
-from rismp_torch.problem.types import Estimate, Status
 
 _ENOUGH = 32  # Samples from which a pattern is no chance.
 _CLIPPED = 2e-3  # The share of the samples at full scale from which clipping matters.

@@ -14,7 +14,7 @@ from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, real_inner, split_blocks, to_device
 from rismp_torch.problem import Problem
 from rismp_torch.problem.band import Band
-from rismp_torch.problem.types import FoundPaths
+from rismp_torch.problem.solution import FoundPaths
 
 EVIDENCE = 10.0
 """Nats by which an impairment must explain y better than none does. Below that it is taken as absent."""

@@ -8,8 +8,8 @@ from torch import Tensor
 from rismp_torch.numerics.tensors import abs2, frame_sum, other_slots, positive, power, row_and_column_power, widen
 from rismp_torch.numerics.waves import turn
 from rismp_torch.priors import Constellation, Message
+from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import Frames
-from rismp_torch.problem.types import Estimate
 
 _SYMBOLS = 1024  # Of a frame, that the fit looks at.
 _EVIDENCE = 12.0  # Nats by which another scale must be better than the one in use.

@@ -11,9 +11,9 @@ from rismp_torch.priors.constellation import PointSet
 from rismp_torch.priors.lines import Lines
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range
+from rismp_torch.problem.problem import Problem, Units
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.statistics import HopStatistics
-from rismp_torch.problem.types import Problem, Units
 
 PRIORS = ("sparse", "mixture", "lines")
 _START_DENSITY = 0.3

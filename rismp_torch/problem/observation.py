@@ -17,8 +17,8 @@ from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import Frames, check_densities
 from rismp_torch.problem.normalise import channel_prior, constellation_unit, normalise
+from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.statistics import HopStatistics, check_statistics
-from rismp_torch.problem.types import Problem
 from rismp_torch.problem.unseen import with_unseen_elements
 from rismp_torch.problem.wideband import each_subcarrier
 

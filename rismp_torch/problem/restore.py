@@ -7,7 +7,9 @@ from torch import Tensor
 
 from rismp_torch.numerics.tensors import power
 from rismp_torch.priors import Belief
-from rismp_torch.problem.types import Estimate, Problem, Solution, Status
+from rismp_torch.problem.estimate import Estimate, Status
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 
 _POOR_FIT = 3.0  # Residual over noise; a good fit is below 1.
 

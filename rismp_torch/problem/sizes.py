@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rismp_torch.numerics.waves import Shape
     from rismp_torch.problem.band import Band
     from rismp_torch.problem.inputs import Frames
-    from rismp_torch.problem.types import Problem
+    from rismp_torch.problem.problem import Problem
 
 _SCHEDULE_BYTES = 48  # For each coefficient: as given, widened, and scaled.
 MOST_USERS_FOR_CASCADE = 32

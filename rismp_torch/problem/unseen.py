@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, gram_matrix, inverse
 from rismp_torch.numerics.tensors import frame_mean, row_power, widen
-from rismp_torch.problem.types import Problem
+from rismp_torch.problem.problem import Problem
 
 _FAINT = 0.03  # Of the mean element's energy in the known rows: about what leaks in from paths outside them.
 _UNEXPLAINED = 0.9  # Of an element's row of Hb. Where the known rows leave more, it was found in another's place.

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.problem.band import Band
+from rismp_torch.problem.estimate import Estimate, Status
 from rismp_torch.problem.inputs import Frames, as_matrix, as_tensor, check_frames
-from rismp_torch.problem.types import Estimate, Status
 
 _ON_EACH = ("y", "pilots", "known_rows", "known_rows_var")
 _WIDEST = 2**16

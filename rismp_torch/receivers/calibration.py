@@ -24,8 +24,8 @@ from rismp_torch.numerics.tensors import (
 )
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.estimate import product_error
 from rismp_torch.problem.noise import explained_energy
-from rismp_torch.problem.types import product_error
 
 _FEWEST_SAMPLES = 30  # From which spare slots show the noise.
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.

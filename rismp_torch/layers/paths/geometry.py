@@ -16,7 +16,7 @@ from rismp_torch.layers.paths.feed import Feed
 from rismp_torch.numerics.apertures import CURVED, FINELY_CURVED, Aperture
 from rismp_torch.numerics.tensors import abs2, to_device
 from rismp_torch.numerics.waves import Shape, turn, wrap
-from rismp_torch.problem.types import FoundPaths
+from rismp_torch.problem.solution import FoundPaths
 
 
 @dataclass(frozen=True)

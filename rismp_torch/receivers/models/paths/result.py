@@ -22,7 +22,7 @@ from rismp_torch.numerics.tensors import (
 from rismp_torch.numerics.waves import offsets, wrap
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.problem.types import FoundPaths
+from rismp_torch.problem.solution import FoundPaths
 from rismp_torch.receivers.joint.detection import Symbols
 from rismp_torch.receivers.joint.evidence import Measurements
 from rismp_torch.receivers.joint.rivals import scaled_to_rows, with_known_rows

@@ -1,0 +1,168 @@
+"""What a receiver found, in the caller's units."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.numerics.tensors import abs2, positive, widen
+from rismp_torch.priors import Belief
+from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.statistics import Statistics
+
+
+class Status(IntEnum):
+    """How a frame's run ended."""
+
+    CONVERGED = 0
+    OUT_OF_ITERATIONS = 1
+    DIVERGED = 2
+    POOR_FIT = 3
+    """The iteration settled, but its fit leaves far more of y unexplained than the noise accounts for, or the
+    blocks do not follow the schedule."""
+
+
+def product_error(h_r: Belief, h_b: Belief) -> Tensor:
+    """Return the error variance (B, 1, N, M) of the hops' product, as a mean over the antennas."""
+    energy, var = (each.mean(1)[..., None] for each in (abs2(h_r.mean), h_r.var))
+    return (energy * h_b.var + var * (abs2(h_b.mean) + h_b.var))[:, None]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a receiver found, in the caller's units. ``...`` is the batch; what does not apply is None.
+
+    Attributes:
+        x: (..., M, T), the pilots included.
+        h_b: (..., N, M).
+        h_r: (..., K, N), the known rows included.
+        h_eff: Hr Φ Hb plus any direct path: (..., K, M), or (..., P, K, M) for P > 1 phase settings.
+        h_d: the direct path, (..., K, M).
+        x_var, h_b_var, h_r_var: the posterior variance of each entry.
+        llr: log P(bit = 0) / P(bit = 1) for the data slots in time order, (..., M, T − Tp, bits per symbol).
+        noise_var: (...), as given or as learned.
+        residual: (...), the mean of |y − fit|² over ``noise_var``. A good fit is a little below 1.
+        iterations: (...), all stages together.
+        start_iterations: (...), the part of ``iterations`` spent on the known rows, or the pilots, alone.
+        status: (...), values of `Status`.
+        h_r_gains, h_r_frequencies, h_b_gains, h_b_frequencies: the paths found, as in `FoundPaths`.
+        own_cascade: (..., K, N, M), from a receiver whose `cascade` is not the product of its hops.
+        own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M); else the hops' holds for it.
+        impairments: by name, the value of each that was fitted.
+        h_r_curvatures, h_b_curvatures: of the paths found, as in `FoundPaths`.
+    """
+
+    x: Tensor
+    h_b: Tensor | None
+    h_r: Tensor | None
+    h_eff: Tensor
+    h_d: Tensor | None
+    x_var: Tensor
+    h_b_var: Tensor | None
+    h_r_var: Tensor | None
+    llr: Tensor | None
+    noise_var: Tensor
+    residual: Tensor
+    iterations: Tensor
+    start_iterations: Tensor
+    status: Tensor
+    h_r_gains: Tensor | None = None
+    h_r_frequencies: Tensor | None = None
+    h_b_gains: Tensor | None = None
+    h_b_frequencies: Tensor | None = None
+    own_cascade: Tensor | None = None
+    own_cascade_var: Tensor | None = None
+    impairments: dict[str, Tensor] | None = None
+    h_r_curvatures: Tensor | None = None
+    h_b_curvatures: Tensor | None = None
+
+    @property
+    def cascade(self) -> Tensor | None:
+        """``h_r[k, n] * h_b[n, m]``, (..., K, N, M), formed on each use; None without hops."""
+        if self.own_cascade is not None or self.h_r is None or self.h_b is None:
+            return self.own_cascade
+        return self.h_r[..., None] * self.h_b[..., None, :, :]
+
+    def mapped(self, function: Callable[[str, Tensor], Tensor]) -> "Estimate":
+        """Return the estimate with ``function`` applied to each field's name and tensor."""
+        arrays: dict[str, Any] = {
+            name: function(name, each) for name, each in vars(self).items() if isinstance(each, Tensor)
+        }
+        fitted = {name: function(f"impairments.{name}", each) for name, each in (self.impairments or {}).items()}
+        return replace(self, **arrays, impairments=fitted or None)
+
+    def arrays(self) -> dict[str, Tensor]:
+        """Return each tensor, by the name that `mapped` gives it."""
+        found: dict[str, Tensor] = {}
+        self.mapped(found.setdefault)
+        return found
+
+    def with_frames(self, frames: Tensor, others: "Estimate") -> "Estimate":
+        """Return this estimate, of one batch axis, with ``others`` in place of the ``frames`` at these indices."""
+        ours = self
+        if (self.own_cascade is None) != (others.own_cascade is None):
+            ours, others = self._with_own_cascade(), others._with_own_cascade()
+        theirs = others.arrays()
+        return ours.mapped(lambda name, value: value.index_copy(0, frames, theirs[name].to(value.dtype)))
+
+    def _with_own_cascade(self) -> "Estimate":
+        h_r, h_b, h_r_var, h_b_var = self.h_r, self.h_b, self.h_r_var, self.h_b_var
+        if self.own_cascade is not None or h_r is None or h_b is None or h_r_var is None or h_b_var is None:
+            return self
+        return replace(
+            self, own_cascade=self.cascade, own_cascade_var=product_error(Belief(h_r, h_r_var), Belief(h_b, h_b_var))
+        )
+
+    def as_statistics(self, keep: Sequence[float] = (1.0, 0.0)) -> Statistics:
+        """Return what this estimate says of the next frame's hops, for `estimate`'s ``statistics``.
+
+        Args:
+            keep: the correlation of Hr, and of Hb, between the two frames: 1 if it holds still, and 0 if it is new.
+        """
+        if self.h_r is None or self.h_b is None or self.h_r_var is None or self.h_b_var is None:
+            raise InputError("this estimate has no hops to carry over")
+        shares = as_tensor("keep", keep)
+        if shares.shape != (2,) or shares.is_complex() or not ((shares >= 0) & (shares <= 1)).all():
+            raise InputError(f"keep must be a pair (h_r, h_b) of numbers from 0 to 1, not {keep!r}")
+        (h_r_kept, h_b_kept), carried = shares.tolist(), dict[str, Any]()
+
+        def variance(mean: Tensor, var: Tensor, kept: float, axis: int) -> Tensor:
+            return widen(var + (1 - kept**2) * abs2(mean).mean(axis, keepdim=True)).detach()
+
+        if h_r_kept:
+            var = variance(self.h_r, self.h_r_var, h_r_kept, -2)
+            by_antenna = var.mean(-1) / positive(var.mean((-2, -1))[..., None])
+            carried |= {
+                "h_r_mean": h_r_kept * self.h_r.detach(),
+                "h_r_cov": (by_antenna.diag_embed(), var.mean(-2).diag_embed()),
+            }
+        if h_b_kept:
+            var = variance(self.h_b, self.h_b_var, h_b_kept, -2)
+            carried |= {"h_b_mean": h_b_kept * self.h_b.detach(), "h_b_cov": var.mT.diag_embed()}
+        return Statistics(**carried)
+
+    def predicted_nmse(self, name: str) -> Tensor:
+        """Return the NMSE (...), as a ratio, that the variances predict for ``x``, ``h_b``, ``h_r`` or ``cascade``.
+
+        Known entries count in the power but have no error, so this is the NMSE of the whole matrix.
+        """
+        if name not in ("x", "h_b", "h_r", "cascade"):
+            raise InputError(f"predicted_nmse takes x, h_b, h_r or cascade, not {name!r}")
+
+        def energies(part: str, axis: int) -> tuple[Tensor, Tensor]:
+            if (var := getattr(self, f"{part}_var")) is None:
+                raise InputError(f"this estimate has no {name}")
+            return abs2(widen(getattr(self, part))).sum(axis), var.double().sum(axis)
+
+        if name == "cascade" and self.own_cascade is not None and self.own_cascade_var is not None:
+            energy, error = abs2(widen(self.own_cascade)).mean(-3), self.own_cascade_var.double()
+        elif name == "cascade":
+            (h_r, h_r_var), (h_b, h_b_var) = energies("h_r", -2), energies("h_b", -1)
+            energy, error = h_r * h_b, h_r * h_b_var + h_r_var * (h_b + h_b_var)
+        else:
+            energy, error = energies(name, -1)
+        energy, error = (each.flatten(self.status.ndim).sum(-1) for each in (energy, error))
+        return error / positive(error + energy)
