@@ -22,7 +22,6 @@ from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.capture import with_capture, without_invalid
 from rismp_torch.problem.checks import check_count, check_switch
-from rismp_torch.problem.identifiability import assess
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
 from rismp_torch.problem.observation import ChannelPrior, Density, Observation
 from rismp_torch.problem.statistics import Statistics
@@ -95,7 +94,7 @@ def estimate(
     algorithm: str | Receiver = "auto",
     *,
     known_rows_var: Array | None = None,
-    prior: ChannelPrior = "sparse",
+    prior: ChannelPrior = "auto",
     direct_path: bool = False,
     precision: str | torch.dtype = "complex64",
     callback: Callback | None = None,
@@ -181,12 +180,7 @@ def estimate(
     with receiver.graph_mode(), guarded(frames.y.device, frames.sizes.factored, seen.dtype):
         problem = seen.problem
         with torch.no_grad():
-            sizes = replace(sizes, phase_blocks=problem.schedule.shape[1])
-            knows_hop = seen.statistics is not None and seen.statistics.has_means
-            setup = assess(
-                sizes, check_densities(density), isinstance(seen.x_prior, Constellation), direct_path, knows_hop
-            )
-            _warn([*before_receiving(frames), *setup.limits, *observed_limits(problem)])
+            _warn([*before_receiving(frames), *observed_limits(problem, check_densities(density))])
     with fusing(check_switch("compile", compile)):
         found, notes = receive(receiver, seen, callback, Extras(in_loop, impairments))
     _warn(notes)
@@ -204,7 +198,7 @@ def estimate_known_rows(
     method: str = "parafac",
     noise_var: Array | None = None,
     density: Density = None,
-    prior: ChannelPrior = "sparse",
+    prior: ChannelPrior = "auto",
     precision: str | torch.dtype = "complex64",
 ) -> tuple[Tensor, Tensor]:
     """Estimate Hr's first rows from a training phase, as ``known_rows`` and ``known_rows_var`` for `estimate`.

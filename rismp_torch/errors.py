@@ -9,12 +9,16 @@ class InputError(ValueError):
     """Something that the caller gave cannot be used; the message names it, on one line."""
 
 
+class BatchTooLargeError(InputError):
+    """These frames would not fit in memory together."""
+
+
 class SetupWarning(UserWarning):
     """The setup limits what can be identified; the message says why and what to change."""
 
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Tell whether ``error`` says so, in any of the ways that Python, torch and CUDA's libraries do."""
-    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+    if isinstance(error, MemoryError | BatchTooLargeError) or type(error).__name__ == "OutOfMemoryError":
         return True
     return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))

@@ -5,9 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from rismp_torch.numerics.batches import take_frames
 from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, smaller_gram
 from rismp_torch.numerics.tensors import abs2, positive, widen
-from rismp_torch.problem.identifiability import settings_needed
+from rismp_torch.priors import Constellation
+from rismp_torch.problem.design import is_even, symbol_grams, undetermined
+from rismp_torch.problem.identifiability import assess, settings_needed
 from rismp_torch.problem.problem import Problem
 
 _WEAK_SETTING, _ENOUGH_RANK = 0.01, 0.7  # Of the mean eigenvalue, and of the full rank. Random settings keep 0.9.
@@ -18,7 +21,7 @@ _USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
 _WEAK_MODE = 0.01  # Of the strongest. Where all modes are alike, the limit is the SNR and not the channel.
 
 
-def _schedule_limits(problem: Problem) -> list[str]:
+def _schedule_limits(problem: Problem, open_unknowns: int | None) -> list[str]:
     phases = problem.schedule[0]
     if len(phases) == 1:
         return []
@@ -27,6 +30,8 @@ def _schedule_limits(problem: Problem) -> list[str]:
             f"phases is a diagonal matrix, which is read as {len(phases)} settings with one element on in each; if "
             f"it is meant as the one matrix Phi, pass its diagonal"
         ]
+    if open_unknowns == 0:
+        return []
     values = eigenvalues(smaller_gram(widen(phases)))
     if (rank := int((values > _WEAK_SETTING * values.mean()).sum())) < _ENOUGH_RANK * len(values):
         return [
@@ -113,6 +118,25 @@ def _unseen_limits(problem: Problem) -> list[str]:
     ]
 
 
-def observed_limits(problem: Problem) -> list[str]:
-    """Return the limits of the first frame's schedule, and of the worst frame's pilots and modes."""
-    return _schedule_limits(problem) + _pilot_limits(problem) + _mode_limits(problem) + _unseen_limits(problem)
+def _open_unknowns(problem: Problem) -> int | None:
+    """Return what the first frame's design leaves `undetermined`; None where counting its settings tells as much."""
+    sizes, first = problem.sizes, take_frames(problem, [0])
+    if problem.schedule.shape[1] == 1 or problem.ris_shape or is_even(first):
+        return None
+    rows = sizes.antennas if problem.statistics is not None and problem.statistics.has_means else sizes.known_rows
+    return undetermined(first.schedule[0].detach(), symbol_grams(first)[0], sizes.antennas, rows, problem.direct_path)
+
+
+def observed_limits(problem: Problem, densities: tuple[float | None, float | None] | None = None) -> list[str]:
+    """Return the limits of the first frame's design, and of the worst frame's pilots and modes.
+
+    With the hops' ``densities``, they begin with what the setup cannot identify.
+    """
+    lacking, limits = _open_unknowns(problem), list[str]()
+    if densities is not None:
+        sizes = replace(problem.sizes.unfolded(problem.band), phase_blocks=problem.schedule.shape[1])
+        knows_hop = problem.statistics is not None and problem.statistics.has_means
+        is_discrete = isinstance(problem.x_prior, Constellation)
+        limits += assess(sizes, densities, is_discrete, problem.direct_path, knows_hop, lacking).limits
+    limits += _schedule_limits(problem, lacking) + _pilot_limits(problem)
+    return limits + _mode_limits(problem) + _unseen_limits(problem)

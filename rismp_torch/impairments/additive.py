@@ -208,8 +208,9 @@ class Bursts(Impairment):
         return join_blocks(by_block - left.channel @ along.nan_to_num(0))
 
     def shows(self, left: Leftover) -> Tensor:
-        excess = self._excess(self._whitened(left.residual, left), left.used, 4 * _BURST)
-        loud = self._excess(left.problem.y, left.used, _BURST) > 1
+        # A fit may absorb most of a burst. But a slot that is only loud, as under some protocols, leaves no residual.
+        excess = self._excess(self._whitened(left.residual, left), left.used, _BURST)
+        loud = (self._excess(left.problem.y, left.used, _BURST) > 1) & (excess > 1)
         return (loud & (excess.maximum(self.start(left)) > 4 * _BURST)).any(2, keepdim=True)
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:

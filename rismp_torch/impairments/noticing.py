@@ -5,7 +5,8 @@ import torch
 from rismp_torch.impairments.base import Air, Effect, Leftover
 from rismp_torch.impairments.registry import IMPAIRMENTS
 from rismp_torch.numerics.tensors import to_device
-from rismp_torch.problem import Estimate, Problem
+from rismp_torch.problem import Estimate, Problem, Status
+from rismp_torch.problem.design import is_even
 
 _UNUSABLE = 0.1  # A predicted NMSE from which the fit says too little of an impairment.
 _FEWEST_SETTINGS = 8  # With fewer, nothing stands out from chance.
@@ -31,6 +32,12 @@ def unasked(problem: Problem, found: Estimate) -> list[str]:
         return []
     left = _leftover(problem, found)
     shown = torch.stack([each().shows(left).flatten() for each in IMPAIRMENTS.values()])
+    is_fitted = found.status != Status.DIVERGED
+    if shown.any() and not is_even(problem):
+        # The signs are judged against the scatter between settings. Where those differ by design, that is no yardstick,
+        # and only a plain model that had samples to spare and still misses them points to the radio.
+        is_fitted = is_fitted & (found.residual > 1)
+    shown = shown & is_fitted
     if not (names := [name for name, count in zip(IMPAIRMENTS, shown.sum(1).tolist(), strict=True) if count]):
         return []
     return [

@@ -13,7 +13,8 @@ from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_sum, positive, widen
 
 _MAX_BATCH = 16_384
-_MANY_ROWS = 1024
+_FEW_ROWS, _MANY_ROWS = 200, 1024
+_SHORT_RUN = 16
 _RANK_CUTOFF = 10  # Rounding units of the largest eigenvalue. A null eigenvalue comes out below about 3.
 
 _MAX_EIGH_BATCH = 512  # On a GPU, where batched eigh takes up to 2 MB of workspace a matrix, however small.
@@ -26,6 +27,11 @@ EIGH_ROUTES: dict[str, str] = {}
 
 EIGH_CHECKS = Counter[tuple[object, ...]]()
 """How often `eigh` has been checked on each device, shape and dtype."""
+
+
+def reads_are_free(tensor: Tensor) -> bool:
+    """Tell whether the host can look at ``tensor`` without waiting for a device."""
+    return tensor.is_cpu
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -163,6 +169,8 @@ def cholesky(gram: Tensor) -> Tensor:
 
 def inverse(gram: Tensor) -> Tensor:
     """Invert a positive definite (..., n, n), without waiting for the host on CUDA."""
+    if reads_are_free(gram) and gram.shape[-1] > _FEW_ROWS and (root := cholesky(gram)).isfinite().all():
+        return torch.cholesky_inverse(root)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     root = torch.linalg.solve_triangular(cholesky(gram), identity.expand_as(gram), upper=False)
     return product(root.mH, root)
@@ -197,7 +205,8 @@ def conjugate_gradient(
 ) -> Tensor:
     """Solve ``apply(x) = target`` (B, ...) for each frame's own definite operator, starting from zero.
 
-    With a ``tolerance`` on the relative residual it may end early, at the price of one host read per step.
+    With a ``tolerance`` on the relative residual it may end early. That takes a read on the host, so on a GPU a short
+    run goes on to its end, with the same result.
     """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -207,8 +216,9 @@ def conjugate_gradient(
     direction = precondition(residual)
     size = inner(residual, direction)
     solved = size * (tolerance or torch.finfo(size.dtype).eps) ** 2
+    may_end = tolerance is not None and (reads_are_free(target) or steps > _SHORT_RUN)
     for _ in range(steps):
-        if tolerance is not None and (size <= solved).all():
+        if may_end and not (size > solved).any():
             break
         image = apply(direction)
         # Past the rounding level the recurrences only amplify noise.

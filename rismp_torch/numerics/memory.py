@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from rismp_torch.errors import InputError
+from rismp_torch.errors import BatchTooLargeError, InputError
 from rismp_torch.numerics.linalg import EIGH_WORKSPACE
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -38,10 +38,13 @@ def free_memory(device: torch.device) -> int:
     return max(min(left), 0)
 
 
-def require_memory(needed: int, what: str, device: torch.device | None = None) -> None:
-    """Refuse ``what`` if ``needed`` bytes are not free on ``device``, by default the CPU."""
+def require_memory(needed: int, what: str, device: torch.device | None = None, in_parts: bool = False) -> None:
+    """Refuse ``what`` if ``needed`` bytes are not free on ``device``, by default the CPU.
+
+    With ``in_parts``, a sweep may try again with half of the batch.
+    """
     device = device or torch.device("cpu")
     if needed > (free := free_memory(device)):
-        raise InputError(
+        raise (BatchTooLargeError if in_parts else InputError)(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, but {device} has {free / 1e9:,.1f} GB free"
         )

@@ -1,18 +1,23 @@
 """What a setup can identify, and what to change where it cannot.
 
-The conditions count equations and ranks. They are necessary ones: close to a limit, estimates are poor.
+Sizes alone give conditions that count equations. Those are necessary ones: close to a limit, estimates are poor.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.tensors import rms, split_blocks
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_count, check_shape
-from rismp_torch.problem.inputs import as_tensor, check_densities
+from rismp_torch.problem.design import undetermined
+from rismp_torch.problem.inputs import as_tensor, check_densities, checked_slots
 from rismp_torch.problem.sizes import Sizes
 
 
@@ -95,16 +100,23 @@ def assess(
     discrete: bool,
     direct_path: bool,
     knows_hop: bool = False,
+    open_unknowns: int | None = None,
 ) -> Identifiability:
     """Return what ``sizes`` allow, for the densities of Hr and Hb and for ``discrete`` or Gaussian symbols.
 
-    ``knows_hop`` says that `Statistics` give a hop's mean, which then counts as all rows known.
+    ``knows_hop`` says that `Statistics` give a hop's mean, which then counts as all rows known. ``open_unknowns`` is
+    what the actual design leaves `undetermined`. Without it, each setting is taken to measure all users.
     """
     if knows_hop:
         sizes, densities = replace(sizes, known_rows=sizes.antennas), (1.0, 1.0)
     users, pilots, blocks = sizes.users, sizes.pilots, sizes.phase_blocks
     if blocks == 1:
         limits = _one_setting(sizes, densities, direct_path)
+    elif open_unknowns is not None and (open_unknowns == 0 or blocks >= settings_needed(sizes, direct_path)):
+        limits = [
+            f"these settings and pilots leave {open_unknowns} of the hops' unknowns open, so they cannot determine the "
+            f"cascaded channel; add at least {-(-open_unknowns // sizes.antennas)} slots, with other settings"
+        ] * (open_unknowns > 0)
     elif blocks < (needed := settings_needed(sizes, direct_path)):
         hint = ", or give ris_shape (system.ris_shape) to path_em if the hops are a few paths" * (
             sizes.ris_shape is None and blocks < sizes.elements
@@ -121,7 +133,8 @@ def assess(
         anchored = pilots >= users or (cascade and densities[1] != 1)
         needed = users
     else:
-        anchored = pilots >= users * blocks or (cascade and pilots >= users)
+        # Pilots that fill the frame leave no data to tell apart.
+        anchored = pilots >= users * blocks or (pilots >= users and (cascade or pilots == sizes.slots))
         needed = users if cascade else users * blocks
     if not anchored:
         limits.append(
@@ -150,13 +163,24 @@ def assess(
     )
 
 
+def _grams(sizes: Sizes, symbols: Tensor | None, pilot_slots: Any) -> Tensor:
+    """Return X Xᴴ (P, M, M) under each setting, with random values in place of any symbols that are not given."""
+    seeded = torch.Generator().manual_seed(0)
+    x = torch.randn(sizes.users, sizes.slots, generator=seeded, device="cpu", dtype=torch.complex128)
+    if symbols is not None:
+        slots = checked_slots(pilot_slots, sizes.users, sizes.pilots, sizes.slots)
+        x[:, slots] = symbols.to(x) / rms(symbols[None])[0].to(x)
+    blocks = split_blocks(x, sizes.phase_blocks)
+    return blocks @ blocks.mH
+
+
 def identify(
     *,
     antennas: int,
     slots: int,
     elements: int,
     users: int,
-    pilots: int,
+    pilots: int | ArrayLike | Tensor,
     known_rows: int = 0,
     phase_blocks: int = 1,
     density: float | tuple[float, float] | None = None,
@@ -166,24 +190,38 @@ def identify(
     bs_shape: Sequence[int] | None = None,
     subcarriers: int | None = None,
     phases: ArrayLike | Tensor | None = None,
+    pilot_slots: ArrayLike | Tensor | None = None,
 ) -> Identifiability:
     """Say what a setup of these sizes can identify. The arguments are named as the ``system`` config keys.
 
-    Given the schedule ``phases`` (P, N), it also looks for elements that never switch.
+    Given the schedule ``phases`` (P, N), it judges that very design, by the rank of its linearised model. ``pilots``
+    may then be the symbols themselves, (M, Tp), which stand in the ``pilot_slots`` as for `estimate`.
     """
-    sizes = Sizes(antennas, slots, elements, users, pilots, known_rows, phase_blocks, subcarriers=subcarriers)
+    schedule = None if phases is None else as_tensor("phases", phases)
+    symbols = None if np.ndim(pilots) == 0 else as_tensor("pilots", pilots)  # type: ignore[arg-type]
+    if symbols is None and pilot_slots is not None:
+        raise InputError("pilot_slots is given without the pilots' symbols")
+    if symbols is not None and (schedule is None or symbols.ndim != 2 or len(symbols) != users):
+        raise InputError(f"pilots must be a count, or with phases the symbols of the {users} users, (M, Tp)")
+    count: Any = pilots if symbols is None else symbols.shape[1]
+    blocks = len(schedule) if schedule is not None and schedule.ndim == 2 and phase_blocks == 1 else phase_blocks
+    sizes = Sizes(antennas, slots, elements, users, count, known_rows, blocks, subcarriers=subcarriers)
     for name, size in vars(sizes).items():
         if size is not None or not name.endswith(("shape", "subcarriers")):
             check_count(name, size, least=int(name != "known_rows"))
     sizes = replace(sizes, ris_shape=check_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape))
     sizes.check()
-    found = assess(sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path)
-    if phases is None:
-        return found
-    if (schedule := as_tensor("phases", phases)).shape != (phase_blocks, elements):
+    setup = sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path
+    if schedule is None:
+        return assess(*setup)
+    if schedule.shape != (blocks, elements) or slots % blocks:
         raise InputError(
-            f"phases has shape {tuple(schedule.shape)}, not (phase_blocks, elements) = {phase_blocks, elements}"
+            f"phases has shape {tuple(schedule.shape)}, not (phase_blocks, elements) = {blocks, elements} with "
+            f"settings that divide the {slots} slots"
         )
-    still = ((schedule == schedule[0]).all(0) & (schedule[0] != 0)).nonzero()[:, 0].tolist() * (phase_blocks > 1)
+    grams = _grams(sizes, symbols, pilot_slots)
+    lacking = None if sizes.ris_shape else undetermined(schedule, grams, antennas, known_rows, direct_path)
+    found = assess(*setup, open_unknowns=lacking)
+    still = ((schedule == schedule[0]).all(0) & (schedule[0] != 0)).nonzero()[:, 0].tolist() * (blocks > 1)
     caution = [f"element {each} never switches, and so takes any direct path for its own" for each in still[:1]]
     return replace(found, cautions=(*found.cautions, *caution))

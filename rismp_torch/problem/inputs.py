@@ -136,7 +136,9 @@ def _variance(name: str, value: Any, device: torch.device) -> Tensor:
     return tensor.double()
 
 
-def _slots(pilot_slots: Any, users: int, pilots: int, slots: int) -> tuple[int, ...]:
+def checked_slots(pilot_slots: Any, users: int, pilots: int, slots: int) -> tuple[int, ...]:
+    """Return the slots of the pilots, from a list, a mask or None."""
+
     def hint(count: int) -> str:
         return "; is pilots transposed? It is (M, Tp)" * (count == users)
 
@@ -245,7 +247,7 @@ def _joined(
         flat["known_rows"],
         flat.get("known_rows_var"),
         flat.get("noise_var"),
-        _slots(pilot_slots, pilots.shape[-2], pilots.shape[-1], y.shape[-1]),
+        checked_slots(pilot_slots, pilots.shape[-2], pilots.shape[-1], y.shape[-1]),
         batch,
     )
 

@@ -15,7 +15,7 @@ from rismp_torch.problem.problem import Problem, Units
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.statistics import HopStatistics
 
-PRIORS = ("sparse", "mixture", "lines")
+PRIORS = ("auto", "sparse", "mixture", "lines")
 _START_DENSITY = 0.3
 _MIN_SIGNAL_SHARE = 1e-3  # Of y's power; a frame of pure noise still needs a scale.
 
@@ -108,7 +108,7 @@ def normalise(
     hops_unit = y_unit / (x_unit * phase_unit)
     h_r_unit = rms(frames.known_rows) if frames.known_rows.shape[1] else hops_unit.sqrt()
     if statistics is not None:
-        h_r_unit = statistics.h_r_unit(hops_unit, elements)
+        h_r_unit = h_r_unit if frames.known_rows.shape[1] else statistics.h_r_unit(hops_unit, elements)
         statistics = statistics.over(h_r_unit, hops_unit / h_r_unit, y_unit / x_unit)
 
     def scaled(array: Tensor, unit: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.priors.bits import InformedBits
@@ -20,7 +19,6 @@ from rismp_torch.problem.normalise import channel_prior, constellation_unit, nor
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.statistics import HopStatistics, check_statistics
 from rismp_torch.problem.unseen import with_unseen_elements
-from rismp_torch.problem.wideband import each_subcarrier
 
 Density: TypeAlias = float | Sequence[float | None] | None
 ChannelPrior: TypeAlias = str | Prior | tuple[str | Prior, str | Prior]
@@ -40,6 +38,8 @@ class Observation:
     bit_llr: Tensor | None = None
     """What a decoder has added to each bit of the data, (B, M, T − Tp, bits per symbol)."""
 
+    names_prior: bool = False
+
     @classmethod
     def of(
         cls,
@@ -52,13 +52,14 @@ class Observation:
         statistics: Any = None,
     ) -> "Observation":
         """Return the observation of checked ``frames``; the other arguments are `estimate`'s."""
+        densities = check_densities(density)
         kinds = prior if isinstance(prior, tuple | list) else (prior, prior)
         if len(kinds) != 2:
             raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
         x_prior, like = signal_prior(signal), frames.y.new_empty(len(frames.y), dtype=torch.float64)
         if isinstance(x_prior, Constellation):
             frames = replace(frames, symbol_unit=constellation_unit(frames, x_prior))
-        h_r_prior, h_b_prior = (each.for_frames(like) for each in map(channel_prior, kinds, check_densities(density)))
+        h_r_prior, h_b_prior = (each.for_frames(like) for each in map(channel_prior, kinds, densities))
         direct_path = check_switch("direct_path", direct_path)
         return cls(
             frames,
@@ -68,6 +69,7 @@ class Observation:
             direct_path,
             real_dtype(precision),
             check_statistics(statistics, frames, direct_path),
+            names_prior=any(kind != "auto" for kind in kinds) or densities != (None, None),
         )
 
     @cached_property
@@ -77,13 +79,5 @@ class Observation:
         if self.bit_llr is not None and isinstance(x_prior, Constellation):
             x_prior = InformedBits(x_prior, self.bit_llr)
         priors = x_prior, self.h_r_prior, self.h_b_prior
-        return with_unseen_elements(normalise(self.frames, *priors, self.direct_path, self.dtype, self.statistics))
-
-    def each_subcarrier(self) -> "Observation":
-        """Return B wideband frames, with pilots on all F subcarriers, as B F narrowband ones."""
-        if (band := self.frames.band) is None:
-            return self
-        priors = self.x_prior, self.h_r_prior, self.h_b_prior
-        repeated = map_frames(lambda value: value.repeat_interleave(len(band), 0), priors)
-        bit_llr = None if self.bit_llr is None else band.unfold("llr", self.bit_llr).flatten(0, 1)
-        return Observation(each_subcarrier(self.frames, band), *repeated, self.direct_path, self.dtype, None, bit_llr)
+        problem = normalise(self.frames, *priors, self.direct_path, self.dtype, self.statistics)
+        return with_unseen_elements(replace(problem, names_prior=self.names_prior))

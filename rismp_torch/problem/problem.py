@@ -55,6 +55,7 @@ class Problem:
         valid, data_mask, cells: as in `Frames`. The masks have been applied before a receiver gets the problem.
         curved: whether paths are to be fitted as curved waves.
         unseen: the elements (B, N, 1) that the known rows hardly see; None if there is none.
+        names_prior: whether the caller has chosen the hops' priors. If not, those under a schedule are Gaussian.
     """
 
     y: Tensor
@@ -82,6 +83,7 @@ class Problem:
     cells: Cells | None = None
     curved: bool = False
     unseen: Tensor | None = None
+    names_prior: bool = False
 
     @property
     def sizes(self) -> Sizes:
@@ -126,6 +128,11 @@ class Problem:
         """Return a problem with one phase setting without its data slots."""
         count = len(self.pilot_slots)
         return replace(self, y=self.y[..., :count], slot_order=self.slot_order[:count], cells=None)
+
+    def knowing_nothing(self) -> "Problem":
+        """Return the frames without their known rows, statistics and named priors."""
+        rows = self.known_rows[:, :0]
+        return replace(self, known_rows=rows, known_rows_var=None, statistics=None, names_prior=False)
 
     def residual(self, solution: Solution) -> Tensor:
         """Return y minus its fit, (B, K, T)."""

@@ -1,13 +1,13 @@
 """What a user knows of the hops beforehand: checked, batched, and in a `Problem`'s units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.linalg import diagonal, eigh
+from rismp_torch.numerics.linalg import diagonal
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, widen
 from rismp_torch.problem.inputs import Frames, as_tensor
 
@@ -19,7 +19,8 @@ class Statistics:
     """Means and covariances of the hops that are known beforehand, in the caller's units. All are optional.
 
     A covariance is E[d dᴴ] for the deviation d from the mean, and may be singular. A missing mean is zero, and a
-    missing covariance is white with a learned power. Arrays are NumPy or torch; leading axes broadcast to the batch.
+    missing covariance is white with a learned power. Arrays are NumPy or torch; leading axes broadcast to the batch,
+    and over a band to its subcarriers.
 
     Attributes:
         h_r_mean: (K, N).
@@ -81,7 +82,7 @@ def _covariance(samples: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class HopStatistics:
-    """`Statistics` with one batch axis B, in double precision.
+    """`Statistics` with one batch axis B, in double precision. Over a band, an axis of subcarriers follows B.
 
     Attributes:
         h_r_mean, h_b_mean: (B, K, N) and (B, N, M).
@@ -105,18 +106,9 @@ class HopStatistics:
         if self.h_r_cov is None:
             return None
         if len(self.h_r_cov) == 2:
-            return self.h_r_cov[1] * frame_mean(diagonal(self.h_r_cov[0]))
-        blocks = self.h_r_cov[0].unflatten(2, (-1, elements)).unflatten(1, (-1, elements))
-        return blocks.diagonal(dim1=1, dim2=3).mean(-1)
-
-    def cascade_correlation(self, like: Tensor, users: int) -> tuple[Tensor, Tensor]:
-        """Return the `eigh` of the correlation (B, M, N, N) between the elements of a cascade like (B, N, ...)."""
-        white = torch.eye(like.shape[1], dtype=like.dtype, device=like.device).expand(len(like), users, -1, -1)
-        h_r = self.element_covariance(like.shape[1])
-        product = (white if h_r is None else h_r[:, None]) * (white if self.h_b_cov is None else self.h_b_cov)
-        values, vectors = eigh(product.to(like.dtype))
-        mean = values.mean(-1, keepdim=True)
-        return torch.where(mean > 0, values / positive(mean), 1), vectors
+            return self.h_r_cov[1] * diagonal(self.h_r_cov[0]).mean(-1)[..., None, None]
+        blocks = self.h_r_cov[0].unflatten(-1, (-1, elements)).unflatten(-3, (-1, elements))
+        return blocks.diagonal(dim1=-4, dim2=-2).mean(-1)
 
     def h_r_unit(self, hops_unit: Tensor, elements: int) -> Tensor:
         """Return the rms (B, 1, 1) of Hr's entries, given that of the cascade's."""
@@ -130,34 +122,37 @@ class HopStatistics:
 
     def over(self, h_r: Tensor, h_b: Tensor, h_d: Tensor) -> "HopStatistics":
         """Return them in these units, each (B, 1, 1)."""
-        units = {"h_r_mean": h_r, "h_b_mean": h_b, "h_b_cov": h_b.square()[:, None], "h_d_cov": h_d.square()[:, None]}
-        scaled: dict[str, Any] = {
-            name: value / unit for name, unit in units.items() if (value := getattr(self, name)) is not None
-        }
-        cov = self.h_r_cov
-        return replace(self, **scaled, h_r_cov=None if cov is None else (cov[0] / h_r.square(), *cov[1:]))
+
+        def scaled(values: Tensor | None, unit: Tensor) -> Any:
+            return None if values is None else values / unit.view(-1, *[1] * (values.ndim - 1))
+
+        h_r_cov = self.h_r_cov and (scaled(self.h_r_cov[0], h_r.square()), *self.h_r_cov[1:])
+        covariances = scaled(self.h_b_cov, h_b.square()), scaled(self.h_d_cov, h_d.square())
+        return HopStatistics(scaled(self.h_r_mean, h_r), h_r_cov, scaled(self.h_b_mean, h_b), *covariances)
 
 
 def _batched(name: str, values: Tensor, shape: tuple[int, ...], frames: Frames, forms: str) -> Tensor:
     try:
         if values.shape[-2:] == shape[-2:]:
-            return values.expand(*frames.batch_shape, *shape).reshape(-1, *shape)
+            each = (len(frames.band), *shape) if frames.band else shape
+            return values.expand(*frames.batch_shape, *each).reshape(-1, *each)
     except RuntimeError:
         pass
     raise InputError(
-        f"statistics.{name} must be {forms}, after any axes of the batch, not of shape {tuple(values.shape)}"
+        f"statistics.{name} must be {forms}, after any axes of batch and band, not of shape {tuple(values.shape)}"
     )
 
 
 def _checked_covariance(name: str, value: Any, shape: tuple[int, ...], frames: Frames, forms: str) -> Tensor:
     cov = widen(as_tensor(f"statistics.{name}", value, frames.y.device))
-    if cov.numel() == 1:
+    if is_white := cov.numel() == 1:
         cov = cov.reshape(()) * torch.eye(shape[-1], dtype=cov.dtype, device=cov.device)
     _batched(name, cov, shape, frames, forms)
     unit = cov / positive(cov.abs().amax((-2, -1), keepdim=True))
     if ((unit - unit.mH).abs() > _TOLERANCE).any():
         raise InputError(f"statistics.{name} is not Hermitian; a covariance is E[d dᴴ]")
-    if (least := torch.linalg.eigvalsh(unit.cpu()).min()) < -_TOLERANCE * shape[-1] ** 0.5:
+    least = diagonal(unit).min() if is_white else torch.linalg.eigvalsh(unit.cpu()).min()
+    if least < -_TOLERANCE * shape[-1] ** 0.5:
         raise InputError(
             f"statistics.{name} is not positive semidefinite: an eigenvalue is {least:.2g} times its largest entry"
         )
@@ -171,12 +166,6 @@ def check_statistics(given: Any, frames: Frames, direct_path: bool) -> HopStatis
     if given is None or all(value is None for value in vars(given).values()):
         return None
     k, n, m = frames.sizes.antennas, frames.sizes.elements, frames.sizes.users
-    if frames.band is not None:
-        raise InputError("statistics are for narrowband frames; pass the subcarriers as a batch, without subcarriers")
-    if frames.sizes.known_rows:
-        raise InputError(
-            "statistics cannot be combined with known_rows; put those in h_r_mean, with no variance in h_r_cov"
-        )
     if given.h_d_cov is not None and not direct_path:
         raise InputError("statistics.h_d_cov is given without direct_path")
 

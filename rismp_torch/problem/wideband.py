@@ -1,4 +1,4 @@
-"""A caller's OFDM frames, checked and folded; and the same frames as one narrowband frame for each subcarrier."""
+"""A caller's OFDM frames, checked and folded."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,7 +8,6 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.problem.band import Band
-from rismp_torch.problem.estimate import Estimate, Status
 from rismp_torch.problem.inputs import Frames, as_matrix, as_tensor, check_frames
 
 _ON_EACH = ("y", "pilots", "known_rows", "known_rows_var")
@@ -108,39 +107,3 @@ def check_wideband_frames(
         batch_shape=each.batch_shape[:-1],
         band=band,
     )
-
-
-def each_subcarrier(frames: Frames, band: Band) -> Frames:
-    """Return folded ``frames``, with pilots on all subcarriers, as B F narrowband frames."""
-    arrays: dict[str, Any] = {
-        name: band.unfold(name, values).flatten(0, 1)
-        for name in _ON_EACH
-        if (values := getattr(frames, name)) is not None
-    }
-    arrays["pilots"] = band.unfold("pilots", frames.pilots)[
-        :, sorted(range(len(band)), key=band.pilot_places.__getitem__)
-    ].flatten(0, 1)
-    for name in ("valid", "data_mask"):
-        arrays[name] = None if (mask := getattr(frames, name)) is None else band.unfold("y", mask).flatten(0, 1)
-    for name in ("noise_var", "symbol_unit"):
-        arrays[name] = None if (values := getattr(frames, name)) is None else values.repeat_interleave(len(band), 0)
-    phases = frames.phases.repeat_interleave(len(band), 0)
-    return replace(frames, **arrays, phases=phases, pilot_slots=band.pilot_slots, band=None, cells=None)
-
-
-def over_the_band(found: Estimate, band: Band) -> Estimate:
-    """Fold the estimates of `each_subcarrier`. A frame has its subcarriers' worst status and their mean noise."""
-    # Each subcarrier found paths of its own, which are not the band's.
-    parts = {
-        name: value.unflatten(0, (-1, len(band)))
-        for name, value in vars(found).items()
-        if value is not None and not name.endswith(("gains", "frequencies", "curvatures", "impairments"))
-    }
-    status = parts["status"]
-    shared = {name: parts[name].mean(1) for name in ("noise_var", "residual")}
-    shared |= {name: parts[name].amax(1) for name in ("iterations", "start_iterations")}
-    shared["status"] = torch.where((status == Status.DIVERGED).any(1), Status.DIVERGED, status.amax(1))
-    fields: dict[str, Any] = dict.fromkeys(vars(found)) | {
-        name: band.fold(name, value) for name, value in parts.items()
-    }
-    return Estimate(**fields | shared)

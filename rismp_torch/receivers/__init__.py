@@ -5,9 +5,9 @@ from rismp_torch.receivers.baselines.least_squares import LeastSquares, ParafacL
 from rismp_torch.receivers.baselines.pursuit import DSOMP, OMP
 from rismp_torch.receivers.bvamp.receiver import BVAMP
 from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.joint.path_em import PathEM
 from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.loop import Stage, State
-from rismp_torch.receivers.models.paths.receiver import PathEM
 from rismp_torch.receivers.paper.receiver import BAMP, BUTAMP
 from rismp_torch.receivers.paper.two_stage import BiGAMPLS
 from rismp_torch.receivers.weights import load_weights, save_weights

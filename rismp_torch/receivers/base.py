@@ -4,12 +4,15 @@ import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from rismp_torch.numerics.batches import take_frames
 from rismp_torch.numerics.guard import guarded
+from rismp_torch.numerics.tensors import to_device
 from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.restore import restore
 from rismp_torch.problem.sizes import Sizes
@@ -35,6 +38,37 @@ class Progress:
 
 
 Callback = Callable[[Progress], None]
+
+
+class Rivals:
+    """Counts the steps of the fits that ``solution`` is weighed against, and shows each to the ``callback``."""
+
+    def __init__(self, problem: Problem, solution: Solution, iterations: Tensor, callback: Callback | None) -> None:
+        self.problem, self.solution, self.callback = problem, solution, callback
+        self.steps: list[int] = iterations.tolist()
+
+    def count(self, frames: list[int], damping: Tensor) -> None:
+        """Note one step of a rival for these ``frames``."""
+        for frame in frames:
+            self.steps[frame] += 1
+        if self.callback is not None:
+            taken = [self.steps[frame] for frame in frames]
+            shown = partial(_unfinished, *take_frames((self.problem, self.solution), frames), taken)
+            self.callback(Progress(frames, taken, damping.flatten(), shown))
+
+    def following(self, frames: list[int]) -> Callback:
+        """Return the callback for a rival that runs on these ``frames``."""
+        return lambda progress: self.count([frames[row] for row in progress.frames], progress.damping)
+
+    @property
+    def iterations(self) -> Tensor:
+        """Each frame's steps so far, its own and its rivals', (B,)."""
+        return to_device(self.steps, self.problem.y.device)
+
+
+def _unfinished(problem: Problem, solution: Solution, taken: list[int]) -> Estimate:
+    steps = to_device(taken, problem.y.device)
+    return restore(problem, solution, steps, torch.zeros_like(steps), torch.full_like(steps, Status.OUT_OF_ITERATIONS))
 
 
 class Receiver(nn.Module):
@@ -85,6 +119,10 @@ class Receiver(nn.Module):
         """Return `solution` for the last state. It may take longer over its variances, which no callback waits for."""
         return self.solution(problem, state)
 
+    def weigh_rivals(self, problem: Problem, state: Any, solution: Solution, rivals: Rivals) -> Solution:
+        """Return the final ``solution`` after weighing it against other fits, whose steps ``rivals`` counts."""
+        return solution
+
     def reobserved(self, problem: Problem, state: Any) -> Any:
         """Return ``state`` for a ``problem`` whose y, pilots, phases or symbols' prior have just been corrected."""
         return state
@@ -110,7 +148,16 @@ class Receiver(nn.Module):
     def solve(self, problem: Problem, callback: Callback | None = None) -> tuple[Solution, Tensor, Tensor, Tensor]:
         """Return the calibrated solution, and each frame's ``iterations``, ``start_iterations`` and `Status`, (B,)."""
         state, iterations, start_iterations, status = self.run_stages(problem, callback)
-        return calibrate(problem, self.final_solution(problem, state)), iterations, start_iterations, status
+        solution, iterations = self.concluded(problem, state, iterations, callback)
+        return solution, iterations, start_iterations, status
+
+    def concluded(
+        self, problem: Problem, state: Any, steps: Tensor, callback: Callback | None
+    ) -> tuple[Solution, Tensor]:
+        """Return the calibrated solution for the last ``state``, and the ``steps`` (B,) with any rivals' added."""
+        solution = self.final_solution(problem, state)
+        rivals = Rivals(problem, solution, steps, callback)
+        return calibrate(problem, self.weigh_rivals(problem, state, solution, rivals)), rivals.iterations
 
     def run_stages(self, problem: Problem, callback: Callback | None) -> tuple[Any, Tensor, Tensor, Tensor]:
         """Return the last state, and the counters of `solve`."""
@@ -119,16 +166,18 @@ class Receiver(nn.Module):
         counts, layout = [0] * len(problem.y), StateLayout(len(problem.y))
 
         def watch(frames: list[int], running: Problem, state: Any, damping: Tensor) -> None:
-            def estimate() -> Estimate:
-                steps = torch.tensor(taken, device=damping.device)
-                unfinished = torch.full_like(steps, Status.OUT_OF_ITERATIONS)
-                return restore(running, self.solution(running, state), steps, torch.zeros_like(steps), unfinished)
-
             for frame in frames:
                 counts[frame] += 1
             taken = [counts[frame] for frame in frames]
             if callback is not None:
-                callback(Progress(frames, taken, damping.flatten(), estimate))
+                callback(
+                    Progress(
+                        frames,
+                        taken,
+                        damping.flatten(),
+                        lambda: _unfinished(running, self.solution(running, state), taken),
+                    )
+                )
 
         for stage in self.stages(problem):
             outcome = run_stage(stage, problem, state, watch, layout)

@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.parafac import factor_cascade
 from rismp_torch.layers.paths.diffuse import error_growth
+from rismp_torch.layers.schedule.cascade import factor_cascade
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import (
     abs2,
@@ -21,6 +21,7 @@ from rismp_torch.numerics.tensors import (
     power,
     split_blocks,
     to_device,
+    widen,
 )
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
@@ -32,6 +33,8 @@ _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it ma
 _MISMATCH = 2.0  # Times what noise and the predicted errors account for, from which blocks do not follow the schedule.
 _MAX_OPTIMISM = 4.0  # Beyond it the variances, which are widened to match, hide wrong symbols too.
 _LOCKED = 1.3  # The residual along the channel over that across it, beyond chance. A right fit stays below 1.
+_SMALL_LINK = 2**21  # M N³. In a larger link, no two elements look alike.
+_SHOWN = 3.0  # Nats from which an entry that was not found is absent.
 _UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
 
 
@@ -119,12 +122,39 @@ def is_locked(problem: Problem, solution: Solution) -> Tensor:
     return along > _LOCKED * across * used * (1 + 4 * (1 / used + 1 / spare).sqrt())
 
 
+def _with_rival_supports(problem: Problem, solution: Solution) -> Solution:
+    """Widen the variances of a sparse Hb to what the known rows alone can vouch for, with one setting.
+
+    The other rows fit any mixture of the elements. On a small link, two elements can also look alike in the known rows,
+    and a sparse fit then picks one of them with confidence. So an entry counts as in doubt if the entries found could
+    stand in for it.
+    """
+    h_b, sizes = solution.h_b, problem.sizes
+    if h_b is None or problem.h_b_prior.is_gaussian or sizes.users * sizes.elements**3 > _SMALL_LINK:
+        return solution
+    rows, energy = widen(problem.known_rows * problem.phases), widen(abs2(h_b.mean) + h_b.var).mT
+    slots = sizes.pilots if problem.x_prior.is_gaussian else sizes.slots
+    gram = (rows.mH @ rows * (slots / problem.bound_noise(solution.noise_var)))[:, None]
+
+    def covariance(prior: Tensor) -> Tensor:
+        scale = positive(prior[..., None] * prior[..., None, :]).sqrt()
+        return inverse(add_diagonal(gram * scale, 1.0)) * scale
+
+    # The nats by which an entry of the usual size would show, beside those that have been found.
+    usual = frame_sum(energy.square()) / positive(2 * frame_sum(energy))
+    shown = (diagonal(gram) - diagonal(gram @ covariance(energy) @ gram)).clamp_min(0) * usual
+    var = diagonal(covariance(energy + frame_mean(energy) / (1 + shown / _SHOWN).square())).mT
+    return replace(solution, h_b=Belief(h_b.mean, h_b.var.maximum(var.to(h_b.var))))
+
+
 def calibrate(problem: Problem, solution: Solution) -> Solution:
     """Widen the variances to the error that the pilots show, and mark the frames whose model does not fit.
 
     Wrong symbols can fit a wrong channel, but the pilots cannot. An unfinished fit leaves them unexplained too.
     """
     sizes, x = problem.sizes, solution.x
+    if sizes.phase_blocks == 1 and sizes.known_rows:
+        return _with_rival_supports(problem, solution)
     if sizes.phase_blocks == 1 or solution.h_r is None or solution.h_b is None:
         return solution
     residual, noise_var = problem.residual(solution), problem.bound_noise(solution.noise_var)

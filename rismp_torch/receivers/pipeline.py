@@ -14,8 +14,8 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.problem.wideband import over_the_band
 from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.wrappers.band import EachSubcarrier
 from rismp_torch.receivers.wrappers.decoded import Decoder, with_decoder
 from rismp_torch.receivers.wrappers.impaired import Impaired
 from rismp_torch.receivers.wrappers.realigned import realign
@@ -53,11 +53,11 @@ def _run(
         raise InputError(
             f"{type(receiver).__name__} runs on each subcarrier alone, so it fits no impairments; use path_em"
         )
-    problem = seen.problem if whole else seen.each_subcarrier().problem
+    problem = seen.problem
     if impairments or problem.valid is not None or problem.data_mask is not None:
         receiver = Impaired(receiver, problem, impairments, automatic=extras.impairments in ("auto", ["auto"]))
         notes += receiver.limits
-    return receiver(problem, callback) if band is None or whole else over_the_band(receiver(problem), band)
+    return (receiver if whole else EachSubcarrier(receiver))(problem, callback)
 
 
 def receive(

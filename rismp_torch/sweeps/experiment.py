@@ -104,8 +104,6 @@ class Experiment:
         if settings.stop.block_errors is not None and code is None:
             raise InputError("stop.block_errors needs a code, such as code.rate=0.5")
         self.rates = Rates(settings.rate, self.scenario)
-        if settings.statistics and (sizes.known_rows or sizes.subcarriers):
-            raise InputError("statistics=true needs system.known_rows=0, and is for narrowband frames")
         for key in ("bit_errors", "frame_errors"):
             if getattr(settings.stop, key) is not None and self.signal.is_gaussian:
                 raise InputError(f"stop.{key} needs a signal that carries bits, such as signal=qpsk")
@@ -159,11 +157,15 @@ class Experiment:
 
     def beliefs(self) -> dict[str, Any]:
         """Return what a receiver is told besides the arrays, by the names of `estimate`'s arguments."""
-        settings = self.settings
+        settings, channel = self.settings, self.scenario.channel
+        # Under a schedule, a channel that does not say what its entries are like is taken as Gaussian.
+        is_sparse = any(density not in (None, 1) for density in self.densities)
+        prior = channel.prior() if channel.prior() != "sparse" or is_sparse else "auto"
+        is_told = not settings.learn and self.densities != (None, None)
         return {
-            "density": None if settings.learn or self.densities == (None, None) else list(self.densities),
+            "density": list(self.densities) if is_told else None,
             "signal": settings.signal.name,
-            "prior": self.scenario.channel.prior() if settings.prior == "auto" else settings.prior,
+            "prior": prior if settings.prior == "auto" else settings.prior,
             "direct_path": self.scenario.direct_path,
             "precision": settings.precision,
         } | ({"statistics": self.scenario.statistics} if settings.statistics and self.contender.uses_statistics else {})

@@ -14,7 +14,7 @@ from tests.support import close, nmse_db, normal
 @pytest.fixture(params=[False, True])
 def is_large(request, monkeypatch):
     if request.param:
-        for module in ("layers.feed", "numerics.reflection"):
+        for module in ("layers.paths.feed", "numerics.reflection"):
             monkeypatch.setattr(f"rismp_torch.{module}.LARGE", 2**7)
     return request.param
 
@@ -58,7 +58,7 @@ def test_a_large_band_never_holds_subcarriers_times_elements_times_settings(monk
     system |= {"phase_blocks": 128, "block_pilots": 1, "pilot_kind": "orthogonal", "known_rows": 0}
     keys = {"system": system, "channel": {"name": "multipath", "bs_paths": 1, "user_paths": 3}, "trials": 1}
     dense = rismp_torch.estimate(**rismp_torch.simulate(**keys, snr_db=0).observed)
-    for module in ("layers.feed", "numerics.reflection"):
+    for module in ("layers.paths.feed", "numerics.reflection"):
         monkeypatch.setattr(f"rismp_torch.{module}.LARGE", 2**17)
     with Largest() as largest:
         sent = rismp_torch.simulate(**keys, snr_db=0)

@@ -11,6 +11,7 @@ import rismp_torch
 from rismp_torch import InputError, Status
 from rismp_torch.layers.paths.geometry import Paths
 from rismp_torch.receivers import PathEM
+from rismp_torch.receivers.models.paths.model import PathModel
 from rismp_torch.receivers.models.paths.state import geometries
 from tests.support import FEW_PATHS, LARGE, SURFACE, TINY, figures, nmse_db, normal
 
@@ -241,17 +242,17 @@ def test_a_search_that_drifted_by_half_a_symbol_is_brought_back(monkeypatch):
     frames = rismp_torch.simulate(
         channel={"name": "multipath", "bs_paths": 1, "user_paths": 1}, system=system, symbols=x, trials=1
     )
-    choose = PathEM._choose
+    choose = PathModel.entered
 
-    def drifted(self, problem, state):
-        hop, geometry = state.link.h_b, geometries(problem)[1]
+    def drifted(self, state, on_data):
+        hop, geometry = state.link.h_b, geometries(state.problem)[1]
         half = torch.tensor([-np.pi, 0])
         sign = geometry.delay_waves(half[None, None])[0, 0].conj()
         paths = tuple(Paths(each.gains * sign[user], each.angles + half) for user, each in enumerate(hop.paths))
         hop = replace(hop, paths=paths, specular=torch.cat([geometry.hop(each) for each in paths], 2))
         link = replace(state.link, h_b=hop)
-        return choose(self, problem, replace(state, link=link, kept=link))
+        return choose(self, replace(state, link=link, kept=link), on_data)
 
-    monkeypatch.setattr(PathEM, "_choose", drifted)
+    monkeypatch.setattr(PathModel, "entered", drifted)
     found = rismp_torch.estimate(frames.y, x, frames.phases, subcarriers=np.arange(8), ris_shape=(8,), bs_shape=(4,))
     assert by_subcarrier(found, frames.h_r, frames.h_b).max() < -20

@@ -11,14 +11,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.layers.parafac import BlockMoments
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, in_range, inverse, whitener
+from rismp_torch.numerics.linalg import add_diagonal, eigh, in_range, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.priors import Belief
 
 _NEWTON_STEPS = 6  # For the multiplier of a unit norm. They converge from above, quadratically.
 _CHECK_STEPS = 2  # Of MacKay's update of a cavity's variance. One is enough at a high SNR.
 _LEAST_SHARE = 1e-12  # Of a variance, that a step is taken to remove or to leave, so that both messages stay finite.
+
+
+@dataclass(frozen=True)
+class BlockMoments:
+    """All that the hops need of the symbols: Y_p X̂_pᴴ (B, P, K, M) and E[X_p X_pᴴ] (B, P, M, M)."""
+
+    matched: Tensor
+    gram: Tensor
 
 
 def _times(matrix: Tensor, values: Tensor) -> Tensor:
@@ -137,21 +144,6 @@ class ScheduleFit:
     expected: Tensor
 
 
-def _fit(
-    schedule: Schedule,
-    cavity: Belief,
-    mean: Tensor,
-    shares: tuple[Tensor, Tensor],
-    unused: Tensor,
-    check: tuple[Tensor, Tensor],
-) -> ScheduleFit:
-    """``unused`` is the number of the schedule's directions that are left as residual."""
-    blocks = schedule.phases.shape[1]
-    outside = blocks - schedule.direct_path - schedule.measured.sum(1, keepdim=True)
-    message = extrinsic(cavity, mean - cavity.mean, *shares)
-    return ScheduleFit(Belief(mean, cavity.var * shares[0]), message, (unused + outside) / blocks, *check)
-
-
 def fit_schedule(schedule: Schedule, observed: Belief, cavity: Belief) -> ScheduleFit:
     """Return the exact posterior for the message ``observed`` about G and the ``cavity`` about C."""
     (_, directions, elements), signal = schedule.rows.shape, schedule.gains * cavity.var
@@ -161,38 +153,11 @@ def fit_schedule(schedule: Schedule, observed: Belief, cavity: Belief) -> Schedu
     used, unused = (signal * precision).sum(1, keepdim=True), observed.var * precision
     shares = (unused.sum(1, keepdim=True) + (elements - directions)) / elements, used / elements
     seen = (signal * abs2(residual) * precision.square()).sum(1, keepdim=True)
-    return _fit(schedule, cavity, mean, shares, (unused * schedule.measured).sum(1, keepdim=True), (seen, used))
-
-
-def fit_correlated_schedule(
-    schedule: Schedule, observed: Belief, cavity: Belief, power: Tensor, correlation: tuple[Tensor, Tensor]
-) -> ScheduleFit:
-    """`fit_schedule` for a C whose entries of ``power`` (B, 1, K, M) are correlated between the elements.
-
-    ``correlation`` is the `eigh` of each user's matrix (B, M, N, N), of mean diagonal 1. The cavity holds the prior
-    for independent elements, so that is divided out, and the correlated one multiplied in.
-    """
-    values, vectors = correlation
-
-    def by_user(each: Tensor) -> Tensor:
-        return each.permute(0, 3, 2, 1)
-
-    # In each user's eigenbasis, as (B, M, K, N).
-    rows, known = schedule.rows[:, None] @ vectors, by_user((power / cavity.var).clamp_min(1))
-    # Once the rank has tied an element's entries together, they repeat one another, and share the correlation's weight.
-    weight = 1 / known + (1 - 1 / known) / min(power.shape[2:])
-    var = by_user(power) * values[:, :, None] / (weight + values[:, :, None] * (known - weight))
-    start = by_user(cavity.mean / cavity.var) @ vectors.conj() * var
-    spread = rows[:, :, None] * var[..., None, :]
-    precision = inverse(add_diagonal(spread @ rows.mH[:, :, None], by_user(observed.var)))
-    residual = by_user(schedule.project(observed.mean)) - start @ rows.mT
-    pull = (precision @ residual[..., None])[..., 0] @ rows.conj()
-    mean = by_user((start + var * pull) @ vectors.mT)
-    used = torch.linalg.vecdot(rows[:, :, None], precision @ spread, dim=-2).real
-    remain = (by_user((var * (1 - used)).mean(-1, keepdim=True)) / cavity.var).clamp(0, 1)
-    unused = by_user(diagonal(precision)) * observed.var * schedule.measured
-    check = by_user((var * abs2(pull)).sum(-1, keepdim=True)), by_user(used.sum(-1, keepdim=True))
-    return _fit(schedule, cavity, mean, (remain, 1 - remain), unused.sum(1, keepdim=True), check)
+    blocks = schedule.phases.shape[1]
+    outside = blocks - schedule.direct_path - schedule.measured.sum(1, keepdim=True)
+    spare = ((unused * schedule.measured).sum(1, keepdim=True) + outside) / blocks
+    message = extrinsic(cavity, mean - cavity.mean, *shares)
+    return ScheduleFit(Belief(mean, cavity.var * shares[0]), message, spare, seen, used)
 
 
 def held_out(schedule: Schedule, observed: Belief, fit: ScheduleFit) -> Belief:
@@ -243,3 +208,10 @@ class RankOneDenoiser(nn.Module):
         kept = torch.minimum(var / noise, power / (power + noise))
         removed = torch.maximum(1 - var / noise, noise / (power + noise))
         return Belief(mean, kept * noise), extrinsic(Belief(observed.mean, noise), mean - observed.mean, kept, removed)
+
+
+def factor_cascade(cascade: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Hr (B, K, N) and Hb (B, N, M) from the best rank-one fit to each element of (B, K, N, M)."""
+    by_element, length = cascade.movedim(2, 1), cascade.shape[-1] ** 0.5
+    direction = eigh(by_element.mH @ by_element)[1][..., -1:]
+    return (by_element @ direction)[..., 0].mT / length, direction[..., 0].conj() * length

@@ -1,17 +1,17 @@
 """Two-stage receivers: the channel from the pilots alone, then the data by least squares."""
 
-from dataclasses import replace
 from typing import Any
 
 from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.tensors import split_blocks, widen
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
-from rismp_torch.receivers.base import Receiver
+from rismp_torch.receivers.base import Receiver, Rivals
 from rismp_torch.receivers.baselines.detection import detect_linearly, with_linear_data
-from rismp_torch.receivers.joint.rivals import measured_against
+from rismp_torch.receivers.joint.driver import Model
 from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
-from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.models.hops.model import HopModel
+from rismp_torch.receivers.models.linear import LinearModel
 
 
 class LeastSquares(Receiver):
@@ -33,7 +33,7 @@ class LeastSquares(Receiver):
 
 
 class ParafacLS(ScheduledEM):
-    """``parafac_ls``: the first stage of `ScheduledEM`, on the pilots, then the data by LS (or ``lmmse``)."""
+    """``parafac_ls``: a regularised PARAFAC fit of both hops to the pilots, then the data by LS (or ``lmmse``)."""
 
     trainable, uses_statistics, fits_impairments = (), False, False
 
@@ -41,18 +41,15 @@ class ParafacLS(ScheduledEM):
         super().__init__(**settings)
         self.lmmse = check_switch("lmmse", lmmse)
 
-    def _model(self, problem: Problem) -> Receiver:
-        return self._hops()
-
-    def stages(self, problem: Problem) -> list[Stage]:
-        return [replace(super().stages(problem)[0], provisional=False)]
+    def model_for(self, problem: Problem) -> Model:
+        tells_hops = problem.schedule.shape[1] > 1 or (problem.sizes.known_rows and not problem.direct_path)
+        return HopModel(self.low_rank, uses_data=False) if tells_hops else LinearModel(uses_data=False)
 
     def solution(self, problem: Problem, state: Any) -> Solution:
-        return with_linear_data(problem, super().solution(problem, state), self.lmmse)
+        return with_linear_data(problem, state.model.report(state.fit), self.lmmse)
 
     def final_solution(self, problem: Problem, state: Any) -> Solution:
-        solution = self.solution(problem, state)
-        if not self._has_general_model(problem) or problem.sizes.known_rows:
-            return solution
-        # Each hop's variance takes the other hop as given. The posterior of the cascade does not.
-        return measured_against(solution, self._cascade(on_data=False).solve(problem)[0])
+        return with_linear_data(problem, state.model.final_report(state.fit), self.lmmse)
+
+    def weigh_rivals(self, problem: Problem, state: Any, solution: Solution, rivals: Rivals) -> Solution:
+        return solution

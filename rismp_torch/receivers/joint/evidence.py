@@ -1,22 +1,41 @@
-"""A frame, compressed to what it says of each setting's channel. The axis F of subcarriers may be left out."""
+"""What a frame says of the channel, given what is known of its symbols. Each model takes the form that suits it."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from rismp_torch.layers.schedule.cascade import BlockMoments
+from rismp_torch.layers.schedule.excitation import Excitation
 from rismp_torch.numerics.linalg import eigh, in_range, whitener
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks
-from rismp_torch.problem import Problem
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_sum,
+    join_blocks,
+    positive,
+    real_inner,
+    split_blocks,
+    to_device,
+    widen,
+)
+from rismp_torch.priors import Belief, Message
+from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.joint.detection import Symbols
+
+NOISE_PRIOR = 1.0
+"""Samples' worth of trust in the last noise level. Taken for 0, noise is amplified where the frame measures least."""
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """All that the slots say of the blocks' channels G_p: Z_p = G_p ``root``_p + noise, in S = P J columns.
+    """All that the slots say of the settings' channels G_p: Z_p = G_p ``root``_p + noise, in S = P M columns.
 
     Attributes:
         z: (B, F, K, S).
-        root: a square root of E[X_p X_pᴴ], (B, F, P, M, J).
+        root: a square root of E[X_p X_pᴴ], (B, F, P, M, M).
         columns: how many of the F S columns hold anything, (B, 1, 1).
         spare_energy, spare_samples: the part of y that no channel can explain, each (B, 1, 1).
         on_data: whether the data slots are in use.
@@ -28,22 +47,6 @@ class Measurements:
     spare_energy: Tensor
     spare_samples: Tensor
     on_data: bool
-
-    @classmethod
-    def of(
-        cls, problem: Problem, y: Tensor, symbols: Symbols, slots: Tensor | int, on_data: bool = False
-    ) -> "Measurements":
-        """Compress y (B, F, K, T), which is zero outside the ``slots`` in use over the band."""
-        blocks = symbols.gram.shape[-3]
-        values, vectors = eigh(problem.by_setting(symbols.gram))
-        seen, whitening = in_range(values), whitener(values, vectors)
-        y_blocks, x_blocks = split_blocks(y, blocks), split_blocks(symbols.x.mean, blocks)
-        whitened = problem.by_block(whitening).mH @ x_blocks
-        z = problem.by_setting(y_blocks @ whitened.mH)
-        columns = frame_sum(seen.to(values.dtype))
-        spare = frame_sum(abs2(y_blocks - problem.by_block(z) @ whitened))
-        root = vectors * (positive(values).sqrt() * seen)[..., None, :]
-        return cls(join_blocks(z), root, columns, spare, (slots - columns).clamp_min(0) * y.shape[2], on_data)
 
     @property
     def energies(self) -> Tensor:
@@ -57,3 +60,120 @@ class Measurements:
     def without(self, h_d: Tensor) -> Tensor:
         """Return Z without the direct path ``h_d`` (B, F, K, M)."""
         return self.z - h_d @ join_blocks(self.root)
+
+
+def _roots(gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a root of each ``gram`` (..., M, M), its `whitener`, and which of their columns are in its range."""
+    values, vectors = eigh(gram)
+    seen = in_range(values)
+    return vectors * (positive(values).sqrt() * seen)[..., None, :], whitener(values, vectors), seen
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The frames of ``problem`` with their ``symbols``: the pilots alone, or ``on_data`` all slots.
+
+    With ``by_subcarrier``, tensors have an axis F of subcarriers after the batch, of length 1 for one carrier.
+    """
+
+    problem: Problem
+    symbols: Symbols
+    on_data: bool = False
+    by_subcarrier: bool = False
+
+    @classmethod
+    def of_pilots(cls, problem: Problem, by_subcarrier: bool = False) -> "Evidence":
+        """Return what is known before any data are detected."""
+        _, pilots, is_data = slots_of(problem, by_subcarrier)
+        symbols = Symbols.of_pilots(problem.x_prior, pilots, is_data, problem.phases.shape[1])
+        return cls(problem, symbols, False, by_subcarrier)
+
+    def reobserved(self, problem: Problem) -> "Evidence":
+        """Return it for frames that have been corrected."""
+        symbols = self.symbols.reobserved(problem, *slots_of(problem, self.by_subcarrier)[1:])
+        return replace(self, problem=problem, symbols=symbols)
+
+    @cached_property
+    def y(self) -> Tensor:
+        """(B, K, T), with zeros in the slots that are not in use."""
+        y, _, is_data = slots_of(self.problem, self.by_subcarrier)
+        return y if self.on_data else y * (1 - is_data)
+
+    @cached_property
+    def slots(self) -> Tensor:
+        """How many slots are in use over the band and not lost, (B, 1, 1)."""
+        used = torch.ones_like(self.problem.y.real[:, :1]) - self.problem.spread_pilots()[1] * (not self.on_data)
+        return frame_sum(used if (valid := self.problem.valid) is None else used * valid.any(1, keepdim=True))
+
+    def _in_blocks(self, values: Tensor) -> Tensor:
+        return split_blocks(values, self.problem.phases.shape[1])
+
+    @cached_property
+    def moments(self) -> BlockMoments:
+        """Y X̂ᴴ and E[X Xᴴ] under each setting, in double precision."""
+        y, x = self._in_blocks(widen(self.y)), self._in_blocks(widen(self.symbols.x.mean))
+        # Rounding in X Xᴴ would pass for information on users that a block does not tell apart.
+        rounded = self._in_blocks(self.symbols.x.mean)
+        gram = x @ x.mH + (self.symbols.gram - rounded @ rounded.mH)
+        return BlockMoments(self.problem.by_setting(y @ x.mH), self.problem.by_setting(gram))
+
+    @cached_property
+    def measured(self) -> Measurements:
+        """M columns for each setting, in the working precision."""
+        problem, y = self.problem, self._in_blocks(self.y)
+        root, whitening, seen = _roots(problem.by_setting(self.symbols.gram))
+        whitened = problem.by_block(whitening).mH @ self._in_blocks(self.symbols.x.mean)
+        z, columns = problem.by_setting(y @ whitened.mH), frame_sum(seen.to(problem.noise_var))
+        spare_energy = frame_sum(abs2(y - problem.by_block(z) @ whitened))
+        spare_samples = (self.slots - columns).clamp_min(0) * y.shape[-2]
+        return Measurements(join_blocks(z), root, columns, spare_energy, spare_samples, self.on_data)
+
+    @cached_property
+    def columns(self) -> tuple[Tensor, Excitation]:
+        """Z (B, K, S) and what was sent for it, in double precision. No setting has more columns than slots."""
+        problem, users = self.problem, self.problem.sizes.users
+        length = problem.y.shape[2] // problem.phases.shape[1]
+        blocks = (slot // length for slot in (range(problem.y.shape[2]) if self.on_data else problem.pilot_slots))
+        counts = Counter(blocks if problem.settings is None else map(problem.settings.__getitem__, blocks))
+        # A symbol that is in doubt stands for several, so data can fill all of a setting's columns.
+        kept = [
+            setting * users + column
+            for setting, count in sorted(counts.items())
+            for column in range(0 if self.on_data else max(users - count, 0), users)
+        ]
+        (root, whitening, _), index = _roots(self.moments.gram), to_device(kept, problem.y.device)
+        z, symbols = (join_blocks(each)[..., index] for each in (self.moments.matched @ whitening, root))
+        settings = tuple(column // users for column in kept)
+        return z, Excitation(widen(problem.schedule), settings, symbols, problem.direct_path)
+
+    def noise(self, channel: Tensor, freedom: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean squared residual (B, 1, 1) of each setting's ``channel``, and the noise level that it shows.
+
+        Args:
+            channel: (B, P, K, M).
+            freedom: the values that it has fitted, (B, 1, 1). Each absorbs one sample's noise.
+            before: the last noise level, which holds where no sample is spare.
+        """
+        channel, x = self.problem.by_block(widen(channel)), self._in_blocks(widen(self.symbols.x.mean))
+        energy, samples = frame_sum(abs2(widen(self.y) - join_blocks(channel @ x))), self.slots * channel.shape[-2]
+        # Uncertain symbols enter by their covariance, as in EM: counted as freedom, they may outnumber the antennas.
+        spread = real_inner(channel.mH @ channel, self.symbols.gram - x @ x.mH).clamp_min(0) if self.on_data else 0
+        noise_var = (energy + spread + NOISE_PRIOR * before) / (samples - freedom).clamp_min(NOISE_PRIOR / 2)
+        return (energy / samples).to(self.problem.noise_var), noise_var.to(self.problem.noise_var)
+
+    def solution(self, channel: Tensor, noise_var: Tensor, **found: Any) -> Solution:
+        """Return the `Solution` with these symbols, each setting's ``channel`` (B, P, K, M) and what else is found."""
+        x, message, channel = self.symbols.x, self.symbols.message, self.problem.by_block(channel)
+        if self.by_subcarrier:
+            x = Belief(join_blocks(x.mean), join_blocks(x.var))
+            message = Message(join_blocks(message.precision), join_blocks(message.weighted_mean))
+        channel, data = channel.flatten(1, -3).to(self.problem.y.dtype), self.problem.data_message(message)
+        return Solution(x, channel, noise_var, data, x_prior=self.symbols.prior, **found)
+
+
+def slots_of(problem: Problem, by_subcarrier: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return y (B, F, K, T), X with zeros for the data (B, F, M, T) and the data's mask (F, 1, T); or all without F."""
+    (pilots, is_data), count = problem.spread_pilots(), len(problem.band or [0])
+    if not by_subcarrier:
+        return problem.y, pilots, is_data[None]
+    return split_blocks(problem.y, count), split_blocks(pilots, count), is_data.view(count, 1, -1)

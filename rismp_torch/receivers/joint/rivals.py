@@ -9,12 +9,11 @@ from rismp_torch.numerics.batches import map_frames, take_frames, where_frames
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, to_device
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.receivers.base import Receiver
+from rismp_torch.receivers.base import Receiver, Rivals
 from rismp_torch.receivers.calibration import (
     calibrate,
     cascade_error,
     cascade_of,
-    hops_with_error,
     widened,
     with_cascade,
 )
@@ -23,7 +22,12 @@ _DECIDED = 0.9  # The weight from which the special estimate is kept as it is. T
 _SLIP = 2.0  # The factor by which the general estimate's error, in amplitude, may exceed its prediction.
 
 
-def scaled_to_rows(h_r: Belief, h_b: Belief, rows: Tensor) -> tuple[Belief, Belief]:
+def chosen(mask: Tensor) -> list[int]:
+    """Return the frames that ``mask`` (B, 1, 1) marks."""
+    return mask.flatten().nonzero()[:, 0].tolist()
+
+
+def _scaled_to_rows(h_r: Belief, h_b: Belief, rows: Tensor) -> tuple[Belief, Belief]:
     """Move each element's scale from one hop to the other, until Hr's first rows are at the scale of ``rows``."""
     ours = h_r.mean[:, : rows.shape[1]]
     size = (positive(abs2(rows).sum(1, keepdim=True)) / positive(abs2(ours).sum(1, keepdim=True))).sqrt()
@@ -34,11 +38,15 @@ def scaled_to_rows(h_r: Belief, h_b: Belief, rows: Tensor) -> tuple[Belief, Beli
     )
 
 
-def with_known_rows(problem: Problem, h_r: Belief) -> Belief:
-    """Return ``h_r`` with the known rows in their place."""
+def with_known_rows(problem: Problem, solution: Solution) -> Solution:
+    """Return ``solution`` with its hops at the scale of any known rows, and those rows in their place."""
     rows, count = problem.known_rows, problem.known_rows.shape[1]
+    if not count or solution.h_r is None or solution.h_b is None:
+        return solution
+    h_r, h_b = _scaled_to_rows(solution.h_r, solution.h_b, rows)
     var = torch.zeros_like(rows.real) if problem.known_rows_var is None else problem.known_rows_var
-    return Belief(torch.cat([rows, h_r.mean[:, count:]], 1), torch.cat([var, h_r.var[:, count:]], 1))
+    h_r = Belief(torch.cat([rows, h_r.mean[:, count:]], 1), torch.cat([var, h_r.var[:, count:]], 1))
+    return replace(solution, h_r=h_r, h_b=h_b)
 
 
 def _whole(solution: Solution) -> Solution:
@@ -53,7 +61,7 @@ def blend(problem: Problem, special: Solution, general: Solution, doubt: Tensor)
     distance, since that estimate is the posterior mean.
     """
     assert special.h_r is not None
-    special, general = _whole(special), _whole(general)
+    special, general = _whole(special), replace(_whole(general), x_prior=special.x_prior)
     claimed, known = frame_mean(cascade_error(special)), positive(frame_mean(cascade_error(general)))
     distance = power(cascade_of(special) - cascade_of(general))
     # Two estimates that are far apart cannot both be close to the truth.
@@ -75,36 +83,34 @@ def blend(problem: Problem, special: Solution, general: Solution, doubt: Tensor)
         mixed(cascade_error(general), cascade_error(special)) * shrink[:, None],
     )
     assert result.h_r is not None and result.h_b is not None and special.h_r is not None  # noqa: PT018
-    h_r, h_b = scaled_to_rows(
-        result.h_r, result.h_b, problem.known_rows if problem.sizes.known_rows else special.h_r.mean
-    )
+    h_r, h_b = _scaled_to_rows(result.h_r, result.h_b, special.h_r.mean)
     h_d = None if special.h_d is None or general.h_d is None else mixed(general.h_d, special.h_d)
-    result = replace(
-        result, h_r=with_known_rows(problem, h_r), h_b=h_b, h_d=h_d, channel=mixed(general.channel, special.channel)
-    )
-    return where_frames(weight < 1, result, special), weight
+    result = replace(result, h_r=h_r, h_b=h_b, h_d=h_d, channel=mixed(general.channel, special.channel))
+    return where_frames(weight < 1, with_known_rows(problem, result), special), weight
 
 
 def weighed_against(
-    general: Receiver, problem: Problem, special: Solution, doubt: Tensor, worthwhile: Tensor | None = None
+    general: Receiver,
+    problem: Problem,
+    special: Solution,
+    rivals: Rivals,
+    doubt: Tensor,
+    worthwhile: Tensor,
+    knowing: bool = True,
 ) -> Solution:
-    """`blend` ``special`` with what ``general`` finds, in the frames where that is ``worthwhile`` (B, 1, 1)."""
-    frames = list(range(len(doubt))) if worthwhile is None else worthwhile.flatten().nonzero()[:, 0].tolist()
+    """`blend` ``special`` with what ``general`` finds, in the frames where that is ``worthwhile`` (B, 1, 1).
+
+    Without ``knowing``, the rival is not told what is known of the hops.
+    """
+    frames = chosen(worthwhile)
     if not frames:
         return special
     special, index = calibrate(problem, special), to_device(frames, doubt.device)
     some = take_frames(problem, frames)
-    blended, weight = blend(some, take_frames(special, frames), general.solve(some)[0], doubt[index])
+    rival = general.solve(some if knowing else some.knowing_nothing(), rivals.following(frames))[0]
+    blended, weight = blend(some, take_frames(special, frames), rival, doubt[index])
     if special.cascade is None and (weight == 1).all():
         blended = replace(blended, cascade=None, cascade_var=None)
     ours = replace(special, paths=None) if blended.cascade is None else _whole(special)
     merged = map_frames(lambda every, these: every.index_copy(0, index, these.to(every.dtype)), ours, blended)
     return replace(merged, paths=special.paths)
-
-
-def measured_against(solution: Solution, posterior: Solution) -> Solution:
-    """Return ``solution`` with the error that any estimate has: the ``posterior``'s own, plus their distance."""
-    assert solution.h_r is not None and solution.h_b is not None  # noqa: PT018
-    error = cascade_error(posterior) + abs2(cascade_of(solution) - cascade_of(posterior)).mean(1, keepdim=True)
-    h_r, h_b = hops_with_error(solution.h_r.mean, solution.h_b.mean, error)
-    return replace(solution, h_r=h_r, h_b=h_b)

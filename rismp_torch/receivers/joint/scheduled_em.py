@@ -1,31 +1,44 @@
-"""`ScheduledEM`: the joint receiver for a phase schedule, which runs the model that suits what is known."""
+"""`ScheduledEM`: the joint receiver that assumes no geometry. It runs the model that suits the frame."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 
-from rismp_torch.errors import InputError
-from rismp_torch.layers.parafac import FirstHopStep, SecondHopStep
-from rismp_torch.layers.schedule.detection import Detector
+from rismp_torch.numerics.tensors import frame_mean
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.problem.checks import check_switch
+from rismp_torch.problem.design import is_even
 from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE
-from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.calibration import calibrate, is_locked
+from rismp_torch.receivers.base import Rivals
+from rismp_torch.receivers.calibration import calibrate, cascade_error, is_locked
+from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
 from rismp_torch.receivers.joint.rivals import weighed_against
 from rismp_torch.receivers.loop import Stage
-from rismp_torch.receivers.models.cascade import tuning as tuned
-from rismp_torch.receivers.models.cascade.model import CascadeEP
-from rismp_torch.receivers.scheduled.hops import HopEM
-from rismp_torch.receivers.scheduled.informed import InformedHops
+from rismp_torch.receivers.models.cascade.model import CascadeModel
+from rismp_torch.receivers.models.hops.model import HopModel
+from rismp_torch.receivers.models.linear import LinearModel
+
+_FAR_AHEAD = 0.05  # Of the linear estimate's error. Hops that predict less have nothing to gain from it.
 
 
-class ScheduledEM(Receiver):
-    """The joint receiver for a phase schedule, which needs no known rows and assumes no geometry.
+def _knows_more(problem: Problem) -> bool:
+    """Tell whether anything is known of the hops beyond the frame."""
+    is_sparse = problem.names_prior and not (problem.h_r_prior.is_gaussian and problem.h_b_prior.is_gaussian)
+    return bool(problem.sizes.known_rows) or problem.statistics is not None or is_sparse
 
-    It runs on the pilots first and then on all slots, and learns each user's power. Known rows or `Statistics` add a
-    second model, whose estimate is weighed against the general one.
+
+def _only_rank_shows_noise(problem: Problem) -> bool:
+    """Tell whether the noise is to be learned from frames that a free cascade could just fit exactly."""
+    is_square = problem.sizes.elements <= problem.schedule.shape[1] <= 1.1 * problem.sizes.elements + 1
+    return is_square and not problem.data_slots and bool((problem.noise_max > 100 * problem.noise_min).any())
+
+
+class ScheduledEM(JointReceiver):
+    """The joint receiver for any settings and any pilots. It needs no known rows, and assumes no geometry.
+
+    It fits two Gaussian hops, with all that is known of them. If nothing is, and every setting measures all users and
+    elements alike, expectation propagation on the cascade does as well in less time. The estimate is then weighed
+    against one that assumes less.
 
     Args:
         max_iterations: the cap on each of its two stages.
@@ -33,60 +46,53 @@ class ScheduledEM(Receiver):
     """
 
     trainable: tuple[str, ...] = ("damping", "noise", "x_noise", "cascade_noise", "cascade_power")
-
-    uses_statistics = fits_impairments = True
+    uses_statistics = True
 
     def __init__(self, *, max_iterations: int = 200, low_rank: bool = True) -> None:
-        super().__init__()
-        self.second_hop, self.first_hop, self.detector = SecondHopStep(), FirstHopStep(), Detector()
-        self.max_iterations = check_count("max_iterations", max_iterations)
+        super().__init__(max_iterations=max_iterations)
         self.low_rank = check_switch("low_rank", low_rank)
 
-    def _hops(self) -> Receiver:
-        return HopEM(self.second_hop, self.first_hop, self.detector, self.max_iterations, self.low_rank)
+    def model_for(self, problem: Problem) -> Model:
+        sizes, known = problem.sizes, problem.statistics
+        if problem.schedule.shape[1] == 1:
+            tells_hops = (known is not None and known.has_means) or (sizes.known_rows and not problem.direct_path)
+            return HopModel(self.low_rank) if tells_hops else LinearModel()
+        if _knows_more(problem):
+            return HopModel(self.low_rank)
+        # With one user or one antenna, an element's cascade has rank one whatever it is.
+        has_rank = min(sizes.users, sizes.antennas) > 1
+        if (
+            sizes.users <= MOST_USERS_FOR_CASCADE
+            and is_even(problem)
+            and not (has_rank and _only_rank_shows_noise(problem))
+        ):
+            return CascadeModel(self.low_rank)
+        return HopModel(self.low_rank) if has_rank else LinearModel()
 
-    def _cascade(self, on_data: bool = True, correlated: bool = False) -> Receiver:
-        return CascadeEP(self.detector, self.max_iterations, self.low_rank, on_data, correlated)
+    def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
+        """Most trainable values are those of EP on the cascade, so that runs wherever it can."""
+        sizes = problem.sizes
+        if sizes.phase_blocks == 1 or sizes.known_rows or problem.statistics or sizes.users > MOST_USERS_FOR_CASCADE:
+            return super().unrolled_stages(problem)
+        return JointReceiver(CascadeModel(self.low_rank)).unrolled_stages(problem)
 
-    def _has_general_model(self, problem: Problem) -> bool:
-        """Tell whether EP on the cascade, which assumes least, can take these frames."""
-        return problem.sizes.phase_blocks > 1 and problem.sizes.users <= MOST_USERS_FOR_CASCADE
-
-    def _model(self, problem: Problem) -> Receiver:
-        """Return the model that uses all that is known."""
-        if problem.statistics is not None and problem.statistics.has_means:
-            return InformedHops(self.detector, self.max_iterations)
-        if problem.statistics is not None and problem.sizes.phase_blocks > 1:
-            return self._cascade(correlated=True)
-        if not self._has_general_model(problem):
-            return self._hops()
-        if not problem.sizes.known_rows:
-            return self._cascade()
-        is_small = problem.sizes.elements <= tuned.MOST_ELEMENTS
-        return InformedHops(self.detector, self.max_iterations) if is_small else self._hops()
-
-    def stages(self, problem: Problem) -> list[Stage]:
-        return self._model(problem).stages(problem)
-
-    def solution(self, problem: Problem, state: Any) -> Solution:
-        return self._model(problem).solution(problem, state)
-
-    def reobserved(self, problem: Problem, state: Any) -> Any:
-        return self._model(problem).reobserved(problem, state)
-
-    def final_solution(self, problem: Problem, state: Any) -> Solution:
-        solution = self.solution(problem, state)
+    def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
         solution = replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
-        if not self._has_general_model(problem):
+        if problem.schedule.shape[1] == 1:
             return solution
-        failed, nothing = calibrate(problem, solution).poor_fit, torch.zeros_like(solution.noise_var)
-        if problem.statistics is not None or problem.sizes.known_rows:
-            solution = weighed_against(self._cascade(), problem, solution, nothing)
-        elif problem.data_slots:
+        failed, certain = calibrate(problem, solution).poor_fit, torch.zeros_like(solution.noise_var)
+        assert failed is not None
+        if _knows_more(problem) and isinstance(state.model, HopModel):
+            general = ScheduledEM(max_iterations=self.max_iterations, low_rank=self.low_rank)
+            solution = weighed_against(general, problem, solution, rivals, certain, certain == 0, knowing=False)
+        else:
             # Wrong symbols confirm a wrong channel. The pilots alone then give a better one, and its true error.
-            solution = weighed_against(self._cascade(on_data=False), problem, solution, nothing + 1, failed)
+            model: Model = LinearModel(uses_data=False)
+            worthwhile = failed & bool(problem.data_slots)
+            if isinstance(state.model, CascadeModel):
+                model = CascadeModel(self.low_rank, uses_data=False)
+            elif isinstance(state.model, HopModel):
+                worthwhile = failed | (frame_mean(cascade_error(solution)) > _FAR_AHEAD * state.fit.linear_error)
+            general_model = JointReceiver(model, max_iterations=self.max_iterations)
+            solution = weighed_against(general_model, problem, solution, rivals, certain + failed, worthwhile)
         return replace(solution, poor_fit=failed)
-
-    def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
-        if known_rows and direct_path and blocks > 1:
-            raise InputError("direct_path cannot be combined with known_rows; a schedule of phases needs no known rows")

@@ -7,8 +7,17 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
-from rismp_torch.layers.parafac import BlockMoments, feeds, matched_start, times_blocks
-from rismp_torch.numerics.tensors import abs2, power, relative_change, slot_phases, split_blocks, widen
+from rismp_torch.numerics.reflection import effective_channel
+from rismp_torch.numerics.tensors import (
+    abs2,
+    join_blocks,
+    positive,
+    power,
+    relative_change,
+    slot_phases,
+    split_blocks,
+    widen,
+)
 from rismp_torch.priors import Belief, GaussianMixture, Message, Prior
 from rismp_torch.priors.vectors import couples_entries
 from rismp_torch.problem import Estimate, Problem, Solution
@@ -47,6 +56,22 @@ def _reflect(incident: Belief, phases: Tensor) -> Belief:
     return Belief(incident.mean * phases, incident.var * abs2(phases))
 
 
+def _matched_start(matched: Tensor, phases: Tensor, steps: int = 8) -> tuple[Tensor, Tensor]:
+    """Return first guesses at Hr (B, K, N) and Hb (B, N, M) at unit power, from each block's Y Xᴴ (B, P, K, M).
+
+    Σ_p φ̄_pn Y_p X_pᴴ is element n's rank-one channel plus the others' interference; this is the power method on it.
+    """
+    seeded, wide = torch.Generator().manual_seed(0), join_blocks(matched)
+    h_b = torch.randn(1, phases.shape[-1], matched.shape[-1], generator=seeded, device="cpu", dtype=matched.dtype)
+    h_b = h_b.to(matched.device)
+    for _ in range(steps):
+        h_r = wide @ join_blocks(phases[..., None] * h_b[:, None]).mH
+        h_r = h_r * positive(abs2(h_r).mean(-2, keepdim=True)).rsqrt()
+        h_b = (phases.conj()[..., None] * split_blocks(h_r.mH @ wide, phases.shape[1])).sum(1)
+        h_b = h_b * positive(abs2(h_b).mean(-1, keepdim=True)).rsqrt()
+    return h_r, h_b
+
+
 class TrainingBiGAMP(Receiver):
     """The two bilinear layers with the RIS's phases between them, for frames in which every slot is a pilot."""
 
@@ -72,7 +97,7 @@ class TrainingBiGAMP(Receiver):
     def _start(self, problem: Problem, previous: None) -> _TrainingState:
         x = _symbols(problem)
         x_blocks, y_blocks = (split_blocks(each, problem.phases.shape[1]) for each in (x.mean, problem.y))
-        guesses = matched_start(BlockMoments(y_blocks @ x_blocks.mH, x_blocks @ x_blocks.mH), problem.phases)
+        guesses = _matched_start(y_blocks @ x_blocks.mH, problem.phases)
         h_r, h_b = (
             Belief(guess * tuned.TRAINING_START_SHARE**0.5, torch.full_like(guess.real, 1 - tuned.TRAINING_START_SHARE))
             for guess in guesses
@@ -126,7 +151,7 @@ class TrainingBiGAMP(Receiver):
         )
 
     def solution(self, problem: Problem, state: _TrainingState) -> Solution:
-        channel = times_blocks(state.h_r.mean, feeds(problem.phases, state.h_b.mean, None))
+        channel = effective_channel(state.h_r.mean, problem.phases, state.h_b.mean)
         no_data = no_message(problem.y, problem.pilots.shape[1], 0)
         return Solution(_symbols(problem), channel, state.noise_var, no_data, state.h_b, state.h_r)
 
@@ -136,7 +161,7 @@ ROW_METHODS: dict[str, type[Receiver]] = {"parafac": ParafacLS, "bigamp": Traini
 
 def rows_from_training(problem: Problem, method: str) -> tuple[Tensor, Tensor, Tensor]:
     """Return Hr (B, Kp, N) with columns of unit power, its error variance, and each frame's `Status`."""
-    found: Estimate = ROW_METHODS[method]()(problem)
+    found: Estimate = ROW_METHODS[method]()(replace(problem, names_prior=False))
     if found.h_r is None or found.h_r_var is None:
         raise InputError("phases must hold at least two settings for a training phase")
     # Each column's scale is free, and the joint receivers expect columns of like power.

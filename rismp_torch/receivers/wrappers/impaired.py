@@ -18,7 +18,7 @@ from rismp_torch.priors.scaled import ScaledSymbols
 from rismp_torch.problem import Estimate, Problem, Solution
 from rismp_torch.problem.restore import restore
 from rismp_torch.receivers.base import Callback, Receiver
-from rismp_torch.receivers.calibration import calibrate, predicted_error, widened
+from rismp_torch.receivers.calibration import predicted_error, widened
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.loop import Stage, State
 
@@ -243,7 +243,7 @@ class Impaired(Receiver):
             state = _ImpairedState(
                 problem.noise_var, problem.noise_var, None, (), _corrected(problem, _known_effect(problem))
             )
-        solution = calibrate(state.corrected, self.receiver.final_solution(state.corrected, state.inner))
+        solution, iterations = self.receiver.concluded(state.corrected, state.inner, iterations, callback)
         left = _leftover(state.corrected, self._effect(problem, state.values), solution)
         solution = self._widened(left, state.values, solution)
         residual = power(state.corrected.residual(solution))

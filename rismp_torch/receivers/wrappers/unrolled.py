@@ -14,7 +14,7 @@ from rismp_torch.numerics.tensors import to_device
 from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.checks import check_count
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.base import Callback, Receiver, Rivals
 from rismp_torch.receivers.loop import Stage
 
 _SLACK = 1.0  # The rise of the residual from which a step is undone. Later steps were trained to mend a smaller one.
@@ -84,6 +84,9 @@ class Unrolled(Receiver):
 
     def final_solution(self, problem: Problem, state: Any) -> Solution:
         return self.receiver.final_solution(problem, state)
+
+    def weigh_rivals(self, problem: Problem, state: Any, solution: Solution, rivals: Rivals) -> Solution:
+        return self.receiver.weigh_rivals(problem, state, solution, rivals)
 
     def reobserved(self, problem: Problem, state: Any) -> Any:
         return self.receiver.reobserved(problem, state)

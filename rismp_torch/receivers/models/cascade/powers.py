@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.parafac import BlockMoments
-from rismp_torch.layers.schedule.cascade import Schedule
+from rismp_torch.layers.schedule.cascade import BlockMoments, Schedule
 from rismp_torch.numerics.linalg import eigh, in_range, pseudo_inverse, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, widen
 from rismp_torch.priors import Belief
+from rismp_torch.receivers.joint.evidence import NOISE_PRIOR
 from rismp_torch.receivers.models.cascade import tuning as tuned
+from rismp_torch.receivers.models.linear import POWER_PRIOR
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,11 @@ def learn_user_powers(schedule: Schedule, observed: Belief, shares: Tensor, powe
         precision = (gains * powers + observed.var).reciprocal()
         freedom = gains * powers * precision
         seen, expected = (each.sum((1, 2), keepdim=True) for each in (freedom * energies * precision, freedom))
-        powers = powers * (seen + tuned.USER_PRIOR) / expected.clamp_min(tuned.USER_PRIOR / 2)
+        powers = powers * (seen + POWER_PRIOR) / expected.clamp_min(POWER_PRIOR / 2)
     return powers.clamp(1e-20, 1e3)
 
 
-def noise_growth(schedule: Schedule, observed: Belief, prior_var: Tensor, samples: int) -> Tensor:
+def noise_growth(schedule: Schedule, observed: Belief, prior_var: Tensor, samples: Tensor) -> Tensor:
     """Return MacKay's factor (B, 1, 1) on the noise in ``observed``, from the same evidence.
 
     With no slot to spare, only the settings' uneven gains tell noise from signal. Any others of the frame's ``samples``
@@ -88,5 +89,5 @@ def noise_growth(schedule: Schedule, observed: Belief, prior_var: Tensor, sample
     precision = (schedule.gains * prior_var + observed.var).reciprocal() * schedule.measured
     energies, shares = abs2(schedule.project(observed.mean)), observed.var * precision
     spare = (samples - frame_sum(schedule.measured) * prior_var[0].numel()).clamp_min(0)
-    seen = frame_sum(shares * energies * precision) + tuned.NOISE_PRIOR
-    return (seen + spare) / (frame_sum(shares) + spare).clamp_min(tuned.NOISE_PRIOR / 2)
+    seen = frame_sum(shares * energies * precision) + NOISE_PRIOR
+    return (seen + spare) / (frame_sum(shares) + spare).clamp_min(NOISE_PRIOR / 2)

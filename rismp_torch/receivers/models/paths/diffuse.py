@@ -9,18 +9,13 @@ from rismp_torch.layers.paths.diffuse import Operator, excess_variance, posterio
 from rismp_torch.layers.paths.diffuse_modes import DiffuseModes
 from rismp_torch.layers.paths.geometry import Geometry
 from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Hop, PathState, geometries
 from rismp_torch.receivers.models.paths.steps import feed, reflected
-
-
-def _probe(like: Tensor) -> Tensor:
-    """Return fixed random values of modulus 1, shaped like one frame of ``like``, with which to measure a trace."""
-    phase = torch.rand(like.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu", dtype=like.real.dtype)
-    return torch.exp(2j * torch.pi * phase).to(like.device, non_blocking=True).expand_as(like)
 
 
 def _by_row(values: Tensor) -> Tensor:
@@ -75,7 +70,7 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     matched = a.back(to_modes @ (reflected(problem, state) * scale - a.send(link.h_r.specular)))
     by_element, energy = a.element_energies(), _by_row(abs2(matched))
     trace = frame_sum(by_element)
-    square_trace = frame_sum(abs2(a.back(a.send(_probe(matched[:, :, :4]))))) / min(matched.shape[2], 4)
+    square_trace = frame_sum(abs2(a.back(a.send(probes(matched[:, :, :4], 1)[:, 0])))) / min(matched.shape[2], 4)
     own = excess_variance(energy, trace, square_trace) * strong
     count = frame_sum(own == 0).clamp_min(1)
     prior = torch.where(
@@ -118,7 +113,9 @@ def fit_h_b_diffuse(problem: Problem, state: PathState) -> Hop:
 
     matched = specular.to_hop(h_r, reflected(problem, state) * scale - specular.send(h_r))
     diagonal = under_settings(measured.energies.mT, abs2(phases).mT) * abs2(h_r).sum(2, keepdim=True)
-    prior = excess_variance(_by_row(abs2(matched)), _by_row(diagonal), _by_row(abs2(curvature(_probe(matched)))))
+    prior = excess_variance(
+        _by_row(abs2(matched)), _by_row(diagonal), _by_row(abs2(curvature(probes(matched, 1)[:, 0])))
+    )
     sent = measured.energies.sum(2).mean(1)[..., None]
     errors = sent * frame_sum(link.h_r.var) / link.noise_var
     modes = _modes(link.h_b, matched.shape[2], geometries(problem)[1])

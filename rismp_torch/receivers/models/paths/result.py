@@ -20,18 +20,16 @@ from rismp_torch.numerics.tensors import (
     to_device,
 )
 from rismp_torch.numerics.waves import offsets, wrap
-from rismp_torch.priors import Belief, Message
+from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.solution import FoundPaths
-from rismp_torch.receivers.joint.detection import Symbols
-from rismp_torch.receivers.joint.evidence import Measurements
-from rismp_torch.receivers.joint.rivals import scaled_to_rows, with_known_rows
+from rismp_torch.receivers.joint.evidence import Evidence
+from rismp_torch.receivers.joint.rivals import with_known_rows
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import (
     Hop,
     Link,
     PathState,
-    band_view,
     geometries,
     negative_log_likelihood,
 )
@@ -113,8 +111,8 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the error variances of Hr (B, K, 1) and Hb (B, M, 1), with what each hop's own fit cannot see."""
     link, measured, (doubt, hidden) = state.link, state.measured, _spurious_paths(problem, state)
     # Estimating a data slot's symbols uses up part of its information. The result is never below the pilots'.
-    slots, pilots = band_view(problem)[2].numel(), len(problem.pilot_slots)
-    error_growth = state.error_growth(state.symbols.freedom / slots).clamp_max(slots / pilots)
+    slots, pilots = problem.y.shape[2], len(problem.pilot_slots)
+    error_growth = state.error_growth(state.evidence.symbols.freedom / slots).clamp_max(slots / pilots)
     error_growth = error_growth * state.error_growth((link.h_r.path_freedom + link.h_b.path_freedom) / measured.columns)
 
     def variance(hop: Hop) -> Tensor:
@@ -195,10 +193,8 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     doubt = torch.sigmoid(cost - gain).maximum((length * (2 * cost / samples).clamp_max(1)).square())
     if problem.data_slots and len(problem.band or [0]) == 1:
         # Uncertain symbols adapt to any paths. As far as they are uncertain, only the pilots count.
-        (y, pilots, is_data), blocks = band_view(problem), problem.sizes.phase_blocks
-        symbols = Symbols.of_pilots(problem.x_prior, pilots, is_data, blocks)
-        on_pilots = replace(state, measured=Measurements.of(problem, y * (1 - is_data), symbols, problem.sizes.pilots))
-        unknown = frame_mean(state.symbols.x.var) / is_data.mean()
+        on_pilots = replace(state, evidence=Evidence.of_pilots(problem, by_subcarrier=True))
+        unknown = frame_mean(state.evidence.symbols.x.var) / (1 - problem.sizes.pilots / problem.sizes.slots)
         doubt = doubt.maximum(
             (unknown * (cost / positive(_likelihood_gain(problem, on_pilots)[0])).clamp_max(1)).square()
         )
@@ -208,23 +204,10 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
 
 def path_solution(problem: Problem, state: PathState) -> Solution:
     """Return what ``state`` says."""
-    link, symbols = state.link, state.symbols
+    link = state.link
     (h_r_var, h_b_var), (paths, wave) = _variances(problem, state), _found_paths(problem, link)
     h_r_mean, h_b_mean = join_blocks(link.h_r.mean * wave.conj()), join_blocks(link.h_b.mean * wave).mT
     h_r, h_b = Belief(h_r_mean, h_r_var.expand_as(h_r_mean)), Belief(h_b_mean, h_b_var.mT.expand_as(h_b_mean))
-    if problem.known_rows.shape[1]:
-        h_r, h_b = scaled_to_rows(h_r, h_b, problem.known_rows)
-        h_r = with_known_rows(problem, h_r)
-    return Solution(
-        Belief(join_blocks(symbols.x.mean), join_blocks(symbols.x.var)),
-        problem.by_block(link.channel).flatten(1, 2),
-        link.noise_var,
-        problem.data_message(
-            Message(join_blocks(symbols.message.precision), join_blocks(symbols.message.weighted_mean))
-        ),
-        h_b,
-        h_r,
-        join_blocks(link.h_d) if problem.direct_path else None,
-        paths=paths if problem.ris_shape else None,
-        x_prior=symbols.prior,
-    )
+    h_d = join_blocks(link.h_d) if problem.direct_path else None
+    found = {"h_r": h_r, "h_b": h_b, "h_d": h_d, "paths": paths if problem.ris_shape else None}
+    return with_known_rows(problem, state.evidence.solution(link.channel, link.noise_var, **found))

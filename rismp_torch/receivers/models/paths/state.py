@@ -14,11 +14,10 @@ from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.layers.paths.search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, inverse, smaller_gram, trace
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power
 from rismp_torch.problem import Problem
-from rismp_torch.receivers.joint.detection import Symbols
-from rismp_torch.receivers.joint.evidence import Measurements
-from rismp_torch.receivers.loop import State
+from rismp_torch.receivers.joint.driver import Fit
+from rismp_torch.receivers.joint.evidence import Evidence, Measurements, slots_of
 from rismp_torch.receivers.models.paths import tuning as tuned
 
 
@@ -124,7 +123,7 @@ def negative_log_likelihood(levels: Tensor, noise_var: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class PathState(State):
+class PathState(Fit):
     """The present ``link``, and the best one of earlier starts.
 
     Attributes:
@@ -138,14 +137,17 @@ class PathState(State):
 
     link: Link
     kept: Link
-    symbols: Symbols
-    measured: Measurements
     modes: Tensor
     mode_powers: Tensor
     mode_samples: Tensor
     phase_pattern: Tensor
     phase_spectrum: Tensor
     disagreement: Tensor
+
+    @property
+    def measured(self) -> Measurements:
+        """What the slots in use say of each setting's channel."""
+        return self.evidence.measured
 
     def strong_modes(self) -> Tensor:
         """Tell (B, K, 1) which modes stand above the largest eigenvalue of noise alone. The strongest always does."""
@@ -188,12 +190,6 @@ def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geome
     return h_r, replace(h_r, rows=(), earliest=tuned.EARLY_SHARE, curvature_reach=tuned.H_B_CURVATURE * problem.curved)
 
 
-def band_view(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """Return y (B, F, K, T), X with zeros for the data (B, F, M, T), and the mask of the data (F, 1, T)."""
-    (pilots, is_data), count = problem.spread_pilots(), len(problem.band or [0])
-    return split_blocks(problem.y, count), split_blocks(pilots, count), is_data.view(count, 1, -1)
-
-
 def direct_path(residual: Tensor, measured: Measurements, noise_var: Tensor) -> Tensor:
     """Return the LMMSE estimate (B, F, K, M) of the part of ``residual`` (B, F, K, S) that no setting changes."""
     root = join_blocks(measured.root)
@@ -211,44 +207,33 @@ def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathS
     return replace(state, phase_pattern=power_pattern(phases, geometries(problem)[0].ris), phase_spectrum=spectrum)
 
 
-def _modes(problem: Problem, y: Tensor, measured: Measurements, h_d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _modes(evidence: Evidence, h_d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return `PathState`'s ``modes``, ``mode_powers`` and ``mode_samples``."""
-    seen, samples = y, torch.full_like(problem.noise_var, y.shape[1] * y.shape[3])
+    problem, measured = evidence.problem, evidence.measured
+    seen, samples = slots_of(problem, True)[0], torch.full_like(problem.noise_var, problem.y.shape[2])
     if problem.direct_path:
         seen, samples = measured.without(h_d), measured.columns
     powers, modes = eigh((seen @ seen.mH).sum(1))
     return modes, powers[..., None] / samples, samples
 
 
-def reobserved(problem: Problem, state: PathState) -> PathState:
-    """Return ``state`` with all that it holds of y and the pilots taken anew."""
-    y, pilots, is_data = band_view(problem)
-    symbols, measured = state.symbols.reobserved(problem, pilots, is_data), state.measured
-    if not measured.on_data:
-        measured = Measurements.of(problem, y * (1 - is_data), symbols, (1 - is_data).sum())
-    modes, powers, samples = _modes(problem, y, measured, state.link.h_d)
-    return replace(state, symbols=symbols, measured=measured, modes=modes, mode_powers=powers, mode_samples=samples)
+def reobserved(state: PathState) -> PathState:
+    """Return ``state`` with y's modes taken anew."""
+    modes, powers, samples = _modes(state.evidence, state.link.h_d)
+    return replace(state, modes=modes, mode_powers=powers, mode_samples=samples)
 
 
-def first_state(problem: Problem, places: int) -> PathState:
+def first_state(evidence: Evidence, places: int) -> PathState:
     """Return the state on the pilots, with empty hops."""
-    (y, pilots, is_data), (h_r_geometry, h_b_geometry), blocks = (
-        band_view(problem),
-        geometries(problem),
-        problem.schedule.shape[1],
-    )
-    symbols, one = (
-        Symbols.of_pilots(problem.x_prior, pilots, is_data, problem.sizes.unfolded(problem.band).phase_blocks),
-        torch.ones_like(problem.noise_var),
-    )
-    measured = Measurements.of(problem, y * (1 - is_data), symbols, (1 - is_data).sum())
-    (_, band, antennas, _), users = y.shape, pilots.shape[2]
+    problem, measured, y = evidence.problem, evidence.measured, evidence.y
+    (h_r_geometry, h_b_geometry), blocks = geometries(problem), problem.schedule.shape[1]
+    (_, band, antennas, _), users, one = y.shape, problem.sizes.users, torch.ones_like(problem.noise_var)
     h_d = (
         direct_path(measured.z, measured, problem.noise_var)
         if problem.direct_path
         else y.new_zeros(len(y), band, antennas, users)
     )
-    modes, powers, samples = _modes(problem, y, measured, h_d)
+    modes, powers, samples = _modes(evidence, h_d)
     link = Link(
         Hop.of((h_r_geometry.no_paths(y, places, 1 if h_r_geometry.rows else antennas),), h_r_geometry),
         Hop.of((h_b_geometry.no_paths(y, places),) * users, h_b_geometry),
@@ -259,7 +244,7 @@ def first_state(problem: Problem, places: int) -> PathState:
     )
     # No link is kept yet, so any other is better.
     kept = replace(link, h_r=replace(link.h_r, cost=one * 1e30))
-    state = PathState(power(y), one, link, kept, symbols, measured, modes, powers, samples, one, one, one)
+    state = PathState(power(problem.y), one, evidence, link, kept, modes, powers, samples, one, one, one)
     return with_schedule(problem, state, measured.energies.sum((1, 3)))
 
 

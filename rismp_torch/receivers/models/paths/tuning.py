@@ -26,7 +26,6 @@ ERROR_SHARE = 0.5  # Of the other hop's errors, added to the curvature: all of t
 # Stopping.
 TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
 PATIENCE = 15  # Iterations after which the tolerance widens: a barely significant path can come and go for ever.
-DIFFUSE_PATIENCE = 40  # The same for the diffuse parts, which go on improving for longer.
 
 # A gain that drifts over the frame, as under Doppler.
 MAIN_SHARE = 0.15  # Of a user's strongest path. Weaker ones may have been fitted to the drift, and would hide it.

@@ -1,0 +1,85 @@
+"""What a frame sends into the channel: a setting and a vector of symbols for each of its S columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.linalg import gram_matrix
+from rismp_torch.numerics.tensors import abs2, to_device
+
+
+@dataclass(frozen=True)
+class Excitation:
+    """Column s of Z is (Hr diag(φ_s) Hb + Hd) x_s + noise. Nothing is assumed of how the φ_s and x_s repeat.
+
+    Attributes:
+        schedule: the distinct settings, (B, P, N).
+        settings: the number of each column's setting.
+        symbols: (B, M, S).
+        direct_path: whether there is an Hd. It counts as one more element, whose coefficient is always 1.
+    """
+
+    schedule: Tensor
+    settings: tuple[int, ...]
+    symbols: Tensor
+    direct_path: bool
+
+    @cached_property
+    def index(self) -> Tensor:
+        """``settings``, on the device."""
+        return to_device(self.settings, self.symbols.device)
+
+    @cached_property
+    def phases(self) -> Tensor:
+        """Each column's setting, (B, N, S)."""
+        return self.schedule.mT[..., self.index]
+
+    @cached_property
+    def coefficients(self) -> Tensor:
+        """``phases``, and below them the direct path's, (B, N + 1 or N, S)."""
+        return torch.cat([self.phases, torch.ones_like(self.phases[:, : self.direct_path])], 1)
+
+    @cached_property
+    def feeds(self) -> Tensor:
+        """What multiplies each entry (n, m) of the cascade, (B, N + 1 or N, M, S)."""
+        return self.coefficients[:, :, None] * self.symbols[:, None]
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """Σ_s conj(feeds) feeds, as (B, n, m, n', m')."""
+        return gram_matrix(self.feeds.flatten(1, 2).mT).view(*self.feeds.shape[:3], *self.feeds.shape[1:3])
+
+    @cached_property
+    def overlap(self) -> Tensor:
+        """φ_sᴴ φ_s' for each pair of columns, (B, S, S)."""
+        return (self.schedule.conj() @ self.schedule.mT)[:, self.index[:, None], self.index]
+
+    @cached_property
+    def user_gram(self) -> Tensor:
+        """X Xᴴ (B, M, M) as an average element receives it."""
+        return self.symbols * abs2(self.phases).mean(1, keepdim=True) @ self.symbols.mH
+
+    def energies(self) -> Tensor:
+        """Return the energy that each user sends through the whole surface, and past it: (B, 2, M)."""
+        through = abs2(self.phases).sum(1, keepdim=True)
+        return torch.cat([through, torch.ones_like(through)], 1) @ abs2(self.symbols).mT
+
+    def reflect(self, h_b: Tensor) -> Tensor:
+        """Return what leaves the surface, (B, Q, N, S), for Q hops ``h_b`` (B, Q, N, M)."""
+        return self.phases[:, None] * (h_b @ self.symbols[:, None])
+
+    def back(self, values: Tensor) -> Tensor:
+        """The adjoint of `reflect`."""
+        return (self.phases.conj()[:, None] * values) @ self.symbols.mH[:, None]
+
+    def to_cascade(self, values: Tensor) -> Tensor:
+        """Return ``values`` (B, K, S) matched to each entry of the cascade, (B, K, N, M)."""
+        by_column = values[:, :, None] * self.symbols.conj()[:, None]
+        by_setting = values.new_zeros(*by_column.shape[:3], self.schedule.shape[1]).index_add(3, self.index, by_column)
+        return (by_setting.flatten(1, 2) @ self.schedule.conj()).unflatten(1, by_column.shape[1:3]).mT
+
+    def jacobian(self, h_r: Tensor) -> Tensor:
+        """Return the change of Z with each entry of Hb, (B, K, N, M, S), through ``h_r`` (B, K, N)."""
+        return h_r[..., None, None] * self.feeds[:, None, : h_r.shape[2]]

@@ -1,0 +1,98 @@
+"""Solving for the users' columns: conjugate gradients, preconditioned by whatever structure the sizes allow."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from rismp_torch.layers.schedule.hops import FirstHop
+from rismp_torch.numerics.large import DENSE
+from rismp_torch.numerics.linalg import add_diagonal, cholesky, conjugate_gradient, eigh, gram_matrix
+from rismp_torch.numerics.tensors import abs2, positive, to_device
+
+Inverse = Callable[[Tensor], Tensor]
+"""Multiplies (B, Q, D, M) by about the inverse of `FirstHop.curvature`."""
+
+_TOLERANCE = 1e-2  # Of the relative residual. The next iteration mends the rest.
+_STEPS = 8
+
+
+def _inverse_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the product of (B, n, Q) with the inverse of ``matrix`` + I."""
+    root = cholesky(add_diagonal(matrix, 1.0))
+    solve = torch.linalg.solve_triangular
+    return lambda values: solve(root.mH, solve(root, values, upper=False), upper=True)
+
+
+def _by_measurements(hop: FirstHop) -> Inverse:
+    """From the Jacobian itself, by Woodbury's identity. It suits fewer values of Z than unknowns."""
+    second, sent, elements = hop.second, hop.sent, hop.h_r.shape[2]
+    direct = hop.through[..., elements:, None, None] * sent.symbols[:, None, None]
+    rows = torch.cat([sent.jacobian(hop.h_r), direct], 2).flatten(2, 3)
+    basis = second.basis[:, None]
+    rows = rows - (rows @ basis * (1 - second.remain.sqrt())[:, :, None]) @ basis.mH
+    rows = rows.mT.conj().flatten(1, 2).unflatten(2, hop.deviation.shape[1:])
+    adjoint = hop.uncoloured(rows).flatten(2).mT * second.noise_var.rsqrt()
+    inverse = _inverse_of(adjoint.mH @ adjoint)
+    return lambda values: values - (adjoint @ inverse(adjoint.mH @ values.flatten(2).mT)).mT.reshape(values.shape)
+
+
+def _by_unknowns(hop: FirstHop) -> Inverse:
+    """For a diagonal surface, the curvature is an entrywise product of the antennas' side and the pilots'."""
+    second, sent, through, (_, size, users) = hop.second, hop.sent, hop.through, hop.deviation.shape
+    # Each row of Hr is taken to explain a multiple of what the freest one does.
+    explained = 1 - second.remain
+    freest = explained.amax(1, keepdim=True)
+    shares = explained.sum(2, keepdim=True) / positive(freest.sum(2, keepdim=True))
+    absorbed = sent.feeds.flatten(1, 2) @ (second.basis * freest.sqrt())
+    pilots = sent.gram, gram_matrix(absorbed.mT).view_as(sent.gram)
+    if sent.direct_path:
+        rows = to_device([min(row, hop.h_r.shape[2]) for row in range(size)], through.device)
+        pilots = pilots[0][:, rows][:, :, :, rows], pilots[1][:, rows][:, :, :, rows]
+    seen, taken = ((through.mH @ (through * each / second.noise_var))[:, :, None, :, None] for each in (1, shares))
+    curvature = torch.addcmul(seen * pilots[0], taken, pilots[1], value=-1)
+    for _ in range(2):
+        curvature = hop.uncoloured(curvature.reshape(-1, size * users, size, users).conj()).flatten(2).mT
+    inverse = _inverse_of(curvature)
+    return lambda values: inverse(values.flatten(2).mT).mT.reshape(values.shape)
+
+
+def _kronecker(hop: FirstHop) -> Inverse:
+    """For any size: as if all settings had the same symbols and Hr were known. It is exact for one setting."""
+    sent, through, elements = hop.sent, hop.through, hop.h_r.shape[2]
+    by_user = hop.deviation.square().mean(1, keepdim=True).sqrt()
+    by_row = (hop.deviation / positive(by_user)).mean(2, keepdim=True)
+    symbols = hop.mixing @ (sent.symbols * by_user.mT)
+    right_values, right = eigh(symbols @ symbols.mH / hop.second.noise_var)
+    energies = abs2(symbols).sum(1, keepdim=True)
+    always = torch.ones_like(sent.phases[:, :1]).expand(-1, through.shape[2] - elements, -1)
+    phases = torch.cat([sent.phases, always], 1) * by_row * (energies / positive(energies.sum(2, keepdim=True))).sqrt()
+    if through.shape[2] > DENSE:
+        gains = (abs2(through).sum(1) * abs2(phases).sum(2))[..., None] * right_values[:, None]
+        return lambda values: (values @ right[:, None] / (1 + gains[:, None])) @ right.mH[:, None]
+    curvature = through.mH @ through * (phases.conj() @ phases.mT)
+    if (roots := hop.second.colouring.users) is not None:
+        curvature = roots.mean(1) @ curvature @ roots.mean(1)
+    left_values, left = eigh(curvature)
+    remain = (1 + left_values[..., None] * right_values[:, None]).reciprocal()[:, None]
+    return lambda values: left[:, None] @ (left.mH[:, None] @ values @ right[:, None] * remain) @ right.mH[:, None]
+
+
+class NewtonStep(nn.Module):
+    """Multiplies by the posterior covariance of the users' columns."""
+
+    def forward(self, hop: FirstHop, targets: Tensor, effort: int = 1) -> Tensor:
+        """Solve for ``targets`` (B, Q, D, M). ``effort`` multiplies the most steps that it may take."""
+        measurements, unknowns = hop.h_r.shape[1] * hop.sent.symbols.shape[2], hop.deviation[0].numel()
+        if min(measurements, unknowns) > DENSE:
+            inverse = _kronecker(hop)
+        else:
+            inverse = _by_measurements(hop) if measurements < unknowns else _by_unknowns(hop)
+
+        def each_alone(function: Inverse) -> Inverse:
+            return lambda flat: function(flat.unflatten(0, targets.shape[:2])).flatten(0, 1)
+
+        solved = conjugate_gradient(
+            each_alone(hop.curvature), each_alone(inverse), targets.flatten(0, 1), effort * _STEPS, _TOLERANCE / effort
+        )
+        return solved.view_as(targets)

@@ -1,0 +1,77 @@
+"""What a frame's settings and pilots measure, whatever the channel."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.linalg import eigh, whitener
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks, widen
+from rismp_torch.problem.problem import Problem
+
+_EVEN = 0.7  # Orthogonal pilots give 1, random square ones 0.5, and one slot a setting 1 / M.
+_NULL = 1e-12  # Of the largest eigenvalue of a Gram matrix in double precision.
+_MOST_FOR_RANK = 512  # Entries of Hb. Beyond, the rank would take as long as the estimate.
+_SAMPLED = 256  # Elements that are compared with all others.
+
+
+def symbol_grams(problem: Problem) -> Tensor:
+    """Return the expected X Xᴴ (B, P, M, M) under each setting, the data included. A band's subcarriers are summed."""
+    (pilots, is_data), blocks = problem.spread_pilots(), problem.sizes.phase_blocks
+    x, data = split_blocks(widen(pilots), blocks), is_data.view(blocks, -1).sum(1)[:, None]
+    grams = x @ x.mH + (data * torch.ones_like(x.real[0, :, :, 0])).diag_embed()
+    return problem.by_setting(grams.unflatten(1, (-1, problem.phases.shape[1])).sum(1))
+
+
+def is_even(problem: Problem) -> bool:
+    """Tell whether each setting measures all users about alike, and no two elements' coefficients go together."""
+    grams, phases = symbol_grams(problem).detach(), widen(problem.schedule).detach()
+    whitening = whitener(*eigh(grams.sum(1, keepdim=True)))
+    # The share of all settings' directions among the users that hold energy. Their total is M.
+    evenness = grams.shape[2] / (grams.shape[1] * positive(frame_sum(abs2(whitening.mH @ grams @ whitening))))
+    unit = phases * positive(abs2(phases).sum(1, keepdim=True)).rsqrt()
+    closest = abs2(unit[..., :_SAMPLED].mH @ unit).topk(min(2, unit.shape[2])).values[..., -1].mean(1)
+    # The closest of N random vectors, with a margin. Real ones come twice as close.
+    by_chance = (1.3 + 0.7 * unit.square().sum(1).abs().mean(1)) * (math.log(unit.shape[2]) + 0.6) / unit.shape[1]
+    return bool((evenness > _EVEN).all() & ((closest <= by_chance) | (unit.shape[2] == 1)).all())
+
+
+def _outside(rows: Tensor, span: Tensor) -> tuple[Tensor, int]:
+    """Return ``rows`` (R, S) without what the rows of ``span`` hold, and the rank of those."""
+    values, vectors = eigh(span @ span.mH)
+    basis = (vectors * values.rsqrt()).mH[values > _NULL * values[-1:]] @ span
+    return rows - rows @ basis.mH @ basis, len(basis)
+
+
+def undetermined(phases: Tensor, grams: Tensor, antennas: int, known_rows: int, direct_path: bool) -> int:
+    """Return how many of the hops' unknowns a design leaves open.
+
+    That is what the model, linearised at random hops, lacks in rank, besides the free scale of each element. In a
+    large link, it is what the independent slots lack in number.
+
+    Args:
+        phases, grams: the settings (P, N), and X Xᴴ under each, (P, M, M).
+        antennas, known_rows, direct_path: as for `identify`.
+    """
+    (_, elements), users = phases.shape, grams.shape[-1]
+    unknowns = elements * (antennas - known_rows + users - (known_rows == 0)) + direct_path * antennas * users
+    values, vectors = eigh(grams.to("cpu", torch.complex128))
+    settings, directions = (values > 1e-9 * values.max()).nonzero().T
+    if elements * users > _MOST_FOR_RANK:
+        return max(unknowns - antennas * len(settings), 0)
+    x, phases = vectors[settings, :, directions].T, phases.to("cpu", torch.complex128)[settings].T
+    seeded = torch.Generator().manual_seed(0)
+    h_r, h_b = (
+        torch.randn(shape, generator=seeded, device="cpu", dtype=x.dtype)
+        for shape in ((antennas, elements), (elements, users))
+    )
+    feeds, direct = (phases[:, None] * x).flatten(0, 1), x * direct_path
+    # Each row takes up some directions of the slots for its own unknowns. The others are left to measure Hb.
+    curvature, rank = torch.zeros(1, dtype=x.dtype, device="cpu"), 0
+    for rows, own in ((h_r[:known_rows], direct), (h_r[known_rows:], torch.cat([phases * (h_b @ x), direct]))):
+        left, taken = _outside(feeds, own)
+        seen = (rows.mH @ rows).repeat_interleave(users, 0).repeat_interleave(users, 1)
+        curvature, rank = curvature + seen * (left.conj() @ left.T), rank + len(rows) * taken
+    largest = antennas * abs2(feeds).sum(1).max()
+    rank += int((torch.linalg.eigvalsh(curvature) > 10 * _NULL * largest).sum())
+    return unknowns - rank

@@ -1,0 +1,109 @@
+"""`PathEM`: the joint receiver for hops that are a few paths, and the rivals that those are weighed against."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.numerics.batches import map_frames, take_frames, where_frames
+from rismp_torch.numerics.tensors import to_device
+from rismp_torch.problem import Problem, Solution, Status
+from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.problem.sizes import Sizes
+from rismp_torch.receivers.base import Receiver, Rivals
+from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
+from rismp_torch.receivers.joint.rivals import chosen, weighed_against
+from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
+from rismp_torch.receivers.loop import run_stage
+from rismp_torch.receivers.models.paths import tuning as tuned
+from rismp_torch.receivers.models.paths.model import PathModel
+from rismp_torch.receivers.models.paths.result import (
+    credibility,
+    drifts,
+    evidence,
+    has_fans,
+    is_bent,
+    is_limited_by_diffuse,
+)
+from rismp_torch.receivers.models.paths.state import PathState
+from rismp_torch.receivers.wrappers.band import EachSubcarrier
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    """A ``solution``, the `evidence` for its paths, and their `credibility`."""
+
+    solution: Solution
+    evidence: Tensor
+    doubt: Tensor
+    worthwhile: Tensor
+
+    @classmethod
+    def of(cls, solution: Solution, state: PathState) -> "_Verdict":
+        return cls(solution, evidence(state.problem, state), *credibility(state.problem, state))
+
+
+class PathEM(JointReceiver):
+    """The joint receiver for a large RIS under few settings. It needs ``ris_shape`` or a band, and no path count.
+
+    Unless plane waves plainly explain a frame, curved ones are tried too, and the better of the two are weighed against
+    `ScheduledEM`'s estimate.
+
+    Args:
+        max_iterations: the cap on each stage.
+        max_paths: the most paths in Hr, and for each user. Any others are left to the diffuse part.
+        restarts: how often the search may begin again from another beam, while it leaves more than noise
+            and no two starts agree.
+        share_band: whether the subcarriers share their paths. False runs it on each alone.
+    """
+
+    uses_shape = uses_statistics = True
+
+    def __init__(
+        self, *, max_iterations: int = 100, max_paths: int = 16, restarts: int = 4, share_band: bool = True
+    ) -> None:
+        super().__init__(max_iterations=max_iterations)
+        self.max_paths = check_count("max_paths", max_paths)
+        self.restarts = check_count("restarts", restarts, least=0)
+        self.shares_band = check_switch("share_band", share_band)
+
+    def model_for(self, problem: Problem) -> Model:
+        return PathModel(self.max_paths, self.restarts)
+
+    def check_sizes(self, sizes: Sizes) -> None:
+        if sizes.phase_blocks == 1:
+            raise InputError("path_em needs a schedule of phases, not one setting; use algorithm=auto")
+        if sizes.ris_shape is None and sizes.subcarriers is None:
+            raise InputError("path_em needs ris_shape (system.ris_shape): (count,) for a line, or (rows, columns)")
+
+    def _with_curved_waves(self, problem: Problem, state: PathState, flat: _Verdict, rivals: Rivals) -> _Verdict:
+        """Return the verdict on curved waves where they explain y better than plane ones, and ``flat`` elsewhere."""
+        unexplained = is_limited_by_diffuse(state.link)
+        if len(problem.band or [0]) > 1:
+            unexplained = unexplained | has_fans(problem, state.link)
+        unexplained = unexplained & ~drifts(problem, state)  # Curved waves could absorb a drift, and hide its error.
+        if not problem.ris_shape or max(problem.ris_shape) < 3 or not (frames := chosen(unexplained)):
+            return flat
+        curved = replace(take_frames(problem, frames), curved=True)
+        probe = replace(self.stages(curved)[0], max_iterations=min(tuned.PROBE_ITERATIONS, self.max_iterations))
+        probed = run_stage(probe, curved, None, lambda rows, *rest: rivals.count([frames[i] for i in rows], rest[-1]))
+        if not (bent := chosen(is_bent(curved, probed.state.fit))):
+            return flat
+        curved, frames = take_frames(curved, bent), [frames[each] for each in bent]
+        found, _, _, status = self.run_stages(curved, rivals.following(frames))
+        rival, index = _Verdict.of(self.final_solution(curved, found), found.fit), to_device(frames, problem.y.device)
+        wins = (rival.evidence > flat.evidence[index]) & (status != Status.DIVERGED)[:, None, None]
+        return map_frames(
+            lambda every, these: every.index_copy(0, index, these),
+            flat,
+            where_frames(wins, rival, take_frames(flat, frames)),
+        )
+
+    def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
+        verdict = self._with_curved_waves(problem, state.fit, _Verdict.of(solution, state.fit), rivals)
+        if problem.band is not None and problem.band.is_comb:
+            return verdict.solution
+        general: Receiver = ScheduledEM(max_iterations=2 * self.max_iterations)
+        general = general if problem.band is None else EachSubcarrier(general)
+        worthwhile = verdict.worthwhile | (problem.statistics is not None)
+        return weighed_against(general, problem, verdict.solution, rivals, verdict.doubt, worthwhile)

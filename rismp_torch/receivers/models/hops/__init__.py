@@ -1,0 +1,1 @@
+"""Two Gaussian hops, under any settings and any symbols."""

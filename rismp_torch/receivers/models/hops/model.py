@@ -1,0 +1,285 @@
+"""Newton's method on two Gaussian hops, under any setting and any symbols in each slot. docs/algorithms.md derives it.
+
+Alternating between the hops would crawl where they trade against each other, and their variances would miss those
+directions. So Hr is always solved for, and Hb steps with that allowed for. It works in double precision.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rismp_torch.layers.schedule.hops import FirstHop, SecondHop
+from rismp_torch.layers.schedule.newton import NewtonStep
+from rismp_torch.numerics.large import DENSE
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh
+from rismp_torch.numerics.probes import probes
+from rismp_torch.numerics.reflection import effective_channel
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, real_inner, widen
+from rismp_torch.priors import Belief
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.receivers.calibration import hops_with_error
+from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.joint.driver import Fit, Model
+from rismp_torch.receivers.joint.evidence import Evidence
+from rismp_torch.receivers.models.hops import tuning as tuned
+from rismp_torch.receivers.models.hops.errors import cascade_error, sampled_errors
+from rismp_torch.receivers.models.hops.priors import HopPriors, first_priors, knows_a_hop
+from rismp_torch.receivers.models.hops.start import linear_start
+from rismp_torch.receivers.models.linear import LinearModel, columns_of
+
+
+@dataclass(frozen=True)
+class HopFit(Fit):
+    """Both hops, with Hr in its modes.
+
+    Attributes:
+        h_r, columns: (B, K, N) and (B, D, M). Their variances take the other hop's scale as given.
+        channel: under each setting, (B, P, K, M).
+        ahead: the columns' white coordinates after the step that the next iteration begins with.
+        pulls: as `HopPriors.pulls` gives them.
+        level: the working noise level, which starts high and falls to ``noise_var``.
+        linear_error: the cascade's mean error variance in the linear estimate, (B, 1, 1).
+    """
+
+    priors: HopPriors
+    h_r: Belief
+    columns: Belief
+    channel: Tensor
+    ahead: Tensor
+    pulls: tuple[Tensor, Tensor]
+    level: Tensor
+    noise_var: Tensor
+    linear_error: Tensor
+
+
+def _probe_count(problem: Problem, values: int, most: int) -> int:
+    return min(math.ceil(values / problem.sizes.elements), most)
+
+
+def _across_scales(drawn: Tensor, white: Tensor, elements: int) -> Tensor:
+    """Take out of probes (B, Q, D, M) what only moves an element's scale from one hop to the other."""
+    along = white[:, None, :elements] * positive(abs2(white[:, None, :elements]).sum(-1, keepdim=True)).rsqrt()
+    h_b, h_d = drawn.tensor_split([elements], 2)
+    return torch.cat([h_b - along * torch.linalg.vecdot(along, h_b)[..., None], h_d], 2)
+
+
+def _first_hop(fit: HopFit, h_r: Tensor, second: SecondHop, pull: Tensor) -> tuple[FirstHop, Tensor]:
+    """Return the columns' problem under their prior and Hb's ``pull``, and the inverse of its ``mixing``."""
+    var = fit.priors.column_site().var
+    deviation = positive(var).sqrt() * (var > 0)
+    values, vectors = eigh(add_diagonal(pull * (deviation[:, :1] * deviation[:, :1].mT), 1.0))
+    mixing, unmixing = ((vectors * values[:, None] ** each) @ vectors.mH for each in (-0.5, 0.5))
+    return FirstHop(fit.evidence.columns[1], h_r, second, deviation, mixing), unmixing
+
+
+@dataclass(frozen=True)
+class _Step:
+    """Newton's step (B, D, M) in white coordinates, and what probes have measured beside it.
+
+    Attributes:
+        gain: its nats, (B, 1, 1).
+        h_b_remain, h_d_remain: the share of each user's prior variance that is left, (B, 1, M).
+        freedom, h_b_freedom: the values that the columns have fitted, and Hb's part with its free scales, (B, 1, 1).
+        partly: the sum of f (1 − f) over Hb's directions, each fitted by the share f, (B, 1, 1).
+    """
+
+    move: Tensor
+    gain: Tensor
+    h_b_remain: Tensor
+    h_d_remain: Tensor
+    freedom: Tensor
+    h_b_freedom: Tensor
+    partly: Tensor
+
+
+class HopModel(Model):
+    """Gaussian hops and a Gaussian direct path, with whatever means, covariances and rows are known.
+
+    Args:
+        low_rank: also learn the spatial modes of Hr, and the power in each, if nothing is known of it.
+        uses_data: as for `Model`.
+    """
+
+    tolerance = tuned.TOLERANCE
+
+    def __init__(self, low_rank: bool = True, uses_data: bool = True) -> None:
+        self.newton, self.low_rank, self.uses_data = NewtonStep(), low_rank, uses_data
+
+    def _learns_modes(self, problem: Problem) -> bool:
+        return self.low_rank and not knows_a_hop(problem) and getattr(problem.statistics, "h_r_cov", None) is None
+
+    def start(self, evidence: Evidence) -> HopFit:
+        problem, zero = evidence.problem, torch.zeros_like(widen(evidence.problem.noise_var))
+        if knows_a_hop(problem):
+            priors, reflected, linear_error = first_priors(problem), zero + problem.signal_power, zero
+            white = torch.zeros_like(priors.column_mean)
+        else:
+            linear = LinearModel().first_fit(evidence)
+            for _ in range(tuned.START_ROUNDS):
+                linear = LinearModel().update(linear, Control(0, zero, zero))
+            by_antenna = linear.found.cascade.flatten(2)
+            is_sparse = problem.names_prior and not problem.h_r_prior.is_gaussian
+            modes = eigh(by_antenna @ by_antenna.mH)[1] if self._learns_modes(problem) and not is_sparse else None
+            priors, white, reflected, linear_error = linear_start(linear, first_priors(problem, modes))
+        level = (tuned.FIRST_LEVEL * reflected).maximum(widen(problem.noise_min))
+        site = priors.column_site()
+        h_r, columns = Belief(priors.h_r_mean, priors.h_r.power), Belief(priors.column_mean, site.var)
+        channel = white.new_zeros(len(white), problem.schedule.shape[1], problem.sizes.antennas, problem.sizes.users)
+        return HopFit(
+            power(problem.y) * problem.sizes.slots / problem.sizes.pilots,
+            torch.ones_like(problem.noise_var),
+            evidence,
+            *(
+                priors,
+                h_r,
+                columns,
+                channel,
+                white,
+                (zero, 0 * evidence.columns[1].user_gram),
+                level,
+                problem.noise_var,
+                linear_error,
+            ),
+        )
+
+    def _given_columns(self, fit: HopFit, columns: Tensor, level: Tensor) -> tuple[SecondHop, Tensor, Tensor, Tensor]:
+        """Return Hr's posterior, its white coordinates, Hr itself, and what it leaves of Z."""
+        (z, sent), priors, site = fit.evidence.columns, fit.priors, fit.priors.h_r.shrunk(fit.pulls[0])
+        h_b, h_d = columns.tensor_split([fit.problem.sizes.elements], 1)
+        z = priors.colouring.modes.mH @ (z - h_d @ sent.symbols if sent.direct_path else z)
+        second = SecondHop(sent.reflect(h_b[:, None])[:, 0], priors.colouring, site.var, level)
+        expected = priors.h_r_mean + priors.colouring.h_r(site.mean[:, None])[:, 0]
+        white = site.mean + second.fit((z - expected @ second.lit)[:, None])[:, 0]
+        h_r = priors.h_r_mean + priors.colouring.h_r(white[:, None])[:, 0]
+        return second, white, h_r, z - h_r @ second.lit
+
+    def _step(self, fit: HopFit, h_r: Tensor, second: SecondHop, left: Tensor) -> _Step:
+        problem, elements, site = fit.problem, fit.problem.sizes.elements, fit.priors.column_site()
+        (first, unmixing), has_free_scales = _first_hop(fit, h_r, second, fit.pulls[1]), not knows_a_hop(problem)
+        pulled = pad(fit.ahead[:, :elements] @ fit.pulls[1], (0, 0, 0, fit.ahead.shape[1] - elements))
+        prior_slope = (fit.ahead - site.mean) / positive(first.deviation) + pulled * first.deviation
+        slope = first.back((left / second.noise_var)[:, None]) - first.mixed(prior_slope[:, None])
+        here = fit.ahead[:, :elements] / positive(first.deviation[:, :elements]) @ unmixing
+        drawn = probes(fit.ahead, _probe_count(problem, tuned.PROBED, tuned.MOST_PROBES))
+        if has_free_scales and problem.sizes.users > 1 and fit.priors.colouring.users is None:
+            drawn = _across_scales(drawn, here, elements)
+        step, solved = self.newton(first, torch.cat([slope, drawn], 1)).tensor_split([1], 1)
+
+        def share(kept: Tensor, sent: Tensor, rows: slice) -> Tensor:
+            return (kept[:, :, rows].sum((1, 2)) / positive(sent[:, :, rows].sum((1, 2)))).clamp(1e-14, 1)[:, None]
+
+        h_b, h_d, left_of = slice(elements), slice(elements, None), (drawn.conj() * solved).real
+        by_user, sent = (first.mixed(drawn).conj() * first.mixed(solved)).real, abs2(first.mixed(drawn))
+        h_b_remain = share(by_user, sent, h_b) * abs2(first.mixing).sum(1, keepdim=True)
+        across = _across_scales(step, here, elements) if has_free_scales else step
+        return _Step(
+            # Hr follows an element's scale as 1 / x, which gives that scale twice the linearised model's curvature.
+            first.mixed(step + across)[:, 0] * first.deviation / 2,
+            real_inner(slope, across).abs(),
+            h_b_remain,
+            share(by_user, sent, h_d),
+            frame_sum(abs2(drawn) - left_of) / drawn.shape[1],
+            frame_sum(1 - share(left_of, abs2(drawn), h_b)) * elements,
+            real_inner(solved[:, :, h_b], (drawn - solved)[:, :, h_b]).clamp_min(0) / drawn.shape[1],
+        )
+
+    def _freedom(self, fit: HopFit, second: SecondHop, step: _Step) -> Tensor:
+        """Return the samples' worth of noise (B, 1, 1) that the residual lacks."""
+        # The pulls leave some signal in the residual, in the directions that are partly fitted.
+        unfitted = frame_sum(second.remain * (1 - second.remain) * fit.pulls[0] * fit.priors.h_r.site.var)
+        unfitted = unfitted + step.partly * frame_mean(diagonal(fit.pulls[1])[:, None] * fit.priors.h_b.site.var)
+        # Learned modes were fitted to this frame too, as far as the rows use them differently.
+        used = second.freedom / second.basis.shape[2] * self._learns_modes(fit.problem)
+        return frame_sum(second.freedom) + step.freedom + frame_sum((used - used.mT).abs()) / 2 - unfitted
+
+    def update(self, fit: HopFit, control: Control) -> HopFit:
+        problem, priors, elements = fit.problem, fit.priors, fit.problem.sizes.elements
+        columns = priors.column_mean + priors.colouring.columns(fit.ahead[:, None])[:, 0]
+        second, white_h_r, h_r, left = self._given_columns(fit, columns, control.scaled("noise", fit.level))
+        step = self._step(fit, h_r, second, left)
+
+        h_b, h_d = columns.tensor_split([elements], 1)
+        channel = effective_channel(priors.colouring.modes @ h_r, widen(problem.schedule), h_b)
+        channel = channel + h_d[:, None] if problem.direct_path else channel
+        residual, measured = fit.evidence.noise(channel, self._freedom(fit, second, step), fit.level)
+        noise_var = problem.bound_noise(measured)
+        level = widen(measured).clamp(tuned.FASTEST_FALL * fit.level, tuned.SLOWEST_FALL * fit.level)
+        level = level.maximum(widen(noise_var)).clamp_min(tuned.LOWEST_LEVEL * problem.signal_power)
+
+        h_r_var, h_b_var = second.var * (1 - second.freedom / elements), priors.h_b.site.var * step.h_b_remain
+        ahead = fit.ahead + widen(control.damping) * step.move
+        white_h_b, white_h_d = ahead.tensor_split([elements], 1)
+        pooling = tuned.MODE_PRIOR * problem.sizes.antennas if self._learns_modes(problem) else 1e9
+        damping = tuned.SITE_DAMPING / (1 + (control.iteration / tuned.SITE_PATIENCE) ** 4)
+        learned = replace(
+            priors,
+            h_r=priors.h_r.learn(white_h_r, h_r_var / positive(priors.h_r.site.var), damping, pooling),
+            h_b=priors.h_b.learn(white_h_b, step.h_b_remain, damping),
+            h_d=priors.h_d.learn(white_h_d, step.h_d_remain, damping),
+        )
+        if not knows_a_hop(problem):
+            learned = learned.anchored()
+        column_var = torch.cat([h_b_var.expand_as(h_b), (priors.h_d.site.var * step.h_d_remain).expand_as(h_d)], 1)
+        moved = (step.gain / (step.freedom + 1)).maximum((level / fit.level).log().square())
+        return replace(
+            fit,
+            residual=residual,
+            change=moved.to(residual) + float(control.iteration < 2),
+            priors=learned if knows_a_hop(problem) <= bool(control.iteration) or fit.evidence.on_data else priors,
+            h_r=Belief(h_r, h_r_var),
+            columns=Belief(columns, column_var),
+            channel=channel,
+            ahead=ahead,
+            pulls=learned.pulls(frame_sum(second.freedom), step.h_b_freedom, fit.evidence.columns[1].user_gram),
+            level=level,
+            noise_var=noise_var,
+        )
+
+    def _solution(self, fit: HopFit, h_r_var: Tensor, h_b_var: Tensor) -> Solution:
+        """``h_r_var`` (B, K, N) is among the antennas."""
+        problem, like = fit.problem, fit.problem.y
+        h_b, h_d = fit.columns.mean.to(like).tensor_split([problem.sizes.elements], 1)
+        h_r = (fit.priors.colouring.modes @ fit.h_r.mean).to(like)
+        return fit.evidence.solution(
+            fit.channel,
+            fit.noise_var,
+            h_r=Belief(h_r, h_r_var.to(like.real).expand_as(h_r)),
+            h_b=Belief(h_b, h_b_var.to(like.real)),
+            h_d=h_d if problem.direct_path else None,
+        )
+
+    def report(self, fit: HopFit) -> Solution:
+        h_r_var = abs2(fit.priors.colouring.modes) @ fit.h_r.var
+        return self._solution(fit, h_r_var, fit.columns.var[:, : fit.problem.sizes.elements])
+
+    def final_report(self, fit: HopFit) -> Solution:
+        problem, priors, sent = fit.problem, fit.priors, fit.evidence.columns[1]
+        h_b = fit.columns.mean[:, : problem.sizes.elements]
+        second = SecondHop(sent.reflect(h_b[:, None])[:, 0], priors.colouring, priors.h_r.site.var, fit.level)
+        first = _first_hop(fit, fit.h_r.mean, second, 0 * fit.pulls[1])[0]
+        count = _probe_count(problem, tuned.FINAL_PROBED, tuned.MOST_FINAL_PROBES)
+        h_r_errors, h_b_errors = sampled_errors(self.newton, first, count)
+        h_r_var = abs2(priors.colouring.modes[:, None] @ h_r_errors).mean(1)
+        solution = self._solution(fit, h_r_var, abs2(h_b_errors).mean(1))
+        assert solution.h_r is not None and solution.h_b is not None  # noqa: PT018
+        error = cascade_error(fit.h_r.mean, h_b, h_r_errors, h_b_errors).to(problem.noise_var)
+        if knows_a_hop(problem):
+            return replace(
+                solution, cascade=solution.h_r.mean[..., None] * solution.h_b.mean[:, None], cascade_var=error
+            )
+        # Each element's scale is then free, and is no error.
+        h_r, h_b_belief = hops_with_error(solution.h_r.mean, solution.h_b.mean, error)
+        return replace(solution, h_r=h_r, h_b=h_b_belief)
+
+    def memory(self, problem: Problem) -> int:
+        sizes, columns = problem.sizes, columns_of(problem)
+        rows = sizes.elements + sizes.antennas * problem.direct_path
+        unknowns, measurements = rows * sizes.users, sizes.antennas * columns
+        side = min(unknowns, measurements)
+        factored = 0 if side > DENSE else 8 * side**2 + 5 * unknowns * (side if side < unknowns else columns)
+        probed = 8 * _probe_count(problem, tuned.FINAL_PROBED, tuned.MOST_FINAL_PROBES) * (sizes.antennas + rows)
+        needed = 16 * (factored + probed * (columns + sizes.users) + 3 * sizes.antennas * unknowns)
+        return max(needed, 0 if knows_a_hop(problem) else LinearModel().memory(problem))

@@ -1,0 +1,137 @@
+"""Each hop is a few plane waves off any grid, plus a diffuse part. docs/paths.md derives it."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from rismp_torch.layers.paths.fit import PathStep
+from rismp_torch.numerics.reflection import effective_channel
+from rismp_torch.numerics.tensors import frame_sum, positive, power
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.noise import noise_from_residual
+from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.joint.driver import Model
+from rismp_torch.receivers.joint.evidence import Evidence, slots_of
+from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.models.paths import tuning as tuned
+from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
+from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
+from rismp_torch.receivers.models.paths.result import (
+    path_solution,
+)
+from rismp_torch.receivers.models.paths.state import (
+    Link,
+    PathState,
+    direct_path,
+    first_state,
+    geometries,
+    reobserved,
+    start_link,
+    with_schedule,
+)
+from rismp_torch.receivers.models.paths.steps import fit_h_b_paths, fit_h_r_paths
+
+
+def _diffuse_change(before: Link, link: Link) -> Tensor:
+    """Return how far (B, 1, 1) the diffuse parts have moved the cascade, over its predicted error.
+
+    They go on improving in directions that the settings hardly measure, long after the blocks' channels have settled.
+    """
+    h_r, h_b = power(link.h_r.diffuse - before.h_r.diffuse), power(link.h_b.diffuse - before.h_b.diffuse)
+    return (h_r * power(link.h_b.mean) + h_b) / positive(link.cascade_errors.mean(1, keepdim=True))
+
+
+def _needs_restart(problem: Problem, state: PathState) -> Tensor:
+    return ~is_found(keep_best(state), geometries(problem)[0])
+
+
+class PathModel(Model):
+    """At most ``max_paths`` in Hr and for each user, sought from up to ``restarts`` further starts."""
+
+    tolerance, by_subcarrier = tuned.TOLERANCE, True
+
+    def __init__(self, max_paths: int, restarts: int) -> None:
+        self.bold, self.strict = PathStep(tuned.SEARCH_MARGIN), PathStep(tuned.MARGIN)
+        self.max_paths, self.restarts = max_paths, restarts
+
+    def start(self, evidence: Evidence) -> PathState:
+        return first_state(evidence, self.max_paths)
+
+    def searches(self) -> list[Stage]:
+        stage = partial(Stage, max_iterations=tuned.SEARCH_ITERATIONS, tolerance=0, epsilon=self.tolerance)
+        return [
+            stage(
+                partial(self._begin, attempt), partial(self._search, attempt), provisional=True, needed=_needs_restart
+            )
+            for attempt in range(1 + self.restarts)
+        ]
+
+    def _begin(self, attempt: int, problem: Problem, state: PathState) -> PathState:
+        state = keep_best(state) if attempt else state
+        return replace(state, link=start_link(problem, state, attempt), residual=power(problem.y))
+
+    def entered(self, state: PathState, on_data: bool) -> PathState:
+        problem = state.problem
+        if on_data:
+            return with_schedule(problem, state, torch.ones_like(problem.schedule.real[..., 0]))
+        state = keep_best(state)
+        in_doubt = ~is_found(state, geometries(problem)[0]) * bool(self.restarts)
+        link = with_earliest_delays(problem, state)
+        return replace(state, link=link, disagreement=state.disagreement * in_doubt, residual=power(problem.y))
+
+    def _search(self, attempt: int, problem: Problem, state: PathState, control: Control) -> PathState:
+        if not attempt:
+            return self._update(problem, state, control, with_diffuse=False)
+        # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
+        wait = 2 + attempt
+        state = self._update(problem, state, control, with_diffuse=False, wait=wait)
+        return replace(state, change=state.change + float(control.iteration < wait))
+
+    def update(self, state: PathState, control: Control) -> PathState:
+        return self._update(state.problem, state, control, with_diffuse=True)
+
+    def for_detection(self, state: PathState, control: Control) -> tuple[Tensor, Tensor, Tensor]:
+        # Count the channel's error as noise. In the Gram matrix, it would shrink the symbols and inflate the hops.
+        problem, link = state.problem, state.link
+        errors = frame_sum(link.cascade_errors) * problem.schedule.shape[2]
+        return slots_of(problem, True)[0], problem.by_block(link.channel), link.noise_var + errors
+
+    def _update(
+        self, problem: Problem, state: PathState, control: Control, with_diffuse: bool, wait: int = 0
+    ) -> PathState:
+        """Update Hb, then Hr unless it has to ``wait`` for more iterations, then the direct path and the noise."""
+        before, measured, step = state.link, state.measured, self.strict if with_diffuse else self.bold
+        state = replace(state, link=replace(state.link, h_b=fit_h_b_paths(step, problem, state)))
+        if with_diffuse:
+            state = replace(state, link=replace(state.link, h_b=fit_h_b_diffuse(problem, state)))
+        if control.iteration >= wait:
+            state = replace(state, link=replace(state.link, h_r=fit_h_r_paths(step, problem, state)))
+        h_r = fit_h_r_diffuse(problem, state) if with_diffuse else state.link.h_r
+        size = positive(power(h_r.mean)).sqrt()
+        h_r, h_b = h_r.scaled(size.reciprocal()), state.link.h_b.scaled(size)
+
+        channel, h_d = effective_channel(h_r.mean, problem.schedule[:, None], h_b.mean.mT), before.h_d
+        freedom = h_r.freedom + h_b.freedom + state.evidence.symbols.freedom
+        if problem.direct_path:
+            h_d = direct_path(measured.z - measured.through(channel), measured, before.noise_var)
+            channel, freedom = channel + h_d[:, :, None], freedom + h_d[0].numel()
+        misfit = state.mode_energies(measured.z - measured.through(channel))
+        samples = misfit.shape[1] * measured.columns + measured.spare_samples
+        residual = (frame_sum(misfit) + measured.spare_energy) / samples
+        noise_var = problem.bound_noise(noise_from_residual(residual, freedom / samples))
+        link = Link(h_r, h_b, h_d, channel, misfit, noise_var)
+        # Each fitted parameter brings one sample's noise into the blocks' channels.
+        error = (
+            residual.maximum(noise_var) * (h_r.freedom + h_b.freedom) / (misfit.shape[1] * frame_sum(measured.energies))
+        )
+        change = power(channel - before.channel) / positive(error) / (1 + (control.iteration / tuned.PATIENCE) ** 4)
+        change = change.maximum(_diffuse_change(before, link)) if with_diffuse else change
+        return replace(state, link=link, residual=residual, change=change)
+
+    def reobserved(self, state: PathState) -> PathState:
+        return reobserved(state)
+
+    def report(self, state: PathState) -> Solution:
+        return path_solution(state.problem, state)

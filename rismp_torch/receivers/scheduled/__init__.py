@@ -1,1 +1,0 @@
-"""Receivers for a phase schedule that assume no geometry."""
