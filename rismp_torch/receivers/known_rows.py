@@ -5,13 +5,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, row_power
+from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior, SideInformation
 from rismp_torch.priors.vectors import couples_entries, placed
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.base import Receiver
-
-_CROWDED = 4.0  # Times the mean power, from which a beam holds more paths than can be parted.
+from rismp_torch.receivers.calibration.one_setting import as_the_rows_show
 
 
 def flat_belief(like: Tensor, rows: int, columns: int) -> Belief:
@@ -72,55 +71,6 @@ def q_prior(problem: Problem) -> tuple[KnownEntries, Belief]:
     return KnownEntries(prior, rows.mean[:, :0], dim=-2), whole
 
 
-def _at_least(belief: Belief, error: Tensor, dim: int) -> Belief:
-    """Return ``belief`` with its variances raised alike along ``dim``, until their mean there reaches ``error``."""
-    return Belief(belief.mean, belief.var + (error - belief.var.mean(dim, keepdim=True)).clamp_min(0))
-
-
-def _with_scale_errors(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor) -> tuple[Belief, Belief]:
-    """Widen each element's variances to the error of its scale, which only the known rows fix."""
-    seen = row_power((problem.known_rows * problem.phases).mT) * (problem.sizes.known_rows * problem.sizes.slots)
-    own = row_power(h_b.mean)
-    share = (1 + seen * own * (problem.sizes.users / noise_var)).reciprocal()
-    return _at_least(h_b, share * own, 2), _at_least(q, (share * row_power(q.mean.mT)).mT, 1)
-
-
-def _with_crowded_rows(problem: Problem, q: Belief) -> Belief:
-    """Widen the variances of beams that paths crowd into, however well a few paths seem to fit them.
-
-    M users measure M of a row's N directions. A prior of paths fills in the others, but not in such a beam.
-    """
-    if not couples_entries(problem.h_r_prior):
-        return q
-    unmeasured = max(problem.sizes.elements / problem.sizes.users - 1, 0)
-    error = (row_power(q.mean) - _CROWDED * power(q.mean)) * unmeasured
-    return _at_least(q, error, 2)
-
-
-def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, Belief]:
-    """Put the elements that the known rows hardly see back to their prior, at the power that y shows.
-
-    Such an element still helps to fit y, but with any scale and phase, or in another such element's place. The others
-    stand in for it too, so whatever power they have beyond y's is error, and they are shrunk by as much.
-    """
-    if (unseen := problem.unseen) is None:
-        return h_b, q
-
-    def seen_mean(values: Tensor) -> Tensor:
-        return frame_mean(values * ~unseen) / frame_mean((~unseen).to(values))
-
-    first, h_b_power = problem.sizes.known_rows, positive(seen_mean(abs2(h_b.mean)))
-    h_b = Belief(h_b.mean * ~unseen, torch.where(unseen, h_b_power, h_b.var))
-    if q.mean.shape[1] == first:
-        return h_b, q
-    q_power = power(problem.y[:, first:]) / (problem.signal_power * h_b_power)
-    mean, var = q.mean[:, first:], q.var[:, first:]
-    kept = (q_power / positive(seen_mean(abs2(mean).mT))).clamp_max(1)
-    kept = torch.where(unseen.any(1, keepdim=True), kept * ~unseen.mT, 1)
-    mean, var = mean * kept, kept * var + (1 - kept) * q_power
-    return h_b, Belief(torch.cat([q.mean[:, :first], mean], 1), torch.cat([q.var[:, :first], var], 1))
-
-
 def solution_from_q(
     problem: Problem, x: Belief, h_b: Belief, q: Belief, noise_var: Tensor, data: Message, x_prior: Prior
 ) -> Solution:
@@ -131,8 +81,7 @@ def solution_from_q(
         return pad(rows, (0, 0, 0, missing), value=rest) if missing else rows
 
     channel = all_rows(q.mean @ h_b.mean)
-    h_b, q = _without_unseen(problem, *_with_scale_errors(problem, h_b, q, problem.bound_noise(noise_var)))
-    q = _with_crowded_rows(problem, q)
+    h_b, q = as_the_rows_show(problem, h_b, q, problem.bound_noise(noise_var))
     mean, var = all_rows(q.mean), all_rows(q.var, 1.0)
     # An element that is off shows nothing of its column, which keeps the prior.
     gain = abs2(problem.phases)

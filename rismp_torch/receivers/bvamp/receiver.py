@@ -13,13 +13,14 @@ from rismp_torch.layers.vamp.linear import column_step
 from rismp_torch.numerics.linalg import gram_matrix, trace
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, real_inner, relative_change, row_power
-from rismp_torch.priors import Belief, KnownEntries
+from rismp_torch.priors import KnownEntries
 from rismp_torch.priors.vectors import couples_entries, working_copy
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.bvamp import tuning as tuned
 from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments, add_rows, reobserved, start
+from rismp_torch.receivers.calibration.one_setting import at_least
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, has_coupled_prior, solution_from_q, start_rows
 from rismp_torch.receivers.loop import Stage
@@ -296,11 +297,6 @@ class BVAMP(KnownRowsReceiver):
             q = state.q_prior.complete(replace(state.q.belief, mean=state.q.mean))
             # Poorly determined rows fit any X and Hb, so the error falls only as far as those rows are resolved.
             x_floor, h_b_floor = (error * frame_mean(state.q.belief.var).clamp_max(1) for error in state.start_errors)
-            x, h_b = _at_least(x, x_floor) if problem.x_prior.is_gaussian else x, _at_least(h_b, h_b_floor)
+            x, h_b = at_least(x, x_floor) if problem.x_prior.is_gaussian else x, at_least(h_b, h_b_floor)
         x = KnownEntries(problem.x_prior, problem.pilots, dim=-1).complete(x)
         return solution_from_q(problem, x, h_b, q, state.noise_var, state.x.message, state.x_prior)
-
-
-def _at_least(belief: Belief, mean_var: Tensor) -> Belief:
-    """Widen all variances alike, until their mean is ``mean_var`` (B, 1, 1)."""
-    return Belief(belief.mean, belief.var + (mean_var - frame_mean(belief.var)).clamp_min(0))

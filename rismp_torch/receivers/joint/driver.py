@@ -14,7 +14,8 @@ from rismp_torch.numerics.tensors import power, split_blocks
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.calibration import predicted_error, with_unknown_symbols
+from rismp_torch.receivers.calibration.errors import predicted_error
+from rismp_torch.receivers.calibration.schedule import with_unknown_symbols
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.detection import detect_blocks
 from rismp_torch.receivers.joint.evidence import Evidence, slots_of

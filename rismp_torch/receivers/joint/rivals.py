@@ -10,13 +10,8 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, to_d
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.base import Receiver, Rivals
-from rismp_torch.receivers.calibration import (
-    calibrate,
-    cascade_error,
-    cascade_of,
-    widened,
-    with_cascade,
-)
+from rismp_torch.receivers.calibration import calibrate
+from rismp_torch.receivers.calibration.errors import cascade_error, cascade_of, widened, with_cascade
 
 _DECIDED = 0.9  # The weight from which the special estimate is kept as it is. That costs a hundredth of their distance.
 _SLIP = 2.0  # The factor by which the general estimate's error, in amplitude, may exceed its prediction.

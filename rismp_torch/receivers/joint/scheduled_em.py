@@ -10,7 +10,9 @@ from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.design import is_even
 from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE
 from rismp_torch.receivers.base import Rivals
-from rismp_torch.receivers.calibration import calibrate, cascade_error, is_locked
+from rismp_torch.receivers.calibration import calibrate
+from rismp_torch.receivers.calibration.errors import cascade_error
+from rismp_torch.receivers.calibration.schedule import is_locked
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
 from rismp_torch.receivers.joint.rivals import weighed_against
 from rismp_torch.receivers.loop import Stage

@@ -9,7 +9,7 @@ from rismp_torch.layers.schedule.excitation import Excitation
 from rismp_torch.layers.schedule.linear import LinearPosterior, LinearStep
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, widen
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.receivers.calibration import with_cascade
+from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
 from rismp_torch.receivers.joint.evidence import Evidence

@@ -12,7 +12,7 @@ from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Estimate, Problem, Solution, Status, Units
 from rismp_torch.problem.unseen import with_unseen_elements
 from rismp_torch.receivers.base import Callback, Progress, Receiver
-from rismp_torch.receivers.calibration import cascade_error, cascade_of
+from rismp_torch.receivers.calibration.errors import cascade_error, cascade_of
 
 
 def _each_subcarrier(problem: Problem) -> tuple[Problem, Tensor, Tensor]:

@@ -18,7 +18,7 @@ from rismp_torch.priors.scaled import ScaledSymbols
 from rismp_torch.problem import Estimate, Problem, Solution
 from rismp_torch.problem.restore import restore
 from rismp_torch.receivers.base import Callback, Receiver
-from rismp_torch.receivers.calibration import predicted_error, widened
+from rismp_torch.receivers.calibration.errors import predicted_error, widened
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.loop import Stage, State
 

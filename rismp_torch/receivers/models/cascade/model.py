@@ -29,7 +29,7 @@ from rismp_torch.numerics.tensors import (
 )
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Solution
-from rismp_torch.receivers.calibration import with_cascade
+from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
 from rismp_torch.receivers.joint.evidence import Evidence

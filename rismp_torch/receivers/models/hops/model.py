@@ -20,7 +20,7 @@ from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, real_inner, widen
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.receivers.calibration import hops_with_error
+from rismp_torch.receivers.calibration.errors import hops_with_error
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
 from rismp_torch.receivers.joint.evidence import Evidence

@@ -1,4 +1,4 @@
-"""The one calibration of variances and status, for every receiver under a schedule.
+"""Variances and status under a schedule.
 
 A receiver's own variances hold if its model does. Here they are tested against what that model has not used: the
 blocks' own channels, the pilots beside the decided symbols, and the estimate of a more general model.
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paths.diffuse import error_growth
-from rismp_torch.layers.schedule.cascade import factor_cascade
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import (
     abs2,
@@ -21,69 +20,18 @@ from rismp_torch.numerics.tensors import (
     power,
     split_blocks,
     to_device,
-    widen,
 )
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.problem.estimate import product_error
 from rismp_torch.problem.noise import explained_energy
+from rismp_torch.receivers.calibration.errors import cascade_error, predicted_error, widened
 
 _FEWEST_SAMPLES = 30  # From which spare slots show the noise.
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
 _MISMATCH = 2.0  # Times what noise and the predicted errors account for, from which blocks do not follow the schedule.
 _MAX_OPTIMISM = 4.0  # Beyond it the variances, which are widened to match, hide wrong symbols too.
 _LOCKED = 1.3  # The residual along the channel over that across it, beyond chance. A right fit stays below 1.
-_SMALL_LINK = 2**21  # M N³. In a larger link, no two elements look alike.
-_SHOWN = 3.0  # Nats from which an entry that was not found is absent.
 _UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
-
-
-def cascade_of(solution: Solution) -> Tensor:
-    """Return the cascade (B, K, N, M) of a ``solution`` that has hops."""
-    assert solution.h_r is not None
-    assert solution.h_b is not None
-    return solution.h_r.mean[..., None] * solution.h_b.mean[:, None] if solution.cascade is None else solution.cascade
-
-
-def cascade_error(solution: Solution) -> Tensor:
-    """Return the error variance (B, 1, N, M) that ``solution`` claims for `cascade_of` it."""
-    assert solution.h_r is not None
-    assert solution.h_b is not None
-    return product_error(solution.h_r, solution.h_b) if solution.cascade_var is None else solution.cascade_var
-
-
-def predicted_error(solution: Solution) -> Tensor:
-    """Return the mean of `cascade_error`, (B, 1, 1); 0 without hops."""
-    return torch.zeros_like(solution.noise_var) if solution.h_r is None else frame_mean(cascade_error(solution))
-
-
-def hops_with_error(h_r: Tensor, h_b: Tensor, error: Tensor) -> tuple[Belief, Belief]:
-    """Return beliefs about the hops whose product has the ``error`` (B, 1, N, M), shared as their unknowns are."""
-    (_, antennas, _), users, error = h_r.shape, h_b.shape[2], error[:, 0]
-    h_r_power, h_b_power = abs2(h_r).mean(1)[..., None], abs2(h_b).mean(2, keepdim=True)
-    gram = h_r @ h_r.mH
-    modes = (frame_sum(diagonal(gram)).square() / positive(frame_sum(abs2(gram)))).clamp(1, antennas)
-    # Hr's whole power counts, so that an element whose estimate is nearly zero does not put all its error on Hb.
-    whole = h_r_power + error.mean(2, keepdim=True) / positive(h_b_power)
-    h_b_var = (users - 0.5) / (modes + users - 1) * error / positive(whole)
-    left = (error - h_r_power * h_b_var).sum(2, keepdim=True).clamp_min(0)
-    h_r_var = left / positive((abs2(h_b) + h_b_var).sum(2, keepdim=True))
-    return Belief(h_r, h_r_var.mT.expand_as(h_r)), Belief(h_b, h_b_var)
-
-
-def with_cascade(solution: Solution, cascade: Tensor, error: Tensor) -> Solution:
-    """Return ``solution`` with this ``cascade`` (B, K, N, M) and its ``error``, and its rank-one fit as the hops."""
-    h_r, h_b = factor_cascade(cascade)
-    unfactored = abs2(cascade - h_r[..., None] * h_b[:, None]).mean(1, keepdim=True)
-    h_r_belief, h_b_belief = hops_with_error(h_r, h_b, error + unfactored)
-    return replace(solution, h_r=h_r_belief, h_b=h_b_belief, cascade=cascade, cascade_var=error)
-
-
-def widened(solution: Solution, factor: Tensor) -> Solution:
-    """Return ``solution`` with the variances of its hops and its cascade times ``factor`` (B, 1, 1)."""
-    h_r, h_b = (None if hop is None else Belief(hop.mean, hop.var * factor) for hop in (solution.h_r, solution.h_b))
-    cascade_var = None if solution.cascade_var is None else solution.cascade_var * factor[:, None]
-    return replace(solution, h_r=h_r, h_b=h_b, cascade_var=cascade_var)
 
 
 def with_unknown_symbols(problem: Problem, solution: Solution, freedom: Tensor, pilot_error: Tensor) -> Solution:
@@ -122,40 +70,13 @@ def is_locked(problem: Problem, solution: Solution) -> Tensor:
     return along > _LOCKED * across * used * (1 + 4 * (1 / used + 1 / spare).sqrt())
 
 
-def _with_rival_supports(problem: Problem, solution: Solution) -> Solution:
-    """Widen the variances of a sparse Hb to what the known rows alone can vouch for, with one setting.
-
-    The other rows fit any mixture of the elements. On a small link, two elements can also look alike in the known rows,
-    and a sparse fit then picks one of them with confidence. So an entry counts as in doubt if the entries found could
-    stand in for it.
-    """
-    h_b, sizes = solution.h_b, problem.sizes
-    if h_b is None or problem.h_b_prior.is_gaussian or sizes.users * sizes.elements**3 > _SMALL_LINK:
-        return solution
-    rows, energy = widen(problem.known_rows * problem.phases), widen(abs2(h_b.mean) + h_b.var).mT
-    slots = sizes.pilots if problem.x_prior.is_gaussian else sizes.slots
-    gram = (rows.mH @ rows * (slots / problem.bound_noise(solution.noise_var)))[:, None]
-
-    def covariance(prior: Tensor) -> Tensor:
-        scale = positive(prior[..., None] * prior[..., None, :]).sqrt()
-        return inverse(add_diagonal(gram * scale, 1.0)) * scale
-
-    # The nats by which an entry of the usual size would show, beside those that have been found.
-    usual = frame_sum(energy.square()) / positive(2 * frame_sum(energy))
-    shown = (diagonal(gram) - diagonal(gram @ covariance(energy) @ gram)).clamp_min(0) * usual
-    var = diagonal(covariance(energy + frame_mean(energy) / (1 + shown / _SHOWN).square())).mT
-    return replace(solution, h_b=Belief(h_b.mean, h_b.var.maximum(var.to(h_b.var))))
-
-
-def calibrate(problem: Problem, solution: Solution) -> Solution:
+def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
     """Widen the variances to the error that the pilots show, and mark the frames whose model does not fit.
 
     Wrong symbols can fit a wrong channel, but the pilots cannot. An unfinished fit leaves them unexplained too.
     """
     sizes, x = problem.sizes, solution.x
-    if sizes.phase_blocks == 1 and sizes.known_rows:
-        return _with_rival_supports(problem, solution)
-    if sizes.phase_blocks == 1 or solution.h_r is None or solution.h_b is None:
+    if solution.h_r is None or solution.h_b is None:
         return solution
     residual, noise_var = problem.residual(solution), problem.bound_noise(solution.noise_var)
     in_blocks, x_blocks = (split_blocks(each, sizes.phase_blocks) for each in (residual, x.mean))

@@ -1,0 +1,12 @@
+"""The one place where a receiver's own variances are changed before they are reported."""
+
+from rismp_torch.problem import Problem, Solution
+from rismp_torch.receivers.calibration.one_setting import with_rival_supports
+from rismp_torch.receivers.calibration.schedule import against_the_blocks
+
+
+def calibrate(problem: Problem, solution: Solution) -> Solution:
+    """Return any receiver's ``solution`` with the errors that its frames show, and with those that do not fit marked."""
+    if problem.sizes.phase_blocks > 1:
+        return against_the_blocks(problem, solution)
+    return with_rival_supports(problem, solution) if problem.sizes.known_rows else solution

@@ -1,0 +1,104 @@
+"""Variances with one setting, where only the known rows tell the hops apart."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_mean,
+    frame_sum,
+    positive,
+    power,
+    row_power,
+    widen,
+)
+from rismp_torch.priors import Belief
+from rismp_torch.priors.vectors import couples_entries
+from rismp_torch.problem import Problem, Solution
+
+_CROWDED = 4.0  # Times the mean power, from which a beam holds more paths than can be parted.
+_SMALL_LINK = 2**21  # M N³. In a larger link, no two elements look alike.
+_SHOWN = 3.0  # Nats from which an entry that was not found is absent.
+
+
+def at_least(belief: Belief, error: Tensor, dim: int | tuple[int, int] = (1, 2)) -> Belief:
+    """Return ``belief`` with its variances raised alike along ``dim``, until their mean there reaches ``error``."""
+    return Belief(belief.mean, belief.var + (error - belief.var.mean(dim, keepdim=True)).clamp_min(0))
+
+
+def _with_scale_errors(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor) -> tuple[Belief, Belief]:
+    """Widen each element's variances to the error of its scale, which only the known rows fix."""
+    seen = row_power((problem.known_rows * problem.phases).mT) * (problem.sizes.known_rows * problem.sizes.slots)
+    own = row_power(h_b.mean)
+    share = (1 + seen * own * (problem.sizes.users / noise_var)).reciprocal()
+    return at_least(h_b, share * own, 2), at_least(q, (share * row_power(q.mean.mT)).mT, 1)
+
+
+def _with_crowded_rows(problem: Problem, q: Belief) -> Belief:
+    """Widen the variances of beams that paths crowd into, however well a few paths seem to fit them.
+
+    M users measure M of a row's N directions. A prior of paths fills in the others, but not in such a beam.
+    """
+    if not couples_entries(problem.h_r_prior):
+        return q
+    unmeasured = max(problem.sizes.elements / problem.sizes.users - 1, 0)
+    error = (row_power(q.mean) - _CROWDED * power(q.mean)) * unmeasured
+    return at_least(q, error, 2)
+
+
+def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, Belief]:
+    """Put the elements that the known rows hardly see back to their prior, at the power that y shows.
+
+    Such an element still helps to fit y, but with any scale and phase, or in another such element's place. The others
+    stand in for it too, so whatever power they have beyond y's is error, and they are shrunk by as much.
+    """
+    if (unseen := problem.unseen) is None:
+        return h_b, q
+
+    def seen_mean(values: Tensor) -> Tensor:
+        return frame_mean(values * ~unseen) / frame_mean((~unseen).to(values))
+
+    first, h_b_power = problem.sizes.known_rows, positive(seen_mean(abs2(h_b.mean)))
+    h_b = Belief(h_b.mean * ~unseen, torch.where(unseen, h_b_power, h_b.var))
+    if q.mean.shape[1] == first:
+        return h_b, q
+    q_power = power(problem.y[:, first:]) / (problem.signal_power * h_b_power)
+    mean, var = q.mean[:, first:], q.var[:, first:]
+    kept = (q_power / positive(seen_mean(abs2(mean).mT))).clamp_max(1)
+    kept = torch.where(unseen.any(1, keepdim=True), kept * ~unseen.mT, 1)
+    mean, var = mean * kept, kept * var + (1 - kept) * q_power
+    return h_b, Belief(torch.cat([q.mean[:, :first], mean], 1), torch.cat([q.var[:, :first], var], 1))
+
+
+def as_the_rows_show(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor) -> tuple[Belief, Belief]:
+    """Return the beliefs about Hb and Q = Hr Φ with the errors that a receiver's own messages do not carry."""
+    h_b, q = _without_unseen(problem, *_with_scale_errors(problem, h_b, q, noise_var))
+    return h_b, _with_crowded_rows(problem, q)
+
+
+def with_rival_supports(problem: Problem, solution: Solution) -> Solution:
+    """Widen the variances of a sparse Hb to what the known rows alone can vouch for, with one setting.
+
+    The other rows fit any mixture of the elements. On a small link, two elements can also look alike in the known rows,
+    and a sparse fit then picks one of them with confidence. So an entry counts as in doubt if the entries found could
+    stand in for it.
+    """
+    h_b, sizes = solution.h_b, problem.sizes
+    if h_b is None or problem.h_b_prior.is_gaussian or sizes.users * sizes.elements**3 > _SMALL_LINK:
+        return solution
+    rows, energy = widen(problem.known_rows * problem.phases), widen(abs2(h_b.mean) + h_b.var).mT
+    slots = sizes.pilots if problem.x_prior.is_gaussian else sizes.slots
+    gram = (rows.mH @ rows * (slots / problem.bound_noise(solution.noise_var)))[:, None]
+
+    def covariance(prior: Tensor) -> Tensor:
+        scale = positive(prior[..., None] * prior[..., None, :]).sqrt()
+        return inverse(add_diagonal(gram * scale, 1.0)) * scale
+
+    # The nats by which an entry of the usual size would show, beside those that have been found.
+    usual = frame_sum(energy.square()) / positive(2 * frame_sum(energy))
+    shown = (diagonal(gram) - diagonal(gram @ covariance(energy) @ gram)).clamp_min(0) * usual
+    var = diagonal(covariance(energy + frame_mean(energy) / (1 + shown / _SHOWN).square())).mT
+    return replace(solution, h_b=Belief(h_b.mean, h_b.var.maximum(var.to(h_b.var))))
