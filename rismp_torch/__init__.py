@@ -9,6 +9,7 @@ from rismp_torch.numerics.lazy import lazy_names
 if TYPE_CHECKING:
     from rismp_torch.api import estimate, estimate_known_rows
     from rismp_torch.beamforming.design import Design, design_phases, sum_rate
+    from rismp_torch.conformance import check_receiver
     from rismp_torch.priors.constellation import nr_llr
     from rismp_torch.problem import Estimate, Problem, Solution, Status
     from rismp_torch.problem.identifiability import Identifiability, identify
@@ -26,6 +27,7 @@ __all__ = [
     "Solution",
     "Statistics",
     "Status",
+    "check_receiver",
     "design_phases",
     "estimate",
     "estimate_known_rows",
@@ -42,6 +44,7 @@ __all__ = [
 _HOMES = {
     "api": ("estimate", "estimate_known_rows"),
     "beamforming.design": ("Design", "design_phases", "sum_rate"),
+    "conformance": ("check_receiver",),
     "priors.constellation": ("nr_llr",),
     "problem": ("Estimate", "Problem", "Solution", "Status"),
     "problem.identifiability": ("Identifiability", "identify"),

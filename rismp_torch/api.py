@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from numpy.typing import ArrayLike
@@ -28,8 +27,9 @@ from rismp_torch.problem.statistics import Statistics
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
+from rismp_torch.receivers.features import REFUSES, ignored, support
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
-from rismp_torch.receivers.pipeline import Extras, admit, receive
+from rismp_torch.receivers.pipeline import Extras, admit, asked_features, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
 from rismp_torch.receivers.wrappers.decoded import ROUNDS, Decoder, checked_llr
 
@@ -43,9 +43,9 @@ def _require_memory(frames: Frames, precision: str | torch.dtype, shares_band: b
     require_memory(needed, f"a batch of {len(frames.y)} frames with {sizes}", frames.y.device)
 
 
-def _warn(messages: Sequence[str]) -> None:
+def _warn(messages: Sequence[str], depth: int = 0) -> None:
     for message in messages:
-        warnings.warn(message, SetupWarning, stacklevel=3)
+        warnings.warn(message, SetupWarning, stacklevel=3 + depth)
 
 
 def _untrained_priors(receiver: Receiver, seen: Observation) -> list[str]:
@@ -80,6 +80,53 @@ def _in_loop(decoder: Callable[[Tensor], Array], rounds: int, seen: Observation)
         return decoded if band is None else band.fold("llr", decoded)
 
     return Decoder(decode, check_count("decoder_rounds", rounds, least=0))
+
+
+def _checked(arrays: tuple[Any, ...], subcarriers: Any, pilot_subcarriers: Any) -> Frames:
+    if subcarriers is not None:
+        return check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)  # type: ignore[call-arg]
+    if pilot_subcarriers is not None:
+        raise InputError("pilot_subcarriers is given without subcarriers")
+    return check_frames(*arrays)
+
+
+def _in_blocks(frames: Frames, named: Receiver | None) -> tuple[Frames, int]:
+    """Join equal rows of the phases. A receiver for one setting then gives one channel, and any other one a row."""
+    if named is not None and support(named)["schedule"] is REFUSES:
+        return frames.in_blocks(one_setting=True)[0], 1
+    return frames.in_blocks(one_setting=bool(frames.sizes.known_rows))
+
+
+def _admitted(receiver: Receiver, seen: Observation) -> Observation:
+    """Refuse what ``receiver`` cannot take, warn of what it ignores, and return the frames as it is to see them."""
+    sizes, band = seen.frames.sizes.unfolded(seen.frames.band), seen.frames.band
+    asked = asked_features(
+        sizes, band, direct_path=seen.direct_path, statistics=seen.statistics, prior=seen.names_sparse_prior
+    )
+    sizes = admit(receiver, sizes, asked)
+    _warn(ignored(receiver, asked), depth=1)
+    return replace(seen, frames=seen.frames.with_shapes(sizes.ris_shape, sizes.bs_shape))
+
+
+def _doubts(receiver: Receiver, seen: Observation, density: Density) -> list[str]:
+    """Return what can be warned of before the receiver has run."""
+    with receiver.graph_mode(), guarded(seen.frames.y.device, seen.frames.sizes.factored, seen.dtype):
+        problem = seen.problem
+        with torch.no_grad():
+            found = before_receiving(seen.frames) + observed_limits(problem, check_densities(density))
+    return _untrained_priors(receiver, seen) + found
+
+
+def _as_called(found: Estimate, frames: Frames, rows_in_block: int) -> Estimate:
+    """Return ``found`` with the caller's batch axes, subcarriers and rows of phases."""
+
+    def unfolded(name: str, values: Tensor) -> Tensor:
+        if name in _BY_BLOCK and rows_in_block > 1:
+            values = values[:, None] if name == "h_eff" and values.ndim == 3 else values
+            values = values.repeat_interleave(rows_in_block, 1)
+        return _unflatten(values if frames.band is None else frames.band.unfold(name, values), frames)
+
+    return found.mapped(unfolded)
 
 
 def estimate(
@@ -131,6 +178,7 @@ def estimate(
             ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, or a `Receiver`. Only an `Unrolled` one passes gradients.
         known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
         prior: of the hops' entries: ``sparse``, ``mixture``, ``lines`` or a unit-power `Prior`; or a pair (h_r, h_b).
+            ``auto`` is ``sparse`` for BAMP, BUTAMP and BVAMP, and for the others Gaussian unless ``density`` is set.
         direct_path: also estimate a path from the users to the base station that avoids the RIS.
         precision: ``complex64`` or ``complex128``.
         callback: called with a `Progress` after each iteration.
@@ -153,40 +201,28 @@ def estimate(
         InputError: for an argument that cannot be used, or a batch too large for memory.
 
     Warns:
-        SetupWarning: if the setup limits what can be identified. What can be had is still returned.
+        SetupWarning: if the setup limits what can be identified, or the receiver ignores an argument.
     """
-    arrays = (without_invalid(y, valid), pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
-    if subcarriers is None and pilot_subcarriers is not None:
-        raise InputError("pilot_subcarriers is given without subcarriers")
-    if not isinstance(algorithm, Receiver) and algorithm != "auto":
-        algorithm = make_receiver(str(algorithm), {})
-    keeps_graph = isinstance(algorithm, Receiver) and algorithm.keeps_graph
-    with nullcontext() if keeps_graph else torch.no_grad():
-        if subcarriers is None:
-            frames = check_frames(*arrays)
-        else:
-            frames = check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)
-        frames = with_capture(frames, valid, data_mask, adc)
-    (frames, rows_in_block), band = frames.with_shapes(ris_shape, bs_shape).in_blocks(), frames.band
-    sizes = frames.sizes.unfolded(band)
-    receiver = algorithm if isinstance(algorithm, Receiver) else make_receiver(automatic(sizes, direct_path), {})
-    seen = Observation.of(frames, density, signal, prior, direct_path, precision, statistics)
-    sizes = admit(receiver, sizes, direct_path, band is not None and band.is_comb, seen.statistics is not None)
-    frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
-    seen = replace(seen, frames=seen.frames.with_shapes(sizes.ris_shape, sizes.bs_shape))
-    in_loop = None if decoder is None else _in_loop(decoder, decoder_rounds, seen)
-    _require_memory(frames, precision, receiver.shares_band)
-    _warn(_untrained_priors(receiver, seen))
-    with receiver.graph_mode(), guarded(frames.y.device, frames.sizes.factored, seen.dtype):
-        problem = seen.problem
-        with torch.no_grad():
-            _warn([*before_receiving(frames), *observed_limits(problem, check_densities(density))])
+    named = (
+        None
+        if algorithm == "auto"
+        else algorithm
+        if isinstance(algorithm, Receiver)
+        else make_receiver(str(algorithm), {})
+    )
+    arrays = without_invalid(y, valid), pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var
+    with torch.no_grad() if named is None else named.graph_mode():
+        frames = with_capture(_checked(arrays, subcarriers, pilot_subcarriers), valid, data_mask, adc)
+    frames, rows_in_block = _in_blocks(frames.with_shapes(ris_shape, bs_shape), named)
+    receiver = named or make_receiver(automatic(frames.sizes.unfolded(frames.band), direct_path), {})
+    seen = _admitted(receiver, Observation.of(frames, density, signal, prior, direct_path, precision, statistics))
+    extras = Extras(None if decoder is None else _in_loop(decoder, decoder_rounds, seen), impairments)
+    _require_memory(seen.frames, precision, receiver.shares_band)
+    _warn(_doubts(receiver, seen, density))
     with fusing(check_switch("compile", compile)):
-        found, notes = receive(receiver, seen, callback, Extras(in_loop, impairments))
+        found, notes = receive(receiver, seen, callback, extras)
     _warn(notes)
-    if rows_in_block > 1:
-        found = found.mapped(lambda name, each: each.repeat_interleave(rows_in_block, 1) if name in _BY_BLOCK else each)
-    return found.mapped(lambda name, value: _unflatten(value if band is None else band.unfold(name, value), frames))
+    return _as_called(found, frames, rows_in_block)
 
 
 @torch.no_grad()

@@ -131,15 +131,17 @@ def _looks_like_states(frames: Frames, found: Estimate) -> bool:
 def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
     """Return the likely causes of a fit that a schedule of phases does not explain. ``found`` has one batch axis."""
     sizes, noise_var = frames.sizes, found.noise_var.double().view(-1, 1, 1)
+    poor = int((found.status == Status.POOR_FIT).sum())
+    unfit = f"{poor} of {len(noise_var)} frames do not fit the model"
     if sizes.unfolded(frames.band).phase_blocks == 1 or found.h_r is None:
-        return []
+        return [f"{unfit}: they leave far more of y than noise_var, or the learned noise, accounts for"] * bool(poor)
     loud = noise_var * found.residual.view(-1, 1, 1).clamp_min(1) > _LOUD_NOISE * power(widen(frames.y))
     transposed = (
         f"phases is transposed: it is (P, N), so read as {sizes.phase_blocks} settings of {sizes.elements} elements"
     )
     if loud.any() and _looks_transposed(frames, noise_var * found.residual.view(-1, 1, 1).clamp_min(1)):
-        return [f"y's channel seems to change {sizes.elements} times, so perhaps {transposed}"]
-    if poor := int((found.status == Status.POOR_FIT).sum()):
+        return [f"y's channel seems to change {sizes.elements} times, so perhaps {transposed}", *[unfit] * bool(poor)]
+    if poor:
         causes = ["the schedule is early or late", "phases holds states, or conjugated coefficients"]
         causes += [transposed] * (sizes.slots % sizes.elements == 0 and not frames.band) + [
             "there is a direct path (direct_path)"
@@ -149,9 +151,7 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
         )
         causes += ["the channel moves during the frame, or the radio adds to it (impairments='auto')"]
         causes += ["noise_var is too small"] * (frames.noise_var is not None)
-        return [
-            f"{poor} of {len(loud)} frames do not fit the model. Perhaps {'; or '.join([*causes, 'signal is wrong'])}"
-        ]
+        return [f"{unfit}. Perhaps {'; or '.join([*causes, 'signal is wrong'])}"]
     if _looks_like_states(frames, found):
         return [
             "phases holds 0 and 1, which are taken as off and on, but y's channel averages to nearly zero over the "

@@ -12,7 +12,7 @@ from torch import Tensor
 from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, real_inner, split_blocks, to_device
-from rismp_torch.problem import Problem
+from rismp_torch.problem import Estimate, Problem
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.solution import FoundPaths
 
@@ -137,6 +137,17 @@ class Leftover:
         inverse, used = pseudo_inverse(problem.by_setting(x_blocks @ x_blocks.mH)), (1 - is_data).expand(len(x), 1, -1)
         channel = problem.by_block(problem.by_setting(y_blocks @ x_blocks.mH) @ inverse)
         return cls(problem, effect, channel, x, used, problem.noise_var, pilot_inverse=inverse)
+
+    @classmethod
+    def of_estimate(cls, problem: Problem, effect: Effect, found: Estimate) -> "Leftover":
+        """Return what a receiver's finished estimate of ``problem`` leaves."""
+        units, like, hops = problem.units, problem.y, None
+        channel = found.h_eff.reshape(len(like), -1, *found.h_eff.shape[-2:]) * (units.x / units.y)[:, None]
+        x = (found.x / units.x)[..., to_device(problem.slot_order, like.device)]
+        if found.h_r is not None and found.h_b is not None:
+            hops = (found.h_r / units.h_r).to(like), (found.h_b / units.h_b).to(like)
+        noise_var = (found.noise_var.view(-1, 1, 1) / units.y.square()).to(problem.noise_var)
+        return cls(problem, effect, channel.to(like), x.to(like), torch.ones_like(like.real[:, :1]), noise_var, hops)
 
     @cached_property
     def on_pilots(self) -> "Leftover":

@@ -4,7 +4,6 @@ import torch
 
 from rismp_torch.impairments.base import Air, Effect, Leftover
 from rismp_torch.impairments.registry import IMPAIRMENTS
-from rismp_torch.numerics.tensors import to_device
 from rismp_torch.problem import Estimate, Problem, Status
 from rismp_torch.problem.design import is_even
 
@@ -12,25 +11,11 @@ _UNUSABLE = 0.1  # A predicted NMSE from which the fit says too little of an imp
 _FEWEST_SETTINGS = 8  # With fewer, nothing stands out from chance.
 
 
-def _leftover(problem: Problem, found: Estimate) -> Leftover:
-    units, dtype = problem.units, problem.y.dtype
-    channel = found.h_eff.reshape(len(problem.y), -1, *found.h_eff.shape[-2:]) * (units.x / units.y)[:, None]
-    x = (found.x / units.x)[..., to_device(problem.slot_order, problem.y.device)]
-    hops = (
-        None
-        if found.h_r is None or found.h_b is None
-        else ((found.h_r / units.h_r).to(dtype), (found.h_b / units.h_b).to(dtype))
-    )
-    noise_var = (found.noise_var.view(-1, 1, 1) / units.y.square()).to(problem.noise_var)
-    used = torch.ones_like(problem.y.real[:, :1])
-    return Leftover(problem, Effect(), channel.to(dtype), x.to(dtype), used, noise_var, hops)
-
-
 def unasked(problem: Problem, found: Estimate) -> list[str]:
     """Return a warning that names the impairments that ``found`` seems to leave in ``problem``, if there are any."""
     if found.h_r is None or Air.of(problem).setting_count < _FEWEST_SETTINGS or not problem.y.is_complex():
         return []
-    left = _leftover(problem, found)
+    left = Leftover.of_estimate(problem, Effect(), found)
     shown = torch.stack([each().shows(left).flatten() for each in IMPAIRMENTS.values()])
     is_fitted = found.status != Status.DIVERGED
     if shown.any() and not is_even(problem):

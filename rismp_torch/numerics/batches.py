@@ -114,6 +114,11 @@ def join_frames(trees: Sequence[T], narrow: Container[Field | None] = ()) -> T:
     return trees[0] if len(trees) == 1 else map_frames(join, *trees, narrow=narrow)
 
 
+def with_frames(tree: T, index: Tensor, others: T) -> T:
+    """Return ``tree`` with ``others`` in place of the frames at this ``index``."""
+    return map_frames(lambda every, these: every.index_copy(0, index, these.to(every.dtype)), tree, others)
+
+
 def where_frames(mask: Tensor, new: T, old: T, narrow: Container[Field | None] = ()) -> T:
     """Return ``new`` where ``mask``, which is aligned with each tensor's first axes, and ``old`` elsewhere."""
 

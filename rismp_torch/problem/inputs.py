@@ -69,8 +69,13 @@ class Frames:
         frames.sizes.check()
         return frames
 
-    def in_blocks(self) -> tuple["Frames", int]:
-        """Return the frames with equal rows of ``phases`` joined into blocks, and how many rows make one."""
+    def in_blocks(self, one_setting: bool = False) -> tuple["Frames", int]:
+        """Return the frames with equal rows of ``phases`` joined into blocks, and how many rows make one.
+
+        Rows that are all equal become one block only if the receiver may want ``one_setting``.
+        """
+        if one_setting and self.band is None and (self.phases == self.phases[:, :1]).all():
+            return replace(self, phases=self.phases[:, :1]), self.phases.shape[1]
         rows, settings = find_runs(self.phases) if self.band is None else (1, None)
         return replace(self, phases=self.phases[:, ::rows], settings=settings), rows
 

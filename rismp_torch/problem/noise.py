@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.linalg import eigh, pseudo_inverse, smaller_gram, trace
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks, to_device, widen
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, split_blocks, to_device, widen
 from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.runs import by_setting
 
 _FEWEST_SAMPLES, _FEWEST_FOR_START = 30, 3
@@ -31,37 +32,40 @@ def noise_from_residual(residual: Tensor, fitted_share: Tensor) -> Tensor:
     return residual / (1 - fitted_share).clamp_min(_LEAST_SPARE)
 
 
-def rank_range(y: Tensor, users: int, blocks: int) -> tuple[Tensor, Tensor, Tensor] | None:
+def rank_range(y: Tensor, users: int, blocks: int, heard: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor] | None:
     """Return a guess at N0 and the range that holds it, from y (B, K, T); None if its blocks are too small.
 
     A block's signal has rank M, so its trailing singular values are noise. They run low by a share that
-    vanishes as the SNR grows, because the strongest noise passes for signal.
+    vanishes as the SNR grows, because the strongest noise passes for signal. ``heard`` (B, 1, T) marks the
+    slots that are not lost.
     """
     split = split_blocks(y, blocks)
     short, long = sorted(split.shape[-2:])
-    samples = blocks * (short - users) * (long - users)
-    if short <= users or samples < _FEWEST_SAMPLES:
+    if short <= users or blocks * (short - users) * (long - users) < _FEWEST_SAMPLES:
         return None
     values, _ = eigh(smaller_gram(split))
-    guess = frame_mean(values[..., : short - users]) / (long - users)
+    slots = split_blocks(torch.ones_like(y.real[:, :1]) if heard is None else heard, blocks).sum(-1)
+    samples = (frame_sum((slots - users).clamp_min(0)) * (y.shape[1] - users)).clamp_min(1)
+    guess = frame_sum(values[..., : short - users]) / samples
     margin = 1 + 3 / samples**0.5
     return guess, guess / margin, guess * margin * (1 + (3 * guess / positive(power(y))).clamp_max(1))
 
 
-def noise_range(y: Tensor, frames: Frames) -> tuple[Tensor, Tensor, Tensor]:
+def noise_range(y: Tensor, frames: Frames | Problem) -> tuple[Tensor, Tensor, Tensor]:
     """Return a guess at N0 and the range that holds it, each (B, 1, 1), for ``y``, which is the frames' at any scale.
 
     Where the rank does not show it, pilots may: in a block with more of them than users.
     """
     sizes, total = frames.sizes, power(y)
-    if (found := rank_range(y, sizes.users, sizes.phase_blocks)) is not None:
+    heard = torch.ones_like(y.real[:, :1]) if frames.valid is None else frames.valid.any(1, keepdim=True).to(y.real)
+    if (found := rank_range(y, sizes.users, sizes.phase_blocks, heard)) is not None:
         return found
     slots, pilots = to_device(frames.pilot_slots, y.device), widen(frames.pilots)
     x = pilots.new_zeros(*pilots.shape[:2], sizes.slots).index_copy_(-1, slots, pilots / positive(power(pilots)).sqrt())
     dtype = torch.promote_types(x.dtype, y.dtype)
-    y_blocks, x_blocks = (split_blocks(each.to(dtype), sizes.phase_blocks) for each in (y, x))
+    y_blocks, x_blocks = (split_blocks(each.to(dtype), sizes.phase_blocks) for each in (y, x * heard))
     energy, used = explained_energy(y_blocks, x_blocks, frames.settings)
-    samples = sizes.antennas * sizes.pilots - used
+    samples = sizes.antennas * frame_sum(heard[..., slots]) - used
     guess = (frame_sum(abs2(y[..., slots])) - energy).clamp_min(0) / samples.clamp_min(1)
     margin, enough = (1 + 2 / samples.clamp_min(1).sqrt()).square(), samples >= _FEWEST_SAMPLES
     # A few samples give no range, but a better start than none.

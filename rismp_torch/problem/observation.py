@@ -72,6 +72,11 @@ class Observation:
             names_prior=any(kind != "auto" for kind in kinds) or densities != (None, None),
         )
 
+    @property
+    def names_sparse_prior(self) -> bool:
+        """Whether the caller has chosen a prior of the hops that is not Gaussian."""
+        return self.names_prior and not (self.h_r_prior.is_gaussian and self.h_b_prior.is_gaussian)
+
     @cached_property
     def problem(self) -> Problem:
         """The frames, normalised."""

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks, to_device
-from rismp_torch.priors import Message, Prior
+from rismp_torch.priors import Gaussian, Message, Prior
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.runs import by_setting, first_blocks
@@ -56,6 +57,7 @@ class Problem:
         curved: whether paths are to be fitted as curved waves.
         unseen: the elements (B, N, 1) that the known rows hardly see; None if there is none.
         names_prior: whether the caller has chosen the hops' priors. If not, those under a schedule are Gaussian.
+        refit: set by the wrapper that fits impairments, for `Receiver.forward`.
     """
 
     y: Tensor
@@ -84,6 +86,7 @@ class Problem:
     curved: bool = False
     unseen: Tensor | None = None
     names_prior: bool = False
+    refit: Any = None
 
     @property
     def sizes(self) -> Sizes:
@@ -127,7 +130,8 @@ class Problem:
     def pilots_only(self) -> "Problem":
         """Return a problem with one phase setting without its data slots."""
         count = len(self.pilot_slots)
-        return replace(self, y=self.y[..., :count], slot_order=self.slot_order[:count], cells=None)
+        no_data = {"x_prior": Gaussian().for_frames(self.y), "cells": None, "valid": None, "data_mask": None}
+        return replace(self, y=self.y[..., :count], slot_order=self.slot_order[:count], **no_data)  # type: ignore[arg-type]
 
     def knowing_nothing(self) -> "Problem":
         """Return the frames without their known rows, statistics and named priors."""

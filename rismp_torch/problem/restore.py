@@ -20,15 +20,12 @@ def restore(
     iterations: Tensor,
     start_iterations: Tensor,
     status: Tensor,
-    misfit: Tensor | None = None,
 ) -> Estimate:
-    """Return ``solution`` in the caller's units. The three counters are (B,).
-
-    ``misfit`` (B, 1, 1) is the mean squared residual, where that is not the plain model's.
-    """
+    """Return ``solution`` in the caller's units. The three counters are (B,)."""
     units, dtype = problem.units, problem.y.real.dtype
     noise_var = problem.bound_noise(solution.noise_var)
-    residual = ((power(problem.residual(solution)) if misfit is None else misfit) / noise_var).flatten()
+    misfit, *values = solution.refitted or [power(problem.residual(solution))]
+    residual = (misfit / noise_var).flatten()
     poor = residual > _POOR_FIT
     if solution.poor_fit is not None:
         poor = poor | solution.poor_fit.flatten()
@@ -64,6 +61,7 @@ def restore(
         start_iterations=start_iterations,
         status=status,
         **paths,
+        impairments={str(place): value for place, value in enumerate(values)} or None,
         own_cascade=None if solution.cascade is None else solution.cascade * cascade_unit,
         own_cascade_var=None if solution.cascade_var is None else solution.cascade_var * cascade_unit.square(),
     )

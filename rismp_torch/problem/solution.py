@@ -44,6 +44,8 @@ class Solution:
         poor_fit: the frames that the receiver itself knows to have failed, (B, 1, 1).
         x_prior: the symbols' prior, if the receiver has learned it.
         cascade_var: the error variance of ``cascade``, as a mean over the antennas, (B, 1, N, M).
+        refitted: if the frames were corrected on the way: their mean squared residual (B, 1, 1), and then the value of
+            each impairment.
     """
 
     x: Belief
@@ -58,3 +60,4 @@ class Solution:
     poor_fit: Tensor | None = None
     x_prior: Prior | None = None
     cascade_var: Tensor | None = None
+    refitted: tuple[Tensor, ...] = ()

@@ -5,6 +5,9 @@ from rismp_torch.receivers.baselines.least_squares import LeastSquares, ParafacL
 from rismp_torch.receivers.baselines.pursuit import DSOMP, OMP
 from rismp_torch.receivers.bvamp.receiver import BVAMP
 from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.features import support
+from rismp_torch.receivers.joint.driver import Fit, JointReceiver, Model
+from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.joint.path_em import PathEM
 from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.loop import Stage, State
@@ -21,7 +24,11 @@ __all__ = [
     "OMP",
     "BiGAMPLS",
     "Control",
+    "Evidence",
+    "Fit",
+    "JointReceiver",
     "LeastSquares",
+    "Model",
     "ParafacLS",
     "PathEM",
     "Progress",
@@ -32,4 +39,5 @@ __all__ = [
     "Unrolled",
     "load_weights",
     "save_weights",
+    "support",
 ]

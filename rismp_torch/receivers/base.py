@@ -1,10 +1,11 @@
 """What all receivers share: stages run in turn, and the way back to the caller's units."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.restore import restore
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.calibration import calibrate
+from rismp_torch.receivers.features import refuse
 from rismp_torch.receivers.loop import Stage, StateLayout, run_stage
 
 
@@ -92,6 +94,14 @@ class Receiver(nn.Module):
     keeps_graph = False
     """Whether its estimates carry gradients."""
 
+    features: Mapping[str, str] = MappingProxyType({})
+    """Where it differs from what those flags say, as in ``{"prior": "ignores"}``. `support` gives its whole row."""
+
+    @property
+    def wrapped(self) -> "Receiver":
+        """The receiver that does the work: itself, unless it wraps another."""
+        return self
+
     @classmethod
     def default_settings(cls) -> dict[str, Any]:
         """Return the keyword arguments of its constructor, with their defaults."""
@@ -129,6 +139,13 @@ class Receiver(nn.Module):
 
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
         """Raise `InputError` if this receiver cannot take frames of such a kind."""
+        kinds = {
+            "one_setting": blocks == 1,
+            "schedule": blocks > 1,
+            "known_rows": known_rows,
+            "direct_path": direct_path,
+        }
+        refuse(self, [feature for feature, is_asked in kinds.items() if is_asked])
 
     def check_sizes(self, sizes: Sizes) -> None:
         """Raise `InputError` if this receiver cannot take frames of these sizes and shapes."""
@@ -142,16 +159,18 @@ class Receiver(nn.Module):
         self.check(problem.sizes.phase_blocks, problem.known_rows.shape[1], problem.direct_path)
         self.check_sizes(problem.sizes.unfolded(problem.band))
         with self.graph_mode(), guarded(problem.y.device, problem.sizes.factored, problem.noise_var.dtype):
-            solution, *counters = self.solve(problem, callback)
+            # Impairments that are refitted after each iteration put their own stages around this receiver's.
+            runner, problem = (self, problem) if problem.refit is None else problem.refit.around(self)
+            solution, *counters = runner.solve(problem, callback)
             return restore(problem, solution, *counters)
 
     def solve(self, problem: Problem, callback: Callback | None = None) -> tuple[Solution, Tensor, Tensor, Tensor]:
         """Return the calibrated solution, and each frame's ``iterations``, ``start_iterations`` and `Status`, (B,)."""
         state, iterations, start_iterations, status = self.run_stages(problem, callback)
-        solution, iterations = self.concluded(problem, state, iterations, callback)
+        solution, iterations = self._concluded(problem, state, iterations, callback)
         return solution, iterations, start_iterations, status
 
-    def concluded(
+    def _concluded(
         self, problem: Problem, state: Any, steps: Tensor, callback: Callback | None
     ) -> tuple[Solution, Tensor]:
         """Return the calibrated solution for the last ``state``, and the ``steps`` (B,) with any rivals' added."""

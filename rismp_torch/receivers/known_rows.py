@@ -99,10 +99,9 @@ class KnownRowsReceiver(Receiver):
     """A receiver for one phase setting, which tells the hops apart by the known rows."""
 
     def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
-        name = type(self).__name__
-        if blocks > 1:
-            raise InputError(f"{name} takes one setting of phases, not {blocks}; use algorithm=auto for a schedule")
+        super().check(blocks, known_rows, False)
         if known_rows == 0:
-            raise InputError(f"{name} needs known_rows to tell the hops apart; without them, use algorithm=auto")
-        if direct_path:
-            raise InputError(f"{name} has no direct_path; use algorithm=auto with a schedule of phases")
+            raise InputError(
+                f"{type(self).__name__} needs known_rows to tell the hops apart; without them, use algorithm=auto"
+            )
+        super().check(blocks, known_rows, direct_path)

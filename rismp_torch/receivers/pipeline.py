@@ -1,5 +1,6 @@
 """The one way from an `Observation` to an `Estimate`, whether `estimate` or a sweep brings it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,33 +8,37 @@ from typing import Any
 import torch
 
 from rismp_torch.diagnosis.suspicions import after_receiving
-from rismp_torch.errors import InputError
 from rismp_torch.impairments.noticing import unasked, unresolved
 from rismp_torch.impairments.registry import make_impairments
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem import Estimate
+from rismp_torch.problem.band import Band
 from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.calibration.unobserved import with_unobserved
+from rismp_torch.receivers.features import refuse
 from rismp_torch.receivers.wrappers.band import EachSubcarrier
 from rismp_torch.receivers.wrappers.decoded import Decoder, with_decoder
 from rismp_torch.receivers.wrappers.impaired import Impaired
 from rismp_torch.receivers.wrappers.realigned import realign
 
 
-def admit(receiver: Receiver, sizes: Sizes, direct_path: bool, comb: bool, statistics: bool = False) -> Sizes:
-    """Return the ``sizes`` that ``receiver`` works with, or raise `InputError` if it cannot take such frames."""
-    if comb and not receiver.shares_band:
-        raise InputError(
-            f"{type(receiver).__name__} runs on each subcarrier alone, so it needs pilots on all of them; a comb needs "
-            f"algorithm=path_em and a schedule of phases"
-        )
-    if statistics and not receiver.uses_statistics:
-        raise InputError(f"{type(receiver).__name__} takes no statistics; use algorithm=auto or scheduled_em")
-    receiver.check(sizes.phase_blocks, sizes.known_rows, direct_path)
+def admit(receiver: Receiver, sizes: Sizes, asked: Collection[str]) -> Sizes:
+    """Return the ``sizes`` that ``receiver`` works with, or raise `InputError` if it refuses the ``asked`` features."""
+    refuse(receiver, set(asked) & {"comb", "statistics"})
+    receiver.check(sizes.phase_blocks, sizes.known_rows, "direct_path" in asked)
+    refuse(receiver, asked)
     seen = sizes if receiver.shares_band else replace(sizes, subcarriers=None)
     receiver.check_sizes(seen)
     return seen if receiver.uses_shape else seen.without_shapes()
+
+
+def asked_features(sizes: Sizes, band: Band | None, **others: Any) -> list[str]:
+    """Return the names of the features that frames of these ``sizes`` have, and of the ``others`` that are given."""
+    shapes, comb = sizes.ris_shape or sizes.bs_shape, band is not None and band.is_comb
+    own = {"known_rows": sizes.known_rows, "shapes": shapes, "subcarriers": band, "comb": comb}
+    return [feature for feature, given in (own | others).items() if given]
 
 
 @dataclass(frozen=True)
@@ -47,17 +52,15 @@ class Extras:
 def _run(
     receiver: Receiver, extras: Extras, notes: list[str], seen: Observation, callback: Callback | None = None
 ) -> Estimate:
-    band, impairments = seen.frames.band, make_impairments(extras.impairments)
-    whole = band is None or receiver.shares_band
-    if impairments and not whole:
-        raise InputError(
-            f"{type(receiver).__name__} runs on each subcarrier alone, so it fits no impairments; use path_em"
-        )
-    problem = seen.problem
+    problem, impairments = seen.problem, make_impairments(extras.impairments)
+    is_split = problem.band is not None and not receiver.shares_band
+    # An impairment is common to the band, while each subcarrier can fill in its own lost samples.
+    receiver = EachSubcarrier(receiver) if is_split and impairments else receiver
     if impairments or problem.valid is not None or problem.data_mask is not None:
         receiver = Impaired(receiver, problem, impairments, automatic=extras.impairments in ("auto", ["auto"]))
         notes += receiver.limits
-    return (receiver if whole else EachSubcarrier(receiver))(problem, callback)
+    receiver = EachSubcarrier(receiver) if is_split and not impairments else receiver
+    return with_unobserved(problem, receiver(problem, callback))
 
 
 def receive(

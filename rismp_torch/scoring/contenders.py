@@ -5,7 +5,7 @@ A new reference is a subclass of `Contender` and an entry in `REFERENCES`.
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
@@ -17,8 +17,9 @@ from rismp_torch.problem import Estimate
 from rismp_torch.problem.observation import Observation
 from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.baselines.detection import detect_linearly
+from rismp_torch.receivers.features import REFUSES, ignored
 from rismp_torch.receivers.joint.detection import detect_through
-from rismp_torch.receivers.pipeline import Extras, admit, receive
+from rismp_torch.receivers.pipeline import Extras, admit, asked_features, receive
 from rismp_torch.receivers.registry import automatic, build_receiver, make_receiver
 from rismp_torch.receivers.weights import fingerprint
 from rismp_torch.receivers.wrappers.decoded import Decoder
@@ -59,6 +60,10 @@ class Contender:
         """Return the settings that follow from its name, and that its rows are to show."""
         return {}
 
+    def dropped(self, asked: Collection[str]) -> list[str]:
+        """Return a warning for each feature of the scenario, or among those ``asked``, that it is run without."""
+        return []
+
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         """Return what is to be scored."""
         raise NotImplementedError
@@ -84,17 +89,21 @@ class UnderTest(Contender):
             self.receiver = build_receiver(name, own, options)
         else:
             self.receiver = own if own is not None else make_receiver(name, options, tuple(REFERENCES))
-        band, self.uses_statistics = scenario.layout.band, self.receiver.uses_statistics
-        self.sizes = admit(self.receiver, scenario.sizes, scenario.direct_path, band is not None and band.is_comb)
+        self.uses_statistics = self.receiver.uses_statistics
+        self._asked = asked_features(scenario.sizes, scenario.layout.band, direct_path=scenario.direct_path)
+        self.sizes = admit(self.receiver, scenario.sizes, self._asked)
         if own is not None:
             self.content = digest_of(name, options)
         elif isinstance(self.receiver, Unrolled):
             self.content = fingerprint(self.receiver)
 
+    def dropped(self, asked: Collection[str]) -> list[str]:
+        return ignored(self.receiver, [*self._asked, *asked], also=REFUSES)
+
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        # A baseline beside the joint receivers shows what the impairments cost.
-        impairments = self.told.get("impairments") if self.receiver.fits_impairments else None
-        found, notes = receive(self.receiver, seen, callback, Extras(_decoder(self.scenario), impairments))
+        found, notes = receive(
+            self.receiver, seen, callback, Extras(_decoder(self.scenario), self.told.get("impairments"))
+        )
         for note in (each for each in notes if NOT_FITTED in each):
             warnings.warn(note, SetupWarning, stacklevel=1)
         return self.guess(found)
@@ -152,7 +161,9 @@ class TrueChannel(Contender):
         if self.detector == "joint" and problem.data_slots and not problem.x_prior.is_gaussian:
             noise_var = noise_var.maximum(problem.noise_min)
             message = problem.data_message(
-                detect_through(Detector(_REFERENCE_ROUNDS), problem, problem.x_prior, channel, noise_var).message
+                detect_through(
+                    Detector(_REFERENCE_ROUNDS), problem, problem.x_prior, problem.y, channel, noise_var
+                ).message
             )
             mean = mean.index_copy(-1, to_device(problem.data_slots, mean.device), problem.x_prior(message).mean)
         return Guess(x=problem.in_caller_order(mean) * units.x, llr=problem.x_prior.llr(message), knows_channel=True)

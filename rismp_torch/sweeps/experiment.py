@@ -140,6 +140,11 @@ class Experiment:
         found = assess(self.contender.sizes, self.densities, not self.signal.is_gaussian, self.scenario.direct_path)
         return replace(found, hops=found.hops and not self.scenario.trains)
 
+    def cautions(self) -> list[str]:
+        """Return a warning for each setting that the contender is run without."""
+        given = {"prior": self.settings.prior != "auto", "statistics": self.settings.statistics}
+        return self.contender.dropped([feature for feature, is_given in given.items() if is_given])
+
     def trial_bytes(self) -> int:
         """Return a cautious estimate of one trial's peak memory."""
         needed, sizes, rows = (

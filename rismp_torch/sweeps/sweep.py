@@ -73,7 +73,7 @@ class Sweep:
         self._channels, self._planned = ChannelCache(), dict[str, tuple[Settings, Job]]()
         self._store = TrialStore()
         self._chosen = points[0].chosen
-        self.setups, distinct = [], dict[str, Job]()
+        self.setups, distinct, cautions = [], dict[str, Job](), list[str]()
         stored = find_jobs(self.folder, nested=False)
         begun = [(store, job) for store, job in stored if store.has_trials()]
         resumption = Resumption([job for _, job in begun])
@@ -88,8 +88,11 @@ class Sweep:
             self._store.expect(experiment.scenario.keys)
             self._planned[settings_digest(point.values)] = experiment.settings, distinct.setdefault(job.name, job)
             self.setups.append(experiment.identifiability())
+            cautions += experiment.cautions()
         self.jobs = list(distinct.values())
         claim_folder(self.folder, stored, self.jobs)
+        for caution in cautions:
+            reporter.warn(caution)
         if resumption.taken:
             taken = " ".join(f"{key}={text(value) or 'null'}" for key, value in resumption.taken.items())
             reporter.say(f"going on with the stored {taken}")

@@ -79,6 +79,10 @@ class RowSolver(nn.Module):
         """Return the memory before the first solve, from the belief ``q`` (B, rows, N)."""
         return RowMemory(q, q.mean.new_zeros(*q.mean.shape[:2], users))
 
+    def for_prior(self, prior: Prior) -> "RowSolver":
+        """Return the solver to run with ``prior``."""
+        return self
+
     def forward(
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
     ) -> tuple[RowMemory, Message]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.paper.rows import RowMemory, RowProblem, RowSolver, element_weights
+from rismp_torch.layers.paper.rows import RowMemory, RowProblem, RowSolver, UTAMPSolver, element_weights
 from rismp_torch.layers.vamp.exchange import Cavity, Fit, LinearStep, Variable, exchange
 from rismp_torch.layers.vamp.linear import Eigen, KroneckerStep, RowStep
 from rismp_torch.numerics.linalg import eigh
@@ -89,6 +89,16 @@ class EntrywiseKroneckerStep(_EntrywiseStep):
         return replace(step(Cavity(cavity.mean, columns), guess), remain=remain, removed=removed)
 
 
+def first_variable(prior: Prior, belief: Belief, axis: int) -> Variable:
+    """`Variable.start` for the step that suits ``prior``, which shares variances along ``axis`` unless it couples."""
+    return Variable.start(belief, None if couples_entries(prior) else axis)
+
+
+def left_curvature(prior: Prior, gram: Tensor) -> Eigen | Tensor:
+    """Decompose Q's ``gram`` (B, N, N) for Hb's step, unless the step that suits ``prior`` does so itself."""
+    return gram if couples_entries(prior) else Eigen.of(gram, weighted=not prior.is_gaussian)
+
+
 def row_step(
     prior: Prior,
     z_factors: tuple[Tensor, Tensor],
@@ -127,3 +137,10 @@ class ExchangeSolver(RowSolver):
         before = getattr(memory, "variable", None) or Variable.start(memory.q, None)
         found, _ = exchange(step, prior, before, steps, _EXACT_STEP * damping)
         return ExchangeMemory(Belief(found.mean, found.belief.var), memory.s, variable=found), found.message
+
+
+class SteadyUTAMPSolver(UTAMPSolver):
+    """`UTAMPSolver`, which leaves a prior that couples entries to `ExchangeSolver`."""
+
+    def for_prior(self, prior: Prior) -> RowSolver:
+        return ExchangeSolver() if couples_entries(prior) else self

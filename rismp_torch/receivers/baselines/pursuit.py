@@ -31,15 +31,11 @@ class _OnGrid(Receiver):
         """Return each user's atoms for the blocks' channels ``z`` (B, M, K, P), whose entries have ``noise``."""
         raise NotImplementedError
 
-    def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
-        if direct_path or known_rows:
-            raise InputError(f"{type(self).__name__} takes no direct_path and no known_rows; use algorithm=path_em")
-
     def check_sizes(self, sizes: Sizes) -> None:
         name = type(self).__name__
         if sizes.ris_shape is None or sizes.bs_shape is None:
             raise InputError(f"{name} needs ris_shape and bs_shape (system.ris_shape, system.bs_shape) for its grid")
-        if sizes.phase_blocks == 1 or sizes.pilots < sizes.users * sizes.phase_blocks:
+        if sizes.pilots < sizes.users * sizes.phase_blocks:
             raise InputError(f"{name} needs a schedule of phases, with as many pilots in each block as users")
 
     def solution(self, problem: Problem, state: None) -> Solution:

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paper.rows import whiten
-from rismp_torch.layers.vamp.entrywise import row_step
+from rismp_torch.layers.vamp.entrywise import left_curvature, row_step
 from rismp_torch.layers.vamp.exchange import exchange
 from rismp_torch.layers.vamp.linear import column_step
 from rismp_torch.numerics.linalg import gram_matrix, trace
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, real_inner, relative_change, row_power
 from rismp_torch.priors import KnownEntries
-from rismp_torch.priors.vectors import couples_entries, working_copy
+from rismp_torch.priors.vectors import working_copy
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share
 from rismp_torch.problem.noise import noise_from_residual
@@ -62,6 +62,10 @@ class _Rows:
     extra_noise: Tensor | float = 0.0
 
 
+def _rules_for(problem: Problem) -> tuned.Rules:
+    return tuned.COUPLED if has_coupled_prior(problem) else tuned.ENTRYWISE
+
+
 class BVAMP(KnownRowsReceiver):
     """The default receiver for one phase setting. It sets its own schedule.
 
@@ -89,7 +93,7 @@ class BVAMP(KnownRowsReceiver):
             partial(self._step, _StageRules()),
             limit,
             self.tolerance,
-            damping=tuned.COUPLED_DAMPING if has_coupled_prior(problem) else tuned.DAMPING,
+            damping=_rules_for(problem).damping,
             overshot=lambda state: state.swing > tuned.MAX_SWING,
             reported=lambda state: [
                 state.noise_var,
@@ -154,16 +158,13 @@ class BVAMP(KnownRowsReceiver):
         y, open_share = state.y[:, fixed:], 1 - fixed / antennas
         h_b_var = frame_mean(state.h_b.belief.var)
         u_error = problem.signal_power * h_b_var
-        # Off the grid, some rows are far stronger than others, and so is what Hb's errors add to them.
-        by_row = couples_entries(state.q_prior)
-        noise = state.noise_var + u_error * (
-            state.q.belief.var.mean(2, keepdim=True) if by_row else frame_mean(state.q.belief.var)
-        )
+        pooled = _rules_for(problem).pooled
+        noise = state.noise_var + u_error * state.q.belief.var.mean(pooled, keepdim=True)
         trust: Tensor | float = 1.0
         shrink: Tensor | float = 0.0
         if not first:
             x_share = state.x.freedom * state.x.mean.shape[1:].numel() / (antennas * slots)
-            q_power = (row_power if by_row else power)(state.q.mean)
+            q_power = row_power(state.q.mean).mean(pooled, keepdim=True)
             trust = (noise / (noise + u_error * q_power) * (1 - x_share)).clamp_min(tuned.MIN_TRUST)
             shrink = (
                 h_b_var * trace(x_gram) / noise * (1 - state.q.freedom * elements / users).clamp_min(tuned.MIN_SHRINK)
@@ -195,7 +196,7 @@ class BVAMP(KnownRowsReceiver):
             kept = weight * (1 - q.freedom * elements / users).clamp_min(tuned.MIN_KEPT)
             left = torch.addcmul(known.gram, second_moment, kept)
             information = 1 - kept * trace(covariance) / positive(trace(left))
-            curvature = Curvature.of(left, problem.h_b_prior, information, 1 - open_share * (1 - kept))
+            curvature = Curvature(left_curvature(problem.h_b_prior, left), information, 1 - open_share * (1 - kept))
         moments = RowMoments(
             torch.addcmul(known.gram, second_moment, weight),
             torch.addcmul(known.matched, product(q.mean.mH, y), weight),

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.vamp.entrywise import EntrywiseKroneckerStep
+from rismp_torch.layers.vamp.entrywise import EntrywiseKroneckerStep, first_variable, left_curvature
 from rismp_torch.layers.vamp.exchange import LinearStep, Variable
 from rismp_torch.layers.vamp.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.numerics.batches import map_frames
@@ -14,7 +14,6 @@ from rismp_torch.numerics.linalg import add_diagonal, gram_matrix
 from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_mean, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
-from rismp_torch.priors.vectors import couples_entries
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import flat_belief, h_b_prior, q_prior, start_rows
@@ -40,11 +39,6 @@ class Curvature:
     left: Eigen | Tensor
     trust: Tensor
     weight: Tensor
-
-    @classmethod
-    def of(cls, gram: Tensor, prior: Prior, trust: Tensor, weight: Tensor) -> "Curvature":
-        """Decompose ``gram`` (B, N, N), unless Hb's ``prior`` takes the step that does so itself."""
-        return cls(gram if couples_entries(prior) else Eigen.of(gram, weighted=not prior.is_gaussian), trust, weight)
 
     def step(self, gradient: Callable[[Tensor], Tensor], right: Tensor, trust: Tensor) -> LinearStep:
         """Return Hb's linear step, with X's side ``right`` (B, M, M)."""
@@ -132,15 +126,13 @@ def start(problem: Problem, previous: None) -> BVAMPState:
         change=one,
         y=compressed,
         x=Variable.start(flat_belief(y, users, y.shape[2] - pilots), ColumnStep.axis),
-        h_b=Variable.start(
-            flat_belief(y, elements, users), None if couples_entries(problem.h_b_prior) else KroneckerStep.axis
-        ),
+        h_b=first_variable(problem.h_b_prior, flat_belief(y, elements, users), KroneckerStep.axis),
         q=None,
         h_b_move=y.new_zeros(frames, elements, users),
         steps=torch.zeros_like(one),
         swing=torch.zeros_like(one),
         known=known,
-        curvature=Curvature.of(known.gram, problem.h_b_prior, one, one),
+        curvature=Curvature(left_curvature(problem.h_b_prior, known.gram), one, one),
         open_energy=torch.zeros_like(known.energy),
         pilot_gram=pilot_gram,
         data_gram=torch.zeros_like(pilot_gram),
@@ -160,7 +152,7 @@ def add_rows(problem: Problem, state: BVAMPState) -> BVAMPState:
     prior, open_rows = q_prior(problem)
     known = state.known if problem.known_rows_var is None else map_frames(torch.zeros_like, state.known)
     q, y = (
-        Variable.start(open_rows, None if couples_entries(prior) else RowStep.axis),
+        first_variable(prior, open_rows, RowStep.axis),
         problem.y[:, prior.values.shape[1] :],
     )
     errors = frame_mean(state.x.belief.var), frame_mean(state.h_b.belief.var)

@@ -4,9 +4,10 @@ Each was taken out in turn, or set to its nearest neighbour's value, on the case
 seed 1000. Time is counted in iterations. The case is the default one unless it is named.
 """
 
+from dataclasses import dataclass
+
 # Damping: the weight of a denoiser's new reply.
 DAMPING = 0.85  # Undamped, the unknowns swing against each other: 49% more time.
-COUPLED_DAMPING = 0.5  # With `Lines`, elements that look alike in y swing together: 12 dB on Hb with 3 paths.
 SEARCH_DAMPING = 0.5  # Symbols must not harden before Hb has a shape: 75% more time for QPSK at Kp = 70.
 SETTLE_DAMPING = 0.55  # At the search's damping, this stage stops short: 11 dB for QPSK at Kp = 60.
 MAX_SWING = 0.5  # The share of a step that the next may take back before the pace drops: 1 dB at a small size and 5 dB.
@@ -38,3 +39,17 @@ MIN_KEPT = 0.4  # Of the open rows' curvature, once Q is fitted: 6% more time of
 MIN_SHRINK = 0.1  # Of the pull that Hb's errors put on Q: 10% more time in a real system.
 SEARCH_CAUTION = 2.0  # Widens X's variances while searching: 29 dB at Tp = 24.
 SEARCH_SHRINKAGE = 1.3  # Pulls X towards zero while searching: 22 dB at Tp = 24.
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What depends on the kind of the hops' priors: the damping, and the axes of Q over which its errors are pooled."""
+
+    damping: float
+    pooled: tuple[int, ...]
+
+
+ENTRYWISE = Rules(DAMPING, (1, 2))
+# With `Lines`, elements that look alike in y swing together: 12 dB on Hb with 3 paths. And some rows are far stronger
+# than others, as is what Hb's errors add to them.
+COUPLED = Rules(0.5, (2,))

@@ -6,7 +6,7 @@ from rismp_torch.receivers.calibration.schedule import against_the_blocks
 
 
 def calibrate(problem: Problem, solution: Solution) -> Solution:
-    """Return any receiver's ``solution`` with the errors that its frames show, and with those that do not fit marked."""
+    """Return any receiver's ``solution`` with the errors that its frames show, and with poor fits marked."""
     if problem.sizes.phase_blocks > 1:
         return against_the_blocks(problem, solution)
     return with_rival_supports(problem, solution) if problem.sizes.known_rows else solution

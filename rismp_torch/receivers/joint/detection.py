@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rismp_torch.layers.schedule.detection import Detector, is_enumerable
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks, to_device
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, to_device
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 from rismp_torch.priors.bits import InformedBits
 from rismp_torch.priors.scaled import ScaledSymbols
@@ -55,9 +55,9 @@ def prior_after_correction(problem: Problem, learned: Prior) -> Prior:
 class _InBlocks(Prior):
     """Shows ``prior`` each frame's data (B, M, T − Tp), as with one setting, while the detector works on blocks."""
 
-    def __init__(self, prior: Prior, problem: Problem) -> None:
+    def __init__(self, prior: Prior, problem: Problem, blocks: int) -> None:
         super().__init__()
-        self.prior, self.problem = prior, problem
+        self.prior, self.problem, self.blocks = prior, problem, blocks
 
     def on_data(self, message: Message) -> Message:
         """Return the data's part of a message (B P, M, T / P) about all blocks."""
@@ -67,7 +67,7 @@ class _InBlocks(Prior):
 
     def forward(self, message: Message) -> Belief:
         found, (pilots, _) = self.prior(self.on_data(message)), self.problem.spread_pilots()
-        index, blocks = to_device(self.problem.data_slots, pilots.device), self.problem.sizes.phase_blocks
+        index, blocks = to_device(self.problem.data_slots, pilots.device), self.blocks
         mean, var = (
             pilots.index_copy(-1, index, found.mean),
             torch.ones_like(pilots.real).index_copy(-1, index, found.var),
@@ -93,7 +93,7 @@ def detect_blocks(
         own = Message(both.message.precision, both.message.weighted_mean - join_blocks(shift))
         return replace(both, message=own, prior=prior)
     counted = split_blocks(is_data, blocks).expand(*batch, 1, -1).flatten(0, -3)
-    in_blocks = _InBlocks(prior, problem)
+    in_blocks = _InBlocks(prior, problem, batch[1:].numel())
     # The detector has exact forms for these two, whose entries are all alike.
     alike = prior.is_gaussian or isinstance(prior, Constellation)
     each_block = map_frames(lambda value: value.repeat_interleave(batch[1:].numel(), 0), prior) if alike else in_blocks
@@ -112,9 +112,37 @@ def detect_blocks(
     )
 
 
-def detect_through(detector: Detector, problem: Problem, prior: Prior, channel: Tensor, noise_var: Tensor) -> Symbols:
-    """`detect_blocks` for a narrowband frame, through each setting's ``channel`` (B, settings, K, M)."""
-    channel, precision = problem.by_block(channel).to(problem.y.dtype), noise_var.reciprocal()[:, None]
-    gram, matched = (channel.mH @ each * precision for each in (channel, split_blocks(problem.y, channel.shape[1])))
-    pilots, is_data = problem.spread_pilots()
-    return detect_blocks(detector, problem, prior, gram, matched, pilots, is_data[None])
+def detect_through(
+    detector: Detector, problem: Problem, prior: Prior, y: Tensor, channel: Tensor, noise_var: Tensor
+) -> Symbols:
+    """Detect in ``y`` (B, K, T) through each block's ``channel`` (B, P, K, M); or with an axis F after B in both."""
+    (_, pilots, is_data), channel, blocks = slots_of(problem, y.ndim > 3), channel.to(y.dtype), channel.shape[-3]
+    gain = torch.ones_like(problem.spread_pilots()[0])
+    if isinstance(prior, ScaledSymbols):
+        gain = gain.index_copy(-1, to_device(problem.data_slots, y.device), prior.gain.to(gain))
+    if isinstance(prior, ScaledSymbols) or problem.valid is not None:
+        # Each slot gets a channel of its own. A sample that was filled in from a wrong symbol would confirm it.
+        valid = torch.ones_like(problem.y.real) if problem.valid is None else problem.valid
+        valid, gain = (split_blocks(each, y.shape[1]) if y.ndim > 3 else each for each in (valid, gain))
+        channel = channel.repeat_interleave(y.shape[-1] // blocks, -3) * (valid.mT[..., None] * gain.mT[..., None, :])
+    precision = noise_var.reciprocal().view(-1, *[1] * (channel.ndim - 1))
+    gram, matched = (channel.mH @ each * precision for each in (channel, split_blocks(y, channel.shape[-3])))
+    if not isinstance(prior, ScaledSymbols):
+        found = detect_blocks(detector, problem, prior, gram, matched, pilots, is_data)
+    else:
+        found, power = (
+            detect_blocks(detector, problem, prior.prior, gram, matched, pilots, is_data),
+            positive(abs2(gain)),
+        )
+        message = Message(found.message.precision * (gain != 0) / power, found.message.weighted_mean * gain / power)
+        gram = found.gram * (gain.mT[..., None] * gain.mH[..., None, :])
+        found = Symbols(Belief(found.x.mean * gain, found.x.var * power), message, gram, found.freedom, prior)
+    return replace(found, gram=found.gram.unflatten(-3, (blocks, -1)).sum(-3))
+
+
+def slots_of(problem: Problem, by_subcarrier: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return y (B, F, K, T), X with zeros for the data (B, F, M, T) and the data's mask (F, 1, T); or all without F."""
+    (pilots, is_data), count = problem.spread_pilots(), len(problem.band or [0])
+    if not by_subcarrier:
+        return problem.y, pilots, is_data[None]
+    return split_blocks(problem.y, count), split_blocks(pilots, count), is_data.view(count, 1, -1)

@@ -10,15 +10,15 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.numerics.tensors import power, split_blocks
+from rismp_torch.numerics.tensors import power
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.calibration.errors import predicted_error
 from rismp_torch.receivers.calibration.schedule import with_unknown_symbols
 from rismp_torch.receivers.control import Control
-from rismp_torch.receivers.joint.detection import detect_blocks
-from rismp_torch.receivers.joint.evidence import Evidence, slots_of
+from rismp_torch.receivers.joint.detection import detect_through
+from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.loop import Stage, State
 
 _PATIENCE = 40  # Iterations after which the tolerance widens: a fit that wanders within its error gains nothing more.
@@ -175,12 +175,8 @@ class JointReceiver(Receiver):
         return replace(state, residual=power(problem.y), pilot_error=pilot_error)
 
     def _detected(self, model: Model, fit: Fit, control: Control) -> Evidence:
-        problem, (y, channel, noise_var) = fit.problem, model.for_detection(fit, control)
-        channel = channel.to(problem.y.dtype)
-        precision = noise_var.reciprocal().view(-1, *[1] * (channel.ndim - 1))
-        gram, matched = (channel.mH @ each * precision for each in (channel, split_blocks(y, channel.shape[-3])))
-        known = slots_of(problem, model.by_subcarrier)[1:]
-        symbols = detect_blocks(self.detector, problem, fit.evidence.symbols.prior, gram, matched, *known)
+        seen = model.for_detection(fit, control)
+        symbols = detect_through(self.detector, fit.problem, fit.evidence.symbols.prior, *seen)
         return replace(fit.evidence, symbols=symbols, on_data=True)
 
     def _detect_and_update(self, model: Model, problem: Problem, fit: Fit, control: Control) -> Fit:

@@ -23,7 +23,7 @@ from rismp_torch.numerics.tensors import (
 )
 from rismp_torch.priors import Belief, Message
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.receivers.joint.detection import Symbols
+from rismp_torch.receivers.joint.detection import Symbols, slots_of
 
 NOISE_PRIOR = 1.0
 """Samples' worth of trust in the last noise level. Taken for 0, noise is amplified where the frame measures least."""
@@ -169,11 +169,3 @@ class Evidence:
             message = Message(join_blocks(message.precision), join_blocks(message.weighted_mean))
         channel, data = channel.flatten(1, -3).to(self.problem.y.dtype), self.problem.data_message(message)
         return Solution(x, channel, noise_var, data, x_prior=self.symbols.prior, **found)
-
-
-def slots_of(problem: Problem, by_subcarrier: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Return y (B, F, K, T), X with zeros for the data (B, F, M, T) and the data's mask (F, 1, T); or all without F."""
-    (pilots, is_data), count = problem.spread_pilots(), len(problem.band or [0])
-    if not by_subcarrier:
-        return problem.y, pilots, is_data[None]
-    return split_blocks(problem.y, count), split_blocks(pilots, count), is_data.view(count, 1, -1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.batches import map_frames, take_frames, where_frames
+from rismp_torch.numerics.batches import take_frames, where_frames, with_frames
 from rismp_torch.numerics.tensors import to_device
 from rismp_torch.problem import Problem, Solution, Status
 from rismp_torch.problem.checks import check_count, check_switch
@@ -71,8 +71,6 @@ class PathEM(JointReceiver):
         return PathModel(self.max_paths, self.restarts)
 
     def check_sizes(self, sizes: Sizes) -> None:
-        if sizes.phase_blocks == 1:
-            raise InputError("path_em needs a schedule of phases, not one setting; use algorithm=auto")
         if sizes.ris_shape is None and sizes.subcarriers is None:
             raise InputError("path_em needs ris_shape (system.ris_shape): (count,) for a line, or (rows, columns)")
 
@@ -93,11 +91,7 @@ class PathEM(JointReceiver):
         found, _, _, status = self.run_stages(curved, rivals.following(frames))
         rival, index = _Verdict.of(self.final_solution(curved, found), found.fit), to_device(frames, problem.y.device)
         wins = (rival.evidence > flat.evidence[index]) & (status != Status.DIVERGED)[:, None, None]
-        return map_frames(
-            lambda every, these: every.index_copy(0, index, these),
-            flat,
-            where_frames(wins, rival, take_frames(flat, frames)),
-        )
+        return with_frames(flat, index, where_frames(wins, rival, take_frames(flat, frames)))
 
     def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
         verdict = self._with_curved_waves(problem, state.fit, _Verdict.of(solution, state.fit), rivals)
@@ -106,4 +100,6 @@ class PathEM(JointReceiver):
         general: Receiver = ScheduledEM(max_iterations=2 * self.max_iterations)
         general = general if problem.band is None else EachSubcarrier(general)
         worthwhile = verdict.worthwhile | (problem.statistics is not None)
-        return weighed_against(general, problem, verdict.solution, rivals, verdict.doubt, worthwhile)
+        return weighed_against(
+            general, replace(problem, names_prior=False), verdict.solution, rivals, verdict.doubt, worthwhile
+        )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.batches import map_frames, take_frames, where_frames
+from rismp_torch.numerics.batches import take_frames, where_frames, with_frames
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, to_device
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
@@ -107,5 +107,5 @@ def weighed_against(
     if special.cascade is None and (weight == 1).all():
         blended = replace(blended, cascade=None, cascade_var=None)
     ours = replace(special, paths=None) if blended.cascade is None else _whole(special)
-    merged = map_frames(lambda every, these: every.index_copy(0, index, these.to(every.dtype)), ours, blended)
-    return replace(merged, paths=special.paths)
+
+    return replace(with_frames(ours, index, blended), paths=special.paths)

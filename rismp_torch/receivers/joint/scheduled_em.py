@@ -20,6 +20,7 @@ from rismp_torch.receivers.models.cascade.model import CascadeModel
 from rismp_torch.receivers.models.hops.model import HopModel
 from rismp_torch.receivers.models.linear import LinearModel
 
+_NONLINEAR = 0.3  # The chance that hops with the linear estimate's error are no better than it.
 _FAR_AHEAD = 0.05  # Of the linear estimate's error. Hops that predict less have nothing to gain from it.
 
 
@@ -75,18 +76,18 @@ class ScheduledEM(JointReceiver):
         """Most trainable values are those of EP on the cascade, so that runs wherever it can."""
         sizes = problem.sizes
         if sizes.phase_blocks == 1 or sizes.known_rows or problem.statistics or sizes.users > MOST_USERS_FOR_CASCADE:
-            return super().unrolled_stages(problem)
+            return super().unrolled_stages(replace(problem, names_prior=False))
         return JointReceiver(CascadeModel(self.low_rank)).unrolled_stages(problem)
 
     def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
         solution = replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
         if problem.schedule.shape[1] == 1:
             return solution
-        failed, certain = calibrate(problem, solution).poor_fit, torch.zeros_like(solution.noise_var)
+        failed, doubt = calibrate(problem, solution).poor_fit, torch.zeros_like(solution.noise_var)
         assert failed is not None
         if _knows_more(problem) and isinstance(state.model, HopModel):
             general = ScheduledEM(max_iterations=self.max_iterations, low_rank=self.low_rank)
-            solution = weighed_against(general, problem, solution, rivals, certain, certain == 0, knowing=False)
+            solution = weighed_against(general, problem, solution, rivals, doubt, doubt == 0, knowing=False)
         else:
             # Wrong symbols confirm a wrong channel. The pilots alone then give a better one, and its true error.
             model: Model = LinearModel(uses_data=False)
@@ -94,7 +95,9 @@ class ScheduledEM(JointReceiver):
             if isinstance(state.model, CascadeModel):
                 model = CascadeModel(self.low_rank, uses_data=False)
             elif isinstance(state.model, HopModel):
-                worthwhile = failed | (frame_mean(cascade_error(solution)) > _FAR_AHEAD * state.fit.linear_error)
+                # The closer the hops are to the linear estimate, the less their linearised errors hold.
+                share = (frame_mean(cascade_error(solution)) / state.fit.linear_error).clamp_max(1).to(doubt)
+                worthwhile, doubt = failed | (share > _FAR_AHEAD), _NONLINEAR * share
             general_model = JointReceiver(model, max_iterations=self.max_iterations)
-            solution = weighed_against(general_model, problem, solution, rivals, certain + failed, worthwhile)
+            solution = weighed_against(general_model, problem, solution, rivals, doubt.maximum(failed), worthwhile)
         return replace(solution, poor_fit=failed)

@@ -6,26 +6,32 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paper.bilinear import BilinearLayer, Prediction, SeparableLayer
-from rismp_torch.layers.paper.rows import AMPSolver, RowProblem, RowSolver, UTAMPSolver
-from rismp_torch.layers.vamp.entrywise import ExchangeSolver
+from rismp_torch.layers.paper.rows import AMPSolver, RowProblem, RowSolver
+from rismp_torch.layers.vamp.entrywise import SteadyUTAMPSolver
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message
-from rismp_torch.priors.vectors import couples_entries, working_copy
+from rismp_torch.priors.vectors import working_copy
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
-    has_coupled_prior,
     q_prior,
     solution_from_q,
 )
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.paper import tuning as tuned
 from rismp_torch.receivers.paper.algorithm import TwoLayerState, first_state, iterate
-from rismp_torch.receivers.paper.safeguards import Cooling, calibrated_beliefs, is_cooled, refit_rows, whiten_means
+from rismp_torch.receivers.paper.safeguards import (
+    Cooling,
+    calibrated_beliefs,
+    is_cooled,
+    refit_rows,
+    rules_for,
+    whiten_means,
+)
 
 
 class TwoLayerReceiver(KnownRowsReceiver):
@@ -43,7 +49,6 @@ class TwoLayerReceiver(KnownRowsReceiver):
     """
 
     solver: RowSolver
-    coupled_solver: RowSolver | None = None
     remainder, fits_impairments = 1.0, True
 
     trainable: tuple[str, ...] = (
@@ -76,16 +81,16 @@ class TwoLayerReceiver(KnownRowsReceiver):
         self.epsilon = None if epsilon is None else check_share("epsilon", epsilon)
 
     def stages(self, problem: Problem) -> list[Stage]:
-        patience = tuned.DENSE_TOLERANCE if problem.h_b_prior.is_gaussian else 1.0
+        rules = rules_for(problem)
         known = Stage(
             self.start,
             self.step,
             self.max_iterations,
-            tolerance=tuned.START_TOLERANCE * patience,
+            tolerance=rules.tolerances[0],
             epsilon=self.epsilon,
             damping=self.damping,
-            slack=tuned.SLACK if self.adaptive else None,
-            max_pace=tuned.MAX_PACE,
+            slack=rules.slack if self.adaptive else None,
+            max_pace=rules.max_pace,
             adaptive=self.adaptive,
             reported=lambda state: (state.x.var, state.h_b.var, state.q.var, state.noise_var, state.change),
         )
@@ -93,18 +98,10 @@ class TwoLayerReceiver(KnownRowsReceiver):
         everything = replace(
             known,
             enter=self.add_rows,
-            tolerance=tuned.TOLERANCE * patience,
-            slack=tuned.SLACK if undo else None,
+            tolerance=rules.tolerances[1],
+            slack=rules.slack if undo else None,
         )
-        if has_coupled_prior(problem):
-            # Its warm start moves at its own pace, so the residual ripples more, and a lower damping cannot stop that.
-            return [
-                replace(
-                    stage, max_pace=tuned.COUPLED_PACE, slack=stage.slack and tuned.COUPLED_SLACK, tolerance=tolerance
-                )
-                for stage, tolerance in ((known, tuned.COUPLED_START_TOLERANCE), (everything, tuned.COUPLED_TOLERANCE))
-            ]
-        if not (self.adaptive and self.inner_steps) or problem.h_b_prior.is_gaussian:
+        if not (self.adaptive and self.inner_steps and rules.hurries):
             return [known, everything]
         return [
             replace(known, tolerance=tuned.ROUGH_START_TOLERANCE),
@@ -137,7 +134,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         slowness = tuned.USUAL_FAINTEST * frame_mean(seen) / positive(seen.amin(1, keepdim=True))
         return replace(
             state,
-            slowness=slowness.square().clamp(1, 1 if has_coupled_prior(problem) else tuned.MAX_SLOWNESS),
+            slowness=slowness.square().clamp(1, rules_for(problem).max_slowness),
             residual=residual,
             row_misfit=torch.zeros_like(q.var[..., :1]),
             q=q,
@@ -195,17 +192,14 @@ class TwoLayerReceiver(KnownRowsReceiver):
             return state
         is_first, x, fixed = control.iteration == 0, state.x.mean, state.q_prior.values.shape[1]
         a, whitener = whiten_means(state.h_b, state.x)
-        u_error = problem.phases.shape[2] * frame_mean(state.u.var)
-        u_error = u_error * control.scaled("u_error_as_noise", 1.0 if is_first else tuned.U_ERROR_AS_NOISE)
+        u_error = frame_mean(state.u.var) * (1.0 if is_first else tuned.U_ERROR_AS_NOISE)
+        u_error = frame_mean(state.u_prediction.v) if rules_for(problem).doubts_u else u_error
+        u_error = problem.phases.shape[2] * control.scaled("u_error_as_noise", u_error)
         # An unresolved row's residual lies in M of the T slots' dimensions.
         excess = (row_noise[:, fixed:] - state.noise_var) * (x.shape[2] / x.shape[1])
-        if has_coupled_prior(problem):
-            # Off the grid, Hb's error stays large, and rows that are fitted to it would confirm it.
-            u_error = problem.phases.shape[2] * control.scaled("u_error_as_noise", frame_mean(state.u_prediction.v))
         rows = RowProblem(product(problem.y[:, fixed:], whitener), a, state.noise_var + u_error, excess)
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
-        solver = self.coupled_solver if couples_entries(state.q_prior) and not self.printed else None
-        memory, message = (solver or self.solver)(
+        memory, message = (self.solver if self.printed else self.solver.for_prior(state.q_prior))(
             rows,
             control.denoiser("q", state.q_prior.prior),
             state.rows,
@@ -225,9 +219,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         # Q has just been fitted to Y, so all of it is given, with part of its error as noise.
         output, share = (
             self.second_layer(q, u, q.mean.shape[1]),
-            control.scaled(
-                "q_error_as_noise", tuned.COUPLED_Q_ERROR if has_coupled_prior(problem) else tuned.Q_ERROR_AS_NOISE
-            ),
+            control.scaled("q_error_as_noise", rules_for(problem).q_error_as_noise),
         )
         return replace(output, v=output.v + q.var @ (share * row_power(u.mean))), q.mean.shape[1]
 
@@ -284,5 +276,5 @@ class BAMP(TwoLayerReceiver):
 class BUTAMP(TwoLayerReceiver):
     """The paper's BUTAMP, whose inner solve is UTAMP. `TwoLayerReceiver` lists the settings."""
 
-    solver, coupled_solver = UTAMPSolver(), ExchangeSolver()
+    solver = SteadyUTAMPSolver()
     remainder = tuned.UTAMP_REMAINDER

@@ -6,15 +6,22 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paper.rows import whiten
-from rismp_torch.layers.vamp.entrywise import row_step
-from rismp_torch.layers.vamp.exchange import Variable, exchange
+from rismp_torch.layers.vamp.entrywise import first_variable, row_step
+from rismp_torch.layers.vamp.exchange import exchange
 from rismp_torch.numerics.linalg import add_diagonal, cholesky, gram_matrix
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
-from rismp_torch.priors import Belief, KnownEntries
-from rismp_torch.priors.vectors import couples_entries, working_copy
+from rismp_torch.priors import Belief, KnownEntries, Message, SideInformation
+from rismp_torch.priors.vectors import working_copy
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.known_rows import flat_belief, has_coupled_prior
 from rismp_torch.receivers.paper import tuning as tuned
+
+
+def rules_for(problem: Problem) -> tuned.Rules:
+    """Return the rules for the hops' kind of prior."""
+    return (
+        tuned.COUPLED if has_coupled_prior(problem) else tuned.DENSE if problem.h_b_prior.is_gaussian else tuned.SPARSE
+    )
 
 
 def whiten_means(h_b: Belief, x: Belief, x_error: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
@@ -68,7 +75,7 @@ class Cooling:
     def residual(self, problem: Problem, row_misfit: Tensor) -> Tensor:
         """Return the misfit (B, 1, 1) for the loop: a geometric mean, so that one unresolved row cannot stall all."""
         typical = (frame_mean((row_misfit + problem.noise_var).log()).exp() - problem.noise_var).clamp_min(0)
-        return torch.where(self.active | has_coupled_prior(problem), typical, frame_mean(row_misfit))
+        return torch.where(self.active | rules_for(problem).watches_typical_row, typical, frame_mean(row_misfit))
 
 
 def refit_rows(problem: Problem, x: Belief, h_b: Belief, q: Belief, row_misfit: Tensor, inner: bool) -> Belief:
@@ -97,20 +104,16 @@ def calibrated_beliefs(
     (_, antennas, elements), (_, users, slots), fixed = q.mean.shape, x.mean.shape, q_prior.values.shape[1]
     if fixed == antennas:
         return h_b, q
-    coupled = couples_entries(q_prior)
-    first = fixed if coupled else max(antennas - tuned.CHECK_ROWS, fixed)
-    sample = slice(first, None)
+    rules = rules_for(problem)
+    first = max(antennas - (rules.check_rows or antennas), fixed)
+    sample, prior = slice(first, None), working_copy(q_prior.prior)
+    if isinstance(prior, SideInformation):
+        prior = SideInformation(prior.prior, Message(prior.precision[:, sample], prior.weighted_mean[:, sample]))
     a, whitener = whiten_means(h_b, x, x.var.sum(-1))
     noise = noise_var + problem.signal_power * frame_mean(h_b.var)
-    step = row_step(q_prior.prior, (problem.y[:, sample, :slots], whitener), a, noise)
-    start = Variable.start(flat_belief(a, antennas - first, elements), None if coupled else step.axis)
-    exact, _ = exchange(
-        step,
-        working_copy(q_prior.prior),
-        start,
-        tuned.CHECK_ROUNDS,
-        tuned.COUPLED_CHECK_DAMPING if coupled else tuned.CHECK_DAMPING,
-    )
+    step = row_step(prior, (problem.y[:, sample, :slots], whitener), a, noise)
+    start = first_variable(prior, flat_belief(a, antennas - first, elements), step.axis)
+    exact, _ = exchange(step, prior, start, tuned.CHECK_ROUNDS, rules.check_damping)
     measured = frame_mean(exact.belief.var + abs2(q.mean[:, sample] - exact.belief.mean))
     error = q.var[:, fixed:] * (measured / positive(frame_mean(q.var[:, sample]))).clamp_min(1)
 

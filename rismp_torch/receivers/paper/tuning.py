@@ -1,5 +1,7 @@
 """Every tuned constant of BAMP and BUTAMP, with its reason. They were tuned on seed 1000."""
 
+from dataclasses import dataclass
+
 # Stopping: the squared relative change, over damping² and the noise's share of y.
 START_TOLERANCE = 2e-2  # The known rows only have to give a start.
 ROUGH_START_TOLERANCE = 0.1  # With an inner solve, which fits Q to y at once, a rougher start will do.
@@ -30,23 +32,48 @@ OUTLIER = 2.0  # Times the median residual, above which a row of Q counts as unr
 OUTLIER_SHARE = 0.3  # Of such a row's excess, taken as its noise. With all of it, the row would never resolve.
 REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weaker directions only amplify Hb's error.
 
-# A prior that couples entries. Tuned with `Lines` on the geometric channel, from 3 to 30 paths.
-COUPLED_PACE = 1.25  # At `INNER_SOLVE_PACE`, steps are undone and 30 paths lose 3 dB on Hb.
-COUPLED_Q_ERROR = 0.6  # At `Q_ERROR_AS_NOISE`, faint elements' rows of Hb flicker: 3 dB at a quarter of the size.
-COUPLED_SLACK = 0.3  # At `SLACK`, the damping sinks to its floor and the frame stalls.
-COUPLED_START_TOLERANCE = 0.5  # Hb's error stays far above the noise on the known rows, so finer steps are only ripple.
-COUPLED_TOLERANCE = 7e-4  # The warm start lags, so a small step leaves far to go: 0.7 dB on the grid at `TOLERANCE`.
-
 # Few-bit converters.
 LEAST_THERMAL = 0.05  # Of the distortion, as noise before the converter. With none, the cells' edges lock errors in.
 
 # Measuring Q's error against exact linear steps, at the end.
-CHECK_ROWS = 48  # Enough for the mean error, at a fraction of the cost of all rows.
 CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.
-CHECK_DAMPING = 0.85  # As in BVAMP.
-COUPLED_CHECK_DAMPING = 0.5  # Likewise.
 
 # BiG-AMP on a training phase.
 TRAINING_TOLERANCE = 1e-2  # The rows' own variances go with them, so they need not be exact.
 TRAINING_DAMPING = 0.4  # The receivers' default.
 TRAINING_START_SHARE = 0.3  # Of each hop's power, that the matched-filter guess is taken to explain.
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What depends on the kind of the hops' priors. The defaults are for those that take each entry alone."""
+
+    tolerances: tuple[float, float] = START_TOLERANCE, TOLERANCE
+    slack: float = SLACK
+    max_pace: float = MAX_PACE
+    max_slowness: float = MAX_SLOWNESS
+    q_error_as_noise: float = Q_ERROR_AS_NOISE
+    hurries: bool = True  # With an inner solve: a rough start, and `INNER_SOLVE_PACE`.
+    doubts_u: bool = False  # Count all that Hb and X leave open of U as noise in the inner solve.
+    watches_typical_row: bool = False  # At any SNR, and not only while cooling.
+    check_rows: int | None = 48  # Enough for Q's mean error, at a fraction of the cost of all rows.
+    check_damping: float = 0.85  # As in BVAMP.
+
+
+SPARSE = Rules()
+DENSE = Rules((START_TOLERANCE * DENSE_TOLERANCE, TOLERANCE * DENSE_TOLERANCE), hurries=False)
+# Tuned with `Lines` on the geometric channel, from 3 to 30 paths.
+COUPLED = Rules(
+    # Hb's error stays far above the noise on the known rows, so finer steps there are only ripple. Later the warm start
+    # lags, and a small step leaves far to go: 0.7 dB on the grid.
+    tolerances=(0.5, 7e-4),
+    slack=0.3,  # The residual ripples more. With less, the damping sinks to its floor and the frame stalls.
+    max_pace=1.25,  # With more, steps are undone and 30 paths lose 3 dB on Hb.
+    max_slowness=1,
+    q_error_as_noise=0.6,  # With less, faint elements' rows of Hb flicker: 3 dB at a quarter of the size.
+    hurries=False,
+    doubts_u=True,  # Hb's error stays large, and rows that are fitted to it would confirm it.
+    watches_typical_row=True,
+    check_rows=None,  # A vector's prior needs all of its entries.
+    check_damping=0.5,
+)

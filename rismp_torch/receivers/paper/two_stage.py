@@ -48,5 +48,7 @@ class BiGAMPLS(BAMP):
         weights = pad(weights, (0, 0, 0, problem.y.shape[1] - weights.shape[1]), value=1.0)
         weighted = replace(solution, channel=solution.channel * weights[:, None])
         return replace(
-            with_linear_data(replace(problem, y=problem.y * weights), weighted, self.lmmse), channel=solution.channel
+            with_linear_data(replace(problem, y=problem.y * weights), weighted, self.lmmse),
+            channel=solution.channel,
+            x_prior=None,
         )

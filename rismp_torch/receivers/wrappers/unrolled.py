@@ -15,6 +15,7 @@ from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.checks import check_count
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Callback, Receiver, Rivals
+from rismp_torch.receivers.joint.driver import JointReceiver
 from rismp_torch.receivers.loop import Stage
 
 _SLACK = 1.0  # The rise of the residual from which a step is undone. Later steps were trained to mend a smaller one.
@@ -57,10 +58,16 @@ class Unrolled(Receiver):
         self.receiver, self.iterations = receiver, tuple(int(check_count("iterations", each)) for each in counts)
         self.uses_shape, self.shares_band = receiver.uses_shape, receiver.shares_band
         self.uses_statistics, self.fits_impairments = receiver.uses_statistics, receiver.fits_impairments
+        # Under a schedule it trains EP on the cascade, which has no use for a prior of the entries.
+        self.features = {"prior": "ignores"} if isinstance(receiver, JointReceiver) else {}
         self.trained_on: dict[str, Any] = {}
         # Keyed by the receiver's name, so that load_state_dict refuses the weights of another.
         weights = nn.ParameterDict({name: torch.zeros(sum(self.iterations)) for name in receiver.trainable})
         self.weights = nn.ModuleDict({type(receiver).__name__: weights})
+
+    @property
+    def wrapped(self) -> Receiver:
+        return self.receiver.wrapped
 
     def stages(self, problem: Problem) -> list[Stage]:
         names, values = zip(*self.weights[type(self.receiver).__name__].named_parameters(), strict=True)

@@ -125,6 +125,8 @@ class CascadeModel(Model):
         )
 
     def for_detection(self, state: CascadeFit, control: Control) -> tuple[Tensor, Tensor, Tensor]:
+        if state.problem.valid is not None:
+            return super().for_detection(state, control)
         # The channel's error counts as noise, in each mode. In the Gram matrix, it would shrink the symbols.
         noise_var = control.scaled("x_noise", state.noise_var + state.channel.var[:, 0].sum(-1, keepdim=True))
         weights = noise_var.rsqrt()

@@ -12,8 +12,9 @@ from rismp_torch.numerics.tensors import frame_sum, positive, power
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.joint.detection import slots_of
 from rismp_torch.receivers.joint.driver import Model
-from rismp_torch.receivers.joint.evidence import Evidence, slots_of
+from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse

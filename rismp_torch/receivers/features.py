@@ -1,0 +1,91 @@
+"""What each receiver does with each feature of a frame. `estimate`, sweeps, the manual and `check_receiver` read it."""
+
+from collections.abc import Collection
+from enum import StrEnum
+from typing import Any
+
+from rismp_torch.errors import InputError
+
+
+class Support(StrEnum):
+    """How a receiver takes a feature. What it ignores is warned of."""
+
+    USES = "uses"
+    APPROXIMATES = "approximates"
+    IGNORES = "ignores"
+    REFUSES = "refuses"
+
+
+USES, APPROXIMATES, IGNORES, REFUSES = Support
+
+FEATURES = {
+    "one_setting": "one setting of phases",
+    "schedule": "a schedule of phases",
+    "known_rows": "known_rows",
+    "direct_path": "direct_path",
+    "prior": "prior or density",
+    "shapes": "ris_shape or bs_shape",
+    "subcarriers": "subcarriers",
+    "comb": "pilot_subcarriers",
+    "statistics": "statistics",
+    "impairments": "impairments",
+    "masks": "valid or data_mask",
+    "adc": "adc",
+    "decoder": "decoder",
+}
+"""Each feature, and what a caller knows it as."""
+
+_ON_KNOWN_ROWS = {"schedule": REFUSES, "direct_path": REFUSES}
+_ON_A_GRID = {"one_setting": REFUSES, "known_rows": REFUSES, "direct_path": REFUSES, "prior": IGNORES}
+_TWO_STAGES = {"decoder": APPROXIMATES}
+_TABLE: dict[str, dict[str, Support]] = {
+    "BAMP": _ON_KNOWN_ROWS | {"adc": USES},
+    "BUTAMP": _ON_KNOWN_ROWS | {"adc": USES},
+    "BVAMP": _ON_KNOWN_ROWS,
+    "BiGAMPLS": _ON_KNOWN_ROWS | _TWO_STAGES,
+    "PathEM": {"one_setting": REFUSES, "known_rows": APPROXIMATES, "prior": IGNORES, "statistics": APPROXIMATES},
+    "ParafacLS": _TWO_STAGES,
+    "LeastSquares": _TWO_STAGES | {"known_rows": IGNORES, "prior": IGNORES},
+    "OMP": _ON_A_GRID | _TWO_STAGES,
+    "DSOMP": _ON_A_GRID | _TWO_STAGES,
+}
+"""Where the package's receivers differ from what their flags say. A subclass has the row of its nearest ancestor."""
+
+_REFUSALS = {
+    "one_setting": "needs a schedule of phases, not one setting; use algorithm=auto",
+    "schedule": "takes one setting of phases, not a schedule; use algorithm=auto",
+    "direct_path": "takes no direct_path; use algorithm=auto with a schedule of phases",
+    "comb": "runs on each subcarrier alone, so it needs pilots on all of them; a comb needs algorithm=path_em and a "
+    "schedule of phases",
+}
+
+
+def support(receiver: Any) -> dict[str, Support]:
+    """Return how a `Receiver` takes each of the `FEATURES`."""
+    inner = receiver.wrapped
+    row = dict.fromkeys(FEATURES, USES) | {
+        "shapes": USES if receiver.uses_shape else IGNORES,
+        "subcarriers": USES if receiver.shares_band else APPROXIMATES,
+        "comb": USES if receiver.shares_band else REFUSES,
+        "statistics": USES if receiver.uses_statistics else REFUSES,
+        "impairments": USES if receiver.fits_impairments else APPROXIMATES,
+        "masks": USES if receiver.fits_impairments else APPROXIMATES,
+        "adc": APPROXIMATES,
+    }
+    ours = (each.__name__ for each in type(inner).__mro__ if each.__module__.startswith("rismp_torch."))
+    row |= next((_TABLE[name] for name in ours if name in _TABLE), {})
+    return row | {name: Support(value) for name, value in (dict(inner.features) | dict(receiver.features)).items()}
+
+
+def refuse(receiver: Any, asked: Collection[str]) -> None:
+    """Raise `InputError` if ``receiver`` refuses any of the ``asked`` features."""
+    for feature, how in support(receiver).items():
+        if how is REFUSES and feature in asked:
+            reason = _REFUSALS.get(feature, f"takes no {FEATURES[feature]}; use algorithm=auto")
+            raise InputError(f"{type(receiver.wrapped).__name__} {reason}")
+
+
+def ignored(receiver: Any, asked: Collection[str], also: Support = IGNORES) -> list[str]:
+    """Return a warning for the ``asked`` features that ``receiver`` ignores, or ``also`` takes in that way."""
+    names = [FEATURES[each] for each, how in support(receiver).items() if how in (IGNORES, also) and each in asked]
+    return [f"{type(receiver.wrapped).__name__} makes no use of {name}" for name in names]
