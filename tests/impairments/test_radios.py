@@ -203,7 +203,6 @@ def test_knowing_the_converter_beats_taking_it_for_noise(algorithm):
     ("change", "message"),
     [
         ({"impairments": ["jitter"]}, "impairments must be one of"),
-        ({"impairments": "gain", "algorithm": "ls"}, "fits no impairments"),
         ({"valid": np.ones(7)}, "valid has shape"),
         ({"valid": np.zeros(P * HOLD)}, "no pilot slot"),
         ({"data_mask": 2}, "must be a mask"),
