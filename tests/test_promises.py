@@ -125,9 +125,28 @@ def test_an_estimate_pickled_by_a_release_opens(release):
     assert 0 < found.predicted_nmse("h_b") < 0.1
 
 
+def corrected(case):
+    """Return the figures of the case that a later release has changed on purpose."""
+    if case == "scheduled_em one setting":  # It ignored the known rows, and the sparse prior.
+        return set(OUTPUTS[case])
+    if case == "parafac_ls dense":  # The error is shared between the hops by their posteriors.
+        return {"nmse_hb_db", "predicted_hb_db", "predicted_hr_db"}
+    # Hb's error counts the supports that fit nearly as well, and unknown symbols count over a band too.
+    widened = case.split()[0] in ("bamp", "butamp", "bvamp", "bigamp_ls") or case.startswith("path_em")
+    return {"predicted_hb_db", "predicted_cascade_db", *["predicted_hr_db"] * ("path" in case)} if widened else set()
+
+
 @pytest.mark.parametrize("case", OUTPUTS)
-def test_a_receiver_gives_what_it_gave(case):
-    assert pinned.figures(case) == pytest.approx(OUTPUTS[case], abs=0.15)
+def test_a_receiver_gives_what_it_gave_or_better(case):
+    now, then = pinned.figures(case), OUTPUTS[case]
+    for name, value in then.items():
+        true = name.replace("predicted", "nmse")
+        if name not in corrected(case):
+            assert now[name] == pytest.approx(value, abs=0.15), name
+        elif name == true:
+            assert now[name] < value + 0.15, name
+        else:
+            assert abs(now[name] - now[true]) < max(abs(value - then[true]) + 1.5, 3), name
 
 
 def test_a_later_format_is_refused(cli):
