@@ -1,5 +1,6 @@
 """What can be checked of a GPU's needs without one, and what runs where there is one."""
 
+import itertools
 from contextlib import ExitStack
 
 import pytest
@@ -74,14 +75,16 @@ class HostReads(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case[0] not in ("ls", "omp", "ds_omp")])
-def test_one_host_read_per_iteration(case):
+def test_one_host_read_per_iteration(case, monkeypatch):
+    monkeypatch.setattr("rismp_torch.numerics.linalg.reads_are_free", lambda _: False)
     receiver, problem = prepared(*case)
     counts = []
     with HostReads() as reads:
         receiver(problem, lambda progress: counts.append(reads.count))
     assert len(counts) > 3
-    # A restart also asks once which frames need it.
-    assert counts[-1] - len(counts) <= getattr(receiver, "restarts", 0)
+    # Only where a stage or a rival model begins does the host look at more.
+    assert sum(after - before > 1 for before, after in itertools.pairwise(counts)) <= 3
+    assert counts[-1] - len(counts) <= (24 if case[0] in ("scheduled_em", "path_em") else 0)
 
 
 @pytest.mark.parametrize(
