@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 .PHONY: run test test-slow lint docs benchmark experiments
 
 run: $(VENV)/.installed
-	$(BIN)/rismp -m algorithm=bamp,butamp snr_db=0,10,20,30 trials=4
+	$(BIN)/rismp -m algorithm=bamp,butamp snr_db=0,10,20,30 trials=8
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m 'not slow'

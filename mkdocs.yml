@@ -68,6 +68,7 @@ nav:
       - glossary.md
   - API reference:
       - api/rismp_torch.md
+      - api/rismp_torch.protocols.md
       - api/rismp_torch.receivers.md
       - api/rismp_torch.priors.md
       - api/rismp_torch.layers.md

@@ -10,6 +10,9 @@ defaults:
 
 snr_db: 20
 ebno_db: null       # in place of snr_db
+noise_var: null     # in its place too: a fixed noise power, with the channels at their own scale
+power_dbm: null     # the same as a link budget: each user's power, and the noise's
+noise_dbm: null
 trials: 32
 label: null
 impairments: null   # those that the receiver fits: auto, or a list of names
@@ -21,6 +24,7 @@ rate:
   coefficients: null  # the surface's own states, each as [modulus, degrees]
   stuck: null       # elements, counted from 0, that stay in the first state
   coherence: null   # slots, for the rate net of the pilots
+  power_db: null    # of the data, over the pilots'
 
 code:
   rate: null        # of a 5G LDPC code; null is uncoded
@@ -50,6 +54,7 @@ plot:
   title: null
   columns: null     # 1 or 2: the width for a journal's page
   math: null        # true reads $...$ in labels and titles as formulas
+  marks: null       # figures from elsewhere, each as {label: ..., y: rate, points: [[x, value], ...]}
 
 hydra:
   job:

@@ -12,6 +12,7 @@ system:
   users: 100        # M
   pilots: 100       # Tp
   known_rows: 150   # Kp
+  protocol: blocks  # or every_slot, in_turn, on_off, three_phase, two_phase, module:function, a file
   pilot_kind: random
   phase_blocks: 1   # P
   phase_bits: 2

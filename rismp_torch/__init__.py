@@ -56,7 +56,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("rismp-torch")
-    if name in ("impairments", "layers", "priors", "problem", "receivers", "scenario"):
+    if name in ("impairments", "layers", "priors", "problem", "protocols", "receivers", "scenario"):
         return importlib.import_module(f"{__name__}.{name}")
     return lazy_names(__name__, _HOMES)(name)
 

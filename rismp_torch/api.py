@@ -175,7 +175,8 @@ def estimate(
         signal: ``gaussian``, ``bpsk``, ``qpsk``, ``8psk`` to ``64psk``, or ``16qam`` to ``1024qam``; your own
             points, or a `PointSet` with their labels; or a unit-power `Prior`. The data may be at any scale.
         algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``path_em``, ``bigamp_ls``,
-            ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, or a `Receiver`. Only an `Unrolled` one passes gradients.
+            ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, ``cascade_ls``, ``cascade_lmmse``, ``krf``, ``three_phase``,
+            or a `Receiver`. Only an `Unrolled` one passes gradients.
         known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
         prior: of the hops' entries: ``sparse``, ``mixture``, ``lines`` or a unit-power `Prior`; or a pair (h_r, h_b).
             ``auto`` is ``sparse`` for BAMP, BUTAMP and BVAMP, and for the others Gaussian unless ``density`` is set.

@@ -97,7 +97,7 @@ def _frames(cases: Sequence[str], on_schedule: bool, snr_db: int, seed: int) -> 
     valid = torch.rand(frames.y.shape[-2:], generator=seeded, device="cpu") > 0.1 * ("lost_samples" in cases)
     valid &= (torch.arange(slots, device="cpu") % 11 != 3) | ("lost_slots" not in cases)
     step = frames.y.abs().amax().view(1, 1, 1) / 2**11
-    changes = {
+    changes: dict[str, dict[str, Any]] = {
         "adc": {"y": quantise(frames.y, 12, step), "adc": (12, step)},
         "known_rows_var": {"known_rows_var": frames.h_r.abs().square().mean() * 10 ** (-snr_db / 10 - 3)},
         "prior": {"prior": "mixture"},

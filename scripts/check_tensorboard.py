@@ -33,7 +33,8 @@ def main() -> None:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
         probe.close()
-        link = re.search(r"http://localhost\S+", report)[0].replace("localhost:6006", f"127.0.0.1:{port}")
+        page = Path(folder, "run/tensorboard/open.html").read_text()
+        link = re.search(r'http://localhost[^"]+', page)[0].replace("localhost:6006", f"127.0.0.1:{port}")
         serve = ["--logdir", f"{folder}/run/tensorboard", "--host", "127.0.0.1", "--port", str(port)]
         with subprocess.Popen([sys.executable, "-m", "tensorboard.main", *serve], stderr=subprocess.PIPE) as server:
             try:

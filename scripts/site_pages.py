@@ -7,7 +7,7 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 _ROOT = Path(__file__).parents[1]
-_PUBLIC = ("", ".receivers", ".priors", ".layers", ".scenario", ".impairments")
+_PUBLIC = ("", ".protocols", ".receivers", ".priors", ".layers", ".scenario", ".impairments")
 
 
 def _reference(package: str) -> str:

@@ -28,7 +28,7 @@ STORED = ("format1", "release_2d28682/paper", "release_2d28682/blocks")
 STORED += ("release_a2ef4a7/radios", "release_a2ef4a7/statistics")
 OUTPUTS = json.loads((RELEASES["a2ef4a7"] / "outputs.json").read_text())
 PUBLIC = ("rismp_torch", "rismp_torch.priors", "rismp_torch.layers", "rismp_torch.receivers", "rismp_torch.scenario")
-PUBLIC += ("rismp_torch.impairments",)
+PUBLIC += ("rismp_torch.impairments", "rismp_torch.protocols")
 
 
 def parameters(function):

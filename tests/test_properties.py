@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import rismp_torch
 from rismp_torch import InputError
-from rismp_torch.receivers import BUTAMP, Unrolled
+from rismp_torch.receivers import BUTAMP, Unrolled, support
 from rismp_torch.receivers.registry import RECEIVERS, make_receiver
 from tests.support import normal
 
@@ -71,17 +71,18 @@ def receiver(name):
     return make_receiver(name, caps.get(name, {"max_iterations": 12}))
 
 
-SLOW = ("path_em", "scheduled_em")
+SLOW = ("path_em", "scheduled_em", "cascade_ls", "cascade_lmmse", "krf")
+ANY_PILOTS = [name for name in (*RECEIVERS, "unrolled") if name != "three_phase"]
 
 
 @pytest.mark.parametrize(
-    "algorithm", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in (*RECEIVERS, "unrolled")]
+    "algorithm", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in ANY_PILOTS]
 )
 @settings(max_examples=30)
 @given(data=st.data())
 def test_every_result_is_finite(algorithm, data):
     chosen = receiver(algorithm)
-    blocks = st.integers(1 + chosen.uses_shape, 1 if algorithm in ONE_SETTING else 4)
+    blocks = st.integers(1 + (support(chosen)["one_setting"] == "refuses"), 1 if algorithm in ONE_SETTING else 4)
     arguments = data.draw(problems(blocks, on_a_grid=algorithm in ON_A_GRID))
     if chosen.uses_shape:
         arguments |= {"ris_shape": arguments["phases"].shape[-1], "bs_shape": arguments["y"].shape[-2]}

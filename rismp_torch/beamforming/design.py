@@ -14,8 +14,11 @@ from rismp_torch.beamforming.states import EvenStates, OwnStates, StateSearch
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
+from rismp_torch.numerics.reflection import factor_cascade
+from rismp_torch.numerics.tensors import widen
 from rismp_torch.numerics.waves import turn
 from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.inputs import as_tensor
 
 Array: TypeAlias = Tensor | ArrayLike
 MAX_BITS = 16
@@ -115,11 +118,20 @@ def _best_setting(link: Link, bits: int | None) -> tuple[Tensor, Tensor | None, 
     return phases, states, found.powers
 
 
+def _hops_of(cascade: Array, *hops: Array | None) -> tuple[Tensor, Tensor]:
+    if any(hop is not None for hop in hops):
+        raise InputError("cascade stands in place of h_r and h_b; give it or them")
+    if (values := as_tensor("cascade", cascade)).ndim < 3 or not values.numel():
+        raise InputError(f"cascade must have shape (..., K, N, M), not {tuple(values.shape)}")
+    h_r, h_b = factor_cascade(widen(values).reshape(-1, *values.shape[-3:]))
+    return h_r.reshape(values.shape[:-1]).to(values), h_b.reshape(*values.shape[:-3], *values.shape[-2:]).to(values)
+
+
 @torch.no_grad()
 def design_phases(
-    h_r: Array,
-    h_b: Array,
-    noise_var: Array,
+    h_r: Array | None = None,
+    h_b: Array | None = None,
+    noise_var: Array | None = None,
     h_d: Array | None = None,
     bits: int | None = None,
     weights: Array | None = None,
@@ -129,6 +141,7 @@ def design_phases(
     coefficients: Array | None = None,
     stuck: Array | None = None,
     stuck_at: Array | None = None,
+    cascade: Array | None = None,
 ) -> Design:
     """Return the phases, and on the downlink the precoder, that maximise `sum_rate`.
 
@@ -148,6 +161,7 @@ def design_phases(
             elements, or (..., 1 or N, C).
         stuck: a mask (..., N) of the elements that cannot be set.
         stuck_at: their coefficients, a number or (..., N); by default the first state, or 1.
+        cascade: in place of the hops, (..., K, N, M). Its nearest matrix of rank one stands for each element.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -156,6 +170,10 @@ def design_phases(
         raise InputError(f"bits must be at most {MAX_BITS}, or None for continuous phases, not {bits}")
     if bits is not None and coefficients is not None:
         raise InputError("bits and coefficients both give the surface's states; give one of them")
+    if cascade is not None:
+        h_r, h_b = _hops_of(cascade, h_r, h_b)
+    if noise_var is None:
+        raise InputError("noise_var is missing")
     surface = {"coefficients": coefficients, "stuck": stuck, "stuck_at": stuck_at}
     given = check_link(link, wideband, h_r=h_r, h_b=h_b, noise_var=noise_var, h_d=h_d, weights=weights, **surface)
     _require_memory(given)

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.config_search_path import ConfigSearchPath
@@ -27,6 +28,7 @@ from rismp_torch.priors.names import signal_name
 from rismp_torch.sweeps.compose import CONFIGS
 from rismp_torch.sweeps.failures import describe, is_expected
 from rismp_torch.sweeps.presets import MethodSource, TextSource
+from rismp_torch.sweeps.settings import GROUPS
 
 _INTERRUPTED = 130
 _OBJECTS_PER_COLLECTION = 50_000
@@ -91,6 +93,22 @@ def _quote(argument: str, sweeping: bool) -> str:
     return argument
 
 
+def _for_any_algorithm(argument: str) -> list[str]:
+    """Spell out a section's dict as dotted keys, and let an ``algorithm.`` key be one that some options lack.
+
+    Hydra's sweeper keeps only the last override of a key, and checks keys against the default algorithm.
+    """
+    key, _, value = argument.partition("=")
+    if key.startswith("algorithm.") and key != "algorithm.name":
+        return [f"++{argument}"]
+    if value.startswith("{") and key.isidentifier() and key not in GROUPS:
+        parsed = OverridesParser.create().parse_overrides([argument])[0]
+        if not parsed.is_sweep_override():
+            given: Any = parsed._value
+            return [f"{key}.{name}={parsed._get_value_element_as_str(each)}" for name, each in given.items()]
+    return [argument]
+
+
 class _OwnConfigs(SearchPathPlugin):
     """Adds the folder of ``--config-dir`` and the user's methods. A launcher's workers inherit the search path."""
 
@@ -106,6 +124,8 @@ def start(config_name: str, task: Callable[[DictConfig], None]) -> None:
     """Run ``task`` as a Hydra application, and let its errors through."""
     sweeping = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [_quote(argument, sweeping) for argument in sys.argv[1:]]
+    if config_name == "config":
+        sys.argv[1:] = [each for argument in sys.argv[1:] for each in _for_any_algorithm(argument)]
     say.cache_clear()
     Plugins.instance().register(TextSource)
     Plugins.instance().register(MethodSource)

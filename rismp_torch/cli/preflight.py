@@ -58,7 +58,7 @@ def _plan(points: Sequence[Point], swept: Sequence[str], config: DictConfig, mod
     # What can be refused without torch is refused at once. In a folder that exists, stored sizes may yet apply.
     for point in points:
         system = Settings.checked(point.asked()).system
-        if system.antennas and system.elements and system.users and not folder.exists():
+        if system.antennas and system.elements and system.users and system.protocol == "blocks" and not folder.exists():
             system.sizes({})
     from rismp_torch.cli.plan import plan
 

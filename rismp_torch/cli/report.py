@@ -8,7 +8,8 @@ from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
 from rismp_torch.results.board import how_to_open
 from rismp_torch.results.report import write_report
-from rismp_torch.results.table import Results, print_table, read_results
+from rismp_torch.results.table import Results, read_results
+from rismp_torch.results.terminal import print_table
 from rismp_torch.results.trials import findings
 from rismp_torch.scenario.validation import Group
 from rismp_torch.sweeps.compose import plain
@@ -26,12 +27,14 @@ class ReportSettings(Group):
 
 
 def _print_findings(results: Results) -> None:
-    """Name the failed and the worst trials, the points with failures first. TensorBoard has the text for all."""
-    found = sorted(findings(results), key=lambda each: not each.failed)
+    """Name the trials that failed or stand out, the failures first. TensorBoard has the text for all."""
+    found = sorted(
+        (each for each in findings(results) if each.failed or each.stands_out), key=lambda each: not each.failed
+    )
     shown = found[: max(_MOST_FINDINGS, sum(bool(each.failed) for each in found))]
-    print("".join(f"\n{each.line}\n  {each.command}" for each in shown))
+    print("".join(f"\n{each.line}\n  {each.command}" for each in shown), end="\n" * bool(shown))
     if len(found) > len(shown):
-        print(f"No trial failed at the other {len(found) - len(shown)} points; rismp_torch.load_trials lists all.")
+        print(f"A trial stands out at {len(found) - len(shown)} more points; rismp_torch.load_trials lists all.")
 
 
 def report(results: Results, output: Path, plot: Plot) -> None:
@@ -44,7 +47,7 @@ def report(results: Results, output: Path, plot: Plot) -> None:
             say(f"warning: {limit}")
     write_report(results, output, **plot.model_dump())
     print(f"\nTable: {output / 'results.csv'}\nPlot:  {output / 'results.png'} and .pdf")
-    print(how_to_open(output / "tensorboard", results))
+    print(how_to_open(output / "tensorboard"))
 
 
 @one_line_errors()

@@ -1,8 +1,9 @@
-"""Hr Φ Hb under many settings, in whichever order keeps the intermediate small."""
+"""Hr Φ Hb under many settings, in whichever order keeps the intermediate small; and the hops of a cascade."""
 
 from torch import Tensor
 
 from rismp_torch.numerics.large import LARGE
+from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import join_blocks, split_blocks
 
 
@@ -17,3 +18,10 @@ def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
 def under_settings(rows: Tensor, phases: Tensor) -> Tensor:
     """Return ``rows`` (B, ..., N) times Φᵀ as (B, ..., P), in one product, for one schedule (B, ..., P, N) a frame."""
     return (rows.flatten(1, -2) @ phases.flatten(1, -2).mT).view(*rows.shape[:-1], -1)
+
+
+def factor_cascade(cascade: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Hr (B, K, N) and Hb (B, N, M) from the best rank-one fit to each element of (B, K, N, M)."""
+    by_element, length = cascade.movedim(2, 1), cascade.shape[-1] ** 0.5
+    direction = eigh(by_element.mH @ by_element)[1][..., -1:]
+    return (by_element @ direction)[..., 0].mT / length, direction[..., 0].conj() * length

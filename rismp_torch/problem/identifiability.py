@@ -198,7 +198,7 @@ def identify(
     may then be the symbols themselves, (M, Tp), which stand in the ``pilot_slots`` as for `estimate`.
     """
     schedule = None if phases is None else as_tensor("phases", phases)
-    symbols = None if np.ndim(pilots) == 0 else as_tensor("pilots", pilots)  # type: ignore[arg-type]
+    symbols = None if np.ndim(pilots) == 0 else as_tensor("pilots", pilots)
     if symbols is None and pilot_slots is not None:
         raise InputError("pilot_slots is given without the pilots' symbols")
     if symbols is not None and (schedule is None or symbols.ndim != 2 or len(symbols) != users):

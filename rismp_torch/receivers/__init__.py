@@ -1,6 +1,7 @@
 """Layers composed into algorithms, on one loop that owns damping, stopping and status."""
 
 from rismp_torch.receivers.base import Progress, Receiver
+from rismp_torch.receivers.baselines.cascade import KRF, CascadeLMMSE, CascadeLS, ThreePhase
 from rismp_torch.receivers.baselines.least_squares import LeastSquares, ParafacLS
 from rismp_torch.receivers.baselines.pursuit import DSOMP, OMP
 from rismp_torch.receivers.bvamp.receiver import BVAMP
@@ -21,8 +22,11 @@ __all__ = [
     "BUTAMP",
     "BVAMP",
     "DSOMP",
+    "KRF",
     "OMP",
     "BiGAMPLS",
+    "CascadeLMMSE",
+    "CascadeLS",
     "Control",
     "Evidence",
     "Fit",
@@ -36,6 +40,7 @@ __all__ = [
     "ScheduledEM",
     "Stage",
     "State",
+    "ThreePhase",
     "Unrolled",
     "load_weights",
     "save_weights",

@@ -46,6 +46,7 @@ _TABLE: dict[str, dict[str, Support]] = {
     "PathEM": {"one_setting": REFUSES, "known_rows": APPROXIMATES, "prior": IGNORES, "statistics": APPROXIMATES},
     "ParafacLS": _TWO_STAGES,
     "LeastSquares": _TWO_STAGES | {"known_rows": IGNORES, "prior": IGNORES},
+    "_OnPilots": _TWO_STAGES | {"one_setting": REFUSES, "known_rows": IGNORES, "prior": IGNORES},
     "OMP": _ON_A_GRID | _TWO_STAGES,
     "DSOMP": _ON_A_GRID | _TWO_STAGES,
 }

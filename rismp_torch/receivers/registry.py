@@ -11,13 +11,17 @@ from rismp_torch.receivers import (
     BUTAMP,
     BVAMP,
     DSOMP,
+    KRF,
     OMP,
     BiGAMPLS,
+    CascadeLMMSE,
+    CascadeLS,
     LeastSquares,
     ParafacLS,
     PathEM,
     Receiver,
     ScheduledEM,
+    ThreePhase,
     load_weights,
 )
 
@@ -32,6 +36,10 @@ RECEIVERS: dict[str, type[Receiver]] = {
     "bigamp_ls": BiGAMPLS,
     "parafac_ls": ParafacLS,
     "ls": LeastSquares,
+    "cascade_ls": CascadeLS,
+    "cascade_lmmse": CascadeLMMSE,
+    "krf": KRF,
+    "three_phase": ThreePhase,
 }
 
 

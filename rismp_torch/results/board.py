@@ -26,6 +26,7 @@ from rismp_torch.results.store import Job
 from rismp_torch.results.table import Results, Row, text
 from rismp_torch.results.trials import findings
 
+_ADDRESS = "http://localhost:6006/?smoothing=0"
 _FIGURE_TAG = "summary/figure"
 _METRICS = (
     "nmse_x_db",
@@ -117,13 +118,19 @@ def _write_summary(folder: Path, results: Results, figure: Figure) -> None:
     _write_run(folder / "summary", [(0, images), (0, summary.text("failed and worst trials", "\n".join(lines)))])
 
 
-def how_to_open(folder: Path, results: Results | None = None) -> str:
-    """Return the command, and a link without smoothing that has the failures and the figure of ``results`` on top."""
-    tags = () if results is None else (_headline(results), _FIGURE_TAG)
+def _write_link(folder: Path, results: Results) -> None:
+    """Write a page that leads to the dashboard with the failures on top. That link is too long to show."""
+    tags = _headline(results), _FIGURE_TAG
     cards = [{"plugin": "images", "tag": tag, "runId": "defaultExperimentId/summary", "sample": 0} for tag in tags]
-    pinned = f"&pinnedCards={quote(json.dumps(cards, separators=(',', ':')), safe='')}" * bool(cards)
-    command = f"tensorboard --logdir {shlex.quote(str(folder))}"
-    return f"TensorBoard: {command}\n  and open http://localhost:6006/?smoothing=0{pinned}#timeseries"
+    link = f"{_ADDRESS}&pinnedCards={quote(json.dumps(cards, separators=(',', ':')), safe='')}#timeseries"
+    with atomic_write(folder / "open.html") as file:
+        file.write(f'<meta http-equiv="refresh" content="0; url={link}">\n'.encode())
+
+
+def how_to_open(folder: Path) -> str:
+    """Return the command, and a link without smoothing."""
+    summary = ", or that folder's open.html for the summary" * (folder / "open.html").exists()
+    return f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}\n  and open {_ADDRESS}{summary}"
 
 
 def _step_scale(levels: set[float]) -> int:
@@ -151,16 +158,17 @@ def _spread(results: Results, row: Row) -> dict[str, float]:
 def write_sweep(folder: Path, results: Results, figure: Figure) -> None:
     """Write the summary, each figure and its spread against the SNR, and one hparams run for each point."""
     _write_summary(folder, results, figure)
+    _write_link(folder, results)
     for part in ("snr", "hparams"):
         shutil.rmtree(folder / part, ignore_errors=True)
-    scale = _step_scale({row["snr_db"] for row in results.rows})
+    scale = _step_scale({row["snr_db"] or 0 for row in results.rows})
     axis = "against_snr_db" if scale == 1 else f"against_snr_db_times_{scale}"
     for index, (name, rows) in enumerate(results.series("snr_db").items()):
         _write_run(
             folder / "snr" / _run_name(name, index),
             (
                 (round(row["snr_db"] * scale), summary.scalar(tag, value))
-                for row in sorted(rows, key=lambda row: row["snr_db"])
+                for row in sorted(rows, key=lambda row: row["snr_db"] or 0)
                 for tag, value in (
                     *((f"{axis}/{metric}", row[metric]) for metric in _METRICS),
                     *((f"spread_{axis}/{metric}", value) for metric, value in _spread(results, row).items()),

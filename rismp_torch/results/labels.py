@@ -15,9 +15,14 @@ RECEIVERS = {
     "bigamp_ls": "BiG-AMP + LS",
     "parafac_ls": "PARAFAC + LS",
     "ls": "LS",
+    "cascade_ls": "Cascade LS",
+    "cascade_lmmse": "Cascade LMMSE",
+    "krf": "Khatri–Rao",
+    "three_phase": "Three-phase estimator",
 }
 REFERENCES = {
     "bound": "Bound",
+    "crb": "Cramér–Rao bound",
     "true_channel": "True channel",
     "true_channel_lmmse": "True channel, LMMSE",
     "known_symbols": "All symbols known",
@@ -26,6 +31,8 @@ _HB, _HR, _TP, _KP = (rf"${letter}_\mathrm{{{index}}}$" for letter, index in ("H
 _SYMBOLS = {
     "snr_db": "SNR (dB)",
     "ebno_db": r"$E_\mathrm{b}/N_0$ (dB)",
+    "power_dbm": "Power (dBm)",
+    "noise_var": "Noise power",
     "system.antennas": "K",
     "system.slots": "T",
     "system.elements": "N",
@@ -90,5 +97,7 @@ def legend_entry(name: Sequence[tuple[str, str]], display_names: Mapping[str, st
     for key, value in name:
         value = (RECEIVERS | REFERENCES | dict(display_names)).get(value, value) if key == "algorithm" else value
         value = value.replace("$", r"\$") if has_formulas and not math else value
-        parts.append(value if key in ("algorithm", "label") else f"{_SYMBOLS.get(key, key)} = {value}")
+        parts.append(
+            value if key in ("algorithm", "label", "system.protocol") else f"{_SYMBOLS.get(key, key)} = {value}"
+        )
     return ", ".join(parts), has_formulas

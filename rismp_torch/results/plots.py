@@ -4,7 +4,8 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
@@ -19,10 +20,10 @@ from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
 from rismp_torch.results.labels import RECEIVERS, REFERENCES, axis_label, check_formulas, legend_entry
 from rismp_torch.results.statistics import check_panels
-from rismp_torch.results.table import Results, Row, text
+from rismp_torch.results.table import LEVELS, Results, Row, text
 
 _RATE_LIMITS = {"rate_true": ("Phases from the true channel", "--"), "rate_random": ("Random phases", ":")}
-_COUNTED = {"ber": "bits", "fer": "trials", "bler": "blocks", "coded_ber": "coded_bits"}
+_COUNTED = ("ber", "fer", "bler", "coded_ber")
 _COLUMN_WIDTHS = {1: 3.5, 2: 7.16}  # Inches, as in IEEE's journals.
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
@@ -47,8 +48,8 @@ def _choose_x(results: Results, wanted: str | None) -> str:
         if wanted not in (*results.keys, "iteration"):
             raise InputError(f"plot.x must be one of {', '.join(results.keys)} or iteration, not {wanted!r}")
         return wanted
-    level = "ebno_db" if any(job.config.get("ebno_db") is not None for job in results.jobs) else "snr_db"
-    keys = [level, *(key for key in results.keys if key not in ("snr_db", "ebno_db"))]
+    level = results.level
+    keys = [level, *(key for key in results.keys if key not in LEVELS)]
     numeric = [key for key in keys if all(_is_number(row[key]) for row in results.rows)]
     return next((key for key in numeric if len({row[key] for row in results.rows}) > 1), level)
 
@@ -90,8 +91,8 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
     rows = sorted(rows, key=lambda row: row[x]) if numeric else rows
     places = [row[x] if numeric else text(row[x]) for row in rows]
     is_limit = [y in _COUNTED and row[y] == 0 for row in rows]
-    # With no error seen, the point stands at one error, with an arrow down.
-    values = [1 / row[_COUNTED[y]] if limit else row[y] for row, limit in zip(rows, is_limit, strict=True)]
+    # With no error seen, the point stands at the upper end of its interval, with an arrow down.
+    values = [row[f"{y}_high"] if limit else row[y] for row, limit in zip(rows, is_limit, strict=True)]
     if any(is_limit):
         # A solid line through such points would look like an error floor.
         dotted: dict[str, Any] = style | {"linestyle": ":", "linewidth": 0.8}
@@ -135,27 +136,46 @@ def _display_names(results: Results) -> dict[str, str]:
     return names | ({"true_channel": REFERENCES["true_channel_lmmse"]} if detectors == {"lmmse"} else {})
 
 
+def _styles(curves: Mapping[tuple[tuple[str, str], ...], Sequence[Row]], x: str) -> list[dict[str, Any]]:
+    """Return each curve's style. Where algorithms and another key are crossed, that key has the colour."""
+    algorithms = [dict(name).get("algorithm", "") for name in curves]
+    others = [tuple(each for each in name if each[0] != "algorithm") for name in curves]
+    is_crossed = len(curves) > 5 and len(set(algorithms)) > 1 and len(set(others)) < len(curves) > len(set(algorithms))
+    colours, markers, dashes = (
+        defaultdict[Any, str](cycle(each).__next__) for each in (_COLOURS, "os^DvP<>", ["--", ":", "-."])
+    )
+    styles = []
+    for place, (algorithm, other, rows) in enumerate(zip(algorithms, others, curves.values(), strict=True)):
+        hue, kind = (other, algorithm) if is_crossed else (place, place)
+        style: dict[str, Any] = {"linewidth": 1.2, "markersize": 4.5, "markerfacecolor": "none"}
+        if algorithm in REFERENCES:
+            colour = colours[hue] if is_crossed else "black"
+            styles.append(style | {"color": colour, "linestyle": dashes[kind], "marker": "_" * (len(rows) == 1)})
+        else:
+            every = -(-len(rows) // 12) if x == "iteration" else None
+            styles.append(style | {"color": colours[hue], "marker": markers[kind], "markevery": every})
+    return styles
+
+
 def _figure(
-    results: Results, x: str, panels: Sequence[str], title: str | None, columns: int | None, formulas: bool
+    results: Results,
+    x: str,
+    panels: Sequence[str],
+    title: str | None,
+    columns: int | None,
+    formulas: bool,
+    marks: Sequence[Mapping[str, Any]],
 ) -> Figure:
     curves, names = results.series(x), _display_names(results)
     entries = {name: legend_entry(name, names, formulas) for name in curves}
     if formulas:
         check_formulas(title, *(entry for entry, _ in entries.values()))
     limits = [label for label, _ in _RATE_LIMITS.values() if "rate" in panels]
+    marks = [each for each in marks if each["y"] in panels]
+    limits += [each["label"] for each in marks]
     figure, all_axes, legend_columns = _canvas(len(panels), [*(each for each, _ in entries.values()), *limits], columns)
-    colours, markers, dashes = cycle(_COLOURS), cycle("os^DvP<>"), cycle(["--", ":", "-."])
     handles, labels = [], []
-    for name, rows in curves.items():
-        style: dict[str, Any] = {"linewidth": 1.2, "markersize": 4.5, "markerfacecolor": "none"}
-        if dict(name).get("algorithm") in REFERENCES:
-            style |= {"color": "black", "linestyle": next(dashes), "marker": "_" if len(rows) == 1 else ""}
-        else:
-            style |= {
-                "color": next(colours),
-                "marker": next(markers),
-                "markevery": -(-len(rows) // 12) if x == "iteration" else None,
-            }
+    for (name, rows), style in zip(curves.items(), _styles(curves, x), strict=True):
         for axes, y in zip(all_axes, panels, strict=True):
             _draw_curve(axes, rows, x, y, style)
         handles.append(Line2D([], [], **style))
@@ -172,8 +192,15 @@ def _figure(
                 _draw_curve(all_axes[panels.index("rate")], rows, x, y, style)
             handles.append(Line2D([], [], **style))
             labels.append((label, False))
+    for each, marker in zip(marks, cycle("*PX")):
+        style = {"color": "black", "marker": marker, "markersize": 6, "linestyle": ""}
+        all_axes[panels.index(each["y"])].plot(*zip(*each["points"], strict=True), **style)
+        handles.append(Line2D([], [], **style))
+        labels.append((each["label"], False))
     for axes, y in zip(all_axes, panels, strict=True):
         axes.set(xlabel=axis_label(x), ylabel=axis_label(y), yscale="log" if y in _COUNTED else "linear")
+        if x == "noise_var":
+            axes.set_xscale("log")
         if not all(_is_number(row[x]) for row in results.rows):
             for tick in axes.get_xticklabels():
                 tick.set_parse_math(False)
@@ -200,6 +227,7 @@ def make_figure(
     title: str | None = None,
     columns: int | None = None,
     math: bool | None = None,
+    marks: Sequence[Mapping[str, Any]] | None = None,
 ) -> Figure:
     """Return one panel for each of ``y`` against ``x``, with 95% intervals. What is None is as the sweep set it."""
     stored = results.jobs[0].config.get("plot", {})
@@ -208,9 +236,10 @@ def make_figure(
         raise InputError(
             "plot.x=iteration needs an iterative receiver, run by this release with log.curve_trials above 0"
         )
+    marks = marks or (stored.get("marks") if x == stored.get("x") else None)
     panels, formulas = _choose_panels(results, y or stored.get("y")), stored.get("math") if math is None else math
     with matplotlib.rc_context(_STYLE | ({"font.size": 8} if columns else {})):
-        return _figure(results, x, panels, title or stored.get("title"), columns, bool(formulas))
+        return _figure(results, x, panels, title or stored.get("title"), columns, bool(formulas), marks or [])
 
 
 def save_figure(figure: Figure, stem: Path) -> None:

@@ -81,7 +81,11 @@ class Job:
     @property
     def point(self) -> dict[str, Any]:
         """The settings that set this job apart in its sweep."""
-        return {key: self.settings[key] for key in ("algorithm", "snr_db", *self.swept) if key in self.settings}
+        return {
+            key: self.settings[key]
+            for key in ("algorithm", "snr_db", *self.swept)
+            if key in self.settings and (key, self.settings[key]) != ("snr_db", None)
+        }
 
 
 def _write(path: Path, content: Mapping[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""The table of a sweep: one row per point, in results.csv and on the terminal."""
+"""The table of a sweep: one row per point, as results.csv holds it."""
 
 import csv
 import io
@@ -8,18 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
-from rich.text import Text
-
 from rismp_torch.atomic import atomic_write
 from rismp_torch.errors import InputError
 from rismp_torch.results.folders import find_jobs
-from rismp_torch.results.statistics import FIGURES, RATES, summarise
+from rismp_torch.results.statistics import FIGURES, decibels, summarise
 from rismp_torch.results.store import Job, JobStore, Trial, settings_digest
 
 COUNTS = ("seed", "trials", "planned_trials", "complete", "training_slots")
+LEVELS = ("snr_db", "ebno_db", "power_dbm", "noise_var")
 _SEED_RULE = "channel.spread_seeds"  # Like the seed itself, it only decides which draws a job makes.
 Row = dict[str, Any]
 
@@ -45,11 +41,17 @@ class Results:
         """The columns of results.csv."""
         return [*self.keys, *COUNTS, *FIGURES]
 
+    @property
+    def level(self) -> str:
+        """The key that has set the noise."""
+        return next((key for key in LEVELS[1:] if any(job.config.get(key) is not None for job in self.jobs)), LEVELS[0])
+
     def series(self, x: str) -> dict[tuple[tuple[str, str], ...], list[Row]]:
         """Split the rows into curves over the key ``x``. A curve is named by the keys that set it apart."""
-        # Of the SNR and Eb/N0, only the one that was set tells curves apart.
-        by_ebno = x == "ebno_db" or (x != "snr_db" and any(job.config.get("ebno_db") is not None for job in self.jobs))
-        others = [key for key in self.keys if key not in (x, "snr_db" if by_ebno else "ebno_db")]
+        # The keys that set the noise follow from each other, so only the one that was set tells curves apart.
+        others = [
+            key for key in self.keys if key != x and (key not in LEVELS or (key == self.level and x not in LEVELS))
+        ]
         curves: dict[tuple[tuple[str, str], ...], list[Row]] = {}
         for row in self.rows:
             peers = [each for each in self.rows if x == "algorithm" or each["algorithm"] == row["algorithm"]]
@@ -77,7 +79,7 @@ def _choose_keys(jobs: Sequence[Job]) -> list[str]:
     ]
     wanted = [key for job in jobs for key in (*job.swept, job.config.get("plot", {}).get("x"))]
     keys = list(dict.fromkeys(["algorithm", "snr_db", *(key for key in wanted if key in present)]))
-    for key in ("ebno_db", "algorithm.detector", "label"):
+    for key in (*LEVELS[1:], "algorithm.detector", "label"):
         if key not in keys and any(point.get(key) not in (None, "") for point in points):
             keys.append(key)
     for key in present:
@@ -123,6 +125,8 @@ def read_results(folder: Path, nested: bool = True) -> Results:
             _training_slots(settings),
         )
         figures = summarise([trials[key] for key in sorted(trials)])
+        if ratios := [trial["snr"] for trial in trials.values() if "snr" in trial]:
+            settings = settings | {"snr_db": round(decibels(sum(ratios) / len(ratios)), 1)}
         rows[point] = (
             {key: settings.get(key) for key in keys}
             | dict(zip(COUNTS, counts, strict=True))
@@ -149,50 +153,3 @@ def write_csv(results: Results, path: Path) -> None:
         writer.writerow(_cell(rounded.get(name, row[name])) for name in results.columns)
     with atomic_write(path) as file:
         file.write(lines.getvalue().encode())
-
-
-def _shown(row: Row) -> dict[str, str]:
-    cells = {
-        "trials": str(row["trials"]) if row["complete"] else f"{row['trials']} of {row['planned_trials']} (incomplete)"
-    }
-    for name, title in {"x": "X", "hb": "Hb", "hr": "Hr", "cascade": "cascade"}.items():
-        mean, high = row[f"nmse_{name}_db"], row[f"nmse_{name}_db_high"]
-        width = "" if high is None else f" +{high - mean:.1f}" + "?" * row[f"nmse_{name}_db_doubtful"]
-        cells[f"{title} dB"] = "" if mean is None else f"{mean:.1f}{width}"
-    if row["ber"] is None:
-        cells["BER"] = cells["FER"] = ""
-    else:
-        cells["BER"] = f"{row['ber']:.1e}" + "?" * row["ber_doubtful"] if row["ber"] else f"0 (<{row['ber_high']:.0e})"
-        cells["FER"] = f"{row['fer']:.2g}"
-    cells["Hr Phi Hb dB"] = ""
-    if row["nmse_eff_db"] is not None and not any(cells[f"{title} dB"] for title in ("Hb", "Hr", "cascade")):
-        cells["Hr Phi Hb dB"] = f"{row['nmse_eff_db']:.1f}"
-    for name, title in (("bler", "BLER"), ("coded_ber", "coded BER")):
-        cells[title] = "" if row[name] is None else f"{row[name]:.2g}" + "?" * row[f"{name}_doubtful"]
-    for name in RATES:
-        cells[name.replace("_", " ")] = "" if row[name] is None else f"{row[name]:.2f}"
-    cells["iter."] = "" if row["iterations"] is None else f"{row['iterations']:.1f}"
-    cells["diverged"] = text(row["diverged"])
-    cells["poor fit"], cells["at cap"] = text(row["poor_fit"] or None), text(row["out_of_iterations"] or None)
-    cells["training slots"] = text(row["training_slots"])
-    cells["s/trial"] = "" if row["seconds_per_trial"] is None else f"{row['seconds_per_trial']:.3f}"
-    return cells
-
-
-def print_table(results: Results) -> None:
-    """Show the main columns on the terminal, with the upper, wider halves of the 95% intervals."""
-    rows = [{key: text(row[key]) for key in results.keys} | _shown(row) for row in results.rows]
-    columns = [name for name in rows[0] if any(row[name] for row in rows)]
-    table = Table(
-        *(Column(Text(name)) for name in columns),
-        box=box.SIMPLE_HEAD,
-        pad_edge=False,
-        collapse_padding=True,
-        show_edge=False,
-    )
-    for row in rows:
-        table.add_row(*(Text(row[name]) for name in columns))
-    # Wide enough never to cut a figure short.
-    Console(width=10_000).print(table)
-    if any(cell.endswith("?") for row in rows for name, cell in row.items() if name not in results.keys):
-        print("? marks an interval that cannot be trusted: errors have a heavy tail here, so run more trials.")

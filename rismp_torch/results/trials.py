@@ -1,6 +1,7 @@
 """Single trials of a stored sweep, and those that deserve a look."""
 
 import shlex
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from rismp_torch.results.table import Results, Row, text
 _RANKED_BY = ("nmse_cascade", "nmse_eff", "nmse_x", "nmse_hb", "nmse_hr")
 _FAILURES = (Status.DIVERGED, Status.POOR_FIT)
 _LISTED = 12
+_STANDS_OUT = 10  # Times the median error.
 _OF_A_TRIAL = [name for name in FIGURES if not name.endswith(("_low", "_high", "_doubtful"))]
 
 
@@ -46,6 +48,7 @@ class Finding:
     failed: dict[Status, list[int]]
     line: str
     command: str
+    stands_out: bool
 
 
 def findings(results: Results) -> Iterator[Finding]:
@@ -61,5 +64,7 @@ def findings(results: Results) -> Iterator[Finding]:
         for status, indices in failed.items():
             listed = ", ".join(map(str, indices[:_LISTED])) + ", ..." * (len(indices) > _LISTED)
             parts.append(f"{len(indices)} of {len(trials)} {status.name.lower().replace('_', ' ')}: {listed}")
+        usual = statistics.median(trial.get(figure, 0) for trial in trials.values())
+        stands_out = trials[worst].get(figure, 0) > _STANDS_OUT * usual
         command = f"rismp-replay {shlex.quote(f'input={store.folder}')} trial={worst}"
-        yield Finding(job, len(trials), failed, f"{title(job)}: {'; '.join(parts)}", command)
+        yield Finding(job, len(trials), failed, f"{title(job)}: {'; '.join(parts)}", command, stands_out)

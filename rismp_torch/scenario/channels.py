@@ -149,7 +149,7 @@ class GeometricChannel(Channel):
             raise InputError(f"channel.paths={self.paths} is more than the {beams} beams of the smaller grid")
 
 
-def _correlate(values: Tensor, correlation: float, dim: int) -> Tensor:
+def correlate(values: Tensor, correlation: float, dim: int) -> Tensor:
     """Give independent entries the covariance ``correlation`` ** |i − j| along ``dim``."""
     rows = values.movedim(dim, 0).clone()
     for index in range(1, len(rows)):
@@ -164,9 +164,9 @@ class RayleighChannel(Channel):
     element_correlation: Correlation = 0.5
 
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
-        h_r = _correlate(standard_normal((sizes.antennas, sizes.elements), rng, real), self.antenna_correlation, 0)
+        h_r = correlate(standard_normal((sizes.antennas, sizes.elements), rng, real), self.antenna_correlation, 0)
         h_b = standard_normal((sizes.elements, sizes.users), rng, real)
-        return _correlate(h_r, self.element_correlation, 1), _correlate(h_b, self.element_correlation, 0)
+        return correlate(h_r, self.element_correlation, 1), correlate(h_b, self.element_correlation, 0)
 
     def densities(self, sizes: Sizes) -> tuple[float, float]:
         return 1.0, 1.0

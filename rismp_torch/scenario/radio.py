@@ -21,14 +21,16 @@ Streams = Callable[[int, int], np.random.Generator]
 """Gives the generator of a trial and of an impairment's number."""
 
 
-def _effects(
-    truth: Truth, air: Air, radio: Radio, snr_db: float, streams: Streams
-) -> Iterator[tuple[Impairment, Effect]]:
+def _effects(truth: Truth, air: Air, radio: Radio, streams: Streams) -> Iterator[tuple[Impairment, Effect]]:
     for number, kind in enumerate(IMPAIRMENTS.values()):
         if (size := getattr(radio, kind.key)) is not None:
-            each, size = kind(), (size, snr_db) if kind is Bursts else size
+            each, sizes = kind(), [size] * len(truth.trials)
+            if kind is Bursts:
+                sizes = [
+                    (size, snr_db) for snr_db in (10 * (power(air.y) / truth.noise_var).log10()).flatten().tolist()
+                ]
             values = [
-                each.draw(size, take_frames(air, [frame]), streams(trial, number))
+                each.draw(sizes[frame], take_frames(air, [frame]), streams(trial, number))
                 for frame, trial in enumerate(truth.trials)
             ]
             yield each, each.effect(torch.cat(values).to(air.y.device), air)
@@ -43,10 +45,10 @@ def _with_states(truth: Truth, phases: Tensor) -> Truth:
 
 
 @on_host()
-def through_radio(truth: Truth, signal: Tensor, radio: Radio, snr_db: float, streams: Streams) -> Truth:
+def through_radio(truth: Truth, signal: Tensor, radio: Radio, streams: Streams) -> Truth:
     """Return ``truth`` with the radio's y, for the clean ``signal``. Its channels take the chains and the states."""
     air, effects = Air(signal, truth.phases, truth.x.shape[1], truth.band), []
-    for each, effect in _effects(truth, air, radio, snr_db, streams):
+    for each, effect in _effects(truth, air, radio, streams):
         if effect.phases is not None:
             truth = _with_states(truth, effect.phases)
         elif isinstance(each, Chains) and (gains := effect.gain) is not None:

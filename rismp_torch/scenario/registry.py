@@ -9,6 +9,7 @@ from rismp_torch.scenario.cdl import CDLChannel
 from rismp_torch.scenario.channels import Channel, GeometricChannel, RayleighChannel, SparseChannel
 from rismp_torch.scenario.files import FileChannel
 from rismp_torch.scenario.multipath import MultipathChannel
+from rismp_torch.scenario.placed import PlacedChannel
 from rismp_torch.scenario.traced import TracedChannel
 
 CHANNELS: dict[str, type[Channel]] = {
@@ -17,6 +18,7 @@ CHANNELS: dict[str, type[Channel]] = {
     "rayleigh": RayleighChannel,
     "file": FileChannel,
     "multipath": MultipathChannel,
+    "placed": PlacedChannel,
     "cdl": CDLChannel,
     "paths": TracedChannel,
 }

@@ -27,6 +27,7 @@ class System(Group):
     users: Count | None = None
     pilots: Count | None = None
     known_rows: Whole | None = 150
+    protocol: str = "blocks"
     pilot_kind: Literal["random", "orthogonal"] = "random"
     phase_blocks: Count = 1
     phase_bits: Annotated[Whole, Field(le=32)] | None = 2
@@ -59,20 +60,26 @@ class System(Group):
     @property
     def frame_pilots(self) -> int:
         """Tp."""
-        return self._total("pilots", self.block_pilots, DEFAULT_TOTALS["pilots"])
+        usual, slots = DEFAULT_TOTALS["pilots"], self.slots or (self.block_slots or 0) * self.phase_blocks
+        usual = -(-slots // 2) if 0 < slots < usual else usual
+        return self._total("pilots", self.block_pilots, usual)
 
     @property
     def frame_slots(self) -> int:
         """T. With pilots given per block and no slots given, there are pilots alone."""
-        return self._total(
-            "slots", self.block_slots, self.frame_pilots if self.block_pilots else DEFAULT_TOTALS["slots"]
-        )
+        usual = DEFAULT_TOTALS["slots"] if (self.pilots or 0) <= DEFAULT_TOTALS["slots"] else self.frame_pilots
+        usual = -(-usual // self.phase_blocks) * self.phase_blocks
+        return self._total("slots", self.block_slots, self.frame_pilots if self.block_pilots else usual)
+
+    def counts(self, largest: dict[str, int]) -> dict[str, int]:
+        """Return the ``antennas``, ``elements`` and ``users``, for a channel that has at most ``largest``."""
+        shapes = {"elements": self.ris_shape, "antennas": self.bs_shape}
+        defaults = _PAPER | largest | {name: math.prod(shape) for name, shape in shapes.items() if shape}
+        return {name: getattr(self, name) or default for name, default in defaults.items()}
 
     def sizes(self, largest: dict[str, int]) -> Sizes:
         """Return the checked sizes, for a channel that has at most ``largest``."""
-        shapes = {"elements": self.ris_shape, "antennas": self.bs_shape}
-        defaults = _PAPER | largest | {name: math.prod(shape) for name, shape in shapes.items() if shape}
-        found = {name: getattr(self, name) or default for name, default in defaults.items()}
+        found = self.counts(largest)
         for name, most in largest.items():
             if found[name] > most:
                 raise InputError(f"system.{name}={found[name]}, but the channel has only {most} {name}")
@@ -107,6 +114,38 @@ def default_totals(system: Mapping[str, Any]) -> list[str]:
     """Return the totals in a config's ``system`` that stand at their default, while counts for each block are set."""
     per_block = system.get("block_pilots") is not None or system.get("block_slots") is not None
     return [name for name, default in DEFAULT_TOTALS.items() if per_block and system.get(name) == default]
+
+
+BLOCK_KEYS = ("pilot_kind", "phase_blocks", "phase_schedule", "phases", "block_pilots", "block_slots")
+"""Those that only the protocol ``blocks`` reads."""
+
+
+def yielding_defaults(system: Mapping[str, Any]) -> list[str]:
+    """Return the sizes in a config's ``system`` that the other keys rule out, if they are only defaults."""
+    defaults = DEFAULT_TOTALS | {
+        "known_rows": 150,
+        "antennas": system.get("antennas"),
+        "elements": system.get("elements"),
+    }
+    at_default = [name for name, size in defaults.items() if system.get(name) == size]
+    try:
+        given = System.checked(system)
+    except InputError:
+        return []
+    antennas, has_protocol = (
+        math.prod(given.bs_shape or [given.antennas or _PAPER["antennas"]]),
+        given.protocol != "blocks",
+    )
+    is_ruled_out = {
+        "antennas": given.bs_shape,
+        "elements": given.ris_shape,
+        "known_rows": has_protocol or antennas < (given.known_rows or 0),
+        "pilots": has_protocol or (given.pilots or 0) > (given.slots or math.inf),
+        "slots": has_protocol
+        or (given.pilots or 0) > (given.slots or math.inf)
+        or (given.slots or 0) % given.phase_blocks,
+    }
+    return default_totals(system) + [name for name in at_default if is_ruled_out.get(name)]
 
 
 class Rows(Group):

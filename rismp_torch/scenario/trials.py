@@ -21,6 +21,7 @@ from rismp_torch.scenario.channels import Channel, GeometricChannel
 from rismp_torch.scenario.coding import Codebook
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
+from rismp_torch.scenario.protocol import Protocol
 from rismp_torch.scenario.radio import through_radio
 from rismp_torch.scenario.store import Parts, TrialStore
 from rismp_torch.scenario.system import Radio, Rows, System
@@ -52,12 +53,16 @@ class Scenario:
     sizes: Sizes
     channel: Channel
     signal: Prior
-    snr_db: float
+    snr_db: float | None
     seed: int
     rows: Rows
     store: TrialStore = field(default_factory=TrialStore, compare=False)
     code: Codebook | None = None
     radio: Radio = field(default_factory=Radio)
+    noise_var: float | None = None
+    """A fixed noise power, in place of ``snr_db``."""
+
+    protocol: Protocol | None = None
 
     @on_host()
     def __post_init__(self) -> None:
@@ -159,13 +164,19 @@ class Scenario:
         )
         frame = system.model_copy(update={"known_rows": None}), getattr(self.signal, "name", type(self.signal))
         code = None if self.code is None else (self.code.message_bits, self.code.settings.interleave)
-        return link, repr((link, frame, code))
+        return link, repr((link, frame, code, self.protocol and self.protocol.content))
 
     def messages(self, trials: Sequence[int]) -> Tensor:
         """Return the bits (B, M, blocks, message bits) that the users of a coded link send, on the CPU."""
         assert self.code is not None
         shape = self.sizes.users, self.code.blocks, self.code.message_bits
         return torch.from_numpy(np.stack([self._rng(trial, _Stream.MESSAGES).random(shape) < 0.5 for trial in trials]))
+
+    @on_host()
+    def training(self, trial: int) -> tuple[Tensor, Tensor]:
+        """Return what the ``protocol`` sends in a trial: a setting for each slot (T, N), and the pilots (M, T)."""
+        assert self.protocol is not None
+        return self.protocol.draw(self._rng(trial, _Stream.PHASES))
 
     def _draw_links(self, device: torch.device, trials: Sequence[int]) -> Parts:
         return tuple(self._stack(parts, device) for parts in zip(*map(self._link, trials), strict=True))
@@ -178,11 +189,14 @@ class Scenario:
             return self._stack([draw(self._rng(trial, stream)) for trial in trials], device)
 
         h_r, h_b, *direct = self.store.get(self.keys[0], trials, device, partial(self._draw_links, device))
-        phases = each(_Stream.PHASES, lambda rng: self.layout.draw_phases(sizes.elements, rng, self.direct_path))
         x = each(_Stream.SYMBOLS, lambda rng: self.signal.sample((sizes.users, count * sizes.slots), rng, real))
-        if system.pilot_kind == "orthogonal":
-            pilots = self.layout.orthogonal_pilots(sizes.users)
-            x[..., self._pilot_slots] = pilots.repeat(1, len(self._pilot_slots) // sizes.pilots).to(x)
+        if self.protocol is not None:
+            phases, pilots = (self._stack(parts, device) for parts in zip(*map(self.training, trials), strict=True))
+        else:
+            phases = each(_Stream.PHASES, lambda rng: self.layout.draw_phases(sizes.elements, rng, self.direct_path))
+            pilots = self.layout.orthogonal_pilots(sizes.users)[None]
+        if self.protocol is not None or system.pilot_kind == "orthogonal":
+            x[..., self._pilot_slots] = pilots.repeat(1, 1, len(self._pilot_slots) // sizes.pilots).to(x)
         if self.code is not None:
             data = self.code.symbols(self.messages(trials))
             x[..., other_slots(self._pilot_slots, x.shape[-1])] = (data.real if real else data).to(x)
@@ -226,7 +240,8 @@ class Scenario:
         if symbols is not None:
             x = self._with_symbols(x, symbols)
             signal = transmit(h_eff, x)
-        noise_var = power(signal) * 10 ** (-self.snr_db / 10)
+        noise_var = power(signal) * 10 ** (-(self.snr_db or 0) / 10)
+        noise_var = noise_var if self.noise_var is None else torch.full_like(noise_var, self.noise_var)
         noise, h_d = noise * noise_var.sqrt(), direct[0] if direct else None
         counts = list(self._pilot_slots), list(trials)
         truth = Truth(
@@ -234,9 +249,7 @@ class Scenario:
         )
         if not self.radio.model_dump(exclude_none=True):
             return truth
-        return through_radio(
-            truth, signal, self.radio, self.snr_db, lambda trial, part: self._rng(trial, _Stream.RADIO, part)
-        )
+        return through_radio(truth, signal, self.radio, lambda trial, part: self._rng(trial, _Stream.RADIO, part))
 
     @on_host()
     def draw_idle_phases(self, truth: Truth, bits: int | None) -> Tensor:

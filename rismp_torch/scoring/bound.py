@@ -1,15 +1,17 @@
 """The bound: the model linearised at the truth, with the supports known."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import conjugate_gradient
+from rismp_torch.numerics.linalg import conjugate_gradient, eigh
 from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, rms, slot_phases
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, rms, slot_phases, widen
 from rismp_torch.priors import Prior
+from rismp_torch.problem.statistics import HopStatistics
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.metrics import Guess
 
@@ -54,6 +56,52 @@ class Coordinates:
     def curvature(self, by_entry: Tensor) -> Tensor:
         """Return about the diagonal of JᴴJ, given that for the matrix's entries."""
         return by_entry
+
+
+@dataclass(frozen=True)
+class _InEigenbasis(Coordinates):
+    """The entries of a matrix's deviation from its mean, along the eigenvectors of its covariance."""
+
+    matrix_of: Callable[[Tensor], Tensor]
+    coordinates_of: Callable[[Tensor], Tensor]
+
+    def matrix(self, values: Tensor) -> Tensor:
+        return self.matrix_of(widen(values)).to(values)
+
+    def adjoint(self, matrix: Tensor) -> Tensor:
+        return self.coordinates_of(widen(matrix)).to(matrix)
+
+    def curvature(self, by_entry: Tensor) -> Tensor:
+        return frame_mean(by_entry).expand_as(by_entry)
+
+
+def _told(hop: Tensor, mean: Tensor | None, factors: Sequence[Tensor], by_user: bool = False) -> Coordinates:
+    """Return the coordinates of a ``hop`` whose covariance has these ``factors``, as in `HopStatistics`."""
+    deviation, unit = hop if mean is None else hop - mean, rms(hop)
+    if not factors:
+        return Coordinates(deviation / unit, _support_variance(deviation / unit))
+    values, bases = zip(*(eigh(each.to(hop)) for each in factors), strict=True)
+
+    def turned(matrix: Tensor, bases: Sequence[Tensor]) -> Tensor:
+        if by_user:
+            return (bases[0] @ matrix.mT[..., None])[..., 0].mT
+        return (
+            bases[0] @ matrix @ bases[1].mT if bases[1:] else (matrix.flatten(1)[:, None] @ bases[0].mT).view_as(matrix)
+        )
+
+    variance = (
+        values[0].mT if by_user else values[0][..., None] * values[1][:, None] if values[1:] else values[0].view_as(hop)
+    )
+    back = partial(turned, bases=[each.mH for each in bases])
+    return _InEigenbasis(back(deviation) / unit, variance / unit.square(), partial(turned, bases=bases), back)
+
+
+def informed_bound(truth: Truth, known: HopStatistics, signal: Prior, exact_rows: int, dtype: torch.dtype) -> Guess:
+    """Return the `linearised_estimate` of a genie that is told the hops' statistics, in the truth's units."""
+    h_r = _told(truth.h_r, known.h_r_mean, () if exact_rows else known.h_r_cov or ())
+    h_r.variance[:, :exact_rows] = 0
+    h_b = _told(truth.h_b, known.h_b_mean, () if known.h_b_cov is None else [known.h_b_cov], by_user=True)
+    return linearised_estimate(truth, signal, (h_r, h_b), exact_rows, dtype)
 
 
 def support_bound(

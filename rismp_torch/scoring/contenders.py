@@ -12,8 +12,9 @@ from typing import Any
 
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.layers.schedule.detection import Detector
-from rismp_torch.numerics.tensors import to_device
+from rismp_torch.numerics.tensors import slot_phases, to_device
 from rismp_torch.problem import Estimate
+from rismp_torch.problem.design import undetermined
 from rismp_torch.problem.observation import Observation
 from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.baselines.detection import detect_linearly
@@ -28,7 +29,8 @@ from rismp_torch.receivers.wrappers.unrolled import Unrolled
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
-from rismp_torch.scoring.bound import support_bound
+from rismp_torch.scoring.bound import informed_bound, support_bound
+from rismp_torch.scoring.crb import cascade_bound
 from rismp_torch.scoring.lines_bound import lines_bound
 from rismp_torch.scoring.methods import as_guess, bind, digest_of, find_own, noting_files
 from rismp_torch.scoring.metrics import Guess
@@ -179,6 +181,8 @@ class TrueChannel(Contender):
 class Bound(Contender):
     """The model linearised at the truth, with the supports known; or, for hops that are seen as paths, at those."""
 
+    uses_statistics = True
+
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         super().__init__(name, options, scenario)
         if self.sizes.subcarriers and not (self.sizes.ris_shape and isinstance(scenario.channel, PathChannel)):
@@ -190,11 +194,32 @@ class Bound(Contender):
             return path_bound(truth, rays, scenario, dtype)
         if waves := list(filter(None, map(scenario.waves, truth.trials))):
             return lines_bound(truth, waves, scenario.signal, scenario.exact_rows, dtype)
+        if seen.statistics is not None:
+            return informed_bound(truth, seen.statistics, scenario.signal, scenario.exact_rows, dtype)
         return support_bound(truth, scenario.signal, scenario.exact_rows, dtype)
+
+
+class CramerRao(Contender):
+    """The Cramér–Rao bound of the cascade from the pilots. Where they leave it open, there is no figure."""
+
+    def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
+        super().__init__(name, options, scenario)
+        if self.sizes.subcarriers:
+            raise InputError("algorithm=crb is for one carrier; over a band, use algorithm=bound")
+        self.sizes = self.sizes.without_shapes()
+
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
+        slots, sizes, rows = truth.pilot_slots, self.sizes, self.scenario.exact_rows
+        phases, x = slot_phases(truth.phases[:1], sizes.slots)[0, :, slots].T, truth.x[0, :, slots].T
+        if undetermined(phases, x[..., None] * x.conj()[:, None], sizes.antennas, rows, truth.h_d is not None):
+            warnings.warn("crb has no figure where the pilots leave the cascade open", SetupWarning, stacklevel=1)
+            return Guess(bounds={})
+        return Guess(bounds={"nmse_cascade": cascade_bound(truth, rows)})
 
 
 REFERENCES: dict[str, type[Contender]] = {
     "bound": Bound,
+    "crb": CramerRao,
     "true_channel": TrueChannel,
     "true_channel_lmmse": TrueChannel,
     "known_symbols": KnownSymbols,

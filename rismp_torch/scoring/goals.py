@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from rismp_torch.errors import InputError
-from rismp_torch.scenario.validation import Count, Group, Number, Whole
+from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 
 
 def from_polar(pairs: Sequence[tuple[float, float]]) -> list[complex]:
@@ -44,3 +44,5 @@ class Rate(Goal):
     """The rate that a trial's estimate earns. The channel holds still for ``coherence`` slots."""
 
     coherence: Count | None = None
+    power_db: Decibels | None = None
+    """Of the data, over the pilots'."""

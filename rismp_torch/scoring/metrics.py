@@ -1,5 +1,6 @@
 """Each trial's errors. They count unknown entries only, and a figure that does not apply is left out."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -25,9 +26,17 @@ class Guess:
     cascade: Tensor | None = None
     """If it is not the product of the hops."""
 
+    bounds: Mapping[str, Tensor] | None = None
+    """Figures (B,) that a reference has in closed form."""
+
     knows_channel: bool = False
     source: Estimate | None = None
     """The estimate that this comes from, whose own report is then part of the figures."""
+
+    @property
+    def is_bare_bound(self) -> bool:
+        """Whether it is only ``bounds``, with no estimate to design phases from."""
+        return self.bounds is not None
 
     @classmethod
     def of(cls, found: Estimate) -> "Guess":
@@ -81,7 +90,7 @@ def align_scales(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -
 
 def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[str, Tensor]:
     """Return each figure as (B,). With no ``exact_rows``, the hops are scored after `align_scales`."""
-    figures, data = {}, truth.data_slots
+    figures, data = dict(guess.bounds or {}), truth.data_slots
     if guess.x is not None and data:
         figures["nmse_x"] = nmse(guess.x[..., data], truth.x[..., data])
     h_r, h_b = guess.h_r, guess.h_b

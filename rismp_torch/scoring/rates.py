@@ -1,6 +1,7 @@
 """The rate that a trial's estimate earns on its true channel, beside that of the truth and of random phases."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from rismp_torch.beamforming.design import design_phases, sum_rate
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.tensors import positive
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
@@ -73,11 +75,15 @@ class Rates:
 
     def __call__(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
         """Return each figure as (B,); none unless ``rate.link`` is set."""
-        if self.settings.link is None:
+        if self.settings.link is None or guess.is_bare_bound:
             return {}
         goal: dict[str, Any] = self.settings.model_dump(include={"link", "weights"}) | {"wideband": True}
-        true: dict[str, Any] = self._hops(truth) | {"noise_var": positive(truth.noise_var.flatten())}
-        noise_var = true["noise_var"] if guess.source is None else guess.source.noise_var
+        gain = 10 ** ((self.settings.power_db or 0) / 10)
+        true: dict[str, Any] = self._hops(truth) | {"noise_var": positive(truth.noise_var.flatten()) / gain}
+        noise_var = true["noise_var"] if guess.source is None else guess.source.noise_var / gain
+        if guess.cascade is not None and (guess.h_r is None or guess.h_b is None):
+            h_r, h_b = factor_cascade(guess.cascade)
+            guess = replace(guess, h_r=h_r, h_b=h_b)
         ideal = design_phases(**true, **self.true, **goal)
         if guess.knows_channel:
             phases, precoder = ideal.phases, ideal.precoder

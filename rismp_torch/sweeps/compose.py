@@ -21,7 +21,7 @@ from hydra.version import VersionBase, setbase
 from omegaconf import DictConfig, OmegaConf
 
 from rismp_torch.errors import InputError
-from rismp_torch.scenario.system import default_totals
+from rismp_torch.scenario.system import yielding_defaults
 from rismp_torch.sweeps.failures import describe, is_expected
 from rismp_torch.sweeps.presets import TextSource
 from rismp_torch.sweeps.settings import GROUPS, assign, flatten
@@ -37,10 +37,13 @@ class Point:
     chosen: frozenset[str]
 
     def asked(self) -> dict[str, Any]:
-        """Return a copy of the values, with null for a total that only the defaults set beside counts per block."""
+        """Return a copy of the values, with null for each size whose default the user's own keys rule out."""
         values = copy.deepcopy(self.values)
         if isinstance(system := values.get("system"), dict):
-            system |= {name: None for name in default_totals(system) if f"system.{name}" not in self.chosen}
+            system |= {name: None for name in yielding_defaults(system) if f"system.{name}" not in self.chosen}
+        fixed = [key for key in ("noise_var", "power_dbm") if values.get(key) is not None]
+        if fixed and "snr_db" in self.chosen and values["snr_db"] is not None:
+            raise InputError(f"{fixed[0]} and snr_db both set the noise; give one, and null for the other")
         return values
 
 
@@ -130,7 +133,7 @@ class Composer:
             chosen |= self._keys_in(f"experiment/{preset}")
         if config.hydra.job.config_name != "config":
             chosen |= self._keys_in(config.hydra.job.config_name)
-        if isinstance(values.get("system"), dict) and default_totals(values["system"]):
+        if isinstance(values.get("system"), dict) and yielding_defaults(values["system"]):
             chosen |= self._keys_in_own_files(config)
         return Point(values, frozenset(chosen))
 

@@ -50,6 +50,7 @@ def compare_with_cpu(device: torch.device, trials: int) -> Iterator[Comparison]:
         | {"algorithm": {"name": name}}
         for name in RECEIVERS
     }
+    cases["three_phase"] |= {"system": {"antennas": 8, "elements": 8, "users": 2, "protocol": "three_phase"}}
     cases["design_phases"] = _SCHEDULE | {"algorithm": {"name": "true_channel"}, "rate": {"link": "downlink"}}
     for name, keys in cases.items():
         ours, speed = _run(keys, device, trials)

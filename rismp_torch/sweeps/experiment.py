@@ -15,13 +15,16 @@ from rismp_torch.errors import InputError
 from rismp_torch.impairments.registry import make_impairments
 from rismp_torch.numerics.devices import on_host, real_dtype
 from rismp_torch.numerics.fusion import fusing
+from rismp_torch.numerics.tensors import power
 from rismp_torch.plugins.own_code import own_digest
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.capture import with_capture
+from rismp_torch.problem.design import undetermined
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames, check_densities
 from rismp_torch.problem.observation import Observation
+from rismp_torch.problem.runs import find_runs
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers import Progress
 from rismp_torch.receivers.paper.row_training import rows_from_training
@@ -29,10 +32,12 @@ from rismp_torch.receivers.registry import automatic, default_settings
 from rismp_torch.scenario.coding import Codebook
 from rismp_torch.scenario.files import digest
 from rismp_torch.scenario.layout import Layout
+from rismp_torch.scenario.protocol import with_protocol
 from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.scenario.store import TrialStore
+from rismp_torch.scenario.system import BLOCK_KEYS, System
 from rismp_torch.scenario.trials import Scenario
-from rismp_torch.scenario.truth import Truth
+from rismp_torch.scenario.truth import Truth, transmit
 from rismp_torch.scoring.contenders import OwnMethod, make_contender
 from rismp_torch.scoring.methods import noting_files
 from rismp_torch.scoring.metrics import Guess, by_trial, coded_errors, score
@@ -51,8 +56,24 @@ class Batch:
     limits: list[str]
 
 
-def _levels(settings: Settings, signal: Prior, code: Codebook | None, symbols_a_slot: float) -> dict[str, float]:
+def _fixed_noise(settings: Settings) -> float | None:
+    """Return the noise power, over that of a symbol, if it is set in place of the SNR."""
+    given = [key for key in ("noise_var", "power_dbm", "ebno_db") if getattr(settings, key) is not None]
+    if len(given) > 1:
+        raise InputError(f"{given[0]} and {given[1]} both set the noise; give one of them")
+    if (settings.power_dbm is None) != (settings.noise_dbm is None):
+        raise InputError("a link budget needs both power_dbm and noise_dbm")
+    if settings.snr_db is None and not given:
+        raise InputError("nothing sets the noise; give snr_db, ebno_db, noise_var, or power_dbm and noise_dbm")
+    if settings.power_dbm is None or settings.noise_dbm is None:
+        return settings.noise_var
+    return 10 ** ((settings.noise_dbm - settings.power_dbm) / 10)
+
+
+def _levels(settings: Settings, signal: Prior, code: Codebook | None, symbols_a_slot: float) -> dict[str, Any]:
     """Return ``snr_db`` and, with a code or if it is set, ``ebno_db``. Eb is per antenna, pilots included."""
+    if _fixed_noise(settings) is not None:
+        return {"snr_db": None}
     if settings.ebno_db is None and code is None:
         return {"snr_db": settings.snr_db}
     if not isinstance(signal, Constellation) or not symbols_a_slot:
@@ -60,7 +81,7 @@ def _levels(settings: Settings, signal: Prior, code: Codebook | None, symbols_a_
     bits = signal.bits_per_symbol if code is None else code.blocks * code.message_bits / code.slots
     offset = 10 * math.log10(bits * symbols_a_slot)
     if settings.ebno_db is None:
-        return {"snr_db": settings.snr_db, "ebno_db": round(settings.snr_db - offset, 3)}
+        return {"snr_db": settings.snr_db, "ebno_db": round((settings.snr_db or 0) - offset, 3)}
     return {"snr_db": round(settings.ebno_db + offset, 3), "ebno_db": settings.ebno_db}
 
 
@@ -73,15 +94,16 @@ class Experiment:
     ) -> None:
         self.settings = settings
         channel = (channels or ChannelCache()).get(*split_name("channel", settings.channel))
-        self.sizes = sizes = settings.system.sizes(channel.largest())
+        system, protocol = with_protocol(settings.system, channel.largest())
+        self.sizes = sizes = system.sizes(channel.largest())
         self.signal = signal_prior(settings.signal.name)
-        band = Layout(settings.system).band
+        band = Layout(system).band
         slots = sizes.slots * (sizes.subcarriers or 1)
         data_slots = slots - sizes.pilots * (1 if band is None else len(band.pilot_places))
         code = Codebook.of(settings.code, self.signal, data_slots)
         self.levels = _levels(settings, self.signal, code, sizes.users * data_slots / slots)
         self.scenario = Scenario(
-            settings.system,
+            system,
             sizes,
             channel,
             self.signal,
@@ -91,6 +113,8 @@ class Experiment:
             store or TrialStore(),
             code,
             settings.radio,
+            _fixed_noise(settings),
+            protocol,
         )
         self.dtype, self.densities = (
             real_dtype(settings.precision),
@@ -119,7 +143,9 @@ class Experiment:
         """Return, by dotted key, every setting that the trials' figures depend on."""
         values = self.settings.model_dump(exclude=set(RUN_KEYS))
         values |= self.levels
-        values["system"] |= vars(self.sizes)
+        values["system"] = self.scenario.system.model_dump() | vars(self.sizes)
+        if (protocol := self.scenario.protocol) is not None and protocol.content is not None:
+            values["system"]["protocol_content"] = protocol.content
         values["algorithm"].pop("display_name", None)
         values["algorithm"] |= self.contender.implied_settings()
         values["algorithm"] = default_settings(self.algorithm) | values["algorithm"] | {"name": self.algorithm}
@@ -137,13 +163,34 @@ class Experiment:
 
     def identifiability(self) -> Identifiability:
         """Return what the setup allows."""
-        found = assess(self.contender.sizes, self.densities, not self.signal.is_gaussian, self.scenario.direct_path)
+        scenario, sizes, lacking = self.scenario, self.contender.sizes, None
+        if scenario.protocol is not None and not sizes.ris_shape:
+            phases, pilots = scenario.training(0)
+            grams = pilots.T[..., None] * pilots.mH[:, None]
+            lacking = undetermined(phases, grams, sizes.antennas, sizes.known_rows, scenario.direct_path)
+        found = assess(sizes, self.densities, not self.signal.is_gaussian, scenario.direct_path, open_unknowns=lacking)
         return replace(found, hops=found.hops and not self.scenario.trains)
+
+    def sits_out(self) -> str | None:
+        """Return why the algorithm cannot take this point's protocol, if it is made for another."""
+        is_foreign = self.algorithm == "three_phase" and self.settings.system.protocol in (
+            "blocks",
+            "every_slot",
+            "on_off",
+            "two_phase",
+        )
+        return "algorithm=three_phase needs one user at a time" if is_foreign and self.sizes.users > 1 else None
 
     def cautions(self) -> list[str]:
         """Return a warning for each setting that the contender is run without."""
         given = {"prior": self.settings.prior != "auto", "statistics": self.settings.statistics}
-        return self.contender.dropped([feature for feature, is_given in given.items() if is_given])
+        system, usual = self.settings.system, System()
+        unread = [
+            key for key in BLOCK_KEYS if system.protocol != "blocks" and getattr(system, key) != getattr(usual, key)
+        ]
+        return self.contender.dropped([feature for feature, is_given in given.items() if is_given]) + [
+            f"system.{key} applies only to system.protocol=blocks" for key in unread
+        ]
 
     def trial_bytes(self) -> int:
         """Return a cautious estimate of one trial's peak memory."""
@@ -203,6 +250,8 @@ class Experiment:
     def observe(self, truth: Truth) -> Observation:
         """Return what the contender is given."""
         frames, sizes = self.frames(truth, self.contender.knows_symbols), self.contender.sizes
+        if self.scenario.protocol is not None and truth.band is None:
+            frames = replace(frames, settings=find_runs(frames.phases, join=False)[1])
         if not isinstance(self.contender, OwnMethod):
             frames = with_capture(frames, None, None, self.converter(truth).get("adc"))
         return Observation.of(frames.with_shapes(sizes.ris_shape, sizes.bs_shape), **self.beliefs())
@@ -213,7 +262,10 @@ class Experiment:
 
     def figures(self, guess: Guess, truth: Truth) -> list[Trial]:
         """Return all figures of each trial."""
-        return by_trial(self.score(guess, truth) | self.rates(guess, truth) | coded_errors(guess, truth, self.scenario))
+        figures = self.score(guess, truth) | self.rates(guess, truth) | coded_errors(guess, truth, self.scenario)
+        if self.scenario.noise_var is not None:
+            figures["snr"] = (power(transmit(truth.h_eff, truth.x)) / truth.noise_var).flatten()
+        return by_trial(figures)
 
     @torch.no_grad()
     def run(
@@ -243,6 +295,6 @@ class Experiment:
             with noting_files(self.algorithm):
                 guess = self.contender.answer(seen, truth, callback)
             seconds = (clock() - start - watched) / len(trials)
-        figures = self.figures(guess, truth)
+        figures = self.figures(guess, truth) or [{}] * len(trials)
         rows = [{"index": index, "seconds": seconds} | each for index, each in zip(trials, figures, strict=True)]
         return Batch(rows, observed_limits(seen.problem))

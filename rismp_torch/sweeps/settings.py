@@ -42,6 +42,14 @@ class Log(Group):
     progress: bool = True
 
 
+class Marks(Group):
+    """Figures from elsewhere, which are drawn as marked ``points`` (x, value) in the panel ``y``."""
+
+    label: str
+    y: str
+    points: list[tuple[Number, Number]]
+
+
 class Plot(Group):
     """The figure of a sweep."""
 
@@ -50,13 +58,17 @@ class Plot(Group):
     title: str | None = None
     columns: Literal[1, 2] | None = None
     math: bool | None = None
+    marks: list[Marks] | None = None
 
 
 class Settings(Group):
     """Everything that ``rismp`` takes."""
 
-    snr_db: Decibels = 20
+    snr_db: Decibels | None = 20
     ebno_db: Decibels | None = None
+    noise_var: Annotated[Number, Field(gt=0)] | None = None
+    power_dbm: Decibels | None = None
+    noise_dbm: Annotated[Number, Field(ge=-300, le=200)] | None = None
     trials: Annotated[Count, Field(le=MOST_TRIALS)] = 32
     seed: Whole = 0
     algorithm: dict[str, Any] = Field(default_factory=lambda: {"name": "auto"})

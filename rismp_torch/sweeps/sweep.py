@@ -1,12 +1,16 @@
 """A sweep: all points are checked before the first one runs, so that a mistake costs seconds and stores nothing."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import resolve_device
+from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.registry import default_settings
 from rismp_torch.results.folders import claim_folder, find_jobs
 from rismp_torch.results.labels import check_formulas
@@ -26,27 +30,56 @@ from rismp_torch.sweeps.runner import plan_batches
 from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten
 from rismp_torch.sweeps.stopping import StopRule
 
-
-def _own_settings(points: Sequence[Point]) -> set[str]:
-    """Return the ``algorithm.`` keys that the user's own methods among ``points`` take."""
-    names = {
-        point.values["algorithm"].get("name") for point in points if isinstance(point.values.get("algorithm"), dict)
-    }
-    methods = [method for name in names if isinstance(name, str) and callable(method := find_own(name))]
-    keys = {key for method in methods for key in named_parameters(method)}
-    return keys | {"display_name", "weights"} if methods else keys
+_KEYS_OF_THE_GAIN = ("system.protocol", "system.phases", "system.phase_schedule", "system.direct_path_db")
+_UNLIKE_DB = 2.0
 
 
-def _without_others_settings(values: dict[str, Any], own_settings: set[str]) -> dict[str, Any]:
-    """Leave the settings of a user's method out of the points of the algorithms that are swept beside it."""
-    if not own_settings or not isinstance(name := values["algorithm"].get("name"), str):
-        return values
+def _taken_keys(values: dict[str, Any], channels: ChannelCache) -> set[str]:
+    """Return the ``algorithm.`` keys that the algorithm of a point's ``values`` takes."""
+    name = values["algorithm"].get("name") if isinstance(values.get("algorithm"), dict) else None
+    if not isinstance(name, str):
+        return set()
+    if name in ("auto", "known_symbols"):
+        point = Experiment(Settings.checked(values | {"algorithm": {"name": "auto"}}), channels)
+        name = point.algorithm
     if (method := find_own(name)) is None:
-        taken = {*default_settings(name), *["weights"] * (name == "unrolled")}
-    else:
-        taken = {*named_parameters(method), "display_name", *["weights"] * isinstance(method, type)}
-    others = own_settings - taken - {"name"}
-    return values | {"algorithm": {key: value for key, value in values["algorithm"].items() if key not in others}}
+        special = {
+            "unrolled": ("weights", "receiver"),
+            "true_channel": ("detector",),
+            "true_channel_lmmse": ("detector",),
+        }
+        return {*default_settings(name), *special.get(name, ())}
+    if isinstance(method, type) and issubclass(method, Receiver):
+        return {*method.default_settings(), *named_parameters(method), "display_name"}
+    return {*named_parameters(method), "display_name", *["weights"] * isinstance(method, type)}
+
+
+def _each_with_own_keys(points: Sequence[dict[str, Any]], channels: ChannelCache) -> list[dict[str, Any]]:
+    """Leave each ``algorithm.`` key out of the points whose algorithm lacks it, as long as another's has it."""
+    if len({repr(values["algorithm"].get("name")) for values in points}) == 1:
+        return list(points)
+    taken = [_taken_keys(values, channels) for values in points]
+    known = set[str]().union(*taken)
+    return [
+        values | {"algorithm": {key: value for key, value in values["algorithm"].items() if key not in known - own}}
+        for values, own in zip(points, taken, strict=True)
+    ]
+
+
+def _rescaled_noise(experiments: Sequence[Experiment], swept: Sequence[str]) -> list[str]:
+    """Return a warning if points that are compared at one SNR have links of unlike gain."""
+    keys = [key for key in swept if key.partition(".")[0] == "channel" or key in _KEYS_OF_THE_GAIN]
+    gains: dict[str, float] = {}
+    for each in (each for each in experiments if keys and each.scenario.noise_var is None):
+        if (name := repr([each.identity().get(key) for key in keys])) not in gains:
+            truth = each.scenario.draw([0], torch.device("cpu"))
+            gains[name] = 10 * math.log10(max(truth.noise_var.item(), 1e-300)) + each.levels["snr_db"]
+    if not gains or (spread := max(gains.values()) - min(gains.values())) < _UNLIKE_DB:
+        return []
+    return [
+        f"snr_db rescales the noise for each of {' and '.join(keys)}, whose gains differ by {spread:.0f} dB; "
+        f"to compare them at one noise power, give noise_var, or power_dbm and noise_dbm"
+    ]
 
 
 class Sweep:
@@ -71,27 +104,36 @@ class Sweep:
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file, not a folder")
         self._channels, self._planned = ChannelCache(), dict[str, tuple[Settings, Job]]()
-        self._store = TrialStore()
+        self._store, self._skipped = TrialStore(), set[str]()
         self._chosen = points[0].chosen
-        self.setups, distinct, cautions = [], dict[str, Job](), list[str]()
+        self.setups, distinct = [], dict[str, Job]()
         stored = find_jobs(self.folder, nested=False)
         begun = [(store, job) for store, job in stored if store.has_trials()]
         resumption = Resumption([job for _, job in begun])
-        own_settings = _own_settings(points)
-        for point in points:
-            asked = Settings.checked(_without_others_settings(resumption.values(point), own_settings))
+        experiments, every = list[Experiment](), [resumption.values(point) for point in points]
+        for point, values in zip(points, _each_with_own_keys(every, self._channels), strict=True):
+            asked = Settings.checked(values)
             experiment = Experiment(asked, self._channels)
             if (algorithm := resumption.picked(experiment, point)) != asked.algorithm:
                 experiment = Experiment(asked.model_copy(update={"algorithm": algorithm}), self._channels)
+            if (reason := experiment.sits_out()) is not None and len(
+                {each["system"].get("protocol") for each in every}
+            ) > 1:
+                self._skipped.add(settings_digest(point.values))
+                reporter.say(f"note: {reason}, so its other points are left out")
+                continue
             job = self._describe(experiment, asked, len(distinct))
             self._check(experiment, job)
             self._store.expect(experiment.scenario.keys)
             self._planned[settings_digest(point.values)] = experiment.settings, distinct.setdefault(job.name, job)
             self.setups.append(experiment.identifiability())
-            cautions += experiment.cautions()
+            experiments.append(experiment)
         self.jobs = list(distinct.values())
         claim_folder(self.folder, stored, self.jobs)
-        for caution in cautions:
+        for caution in [
+            *(line for each in experiments for line in each.cautions()),
+            *_rescaled_noise(experiments, swept),
+        ]:
             reporter.warn(caution)
         if resumption.taken:
             taken = " ".join(f"{key}={text(value) or 'null'}" for key, value in resumption.taken.items())
@@ -140,6 +182,8 @@ class Sweep:
 
     def run(self, values: dict[str, Any]) -> Exception | None:
         """Run the point that was given as ``values``, and return its failure if it has one."""
+        if settings_digest(values) in self._skipped:
+            return None
         if (planned := self._planned.get(settings_digest(values))) is None:
             # An interpolation can come out otherwise in the job, as one of the environment does on another machine.
             settings = Settings.checked(Point(values, self._chosen).asked())

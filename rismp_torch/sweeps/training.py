@@ -143,7 +143,10 @@ class Trainer:
         found, _ = receive(self.model, point.observe(truth))
         ratios = point.score(Guess.of(found), truth)
         names = ("hb", "hr") if point.scenario.exact_rows else ("cascade",) if "nmse_cascade" in ratios else ("eff",)
-        floors = dict.fromkeys(names, 1e-12) | {"x": _SYMBOL_FLOOR / (1 + 10 ** (point.settings.snr_db / 10))}
+        snr_db = point.settings.snr_db
+        if snr_db is None:
+            raise InputError("training draws its frames by snr_db, so that cannot be null")
+        floors = dict.fromkeys(names, 1e-12) | {"x": _SYMBOL_FLOOR / (1 + 10 ** (snr_db / 10))}
         errors = {
             f"nmse_{name}_db": 10 * (ratios[f"nmse_{name}"] + floor).log10()
             for name, floor in floors.items()

@@ -70,7 +70,8 @@ def test_a_simulation_is_indexed_and_takes_a_users_symbols():
 def test_failed_trials_are_named_replayed_and_put_first_in_tensorboard(cli):
     ending = cli("rismp", *DIVERGING, "hydra.run.dir=out")
     assert "3 of 3 diverged: 0, 1, 2" in ending.out
-    assert "?smoothing=0&pinnedCards=" in ending.out
+    assert "open.html" in ending.out
+    assert "?smoothing=0&pinnedCards=" in Path("out/tensorboard/open.html").read_text()
     assert events("summary")[1].Tags()["images"] == ["summary/3 of 3 trials diverged", "summary/figure"]
     run, curves = events("convergence/*")
     assert run.name.startswith("20dB,bamp")

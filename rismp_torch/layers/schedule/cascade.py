@@ -208,10 +208,3 @@ class RankOneDenoiser(nn.Module):
         kept = torch.minimum(var / noise, power / (power + noise))
         removed = torch.maximum(1 - var / noise, noise / (power + noise))
         return Belief(mean, kept * noise), extrinsic(Belief(observed.mean, noise), mean - observed.mean, kept, removed)
-
-
-def factor_cascade(cascade: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Hr (B, K, N) and Hb (B, N, M) from the best rank-one fit to each element of (B, K, N, M)."""
-    by_element, length = cascade.movedim(2, 1), cascade.shape[-1] ** 0.5
-    direction = eigh(by_element.mH @ by_element)[1][..., -1:]
-    return (by_element @ direction)[..., 0].mT / length, direction[..., 0].conj() * length

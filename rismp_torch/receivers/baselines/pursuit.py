@@ -7,8 +7,8 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.layers.paths.pursuit import Support, pursue
-from rismp_torch.layers.schedule.cascade import factor_cascade
 from rismp_torch.numerics.linalg import diagonal, eigh, pseudo_inverse
+from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks
 from rismp_torch.numerics.waves import scan_angles, waves
 from rismp_torch.priors import Belief

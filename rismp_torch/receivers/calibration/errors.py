@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.schedule.cascade import factor_cascade
 from rismp_torch.numerics.linalg import diagonal
+from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.tensors import (
     abs2,
     frame_mean,

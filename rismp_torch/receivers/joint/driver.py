@@ -100,7 +100,7 @@ class JointState(State):
     fit: Any
     pilot_error: Tensor
 
-    def after(self, fit: Fit) -> "JointState":
+    def after(self, fit: State) -> "JointState":
         """Return the state with another ``fit``."""
         return replace(self, residual=fit.residual, change=fit.change, fit=fit)
 

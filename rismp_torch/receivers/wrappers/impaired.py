@@ -216,9 +216,9 @@ class Impaired(Receiver):
         for gains in (value for each, value in fitted if isinstance(each, Chains)):
             by_antenna = {"h_r": gains, "h_r_var": abs2(gains), "h_d": gains, "own_cascade": gains[..., None]}
             by_antenna["h_eff"] = gains if found.h_eff.ndim == 3 else gains[:, None]
-            found = found.mapped(
-                lambda name, each, factors=by_antenna: each * factors[name] if name in factors else each
-            )  # type: ignore[misc]
+            held = {name: getattr(found, name) for name in by_antenna}
+            scaled = {name: each * by_antenna[name] for name, each in held.items() if each is not None}
+            found = replace(found, **scaled)
         named = ((each.name or type(each).__name__, each.reported(value, problem)) for each, value in fitted)
         return replace(found, impairments={name: value for name, value in named if name != LostSamples.name} or None)
 

@@ -1,0 +1,2 @@
+name: cascade_lmmse
+lmmse: false

@@ -1,0 +1,2 @@
+name: krf
+lmmse: false

@@ -1,0 +1,2 @@
+name: three_phase
+lmmse: false
