@@ -85,4 +85,5 @@ def with_protocol(system: System, largest: dict[str, int]) -> tuple[System, Prot
         "block_slots": None,
         "phases": None,
     }
-    return system.model_copy(update=plain), protocol
+    rows = {} if "known_rows" in system.model_fields_set else {"known_rows": 0}
+    return system.model_copy(update=plain | rows), protocol

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-import torch
 
 import rismp_torch
 from rismp_torch import protocols
 from rismp_torch.scoring.crb import cascade_bound
-from tests.support import CPU, experiment, figures, nmse_db, normal
+from tests.support import CPU, experiment, figures, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
 K, N, M = 4, 6, 3
@@ -54,7 +53,7 @@ def test_each_protocol_at_its_default_length_determines_the_cascade(name):
 def test_three_phase_is_exact_without_noise_and_refuses_other_frames():
     given, _, cascade = sounded(protocols.three_phase, noise_var=1e-9, direct=1)
     found = rismp_torch.estimate(**given, algorithm="three_phase", direct_path=True)
-    assert nmse_db(found.cascade, torch.tensor(cascade)) < -50
+    assert np.linalg.norm(found.cascade.numpy() - cascade) < 3e-3 * np.linalg.norm(cascade)
     with pytest.raises(rismp_torch.InputError, match="one user at a time"):
         rismp_torch.estimate(**sounded(protocols.every_slot)[0], algorithm="three_phase")
 

@@ -1,5 +1,7 @@
 """Every receiver against its row of the table of features."""
 
+from types import MappingProxyType
+
 import pytest
 
 import rismp_torch
@@ -22,9 +24,9 @@ def test_a_receiver_does_what_its_row_says(name):
 
 def test_the_suite_finds_a_receiver_that_belies_its_row():
     class Boastful(rismp_torch.receivers.LeastSquares):
-        features = {"statistics": "ignores", "comb": "uses"}
+        features = MappingProxyType({"decoder": "ignores"})
 
-    assert any("comb" in each.cases for each in faults(Boastful(), pairs=False))
+    assert any("without a warning" in each.fault for each in faults(Boastful(), pairs=False))
 
 
 def test_a_wrapper_calls_the_receivers_own_forward():
