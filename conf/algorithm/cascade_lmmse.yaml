@@ -1,2 +1,3 @@
 name: cascade_lmmse
 lmmse: false
+max_iterations: 200

@@ -1,2 +1,3 @@
 name: cascade_ls
 lmmse: false
+max_iterations: 200

@@ -1,2 +1,3 @@
 name: krf
 lmmse: false
+max_iterations: 200

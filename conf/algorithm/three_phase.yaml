@@ -1,2 +1,3 @@
 name: three_phase
 lmmse: false
+max_iterations: 200

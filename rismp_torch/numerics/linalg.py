@@ -14,7 +14,7 @@ from rismp_torch.numerics.tensors import frame_sum, positive, widen
 
 _MAX_BATCH = 16_384
 _FEW_ROWS, _MANY_ROWS = 200, 1024
-_SHORT_RUN = 16
+_SHORT_RUN = 32
 _RANK_CUTOFF = 10  # Rounding units of the largest eigenvalue. A null eigenvalue comes out below about 3.
 
 _MAX_EIGH_BATCH = 512  # On a GPU, where batched eigh takes up to 2 MB of workspace a matrix, however small.

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from rismp_torch.beamforming import powers, search, states
 from rismp_torch.beamforming.link import check_link
-from rismp_torch.numerics import waves
+from rismp_torch.numerics import probes, waves
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.receivers import Control
 from rismp_torch.receivers.paper.row_training import TrainingBiGAMP
@@ -52,6 +52,7 @@ def prepared(name, system, signal, settings):
 @pytest.mark.slow
 def test_every_step_runs_on_the_fake_meta_device(case, monkeypatch):
     monkeypatch.setattr(waves, "_grid", waves._grid.__wrapped__)  # Fake tensors must not be kept.
+    monkeypatch.setattr(probes, "_drawn", probes._drawn.__wrapped__)
     receiver, problem = prepared(*case)
     iterations = (0,) if case[0] == "path_em" else (0, 3)
     with FakeTensorMode():
