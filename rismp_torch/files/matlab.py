@@ -16,19 +16,18 @@ from rismp_torch.files.variables import Listing, Variable, as_text, child_name, 
 from rismp_torch.numerics.memory import require_memory
 
 _COMPRESSED = 15  # The type of such a variable's tag.
+_OPAQUE = 17  # The class of an object.
 _MAX_DEPTH = 16  # HDF5 links can form a loop.
 
 
-def _unpacked_size(stream: IO[bytes]) -> int:
-    """Return the bytes of a file's one variable once it is decompressed, from the tag that its data begin with."""
+def _header(stream: IO[bytes]) -> tuple[int, ...]:
+    """Return the first words of a file's one variable, decompressed: its tag, its size, and then its flags'."""
     stream.seek(126)
-    order = "<" if stream.read(2) == b"IM" else ">"
-    kind, size = struct.unpack(f"{order}2I", stream.read(8))
-    return (
-        struct.unpack(f"{order}2I", zlib.decompressobj().decompress(stream.read(4096), 8))[1]
-        if kind == _COMPRESSED
-        else size
-    )
+    order, start = "<" if stream.read(2) == b"IM" else ">", stream.read(4096)
+    if struct.unpack(f"{order}I", start[:4])[0] == _COMPRESSED:
+        start = zlib.decompressobj().decompress(start[8:], 20)
+    stream.seek(0)
+    return struct.unpack(f"{order}5I", start[:20])
 
 
 def is_matlab_v4(start: bytes) -> bool:
@@ -54,7 +53,7 @@ def list_matlab_v5(path: Path) -> Listing:
     def load(stream: IO[bytes]) -> Listing:
         stream.seek(0)
         for name, value in scipy.io.loadmat(stream).items():
-            if name == "None":  # SciPy leaves an object's name inside it.
+            if name == "None":  # Before 1.18, SciPy leaves an object's name inside it.
                 name = as_text(value[0]["s0"])
             if not name.startswith("__"):
                 yield from list_value(name, value, 1)
@@ -67,12 +66,12 @@ def list_matlab_v5(path: Path) -> Listing:
     with path.open("rb") as file:
         streams = varmats_from_mat(file)
     for name, stream in streams:
-        if name == "None":
+        if name and _header(stream)[4] & 0xFF == _OPAQUE:  # whosmat cannot list a string or a table.
             yield from load(stream)
         elif name:
             ((_, shape, kind),) = scipy.io.whosmat(stream)
             if kind in ("struct", "cell", "function", "opaque", "object"):
-                require_memory(4 * _unpacked_size(stream), f"listing {name} in {path}")
+                require_memory(4 * _header(stream)[1], f"listing {name} in {path}")
                 yield from load(stream)
             else:
                 yield name, Variable(shape, partial(read_array, stream, name), kind == "char")

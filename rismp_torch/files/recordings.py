@@ -94,14 +94,15 @@ def _segments(captures: list[dict[str, Any]], first: int, size: int, sample_byte
     starts = [start - first * (starts[0] >= first) for start in starts]
     if starts != sorted(starts):
         raise InputError("the captures are not in the order of their core:sample_start")
+    # A first capture without an index has its own start for one, so a later index shows what was lost since.
+    zero = _whole(captures[0], "global_index", _whole(captures[0], "sample_start", first)) - starts[0]
     if starts[0]:
         captures, starts = [{}, *captures], [0, *starts]
-    headers, lost, zero = 0, 0, None
+    headers = lost = 0
     for capture, start, end in zip(captures, starts, [*starts[1:], None], strict=True):
         headers += _whole(capture, "header_bytes", 0)
         if "core:global_index" in capture:
             index = _whole(capture, "global_index", 0)
-            zero = index - start - lost if zero is None else zero
             if index - zero - start < lost:
                 raise InputError(f"core:global_index runs backwards at sample {start + first}")
             lost = index - zero - start
@@ -260,3 +261,22 @@ def read_recording(
         raise InputError(f"{path}: its recordings have {sorted(lengths) or 'no'} samples; set recording.slots")
     samples, valid = map(np.concatenate, zip(*parts, strict=True))
     return samples, valid
+
+
+def by_subcarrier(samples: np.ndarray, subcarriers: np.ndarray | None, order: str | None) -> np.ndarray:
+    """Turn a recording's (channels, T) into (F, K, T), if there are ``subcarriers``. ``order`` is its channels'."""
+    if subcarriers is None:
+        if order is not None:
+            raise InputError("recording.order is given without subcarriers")
+        return samples
+    channels, count = len(samples), np.size(subcarriers)
+    if channels % max(count, 1) or not count:
+        raise InputError(f"the recording has {channels} channels, which is no multiple of the {count} subcarriers")
+    if order is None and 1 < count < channels:
+        raise InputError(
+            f"the recording's {channels} channels are {count} subcarriers of {channels // count} antennas; set "
+            f"recording.order=fk if a subcarrier's antennas are neighbours, or else kf"
+        )
+    if order == "kf":
+        return samples.reshape(-1, count, samples.shape[1]).swapaxes(0, 1)
+    return samples.reshape(count, -1, samples.shape[1])

@@ -48,7 +48,7 @@ def _as_received(left: Leftover, values: Tensor) -> Tensor:
 
 
 def _drawn_at(size_db: float, air: Air, values: Tensor) -> Tensor:
-    return values * (power(air.y) / power(values) * 10 ** (size_db / 10)).sqrt().cpu()
+    return values * (power(air.y).cpu() / power(values) * 10 ** (size_db / 10)).sqrt()
 
 
 class DCOffset(_Additive):

@@ -22,5 +22,7 @@ def require_sionna(setting: str) -> None:
 
 def import_sionna(module: str) -> Any:
     """Return ``sionna.phy.module``. The first import would seed all of torch's generators at random."""
-    with SIONNA_LOCK, torch.random.fork_rng(range(torch.cuda.device_count() * ("sionna.phy" not in sys.modules))):
+    # Reading a GPU's generator would start CUDA, also where torch counts one that it cannot use.
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() and "sionna.phy" not in sys.modules else 0)
+    with SIONNA_LOCK, torch.random.fork_rng(gpus):
         return importlib.import_module(f"sionna.phy.{module}")
