@@ -103,7 +103,7 @@ class PathStep(nn.Module):
         count, least, free = paths.gains.shape[1], threshold(geometry, self.margin), sounding.free.sum(-1)
         residual = sounding.z - sounding.a.send(geometry.hop(paths))
         matched = sounding.a.back(residual)
-        heights, born = candidates(residual, matched, sounding, geometry, _BIRTHS)
+        heights, born = candidates(residual, matched, sounding, geometry, _BIRTHS, least)
         paths, used = paths.strongest_first(), (paths.powers > 0).sum(1, keepdim=True)
         # New paths take the first empty places. A hop without any path takes the best candidate, however weak.
         rank = torch.arange(count, device=used.device) - used

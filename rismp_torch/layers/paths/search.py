@@ -71,12 +71,12 @@ def distinct_peaks(heights: Tensor, angles: Tensor, resolution: Tensor, count: i
 
 
 def candidates(
-    residual: Tensor, matched: Tensor, sounding: Sounding, geometry: Geometry, count: int
+    residual: Tensor, matched: Tensor, sounding: Sounding, geometry: Geometry, count: int, least: float
 ) -> tuple[Tensor, Tensor]:
     """Return the energies (B, ``count``) that new paths would explain, and their angles (B, ``count``, axes).
 
-    ``matched`` is the ``residual`` times Aᴴ, (B, F, K, N). An energy is relative to the mean of its beam, or to the
-    noise if that is larger, so that whatever is still unexplained counts as noise.
+    ``matched`` is the ``residual`` times Aᴴ, (B, F, K, N). An energy is above ``least`` only if it is so many times
+    the mean of its beam, and the noise: whatever is still unexplained counts as noise.
     """
     if geometry.rows:
         where = row_beams(residual, geometry.rows, _BEAMS)[1]
@@ -93,7 +93,9 @@ def candidates(
     scanned, steps, bends = geometry.apertures[1].search(beams, geometry.curvature_reach)
     energy, bend = abs2(scanned).max(2) if geometry.curved else (abs2(scanned[:, :, 0]), None)
     energy = energy * (norm * sounding.reach).reciprocal()
-    energy = energy * torch.minimum(levels.gather(1, row), energy.mean(-1, keepdim=True).clamp_min(1)).reciprocal()
+    standing = energy * torch.minimum(levels.gather(1, row), energy.mean(-1, keepdim=True).clamp_min(1)).reciprocal()
+    # A path stands out as much in its sidelobes as in its own beam, so those that pass are ranked by their energy.
+    energy = energy.where(standing > least, standing)
     points = energy.shape[-1]
     heights, best = energy.flatten(1).topk(min(_BEAMS * count, energy.shape[1] * points))
     beam = strongest[..., 0].gather(1, best // points)
