@@ -16,6 +16,7 @@ ris_shape: null
 bs_shape: null
 subcarriers: null
 pilot_subcarriers: null
+doppler: null       # cycles a slot, for all users or for each; or auto
 impairments: null   # auto, or a list of names
 adc: null           # [bits, step]
 precision: complex64
@@ -39,6 +40,7 @@ recording:
   name: null        # of one recording in an archive of several
   datatype: null    # for a raw file, such as cf32_le
   channels: null
+  order: null       # over a band: fk if a subcarrier's antennas are neighbours among the channels, or else kf
 
 # With a link, also design phases on the estimate.
 design:
@@ -64,6 +66,10 @@ variables:
   pilot_subcarriers: null
   valid: null         # these two are read only if they are named here
   data_mask: null
+  matrices: null      # and so are the four of a Surface
+  coupling: null
+  transmitted: null
+  behind: null
   h_r_mean: null
   h_r_cov: null
   h_r_antenna_cov: null

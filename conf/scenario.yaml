@@ -2,6 +2,7 @@
 seed: 0
 learn: false        # true hides the noise level and the densities from the receiver
 statistics: false   # true tells it the channel's own means and covariances
+components: 1       # above 1, the users' statistics are a mixture of so many Gaussians
 prior: auto         # or sparse, mixture, lines
 precision: complex64
 
@@ -27,6 +28,11 @@ system:
   subcarriers: null   # F; null is narrowband
   subcarrier_spacing: 120e3
   pilot_comb: 1
+
+surface:            # one of these makes it more than a diagonal
+  groups: 1
+  coupling: 0
+  behind: 0
 
 radio:              # each null is a radio without that fault
   phase_noise_deg: null

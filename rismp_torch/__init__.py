@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rismp_torch.problem import Estimate, Problem, Solution, Status
     from rismp_torch.problem.identifiability import Identifiability, identify
     from rismp_torch.problem.statistics import Statistics
+    from rismp_torch.problem.surface import Surface
     from rismp_torch.simulation import Simulation, load_trials, replay, score, simulate, sweep
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Solution",
     "Statistics",
     "Status",
+    "Surface",
     "check_receiver",
     "design_phases",
     "estimate",
@@ -49,6 +51,7 @@ _HOMES = {
     "problem": ("Estimate", "Problem", "Solution", "Status"),
     "problem.identifiability": ("Identifiability", "identify"),
     "problem.statistics": ("Statistics",),
+    "problem.surface": ("Surface",),
     "simulation": ("Simulation", "load_trials", "replay", "score", "simulate", "sweep"),
 }
 

@@ -24,6 +24,7 @@ from rismp_torch.problem.checks import check_count, check_switch
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
 from rismp_torch.problem.observation import ChannelPrior, Density, Observation
 from rismp_torch.problem.statistics import Statistics
+from rismp_torch.problem.surface import Surface, split_surface, with_surface
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
@@ -101,7 +102,13 @@ def _admitted(receiver: Receiver, seen: Observation) -> Observation:
     """Refuse what ``receiver`` cannot take, warn of what it ignores, and return the frames as it is to see them."""
     sizes, band = seen.frames.sizes.unfolded(seen.frames.band), seen.frames.band
     asked = asked_features(
-        sizes, band, direct_path=seen.direct_path, statistics=seen.statistics, prior=seen.names_sparse_prior
+        sizes,
+        band,
+        direct_path=seen.direct_path,
+        statistics=seen.statistics,
+        prior=seen.names_sparse_prior,
+        surface=seen.frames.surface,
+        doppler=seen.doppler,
     )
     sizes = admit(receiver, sizes, asked)
     _warn(ignored(receiver, asked), depth=1)
@@ -132,7 +139,7 @@ def _as_called(found: Estimate, frames: Frames, rows_in_block: int) -> Estimate:
 def estimate(
     y: Array,
     pilots: Array,
-    phases: Array,
+    phases: Array | Surface,
     known_rows: Array | None = None,
     pilot_slots: Array | None = None,
     noise_var: Array | None = None,
@@ -167,7 +174,7 @@ def estimate(
         y: (..., K, T). The work is done on its device.
         pilots: (..., M, Tp).
         phases: the diagonal of Φ, (N,); or (..., P, N) for P settings, each held for T / P slots in turn. Blocks
-            of unequal length are given as one row a slot.
+            of unequal length are given as one row a slot. Or a `Surface`, for any other response.
         known_rows: the first rows of Hr, (..., Kp, N).
         pilot_slots: the Tp slots of the pilots, counted from 0, or a mask (T,); by default the first Tp.
         noise_var: E|w|² of one entry, a number or (...). None learns it.
@@ -211,11 +218,17 @@ def estimate(
         if isinstance(algorithm, Receiver)
         else make_receiver(str(algorithm), {})
     )
-    arrays = without_invalid(y, valid), pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var
     with torch.no_grad() if named is None else named.graph_mode():
-        frames = with_capture(_checked(arrays, subcarriers, pilot_subcarriers), valid, data_mask, adc)
-    frames, rows_in_block = _in_blocks(frames.with_shapes(ris_shape, bs_shape), named)
-    receiver = named or make_receiver(automatic(frames.sizes.unfolded(frames.band), direct_path), {})
+        gains, blocks = split_surface(phases, y)
+        arrays = without_invalid(y, valid), pilots, gains, known_rows, known_rows_var, pilot_slots, noise_var
+        frames = with_surface(_checked(arrays, subcarriers, pilot_subcarriers), phases, blocks)
+        frames = with_capture(frames, valid, data_mask, adc)
+    moves = getattr(statistics, "doppler", None) is not None
+    frames = frames.with_shapes(ris_shape, bs_shape)
+    frames, rows_in_block = (frames, 1) if moves else _in_blocks(frames, named)
+    receiver = named or make_receiver(
+        automatic(frames.sizes.unfolded(frames.band), direct_path, moves or blocks is not None), {}
+    )
     seen = _admitted(receiver, Observation.of(frames, density, signal, prior, direct_path, precision, statistics))
     extras = Extras(None if decoder is None else _in_loop(decoder, decoder_rounds, seen), impairments)
     _require_memory(seen.frames, precision, receiver.shares_band)

@@ -20,6 +20,7 @@ from rismp_torch.numerics.memory import require_memory
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.solution import FoundPaths
+from rismp_torch.problem.surface import arguments_of
 from rismp_torch.receivers.registry import RECEIVERS
 from rismp_torch.results.plots import make_figure
 from rismp_torch.results.report import write_report
@@ -100,7 +101,7 @@ class Simulation:
 
 
 def _simulation(experiment: Experiment, truth: Truth) -> Simulation:
-    observed = experiment.frames(truth).arguments() | experiment.told() | experiment.converter(truth)
+    observed = arguments_of(experiment.frames(truth)) | experiment.told() | experiment.converter(truth)
     arrays: dict[str, Any] = {name: getattr(truth, name) for name in ("y", "x", "h_r", "h_b", "h_d")} | {
         "h_eff": truth.h_eff.squeeze(1)
     }

@@ -36,4 +36,5 @@ hydra:
   sweeper:
     params:
       algorithm: scheduled_em,cascade_lmmse
+      components: 1,128
       system.phase_blocks: 2,5,10,20,40

@@ -1,5 +1,6 @@
 """`design_phases` and `sum_rate`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -11,14 +12,17 @@ from rismp_torch.beamforming.link import Link, check_link, downlink_rates, lmmse
 from rismp_torch.beamforming.powers import best_powers, precoder_for, starting_powers
 from rismp_torch.beamforming.search import STARTS, Search
 from rismp_torch.beamforming.states import EvenStates, OwnStates, StateSearch
+from rismp_torch.beamforming.surfaces import Kind, best_setting, channel_through
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.reflection import factor_cascade
+from rismp_torch.numerics.scattering import from_blocks
 from rismp_torch.numerics.tensors import widen
 from rismp_torch.numerics.waves import turn
 from rismp_torch.problem.checks import check_count
 from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.surface import Surface, user_sides
 
 Array: TypeAlias = Tensor | ArrayLike
 MAX_BITS = 16
@@ -34,12 +38,14 @@ class Design:
         rate: (...), the weighted sum rate on the channel that was given, in bits a slot.
         states: with ``bits``, the whole numbers (..., N) for which ``phases`` is exp(2πj ``states`` / 2**bits).
             With ``coefficients``, the index of each element's. A stuck element has 0.
+        surface: with ``groups``, ``coupling`` or ``behind``, the whole setting. ``phases`` is then only its diagonal.
     """
 
     phases: Tensor
     precoder: Tensor | None
     rate: Tensor
     states: Tensor | None = None
+    surface: Surface | None = None
 
 
 def _best_precoder(link: Link, channel: Tensor, powers: Tensor | None = None) -> Tensor:
@@ -54,10 +60,22 @@ def _rate(link: Link, channel: Tensor, precoder: Tensor | None) -> Tensor:
     return (rates * link.weights).sum(-1).mean(1).reshape(link.batch_shape).to(link.dtype)
 
 
+def _leaving(surface: Surface, h_b: Array, wideband: bool) -> Tensor:
+    """Return Θ Hb (..., N, M) for a caller's arguments."""
+    hop = as_tensor("h_b", h_b, keep_graph=True)
+    matrices = from_blocks(surface.blocks(hop.device)).to(hop.real.dtype.to_complex())
+    try:
+        by_side = (matrices.unsqueeze(-4) if wideband else matrices) @ hop.to(matrices).unsqueeze(-3)
+    except (RuntimeError, IndexError):
+        shapes = f"{matrices.shape[-1]} elements and a batch of {tuple(matrices.shape[:-3])}"
+        raise InputError(f"the Surface has {shapes}, which do not fit h_b's shape {tuple(hop.shape)}") from None
+    return by_side[..., list(surface.sides(hop.shape[-1])), :, :].diagonal(dim1=-3, dim2=-1)
+
+
 def sum_rate(
     h_r: Array,
     h_b: Array,
-    phases: Array,
+    phases: Array | Surface,
     noise_var: Array,
     h_d: Array | None = None,
     weights: Array | None = None,
@@ -68,10 +86,13 @@ def sum_rate(
     """Return Σ weight · log2(1 + SINR) (...), in bits a slot, through G = Hd + Hr Φ Hb. It is differentiable.
 
     Args:
-        phases: the diagonal of Φ, (..., N).
+        phases: the diagonal of Φ, (..., N), or a `Surface` of one setting.
         precoder: (..., K, M), used as it is; by default the best of total power 1 that is found for G.
         h_r: as for `design_phases`, as are all other arguments.
     """
+    if isinstance(phases, Surface):
+        h_b = _leaving(phases, h_b, wideband)
+        phases = torch.ones_like(h_b.reshape(-1, *h_b.shape[-2:])[0, :, 0])
     given = check_link(
         link,
         wideband,
@@ -127,6 +148,30 @@ def _hops_of(cascade: Array, *hops: Array | None) -> tuple[Tensor, Tensor]:
     return h_r.reshape(values.shape[:-1]).to(values), h_b.reshape(*values.shape[:-3], *values.shape[-2:]).to(values)
 
 
+def _kind(link: Link, groups: int, coupling: Array | None, behind: Sequence[int] | None) -> Kind | None:
+    """Return the kind of surface that the arguments name; None for a plain one."""
+    (elements, users), device = link.h_b.shape[-2:], link.h_b.device
+    matrix = None if coupling is None else as_tensor("coupling", coupling, device).to(link.h_b)
+    kind = Kind(check_count("groups", groups), matrix, user_sides(behind, users))
+    if elements % kind.group:
+        raise InputError(f"groups={groups} is the size of a group, and does not divide the {elements} elements")
+    if matrix is not None and matrix.shape != (elements, elements):
+        raise InputError(f"coupling must have shape {elements, elements}, not {tuple(matrix.shape)}")
+    if (named := (kind.group > 1) + (matrix is not None) + any(kind.sides)) > 1:
+        raise InputError("groups, coupling and behind are three kinds of surface; give one of them")
+    return kind if named else None
+
+
+def _as_called(link: Link, kind: Kind, setting: Tensor) -> tuple[Tensor, Surface]:
+    """Return the diagonal (..., N) of a ``setting`` (B, 1, sides, A, G, G), and all of it."""
+    setting = setting.reshape(*link.batch_shape, *setting.shape[2:]).to(link.dtype.to_complex())
+    front, *back = setting.diagonal(dim1=-2, dim2=-1).flatten(-2).unbind(-2)
+    if kind.group > 1:
+        return front, Surface(matrices=from_blocks(setting[..., 0, :, :, :]))
+    behind = [user for user, side in enumerate(kind.sides) if side]
+    return front, Surface(front, coupling=kind.coupling, transmitted=back[0] if back else None, behind=behind)
+
+
 @torch.no_grad()
 def design_phases(
     h_r: Array | None = None,
@@ -142,6 +187,9 @@ def design_phases(
     stuck: Array | None = None,
     stuck_at: Array | None = None,
     cascade: Array | None = None,
+    groups: int = 1,
+    coupling: Array | None = None,
+    behind: Sequence[int] | None = None,
 ) -> Design:
     """Return the phases, and on the downlink the precoder, that maximise `sum_rate`.
 
@@ -162,6 +210,9 @@ def design_phases(
         stuck: a mask (..., N) of the elements that cannot be set.
         stuck_at: their coefficients, a number or (..., N); by default the first state, or 1.
         cascade: in place of the hops, (..., K, N, M). Its nearest matrix of rank one stands for each element.
+        groups: the size of the groups of neighbours that are connected, each by a symmetric unitary matrix.
+        coupling: the elements' mutual coupling (N, N), as in `Surface`.
+        behind: the users behind a STAR surface, whose elements then split their energy between its two sides.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -177,12 +228,21 @@ def design_phases(
     surface = {"coefficients": coefficients, "stuck": stuck, "stuck_at": stuck_at}
     given = check_link(link, wideband, h_r=h_r, h_b=h_b, noise_var=noise_var, h_d=h_d, weights=weights, **surface)
     _require_memory(given)
+    kind, whole = _kind(given, groups, coupling, behind), None
+    if kind is not None and any(each is not None for each in (bits, coefficients, stuck, cascade)):
+        raise InputError("groups, coupling and behind need both hops, and take no bits, coefficients or stuck")
     with guarded(given.h_r.device, (given.h_b.shape[-1], given.h_r.shape[-2])):
         phases, states, powers = _best_setting(given, bits)
-    channel, complex_dtype = given.channel(phases), given.dtype.to_complex()
+        channel, complex_dtype = given.channel(phases), given.dtype.to_complex()
+        if kind is not None:
+            setting, powers = best_setting(given, kind, phases)
+            channel, (phases, whole) = (
+                channel_through(given, kind.response(setting))[:, 0],
+                _as_called(given, kind, setting),
+            )
     precoder = _best_precoder(given, channel, powers) if given.downlink else None
     rate = _rate(given, channel, precoder)
     if precoder is not None:
         precoder = precoder.reshape(*given.batch_shape, *precoder.shape[1 if wideband else 2 :]).to(complex_dtype)
     states = None if states is None else states.reshape(*given.batch_shape, -1)
-    return Design(phases.reshape(*given.batch_shape, -1).to(complex_dtype), precoder, rate, states)
+    return Design(phases.reshape(*given.batch_shape, -1).to(complex_dtype), precoder, rate, states, whole)

@@ -1,5 +1,6 @@
 """``rismp-estimate``: recover the frames in a file."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,12 +12,14 @@ from rismp_torch.beamforming.design import design_phases
 from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
-from rismp_torch.files.frames import ARRAYS, MASKS, STATISTICS, read_frames, read_statistics
-from rismp_torch.files.recordings import read_recording
+from rismp_torch.files.frames import ARRAYS, MASKS, STATISTICS, SURFACE, read_frames, read_statistics
+from rismp_torch.files.recordings import by_subcarrier, read_recording
 from rismp_torch.numerics.devices import device_name, resolve_device
 from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.capture import without_invalid
 from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.statistics import Statistics
+from rismp_torch.problem.surface import Surface
 from rismp_torch.receivers.registry import make_receiver
 from rismp_torch.results.statistics import decibels
 from rismp_torch.scenario.validation import Count, Group, Number, Whole
@@ -43,6 +46,7 @@ class Recording(Group):
     name: str | None = None
     datatype: str | None = None
     channels: Count | None = None
+    order: Literal["fk", "kf"] | None = None
 
 
 class EstimateSettings(Group):
@@ -65,6 +69,7 @@ class EstimateSettings(Group):
     bs_shape: Any = None
     subcarriers: list[int] | None = None
     pilot_subcarriers: list[int] | None = None
+    doppler: Number | list[Number] | Literal["auto"] | None = None
     impairments: str | list[str] | None = None
     adc: tuple[Count, Number] | None = None
     design: Goal = Goal()
@@ -83,7 +88,18 @@ def _check_output(output: Path, source: Path) -> None:
 
 def _overrides(settings: EstimateSettings) -> dict[str, Any]:
     given = settings.model_dump(
-        exclude={"input", "output", "statistics", "variables", "device", "design", "axes", "first_slot", "recording"},
+        exclude={
+            "input",
+            "output",
+            "statistics",
+            "variables",
+            "device",
+            "design",
+            "axes",
+            "first_slot",
+            "recording",
+            "doppler",
+        },
         exclude_none=True,
     )
     if settings.signal is not None:
@@ -92,6 +108,12 @@ def _overrides(settings: EstimateSettings) -> dict[str, Any]:
         name = str(options.pop("name", "auto"))
         given["algorithm"] = make_receiver(name, options) if options else name
     return given
+
+
+def _kind_of(surface: Surface) -> dict[str, Any]:
+    """Return `design_phases`' arguments for a surface like this one."""
+    groups = 1 if surface.matrices is None else surface.blocks().shape[-1]
+    return {"groups": groups, "coupling": surface.coupling, "behind": surface.behind}
 
 
 def _summarise(found: Estimate) -> None:
@@ -122,7 +144,7 @@ def _task(config: DictConfig) -> None:
         )
     settings.design.check("design")
     names = {key: name for key, name in (settings.variables or {}).items() if name is not None}
-    if unknown := set(names) - {*ARRAYS, *MASKS, *STATISTICS}:
+    if unknown := set(names) - {*ARRAYS, *MASKS, *STATISTICS, *SURFACE}:
         raise InputError(f"unknown key variables.{min(unknown)}")
     device, output = resolve_device(settings.device), Path(settings.output).expanduser()
     path, struct = split_source(settings.input)
@@ -131,11 +153,14 @@ def _task(config: DictConfig) -> None:
     source = settings.recording
     given, recorded = {}, None
     if source.file is not None:
-        given["y"], recorded = read_recording(source.file, **source.model_dump(exclude={"file"}))
+        given["y"], recorded = read_recording(source.file, **source.model_dump(exclude={"file", "order"}))
     given |= {} if settings.subcarriers is None else {"subcarriers": np.array(settings.subcarriers)}
     arguments, unused = read_frames(
         file, struct, names, settings.axes.model_dump(exclude_none=True), settings.first_slot, given
     )
+    if recorded is not None:
+        subcarriers = arguments.get("subcarriers")
+        arguments["y"], recorded = (by_subcarrier(each, subcarriers, source.order) for each in (given["y"], recorded))
     if settings.statistics is not None:
         path, struct = split_source(settings.statistics)
         file = ArrayFile(path)
@@ -145,8 +170,11 @@ def _task(config: DictConfig) -> None:
         arguments["statistics"], unused = statistics, [name for name in unused if name not in used]
     elif settings.statistics is not None:
         raise InputError(f"statistics={settings.statistics} has none of {', '.join(STATISTICS)}: {file.contents()}")
+    if settings.doppler is not None:
+        arguments["statistics"] = replace(statistics or Statistics(), doppler=settings.doppler)
     if recorded is not None and not recorded.all():
-        say(f"warning: {int((~recorded).any(0).sum())} slots fall into gaps of the recording, and are left out")
+        lost = (~recorded).reshape(-1, recorded.shape[-1]).any(0).sum()
+        say(f"warning: {lost} slots fall into gaps of the recording, and are left out")
         arguments["valid"] = recorded * arguments.get("valid", True)
     arguments["y"] = as_tensor("y", without_invalid(arguments["y"], arguments.get("valid")), device)
     found = estimate(**arguments | _overrides(settings))
@@ -159,9 +187,12 @@ def _task(config: DictConfig) -> None:
             surface = settings.design.surface("design", 0 if found.h_r is None else found.h_r.shape[-1])
             if "impairments_states" in arrays and not (surface["bits"] or surface["coefficients"]):
                 surface["coefficients"] = arrays["impairments_states"][..., None, :]
+            if isinstance(arguments["phases"], Surface):
+                surface |= _kind_of(arguments["phases"])
             goal = settings.design.model_dump(include={"link", "weights"})
             design = design_phases(**hops, **surface, **goal, wideband="subcarriers" in arguments)
-            arrays |= {f"design_{name}": value for name, value in vars(design).items()}
+            arrays |= {f"design_{name}": value for name, value in vars(design).items() if name != "surface"}
+            arrays |= {f"design_{name}": getattr(design.surface, name, None) for name in ("matrices", "transmitted")}
             print(f"Designed phases for {design.rate.mean():.2f} bits a slot on the estimated channel")
     finally:
         # A design that is refused must not cost the estimate.

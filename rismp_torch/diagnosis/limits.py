@@ -127,11 +127,23 @@ def _open_unknowns(problem: Problem) -> int | None:
     return undetermined(first.schedule[0].detach(), symbol_grams(first)[0], sizes.antennas, rows, problem.direct_path)
 
 
+def _count_limits(problem: Problem) -> list[str]:
+    """Compare the samples with the hops' unknowns, which holds for any surface."""
+    sizes = problem.sizes
+    unknowns = sizes.elements * (sizes.antennas - sizes.known_rows + sizes.users - 1)
+    samples = sizes.antennas * min(sizes.slots, sizes.phase_blocks * sizes.users)
+    if samples >= unknowns or problem.statistics is not None:
+        return []
+    return [f"the hops have {unknowns} unknowns, but the frame measures only {samples} values; add settings or slots"]
+
+
 def observed_limits(problem: Problem, densities: tuple[float | None, float | None] | None = None) -> list[str]:
     """Return the limits of the first frame's design, and of the worst frame's pilots and modes.
 
     With the hops' ``densities``, they begin with what the setup cannot identify.
     """
+    if problem.surface is not None or problem.doppler is not None:
+        return _count_limits(problem) + _pilot_limits(problem)
     lacking, limits = _open_unknowns(problem), list[str]()
     if densities is not None:
         sizes = replace(problem.sizes.unfolded(problem.band), phase_blocks=problem.schedule.shape[1])

@@ -89,7 +89,7 @@ def _idle_subcarriers(frames: Frames, levels: torch.Tensor) -> list[int]:
 
 def before_receiving(frames: Frames) -> list[str]:
     """Return what the arrays themselves give away."""
-    found, sizes = _coded_phases(frames) + _plain_signs(frames), frames.sizes
+    found, sizes = _coded_phases(frames) * (frames.surface is None) + _plain_signs(frames), frames.sizes
     if not frames.y.is_complex() and any(
         each.is_complex() and each.imag.any() for each in (frames.pilots, frames.phases)
     ):
@@ -149,7 +149,8 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
         causes += ["the channel has too few usable modes for the users"] * (
             sizes.users > 1 and sizes.pilots < sizes.slots
         )
-        causes += ["the channel moves during the frame, or the radio adds to it (impairments='auto')"]
+        causes += ["the users move during the frame (doppler), or the radio adds to it (impairments='auto')"]
+        causes += ["the elements are coupled (Surface), or reflect interference (impairments='surface_noise')"]
         causes += ["noise_var is too small"] * (frames.noise_var is not None)
         return [f"{unfit}. Perhaps {'; or '.join([*causes, 'signal is wrong'])}"]
     if _looks_like_states(frames, found):

@@ -9,6 +9,7 @@ import numpy as np
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.files.arrays import ArrayFile
 from rismp_torch.problem.statistics import Statistics
+from rismp_torch.problem.surface import Surface
 
 REQUIRED = ("y", "pilots", "phases")
 ARRAYS = (
@@ -25,6 +26,9 @@ ARRAYS = (
 )
 MASKS = ("valid", "data_mask")
 """Read only where a key names them, since older files may hold something else under these names."""
+
+SURFACE = ("matrices", "coupling", "transmitted", "behind")
+"""The same holds for these."""
 
 STATISTICS = ("h_r_mean", "h_r_cov", "h_r_antenna_cov", "h_r_element_cov", "h_b_mean", "h_b_cov", "h_d_cov")
 _ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn"}
@@ -109,6 +113,12 @@ def read_statistics(
     return Statistics(**arrays) if arrays else None, used
 
 
+def _named(file: ArrayFile, struct: str | None, key: str, name: str) -> Any:
+    if (name := (f"{struct}." if struct else "") + name) not in file.variables:
+        raise InputError(f"{key} is missing: {file.contents()}; name it with variables.{key}=NAME")
+    return file.read(name)
+
+
 def read_frames(
     file: ArrayFile,
     struct: str | None,
@@ -124,6 +134,10 @@ def read_frames(
     """
     found: dict[str, Any] = dict(given or {})
     unused = dict.fromkeys(file.variables)
+    surface = {key: _named(file, struct, key, names[key]) for key in SURFACE if key in names}
+    for key in surface:
+        unused.pop((f"{struct}." if struct else "") + names[key], None)
+    found |= {"phases": surface["matrices"]} if "matrices" in surface else {}
     for argument in (*ARRAYS, *_WORDS, "direct_path", *(each for each in MASKS if each in names)):
         name = (f"{struct}." if struct else "") + names.get(argument, argument)
         if argument in found:
@@ -153,4 +167,8 @@ def read_frames(
     if "pilot_slots" in found:
         found["pilot_slots"] = _from_zero(found["pilot_slots"], first_slot, file.path.suffix.lower() == ".mat")
     kinds = {name: file.variables[name].unreadable for name in unused}
-    return _as_meant(found), [name if kind is None else f"{name} ({kind})" for name, kind in kinds.items()]
+    found = _as_meant(found)
+    if surface:
+        surface["behind"] = np.ravel(surface.get("behind", [])).tolist()
+        found["phases"] = Surface(None if "matrices" in surface else found["phases"], **surface)
+    return found, [name if kind is None else f"{name} ({kind})" for name, kind in kinds.items()]

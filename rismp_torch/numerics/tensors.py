@@ -102,7 +102,7 @@ def other_slots(taken: Sequence[int], slots: int) -> list[int]:
     return sorted(set(range(slots)) - set(taken))
 
 
-def to_device(values: Sequence[int], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
+def to_device(values: Sequence[float], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
     """Return ``values`` as a tensor on ``device``, without waiting for the work that is queued there."""
     return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
 

@@ -11,6 +11,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import abs2, positive, widen
 from rismp_torch.priors import Belief
 from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.motion import Motion
 from rismp_torch.problem.statistics import Statistics
 
 
@@ -53,6 +54,8 @@ class Estimate:
         own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M); else the hops' holds for it.
         impairments: by name, the value of each that was fitted.
         h_r_curvatures, h_b_curvatures: of the paths found, as in `FoundPaths`.
+        doppler: (..., M), as told or learned, if the users move. The hops are then those of the last slot.
+        motion_weights, motion_errors, motion_power: what `at` needs, as in `Motion`.
     """
 
     x: Tensor
@@ -78,6 +81,10 @@ class Estimate:
     impairments: dict[str, Tensor] | None = None
     h_r_curvatures: Tensor | None = None
     h_b_curvatures: Tensor | None = None
+    doppler: Tensor | None = None
+    motion_weights: Tensor | None = None
+    motion_errors: Tensor | None = None
+    motion_power: Tensor | None = None
 
     @property
     def cascade(self) -> Tensor | None:
@@ -85,6 +92,28 @@ class Estimate:
         if self.own_cascade is not None or self.h_r is None or self.h_b is None:
             return self.own_cascade
         return self.h_r[..., None] * self.h_b[..., None, :, :]
+
+    def at(self, slot: float) -> "Estimate":
+        """Return the estimate with the hops and their errors at ``slot``, which may lie outside the frame.
+
+        Slots count from 0. ``h_eff`` stays that of each slot. Users that were not said to move hold still.
+        """
+        if (time := as_tensor("slot", slot)).numel() != 1 or time.is_complex():
+            raise InputError(f"slot must be one real number, not {slot!r:.60}")
+        parts = self.motion_weights, self.motion_errors, self.motion_power
+        if self.doppler is None or self.h_r is None or self.h_r_var is None:
+            return self
+        columns, error = Motion(self.doppler[..., None, :], *parts).at(float(time), self.x.shape[-1])  # type: ignore[arg-type]
+        h_b, h_d = columns.to(self.h_r).tensor_split([self.h_r.shape[-1]], -2)
+        energy, var = (each.mean(-2)[..., None] for each in (abs2(self.h_r), self.h_r_var))
+        return replace(
+            self,
+            h_b=h_b,
+            h_d=None if self.h_d is None else h_d,
+            h_b_var=((error - var * abs2(h_b)).clamp_min(0) / positive(energy + var)).to(var),
+            own_cascade=self.h_r[..., None] * h_b[..., None, :, :],
+            own_cascade_var=error[..., None, :, :].to(var),
+        )
 
     def mapped(self, function: Callable[[str, Tensor], Tensor]) -> "Estimate":
         """Return the estimate with ``function`` applied to each field's name and tensor."""

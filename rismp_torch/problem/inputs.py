@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.waves import Shape
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.checks import check_shape
@@ -37,6 +38,7 @@ class Frames:
         settings: if some are held for several blocks in a row, the number of each block's setting.
         valid, data_mask: masks (B, K, T) and (B, M, T), where any entry is false.
         cells: if y comes from few-bit converters. ``y`` and ``noise_var`` are then those of the equivalent linear one.
+        surface: if Θ is not one diagonal. ``phases`` then holds only each element's gain.
     """
 
     y: Tensor
@@ -55,6 +57,7 @@ class Frames:
     valid: Tensor | None = None
     data_mask: Tensor | None = None
     cells: Cells | None = None
+    surface: Scattering | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -74,10 +77,18 @@ class Frames:
 
         Rows that are all equal become one block only if the receiver may want ``one_setting``.
         """
+        if self.surface is not None:
+            return self, 1
         if one_setting and self.band is None and (self.phases == self.phases[:, :1]).all():
             return replace(self, phases=self.phases[:, :1]), self.phases.shape[1]
         rows, settings = find_runs(self.phases) if self.band is None else (1, None)
         return replace(self, phases=self.phases[:, ::rows], settings=settings), rows
+
+    def slot_by_slot(self) -> "Frames":
+        """Return the frames with each slot as a block of its own, for a channel that changes within a setting."""
+        hold, surface = self.y.shape[2] // self.phases.shape[1], self.surface
+        surface = surface and replace(surface, blocks=surface.blocks.repeat_interleave(hold, 1))
+        return replace(self, phases=self.phases.repeat_interleave(hold, 1), settings=None, surface=surface)
 
     def arguments(self) -> dict[str, Any]:
         """Return copies of the arrays by the names of `estimate`'s arguments, without those that are not given."""

@@ -1,5 +1,7 @@
 """From the caller's units to a `Problem`."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -153,6 +155,8 @@ def normalise(
         statistics=statistics,
         valid=valid,
         data_mask=data_mask,
+        surface=frames.surface
+        and replace(frames.surface, blocks=scaled(frames.surface.blocks, phase_unit[..., None, None, None])),
         cells=cells if frames.y.is_complex() == y.is_complex() else None,
     )
 

@@ -15,6 +15,8 @@ from rismp_torch.priors.bits import InformedBits
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import Frames, check_densities
+from rismp_torch.problem.mixture import with_likely_components
+from rismp_torch.problem.motion import Doppler, check_doppler
 from rismp_torch.problem.normalise import channel_prior, constellation_unit, normalise
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.statistics import HopStatistics, check_statistics
@@ -39,6 +41,7 @@ class Observation:
     """What a decoder has added to each bit of the data, (B, M, T − Tp, bits per symbol)."""
 
     names_prior: bool = False
+    doppler: Doppler = None
 
     @classmethod
     def of(
@@ -61,15 +64,21 @@ class Observation:
             frames = replace(frames, symbol_unit=constellation_unit(frames, x_prior))
         h_r_prior, h_b_prior = (each.for_frames(like) for each in map(channel_prior, kinds, densities))
         direct_path = check_switch("direct_path", direct_path)
+        known = check_statistics(statistics, frames, direct_path)
+        known = with_likely_components(known, getattr(statistics, "h_b_mixture", None), frames, direct_path)
+        doppler = check_doppler(getattr(statistics, "doppler", None), frames.sizes.users, frames.sizes.slots)
+        if doppler is not None and (frames.band is not None or (known is not None and known.h_b_mean is not None)):
+            raise InputError("statistics.doppler takes one carrier, and users that have no h_b_mean")
         return cls(
-            frames,
+            frames if doppler is None else frames.slot_by_slot(),
             x_prior.for_frames(like),
             h_r_prior,
             h_b_prior,
             direct_path,
             real_dtype(precision),
-            check_statistics(statistics, frames, direct_path),
+            known,
             names_prior=any(kind != "auto" for kind in kinds) or densities != (None, None),
+            doppler=doppler,
         )
 
     @property
@@ -85,4 +94,4 @@ class Observation:
             x_prior = InformedBits(x_prior, self.bit_llr)
         priors = x_prior, self.h_r_prior, self.h_b_prior
         problem = normalise(self.frames, *priors, self.direct_path, self.dtype, self.statistics)
-        return with_unseen_elements(replace(problem, names_prior=self.names_prior))
+        return with_unseen_elements(replace(problem, names_prior=self.names_prior, doppler=self.doppler))

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks, to_device
 from rismp_torch.priors import Gaussian, Message, Prior
 from rismp_torch.problem.band import Band
+from rismp_torch.problem.motion import Doppler
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.runs import by_setting, first_blocks
 from rismp_torch.problem.sizes import Sizes
@@ -58,6 +60,9 @@ class Problem:
         unseen: the elements (B, N, 1) that the known rows hardly see; None if there is none.
         names_prior: whether the caller has chosen the hops' priors. If not, those under a schedule are Gaussian.
         refit: set by the wrapper that fits impairments, for `Receiver.forward`.
+        surface: as in `Frames`.
+        doppler: if the users move. Each slot is then a block of its own.
+        tied: so many users in a row stand for one that moves, and so have one power.
     """
 
     y: Tensor
@@ -87,6 +92,9 @@ class Problem:
     unseen: Tensor | None = None
     names_prior: bool = False
     refit: Any = None
+    surface: Scattering | None = None
+    doppler: Doppler = None
+    tied: int = 1
 
     @property
     def sizes(self) -> Sizes:

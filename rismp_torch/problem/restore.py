@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import power
+from rismp_torch.numerics.tensors import frame_mean, positive, power
 from rismp_torch.priors import Belief
 from rismp_torch.problem.estimate import Estimate, Status
 from rismp_torch.problem.problem import Problem
@@ -45,6 +45,18 @@ def restore(
         gains = {"h_r_gains": found.h_r_gains * units.h_r.to(dtype), "h_b_gains": found.h_b_gains * units.h_b.to(dtype)}
         paths = vars(found) | gains
     cascade_unit = (units.h_r * units.h_b).to(dtype)[..., None]
+    if (motion := solution.motion) is not None and solution.cascade_var is not None:
+        # Whatever has widened the last slot's error holds for every slot.
+        growth = frame_mean(solution.cascade_var) / positive(
+            frame_mean(motion.at(problem.sizes.slots - 1, problem.sizes.slots)[1])
+        )
+        h_b_weights, h_d_weights = motion.weights.tensor_split([problem.sizes.elements], 1)
+        paths = {
+            "doppler": motion.doppler[:, 0],
+            "motion_weights": torch.cat([h_b_weights * units.h_b[..., None], h_d_weights * gain[..., None]], 1),
+            "motion_errors": motion.errors * (growth[..., None] * cascade_unit.square())[..., None],
+            "motion_power": motion.power * cascade_unit[:, 0].square(),
+        }
     return Estimate(
         x=problem.in_caller_order(solution.x.mean) * units.x.to(dtype),
         h_b=h_b,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from rismp_torch.priors import Belief, Message, Prior
+from rismp_torch.problem.motion import Motion
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Solution:
         cascade_var: the error variance of ``cascade``, as a mean over the antennas, (B, 1, N, M).
         refitted: if the frames were corrected on the way: their mean squared residual (B, 1, 1), and then the value of
             each impairment.
+        motion: if the users move. The hops are then those of the last slot.
+        specular: the part of ``channel`` that a few paths describe, which cannot have been fitted to noise.
     """
 
     x: Belief
@@ -61,3 +64,5 @@ class Solution:
     x_prior: Prior | None = None
     cascade_var: Tensor | None = None
     refitted: tuple[Tensor, ...] = ()
+    motion: Motion | None = None
+    specular: Tensor | None = None

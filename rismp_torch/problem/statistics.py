@@ -1,6 +1,7 @@
 """What a user knows of the hops beforehand: checked, batched, and in a `Problem`'s units."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -9,8 +10,10 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.linalg import diagonal
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, widen
+from rismp_torch.problem.checks import check_count
 from rismp_torch.problem.inputs import Frames, as_tensor
 
+_FEWEST_IN_CLUSTER, _ROUNDS = 4, 20
 _TOLERANCE = 1e-4  # Of a covariance's largest entry. One computed in single precision is Hermitian to far less.
 
 
@@ -29,6 +32,9 @@ class Statistics:
         h_b_mean: (N, M).
         h_b_cov: of each user's column, (M, N, N); or (N, N) for all; or one variance.
         h_d_cov: of each user's direct path, (M, K, K); or (K, K) for all; or one variance.
+        doppler: the users' largest Doppler shift in cycles a slot, one for all or one each; or ``auto``.
+        h_b_mixture: a Gaussian mixture for a user's column, beside its overall moments: each user's weights (M, C),
+            the means (C, N) and the covariances (C, N, N). It needs ``h_r_mean``.
     """
 
     h_r_mean: Any = None
@@ -36,14 +42,22 @@ class Statistics:
     h_b_mean: Any = None
     h_b_cov: Any = None
     h_d_cov: Any = None
+    doppler: Any = None
+    h_b_mixture: Any = field(default=None, repr=False)
 
     @classmethod
-    def from_samples(cls, h_r: Any = None, h_b: Any = None, h_d: Any = None) -> "Statistics":
+    def from_samples(cls, h_r: Any = None, h_b: Any = None, h_d: Any = None, *, components: int = 1) -> "Statistics":
         """Fit the statistics of S samples: ``h_r`` (S, K, N), ``h_b`` (S, N, M) and ``h_d`` (S, K, M).
 
         Few samples would rule out directions that they happen to miss, so each covariance is shrunk towards white as
         far as its own scatter suggests, and a mean towards zero. Hr's covariance is fitted as a pair.
+
+        With several ``components``, the users' columns are also clustered into a mixture, as suits users who may be
+        anywhere in a cell. Each frame then weighs the components. That needs an Hr with a line of sight.
         """
+        is_mixture = check_count("components", components) > 1
+        if is_mixture and (h_r is None or h_b is None):
+            raise InputError("components needs samples of both h_r and h_b")
         found: dict[str, Any] = {}
         for name, given in (("h_r", h_r), ("h_b", h_b), ("h_d", h_d)):
             if given is None:
@@ -58,7 +72,26 @@ class Statistics:
                 found["h_r_cov"] = antennas, elements / positive(abs2(samples).mean())
             else:
                 found[f"{name}_cov"] = torch.stack([_covariance(user) for user in samples.split(1, -1)])
-        return cls(**found)
+        if is_mixture and "h_r_mean" not in found:
+            raise InputError("components needs an h_r with a mean: through any other, no place shows in one frame")
+        return cls(**found, h_b_mixture=_clusters(widen(as_tensor("h_b", h_b)), components) if is_mixture else None)
+
+
+def _clusters(samples: Tensor, components: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return ``Statistics.h_b_mixture`` for ``samples`` (S, N, M), by k-means on all users' columns."""
+    from scipy.cluster.vq import kmeans2
+
+    columns = samples.mT.flatten(0, 1).cpu().to(torch.complex128)
+    if len(columns) < _FEWEST_IN_CLUSTER * components:
+        raise InputError(f"components={components} needs {_FEWEST_IN_CLUSTER} columns of h_b each, of {len(columns)}")
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of clusters that end empty.
+        points = torch.cat([columns.real, columns.imag], 1).numpy()
+        labels = torch.from_numpy(kmeans2(points, components, _ROUNDS, minit="points", rng=0)[1])
+    members = [chosen for label in labels.unique() if (chosen := labels == label).sum() > 1]
+    counts = torch.stack([each.view(len(samples), -1).sum(0) for each in members], 1).double() + 0.1
+    means = torch.stack([columns[each].mean(0) for each in members])
+    scatter = [_covariance((columns[each] - mean)[..., None]) for each, mean in zip(members, means, strict=True)]
+    return counts / counts.sum(1, keepdim=True), means, torch.stack(scatter)
 
 
 def _significant_mean(samples: Tensor) -> Tensor | None:
@@ -74,9 +107,9 @@ def _covariance(samples: Tensor) -> Tensor:
     wide = samples.movedim(0, 1).flatten(1)
     sample = wide @ wide.mH / (count * columns)
     white = diagonal(sample).mean() * torch.eye(size, dtype=sample.dtype, device=sample.device)
-    scatter = (sum(abs2(each.mH @ each).sum() for each in samples) / (count * columns**2) - abs2(sample).sum()) / (
-        count - 1
-    )
+    scatter = (
+        sum(abs2(each.mH @ each).sum() for each in samples.split(64)) / (count * columns**2) - abs2(sample).sum()
+    ) / (count - 1)
     return sample + (scatter / positive(abs2(sample - white).sum())).clamp(0, 1) * (white - sample)
 
 
@@ -163,7 +196,7 @@ def check_statistics(given: Any, frames: Frames, direct_path: bool) -> HopStatis
     """Return `estimate`'s ``statistics`` for each of the ``frames``; None if they say nothing."""
     if given is not None and not isinstance(given, Statistics):
         raise InputError(f"statistics must be a Statistics, not {type(given).__name__}")
-    if given is None or all(value is None for value in vars(given).values()):
+    if given is None or all(getattr(given, each.name) is None for each in fields(HopStatistics)):
         return None
     k, n, m = frames.sizes.antennas, frames.sizes.elements, frames.sizes.users
     if given.h_d_cov is not None and not direct_path:

@@ -32,6 +32,8 @@ FEATURES = {
     "masks": "valid or data_mask",
     "adc": "adc",
     "decoder": "decoder",
+    "surface": "Surface that is not diagonal",
+    "doppler": "doppler",
 }
 """Each feature, and what a caller knows it as."""
 
@@ -44,8 +46,9 @@ _TABLE: dict[str, dict[str, Support]] = {
     "BVAMP": _ON_KNOWN_ROWS,
     "BiGAMPLS": _ON_KNOWN_ROWS | _TWO_STAGES,
     "PathEM": {"one_setting": REFUSES, "known_rows": APPROXIMATES, "prior": IGNORES, "statistics": APPROXIMATES},
+    "ScheduledEM": {"surface": USES, "doppler": USES},
     "ParafacLS": _TWO_STAGES,
-    "LeastSquares": _TWO_STAGES | {"known_rows": IGNORES, "prior": IGNORES},
+    "LeastSquares": _TWO_STAGES | {"known_rows": IGNORES, "prior": IGNORES, "surface": APPROXIMATES},
     "_OnPilots": _TWO_STAGES | {"one_setting": REFUSES, "known_rows": IGNORES, "prior": IGNORES},
     "OMP": _ON_A_GRID | _TWO_STAGES,
     "DSOMP": _ON_A_GRID | _TWO_STAGES,
@@ -72,6 +75,8 @@ def support(receiver: Any) -> dict[str, Support]:
         "impairments": USES if receiver.fits_impairments else APPROXIMATES,
         "masks": USES if receiver.fits_impairments else APPROXIMATES,
         "adc": APPROXIMATES,
+        "surface": REFUSES,
+        "doppler": REFUSES,
     }
     ours = (each.__name__ for each in type(inner).__mro__ if each.__module__.startswith("rismp_torch."))
     row |= next((_TABLE[name] for name in ours if name in _TABLE), {})

@@ -7,7 +7,9 @@ from typing import Any
 
 import torch
 
+from rismp_torch.diagnosis.motion import signs_of_motion
 from rismp_torch.diagnosis.suspicions import after_receiving
+from rismp_torch.errors import InputError
 from rismp_torch.impairments.noticing import unasked, unresolved
 from rismp_torch.impairments.registry import make_impairments
 from rismp_torch.numerics.guard import guarded
@@ -26,7 +28,7 @@ from rismp_torch.receivers.wrappers.realigned import realign
 
 def admit(receiver: Receiver, sizes: Sizes, asked: Collection[str]) -> Sizes:
     """Return the ``sizes`` that ``receiver`` works with, or raise `InputError` if it refuses the ``asked`` features."""
-    refuse(receiver, set(asked) & {"comb", "statistics"})
+    refuse(receiver, set(asked) & {"comb", "statistics", "surface", "doppler"})
     receiver.check(sizes.phase_blocks, sizes.known_rows, "direct_path" in asked)
     refuse(receiver, asked)
     seen = sizes if receiver.shares_band else replace(sizes, subcarriers=None)
@@ -53,6 +55,8 @@ def _run(
     receiver: Receiver, extras: Extras, notes: list[str], seen: Observation, callback: Callback | None = None
 ) -> Estimate:
     problem, impairments = seen.problem, make_impairments(extras.impairments)
+    if impairments and (problem.surface is not None or problem.doppler is not None):
+        raise InputError("impairments are fitted for a diagonal surface and users that hold still; masks are taken")
     is_split = problem.band is not None and not receiver.shares_band
     # An impairment is common to the band, while each subcarrier can fill in its own lost samples.
     receiver = EachSubcarrier(receiver) if is_split and impairments else receiver
@@ -86,5 +90,7 @@ def receive(
         if extras.decoder is not None:
             found = with_decoder(aligned, extras.decoder, seen, found)
     with torch.no_grad():
-        notes += unasked(seen.problem, found) if is_plain else unresolved(found)
+        if frames.surface is None and seen.doppler is None:
+            notes += unasked(seen.problem, found) if is_plain else unresolved(found)
+        notes += signs_of_motion(seen.problem, found) if is_plain else []
         return found, list(dict.fromkeys(notes + after_receiving(frames, found, seen.direct_path)))

@@ -43,8 +43,10 @@ RECEIVERS: dict[str, type[Receiver]] = {
 }
 
 
-def automatic(sizes: Sizes, direct_path: bool) -> str:
-    """Return the name of the receiver that ``auto`` stands for."""
+def automatic(sizes: Sizes, direct_path: bool, needs_hops: bool = False) -> str:
+    """Return the name of the receiver that ``auto`` stands for. A `Surface` or a ``doppler`` ``needs_hops``."""
+    if needs_hops:
+        return "scheduled_em"
     if sizes.phase_blocks > 1 and (sizes.ris_shape or (sizes.subcarriers or 1) > 1):
         return "path_em"
     return "bvamp" if sizes.phase_blocks == 1 and sizes.known_rows and not direct_path else "scheduled_em"

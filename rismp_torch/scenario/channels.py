@@ -46,6 +46,10 @@ class Channel(Group):
         """Whether `draw_link` gives one."""
         return False
 
+    def largest_shift(self) -> float:
+        """Return the users' Doppler shift in cycles a slot. They then fade between independent draws of Hb."""
+        return 0
+
     def realization(self, seed: int, trial: int) -> int:
         """Return the number that a trial is drawn by, for a model that goes through a list."""
         return trial
@@ -162,6 +166,10 @@ class RayleighChannel(Channel):
 
     antenna_correlation: Correlation = 0.5
     element_correlation: Correlation = 0.5
+    doppler: Annotated[Number, Field(ge=0)] = 0
+
+    def largest_shift(self) -> float:
+        return self.doppler
 
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
         h_r = correlate(standard_normal((sizes.antennas, sizes.elements), rng, real), self.antenna_correlation, 0)

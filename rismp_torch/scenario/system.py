@@ -148,6 +148,28 @@ def yielding_defaults(system: Mapping[str, Any]) -> list[str]:
     return default_totals(system) + [name for name in at_default if is_ruled_out.get(name)]
 
 
+class SurfaceKind(Group):
+    """The ``surface`` section; docs/surfaces.md explains each key."""
+
+    groups: Count = 1
+    coupling: Annotated[Number, Field(ge=0, le=0.5)] = 0
+    behind: Whole = 0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its response is one diagonal."""
+        return self.groups == 1 and not self.coupling and not self.behind
+
+    def check(self, sizes: Sizes) -> None:
+        """Raise `InputError` if it does not suit these ``sizes``."""
+        if (self.groups > 1) + bool(self.coupling) + bool(self.behind) > 1:
+            raise InputError("surface.groups, surface.coupling and surface.behind are three kinds; set one of them")
+        if sizes.elements % self.groups:
+            raise InputError(f"surface.groups={self.groups} does not divide system.elements={sizes.elements}")
+        if self.behind > sizes.users:
+            raise InputError(f"surface.behind={self.behind} is more than system.users={sizes.users}")
+
+
 class Rows(Group):
     """Where the known rows come from: the truth, or a training phase."""
 

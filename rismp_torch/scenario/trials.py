@@ -3,18 +3,20 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics import clarke
 from rismp_torch.numerics.devices import on_host
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, to_device
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
+from rismp_torch.problem.motion import check_doppler
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.scenario.channels import Channel, GeometricChannel
@@ -24,11 +26,13 @@ from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.protocol import Protocol
 from rismp_torch.scenario.radio import through_radio
 from rismp_torch.scenario.store import Parts, TrialStore
-from rismp_torch.scenario.system import Radio, Rows, System
+from rismp_torch.scenario.surfaces import draw_surface, moving, through_surface
+from rismp_torch.scenario.system import Radio, Rows, SurfaceKind, System
 from rismp_torch.scenario.truth import Truth, transmit
 
 _COMPLEX_KEYS = {"phase_noise_deg", "carrier_offset", "chains_deg", "states"}
 _FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.
+_FOR_COMPONENT = 62  # So many of them for each component of a mixture.
 
 
 class _Stream(IntEnum):
@@ -43,6 +47,22 @@ class _Stream(IntEnum):
     IDLE_PHASES = 6
     MESSAGES = 7
     RADIO = 8
+    SURFACE = 9
+    MOTION = 10
+
+
+@dataclass(frozen=True)
+class _Unkeyed:
+    """A way to ``draw`` a trial's hops, which a cache does not tell from another."""
+
+    draw: Callable[[int], list[Tensor]] = field(compare=False)
+
+
+@lru_cache(2)
+def _fitted_statistics(link: str, components: int, hops: _Unkeyed) -> Statistics:
+    """The points of a sweep that have the same ``link`` share the fit, which takes thousands of draws."""
+    draws = map(hops.draw, range(_FIRST_SAMPLE, _FIRST_SAMPLE + max(_SAMPLES, _FOR_COMPONENT * components)))
+    return Statistics.from_samples(*(torch.cat(parts) for parts in zip(*draws, strict=True)), components=components)
 
 
 @dataclass(frozen=True)
@@ -63,6 +83,8 @@ class Scenario:
     """A fixed noise power, in place of ``snr_db``."""
 
     protocol: Protocol | None = None
+    surface: SurfaceKind = field(default_factory=SurfaceKind)
+    components: int = 1
 
     @on_host()
     def __post_init__(self) -> None:
@@ -79,6 +101,10 @@ class Scenario:
             raise InputError(f"radio.{min(turning)} is complex, so it cannot be used with system.real=true")
         if self.radio.timing is not None and not self.sizes.subcarriers:
             raise InputError("radio.timing needs system.subcarriers")
+        if self.needs_hops and (self.system.real or self.sizes.subcarriers or self.trains or self.radio != Radio()):
+            raise InputError("surface and channel.doppler take no system.real, subcarriers, rows.source or radio")
+        self.surface.check(self.sizes)
+        check_doppler(self.channel.largest_shift(), self.sizes.users, self.sizes.slots)
         self.layout.check(self.sizes)
         self.channel.check(self.sizes, self.system.real)
         self.channel.check_band(self.sizes.subcarriers)
@@ -94,6 +120,11 @@ class Scenario:
     def direct_path(self) -> bool:
         """Whether the users also reach the base station directly."""
         return self.system.direct_path_db is not None or self.channel.has_direct_path
+
+    @property
+    def needs_hops(self) -> bool:
+        """Whether the surface is more than a diagonal, or the users move."""
+        return not self.surface.is_plain or bool(self.channel.largest_shift())
 
     @property
     def trains(self) -> bool:
@@ -148,10 +179,9 @@ class Scenario:
     @cached_property
     def statistics(self) -> Statistics:
         """The channel's own statistics at the carrier: in closed form, or from draws that no trial has."""
-        if (exact := self.channel.statistics(self.sizes)) is not None:
+        if self.components == 1 and (exact := self.channel.statistics(self.sizes)) is not None:
             return exact
-        links = map(self._link, range(_FIRST_SAMPLE, _FIRST_SAMPLE + _SAMPLES))
-        return Statistics.from_samples(*(torch.cat(parts) for parts in zip(*links, strict=True)))
+        return _fitted_statistics(self.keys[0], self.components, _Unkeyed(self._link))
 
     @cached_property
     def keys(self) -> tuple[str, str]:
@@ -232,21 +262,44 @@ class Scenario:
         symbols = symbols if band is None else join_blocks(symbols)
         return symbols.clone() if symbols.shape == x.shape else x.index_copy(-1, to_device(data, x.device), symbols)
 
+    @on_host()
+    def _through_surface(self, truth: Truth) -> Truth:
+        if self.surface.is_plain:
+            return truth
+        rngs = [self._rng(trial, _Stream.SURFACE) for trial in truth.trials]
+        return through_surface(truth, draw_surface(self.surface, truth.phases, self.sizes, rngs))
+
+    @on_host()
+    def _moving(self, truth: Truth) -> Truth:
+        if not (doppler := self.channel.largest_shift()):
+            return truth
+
+        def another(part: int) -> tuple[Tensor, Tensor | None]:
+            rngs, device = [self._rng(trial, _Stream.MOTION, part) for trial in truth.trials], truth.y.device
+            h_b = self._stack([self.channel.draw(self.sizes, rng, 0, False)[1] for rng in rngs], device)
+            if truth.h_d is None:
+                return h_b, None
+            h_d = self._stack([standard_normal(truth.h_d.shape[1:], rng, False) for rng in rngs], device)
+            return h_b, h_d * power(truth.h_d).sqrt()
+
+        functions = clarke.basis(np.array(doppler), self.sizes.slots, np.arange(self.sizes.slots))
+        return moving(truth, torch.from_numpy(functions).to(truth.y.device), another)
+
     def draw(self, trials: Sequence[int], device: torch.device, symbols: Tensor | None = None) -> Truth:
         """Return these trials on ``device``, with a user's ``symbols`` if given. Random numbers come from the CPU."""
         with on_host():
             parts = self.store.get(self.keys[1], trials, device, partial(self._draw_frames, device))
         signal, noise, x, phases, h_eff, h_r, h_b, *direct = parts
-        if symbols is not None:
-            x = self._with_symbols(x, symbols)
-            signal = transmit(h_eff, x)
+        x, h_d = x if symbols is None else self._with_symbols(x, symbols), direct[0] if direct else None
+        counts = list(self._pilot_slots), list(trials)
+        truth = Truth(signal, x, phases, h_r, h_b, h_d, h_eff, noise, noise, counts[0], counts[1], self.layout.band)
+        if symbols is not None or self.needs_hops:
+            truth = self._moving(self._through_surface(truth))
+            signal = transmit(truth.h_eff, x)
         noise_var = power(signal) * 10 ** (-(self.snr_db or 0) / 10)
         noise_var = noise_var if self.noise_var is None else torch.full_like(noise_var, self.noise_var)
-        noise, h_d = noise * noise_var.sqrt(), direct[0] if direct else None
-        counts = list(self._pilot_slots), list(trials)
-        truth = Truth(
-            signal + noise, x, phases, h_r, h_b, h_d, h_eff, noise, noise_var, counts[0], counts[1], self.layout.band
-        )
+        noise = noise * noise_var.sqrt()
+        truth = replace(truth, y=signal + noise, noise=noise, noise_var=noise_var)
         if not self.radio.model_dump(exclude_none=True):
             return truth
         return through_radio(truth, signal, self.radio, lambda trial, part: self._rng(trial, _Stream.RADIO, part))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks
 from rismp_torch.problem.band import Band
 
@@ -20,6 +21,7 @@ class Truth:
         noise_var: N0, (B, 1, 1).
         trials: their indices.
         adc_step: of the converters, if there are any, (B, 1, 1).
+        surface: as in `Frames`.
     """
 
     y: Tensor
@@ -35,6 +37,7 @@ class Truth:
     trials: list[int]
     band: Band | None = None
     adc_step: Tensor | None = None
+    surface: Scattering | None = None
 
     @property
     def data_slots(self) -> list[int]:

@@ -16,9 +16,10 @@ from rismp_torch.numerics.tensors import slot_phases, to_device
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.design import undetermined
 from rismp_torch.problem.observation import Observation
+from rismp_torch.problem.surface import arguments_of
 from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.baselines.detection import detect_linearly
-from rismp_torch.receivers.features import REFUSES, ignored
+from rismp_torch.receivers.features import REFUSES, ignored, support
 from rismp_torch.receivers.joint.detection import detect_through
 from rismp_torch.receivers.pipeline import Extras, admit, asked_features, receive
 from rismp_torch.receivers.registry import automatic, build_receiver, make_receiver
@@ -45,7 +46,7 @@ class Contender:
     ``sizes`` are the scenario's, without the shapes or the band if it makes no use of them.
     """
 
-    knows_symbols = uses_statistics = False
+    knows_symbols = uses_statistics = follows_motion = False
     content: str | None = None
     """A digest of whatever the answers depend on besides the settings, such as trained weights or a user's code."""
 
@@ -92,7 +93,9 @@ class UnderTest(Contender):
         else:
             self.receiver = own if own is not None else make_receiver(name, options, tuple(REFERENCES))
         self.uses_statistics = self.receiver.uses_statistics
-        self._asked = asked_features(scenario.sizes, scenario.layout.band, direct_path=scenario.direct_path)
+        self.follows_motion = support(self.receiver)["doppler"] is not REFUSES
+        others = {"direct_path": scenario.direct_path, "surface": not scenario.surface.is_plain}
+        self._asked = asked_features(scenario.sizes, scenario.layout.band, **others)
         self.sizes = admit(self.receiver, scenario.sizes, self._asked)
         if own is not None:
             self.content = digest_of(name, options)
@@ -114,7 +117,7 @@ class UnderTest(Contender):
 class OwnMethod(Contender):
     """A user's function or module. It gets `Simulation.observed`: copies of the arrays, and what is ``told``."""
 
-    uses_statistics = True
+    uses_statistics = follows_motion = True
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         super().__init__(name, {}, scenario)
@@ -123,7 +126,7 @@ class OwnMethod(Contender):
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         adc = {} if truth.adc_step is None else {"adc": (self.scenario.radio.adc_bits, truth.adc_step.flatten())}
-        result = self.call(seen.frames.arguments() | copy.deepcopy(dict(self.told)) | adc)
+        result = self.call(arguments_of(seen.frames) | copy.deepcopy(dict(self.told)) | adc)
         if isinstance(result, Estimate):
             return Guess.of(result if (band := truth.band) is None else result.mapped(band.fold))
         return as_guess(self.name, result, truth, self.scenario.signal)
@@ -135,7 +138,7 @@ class KnownSymbols(UnderTest):
     knows_symbols = True
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
-        super().__init__(automatic(scenario.sizes, scenario.direct_path), options, scenario)
+        super().__init__(automatic(scenario.sizes, scenario.direct_path, scenario.needs_hops), options, scenario)
 
     def guess(self, found: Estimate) -> Guess:
         return replace(Guess.of(found), x=None, llr=None)
@@ -231,6 +234,8 @@ def make_contender(name: str, options: Mapping[str, Any], scenario: Scenario) ->
     own, options = find_own(name), dict(options)
     display_name = options.pop("display_name", getattr(own, "display_name", None))
     is_receiver = own is None or issubclass(own if isinstance(own, type) else type(own), Receiver)
+    if scenario.needs_hops and name in ("bound", "crb"):
+        raise InputError(f"algorithm={name} is for a diagonal surface and users that hold still")
     with noting_files(name):
         contender = (REFERENCES.get(name, UnderTest) if is_receiver else OwnMethod)(name, options, scenario)
     contender.display_name = None if display_name is None else str(display_name)

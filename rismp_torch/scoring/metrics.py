@@ -67,6 +67,21 @@ def cascade_nmse(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -
     return _ratio((own - 2 * cross + energy).clamp_min(0), energy)
 
 
+def routed_nmse(h_r: Tensor, h_b: Tensor, truth: Truth) -> Tensor:
+    """Return `cascade_nmse` behind any surface: the NMSE (B,) of the reflected channel under new random settings."""
+    assert truth.surface is not None
+    routes = truth.surface.routes()
+
+    def inner(*hops: Tensor) -> Tensor:
+        leaving, arriving = (each.unflatten(1, (-1, routes.shape[-1])) for each in _element_products(*hops))
+        return frame_sum((leaving[..., None] * routes * arriving[:, :, None]).real)
+
+    found, true = (h_r, h_b), (truth.h_r, truth.h_b)
+    return _ratio(
+        (inner(*found, *found) - 2 * inner(*found, *true) + inner(*true, *true)).clamp_min(0), inner(*true, *true)
+    )
+
+
 def align_scales(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -> tuple[Tensor, Tensor]:
     """Move one complex scale per element from one hop to the other, so that they share it as the truth does.
 
@@ -96,7 +111,9 @@ def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[st
     h_r, h_b = guess.h_r, guess.h_b
     if h_r is not None and h_b is not None:
         h_r, h_b = h_r.to(truth.h_r), h_b.to(truth.h_b)
-        if guess.cascade is None:
+        if truth.surface is not None:
+            figures["nmse_cascade"] = routed_nmse(h_r, h_b, truth)
+        elif guess.cascade is None:
             figures["nmse_cascade"] = cascade_nmse(h_r, h_b, truth.h_r, truth.h_b)
         if not exact_rows:
             h_r, h_b = align_scales(h_r, h_b, truth.h_r, truth.h_b)
@@ -104,7 +121,7 @@ def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[st
         figures["nmse_hb"] = nmse(h_b, truth.h_b)
     if h_r is not None and exact_rows < h_r.shape[1]:
         figures["nmse_hr"] = nmse(h_r[:, exact_rows:], truth.h_r[:, exact_rows:])
-    if guess.cascade is not None:
+    if guess.cascade is not None and truth.surface is None:
         figures["nmse_cascade"] = nmse(guess.cascade, truth.h_r[..., None] * truth.h_b[..., None, :, :])
     if guess.h_eff is not None:
         figures["nmse_eff"] = nmse(guess.h_eff.reshape(truth.h_eff.shape), truth.h_eff)

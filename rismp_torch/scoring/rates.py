@@ -11,6 +11,8 @@ from rismp_torch.beamforming.design import design_phases, sum_rate
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.tensors import positive
+from rismp_torch.problem.surface import Surface, as_surface
+from rismp_torch.scenario.surfaces import design_arguments
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.goals import Rate, from_polar
@@ -34,6 +36,10 @@ class Rates:
             }
         if states and settings.link and len(self.told["coefficients"]) != len(states):
             raise InputError("rate.coefficients must list as many states as radio.states")
+        if not scenario.surface.is_plain:
+            if any(each is not None for each in self.told.values()):
+                raise InputError("rate.bits, rate.coefficients and rate.stuck are for a diagonal surface")
+            self.told = self.true = self.told | design_arguments(scenario.surface, sizes)
         band, rows = scenario.layout.band, scenario.rows
         piloted = 1 if band is None else len(band.pilot_places) / len(band)
         self.overhead = sizes.pilots * piloted + scenario.trains * rows.settings * rows.slots
@@ -42,7 +48,7 @@ class Rates:
 
     def _best_tried(
         self, guess: Guess, truth: Truth, noise_var: Tensor, goal: dict[str, Any]
-    ) -> tuple[Tensor, Tensor | None]:
+    ) -> tuple[Tensor | Surface, Tensor | None]:
         """Without hops, return the phases of the frame's setting that looked best, and a precoder for it."""
         h_eff = truth.h_eff if guess.h_eff is None else guess.h_eff.reshape(truth.h_eff.shape)
         by_block = h_eff.unflatten(1, (self.scenario.sizes.subcarriers or 1, -1)).transpose(1, 2)
@@ -50,7 +56,12 @@ class Rates:
         dead = h_eff.new_zeros(1, h_eff.shape[-2], 1), h_eff.new_zeros(1, 1, h_eff.shape[-1])
         tried = design_phases(*dead, noise_var[:, None], by_block, **goal)
         best = torch.arange(len(h_eff), device=h_eff.device), tried.rate.argmax(1)
-        return truth.phases[best], None if tried.precoder is None else tried.precoder[best]
+        return self._setting(truth, *best), None if tried.precoder is None else tried.precoder[best]
+
+    def _setting(self, truth: Truth, frames: Tensor, settings: Tensor) -> Tensor | Surface:
+        if truth.surface is None:
+            return truth.phases[frames, settings]
+        return as_surface(replace(truth.surface, blocks=truth.surface.blocks[frames, settings]))
 
     def _hops(self, source: Guess | Truth) -> dict[str, Any]:
         """Return the hops with an axis of subcarriers, of length 1 for a narrowband frame."""
@@ -66,7 +77,9 @@ class Rates:
         table = self.true["coefficients"]
         return phases if table is None or states is None else phases.new_tensor(table)[states]
 
-    def _random_phases(self, truth: Truth) -> Tensor:
+    def _random_phases(self, truth: Truth) -> Tensor | Surface:
+        if truth.surface is not None:
+            return as_surface(replace(truth.surface, blocks=truth.surface.blocks[:, 0]))
         phases, table = self.scenario.draw_idle_phases(truth, self.true["bits"]), self.true["coefficients"]
         if table is not None:
             phases = self._as_set(phases, (phases.angle() / math.tau % 1 * len(table)).long() % len(table))
@@ -86,7 +99,7 @@ class Rates:
             guess = replace(guess, h_r=h_r, h_b=h_b)
         ideal = design_phases(**true, **self.true, **goal)
         if guess.knows_channel:
-            phases, precoder = ideal.phases, ideal.precoder
+            phases, precoder = ideal.surface or ideal.phases, ideal.precoder
         elif guess.h_r is None or guess.h_b is None:
             phases, precoder = self._best_tried(guess, truth, noise_var, goal)
         else:
@@ -97,7 +110,7 @@ class Rates:
                 else self.told | {"coefficients": fitted[:, None]}
             )
             design = design_phases(**self._hops(guess), noise_var=noise_var, **surface, **goal)
-            phases, precoder = self._as_set(design.phases, design.states), design.precoder
+            phases, precoder = design.surface or self._as_set(design.phases, design.states), design.precoder
         figures = {
             "rate": sum_rate(**true, phases=phases, precoder=precoder, **goal),
             "rate_true": ideal.rate,

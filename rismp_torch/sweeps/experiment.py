@@ -26,6 +26,7 @@ from rismp_torch.problem.inputs import Frames, check_densities
 from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.runs import find_runs
 from rismp_torch.problem.sizes import Sizes
+from rismp_torch.problem.statistics import Statistics
 from rismp_torch.receivers import Progress
 from rismp_torch.receivers.paper.row_training import rows_from_training
 from rismp_torch.receivers.registry import automatic, default_settings
@@ -115,18 +116,26 @@ class Experiment:
             settings.radio,
             _fixed_noise(settings),
             protocol,
+            settings.surface,
+            settings.components,
         )
         self.dtype, self.densities = (
             real_dtype(settings.precision),
             check_densities(channel.densities(sizes), "the channel's densities"),
         )
         name, options = split_name("algorithm", settings.algorithm)
-        self.algorithm = automatic(sizes, self.scenario.direct_path) if name == "auto" else name
+        self.algorithm = (
+            automatic(sizes, self.scenario.direct_path, self.scenario.needs_hops) if name == "auto" else name
+        )
         self.contender = make_contender(self.algorithm, options, self.scenario)
         make_impairments(settings.impairments)
         self.contender.told = self.told()
         if settings.stop.block_errors is not None and code is None:
             raise InputError("stop.block_errors needs a code, such as code.rate=0.5")
+        if settings.components > 1 and not settings.statistics:
+            raise InputError("components needs statistics=true")
+        if self.scenario.needs_hops and settings.impairments:
+            raise InputError("impairments are fitted for a diagonal surface and users that hold still")
         self.rates = Rates(settings.rate, self.scenario)
         for key in ("bit_errors", "frame_errors"):
             if getattr(settings.stop, key) is not None and self.signal.is_gaussian:
@@ -164,7 +173,7 @@ class Experiment:
     def identifiability(self) -> Identifiability:
         """Return what the setup allows."""
         scenario, sizes, lacking = self.scenario, self.contender.sizes, None
-        if scenario.protocol is not None and not sizes.ris_shape:
+        if scenario.protocol is not None and not sizes.ris_shape and scenario.surface.is_plain:
             phases, pilots = scenario.training(0)
             grams = pilots.T[..., None] * pilots.mH[:, None]
             lacking = undetermined(phases, grams, sizes.antennas, sizes.known_rows, scenario.direct_path)
@@ -205,6 +214,8 @@ class Experiment:
             slots = rows.settings * rows.slots
             training = Sizes(sizes.known_rows, slots, sizes.elements, sizes.users, slots, 0, rows.settings)
             needed += 2 * training.frame_bytes(self.dtype)
+        if self.scenario.needs_hops:
+            needed += 64 * sizes.slots * sizes.elements * (self.settings.surface.groups + sizes.users)
         return needed
 
     def beliefs(self) -> dict[str, Any]:
@@ -220,7 +231,12 @@ class Experiment:
             "prior": prior if settings.prior == "auto" else settings.prior,
             "direct_path": self.scenario.direct_path,
             "precision": settings.precision,
-        } | ({"statistics": self.scenario.statistics} if settings.statistics and self.contender.uses_statistics else {})
+        } | ({"statistics": self._statistics()} if settings.statistics and self.contender.uses_statistics else {})
+
+    def _statistics(self) -> Statistics:
+        if not (doppler := self.scenario.channel.largest_shift()) or not self.contender.follows_motion:
+            return self.scenario.statistics
+        return replace(self.scenario.statistics, doppler="auto" if self.settings.learn else doppler)
 
     def told(self) -> dict[str, Any]:
         """Return `beliefs`, and any impairments that are to be fitted."""
@@ -235,7 +251,18 @@ class Experiment:
         if band is not None and all_known:
             band = replace(band, pilot_places=tuple(range(len(band))), pilot_slots=tuple(range(band.slots)))
         pilots, noise_var = truth.x[..., list(slots)], None if self.settings.learn else truth.noise_var
-        return Frames(truth.y, pilots, truth.phases, rows, rows_var, noise_var, tuple(slots), (len(rows),), band=band)
+        return Frames(
+            truth.y,
+            pilots,
+            truth.phases,
+            rows,
+            rows_var,
+            noise_var,
+            tuple(slots),
+            (len(rows),),
+            band=band,
+            surface=truth.surface,
+        )
 
     def frames(self, truth: Truth, all_known: bool = False) -> Frames:
         """Return the arrays that a receiver may see of ``truth``, after the training phase if there is one."""
@@ -250,7 +277,7 @@ class Experiment:
     def observe(self, truth: Truth) -> Observation:
         """Return what the contender is given."""
         frames, sizes = self.frames(truth, self.contender.knows_symbols), self.contender.sizes
-        if self.scenario.protocol is not None and truth.band is None:
+        if (self.scenario.protocol is not None or self.scenario.needs_hops) and not (truth.band or truth.surface):
             frames = replace(frames, settings=find_runs(frames.phases, join=False)[1])
         if not isinstance(self.contender, OwnMethod):
             frames = with_capture(frames, None, None, self.converter(truth).get("adc"))

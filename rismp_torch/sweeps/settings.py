@@ -6,7 +6,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from rismp_torch.errors import InputError
 from rismp_torch.priors.names import signal_name
-from rismp_torch.scenario.system import Code, Radio, Rows, System
+from rismp_torch.scenario.system import Code, Radio, Rows, SurfaceKind, System
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 from rismp_torch.scoring.goals import Rate
 
@@ -75,6 +75,7 @@ class Settings(Group):
     channel: dict[str, Any] = Field(default_factory=lambda: {"name": "sparse"})
     signal: Signal = Signal()
     system: System = System()
+    surface: SurfaceKind = SurfaceKind()
     rows: Rows = Rows()
     rate: Rate = Rate()
     code: Code = Code()
@@ -82,6 +83,7 @@ class Settings(Group):
     impairments: str | list[str] | None = None
     learn: bool = False
     statistics: bool = False
+    components: Annotated[Count, Field(le=1024)] = 1
     prior: Literal["auto", "sparse", "mixture", "lines"] = "auto"
     precision: str = "complex64"
     label: str | None = None

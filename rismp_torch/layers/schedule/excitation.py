@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.linalg import gram_matrix
+from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.tensors import abs2, to_device
 
 
@@ -83,3 +84,40 @@ class Excitation:
     def jacobian(self, h_r: Tensor) -> Tensor:
         """Return the change of Z with each entry of Hb, (B, K, N, M, S), through ``h_r`` (B, K, N)."""
         return h_r[..., None, None] * self.feeds[:, None, : h_r.shape[2]]
+
+
+@dataclass(frozen=True)
+class MatrixExcitation(Excitation):
+    """The same through any ``surface``: Z = (Hr Θ_s Hb + Hd) x_s. ``schedule`` holds only each element's gain."""
+
+    surface: Scattering
+
+    @cached_property
+    def _blocks(self) -> Tensor:
+        """Each column's Θ, (B, S, sides, A, G, G)."""
+        return self.surface.blocks[:, self.index].to(self.symbols)
+
+    @cached_property
+    def _by_side(self) -> Tensor:
+        """The symbols of the users on each side, (B, sides, M, S)."""
+        sides = to_device(self.surface.sides, self.symbols.device)
+        return torch.stack([self.symbols * (sides == each)[:, None] for each in range(self._blocks.shape[2])], 1)
+
+    def reflect(self, h_b: Tensor) -> Tensor:
+        arriving = (h_b[:, :, None] @ self._by_side[:, None]).unflatten(3, (-1, self.surface.group))
+        return torch.einsum("bseagh,bqeahs->bqags", self._blocks, arriving).flatten(2, 3)
+
+    def back(self, values: Tensor) -> Tensor:
+        arriving = torch.einsum(
+            "bseagh,bqags->bqeahs", self._blocks.conj(), values.unflatten(2, (-1, self.surface.group))
+        )
+        return (arriving.flatten(3, 4) @ self._by_side.mH[:, None]).sum(2)
+
+    def jacobian(self, h_r: Tensor) -> Tensor:
+        seen = torch.einsum("bkag,bseagh->bkahes", h_r.unflatten(2, (-1, self.surface.group)), self._blocks)
+        return self.surface.by_user(seen.flatten(2, 3), 3) * self.symbols[:, None, None]
+
+    def column_overlaps(self) -> Tensor:
+        """Return E[z_sᴴ z_s'] (B, S, S) at one antenna, through white hops of unit power."""
+        blocks = self._blocks.flatten(3).transpose(1, 2)
+        return (blocks.conj() @ blocks.mT * (self._by_side.mH @ self._by_side)).sum(1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from rismp_torch.layers.schedule.excitation import MatrixExcitation
 from rismp_torch.layers.schedule.hops import FirstHop
 from rismp_torch.numerics.large import DENSE
 from rismp_torch.numerics.linalg import add_diagonal, cholesky, conjugate_gradient, eigh, gram_matrix
@@ -24,8 +25,8 @@ def _inverse_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda values: solve(root.mH, solve(root, values, upper=False), upper=True)
 
 
-def _by_measurements(hop: FirstHop) -> Inverse:
-    """From the Jacobian itself, by Woodbury's identity. It suits fewer values of Z than unknowns."""
+def _by_jacobian(hop: FirstHop) -> Inverse:
+    """From the Jacobian itself, for any surface; by Woodbury's identity if Z has fewer values than are unknown."""
     second, sent, elements = hop.second, hop.sent, hop.h_r.shape[2]
     direct = hop.through[..., elements:, None, None] * sent.symbols[:, None, None]
     rows = torch.cat([sent.jacobian(hop.h_r), direct], 2).flatten(2, 3)
@@ -33,6 +34,9 @@ def _by_measurements(hop: FirstHop) -> Inverse:
     rows = rows - (rows @ basis * (1 - second.remain.sqrt())[:, :, None]) @ basis.mH
     rows = rows.mT.conj().flatten(1, 2).unflatten(2, hop.deviation.shape[1:])
     adjoint = hop.uncoloured(rows).flatten(2).mT * second.noise_var.rsqrt()
+    if adjoint.shape[1] <= adjoint.shape[2]:
+        whole = _inverse_of(adjoint @ adjoint.mH)
+        return lambda values: whole(values.flatten(2).mT).mT.reshape(values.shape)
     inverse = _inverse_of(adjoint.mH @ adjoint)
     return lambda values: values - (adjoint @ inverse(adjoint.mH @ values.flatten(2).mT)).mT.reshape(values.shape)
 
@@ -67,7 +71,7 @@ def _kronecker(hop: FirstHop) -> Inverse:
     energies = abs2(symbols).sum(1, keepdim=True)
     always = torch.ones_like(sent.phases[:, :1]).expand(-1, through.shape[2] - elements, -1)
     phases = torch.cat([sent.phases, always], 1) * by_row * (energies / positive(energies.sum(2, keepdim=True))).sqrt()
-    if through.shape[2] > DENSE:
+    if through.shape[2] > DENSE or isinstance(sent, MatrixExcitation):
         gains = (abs2(through).sum(1) * abs2(phases).sum(2))[..., None] * right_values[:, None]
         return lambda values: (values @ right[:, None] / (1 + gains[:, None])) @ right.mH[:, None]
     curvature = through.mH @ through * (phases.conj() @ phases.mT)
@@ -86,8 +90,10 @@ class NewtonStep(nn.Module):
         measurements, unknowns = hop.h_r.shape[1] * hop.sent.symbols.shape[2], hop.deviation[0].numel()
         if min(measurements, unknowns) > DENSE:
             inverse = _kronecker(hop)
+        elif measurements < unknowns or isinstance(hop.sent, MatrixExcitation):
+            inverse = _by_jacobian(hop)
         else:
-            inverse = _by_measurements(hop) if measurements < unknowns else _by_unknowns(hop)
+            inverse = _by_unknowns(hop)
 
         def each_alone(function: Inverse) -> Inverse:
             return lambda flat: function(flat.unflatten(0, targets.shape[:2])).flatten(0, 1)

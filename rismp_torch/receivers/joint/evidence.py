@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.schedule.cascade import BlockMoments
-from rismp_torch.layers.schedule.excitation import Excitation
+from rismp_torch.layers.schedule.excitation import Excitation, MatrixExcitation
 from rismp_torch.numerics.linalg import eigh, in_range, whitener
 from rismp_torch.numerics.tensors import (
     abs2,
@@ -139,12 +139,13 @@ class Evidence:
         kept = [
             setting * users + column
             for setting, count in sorted(counts.items())
-            for column in range(0 if self.on_data else max(users - count, 0), users)
+            for column in range(users - (users // problem.tied if self.on_data else min(count, users)), users)
         ]
         (root, whitening, _), index = _roots(self.moments.gram), to_device(kept, problem.y.device)
         z, symbols = (join_blocks(each)[..., index] for each in (self.moments.matched @ whitening, root))
         settings = tuple(column // users for column in kept)
-        return z, Excitation(widen(problem.schedule), settings, symbols, problem.direct_path)
+        sent = widen(problem.schedule), settings, symbols, problem.direct_path
+        return z, Excitation(*sent) if problem.surface is None else MatrixExcitation(*sent, problem.surface)
 
     def noise(self, channel: Tensor, freedom: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean squared residual (B, 1, 1) of each setting's ``channel``, and the noise level that it shows.

@@ -2,9 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
-from rismp_torch.numerics.tensors import frame_mean
+from rismp_torch.errors import InputError
+from rismp_torch.numerics import clarke
+from rismp_torch.numerics.batches import take_frames, where_frames, with_frames
+from rismp_torch.numerics.tensors import frame_mean, to_device
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.design import is_even
@@ -14,13 +18,15 @@ from rismp_torch.receivers.calibration import calibrate
 from rismp_torch.receivers.calibration.errors import cascade_error
 from rismp_torch.receivers.calibration.schedule import is_locked
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
-from rismp_torch.receivers.joint.rivals import weighed_against
+from rismp_torch.receivers.joint.rivals import chosen, weighed_against
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.cascade.model import CascadeModel
 from rismp_torch.receivers.models.hops.model import HopModel
 from rismp_torch.receivers.models.linear import LinearModel
+from rismp_torch.receivers.models.moving import CYCLES, MovingFit, MovingModel
 
 _NONLINEAR = 0.3  # The chance that hops with the linear estimate's error are no better than it.
+_TRIED = 25  # Iterations for each speed that is tried. A fit at the right one needs a third of that.
 _FAR_AHEAD = 0.05  # Of the linear estimate's error. Hops that predict less have nothing to gain from it.
 
 
@@ -57,6 +63,10 @@ class ScheduledEM(JointReceiver):
 
     def model_for(self, problem: Problem) -> Model:
         sizes, known = problem.sizes, problem.statistics
+        if problem.doppler is not None:
+            return self._moving(problem, CYCLES[0])
+        if problem.surface is not None:
+            return HopModel(self.low_rank)
         if problem.schedule.shape[1] == 1:
             tells_hops = (known is not None and known.has_means) or (sizes.known_rows and not problem.direct_path)
             return HopModel(self.low_rank) if tells_hops else LinearModel()
@@ -72,16 +82,46 @@ class ScheduledEM(JointReceiver):
             return CascadeModel(self.low_rank)
         return HopModel(self.low_rank) if has_rank else LinearModel()
 
+    def _moving(self, problem: Problem, cycles: float) -> MovingModel:
+        """Return the model for the shifts that are told, or else for so many ``cycles`` in the frame."""
+        hops, sizes = HopModel(self.low_rank), problem.sizes
+        if isinstance(problem.doppler, tuple):
+            return MovingModel(hops, problem.doppler, problem)
+        widest = clarke.basis(np.array(CYCLES[-1] / sizes.slots), sizes.slots, np.zeros(1)).shape[-1]
+        return MovingModel(hops, (cycles / sizes.slots,) * sizes.users, problem, widest)
+
+    def _at_best_speed(self, problem: Problem, fit: MovingFit, solution: Solution, rivals: Rivals) -> Solution:
+        """Try faster users, until two speeds in a row predict a left-out sample no better."""
+        least, frames = fit.left_out_error, list(range(len(problem.y)))
+        has_gained = torch.zeros_like(least, dtype=torch.bool)
+        for cycles in CYCLES[1:]:
+            some, index = take_frames(problem, frames), to_device(frames, problem.y.device)
+            rival = JointReceiver(self._moving(some, cycles), max_iterations=min(self.max_iterations, _TRIED))
+            state = rival.run_stages(some, rivals.following(frames))[0]
+            error = state.fit.left_out_error
+            gains = error < least[index]
+            found = where_frames(gains, rival.final_solution(some, state), take_frames(solution, frames))
+            solution, goes_on = with_frames(solution, index, found), gains | has_gained[index] | (cycles == CYCLES[1])
+            least, has_gained = with_frames((least, has_gained), index, (error.minimum(least[index]), gains))
+            if not (frames := [frames[each] for each in chosen(goes_on)]):
+                break
+        return solution
+
     def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
         """Most trainable values are those of EP on the cascade, so that runs wherever it can."""
         sizes = problem.sizes
-        if sizes.phase_blocks == 1 or sizes.known_rows or problem.statistics or sizes.users > MOST_USERS_FOR_CASCADE:
+        if problem.doppler == "auto":
+            raise InputError("an Unrolled receiver cannot learn doppler; give its value")
+        knows_more = sizes.known_rows or problem.statistics or problem.surface or problem.doppler
+        if sizes.phase_blocks == 1 or knows_more or sizes.users > MOST_USERS_FOR_CASCADE:
             return super().unrolled_stages(replace(problem, names_prior=False))
         return JointReceiver(CascadeModel(self.low_rank)).unrolled_stages(problem)
 
     def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
+        solution = self._at_best_speed(problem, state.fit, solution, rivals) if problem.doppler == "auto" else solution
         solution = replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
-        if problem.schedule.shape[1] == 1:
+        # The rivals take the surface as diagonal and the users as still.
+        if problem.schedule.shape[1] == 1 or problem.surface is not None or problem.doppler is not None:
             return solution
         failed, doubt = calibrate(problem, solution).poor_fit, torch.zeros_like(solution.noise_var)
         assert failed is not None

@@ -101,5 +101,5 @@ class LinearModel(Model):
 
 def columns_of(problem: Problem) -> int:
     """Return the most columns that `Evidence.columns` can have."""
-    every = problem.schedule.shape[1] * problem.sizes.users
+    every = problem.schedule.shape[1] * problem.sizes.users // problem.tied
     return every if problem.data_slots else min(every, problem.sizes.slots)

@@ -7,6 +7,7 @@ from rismp_torch.layers.schedule.hops import FirstHop
 from rismp_torch.layers.schedule.newton import NewtonStep
 from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.tensors import abs2, positive
+from rismp_torch.problem import Problem
 from rismp_torch.receivers.models.hops import tuning as tuned
 
 
@@ -36,3 +37,30 @@ def cascade_error(h_r: Tensor, h_b: Tensor, h_r_errors: Tensor, h_b_errors: Tens
         a.mean(1, keepdim=True) * b.mean(1, keepdim=True) for a, b in ((across, moved), (own, abs2(h_b_errors)))
     ]
     return first_order + torch.minimum(*products)
+
+
+def routed_errors(problem: Problem, h_r: Tensor, h_b: Tensor, h_r_errors: Tensor, h_b_errors: Tensor) -> Tensor:
+    """Return `cascade_error` behind any surface, and between the Q = ``problem.tied`` parts of a user: (B, N, M, Q, Q).
+
+    What arrives at an element leaves by all of its group, so the error is that of the channel under a new setting.
+    """
+    routes = None if problem.surface is None else problem.surface.routes().double()
+
+    def routed(by_element: Tensor) -> Tensor:
+        """Turn (B, draws, N), of the elements that a wave leaves, into that of the elements where it arrives."""
+        if routes is not None:
+            by_element = (
+                (by_element.unflatten(2, (-1, routes.shape[-1]))[..., None] * routes[:, None]).sum(3).flatten(2)
+            )
+        return by_element[..., None, None]
+
+    h_r, (h_b, h_b_errors) = (
+        h_r[:, None],
+        (each.unflatten(-1, (-1, problem.tied)) for each in (h_b[:, None], h_b_errors)),
+    )
+    energy = positive(routed(abs2(h_r).mean(2)))
+    scale = routed((h_r.conj() * h_r_errors).mean(2)) / energy
+    across = (routed(abs2(h_r_errors).mean(2)) - abs2(scale) * energy).clamp_min(0).mean(1)
+    moved = (h_b_errors + scale * h_b).movedim(1, -1)
+    moved, own = (moved @ moved.mH).real / moved.shape[-1], (h_b[:, 0, ..., None] * h_b[:, 0, ..., None, :].conj()).real
+    return across[..., None] * own + (energy[:, 0] + across)[..., None] * moved

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rismp_torch.layers.schedule.excitation import MatrixExcitation
 from rismp_torch.layers.schedule.hops import FirstHop, SecondHop
 from rismp_torch.layers.schedule.newton import NewtonStep
 from rismp_torch.numerics.large import DENSE
@@ -25,9 +26,9 @@ from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.hops import tuning as tuned
-from rismp_torch.receivers.models.hops.errors import cascade_error, sampled_errors
+from rismp_torch.receivers.models.hops.errors import cascade_error, routed_errors, sampled_errors
 from rismp_torch.receivers.models.hops.priors import HopPriors, first_priors, knows_a_hop
-from rismp_torch.receivers.models.hops.start import linear_start
+from rismp_torch.receivers.models.hops.start import linear_start, matched_start
 from rismp_torch.receivers.models.linear import LinearModel, columns_of
 
 
@@ -42,6 +43,7 @@ class HopFit(Fit):
         pulls: as `HopPriors.pulls` gives them.
         level: the working noise level, which starts high and falls to ``noise_var``.
         linear_error: the cascade's mean error variance in the linear estimate, (B, 1, 1).
+        freedom: the values that have been fitted, (B, 1, 1).
     """
 
     priors: HopPriors
@@ -53,17 +55,27 @@ class HopFit(Fit):
     level: Tensor
     noise_var: Tensor
     linear_error: Tensor
+    freedom: Tensor
 
 
 def _probe_count(problem: Problem, values: int, most: int) -> int:
     return min(math.ceil(values / problem.sizes.elements), most)
 
 
-def _across_scales(drawn: Tensor, white: Tensor, elements: int) -> Tensor:
-    """Take out of probes (B, Q, D, M) what only moves an element's scale from one hop to the other."""
-    along = white[:, None, :elements] * positive(abs2(white[:, None, :elements]).sum(-1, keepdim=True)).rsqrt()
-    h_b, h_d = drawn.tensor_split([elements], 2)
-    return torch.cat([h_b - along * torch.linalg.vecdot(along, h_b)[..., None], h_d], 2)
+def _across_scales(drawn: Tensor, white: Tensor, problem: Problem) -> Tensor:
+    """Take out of probes (B, Q, D, M) what only moves the scale of an element, or a group, to the other hop."""
+    h_b, h_d = drawn.tensor_split([problem.sizes.elements], 2)
+    groups = h_b.shape[2] // (problem.surface.group if problem.surface else 1)
+    along, grouped = white.reshape(len(white), 1, groups, -1), h_b.reshape(*h_b.shape[:2], groups, -1)
+    along = along * positive(abs2(along).sum(-1, keepdim=True)).rsqrt()
+    return torch.cat([(grouped - along * torch.linalg.vecdot(along, grouped)[..., None]).view(h_b.shape), h_d], 2)
+
+
+def _channel(problem: Problem, h_r: Tensor, h_b: Tensor) -> Tensor:
+    """Return the reflected channel (B, P, K, M) under each setting."""
+    if problem.surface is None:
+        return effective_channel(h_r, widen(problem.schedule), h_b)
+    return h_r[:, None] @ replace(problem.surface, blocks=widen(problem.surface.blocks)).leaving(h_b)
 
 
 def _first_hop(fit: HopFit, h_r: Tensor, second: SecondHop, pull: Tensor) -> tuple[FirstHop, Tensor]:
@@ -109,13 +121,17 @@ class HopModel(Model):
         self.newton, self.low_rank, self.uses_data = NewtonStep(), low_rank, uses_data
 
     def _learns_modes(self, problem: Problem) -> bool:
-        return self.low_rank and not knows_a_hop(problem) and getattr(problem.statistics, "h_r_cov", None) is None
+        is_open = not knows_a_hop(problem) and getattr(problem.statistics, "h_r_cov", None) is None
+        return self.low_rank and is_open and problem.surface is None
 
     def start(self, evidence: Evidence) -> HopFit:
         problem, zero = evidence.problem, torch.zeros_like(widen(evidence.problem.noise_var))
-        if knows_a_hop(problem):
+        z, sent = evidence.columns
+        if knows_a_hop(problem) or isinstance(sent, MatrixExcitation):
             priors, reflected, linear_error = first_priors(problem), zero + problem.signal_power, zero
             white = torch.zeros_like(priors.column_mean)
+            if isinstance(sent, MatrixExcitation) and not knows_a_hop(problem):
+                white = matched_start(z, sent, priors)
         else:
             linear = LinearModel().first_fit(evidence)
             for _ in range(tuned.START_ROUNDS):
@@ -138,10 +154,11 @@ class HopModel(Model):
                 columns,
                 channel,
                 white,
-                (zero, 0 * evidence.columns[1].user_gram),
+                (zero, 0 * sent.user_gram),
                 level,
                 problem.noise_var,
                 linear_error,
+                zero,
             ),
         )
 
@@ -165,7 +182,7 @@ class HopModel(Model):
         here = fit.ahead[:, :elements] / positive(first.deviation[:, :elements]) @ unmixing
         drawn = probes(fit.ahead, _probe_count(problem, tuned.PROBED, tuned.MOST_PROBES))
         if has_free_scales and problem.sizes.users > 1 and fit.priors.colouring.users is None:
-            drawn = _across_scales(drawn, here, elements)
+            drawn = _across_scales(drawn, here, problem)
         step, solved = self.newton(first, torch.cat([slope, drawn], 1)).tensor_split([1], 1)
 
         def share(kept: Tensor, sent: Tensor, rows: slice) -> Tensor:
@@ -174,7 +191,7 @@ class HopModel(Model):
         h_b, h_d, left_of = slice(elements), slice(elements, None), (drawn.conj() * solved).real
         by_user, sent = (first.mixed(drawn).conj() * first.mixed(solved)).real, abs2(first.mixed(drawn))
         h_b_remain = share(by_user, sent, h_b) * abs2(first.mixing).sum(1, keepdim=True)
-        across = _across_scales(step, here, elements) if has_free_scales else step
+        across = _across_scales(step, here, problem) if has_free_scales else step
         return _Step(
             # Hr follows an element's scale as 1 / x, which gives that scale twice the linearised model's curvature.
             first.mixed(step + across)[:, 0] * first.deviation / 2,
@@ -202,9 +219,10 @@ class HopModel(Model):
         step = self._step(fit, h_r, second, left)
 
         h_b, h_d = columns.tensor_split([elements], 1)
-        channel = effective_channel(priors.colouring.modes @ h_r, widen(problem.schedule), h_b)
+        channel = _channel(problem, priors.colouring.modes @ h_r, h_b)
         channel = channel + h_d[:, None] if problem.direct_path else channel
-        residual, measured = fit.evidence.noise(channel, self._freedom(fit, second, step), fit.level)
+        freedom = self._freedom(fit, second, step)
+        residual, measured = fit.evidence.noise(channel, freedom, fit.level)
         noise_var = problem.bound_noise(measured)
         level = widen(measured).clamp(tuned.FASTEST_FALL * fit.level, tuned.SLOWEST_FALL * fit.level)
         level = level.maximum(widen(noise_var)).clamp_min(tuned.LOWEST_LEVEL * problem.signal_power)
@@ -236,6 +254,7 @@ class HopModel(Model):
             pulls=learned.pulls(frame_sum(second.freedom), step.h_b_freedom, fit.evidence.columns[1].user_gram),
             level=level,
             noise_var=noise_var,
+            freedom=freedom,
         )
 
     def _solution(self, fit: HopFit, h_r_var: Tensor, h_b_var: Tensor) -> Solution:
@@ -255,17 +274,24 @@ class HopModel(Model):
         h_r_var = abs2(fit.priors.colouring.modes) @ fit.h_r.var
         return self._solution(fit, h_r_var, fit.columns.var[:, : fit.problem.sizes.elements])
 
-    def final_report(self, fit: HopFit) -> Solution:
-        problem, priors, sent = fit.problem, fit.priors, fit.evidence.columns[1]
-        h_b = fit.columns.mean[:, : problem.sizes.elements]
-        second = SecondHop(sent.reflect(h_b[:, None])[:, 0], priors.colouring, priors.h_r.site.var, fit.level)
+    def sampled_errors(self, fit: HopFit) -> tuple[Tensor, Tensor]:
+        """Return draws of the joint errors of Hr (B, Q, K, N), in its modes, and of Hb (B, Q, N, M)."""
+        priors, h_b = fit.priors, fit.columns.mean[:, None, : fit.problem.sizes.elements]
+        second = SecondHop(fit.evidence.columns[1].reflect(h_b)[:, 0], priors.colouring, priors.h_r.site.var, fit.level)
         first = _first_hop(fit, fit.h_r.mean, second, 0 * fit.pulls[1])[0]
-        count = _probe_count(problem, tuned.FINAL_PROBED, tuned.MOST_FINAL_PROBES)
-        h_r_errors, h_b_errors = sampled_errors(self.newton, first, count)
+        return sampled_errors(
+            self.newton, first, _probe_count(fit.problem, tuned.FINAL_PROBED, tuned.MOST_FINAL_PROBES)
+        )
+
+    def final_report(self, fit: HopFit) -> Solution:
+        problem, priors, h_b = fit.problem, fit.priors, fit.columns.mean[:, : fit.problem.sizes.elements]
+        h_r_errors, h_b_errors = self.sampled_errors(fit)
         h_r_var = abs2(priors.colouring.modes[:, None] @ h_r_errors).mean(1)
         solution = self._solution(fit, h_r_var, abs2(h_b_errors).mean(1))
         assert solution.h_r is not None and solution.h_b is not None  # noqa: PT018
-        error = cascade_error(fit.h_r.mean, h_b, h_r_errors, h_b_errors).to(problem.noise_var)
+        parts = fit.h_r.mean, h_b, h_r_errors, h_b_errors
+        error = cascade_error(*parts) if problem.surface is None else routed_errors(problem, *parts)[:, None, ..., 0, 0]
+        error = error.to(problem.noise_var)
         if knows_a_hop(problem):
             return replace(
                 solution, cascade=solution.h_r.mean[..., None] * solution.h_b.mean[:, None], cascade_var=error
@@ -279,7 +305,11 @@ class HopModel(Model):
         rows = sizes.elements + sizes.antennas * problem.direct_path
         unknowns, measurements = rows * sizes.users, sizes.antennas * columns
         side = min(unknowns, measurements)
-        factored = 0 if side > DENSE else 8 * side**2 + 5 * unknowns * (side if side < unknowns else columns)
+        factored = (
+            0
+            if side > DENSE
+            else 8 * side**2 + 5 * unknowns * (measurements if side < unknowns or problem.surface else columns)
+        )
         probed = 8 * _probe_count(problem, tuned.FINAL_PROBED, tuned.MOST_FINAL_PROBES) * (sizes.antennas + rows)
         needed = 16 * (factored + probed * (columns + sizes.users) + 3 * sizes.antennas * unknowns)
-        return max(needed, 0 if knows_a_hop(problem) else LinearModel().memory(problem))
+        return max(needed, 0 if knows_a_hop(problem) or problem.surface else LinearModel().memory(problem))

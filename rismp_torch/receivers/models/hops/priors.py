@@ -19,6 +19,11 @@ from rismp_torch.receivers.models.hops import tuning as tuned
 from rismp_torch.receivers.models.linear import learned_power
 
 
+def pooled(values: Tensor, tied: int) -> Tensor:
+    """Replace each run of ``tied`` values on the last axis by its sum."""
+    return values if tied == 1 else values.unflatten(-1, (-1, tied)).sum(-1).repeat_interleave(tied, -1)
+
+
 @dataclass(frozen=True)
 class Entries:
     """The prior of one matrix's white coordinates, (B, rows, columns), with one power for each line along ``axis``.
@@ -27,6 +32,7 @@ class Entries:
         power: (B, rows, 1) or (B, 1, columns).
         is_learned: for each line, whether its power is learned; it then stays above ``least``.
         site: the Gaussian that the linear steps take for the prior. Only a ``named`` prior makes it differ from that.
+        tied: so many columns in a row share one power.
     """
 
     axis: int
@@ -35,6 +41,7 @@ class Entries:
     least: Tensor
     site: Belief
     named: Prior | None = None
+    tied: int = 1
 
     @classmethod
     def of(cls, mean: Tensor, axis: int, power: Tensor, learned: Tensor | bool, prior: Prior | None) -> "Entries":
@@ -57,6 +64,7 @@ class Entries:
         if self.named is not None:
             return self._exchanged(self.named, mean, remain, damping)
         energy, freedom = abs2(mean).sum(self.axis, keepdim=True), (1 - remain) * mean.shape[self.axis]
+        energy, freedom = pooled(energy, self.tied), pooled(freedom, self.tied)
         common = frame_mean(energy * self.is_learned) / positive(frame_mean(freedom * self.is_learned))
         power = learned_power(self.power, energy + pooling * common, freedom + pooling).maximum(self.least)
         power = power.where(self.is_learned, self.power)
@@ -170,7 +178,7 @@ def first_priors(problem: Problem, modes: Tensor | None = None) -> HopPriors:
 
     def by_user(mean: Tensor, cov: Tensor | None, usual: float, prior: Prior | None) -> tuple[Tensor | None, Entries]:
         root, power = (None, like.real.new_full((1, 1), usual)) if cov is None else hermitian_root(cov)
-        return root, Entries.of(mean, -2, power[:, None], cov is None, prior)
+        return root, replace(Entries.of(mean, -2, power[:, None], cov is None, prior), tied=problem.tied)
 
     colouring, h_r_mean, h_r = _second_hop(problem, known, identity(sizes.antennas) if modes is None else modes)
     h_b_mean = like.new_zeros(len(like), sizes.elements, sizes.users) if known.h_b_mean is None else known.h_b_mean

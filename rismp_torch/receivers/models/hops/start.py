@@ -5,12 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import pseudo_inverse
+from rismp_torch.layers.schedule.excitation import MatrixExcitation
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse, pseudo_inverse
+from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive
 from rismp_torch.priors import Belief
 from rismp_torch.receivers.models.hops import tuning as tuned
-from rismp_torch.receivers.models.hops.priors import Entries, HopPriors
+from rismp_torch.receivers.models.hops.priors import Entries, HopPriors, pooled
 from rismp_torch.receivers.models.linear import LinearFit
 
 
@@ -25,6 +27,11 @@ def linear_start(linear: LinearFit, priors: HopPriors) -> tuple[HopPriors, Tenso
     Then, each (B, 1, 1): the reflected power in y, and the mean error variance of the linear estimate.
     """
     found, sent, (reflected, direct) = linear.found, linear.evidence.columns[1], linear.next_powers.split(1, 1)
+    energies, tied = sent.energies()[:, :1], linear.problem.tied
+    if tied > 1:
+        reflected, direct = (
+            pooled(each * energies, tied) / positive(pooled(energies, tied)) for each in (reflected, direct)
+        )
     # The users' powers carry the cascade's, unless their covariances are given.
     h_r_power = frame_mean(reflected) / positive(frame_mean(priors.h_b.power))
     priors = replace(priors, h_r=_at(priors.h_r, h_r_power.where(~priors.h_b.is_learned[..., :1], 1)))
@@ -39,4 +46,22 @@ def linear_start(linear: LinearFit, priors: HopPriors) -> tuple[HopPriors, Tenso
             white[:, None]
         )[:, 0]
     error = frame_mean((linear.powers * (1 - found.freedom / h_b.shape[1]))[:, :1])
-    return priors, white, frame_sum(reflected * sent.energies()[:, :1]) / linear.evidence.slots, error
+    return priors, white, frame_sum(reflected * energies) / linear.evidence.slots, error
+
+
+def matched_start(z: Tensor, sent: MatrixExcitation, priors: HopPriors) -> Tensor:
+    """Return the columns' white coordinates (B, D, M) behind a surface whose cascade is too large to form.
+
+    It finds the strongest direction of the linear estimate by power iteration. Each element is kept at its expected
+    power, or else the strongest would crowd out the others.
+    """
+    gram = sent.column_overlaps()
+    size = frame_mean(diagonal(gram))
+    gram = gram + sent.symbols.mH @ sent.symbols * (10 * size * sent.direct_path)
+    weights = z @ inverse(add_diagonal(gram, tuned.FIRST_LEVEL * size[:, 0]))
+    h_b = probes(priors.h_b.site.mean, 1, seed=4)
+    for _ in range(tuned.POWER_ROUNDS):
+        h_r = weights[:, None] @ sent.reflect(h_b).mH
+        h_b = sent.back((h_r * positive(abs2(h_r).mean(2, keepdim=True)).rsqrt()).mH @ weights[:, None])
+        h_b = h_b * positive(abs2(h_b).mean(3, keepdim=True)).rsqrt()
+    return torch.cat([h_b[:, 0] * priors.h_b.power.sqrt(), priors.h_d.site.mean], 1)

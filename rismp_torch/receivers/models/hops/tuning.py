@@ -1,6 +1,7 @@
 """Every tuned constant of the model of the hops, with its reason. They were tuned on seeds from 1000 up."""
 
 START_ROUNDS = 2  # Of learning the powers for the linear estimate, which gives the start.
+POWER_ROUNDS = 40  # Of the power iteration, which gives the start behind a surface that is not diagonal.
 FIRST_LEVEL = 0.03  # The working noise level at the start, over the reflected power. Lower, more fits end astray.
 SLOWEST_FALL, FASTEST_FALL = 0.75, 0.3  # Its factor in one iteration, between which it follows the residual.
 LOWEST_LEVEL = 1e-11  # Over the signal's power. Below it, double precision cannot take Hr out of the curvature.

@@ -1,0 +1,95 @@
+"""The design of any `Surface`, by projected gradient ascent. A kind of surface is only its projection and response."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rismp_torch.beamforming.link import Link, lmmse_errors, uplink_rates
+from rismp_torch.numerics.probes import probes
+from rismp_torch.numerics.scattering import Scattering, coupled
+from rismp_torch.numerics.tensors import abs2, positive
+
+STARTS, _STEPS = 4, 300
+_MOMENTUM, _LONGER, _SHORTER, _LONGEST = 0.9, 1.2, 0.5, 4.0
+
+
+def symmetric_unitary(blocks: Tensor) -> Tensor:
+    """Return the nearest lossless and reciprocal matrices to ``blocks`` (..., G, G)."""
+    left, _, right = torch.linalg.svd(blocks + blocks.mT)
+    return left @ right
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A lossless surface: connected in groups of ``group``, or with ``coupling`` (N, N), or with two ``sides``."""
+
+    group: int
+    coupling: Tensor | None
+    sides: tuple[int, ...]
+
+    def nearest(self, setting: Tensor) -> Tensor:
+        """Return the nearest setting (B, starts, sides, A, G, G) that this surface can take."""
+        if self.group > 1:
+            return symmetric_unitary(setting)
+        return setting * positive(abs2(setting).sum(2, keepdim=True)).rsqrt()
+
+    def response(self, setting: Tensor) -> Scattering:
+        """Return what a ``setting`` does."""
+        blocks = setting if self.coupling is None else coupled(setting.flatten(3), self.coupling)[:, :, :, None]
+        return Scattering(blocks, self.sides)
+
+
+def channel_through(link: Link, surface: Scattering) -> Tensor:
+    """Return G (B, settings, F, K, M)."""
+    channel = link.h_r[:, None] @ torch.stack([surface.leaving(each) for each in link.h_b.unbind(1)], 2)
+    return channel if link.h_d is None else channel + link.h_d[:, None]
+
+
+def _rate_and_slopes(link: Link, kind: Kind, *point: Tensor) -> tuple[Tensor, ...]:
+    """The downlink's rates are those of an uplink whose users share the power."""
+    with torch.enable_grad():
+        setting, amplitudes = (each.detach().requires_grad_() for each in point)
+        channel = channel_through(link, kind.response(setting)) * amplitudes
+        rate = (uplink_rates(lmmse_errors(channel.mH @ channel)) * link.weights[:, None]).sum(-1).mean(2)
+        return rate.detach(), *torch.autograd.grad(rate.sum(), (setting, amplitudes))
+
+
+def _by_start(values: Tensor, like: Tensor) -> Tensor:
+    return values.view(*values.shape, *[1] * (like.ndim - 2))
+
+
+def best_setting(link: Link, kind: Kind, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the setting (B, 1, sides, A, G, G) and the users' powers (B, F, 1, M).
+
+    One start is the best ``diagonal`` (B, 1, N), so the result is at least as good as a plain surface where it has one.
+    """
+    plain = (
+        diagonal.unflatten(2, (-1, kind.group)).diag_embed()[:, :, None].expand(-1, -1, 1 + any(kind.sides), -1, -1, -1)
+    )
+    setting = kind.nearest(torch.cat([plain, probes(plain[:, 0], STARTS - 1)], 1))
+    users = link.h_b.shape[-1]
+    amplitudes = link.weights.new_full(
+        (len(setting), STARTS, link.h_b.shape[1], 1, users), users ** (-0.5 * link.downlink)
+    )
+    point, motion = [setting, amplitudes], [0 * setting, 0 * amplitudes]
+    rate, *slopes = _rate_and_slopes(link, kind, *point)
+    step = torch.full_like(rate, 0.3)
+    for _ in range(_STEPS):
+        # Each variable moves by about the step in each entry, whatever the rate's scale.
+        units = [each * _by_start(positive(abs2(each).flatten(2).mean(2)).rsqrt() * step, each) for each in slopes]
+        setting, amplitudes = (
+            here + unit + _MOMENTUM * last for here, unit, last in zip(point, units, motion, strict=True)
+        )
+        amplitudes = amplitudes / amplitudes.norm(dim=-1, keepdim=True) if link.downlink else point[1]
+        tried = [kind.nearest(setting), amplitudes]
+        new_rate, *new_slopes = _rate_and_slopes(link, kind, *tried)
+        gains = new_rate > rate
+        motion = [(new - old) * _by_start(gains, new) for new, old in zip(tried, point, strict=True)]
+        point, slopes = (
+            [new.where(_by_start(gains, new), old) for new, old in zip(*pair, strict=True)]
+            for pair in ((tried, point), (new_slopes, slopes))
+        )
+        rate, step = new_rate.where(gains, rate), (step * torch.where(gains, _LONGER, _SHORTER)).clamp(1e-6, _LONGEST)
+    best = torch.arange(len(rate), device=rate.device), rate.argmax(1)
+    return point[0][best][:, None], point[1][best].square()

@@ -1,0 +1,61 @@
+"""A surface's response as a matrix that is dense in groups of elements, with one such matrix for each of its sides."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.tensors import abs2, to_device
+
+
+@dataclass(frozen=True)
+class Scattering:
+    """P settings Θ of N = A G elements, in A groups of G.
+
+    Attributes:
+        blocks: (B, P, sides, A, G, G).
+        sides: the side of the surface that each user is on.
+    """
+
+    blocks: Tensor
+    sides: tuple[int, ...]
+
+    @property
+    def group(self) -> int:
+        """G. Only a whole group's scale can pass from one hop to the other unseen."""
+        return self.blocks.shape[-1]
+
+    def by_user(self, values: Tensor, axis: int) -> Tensor:
+        """Turn the ``axis`` of sides in ``values`` into one of users, or leave it at length 1."""
+        return values if values.shape[axis] == 1 else values.index_select(axis, to_device(self.sides, values.device))
+
+    def leaving(self, h_b: Tensor) -> Tensor:
+        """Return Θ Hb (B, P, N, M) for ``h_b`` (B, N, M)."""
+        grouped = h_b.unflatten(1, (-1, self.group))
+        by_side = (self.blocks @ grouped[:, None, None]).flatten(3, 4)
+        return by_side[:, :, 0] if by_side.shape[2] == 1 else self.by_user(by_side, 2).diagonal(dim1=2, dim2=4)
+
+    def gains(self) -> Tensor:
+        """Return the rms gain (B, P, N) with which each element passes on what it receives."""
+        return abs2(self.blocks).sum(4).mean(2).flatten(2).sqrt()
+
+    def routes(self) -> Tensor:
+        """Return the mean power (B, A, G, G) that leaves each element (row) for what arrives at each (column)."""
+        routes = abs2(self.blocks).mean((1, 2))
+        return routes / routes.sum(2).mean((1, 2))[:, None, None, None]
+
+
+def diagonal_blocks(matrices: Tensor, group: int) -> Tensor:
+    """Return the blocks (..., A, G, G) on the diagonal of ``matrices`` (..., N, N)."""
+    return matrices.unflatten(-1, (-1, group)).unflatten(-3, (-1, group)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+
+
+def from_blocks(blocks: Tensor) -> Tensor:
+    """The inverse of `diagonal_blocks`."""
+    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
+
+
+def coupled(phases: Tensor, coupling: Tensor) -> Tensor:
+    """Return (Φ⁻¹ − S)⁻¹ (..., N, N) for ``phases`` (..., N), in a form that allows elements that are off."""
+    identity = torch.eye(phases.shape[-1], dtype=phases.dtype, device=phases.device)
+    return torch.linalg.inv_ex(identity - phases[..., None] * coupling)[0] * phases[..., None, :]

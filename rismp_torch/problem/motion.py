@@ -1,0 +1,55 @@
+"""Users that move: each one's hops as weights on a few functions of time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rismp_torch.errors import InputError
+from rismp_torch.numerics import clarke
+from rismp_torch.problem.inputs import as_tensor
+
+Doppler = tuple[float, ...] | str | None
+"""Each user's largest shift in cycles a slot, ``auto``, or None for users that are not said to move."""
+
+
+def check_doppler(given: Any, users: int, slots: int) -> Doppler:
+    """Return ``Statistics.doppler`` for each user."""
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return given
+    values = None if isinstance(given, str) else as_tensor("statistics.doppler", given).flatten()
+    if values is None or values.is_complex() or len(values) not in (1, users) or (values < 0).any():
+        raise InputError(f"statistics.doppler must be 'auto', or 1 or {users} numbers from 0 up, not {given!r:.60}")
+    if (cycles := float(values.max()) * slots) > clarke.MOST_CYCLES:
+        raise InputError(
+            f"doppler is in cycles a slot, so this frame would hold {cycles:.3g} cycles; at most {clarke.MOST_CYCLES} "
+            f"can be followed"
+        )
+    return tuple(values.expand(users).tolist())
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Each user's column of Hb, and below it of any direct path, on Q of `clarke.basis`'s functions.
+
+    Attributes:
+        doppler: (..., 1, M), in double precision.
+        weights: (..., D, M, Q).
+        errors: the covariance between the weights' errors as they show in the cascade, (..., N, M, Q, Q).
+        power: of an entry of each user's cascade, (..., 1, M).
+    """
+
+    doppler: Tensor
+    weights: Tensor
+    errors: Tensor
+    power: Tensor
+
+    def at(self, slot: float, slots: int) -> tuple[Tensor, Tensor]:
+        """Return the columns (..., D, M) at a ``slot`` of a frame of ``slots``, and the cascade's error (..., N, M)."""
+        functions = clarke.basis(self.doppler.cpu().numpy(), slots, np.array([slot]), self.weights.shape[-1])
+        now = torch.from_numpy(functions[..., 0, :]).to(self.errors)
+        unforeseen = self.power * (1 - now.square().sum(-1)).clamp_min(0)
+        error = (self.errors * (now[..., None] * now[..., None, :])).sum((-2, -1)).clamp_min(0)
+        return (self.weights * now).sum(-1), error + unforeseen
