@@ -115,12 +115,16 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     error_growth = state.error_growth(state.evidence.symbols.freedom / slots).clamp_max(slots / pilots)
     error_growth = error_growth * state.error_growth((link.h_r.path_freedom + link.h_b.path_freedom) / measured.columns)
 
-    def variance(hop: Hop) -> Tensor:
+    # A scale, a delay and a direction at the RIS can pass from one hop to the other, and count in Hb alone.
+    shared = 1 + len(geometries(problem)[1].sizes) / 2
+
+    def variance(hop: Hop, own: Tensor | float = 1.0) -> Tensor:
         unchecked = abs2(hop.specular).mean((1, 3))[..., None] * hop.unresolved
         more = hop.diffuse_var * hop.unresolved * (hidden - 1) + doubt * unchecked
-        return hop.path_var * error_growth + hop.diffuse_var + more.minimum(unchecked)
+        return hop.path_var * own * error_growth + hop.diffuse_var + more.minimum(unchecked)
 
-    return variance(link.h_r), variance(link.h_b) + _drift(problem, state) * abs2(link.h_b.mean).mean((1, 3))[..., None]
+    h_r_var = variance(link.h_r, 1 - shared / link.h_r.path_freedom.clamp_min(1.1 * shared))
+    return h_r_var, variance(link.h_b) + _drift(problem, state) * abs2(link.h_b.mean).mean((1, 3))[..., None]
 
 
 def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:
@@ -158,13 +162,18 @@ def has_diffuse(link: Link) -> Tensor:
     return frame_sum(link.h_r.diffuse_var) + frame_sum(link.h_b.diffuse_var) > 0
 
 
-def is_limited_by_diffuse(link: Link) -> Tensor:
-    """Tell (B, 1, 1) whether the paths leave more than their own error, so that better ones would gain much."""
+def _error_parts(link: Link) -> tuple[Tensor, Tensor]:
+    """Return the share (B, 1, 1) of the cascade that the paths leave to the diffuse part, and their own error."""
     left, own = (
-        sum(frame_mean(part(hop)) / positive(power(hop.mean)) for hop in (link.h_r, link.h_b))
+        torch.add(*(frame_mean(part(hop)) / positive(power(hop.mean)) for hop in (link.h_r, link.h_b)))
         for part in (lambda hop: hop.diffuse_var + power(hop.diffuse), lambda hop: hop.path_var)
     )
-    return torch.as_tensor(left > own, device=link.noise_var.device)
+    return left, own
+
+
+def is_limited_by_diffuse(link: Link) -> Tensor:
+    """Tell (B, 1, 1) whether the paths leave more than their own error, so that better ones would gain much."""
+    return torch.gt(*_error_parts(link))
 
 
 def drifts(problem: Problem, state: PathState) -> Tensor:
@@ -185,12 +194,14 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the chance (B, 1, 1) that the paths mislead, and whether a model without paths could do better.
 
     Paths are as credible as they compress y: their description length must be small beside the likelihood that they
-    gain, or beside the number of samples. The powers are fitted to how often they misled on random links.
+    gain, or beside the number of samples. The powers are fitted to how often they misled on random links. Wrong paths
+    leave a residual, though, so the doubt counts only as far as there is one, or as the search could have hidden one.
     """
     link, samples = state.link, state.measured.columns * problem.sizes.antennas
-    cost, gain = link.h_r.cost + link.h_b.cost, _likelihood_gain(problem, state)[0]
-    length = (cost / positive(gain)).clamp_max(1)
-    doubt = torch.sigmoid(cost - gain).maximum((length * (2 * cost / samples).clamp_max(1)).square())
+    cost, (gain, values) = link.h_r.cost + link.h_b.cost, _likelihood_gain(problem, state)
+    length, (diffuse, own) = (cost / positive(gain)).clamp_max(1), _error_parts(link)
+    unexplained = ((2 * cost - gain) / values).clamp_max(0).exp().maximum((diffuse / positive(diffuse + own)).square())
+    doubt = torch.sigmoid(cost - gain).maximum((length * (2 * cost / samples).clamp_max(1)).square() * unexplained)
     if problem.data_slots and len(problem.band or [0]) == 1:
         # Uncertain symbols adapt to any paths. As far as they are uncertain, only the pilots count.
         on_pilots = replace(state, evidence=Evidence.of_pilots(problem, by_subcarrier=True))
@@ -211,3 +222,10 @@ def path_solution(problem: Problem, state: PathState) -> Solution:
     h_d = join_blocks(link.h_d) if problem.direct_path else None
     found = {"h_r": h_r, "h_b": h_b, "h_d": h_d, "paths": paths if problem.ris_shape else None}
     return with_known_rows(problem, state.evidence.solution(link.channel, link.noise_var, **found))
+
+
+def specular_channel(state: PathState) -> Tensor:
+    """Return `Solution.specular`."""
+    link, problem = state.link, state.problem
+    channel = effective_channel(link.h_r.specular, problem.schedule[:, None], link.h_b.specular.mT)
+    return problem.by_block(channel).flatten(1, 2)
