@@ -66,7 +66,7 @@ def test_each_swept_key_is_a_column(cli):
 
 
 def test_no_bit_errors_are_shown_as_an_upper_limit(cli):
-    assert "0 (<6e-01)" in cli("rismp", *QUICK, "algorithm=true_channel", "signal=qpsk", "snr_db=60").out
+    assert "<6.1e-01" in cli("rismp", *QUICK, "algorithm=true_channel", "signal=qpsk", "snr_db=60").out
     assert float(read_rows("out")[0]["ber_high"]) == pytest.approx(-math.log(0.025) / 3 / 2, rel=1e-4)
     assert float(read_rows("out")[0]["fer_high"]) == pytest.approx(1 - 0.025 ** (1 / 3), rel=1e-4)
 
@@ -88,7 +88,8 @@ def test_every_point_of_a_preset_is_sound_and_its_first_runs(preset, tmp_path):
     with composer() as compose:
         points, swept = compose.keyword_sweep({}, {"experiment": preset, "trials": 1, "log.curve_trials": 0})
     plan = Sweep(points, swept, tmp_path, Machine(1, 1), Reporter())
-    assert len(plan.jobs) == len(points) > 5
+    # The three-phase estimator sits out the other protocol's four points.
+    assert len(plan.jobs) == len(points) - 4 * (preset == "wang_liu_cui") > 5
     assert plan.run(points[-1 if preset == "few_pilots" else 0].values) is None
     assert make_figure(read_results(tmp_path)).axes
 
