@@ -18,6 +18,7 @@ from rismp_torch.problem import Estimate, Problem, Solution, Status
 from rismp_torch.problem.restore import restore
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.calibration import calibrate
+from rismp_torch.receivers.calibration.left_out import noise_left_out
 from rismp_torch.receivers.features import refuse
 from rismp_torch.receivers.loop import Stage, StateLayout, run_stage
 
@@ -162,7 +163,25 @@ class Receiver(nn.Module):
             # Impairments that are refitted after each iteration put their own stages around this receiver's.
             runner, problem = (self, problem) if problem.refit is None else problem.refit.around(self)
             solution, *counters = runner.solve(problem, callback)
-            return restore(problem, solution, *counters)
+            found = restore(problem, solution, *counters)
+            return self._checked(problem, solution, found) if runner is self and not self.keeps_graph else found
+
+    def _checked(self, problem: Problem, solution: Solution, found: Estimate) -> Estimate:
+        """Receive a frame again if its settings predict each other worse than the noise explains, at their level."""
+        level = noise_left_out(problem, solution)
+        if not (frames := level.flatten().nonzero()[:, 0].tolist()):
+            return found
+        some, level = take_frames((problem, level), frames)
+        some = replace(some, noise_var=level, noise_min=level, noise_max=level)
+        safer, index = restore(some, *self.solve(some)), to_device(frames, level.device)
+        first = found.mapped(lambda _, values: values[index])
+        marked = {
+            "noise_var": first.noise_var,
+            "residual": safer.residual * safer.noise_var / first.noise_var,
+            "iterations": first.iterations + safer.iterations,
+            "status": safer.status.where(safer.status == Status.DIVERGED, Status.POOR_FIT),
+        }
+        return found.with_frames(index, replace(safer, **marked))
 
     def solve(self, problem: Problem, callback: Callback | None = None) -> tuple[Solution, Tensor, Tensor, Tensor]:
         """Return the calibrated solution, and each frame's ``iterations``, ``start_iterations`` and `Status`, (B,)."""

@@ -24,6 +24,7 @@ from rismp_torch.receivers.models.paths.result import (
     has_fans,
     is_bent,
     is_limited_by_diffuse,
+    specular_channel,
 )
 from rismp_torch.receivers.models.paths.state import PathState
 from rismp_torch.receivers.wrappers.band import EachSubcarrier
@@ -35,12 +36,15 @@ class _Verdict:
 
     solution: Solution
     evidence: Tensor
+    specular: Tensor
     doubt: Tensor
     worthwhile: Tensor
 
     @classmethod
     def of(cls, solution: Solution, state: PathState) -> "_Verdict":
-        return cls(solution, evidence(state.problem, state), *credibility(state.problem, state))
+        return cls(
+            solution, evidence(state.problem, state), specular_channel(state), *credibility(state.problem, state)
+        )
 
 
 class PathEM(JointReceiver):
@@ -95,6 +99,9 @@ class PathEM(JointReceiver):
 
     def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
         verdict = self._with_curved_waves(problem, state.fit, _Verdict.of(solution, state.fit), rivals)
+        return replace(self._against_the_hops(problem, verdict, rivals), specular=verdict.specular)
+
+    def _against_the_hops(self, problem: Problem, verdict: _Verdict, rivals: Rivals) -> Solution:
         if problem.band is not None and problem.band.is_comb:
             return verdict.solution
         general: Receiver = ScheduledEM(max_iterations=2 * self.max_iterations)

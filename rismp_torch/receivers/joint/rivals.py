@@ -15,6 +15,7 @@ from rismp_torch.receivers.calibration.errors import cascade_error, cascade_of, 
 
 _DECIDED = 0.9  # The weight from which the special estimate is kept as it is. That costs a hundredth of their distance.
 _SLIP = 2.0  # The factor by which the general estimate's error, in amplitude, may exceed its prediction.
+_CONTRADICTED = 1.5 * _SLIP**2
 
 
 def chosen(mask: Tensor) -> list[int]:
@@ -103,7 +104,12 @@ def weighed_against(
     special, index = calibrate(problem, special), to_device(frames, doubt.device)
     some = take_frames(problem, frames)
     rival = general.solve(some if knowing else some.knowing_nothing(), rivals.following(frames))[0]
-    blended, weight = blend(some, take_frames(special, frames), rival, doubt[index])
+    ours, doubt = take_frames(special, frames), doubt[index]
+    if not knowing:
+        # If what is known were right, it could move the estimate no further than the rival's own error.
+        moved = power(cascade_of(ours) - cascade_of(rival)) / positive(frame_mean(cascade_error(rival)))
+        doubt = doubt.maximum(moved > _CONTRADICTED)
+    blended, weight = blend(some, ours, rival, doubt)
     if special.cascade is None and (weight == 1).all():
         blended = replace(blended, cascade=None, cascade_var=None)
     ours = replace(special, paths=None) if blended.cascade is None else _whole(special)

@@ -277,7 +277,9 @@ class HopModel(Model):
     def sampled_errors(self, fit: HopFit) -> tuple[Tensor, Tensor]:
         """Return draws of the joint errors of Hr (B, Q, K, N), in its modes, and of Hb (B, Q, N, M)."""
         priors, h_b = fit.priors, fit.columns.mean[:, None, : fit.problem.sizes.elements]
-        second = SecondHop(fit.evidence.columns[1].reflect(h_b)[:, 0], priors.colouring, priors.h_r.site.var, fit.level)
+        # With one setting, a sparse row of Hr can fit its few measurements on a wrong support, and still seem sure.
+        var = priors.h_r.power if fit.problem.schedule.shape[1] == 1 else priors.h_r.site.var
+        second = SecondHop(fit.evidence.columns[1].reflect(h_b)[:, 0], priors.colouring, var, fit.level)
         first = _first_hop(fit, fit.h_r.mean, second, 0 * fit.pulls[1])[0]
         return sampled_errors(
             self.newton, first, _probe_count(fit.problem, tuned.FINAL_PROBED, tuned.MOST_FINAL_PROBES)

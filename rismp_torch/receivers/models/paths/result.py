@@ -103,8 +103,10 @@ def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]
     cost, freedom = link.h_r.cost + link.h_b.cost, positive(link.h_r.path_freedom + link.h_b.path_freedom)
     # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
     fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if len(problem.band or [0]) > 1 else 0
-    doubt = torch.sigmoid(cost + fitted - gain).maximum(state.disagreement).maximum(_overfit(problem, state))
-    return doubt, (cost / values).clamp_max(10).exp()
+    hidden = (cost / values).clamp_max(10).exp()
+    # What wrong paths miss shows as a diffuse part, but for what the search can hide.
+    unconfirmed = state.disagreement * (hidden - 1).clamp_max(1)
+    return torch.sigmoid(cost + fitted - gain).maximum(unconfirmed).maximum(_overfit(problem, state)), hidden
 
 
 def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
