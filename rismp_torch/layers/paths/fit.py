@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from rismp_torch.layers.paths.geometry import Geometry, Paths, Sounding
 from rismp_torch.layers.paths.search import candidates
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse, reads_are_free
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 
 _BIRTHS, _DEATHS = 2, 3  # The most paths added, and dropped, in one round.
@@ -100,11 +101,18 @@ class PathStep(nn.Module):
 
     def forward(self, paths: Paths, sounding: Sounding, geometry: Geometry) -> PathFit:
         """Return the fit after one round from ``paths``."""
-        count, least, free = paths.gains.shape[1], threshold(geometry, self.margin), sounding.free.sum(-1)
+        places, paths = paths.gains.shape[1], paths.strongest_first()
+        used, least, free = (
+            (paths.powers > 0).sum(1, keepdim=True),
+            threshold(geometry, self.margin),
+            sounding.free.sum(-1),
+        )
+        # Places that stay empty change nothing, so they are left out where counting them is free.
+        count = min(int(used.max()) + _BIRTHS, places) if reads_are_free(used) else places
+        paths = Paths(paths.gains[:, :count], paths.angles[:, :count])
         residual = sounding.z - sounding.a.send(geometry.hop(paths))
         matched = sounding.a.back(residual)
         heights, born = candidates(residual, matched, sounding, geometry, _BIRTHS, least)
-        paths, used = paths.strongest_first(), (paths.powers > 0).sum(1, keepdim=True)
         # New paths take the first empty places. A hop without any path takes the best candidate, however weak.
         rank = torch.arange(count, device=used.device) - used
         pick = rank.clamp(0, _BIRTHS - 1)
@@ -141,6 +149,7 @@ class PathStep(nn.Module):
         if geometry.curved:
             bent = (active * (angle_freedom - len(geometry.sizes) / 2).clamp_min(0)).sum(1, keepdim=True)
             cost = cost + _BEND_COST * bent
+        paths = Paths(*(pad(each, (0, 0, 0, places - count)) for each in (gains, angles)))
         return PathFit(paths, error[..., None] / gains.shape[-1], total[..., None], cost[..., None])
 
 

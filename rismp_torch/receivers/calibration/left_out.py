@@ -8,14 +8,16 @@ each setting as all earlier ones predict it, under a linear model whose noise le
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, in_range, invert_on_range
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, in_range, invert_on_range, smaller_gram
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, widen
 from rismp_torch.problem import Problem, Solution
 
-_FEWEST_SETTINGS = 8
-_MOST_SETTINGS = 600  # Further ones are not looked at, or the check would outlast the fit.
+_FEWEST_SETTINGS, _MOST_SETTINGS = 8, 600  # With more, the check would outlast the fit, so it takes the first ones.
+_MOST_BEAMS, _SETTINGS_A_BEAM = 8, 4  # More would be fitted to the weak combinations, and so seem to hold noise.
+_WEAK = 0.5  # Of the mean gain. Stronger combinations only show how the channel differs from the linear model's.
 _HARMLESS = 2.0  # Times the noise level. A frame with no more is at most 3 dB too sure.
-_NATS = 7.0  # By which more noise must predict the settings better. Chance gives that about once in 5,000 frames.
+_MAGNIFYING = 0.1  # Without a gain below this, as with half as many settings as elements, no fit magnifies an error.
+_NATS, _NATS_A_BEAM = 2.5, 1.3  # That more noise must gain, beyond so many in each beam. Under 1% of clean frames do.
 _GRID = 48  # Ratios of noise to signal that are tried, 2 dB apart.
 
 
@@ -48,33 +50,40 @@ def _directions(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor, Tens
     return vectors.mH, (gains - 1).clamp_min(0)[..., None], gains[..., None] > 0.5
 
 
-def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
-    """Return the noise (B, 1, 1) that the settings show in y's own beams; 0 unless that is more than ``solution``'s."""
-    sizes, y = problem.sizes, widen(problem.y)
-    is_plain = problem.surface is None and problem.doppler is None
-    if solution.h_r is None or not is_plain or problem.schedule.shape[1] < _FEWEST_SETTINGS:
-        return torch.zeros_like(solution.noise_var)
-    if solution.specular is not None:
-        y = y - join_blocks(widen(solution.specular @ split_blocks(problem.spread_pilots()[0], sizes.phase_blocks)))
-    channels, weights = _by_setting(problem, y)
-    directions, gains, counts = _directions(problem, weights)
-    # What goes wrong on the way to the antennas lies where the signal does. Beams without any would only dilute it.
-    powers, modes = eigh(widen(problem.y) @ widen(problem.y).mH)
-    beams = (modes * (powers / positive(powers.sum(1, keepdim=True))).sqrt()[:, None]).mH
-    rows = directions @ ((beams[:, None, None] @ channels).movedim(2, 1).flatten(2) * weights) * counts
-    energies = abs2(rows).sum(2, keepdim=True)
-    unit = rows * positive(energies).rsqrt()
-    pairs = frame_sum(counts) * (frame_sum(counts) - 1)
-    independent = (pairs / positive(frame_sum(abs2(unit @ unit.mH)) - frame_sum(counts))).clamp(1, rows.shape[2])
+def _excess(energies: Tensor, gains: Tensor, counts: Tensor, harmless: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the likeliest noise in each beam (B, R, 1), and the nats that it gains on one that is ``harmless``.
 
-    counts = counts & (gains < 1)
+    A combination's mean energy, among ``energies`` (B, R, P, 1), is the noise plus its gain times a free signal power.
+    """
     ratios = 10 ** (1 - torch.arange(_GRID, device=gains.device, dtype=gains.dtype) / 5)
     shapes, count = gains / ratios + 1, frame_sum(counts).clamp_min(1)
-    levels = positive((energies / shapes * counts).sum(1, keepdim=True) / count)
-    spread = (shapes.log() * counts).sum(1, keepdim=True)
+    levels = positive((energies / shapes * counts).sum(2) / count)
+    spread, held = (shapes.log() * counts).sum(2), levels.minimum(harmless)
+    free, best = (count * (levels.log() + 1) + spread).min(2, keepdim=True)
+    return levels.gather(2, best), (count * (held.log() + levels / held) + spread).amin(2, keepdim=True) - free
+
+
+def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
+    """Return the noise (B, 1, 1) that the settings show in y's own beams; 0 unless that is more than ``solution``'s."""
+    sizes, y, settings = problem.sizes, widen(problem.y), problem.schedule.shape[1]
+    is_plain = problem.surface is None and problem.doppler is None
+    if solution.h_r is None or not is_plain or settings < _FEWEST_SETTINGS:
+        return torch.zeros_like(solution.noise_var)
+    # What goes wrong on the way to the antennas lies in y's strong beams. The others would only dilute it.
+    beams = eigh(y @ y.mH)[1][..., -min(settings // _SETTINGS_A_BEAM, _MOST_BEAMS) :].mH
+    if solution.specular is not None:
+        y = y - join_blocks(widen(solution.specular @ split_blocks(problem.spread_pilots()[0], sizes.phase_blocks)))
+    channels, weights = _by_setting(problem, beams @ y)
+    directions, gains, counts = _directions(problem, weights)
+    magnifies = (counts & (gains < _MAGNIFYING)).any(1, keepdim=True)
+    rows = directions[:, None] @ (channels.permute(0, 3, 2, 1, 4).flatten(3) * weights[:, None]) * counts[:, None]
+    energies, count = abs2(rows).sum(3, keepdim=True), frame_sum(counts)
+    # Users and subcarriers count as further samples as far as they differ.
+    alike = abs2(smaller_gram(rows * positive(energies).rsqrt())).sum((2, 3))[..., None] - count
+    samples = (count * (count - 1) / positive(alike)).clamp(1, rows.shape[3])
     # The beams were found in the noise too, and so hold more of it.
     harmless = _HARMLESS * (1 + sizes.antennas / sizes.slots) * problem.bound_noise(solution.noise_var)
-    held = levels.minimum(harmless)
-    free, best = (count * (levels.log() + 1) + spread).min(2, keepdim=True)
-    nats = independent * ((count * (held.log() + levels / held) + spread).amin(2, keepdim=True) - free)
-    return (levels.gather(2, best) * (nats > _NATS)).to(solution.noise_var)
+    levels, nats = _excess(energies, gains[:, None], (counts & (gains < _WEAK) & magnifies)[:, None], harmless)
+    nats = nats * samples
+    shows = frame_sum((nats - _NATS_A_BEAM).clamp_min(0)) > _NATS
+    return ((levels * (nats >= nats.amax(1, keepdim=True) / 2)).amax(1, keepdim=True) * shows).to(solution.noise_var)

@@ -8,7 +8,7 @@ from torch import Tensor
 from rismp_torch.layers.paths.diffuse import Operator, excess_variance, posterior_mean, posterior_variance
 from rismp_torch.layers.paths.diffuse_modes import DiffuseModes
 from rismp_torch.layers.paths.geometry import Geometry
-from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.linalg import eigh, reads_are_free
 from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive
@@ -31,6 +31,16 @@ def _remaining(prior: Tensor, var: Tensor) -> Tensor:
 def _modes(hop: Hop, groups: int, geometry: Geometry) -> DiffuseModes:
     var, unresolved = (each.unflatten(1, (groups, -1)).mean(2) for each in (hop.diffuse_var, hop.unresolved))
     return DiffuseModes.of(hop.diffuse, groups, var / (1 - unresolved).clamp_min(1e-3), geometry)
+
+
+def _is_absent(prior: Tensor) -> bool:
+    """Tell whether no frame has a diffuse part, where asking costs less than solving for it."""
+    return reads_are_free(prior) and not prior.any()
+
+
+def _without_diffuse(hop: Hop) -> Hop:
+    none = torch.zeros_like(hop.diffuse_var)
+    return replace(hop, diffuse=torch.zeros_like(hop.diffuse), diffuse_var=none, unresolved=none + 1)
 
 
 def _solve(
@@ -76,6 +86,8 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     prior = torch.where(
         own > 0, own, excess_variance(frame_sum(energy * (own == 0)) / count, trace, square_trace, count)
     )
+    if _is_absent(prior):
+        return _without_diffuse(link.h_r)
     # The errors of Hb add to the curvature, and each mode of Hr passes them on as noise.
     errors = frame_sum(measured.energies.sum(2).mean(1)[..., None] * link.h_b.var) / link.noise_var
     leak = errors * _by_row(abs2(to_modes @ link.h_r.mean)) / measured.columns
@@ -116,6 +128,8 @@ def fit_h_b_diffuse(problem: Problem, state: PathState) -> Hop:
     prior = excess_variance(
         _by_row(abs2(matched)), _by_row(diagonal), _by_row(abs2(curvature(probes(matched, 1)[:, 0])))
     )
+    if _is_absent(prior):
+        return _without_diffuse(link.h_b)
     sent = measured.energies.sum(2).mean(1)[..., None]
     errors = sent * frame_sum(link.h_r.var) / link.noise_var
     modes = _modes(link.h_b, matched.shape[2], geometries(problem)[1])

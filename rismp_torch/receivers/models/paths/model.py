@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paths.fit import PathStep
+from rismp_torch.numerics.large import LARGE
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import frame_sum, positive, power
 from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.design import symbol_grams
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.detection import slots_of
@@ -18,7 +20,7 @@ from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
-from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
+from rismp_torch.receivers.models.paths.restarts import excess, is_found, keep_best, with_earliest_delays
 from rismp_torch.receivers.models.paths.result import (
     path_solution,
 )
@@ -44,8 +46,8 @@ def _diffuse_change(before: Link, link: Link) -> Tensor:
     return (h_r * power(link.h_b.mean) + h_b) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
-def _needs_restart(problem: Problem, state: PathState) -> Tensor:
-    return ~is_found(keep_best(state), geometries(problem)[0])
+def _needs_restart(_: Problem, state: PathState) -> Tensor:
+    return ~is_found(keep_best(state), geometries(state.problem)[0])
 
 
 class PathModel(Model):
@@ -53,12 +55,15 @@ class PathModel(Model):
 
     tolerance, by_subcarrier = tuned.TOLERANCE, True
 
-    def __init__(self, max_paths: int, restarts: int) -> None:
+    def __init__(self, max_paths: int, restarts: int, problem: Problem) -> None:
         self.bold, self.strict = PathStep(tuned.SEARCH_MARGIN), PathStep(tuned.MARGIN)
         self.max_paths, self.restarts = max_paths, restarts
+        grams, sizes = symbol_grams(problem, with_data=False), problem.sizes
+        is_small = sizes.phase_blocks * sizes.users * sizes.elements * tuned.MODES <= LARGE
+        self.users_are_apart = is_small and bool((power(grams.triu(1)) <= 1e-8 * power(grams)).all())
 
     def start(self, evidence: Evidence) -> PathState:
-        return first_state(evidence, self.max_paths)
+        return first_state(evidence, self.max_paths, self.users_are_apart)
 
     def searches(self) -> list[Stage]:
         stage = partial(Stage, max_iterations=tuned.SEARCH_ITERATIONS, tolerance=0, epsilon=self.tolerance)
@@ -69,9 +74,9 @@ class PathModel(Model):
             for attempt in range(1 + self.restarts)
         ]
 
-    def _begin(self, attempt: int, problem: Problem, state: PathState) -> PathState:
+    def _begin(self, attempt: int, _: Problem, state: PathState) -> PathState:
         state = keep_best(state) if attempt else state
-        return replace(state, link=start_link(problem, state, attempt), residual=power(problem.y))
+        return replace(state, link=start_link(state.problem, state, attempt), residual=power(state.problem.y))
 
     def entered(self, state: PathState, on_data: bool) -> PathState:
         problem = state.problem
@@ -82,16 +87,16 @@ class PathModel(Model):
         link = with_earliest_delays(problem, state)
         return replace(state, link=link, disagreement=state.disagreement * in_doubt, residual=power(problem.y))
 
-    def _search(self, attempt: int, problem: Problem, state: PathState, control: Control) -> PathState:
-        if not attempt:
-            return self._update(problem, state, control, with_diffuse=False)
+    def _search(self, attempt: int, _: Problem, state: PathState, control: Control) -> PathState:
         # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
-        wait = 2 + attempt
-        state = self._update(problem, state, control, with_diffuse=False, wait=wait)
-        return replace(state, change=state.change + float(control.iteration < wait))
+        wait = 2 + attempt if attempt else 0
+        state = self._update(state, control, with_diffuse=False, wait=wait)
+        # Once only noise is left, bold steps would just add paths to that and drop them again.
+        change = state.change * (excess(state.link, state) > tuned.EXPLAINED)
+        return replace(state, change=change + float(control.iteration < max(wait, 1)))
 
     def update(self, state: PathState, control: Control) -> PathState:
-        return self._update(state.problem, state, control, with_diffuse=True)
+        return self._update(state, control, with_diffuse=True)
 
     def for_detection(self, state: PathState, control: Control) -> tuple[Tensor, Tensor, Tensor]:
         # Count the channel's error as noise. In the Gram matrix, it would shrink the symbols and inflate the hops.
@@ -99,11 +104,10 @@ class PathModel(Model):
         errors = frame_sum(link.cascade_errors) * problem.schedule.shape[2]
         return slots_of(problem, True)[0], problem.by_block(link.channel), link.noise_var + errors
 
-    def _update(
-        self, problem: Problem, state: PathState, control: Control, with_diffuse: bool, wait: int = 0
-    ) -> PathState:
+    def _update(self, state: PathState, control: Control, with_diffuse: bool, wait: int = 0) -> PathState:
         """Update Hb, then Hr unless it has to ``wait`` for more iterations, then the direct path and the noise."""
-        before, measured, step = state.link, state.measured, self.strict if with_diffuse else self.bold
+        problem, before, measured = state.problem, state.link, state.measured
+        step = self.strict if with_diffuse else self.bold
         state = replace(state, link=replace(state.link, h_b=fit_h_b_paths(step, problem, state)))
         if with_diffuse:
             state = replace(state, link=replace(state.link, h_b=fit_h_b_diffuse(problem, state)))

@@ -15,7 +15,7 @@ from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Link, PathState, geometries
 
 
-def _excess(link: Link, state: PathState) -> Tensor:
+def excess(link: Link, state: PathState) -> Tensor:
     """Return the misfit (B, 1, 1) of ``link`` in y's strong modes beyond the noise's, in standard deviations."""
     strong = state.strong_modes()
     samples = frame_sum(strong) * state.measured.columns
@@ -40,7 +40,7 @@ def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
 
 def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
-    fits = (_excess(link, state) < tuned.UNEXPLAINED) & ~_is_crowded(link, geometry)
+    fits = (excess(link, state) < tuned.UNEXPLAINED) & ~_is_crowded(link, geometry)
     # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
     (h_r,) = link.h_r.paths
     beams, matters = (

@@ -134,6 +134,7 @@ class PathState(Fit):
         phase_spectrum: the eigenvalues of Φ Φᴴ / N, each setting weighted by its symbols' energy, (B, 1, min(P, N)).
         disagreement: how far the nearest other start ended from the kept one, from 0 to 1, (B, 1, 1). After the
             search it is 0 unless that has failed.
+        users_are_apart: whether their pilots are orthogonal, and the frames small enough to fit all users at once.
     """
 
     link: Link
@@ -144,6 +145,7 @@ class PathState(Fit):
     phase_pattern: Tensor
     phase_spectrum: Tensor
     disagreement: Tensor
+    users_are_apart: bool = False
 
     @property
     def measured(self) -> Measurements:
@@ -224,7 +226,7 @@ def reobserved(state: PathState) -> PathState:
     return replace(state, modes=modes, mode_powers=powers, mode_samples=samples)
 
 
-def first_state(evidence: Evidence, places: int) -> PathState:
+def first_state(evidence: Evidence, places: int, users_are_apart: bool) -> PathState:
     """Return the state on the pilots, with empty hops."""
     problem, measured, y = evidence.problem, evidence.measured, evidence.y
     (h_r_geometry, h_b_geometry), blocks = geometries(problem), problem.schedule.shape[1]
@@ -245,7 +247,9 @@ def first_state(evidence: Evidence, places: int) -> PathState:
     )
     # No link is kept yet, so any other is better.
     kept = replace(link, h_r=replace(link.h_r, cost=one * 1e30))
-    state = PathState(power(problem.y), one, evidence, link, kept, modes, powers, samples, one, one, one)
+    state = PathState(
+        power(problem.y), one, evidence, link, kept, modes, powers, samples, one, one, one, users_are_apart
+    )
     return with_schedule(problem, state, measured.energies.sum((1, 3)))
 
 

@@ -1,6 +1,7 @@
 """The update of each hop's paths, given the other hop and the symbols. docs/paths.md has the equations."""
 
 from dataclasses import replace
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from rismp_torch.layers.paths.feed import Feed
 from rismp_torch.layers.paths.fit import PathFit, PathStep
 from rismp_torch.layers.paths.geometry import Paths, Sounding
 from rismp_torch.layers.paths.search import reach
+from rismp_torch.numerics.batches import join_frames, map_frames
 from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
@@ -67,36 +69,34 @@ def fit_h_r_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
 
 
 def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
-    """Return Hb with each user's paths fitted in turn, through the strongest modes of Hr."""
-    link, measured, (_, geometry), blocks = (
-        state.link,
-        state.measured,
-        geometries(problem, state.measured.on_data),
-        problem.schedule.shape[1],
-    )
-    h_r = link.h_r.mean
+    """Return Hb with each user's paths fitted through the strongest modes of Hr, together where possible."""
+    link, measured, users = state.link, state.measured, problem.sizes.users
+    geometry, h_r = geometries(problem, measured.on_data)[1], link.h_r.mean
     modes = eigh((h_r @ h_r.mH).sum(1))[1][..., -tuned.MODES :].mH[:, None]
     h_r, z = modes @ h_r, modes @ reflected(problem, state)
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
     residual = z - feed(problem.schedule, link.h_b.specular, measured).send(h_r)
     noise = torch.maximum(abs2(residual).sum((1, 3))[..., None] / measured.columns, link.noise_var)
     h_r, residual = (each * noise.rsqrt()[:, None] for each in (h_r, residual))
-    covered, residual, fits, hops = (
-        reach(state.phase_pattern, h_r, geometry.ris),
-        split_blocks(residual, blocks),
-        [],
-        [],
-    )
-    column_energy, spent = under_settings(abs2(h_r), abs2(problem.schedule)).mT, state.spent_share()
-    for user, paths in enumerate(link.h_b.paths):
-        root = measured.root[..., user, None, :]
+    residual, fits, hops = split_blocks(residual, problem.schedule.shape[1]), list[PathFit](), list[Tensor]()
+    shared = problem.schedule, h_r, under_settings(abs2(h_r), abs2(problem.schedule)).mT
+    known = state.spent_share(), reach(state.phase_pattern, h_r, geometry.ris), torch.ones_like(link.noise_var)
+    together = users if state.users_are_apart and not measured.on_data else 1
+    for first in range(0, users, together):
+        # The users of a group are frames of one batch, each with its own copy of what they share.
+        group = slice(first, first + together)
+        phases, rows, column_energy, *others = (torch.cat([each] * together) for each in (*shared, *known))
+        root = measured.root[..., group, None, :].movedim(3, 0)
         size = abs2(root).sum(-1).sqrt()
-        direction = root * positive(size).reciprocal()[..., None]
-        a = Feed.of(problem.schedule, h_r, size[..., None])
-        before = a.send(link.h_b.specular[:, :, user, None])
-        z = before + (residual * direction.conj()).sum(-1).flatten(2)[:, :, None]
+        direction, size = root * positive(size).reciprocal()[..., None], size.flatten(0, 1)
+        a = Feed.of(phases, rows, size[..., None])
+        before = a.send(link.h_b.specular[:, :, group, None].movedim(2, 0).flatten(0, 1))
+        z = before + (residual * direction.conj()).sum(-1).flatten(0, 1).flatten(2)[:, :, None]
         total = frame_sum(column_energy * size.square())[:, 0].clamp_min(_FAINT)
-        fits.append(step(paths, Sounding(z, a, total, spent, covered, torch.ones_like(link.noise_var)), geometry))
-        hops.append(geometry.hop(fits[-1].paths))
-        residual = residual - (a.send(hops[-1]) - before).view(*residual.shape[:-1], 1) * direction
+        fit = step(join_frames(link.h_b.paths[group]), Sounding(z, a, total, *others), geometry)
+        hop = geometry.hop(fit.paths)
+        hops += hop.chunk(together)
+        fits += [map_frames(itemgetter(slice(at, at + len(h_r))), fit) for at in range(0, len(hop), len(h_r))]
+        if first + together < users:
+            residual = residual - (a.send(hop) - before).view(*residual.shape[:-1], 1) * direction[0]
     return _with_fits(link.h_b, fits, torch.cat(hops, 2))
