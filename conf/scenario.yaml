@@ -28,11 +28,16 @@ system:
   subcarriers: null   # F; null is narrowband
   subcarrier_spacing: 120e3
   pilot_comb: 1
+  frames: 1           # in a trial; each is told what the last has found
+  first_frame: 4      # times as long as the others, if there are any
+  gap: 0              # slots between two frames
 
-surface:            # one of these makes it more than a diagonal
-  groups: 1
+surface:
+  groups: 1         # elements that are connected
   coupling: 0
-  behind: 0
+  behind: 0         # users, of a STAR surface
+  gain_db: 0        # of an active surface
+  noise_db: null    # at the elements, over what arrives from the users
 
 radio:              # each null is a radio without that fault
   phase_noise_deg: null

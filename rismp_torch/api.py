@@ -152,7 +152,7 @@ def estimate(
     direct_path: bool = False,
     precision: str | torch.dtype = "complex64",
     callback: Callback | None = None,
-    ris_shape: Sequence[int] | None = None,
+    ris_shape: Sequence[int] | Sequence[Sequence[int]] | None = None,
     bs_shape: Sequence[int] | None = None,
     subcarriers: Array | None = None,
     pilot_subcarriers: Array | None = None,
@@ -191,7 +191,7 @@ def estimate(
         precision: ``complex64`` or ``complex128``.
         callback: called with a `Progress` after each iteration.
         ris_shape: (count,) for an evenly spaced line or (rows, columns) for a plane, with the last axis fastest.
-            With a schedule, far fewer settings than elements then suffice.
+            With a schedule, far fewer settings than elements then suffice. A list of shapes is several surfaces.
         bs_shape: the same for the base station. Without it, nothing is assumed of that array.
         subcarriers: F whole-number indices on an even grid, gaps allowed. ``y`` is then (..., F, K, T), and the
             result's arrays gain that axis; ``pilots`` and ``known_rows`` may have it. One schedule serves the band.
@@ -226,9 +226,8 @@ def estimate(
     moves = getattr(statistics, "doppler", None) is not None
     frames = frames.with_shapes(ris_shape, bs_shape)
     frames, rows_in_block = (frames, 1) if moves else _in_blocks(frames, named)
-    receiver = named or make_receiver(
-        automatic(frames.sizes.unfolded(frames.band), direct_path, moves or blocks is not None), {}
-    )
+    sizes = frames.sizes.unfolded(frames.band)
+    receiver = named or make_receiver(automatic(sizes, direct_path, blocks is None, moves), {})
     seen = _admitted(receiver, Observation.of(frames, density, signal, prior, direct_path, precision, statistics))
     extras = Extras(None if decoder is None else _in_loop(decoder, decoder_rounds, seen), impairments)
     _require_memory(seen.frames, precision, receiver.shares_band)

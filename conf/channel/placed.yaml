@@ -2,7 +2,7 @@
 channel:
   name: placed
   station: [100, -100, 0]   # metres
-  ris: [0, 0, 0]
+  ris: [0, 0, 0]            # or one place for each surface
   users: [[5, -35, -20], [35, 35, -20]]   # two corners of their box
   bs_axes: zx               # along which an array's rows and columns run; a line takes the last
   ris_axes: zy
@@ -14,6 +14,10 @@ channel:
   h_d_rician: 0
   antenna_correlation: 0.0  # of the scattered parts, between neighbours
   element_correlation: 0.0
+  doppler: 0                # the users' largest shift, in cycles a slot; or else:
+  speed: 0                  # m/s
+  frequency: 3.5e9          # Hz
+  slot_seconds: 1e-5
 
 system:
   antennas: 8

@@ -18,7 +18,7 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.scattering import from_blocks
-from rismp_torch.numerics.tensors import widen
+from rismp_torch.numerics.tensors import abs2, widen
 from rismp_torch.numerics.waves import turn
 from rismp_torch.problem.checks import check_count
 from rismp_torch.problem.inputs import as_tensor
@@ -38,7 +38,7 @@ class Design:
         rate: (...), the weighted sum rate on the channel that was given, in bits a slot.
         states: with ``bits``, the whole numbers (..., N) for which ``phases`` is exp(2πj ``states`` / 2**bits).
             With ``coefficients``, the index of each element's. A stuck element has 0.
-        surface: with ``groups``, ``coupling`` or ``behind``, the whole setting. ``phases`` is then only its diagonal.
+        surface: for any but a plain surface, the whole setting. ``phases`` is then only its diagonal.
     """
 
     phases: Tensor
@@ -60,8 +60,8 @@ def _rate(link: Link, channel: Tensor, precoder: Tensor | None) -> Tensor:
     return (rates * link.weights).sum(-1).mean(1).reshape(link.batch_shape).to(link.dtype)
 
 
-def _leaving(surface: Surface, h_b: Array, wideband: bool) -> Tensor:
-    """Return Θ Hb (..., N, M) for a caller's arguments."""
+def _leaving(surface: Surface, h_b: Array, wideband: bool) -> tuple[Tensor, Tensor]:
+    """Return Θ Hb (..., N, M) for a caller's arguments, and Θ (..., N, N) of the front side."""
     hop = as_tensor("h_b", h_b, keep_graph=True)
     matrices = from_blocks(surface.blocks(hop.device)).to(hop.real.dtype.to_complex())
     try:
@@ -69,7 +69,7 @@ def _leaving(surface: Surface, h_b: Array, wideband: bool) -> Tensor:
     except (RuntimeError, IndexError):
         shapes = f"{matrices.shape[-1]} elements and a batch of {tuple(matrices.shape[:-3])}"
         raise InputError(f"the Surface has {shapes}, which do not fit h_b's shape {tuple(hop.shape)}") from None
-    return by_side[..., list(surface.sides(hop.shape[-1])), :, :].diagonal(dim1=-3, dim2=-1)
+    return by_side[..., list(surface.sides(hop.shape[-1])), :, :].diagonal(dim1=-3, dim2=-1), matrices[..., 0, :, :]
 
 
 def sum_rate(
@@ -82,6 +82,8 @@ def sum_rate(
     link: str = "uplink",
     precoder: Array | None = None,
     wideband: bool = False,
+    *,
+    surface_noise: Array | None = None,
 ) -> Tensor:
     """Return Σ weight · log2(1 + SINR) (...), in bits a slot, through G = Hd + Hr Φ Hb. It is differentiable.
 
@@ -90,8 +92,9 @@ def sum_rate(
         precoder: (..., K, M), used as it is; by default the best of total power 1 that is found for G.
         h_r: as for `design_phases`, as are all other arguments.
     """
+    matrix = None
     if isinstance(phases, Surface):
-        h_b = _leaving(phases, h_b, wideband)
+        h_b, matrix = _leaving(phases, h_b, wideband)
         phases = torch.ones_like(h_b.reshape(-1, *h_b.shape[-2:])[0, :, 0])
     given = check_link(
         link,
@@ -103,8 +106,13 @@ def sum_rate(
         h_d=h_d,
         weights=weights,
         precoder=precoder,
+        matrix=None if surface_noise is None else matrix,
+        surface_noise=surface_noise,
     )
     channel, used = given.channel(given.phases), given.precoder  # type: ignore[arg-type]
+    if given.surface_noise is not None and given.phases is not None:
+        routes = given.h_r * given.phases[:, :, None] if given.matrix is None else given.h_r @ given.matrix
+        channel = given.whitened(channel, routes)
     if given.downlink and used is None:
         # At the best precoder, the rate's gradient does not depend on how that precoder moves.
         with torch.no_grad():
@@ -152,18 +160,22 @@ def _kind(link: Link, groups: int, coupling: Array | None, behind: Sequence[int]
     """Return the kind of surface that the arguments name; None for a plain one."""
     (elements, users), device = link.h_b.shape[-2:], link.h_b.device
     matrix = None if coupling is None else as_tensor("coupling", coupling, device).to(link.h_b)
-    kind = Kind(check_count("groups", groups), matrix, user_sides(behind, users))
+    # Each element's gain if all had an equal share of the budget.
+    load = abs2(link.h_b).sum(3).mean(1) + (0 if link.surface_noise is None else link.surface_noise[:, 0, 0])
+    gains = None if link.budget is None else (link.budget[:, 0, 0] / elements / load.clamp_min(1e-12)).sqrt()
+    kind = Kind(check_count("groups", groups), matrix, user_sides(behind, users), gains)
     if elements % kind.group:
         raise InputError(f"groups={groups} is the size of a group, and does not divide the {elements} elements")
     if matrix is not None and matrix.shape != (elements, elements):
         raise InputError(f"coupling must have shape {elements, elements}, not {tuple(matrix.shape)}")
-    if (named := (kind.group > 1) + (matrix is not None) + any(kind.sides)) > 1:
-        raise InputError("groups, coupling and behind are three kinds of surface; give one of them")
-    return kind if named else None
+    if (named := (kind.group > 1) + (matrix is not None) + any(kind.sides) + (gains is not None)) > 1:
+        raise InputError("groups, coupling, behind and budget are four kinds of surface; give one of them")
+    return kind if named or link.surface_noise is not None else None
 
 
 def _as_called(link: Link, kind: Kind, setting: Tensor) -> tuple[Tensor, Surface]:
     """Return the diagonal (..., N) of a ``setting`` (B, 1, sides, A, G, G), and all of it."""
+    setting = setting if kind.gains is None else kind.response(setting).blocks
     setting = setting.reshape(*link.batch_shape, *setting.shape[2:]).to(link.dtype.to_complex())
     front, *back = setting.diagonal(dim1=-2, dim2=-1).flatten(-2).unbind(-2)
     if kind.group > 1:
@@ -190,6 +202,8 @@ def design_phases(
     groups: int = 1,
     coupling: Array | None = None,
     behind: Sequence[int] | None = None,
+    surface_noise: Array | None = None,
+    budget: Array | None = None,
 ) -> Design:
     """Return the phases, and on the downlink the precoder, that maximise `sum_rate`.
 
@@ -213,6 +227,9 @@ def design_phases(
         groups: the size of the groups of neighbours that are connected, each by a symmetric unitary matrix.
         coupling: the elements' mutual coupling (N, N), as in `Surface`.
         behind: the users behind a STAR surface, whose elements then split their energy between its two sides.
+        surface_noise: on the uplink, the variance of noise that enters at each element, a number or (...).
+        budget: on the uplink, the power that an active surface may send, its own noise included. The moduli of
+            ``phases`` are then its gains.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -226,11 +243,14 @@ def design_phases(
     if noise_var is None:
         raise InputError("noise_var is missing")
     surface = {"coefficients": coefficients, "stuck": stuck, "stuck_at": stuck_at}
+    surface |= {"surface_noise": surface_noise, "budget": budget}
     given = check_link(link, wideband, h_r=h_r, h_b=h_b, noise_var=noise_var, h_d=h_d, weights=weights, **surface)
     _require_memory(given)
     kind, whole = _kind(given, groups, coupling, behind), None
     if kind is not None and any(each is not None for each in (bits, coefficients, stuck, cascade)):
-        raise InputError("groups, coupling and behind need both hops, and take no bits, coefficients or stuck")
+        raise InputError(
+            "groups, coupling, behind, surface_noise and budget take no bits, coefficients, stuck or cascade"
+        )
     with guarded(given.h_r.device, (given.h_b.shape[-1], given.h_r.shape[-2])):
         phases, states, powers = _best_setting(given, bits)
         channel, complex_dtype = given.channel(phases), given.dtype.to_complex()

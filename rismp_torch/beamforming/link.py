@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.linalg import add_diagonal
 from rismp_torch.numerics.tensors import abs2, widen
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import as_tensor
 
 LINKS = ("uplink", "downlink")
 _AXES = {"h_r": "KN", "h_b": "NM", "h_d": "KM", "precoder": "KM", "phases": "N", "weights": "M", "noise_var": ""}
-_AXES |= {"coefficients": "NC", "stuck": "N", "stuck_at": "N"}
+_AXES |= {"coefficients": "NC", "stuck": "N", "stuck_at": "N", "matrix": "NN", "surface_noise": "", "budget": ""}
 _PER_SUBCARRIER = ("h_r", "h_b", "h_d", "precoder")
 
 
@@ -28,6 +29,8 @@ class Link:
         phases, precoder: as the caller gave them, (B, 1, N) and (B, F, K, M), or None.
         dtype: the real dtype of the caller's hops.
         coefficients, stuck, stuck_at: as the caller gave them, (B, 1, N, C), (B, 1, N) and (B, 1, N), or None.
+        matrix: Θ (B, 1, N, N), if ``h_b`` is what leaves a `Surface`.
+        surface_noise, budget: in the units of ``h_b``, (B, 1, 1, 1), or None.
     """
 
     h_r: Tensor
@@ -42,6 +45,16 @@ class Link:
     coefficients: Tensor | None = None
     stuck: Tensor | None = None
     stuck_at: Tensor | None = None
+    matrix: Tensor | None = None
+    surface_noise: Tensor | None = None
+    budget: Tensor | None = None
+
+    def whitened(self, channel: Tensor, routes: Tensor) -> Tensor:
+        """Return ``channel`` (B, ..., K, M) under white noise, if the surface's arrives by ``routes`` Hr Θ."""
+        assert self.surface_noise is not None
+        noise = routes @ routes.mH * self.surface_noise.view(-1, *[1] * (routes.ndim - 1))
+        root = torch.linalg.cholesky_ex(add_diagonal(noise, 1.0))[0]
+        return torch.linalg.solve_triangular(root, channel, upper=False)
 
     def channel(self, phases: Tensor) -> Tensor:
         """Return G (B, F, K, M) for ``phases`` (B, 1, N)."""
@@ -66,7 +79,7 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
     if link not in LINKS:
         raise InputError(f"link must be uplink or downlink, not {link!r}")
     device = next((value.device for value in given.values() if isinstance(value, Tensor)), None)
-    optional = ("h_d", "weights", "precoder", "coefficients", "stuck", "stuck_at")
+    optional = ("h_d", "weights", "precoder", "coefficients", "stuck", "stuck_at", "matrix", "surface_noise", "budget")
     arrays = {
         name: _argument(name, value, device)
         for name, value in given.items()
@@ -110,6 +123,12 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
     if "precoder" in arrays and link == "uplink":
         raise InputError("precoder is for link=downlink; on the uplink each user has power 1")
 
+    for name in arrays.keys() & {"surface_noise", "budget"}:
+        if link == "downlink":
+            raise InputError(f"{name} is for link=uplink")
+        if arrays[name].is_complex() or (arrays[name] < 0).any() or (name == "budget" and not arrays[name].all()):
+            raise InputError(f"{name} must be a real power, {'above 0' if name == 'budget' else 'from 0 up'}")
+
     if "stuck" in arrays and not ((arrays["stuck"] == 0) | (arrays["stuck"] == 1)).all():
         raise InputError("stuck must be a mask (..., N), true for each element that cannot be set")
     if "stuck_at" in arrays and "stuck" not in arrays:
@@ -120,7 +139,7 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
             arrays[name].shape[arrays[name].ndim - len(_AXES[name]) :],
             batch[-1] if name in _PER_SUBCARRIER else 1,
         )
-        values = widen(arrays[name]) if name in ("weights", "noise_var") else arrays[name].to(torch.complex128)
+        values = widen(arrays[name]) if _AXES[name] in ("M", "") else arrays[name].to(torch.complex128)
         return values.expand(*batch[:-1], band, *core).reshape(-1, band, *core)
 
     # Each hop at its own scale would not survive single precision.
@@ -131,7 +150,11 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
     h_d = None if h_d is None else h_d * unit
     table, stuck, stuck_at = (flat(name) if name in arrays else None for name in ("coefficients", "stuck", "stuck_at"))
     hops, surface = (h_r * (scale * unit), h_b / scale, h_d), (table, None if stuck is None else stuck != 0, stuck_at)
-    return Link(*hops, flat("weights"), phases, precoder, link == "downlink", batch[:-1], dtype, *surface)
+    powers = (
+        flat(name)[..., None, None] / scale**2 if name in arrays else None for name in ("surface_noise", "budget")
+    )
+    active = flat("matrix") if "matrix" in arrays else None, *powers
+    return Link(*hops, flat("weights"), phases, precoder, link == "downlink", batch[:-1], dtype, *surface, *active)
 
 
 def lmmse_errors(gram: Tensor) -> Tensor:

@@ -22,28 +22,39 @@ def symmetric_unitary(blocks: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Kind:
-    """A lossless surface: connected in groups of ``group``, or with ``coupling`` (N, N), or with two ``sides``."""
+    """A surface that is connected in groups of ``group``, or has ``coupling`` (N, N), or has two ``sides``.
+
+    An active one has ``gains`` (B, N): a setting is then in units of those, and has a mean power of at most 1.
+    """
 
     group: int
     coupling: Tensor | None
     sides: tuple[int, ...]
+    gains: Tensor | None = None
 
     def nearest(self, setting: Tensor) -> Tensor:
         """Return the nearest setting (B, starts, sides, A, G, G) that this surface can take."""
         if self.group > 1:
             return symmetric_unitary(setting)
+        if self.gains is not None:
+            return setting * abs2(setting).mean(3, keepdim=True).clamp_min(1).rsqrt()
         return setting * positive(abs2(setting).sum(2, keepdim=True)).rsqrt()
 
     def response(self, setting: Tensor) -> Scattering:
         """Return what a ``setting`` does."""
+        setting = setting if self.gains is None else setting * self.gains[:, None, None, :, None, None]
         blocks = setting if self.coupling is None else coupled(setting.flatten(3), self.coupling)[:, :, :, None]
         return Scattering(blocks, self.sides)
 
 
 def channel_through(link: Link, surface: Scattering) -> Tensor:
-    """Return G (B, settings, F, K, M)."""
+    """Return G (B, settings, F, K, M), under white noise."""
     channel = link.h_r[:, None] @ torch.stack([surface.leaving(each) for each in link.h_b.unbind(1)], 2)
-    return channel if link.h_d is None else channel + link.h_d[:, None]
+    channel = channel if link.h_d is None else channel + link.h_d[:, None]
+    if link.surface_noise is None:
+        return channel
+    routes = torch.einsum("bfkag,bsagh->bsfkah", link.h_r.unflatten(3, (-1, surface.group)), surface.blocks[:, :, 0])
+    return link.whitened(channel, routes.flatten(4))
 
 
 def _rate_and_slopes(link: Link, kind: Kind, *point: Tensor) -> tuple[Tensor, ...]:

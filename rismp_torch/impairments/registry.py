@@ -25,13 +25,26 @@ IMPAIRMENTS: dict[str, type[Impairment]] = {
 """In the order in which they are started: each would mislead the later ones."""
 
 
+SURFACE_NOISE = "surface_noise"
+"""It mixes the antennas, so a wrapper of its own fits it, and it is named alone."""
+
+
+def names_surface_noise(given: Any) -> bool:
+    """Tell whether ``impairments=`` is that."""
+    return (list(given) if isinstance(given, list | tuple) else [given]) == [SURFACE_NOISE]
+
+
 def make_impairments(given: Any) -> tuple[Impairment, ...]:
     """Return those that ``impairments=`` names: ``auto`` is all, of which a frame keeps those that it shows."""
+    if names_surface_noise(given):
+        return ()
     names = given if isinstance(given, Sequence) and not isinstance(given, str) else [] if given is None else [given]
     found: dict[str, Impairment] = {}
     for each in IMPAIRMENTS if list(names) == ["auto"] else names:
         if isinstance(each, str):
-            each = find_class("impairments", each, IMPAIRMENTS, Impairment, ["auto (alone)"])
+            each = find_class(
+                "impairments", each, IMPAIRMENTS, Impairment, ["auto (alone)", f"{SURFACE_NOISE} (alone)"]
+            )
         each = each() if isinstance(each, type) and issubclass(each, Impairment) else each
         if not isinstance(each, Impairment):
             raise InputError(f"impairments must list names or instances of Impairment, not {each!r}")

@@ -1,5 +1,6 @@
 """Checks of single settings."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from rismp_torch.errors import InputError
+
+RisShape = tuple[Any, ...]
+"""One surface's shape, or a tuple of several shapes."""
 
 
 def check_share(name: str, value: float) -> float:
@@ -46,3 +50,22 @@ def check_shape(name: str, value: Any) -> tuple[int, ...] | None:
     if len(sizes) not in (1, 2) or not whole:
         raise InputError(f"{name} must be (count,) for a line or (rows, columns) for a plane, not {value!r}")
     return tuple(map(int, sizes))
+
+
+def check_ris_shape(name: str, value: Any) -> RisShape | None:
+    """Return one shape as `check_shape` does, or from a list of shapes one for each of several surfaces."""
+    shapes = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(shapes, list | tuple) or not shapes or not all(isinstance(each, list | tuple) for each in shapes):
+        return check_shape(name, value)
+    checked = tuple(check_shape(name, each) for each in shapes)
+    return checked if len(checked) > 1 else checked[0]
+
+
+def surface_shapes(shape: RisShape | None) -> tuple[tuple[int, ...], ...]:
+    """Return the shape of each surface in a checked ``ris_shape``."""
+    return () if not shape else shape if isinstance(shape[0], tuple) else (shape,)
+
+
+def shape_size(shape: RisShape | None) -> int:
+    """Return the elements, or the antennas, in a checked ``shape``."""
+    return sum(map(math.prod, surface_shapes(shape)))

@@ -15,10 +15,10 @@ _MOST_FOR_RANK = 512  # Entries of Hb. Beyond, the rank would take as long as th
 _SAMPLED = 256  # Elements that are compared with all others.
 
 
-def symbol_grams(problem: Problem) -> Tensor:
-    """Return the expected X Xᴴ (B, P, M, M) under each setting, the data included. A band's subcarriers are summed."""
+def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
+    """Return the expected X Xᴴ (B, P, M, M) under each setting. A band's subcarriers are summed."""
     (pilots, is_data), blocks = problem.spread_pilots(), problem.sizes.phase_blocks
-    x, data = split_blocks(widen(pilots), blocks), is_data.view(blocks, -1).sum(1)[:, None]
+    x, data = split_blocks(widen(pilots), blocks), is_data.view(blocks, -1).sum(1)[:, None] * with_data
     grams = x @ x.mH + (data * torch.ones_like(x.real[0, :, :, 0])).diag_embed()
     return problem.by_setting(grams.unflatten(1, (-1, problem.phases.shape[1])).sum(1))
 

@@ -56,6 +56,8 @@ class Estimate:
         h_r_curvatures, h_b_curvatures: of the paths found, as in `FoundPaths`.
         doppler: (..., M), as told or learned, if the users move. The hops are then those of the last slot.
         motion_weights, motion_errors, motion_power: what `at` needs, as in `Motion`.
+        h_r_correlation, h_b_correlation: of a tracked hop's errors between the elements, for `as_statistics`,
+            with a mean diagonal of 1: (..., N, N) and (..., M, N, N).
     """
 
     x: Tensor
@@ -85,6 +87,8 @@ class Estimate:
     motion_weights: Tensor | None = None
     motion_errors: Tensor | None = None
     motion_power: Tensor | None = None
+    h_r_correlation: Tensor | None = None
+    h_b_correlation: Tensor | None = None
 
     @property
     def cascade(self) -> Tensor | None:
@@ -158,19 +162,22 @@ class Estimate:
             raise InputError(f"keep must be a pair (h_r, h_b) of numbers from 0 to 1, not {keep!r}")
         (h_r_kept, h_b_kept), carried = shares.tolist(), dict[str, Any]()
 
-        def variance(mean: Tensor, var: Tensor, kept: float, axis: int) -> Tensor:
-            return widen(var + (1 - kept**2) * abs2(mean).mean(axis, keepdim=True)).detach()
+        def covariance(var: Tensor, correlation: Tensor | None, energy: Tensor, kept: float) -> Tensor:
+            """Join errors of ``var`` (..., N) and what is new in a hop whose estimate has this ``energy``."""
+            var = widen(var)
+            old = var.diag_embed() if correlation is None else correlation * var.mean(-1)[..., None, None]
+            return (kept**2 * old + (1 - kept**2) * (energy + var).diag_embed()).detach()
 
         if h_r_kept:
-            var = variance(self.h_r, self.h_r_var, h_r_kept, -2)
-            by_antenna = var.mean(-1) / positive(var.mean((-2, -1))[..., None])
-            carried |= {
-                "h_r_mean": h_r_kept * self.h_r.detach(),
-                "h_r_cov": (by_antenna.diag_embed(), var.mean(-2).diag_embed()),
-            }
+            energy = abs2(self.h_r).mean(-2)
+            by_antenna = widen(self.h_r_var + (1 - h_r_kept**2) * energy[..., None, :]).mean(-1).detach()
+            by_antenna = by_antenna / positive(by_antenna.mean(-1, keepdim=True))
+            elements = covariance(self.h_r_var.mean(-2), self.h_r_correlation, energy, h_r_kept)
+            carried |= {"h_r_mean": h_r_kept * self.h_r.detach(), "h_r_cov": (by_antenna.diag_embed(), elements)}
         if h_b_kept:
-            var = variance(self.h_b, self.h_b_var, h_b_kept, -2)
-            carried |= {"h_b_mean": h_b_kept * self.h_b.detach(), "h_b_cov": var.mT.diag_embed()}
+            energy = abs2(self.h_b).mean(-2)[..., None]
+            carried["h_b_mean"] = h_b_kept * self.h_b.detach()
+            carried["h_b_cov"] = covariance(self.h_b_var.mT, self.h_b_correlation, energy, h_b_kept)
         return Statistics(**carried)
 
     def predicted_nmse(self, name: str) -> Tensor:

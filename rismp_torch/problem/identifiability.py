@@ -15,7 +15,7 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import rms, split_blocks
 from rismp_torch.priors.constellation import signal_prior
-from rismp_torch.problem.checks import check_count, check_shape
+from rismp_torch.problem.checks import check_count, check_ris_shape, check_shape
 from rismp_torch.problem.design import undetermined
 from rismp_torch.problem.inputs import as_tensor, check_densities, checked_slots
 from rismp_torch.problem.sizes import Sizes
@@ -186,7 +186,7 @@ def identify(
     density: float | tuple[float, float] | None = None,
     signal: str = "gaussian",
     direct_path: bool = False,
-    ris_shape: Sequence[int] | None = None,
+    ris_shape: Sequence[int] | Sequence[Sequence[int]] | None = None,
     bs_shape: Sequence[int] | None = None,
     subcarriers: int | None = None,
     phases: ArrayLike | Tensor | None = None,
@@ -209,7 +209,9 @@ def identify(
     for name, size in vars(sizes).items():
         if size is not None or not name.endswith(("shape", "subcarriers")):
             check_count(name, size, least=int(name != "known_rows"))
-    sizes = replace(sizes, ris_shape=check_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape))
+    sizes = replace(
+        sizes, ris_shape=check_ris_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape)
+    )
     sizes.check()
     setup = sizes, check_densities(density), not signal_prior(signal).is_gaussian, direct_path
     if schedule is None:

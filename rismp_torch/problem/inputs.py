@@ -12,7 +12,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.waves import Shape
 from rismp_torch.problem.band import Band
-from rismp_torch.problem.checks import check_shape
+from rismp_torch.problem.checks import RisShape, check_ris_shape, check_shape
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.runs import find_runs
 from rismp_torch.problem.sizes import Sizes
@@ -49,7 +49,7 @@ class Frames:
     noise_var: Tensor | None
     pilot_slots: tuple[int, ...]
     batch_shape: tuple[int, ...]
-    ris_shape: Shape | None = None
+    ris_shape: RisShape | None = None
     bs_shape: Shape | None = None
     symbol_unit: Tensor | None = None
     band: Band | None = None
@@ -67,7 +67,7 @@ class Frames:
     def with_shapes(self, ris_shape: Any, bs_shape: Any) -> "Frames":
         """Return the frames with these shapes of the two arrays, checked against the sizes."""
         frames = replace(
-            self, ris_shape=check_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape)
+            self, ris_shape=check_ris_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape)
         )
         frames.sizes.check()
         return frames

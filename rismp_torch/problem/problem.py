@@ -11,6 +11,7 @@ from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks, to_device
 from rismp_torch.priors import Gaussian, Message, Prior
 from rismp_torch.problem.band import Band
+from rismp_torch.problem.checks import RisShape
 from rismp_torch.problem.motion import Doppler
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.runs import by_setting, first_blocks
@@ -80,7 +81,7 @@ class Problem:
     h_r_prior: Prior
     direct_path: bool
     units: Units
-    ris_shape: tuple[int, ...] | None = None
+    ris_shape: RisShape | None = None
     bs_shape: tuple[int, ...] | None = None
     band: Band | None = None
     settings: tuple[int, ...] | None = None

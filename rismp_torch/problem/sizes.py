@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.large import LARGE
+from rismp_torch.problem.checks import RisShape, shape_size
 
 if TYPE_CHECKING:
     import torch
@@ -33,7 +33,7 @@ class Sizes:
     pilots: int
     known_rows: int = 0
     phase_blocks: int = 1
-    ris_shape: Shape | None = None
+    ris_shape: RisShape | None = None
     bs_shape: Shape | None = None
     subcarriers: int | None = None
 
@@ -54,9 +54,9 @@ class Sizes:
             if (size := getattr(self, part)) > (most := getattr(self, whole)):
                 raise InputError(f"{prefix}{part}={size} is more than the frame's {prefix}{whole}={most}")
         for name, whole in (("ris_shape", "elements"), ("bs_shape", "antennas")):
-            if (shape := getattr(self, name)) is not None and math.prod(shape) != (count := getattr(self, whole)):
+            if (shape := getattr(self, name)) is not None and shape_size(shape) != (count := getattr(self, whole)):
                 raise InputError(
-                    f"{prefix}{name}={list(shape)} has {math.prod(shape)} {whole}, but the frame has {count}"
+                    f"{prefix}{name}={list(shape)} has {shape_size(shape)} {whole}, but the frame has {count}"
                 )
 
     @property

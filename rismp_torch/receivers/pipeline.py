@@ -11,19 +11,21 @@ from rismp_torch.diagnosis.motion import signs_of_motion
 from rismp_torch.diagnosis.suspicions import after_receiving
 from rismp_torch.errors import InputError
 from rismp_torch.impairments.noticing import unasked, unresolved
-from rismp_torch.impairments.registry import make_impairments
+from rismp_torch.impairments.registry import make_impairments, names_surface_noise
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem import Estimate
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.calibration.correlation import with_error_correlation
 from rismp_torch.receivers.calibration.unobserved import with_unobserved
 from rismp_torch.receivers.features import refuse
 from rismp_torch.receivers.wrappers.band import EachSubcarrier
 from rismp_torch.receivers.wrappers.decoded import Decoder, with_decoder
 from rismp_torch.receivers.wrappers.impaired import Impaired
 from rismp_torch.receivers.wrappers.realigned import realign
+from rismp_torch.receivers.wrappers.surface_noise import UnderSurfaceNoise
 
 
 def admit(receiver: Receiver, sizes: Sizes, asked: Collection[str]) -> Sizes:
@@ -64,6 +66,7 @@ def _run(
         receiver = Impaired(receiver, problem, impairments, automatic=extras.impairments in ("auto", ["auto"]))
         notes += receiver.limits
     receiver = EachSubcarrier(receiver) if is_split and not impairments else receiver
+    receiver = UnderSurfaceNoise(receiver) if names_surface_noise(extras.impairments) else receiver
     return with_unobserved(problem, receiver(problem, callback))
 
 
@@ -90,6 +93,7 @@ def receive(
         if extras.decoder is not None:
             found = with_decoder(aligned, extras.decoder, seen, found)
     with torch.no_grad():
+        found = with_error_correlation(seen.problem, found)
         if frames.surface is None and seen.doppler is None:
             notes += unasked(seen.problem, found) if is_plain else unresolved(found)
         notes += signs_of_motion(seen.problem, found) if is_plain else []

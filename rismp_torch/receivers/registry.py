@@ -24,6 +24,7 @@ from rismp_torch.receivers import (
     ThreePhase,
     load_weights,
 )
+from rismp_torch.receivers.joint.path_em import follows_paths
 
 RECEIVERS: dict[str, type[Receiver]] = {
     "bamp": BAMP,
@@ -43,9 +44,9 @@ RECEIVERS: dict[str, type[Receiver]] = {
 }
 
 
-def automatic(sizes: Sizes, direct_path: bool, needs_hops: bool = False) -> str:
-    """Return the name of the receiver that ``auto`` stands for. A `Surface` or a ``doppler`` ``needs_hops``."""
-    if needs_hops:
+def automatic(sizes: Sizes, direct_path: bool, is_diagonal: bool = True, moves: bool = False) -> str:
+    """Return the name of the receiver that ``auto`` stands for."""
+    if not is_diagonal or (moves and not (follows_paths(sizes, direct_path) and sizes.phase_blocks > 1)):
         return "scheduled_em"
     if sizes.phase_blocks > 1 and (sizes.ris_shape or (sizes.subcarriers or 1) > 1):
         return "path_em"

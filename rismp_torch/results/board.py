@@ -20,7 +20,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from rismp_torch.atomic import atomic_write
-from rismp_torch.results.curves import Histories, all_curves
+from rismp_torch.results.curves import Histories, all_curves, mean_curves
 from rismp_torch.results.statistics import ERRORS, RATES, decibels
 from rismp_torch.results.store import Job
 from rismp_torch.results.table import Results, Row, text
@@ -66,9 +66,10 @@ def _write_run(folder: Path, summaries: Iterable[tuple[int, Any]]) -> None:
             records.write(event_pb2.Event(wall_time=now, step=step, summary=values).SerializeToString())
 
 
-def write_convergence(folder: Path, job: Job, histories: Histories, part: str = "convergence") -> None:
-    """Write a job's curves, whose steps are iterations, as a run in ``part``."""
-    curves = all_curves(histories)
+def write_convergence(folder: Path, job: Job, histories: Histories, part: str = "convergence", tag: str = "") -> None:
+    """Write a job's curves as a run in ``part``. Their steps are iterations, or else what their ``tag`` says."""
+    means = {f"{tag}/{name}": values for name, values in mean_curves(histories).items()}
+    curves = means if tag else all_curves(histories)
     points = sorted((step, tag, value) for tag, values in curves.items() for step, value in enumerate(values, 1))
     run = folder / part / _run_name(job.point.items(), job.name[:6])
     _write_run(run, ((step, summary.scalar(tag, value)) for step, tag, value in points))

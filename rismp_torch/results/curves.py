@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rismp_torch.results.statistics import decibels
+from rismp_torch.results.statistics import RATES, decibels
 
 Histories = dict[str, dict[int, list[float]]]
 """By figure, and then by trial, its value after each iteration."""
 
 
 def _shown(name: str, values: Sequence[float]) -> tuple[str, list[float]]:
-    return (name, list(map(float, values))) if name == "damping" else (f"{name}_db", list(map(decibels, values)))
+    return (
+        (name, list(map(float, values))) if name in ("damping", *RATES) else (f"{name}_db", list(map(decibels, values)))
+    )
 
 
 def _table(by_trial: dict[int, list[float]]) -> np.ndarray:
@@ -21,7 +23,7 @@ def _table(by_trial: dict[int, list[float]]) -> np.ndarray:
 
 
 def mean_curves(histories: Histories) -> dict[str, list[float]]:
-    """Return each figure's mean over the trials, in dB but for the damping."""
+    """Return each figure's mean over the trials, in dB but for the damping and the rates."""
     return dict(_shown(name, _table(by_trial).mean(0)) for name, by_trial in histories.items())
 
 

@@ -15,6 +15,7 @@ from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.inputs import as_tensor, check_densities
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
+from rismp_torch.scenario.fading import Fading, Fadings
 from rismp_torch.scenario.validation import Count, Group, Number
 
 Drawn = tuple[Tensor, Tensor, Tensor | None]
@@ -47,8 +48,12 @@ class Channel(Group):
         return False
 
     def largest_shift(self) -> float:
-        """Return the users' Doppler shift in cycles a slot. They then fade between independent draws of Hb."""
+        """Return the users' Doppler shift in cycles a slot."""
         return 0
+
+    def fading(self, sizes: Sizes, rng: np.random.Generator, trial: int, motion: np.random.Generator) -> Fadings:
+        """Return how Hb and any direct path move. ``rng`` is as `draw_link` gets it, and ``motion`` is for the rest."""
+        return Fading.scattered(lambda: self.draw(sizes, motion, trial, False)[1], motion), None
 
     def realization(self, seed: int, trial: int) -> int:
         """Return the number that a trial is drawn by, for a model that goes through a list."""

@@ -16,8 +16,10 @@ from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.numerics.tensors import abs2
 from rismp_torch.numerics.waves import Shape, places, turn
 from rismp_torch.priors.base import standard_normal
+from rismp_torch.problem.checks import surface_shapes
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.channels import Channel, Drawn
+from rismp_torch.scenario.fading import Fading, Fadings
 from rismp_torch.scenario.validation import Count, Number
 
 _DIFFUSE_TAPS = 16
@@ -27,6 +29,8 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 
 def array_shapes(sizes: Sizes) -> tuple[Shape, Shape]:
     """Return the shapes of the base station and of the RIS. An array without one is a line."""
+    if len(surface_shapes(sizes.ris_shape)) > 1:
+        raise InputError("system.ris_shape lists several surfaces, which needs channel=placed or channel=rayleigh")
     return sizes.bs_shape or (sizes.antennas,), sizes.ris_shape or (sizes.elements,)
 
 
@@ -139,6 +143,7 @@ class PathChannel(Channel):
     def check(self, sizes: Sizes, real: bool) -> None:
         if real:
             raise InputError("plane waves are complex, so this channel cannot be used with system.real=true")
+        array_shapes(sizes)
 
 
 class MultipathChannel(PathChannel):
@@ -159,6 +164,18 @@ class MultipathChannel(PathChannel):
     max_cosine: Annotated[Number, Field(gt=0, le=1)] = 1.0
     distance: Annotated[Number, Field(gt=0, le=1e9)] | None = None
     distance_ratio: Annotated[Number, Field(ge=1, le=1e6)] = 1.0
+    doppler: Annotated[Number, Field(ge=0)] = 0
+
+    def largest_shift(self) -> float:
+        return self.doppler
+
+    def fading(self, sizes: Sizes, rng: np.random.Generator, trial: int, motion: np.random.Generator) -> Fadings:
+        rays = self.rays(sizes, rng, trial)
+        found = Fading.of_paths((rays.h_b.gains * rays.responses(1)[1]).permute(1, 2, 0), motion)
+        if rays.diffuse_taps is None:
+            return found, None
+        size, shape = abs2(rays.diffuse_taps[1][0]).mean(0).sqrt(), (sizes.elements, sizes.users)
+        return found + Fading.scattered(lambda: standard_normal(shape, motion) * size, motion), None
 
     def _paths(self, hops: int, count: int, shape: Shape, rng: np.random.Generator) -> Paths:
         gains = standard_normal((hops, count, 1), rng)

@@ -1,6 +1,5 @@
 """How a surface that is more than a diagonal, and users that move, change a drawn frame."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from rismp_torch.beamforming.surfaces import symmetric_unitary
 from rismp_torch.numerics.scattering import Scattering, coupled
+from rismp_torch.numerics.tensors import join_blocks, power, split_blocks
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.system import SurfaceKind
@@ -39,31 +39,32 @@ def draw_surface(kind: SurfaceKind, phases: Tensor, sizes: Sizes, rngs: list[np.
     return Scattering(symmetric_unitary(drawn), sides)
 
 
-def _channels(truth: Truth, h_b: Tensor, h_d: Tensor | None) -> Tensor:
-    """Return each setting's channel (B, P, K, M) for these hops of the users."""
-    leaving = truth.phases[..., None] * h_b[:, None] if truth.surface is None else truth.surface.leaving(h_b)
-    return truth.h_r[:, None] @ leaving + (0 if h_d is None else h_d[:, None])
+def _reflected(truth: Truth, arriving: Tensor) -> Tensor:
+    """Return Hr Θ times what is ``arriving`` (B, P, N, columns) under each setting."""
+    if (surface := truth.surface) is None:
+        return truth.h_r[:, None] @ (truth.phases[..., None] * arriving)
+    each = replace(surface, blocks=surface.blocks.flatten(0, 1)[:, None]).leaving(arriving.flatten(0, 1))
+    return truth.h_r[:, None] @ each.reshape(arriving.shape)
 
 
 def through_surface(truth: Truth, surface: Scattering) -> Truth:
     """Return ``truth`` with the channels of this ``surface``."""
-    truth = replace(truth, surface=surface, phases=surface.gains().to(surface.blocks))
-    return replace(truth, h_eff=_channels(truth, truth.h_b, truth.h_d))
+    h_eff = truth.h_r[:, None] @ surface.leaving(truth.h_b) + (0 if truth.h_d is None else truth.h_d[:, None])
+    return replace(truth, surface=surface, phases=surface.gains().to(surface.blocks), h_eff=h_eff)
 
 
-def moving(truth: Truth, functions: Tensor, another: Callable[[int], tuple[Tensor, Tensor | None]]) -> Truth:
-    """Return ``truth`` with a channel for each slot, and the hops of the last.
-
-    Each of Clarke's ``functions`` (T, Q) weighs a draw of Hb and the direct path; ``another`` gives all but the first.
-    """
-    hold = len(functions) // truth.phases.shape[1]
-    draws = [(truth.h_b, truth.h_d), *map(another, range(1, functions.shape[1]))]
-    channels = (_channels(truth, *each).repeat_interleave(hold, 1) for each in draws)
-    h_eff = sum(each * weight[:, None, None] for each, weight in zip(channels, functions.T, strict=True))
-    h_b, h_d = (
-        None if hops[0] is None else torch.stack(hops, -1) @ functions[-1].to(hops[0])
-        for hops in zip(*draws, strict=True)
-    )
+def moving(truth: Truth, h_b: Tensor, h_d: Tensor | None) -> Truth:
+    """Return ``truth`` with a channel for each slot's ``h_b`` (B, T, N, M) and ``h_d``, and the hops of the last."""
+    hold = h_b.shape[1] // truth.phases.shape[1]
     surface = truth.surface and replace(truth.surface, blocks=truth.surface.blocks.repeat_interleave(hold, 1))
-    phases = truth.phases.repeat_interleave(hold, 1)
-    return replace(truth, h_eff=h_eff, h_b=h_b, h_d=h_d, phases=phases, surface=surface)  # type: ignore[arg-type]
+    truth = replace(truth, phases=truth.phases.repeat_interleave(hold, 1), surface=surface)
+    h_eff = _reflected(truth, h_b) + (0 if h_d is None else h_d)
+    return replace(truth, h_eff=h_eff, h_b=h_b[:, -1], h_d=None if h_d is None else h_d[:, -1])
+
+
+def with_surface_noise(truth: Truth, level_db: float, unit_noise: Tensor) -> Truth:
+    """Add ``unit_noise`` (B, N, T) at the elements, ``level_db`` over what arrives there from the users."""
+    variance, surface = power(truth.h_b) * truth.h_b.shape[2] * 10 ** (level_db / 10), truth.surface
+    front = replace(truth, surface=surface and replace(surface, blocks=surface.blocks[:, :, :1]))
+    noise = join_blocks(_reflected(front, split_blocks(unit_noise * variance.sqrt(), truth.phases.shape[1])))
+    return replace(truth, y=truth.y + noise, noise=truth.noise + noise, surface_noise=variance)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidationInfo, field_validator
 
 from rismp_torch.errors import InputError
-from rismp_torch.problem.checks import check_shape
+from rismp_torch.problem.checks import RisShape, check_ris_shape, check_shape, shape_size, surface_shapes
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.scenario.validation import Count, Decibels, Group, Number, Whole
 
@@ -35,18 +35,22 @@ class System(Group):
     phases: str | None = None
     direct_path_db: Decibels | None = None
     real: bool = False
-    ris_shape: Shape | None = None
+    ris_shape: RisShape | None = None
     bs_shape: Shape | None = None
     block_pilots: Count | None = None
     block_slots: Count | None = None
     subcarriers: Count | None = None
     subcarrier_spacing: Annotated[Number, Field(gt=0)] = 120e3
     pilot_comb: Count = 1
+    frames: Annotated[Count, Field(le=100_000)] = 1
+    first_frame: Count = 4
+    gap: Whole = 0
 
     @field_validator("ris_shape", "bs_shape", mode="before")
     @classmethod
-    def _shape(cls, value: Any, field: ValidationInfo) -> Shape | None:
-        return check_shape(f"system.{field.field_name}", value)
+    def _shape(cls, value: Any, field: ValidationInfo) -> RisShape | None:
+        check = check_ris_shape if field.field_name == "ris_shape" else check_shape
+        return check(f"system.{field.field_name}", value)
 
     def _total(self, name: str, per_block: int | None, otherwise: int) -> int:
         """Return the frame's ``slots`` or ``pilots``: as set, from their count ``per_block``, or else ``otherwise``."""
@@ -74,7 +78,7 @@ class System(Group):
     def counts(self, largest: dict[str, int]) -> dict[str, int]:
         """Return the ``antennas``, ``elements`` and ``users``, for a channel that has at most ``largest``."""
         shapes = {"elements": self.ris_shape, "antennas": self.bs_shape}
-        defaults = _PAPER | largest | {name: math.prod(shape) for name, shape in shapes.items() if shape}
+        defaults = _PAPER | largest | {name: shape_size(shape) for name, shape in shapes.items() if shape}
         return {name: getattr(self, name) or default for name, default in defaults.items()}
 
     def sizes(self, largest: dict[str, int]) -> Sizes:
@@ -154,6 +158,8 @@ class SurfaceKind(Group):
     groups: Count = 1
     coupling: Annotated[Number, Field(ge=0, le=0.5)] = 0
     behind: Whole = 0
+    gain_db: Annotated[Number, Field(ge=0, le=60)] = 0
+    noise_db: Decibels | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -164,8 +170,14 @@ class SurfaceKind(Group):
         """Raise `InputError` if it does not suit these ``sizes``."""
         if (self.groups > 1) + bool(self.coupling) + bool(self.behind) > 1:
             raise InputError("surface.groups, surface.coupling and surface.behind are three kinds; set one of them")
+        if self.gain_db and not self.is_plain:
+            raise InputError("surface.gain_db is for a diagonal surface")
+        if self.noise_db is not None and sizes.subcarriers:
+            raise InputError("surface.noise_db is for one carrier, without system.subcarriers")
         if sizes.elements % self.groups:
             raise InputError(f"surface.groups={self.groups} does not divide system.elements={sizes.elements}")
+        if self.coupling and len(surface_shapes(sizes.ris_shape)) > 1:
+            raise InputError("surface.coupling is for one surface, but system.ris_shape lists several")
         if self.behind > sizes.users:
             raise InputError(f"surface.behind={self.behind} is more than system.users={sizes.users}")
 

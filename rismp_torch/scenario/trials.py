@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics import clarke
 from rismp_torch.numerics.devices import on_host
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, to_device
@@ -21,12 +20,13 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.scenario.channels import Channel, GeometricChannel
 from rismp_torch.scenario.coding import Codebook
+from rismp_torch.scenario.fading import Fading
 from rismp_torch.scenario.layout import Layout
 from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.protocol import Protocol
 from rismp_torch.scenario.radio import through_radio
 from rismp_torch.scenario.store import Parts, TrialStore
-from rismp_torch.scenario.surfaces import draw_surface, moving, through_surface
+from rismp_torch.scenario.surfaces import draw_surface, moving, through_surface, with_surface_noise
 from rismp_torch.scenario.system import Radio, Rows, SurfaceKind, System
 from rismp_torch.scenario.truth import Truth, transmit
 
@@ -49,6 +49,11 @@ class _Stream(IntEnum):
     RADIO = 8
     SURFACE = 9
     MOTION = 10
+    SURFACE_NOISE = 11
+
+
+_LASTING = (_Stream.CHANNEL, _Stream.DIRECT_PATH, _Stream.MOTION)
+"""The streams that all frames of a trial share."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,9 @@ class Scenario:
     protocol: Protocol | None = None
     surface: SurfaceKind = field(default_factory=SurfaceKind)
     components: int = 1
+    frame: int = 0
+    start: int = 0
+    """The number of this frame in its trial, and the time of its first slot."""
 
     @on_host()
     def __post_init__(self) -> None:
@@ -103,6 +111,8 @@ class Scenario:
             raise InputError("radio.timing needs system.subcarriers")
         if self.needs_hops and (self.system.real or self.sizes.subcarriers or self.trains or self.radio != Radio()):
             raise InputError("surface and channel.doppler take no system.real, subcarriers, rows.source or radio")
+        if self.system.frames > 1 and (self.sizes.known_rows or self.sizes.phase_blocks == 1):
+            raise InputError("system.frames needs a schedule of phases, and no system.known_rows")
         self.surface.check(self.sizes)
         check_doppler(self.channel.largest_shift(), self.sizes.users, self.sizes.slots)
         self.layout.check(self.sizes)
@@ -127,6 +137,11 @@ class Scenario:
         return not self.surface.is_plain or bool(self.channel.largest_shift())
 
     @property
+    def kind(self) -> tuple[Sizes, bool, bool, bool]:
+        """What the choice of a receiver depends on, as `automatic` takes it."""
+        return self.sizes, self.direct_path, self.surface.is_plain, bool(self.channel.largest_shift())
+
+    @property
     def trains(self) -> bool:
         """Whether the known rows come from a training phase."""
         return self.rows.source != "exact"
@@ -137,6 +152,7 @@ class Scenario:
         return 0 if self.trains else self.sizes.known_rows
 
     def _rng(self, trial: int, stream: _Stream, *part: int) -> np.random.Generator:
+        part = (*part, self.frame) if self.frame and stream not in _LASTING else part
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, stream, *part)))
 
     def _stack(self, parts: Sequence[Tensor], device: torch.device) -> Tensor:
@@ -194,7 +210,9 @@ class Scenario:
         )
         frame = system.model_copy(update={"known_rows": None}), getattr(self.signal, "name", type(self.signal))
         code = None if self.code is None else (self.code.message_bits, self.code.settings.interleave)
-        return link, repr((link, frame, code, self.protocol and self.protocol.content))
+        return link, repr(
+            (link, frame, code, self.protocol and self.protocol.content, self.frame, self.surface.gain_db)
+        )
 
     def messages(self, trials: Sequence[int]) -> Tensor:
         """Return the bits (B, M, blocks, message bits) that the users of a coded link send, on the CPU."""
@@ -231,6 +249,7 @@ class Scenario:
             data = self.code.symbols(self.messages(trials))
             x[..., other_slots(self._pilot_slots, x.shape[-1])] = (data.real if real else data).to(x)
 
+        phases = phases * 10 ** (self.surface.gain_db / 20) if self.surface.gain_db else phases
         h_eff = effective_channel(h_r, phases[:, None], h_b)
         if system.direct_path_db is not None:
             h_d = each(_Stream.DIRECT_PATH, lambda rng: standard_normal((sizes.antennas, sizes.users), rng, real))
@@ -273,17 +292,27 @@ class Scenario:
     def _moving(self, truth: Truth) -> Truth:
         if not (doppler := self.channel.largest_shift()):
             return truth
+        cycles, hops = doppler * torch.arange(self.start, self.start + self.sizes.slots, dtype=torch.float64), []
+        for trial in truth.trials:
+            motion, number = self._rng(trial, _Stream.MOTION), self.channel.realization(self.seed, trial)
+            h_b, h_d = self.channel.fading(self.sizes, self._rng(trial, _Stream.CHANNEL), number, motion)
+            if self.system.direct_path_db is not None:
+                h_d = Fading.scattered(
+                    partial(standard_normal, (self.sizes.antennas, self.sizes.users), motion), motion
+                )
+            hops.append([each.at(cycles) for each in (h_b, h_d) if each is not None])
+        by_slot, *direct = (self._stack(each, truth.y.device) for each in zip(*hops, strict=True))
+        if truth.h_d is not None and self.system.direct_path_db is not None:
+            direct = [direct[0] * power(truth.h_d).sqrt()[..., None]]
+        return moving(truth, by_slot, direct[0] if direct else None)
 
-        def another(part: int) -> tuple[Tensor, Tensor | None]:
-            rngs, device = [self._rng(trial, _Stream.MOTION, part) for trial in truth.trials], truth.y.device
-            h_b = self._stack([self.channel.draw(self.sizes, rng, 0, False)[1] for rng in rngs], device)
-            if truth.h_d is None:
-                return h_b, None
-            h_d = self._stack([standard_normal(truth.h_d.shape[1:], rng, False) for rng in rngs], device)
-            return h_b, h_d * power(truth.h_d).sqrt()
-
-        functions = clarke.basis(np.array(doppler), self.sizes.slots, np.arange(self.sizes.slots))
-        return moving(truth, torch.from_numpy(functions).to(truth.y.device), another)
+    @on_host()
+    def _with_surface_noise(self, truth: Truth) -> Truth:
+        if self.surface.noise_db is None:
+            return truth
+        rngs = (self._rng(trial, _Stream.SURFACE_NOISE) for trial in truth.trials)
+        noise = [standard_normal((self.sizes.elements, self.sizes.slots), rng, self.system.real) for rng in rngs]
+        return with_surface_noise(truth, self.surface.noise_db, self._stack(noise, truth.y.device))
 
     def draw(self, trials: Sequence[int], device: torch.device, symbols: Tensor | None = None) -> Truth:
         """Return these trials on ``device``, with a user's ``symbols`` if given. Random numbers come from the CPU."""
@@ -299,7 +328,7 @@ class Scenario:
         noise_var = power(signal) * 10 ** (-(self.snr_db or 0) / 10)
         noise_var = noise_var if self.noise_var is None else torch.full_like(noise_var, self.noise_var)
         noise = noise * noise_var.sqrt()
-        truth = replace(truth, y=signal + noise, noise=noise, noise_var=noise_var)
+        truth = self._with_surface_noise(replace(truth, y=signal + noise, noise=noise, noise_var=noise_var))
         if not self.radio.model_dump(exclude_none=True):
             return truth
         return through_radio(truth, signal, self.radio, lambda trial, part: self._rng(trial, _Stream.RADIO, part))

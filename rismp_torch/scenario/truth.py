@@ -22,6 +22,7 @@ class Truth:
         trials: their indices.
         adc_step: of the converters, if there are any, (B, 1, 1).
         surface: as in `Frames`.
+        surface_noise: the variance of any noise at the elements, (B, 1, 1).
     """
 
     y: Tensor
@@ -38,6 +39,7 @@ class Truth:
     band: Band | None = None
     adc_step: Tensor | None = None
     surface: Scattering | None = None
+    surface_noise: Tensor | None = None
 
     @property
     def data_slots(self) -> list[int]:

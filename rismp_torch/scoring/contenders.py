@@ -138,7 +138,7 @@ class KnownSymbols(UnderTest):
     knows_symbols = True
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
-        super().__init__(automatic(scenario.sizes, scenario.direct_path, scenario.needs_hops), options, scenario)
+        super().__init__(automatic(*scenario.kind), options, scenario)
 
     def guess(self, found: Estimate) -> Guess:
         return replace(Guess.of(found), x=None, llr=None)

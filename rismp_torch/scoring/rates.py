@@ -10,7 +10,7 @@ from torch import Tensor
 from rismp_torch.beamforming.design import design_phases, sum_rate
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.reflection import factor_cascade
-from rismp_torch.numerics.tensors import positive
+from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.problem.surface import Surface, as_surface
 from rismp_torch.scenario.surfaces import design_arguments
 from rismp_torch.scenario.trials import Scenario
@@ -36,9 +36,11 @@ class Rates:
             }
         if states and settings.link and len(self.told["coefficients"]) != len(states):
             raise InputError("rate.coefficients must list as many states as radio.states")
-        if not scenario.surface.is_plain:
+        if not scenario.surface.is_plain or scenario.surface.gain_db or scenario.surface.noise_db is not None:
             if any(each is not None for each in self.told.values()):
-                raise InputError("rate.bits, rate.coefficients and rate.stuck are for a diagonal surface")
+                raise InputError(
+                    "rate.bits, rate.coefficients and rate.stuck are for a passive diagonal surface without noise"
+                )
             self.told = self.true = self.told | design_arguments(scenario.surface, sizes)
         band, rows = scenario.layout.band, scenario.rows
         piloted = 1 if band is None else len(band.pilot_places) / len(band)
@@ -72,6 +74,14 @@ class Rates:
             if hop is not None
         }
 
+    def _active(self, hops: dict[str, Any], noise: Tensor | None, gain: float) -> dict[str, Any]:
+        """Return `design_phases`' arguments for the surface's ``noise`` (B,), and for its gain as a power budget."""
+        given = {} if noise is None else {"surface_noise": noise.flatten() / gain}
+        if not (gain_db := self.scenario.surface.gain_db):
+            return given
+        arriving = abs2(hops["h_b"]).sum((2, 3)).mean(1) + given.get("surface_noise", 0) * self.scenario.sizes.elements
+        return given | {"budget": arriving * 10 ** (gain_db / 10)}
+
     def _as_set(self, phases: Tensor, states: Tensor | None) -> Tensor:
         """Return the coefficients (B, N) that the true surface takes when told ``phases``, or their ``states``."""
         table = self.true["coefficients"]
@@ -81,6 +91,7 @@ class Rates:
         if truth.surface is not None:
             return as_surface(replace(truth.surface, blocks=truth.surface.blocks[:, 0]))
         phases, table = self.scenario.draw_idle_phases(truth, self.true["bits"]), self.true["coefficients"]
+        phases = phases * 10 ** (self.scenario.surface.gain_db / 20)
         if table is not None:
             phases = self._as_set(phases, (phases.angle() / math.tau % 1 * len(table)).long() % len(table))
         stuck = self.true["stuck"]
@@ -97,20 +108,30 @@ class Rates:
         if guess.cascade is not None and (guess.h_r is None or guess.h_b is None):
             h_r, h_b = factor_cascade(guess.cascade)
             guess = replace(guess, h_r=h_r, h_b=h_b)
-        ideal = design_phases(**true, **self.true, **goal)
+        active = self._active(true, truth.surface_noise, gain)
+        ideal = design_phases(**true, **self.true, **active, **goal)
+        true["surface_noise"] = active.get("surface_noise")
         if guess.knows_channel:
             phases, precoder = ideal.surface or ideal.phases, ideal.precoder
         elif guess.h_r is None or guess.h_b is None:
             phases, precoder = self._best_tried(guess, truth, noise_var, goal)
         else:
-            fitted = None if guess.source is None else (guess.source.impairments or {}).get("states")
+            impairments = {} if guess.source is None else guess.source.impairments or {}
+            fitted, hops = impairments.get("states"), self._hops(guess)
             surface = (
                 self.told
                 if fitted is None or not self.scenario.radio.states
                 else self.told | {"coefficients": fitted[:, None]}
             )
-            design = design_phases(**self._hops(guess), noise_var=noise_var, **surface, **goal)
+            believed = self._active(hops, impairments.get("surface_noise"), gain)
+            design = design_phases(**hops, noise_var=noise_var, **surface, **believed, **goal)
             phases, precoder = design.surface or self._as_set(design.phases, design.states), design.precoder
+            if "budget" in active:
+                # The amplifiers keep to the budget, whatever the estimate has made of what arrives.
+                load = abs2(true["h_b"]).sum(3).mean(1) + active.get("surface_noise", 0 * active["budget"])[:, None]
+                phases = (
+                    design.phases * (active["budget"] / positive((abs2(design.phases) * load).sum(1))).sqrt()[:, None]
+                )
         figures = {
             "rate": sum_rate(**true, phases=phases, precoder=precoder, **goal),
             "rate_true": ideal.rate,

@@ -30,6 +30,7 @@ from rismp_torch.problem.statistics import Statistics
 from rismp_torch.receivers import Progress
 from rismp_torch.receivers.paper.row_training import rows_from_training
 from rismp_torch.receivers.registry import automatic, default_settings
+from rismp_torch.results.curves import Histories
 from rismp_torch.scenario.coding import Codebook
 from rismp_torch.scenario.files import digest
 from rismp_torch.scenario.layout import Layout
@@ -44,6 +45,7 @@ from rismp_torch.scoring.methods import noting_files
 from rismp_torch.scoring.metrics import Guess, by_trial, coded_errors, score
 from rismp_torch.scoring.rates import Rates
 from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten, split_name
+from rismp_torch.sweeps.tracking import Trials, carried, first_system, follow, later_frames
 
 Trial = dict[str, float]
 Watcher = Callable[[Progress, Truth], None]
@@ -55,6 +57,7 @@ class Batch:
 
     trials: list[Trial]
     limits: list[str]
+    over_frames: Histories | None = None
 
 
 def _fixed_noise(settings: Settings) -> float | None:
@@ -124,22 +127,24 @@ class Experiment:
             check_densities(channel.densities(sizes), "the channel's densities"),
         )
         name, options = split_name("algorithm", settings.algorithm)
-        self.algorithm = (
-            automatic(sizes, self.scenario.direct_path, self.scenario.needs_hops) if name == "auto" else name
-        )
+        self.algorithm = automatic(*self.scenario.kind) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
-        make_impairments(settings.impairments)
+        impairments = make_impairments(settings.impairments)
         self.contender.told = self.told()
         if settings.stop.block_errors is not None and code is None:
             raise InputError("stop.block_errors needs a code, such as code.rate=0.5")
         if settings.components > 1 and not settings.statistics:
             raise InputError("components needs statistics=true")
-        if self.scenario.needs_hops and settings.impairments:
+        if self.scenario.needs_hops and impairments:
             raise InputError("impairments are fitted for a diagonal surface and users that hold still")
         self.rates = Rates(settings.rate, self.scenario)
         for key in ("bit_errors", "frame_errors"):
             if getattr(settings.stop, key) is not None and self.signal.is_gaussian:
                 raise InputError(f"stop.{key} needs a signal that carries bits, such as signal=qpsk")
+        self._first: Experiment | None = None
+        if system.frames > 1:
+            longer = first_system(settings.system, sizes.slots, sizes.pilots)
+            self._first = Experiment(settings.model_copy(update={"system": longer}), channels)
 
     def defaults(self) -> dict[str, Any]:
         """Return the code's default of each key of `identity`. It is what a release without that key did."""
@@ -177,6 +182,8 @@ class Experiment:
             phases, pilots = scenario.training(0)
             grams = pilots.T[..., None] * pilots.mH[:, None]
             lacking = undetermined(phases, grams, sizes.antennas, sizes.known_rows, scenario.direct_path)
+        if self._first is not None:
+            return self._first.identifiability()
         found = assess(sizes, self.densities, not self.signal.is_gaussian, scenario.direct_path, open_unknowns=lacking)
         return replace(found, hops=found.hops and not self.scenario.trains)
 
@@ -192,7 +199,7 @@ class Experiment:
 
     def cautions(self) -> list[str]:
         """Return a warning for each setting that the contender is run without."""
-        given = {"prior": self.settings.prior != "auto", "statistics": self.settings.statistics}
+        given = {"prior": self.settings.prior != "auto", "statistics": self.settings.statistics or self._first}
         system, usual = self.settings.system, System()
         unread = [
             key for key in BLOCK_KEYS if system.protocol != "blocks" and getattr(system, key) != getattr(usual, key)
@@ -214,6 +221,7 @@ class Experiment:
             slots = rows.settings * rows.slots
             training = Sizes(sizes.known_rows, slots, sizes.elements, sizes.users, slots, 0, rows.settings)
             needed += 2 * training.frame_bytes(self.dtype)
+        needed *= 1 if self._first is None else self.settings.system.first_frame
         if self.scenario.needs_hops:
             needed += 64 * sizes.slots * sizes.elements * (self.settings.surface.groups + sizes.users)
         return needed
@@ -274,14 +282,14 @@ class Experiment:
             rows, rows_var, _ = rows_from_training(problem, plan.source)
         return self._frames(truth, rows, rows_var, all_known).with_shapes(self.sizes.ris_shape, self.sizes.bs_shape)
 
-    def observe(self, truth: Truth) -> Observation:
-        """Return what the contender is given."""
+    def observe(self, truth: Truth, **changes: Any) -> Observation:
+        """Return what the contender is given, with these ``changes`` to its `beliefs`."""
         frames, sizes = self.frames(truth, self.contender.knows_symbols), self.contender.sizes
         if (self.scenario.protocol is not None or self.scenario.needs_hops) and not (truth.band or truth.surface):
             frames = replace(frames, settings=find_runs(frames.phases, join=False)[1])
         if not isinstance(self.contender, OwnMethod):
             frames = with_capture(frames, None, None, self.converter(truth).get("adc"))
-        return Observation.of(frames.with_shapes(sizes.ris_shape, sizes.bs_shape), **self.beliefs())
+        return Observation.of(frames.with_shapes(sizes.ris_shape, sizes.bs_shape), **self.beliefs() | changes)
 
     def score(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
         """Return each trial's errors, (B,)."""
@@ -303,7 +311,25 @@ class Experiment:
         turn: AbstractContextManager[Any] | None = None,
     ) -> Batch:
         """Draw, receive and score these trials. Batches that share a device take ``turn`` around the receiver."""
-        truth, watched = self.scenario.draw(trials, device), 0.0
+        if self._first is None:
+            return self._frame(self.scenario.draw(trials, device), watch, turn)[0]
+        first, known, limits = self._first, dict[str, Any](), list[str]()
+
+        def receive(frame: Scenario) -> Trials:
+            point = first if frame is first.scenario else self
+            batch, guess = point._frame(frame.draw(trials, device), watch if point is first else None, turn, **known)
+            if self.contender.uses_statistics and guess.source is not None and guess.source.h_r is not None:
+                known["statistics"] = carried(guess.source, self.scenario, self.beliefs().get("statistics"))
+            limits[:] = batch.limits
+            return batch.trials
+
+        last, histories = follow([first.scenario, *later_frames(self.scenario)], receive)
+        return Batch(last, limits, histories)
+
+    def _frame(
+        self, truth: Truth, watch: Watcher | None, turn: AbstractContextManager[Any] | None, **known: Any
+    ) -> tuple[Batch, Guess]:
+        trials, device, watched = truth.trials, truth.y.device, 0.0
 
         def clock() -> float:
             if device.type == "cuda":
@@ -318,10 +344,10 @@ class Experiment:
             watched += time.perf_counter() - start
 
         with turn or nullcontext(), fusing(self.settings.compile):
-            start, seen = clock(), self.observe(truth)
+            start, seen = clock(), self.observe(truth, **known)
             with noting_files(self.algorithm):
                 guess = self.contender.answer(seen, truth, callback)
             seconds = (clock() - start - watched) / len(trials)
         figures = self.figures(guess, truth) or [{}] * len(trials)
         rows = [{"index": index, "seconds": seconds} | each for index, each in zip(trials, figures, strict=True)]
-        return Batch(rows, observed_limits(seen.problem))
+        return Batch(rows, observed_limits(seen.problem)), guess

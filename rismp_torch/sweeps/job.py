@@ -77,6 +77,12 @@ def _show_convergence(job: Job, store: JobStore, folder: Path, histories: Histor
     write_convergence(folder / "tensorboard", job, histories)
 
 
+def _show_frames(job: Job, folder: Path, histories: Histories) -> None:
+    from rismp_torch.results.board import write_convergence
+
+    write_convergence(folder / "tensorboard", job, histories, "frames", "over_frames")
+
+
 def _run_missing(
     experiment: Experiment, job: Job, store: JobStore, folder: Path, machine: Machine, reporter: Reporter
 ) -> None:
@@ -116,6 +122,8 @@ def _run_missing(
                     store.save(job)
                     for limit in job.limits:
                         reporter.warn(limit)
+                if batch.over_frames and batch.trials[0]["index"] == 0:
+                    _show_frames(job, folder, batch.over_frames)
                 bar.update(len(kept))
                 if batch.trials[-1]["index"] + 1 >= job.planned:
                     break

@@ -91,7 +91,7 @@ class Runner:
         half = len(trials) // 2
         self.batch_size = min(self.batch_size, half)
         first, second = self._run(trials[:half]), self._run(trials[half:])
-        return Batch(first.trials + second.trials, first.limits or second.limits)
+        return Batch(first.trials + second.trials, first.limits or second.limits, first.over_frames)
 
     def batches(self, trials: Sequence[int] | Missing) -> Generator[Batch, None, None]:
         """Run ``trials``, with at most one batch per worker in memory. Closing the generator stops the workers."""

@@ -13,7 +13,7 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, 
 from rismp_torch.numerics.waves import scan_angles, waves
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
-from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.problem.checks import check_count, check_switch, surface_shapes
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.least_squares import with_linear_data
@@ -35,6 +35,8 @@ class _OnGrid(Receiver):
         name = type(self).__name__
         if sizes.ris_shape is None or sizes.bs_shape is None:
             raise InputError(f"{name} needs ris_shape and bs_shape (system.ris_shape, system.bs_shape) for its grid")
+        if len(surface_shapes(sizes.ris_shape)) > 1:
+            raise InputError(f"{name} has a grid for one surface, but ris_shape lists several; use algorithm=auto")
         if sizes.pilots < sizes.users * sizes.phase_blocks:
             raise InputError(f"{name} needs a schedule of phases, with as many pilots in each block as users")
 

@@ -2,21 +2,26 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import take_frames, where_frames, with_frames
 from rismp_torch.numerics.tensors import to_device
 from rismp_torch.problem import Problem, Solution, Status
-from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.problem.checks import check_count, check_switch, surface_shapes
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver, Rivals
+from rismp_torch.receivers.calibration import calibrate
+from rismp_torch.receivers.calibration.errors import predicted_error
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
 from rismp_torch.receivers.joint.rivals import chosen, weighed_against
 from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.loop import run_stage
+from rismp_torch.receivers.models.moving import width_for
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.model import PathModel
+from rismp_torch.receivers.models.paths.moving import MovingPaths
 from rismp_torch.receivers.models.paths.result import (
     credibility,
     drifts,
@@ -26,6 +31,7 @@ from rismp_torch.receivers.models.paths.result import (
     is_limited_by_diffuse,
     specular_channel,
 )
+from rismp_torch.receivers.models.paths.several import SeveralFit, SeveralSurfaces
 from rismp_torch.receivers.models.paths.state import PathState
 from rismp_torch.receivers.wrappers.band import EachSubcarrier
 
@@ -41,10 +47,15 @@ class _Verdict:
     worthwhile: Tensor
 
     @classmethod
-    def of(cls, solution: Solution, state: PathState) -> "_Verdict":
-        return cls(
-            solution, evidence(state.problem, state), specular_channel(state), *credibility(state.problem, state)
-        )
+    def of(cls, solution: Solution, *surfaces: PathState) -> "_Verdict":
+        parts = [(evidence(s.problem, s), specular_channel(s), *credibility(s.problem, s)) for s in surfaces]
+        nats, specular, doubt, worthwhile = map(torch.stack, zip(*parts, strict=True))
+        return cls(solution, nats.sum(0), specular.sum(0), doubt.amax(0), worthwhile.any(0))
+
+
+def follows_paths(sizes: Sizes, direct_path: bool) -> bool:
+    """Tell whether `PathEM` can follow users that move on such a link."""
+    return len(surface_shapes(sizes.ris_shape)) == 1 and not direct_path
 
 
 class PathEM(JointReceiver):
@@ -72,7 +83,12 @@ class PathEM(JointReceiver):
         self.shares_band = check_switch("share_band", share_band)
 
     def model_for(self, problem: Problem) -> Model:
-        return PathModel(self.max_paths, self.restarts)
+        if problem.doppler is not None:
+            if not follows_paths(problem.sizes, problem.direct_path):
+                raise InputError("under a doppler, path_em takes one surface and no direct_path; use algorithm=auto")
+            return MovingPaths(self.max_paths, self.restarts, problem, width_for(problem))
+        paths, count = PathModel(self.max_paths, self.restarts, problem), len(surface_shapes(problem.ris_shape))
+        return SeveralSurfaces(paths, count) if count > 1 else paths
 
     def check_sizes(self, sizes: Sizes) -> None:
         if sizes.ris_shape is None and sizes.subcarriers is None:
@@ -98,8 +114,24 @@ class PathEM(JointReceiver):
         return with_frames(flat, index, where_frames(wins, rival, take_frames(flat, frames)))
 
     def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
-        verdict = self._with_curved_waves(problem, state.fit, _Verdict.of(solution, state.fit), rivals)
+        if problem.doppler is not None:
+            return self._or_moving_hops(problem, _Verdict.of(solution, state.fit), rivals)
+        if isinstance(state.fit, SeveralFit):
+            verdict = _Verdict.of(solution, *state.fit.parts)
+        else:
+            verdict = self._with_curved_waves(problem, state.fit, _Verdict.of(solution, state.fit), rivals)
         return replace(self._against_the_hops(problem, verdict, rivals), specular=verdict.specular)
+
+    def _or_moving_hops(self, problem: Problem, verdict: _Verdict, rivals: Rivals) -> Solution:
+        """Choose one of the two models: a mixture would have no weights on one set of functions of time."""
+        if not (frames := chosen(verdict.worthwhile | bool(problem.statistics or problem.sizes.known_rows))):
+            return verdict.solution
+        some, ours = take_frames((replace(problem, names_prior=False), verdict), frames)
+        paths = calibrate(some, ours.solution)
+        hops = ScheduledEM(max_iterations=2 * self.max_iterations).solve(some, rivals.following(frames))[0]
+        wins = predicted_error(paths) + ours.doubt < predicted_error(hops)
+        index = to_device(frames, problem.y.device)
+        return with_frames(calibrate(problem, verdict.solution), index, where_frames(wins, paths, hops))
 
     def _against_the_hops(self, problem: Problem, verdict: _Verdict, rivals: Rivals) -> Solution:
         if problem.band is not None and problem.band.is_comb:

@@ -2,11 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics import clarke
 from rismp_torch.numerics.batches import take_frames, where_frames, with_frames
 from rismp_torch.numerics.tensors import frame_mean, to_device
 from rismp_torch.problem import Problem, Solution
@@ -84,11 +82,9 @@ class ScheduledEM(JointReceiver):
 
     def _moving(self, problem: Problem, cycles: float) -> MovingModel:
         """Return the model for the shifts that are told, or else for so many ``cycles`` in the frame."""
-        hops, sizes = HopModel(self.low_rank), problem.sizes
-        if isinstance(problem.doppler, tuple):
-            return MovingModel(hops, problem.doppler, problem)
-        widest = clarke.basis(np.array(CYCLES[-1] / sizes.slots), sizes.slots, np.zeros(1)).shape[-1]
-        return MovingModel(hops, (cycles / sizes.slots,) * sizes.users, problem, widest)
+        doppler, sizes = problem.doppler, problem.sizes
+        shifts = doppler if isinstance(doppler, tuple) else (cycles / sizes.slots,) * sizes.users
+        return MovingModel(HopModel(self.low_rank), shifts, problem)
 
     def _at_best_speed(self, problem: Problem, fit: MovingFit, solution: Solution, rivals: Rivals) -> Solution:
         """Try faster users, until two speeds in a row predict a left-out sample no better."""

@@ -22,6 +22,12 @@ CYCLES = (0.0, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0)
 """In a frame, that ``doppler="auto"`` tries in turn."""
 
 
+def width_for(problem: Problem) -> int:
+    """Return on how many of Clarke's functions a result is given: enough for any shift that ``doppler`` allows."""
+    largest = max(problem.doppler) if isinstance(problem.doppler, tuple) else CYCLES[-1] / problem.sizes.slots
+    return clarke.basis(np.array(largest), problem.sizes.slots, np.zeros(1)).shape[-1]
+
+
 @dataclass(frozen=True)
 class MovingFit(Fit):
     """The fit of the ``still`` users that stand for the moving ones."""
@@ -36,16 +42,13 @@ class MovingFit(Fit):
 
 
 class MovingModel(Model):
-    """``hops`` for users with these ``doppler`` shifts. Hr holds still; Hb and any direct path move.
+    """``hops`` for users with these ``doppler`` shifts. Hr holds still; Hb and any direct path move."""
 
-    ``width`` pads the reported functions to one number, so that frames of several shifts can share a batch.
-    """
-
-    def __init__(self, hops: HopModel, doppler: tuple[float, ...], problem: Problem, width: int = 0) -> None:
+    def __init__(self, hops: HopModel, doppler: tuple[float, ...], problem: Problem) -> None:
         self.hops, self.doppler, self.tolerance = hops, doppler, hops.tolerance
         functions = clarke.basis(np.array(doppler), problem.sizes.slots, np.arange(problem.sizes.slots))
         self.functions = torch.from_numpy(functions).mT.to(problem.noise_var)  # (M, Q, T)
-        self.padding = max(width - functions.shape[2], 0)
+        self.padding = max(width_for(problem) - functions.shape[2], 0)
 
     def _parts(self, x: Tensor, functions: Tensor) -> Tensor:
         return (x[:, :, None] * functions).flatten(1, 2)
