@@ -9,13 +9,14 @@ from omegaconf import DictConfig
 from rismp_torch.cli.common import one_line_errors, start
 from rismp_torch.numerics.devices import cuda_trouble, device_name, resolve_device
 from rismp_torch.numerics.guard import check_device, full_precision, measure_errors
-from rismp_torch.numerics.products import route
+from rismp_torch.numerics.products import route, taking
 from rismp_torch.results.store import versions
 from rismp_torch.scenario.validation import Count, Group, Whole
 from rismp_torch.sweeps.compose import plain
 from rismp_torch.sweeps.diagnosis import compare_with_cpu, speed_at_paper_size
 
 _SIZES = (4, 100, 200)
+_ALLOWED_LOSS_DB = 0.1
 
 
 class CheckSettings(Group):
@@ -26,12 +27,25 @@ class CheckSettings(Group):
     speed_trials: Whole | None = None
 
 
+def _compare_routes(device: torch.device, trials: int) -> None:
+    print(f"\nThe paper's size, {trials} trials\n{'':14}{'products':>9}{'NMSE':>9}{'trials/s':>10}{'device waits':>14}")
+    for name in ("bvamp", "bamp", "butamp"):
+        errors = []
+        for each in dict.fromkeys(["plain", "plain" if name == "bvamp" else route(device)]):
+            with taking(each):
+                error, speed, waiting = speed_at_paper_size(name, device, trials)
+            errors.append(error)
+            print(f"{name:14}{each:>9}{error:9.2f}{speed:10.1f}{waiting:14.0%}", flush=True)
+        if not errors[-1] <= errors[0] + _ALLOWED_LOSS_DB:
+            sys.exit(f"error: {name} loses accuracy with {route(device)} products; set RISMP_PRODUCT=plain")
+
+
 @one_line_errors()
 def _task(config: DictConfig) -> None:
     settings = CheckSettings.checked(plain(config))
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
     print(f"{platform.system()} {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, ", end="")
-    print(f"{torch.get_num_threads()} threads, {route()} products; torch's CUDA: {torch.version.cuda}")
+    print(f"{torch.get_num_threads()} threads; torch's CUDA: {torch.version.cuda}")
     gpus = (device_name(torch.device("cuda", index)) for index in range(torch.cuda.device_count()))
     print(f"GPUs: {cuda_trouble() or ', '.join(gpus) or 'none'}")
     device = resolve_device(settings.device)
@@ -50,10 +64,7 @@ def _task(config: DictConfig) -> None:
     print("\nAll agree.")
     usual = 8 if device.type == "cpu" else 512
     if trials := usual if settings.speed_trials is None else settings.speed_trials:
-        print(f"\nThe paper's size, {trials} trials\n{'':14}{'trials/s':>9}{'device waits':>14}")
-        for name in ("bvamp", "bamp", "butamp"):
-            speed, waiting = speed_at_paper_size(name, device, trials)
-            print(f"{name:14}{speed:9.1f}{waiting:14.0%}", flush=True)
+        _compare_routes(device, trials)
 
 
 def main() -> None:

@@ -18,7 +18,8 @@ from rismp_torch.numerics.tensors import widen
 _LARGEST_CHECKED, _CHECKED_FRAMES = 512, 3
 _ALLOWED = 300  # Times the rounding unit. TF32's rounding is ten times that, and a sound result a tenth.
 _PRODUCTS = {"matmul", "__matmul__", "bmm"}
-_CHECKING = threading.RLock()
+_USE_TF32 = {*_PRODUCTS, "__rmatmul__", "mm", "addmm", "baddbmm", "baddbmm_", "einsum", "tensordot"}
+_CHECKING, _LAUNCHING = threading.RLock(), threading.RLock()
 
 
 def _own_precisions(backends: Sequence[Any]) -> list[str]:
@@ -63,14 +64,28 @@ class _FullPrecision:
                 self._by_backend = []
 
 
-class _NoOuterProducts(TorchFunctionMode):
+@contextmanager
+def allowing_tf32() -> Iterator[None]:
+    """Allow TF32 on CUDA. The switch is the whole process's, so other `guarded` threads' products wait meanwhile."""
+    with _LAUNCHING:
+        backend = torch.backends.cuda.matmul
+        [before] = _own_precisions([backend])
+        backend.fp32_precision = "tf32"
+        try:
+            yield
+        finally:
+            backend.fp32_precision = before
+
+
+class _SafeProducts(TorchFunctionMode):
     """On CUDA, a real outer product goes to a kernel that needs a C compiler at run time. Broadcasting does not."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(function, "__name__", "")
         if name in _PRODUCTS and not kwargs and min(args[0].ndim, args[1].ndim) > 1 and args[0].shape[-1] == 1:
             return args[0] * args[1]
-        return function(*args, **(kwargs or {}))
+        with _LAUNCHING if name in _USE_TF32 else nullcontext():
+            return function(*args, **(kwargs or {}))
 
 
 full_precision = _FullPrecision()
@@ -170,5 +185,5 @@ def guarded(device: torch.device, sizes: Sequence[int] = (), dtype: torch.dtype 
     """Work on ``device`` in full precision, after `check_device` if it is not the CPU."""
     if is_accelerator(device):
         check_device(device, sizes, dtype)
-    with full_precision, _NoOuterProducts() if is_accelerator(device) else nullcontext():
+    with full_precision, _SafeProducts() if is_accelerator(device) else nullcontext():
         yield

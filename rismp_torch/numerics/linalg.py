@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError, SetupWarning
-from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_sum, positive, widen
 
 _MAX_BATCH = 16_384
@@ -56,7 +55,7 @@ def gram_matrix(tall: Tensor) -> Tensor:
     size, adjoint = tall.shape[-1], tall.mH.resolve_conj()
     result, step = tall.new_empty(*tall.shape[:-2], size, size), max(-(-size // 4), 32)
     for first in range(0, size, step):
-        band = product(adjoint[..., first : first + step, :], tall[..., first:])
+        band = adjoint[..., first : first + step, :] @ tall[..., first:]
         result[..., first : first + step, first:] = band
         result[..., first + step :, first : first + step] = band[..., step:].mH
     return result
@@ -173,7 +172,7 @@ def inverse(gram: Tensor) -> Tensor:
         return torch.cholesky_inverse(root)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     root = torch.linalg.solve_triangular(cholesky(gram), identity.expand_as(gram), upper=False)
-    return product(root.mH, root)
+    return root.mH @ root
 
 
 def in_range(values: Tensor) -> Tensor:

@@ -1,74 +1,116 @@
-"""Large complex products, by the fastest route that keeps full precision on this machine."""
+"""Large complex products, in reduced precision for the frames whose noise hides the rounding."""
 
 import functools
 import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.guard import allowing_tf32
+from rismp_torch.numerics.tensors import to_device
 
-_ROUTES = ("plain", "onednn")
-_SMALLEST = 500_000  # Multiply-adds in one frame, below which the rearranging costs more than it gains.
-
-
-def _through_onednn(a: Tensor, b: Tensor) -> Tensor:
-    """One real product for each frame: a's interleaved parts, times b with each entry as a 2 × 2 block."""
-    left = torch.view_as_real(a.resolve_conj().contiguous()).flatten(-2)
-    blocks = torch.view_as_real(torch.stack([b, b * 1j], -2).resolve_conj()).flatten(1, 2).flatten(-2)
-    linear = torch.ops.mkldnn._linear_pointwise
-    frames = [linear(rows, block.T, None, "none", [], "") for rows, block in zip(left, blocks, strict=True)]
-    return torch.view_as_complex(torch.stack(frames).unflatten(-1, (-1, 2)))
+_SMALLEST = 500_000  # Multiply-adds in one frame, below which the conversions cost more than they gain.
+_FULL = ("plain", "onednn")  # Both ask for full precision.
+_ROUGH_FRAMES = ContextVar[Sequence[bool]]("rough_frames", default=())
+_ASKED: list[str] = []
 
 
-def _onednn_is_exact() -> bool:
-    """It can be missing, and on some machines it computes in bfloat16."""
-    a, b = torch.randn(2, 1, 96, 96, dtype=torch.complex64, generator=torch.Generator().manual_seed(0), device="cpu")
-    exact = a.to(torch.complex128) @ b.to(torch.complex128)
-    try:
-        return bool((_through_onednn(a, b) - exact).norm() < 2e-6 * exact.norm())
-    except (RuntimeError, AttributeError):
-        return False
+def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
+    """One real product: a's interleaved parts, times b with each entry as a 2 × 2 block."""
+    left, right = (
+        torch.view_as_real(each.conj() if each.is_conj() else each).to(torch.bfloat16).contiguous() for each in (a, b)
+    )
+    real, imaginary = right[..., 0], -right[..., 1] if b.is_conj() else right[..., 1]
+    turned = (imaginary, -real) if a.is_conj() else (-imaginary, real)
+    blocks = torch.stack([torch.stack([real, imaginary], -1), torch.stack(turned, -1)], 2)
+    return torch.view_as_complex((left.flatten(2) @ blocks.flatten(1, 2).flatten(2)).float().unflatten(-1, (-1, 2)))
+
+
+def _in_tf32(a: Tensor, b: Tensor) -> Tensor:
+    with allowing_tf32():
+        return a @ b
+
+
+ROUTES: dict[str, tuple[Callable[[Tensor, Tensor], Tensor], float]] = {
+    "plain": (torch.matmul, 0.0),
+    "bfloat16": (_in_bfloat16, 1e-5),
+    "tf32": (_in_tf32, 3e-7),
+}
+"""Each way to multiply, and the power of its rounding error as a share of the product's."""
 
 
 @functools.cache
-def route() -> str:
-    """Return the CPU's route: ``onednn`` or ``plain``. The variable RISMP_PRODUCT can ask for either.
-
-    It follows from the kind of CPU and not from a timing, so that a machine gives the same digits in every run. MKL
-    leaves AVX-512 unused on AMD's cores, and oneDNN does not.
-    """
-    wanted = os.environ.get("RISMP_PRODUCT")
-    if wanted is None:
-        name = torch.cpu.get_capabilities().get("cpu_name", "") if hasattr(torch.cpu, "get_capabilities") else ""
-        wanted = _ROUTES["AMD" in name and torch.backends.cpu.get_cpu_capability() == "AVX512"]
-    if wanted not in _ROUTES:
-        raise InputError(f"RISMP_PRODUCT must be plain or onednn, not {wanted!r}")
-    return "onednn" if wanted == "onednn" and _onednn_is_exact() else "plain"
+def _native_route(device: torch.device) -> str:
+    """It follows from the hardware and not from a timing, so that a machine gives the same digits in every run."""
+    if device.type == "cuda":
+        return "tf32" if torch.cuda.get_device_capability(device) >= (8, 0) else "plain"
+    found = torch.cpu.get_capabilities() if device.type == "cpu" and hasattr(torch.cpu, "get_capabilities") else {}
+    return "bfloat16" if found.get("avx512_bf16") and torch.backends.mkldnn.is_available() else "plain"
 
 
-def _is_rerouted(a: Tensor, b: Tensor) -> bool:
-    plain_frames = a.ndim == b.ndim == 3 and len(a) == len(b) and not (a.requires_grad or b.requires_grad)
-    large = plain_frames and a.shape[1] * a.shape[2] * b.shape[2] >= _SMALLEST
-    return large and a.dtype == b.dtype == torch.complex64 and a.device.type == "cpu" and route() == "onednn"
+def route(device: torch.device) -> str:
+    """Return which of the `ROUTES` rough products take on ``device``. The variable RISMP_PRODUCT can ask for one."""
+    wanted = _ASKED[-1] if _ASKED else os.environ.get("RISMP_PRODUCT") or _native_route(device)
+    if wanted not in (*ROUTES, *_FULL):
+        raise InputError(f"RISMP_PRODUCT must be one of {', '.join(ROUTES)}, not {wanted!r}")
+    return "plain" if wanted in _FULL else wanted
+
+
+def rounding(y: Tensor) -> float:
+    """Return the relative error power of rough products on frames like ``y``; 0 where there are none."""
+    return ROUTES[route(y.device)][1] if y.dtype == torch.complex64 else 0.0
+
+
+@contextmanager
+def taking(name: str) -> Iterator[None]:
+    """Take the route called ``name`` in every thread."""
+    _ASKED.append(name)
+    try:
+        yield
+    finally:
+        _ASKED.pop()
+
+
+@contextmanager
+def rough_in(frames: Sequence[bool]) -> Iterator[None]:
+    """Let `product` round these ``frames`` of the batch, in this thread."""
+    token = _ROUGH_FRAMES.set(frames)
+    try:
+        yield
+    finally:
+        _ROUGH_FRAMES.reset(token)
+
+
+def _is_rough(a: Tensor, b: Tensor) -> bool:
+    frames = _ROUGH_FRAMES.get()
+    is_batch = any(frames) and a.ndim == b.ndim == 3 and len(a) == len(b) == len(frames)
+    is_large = is_batch and a.shape[1] * a.shape[2] * b.shape[2] >= _SMALLEST
+    return is_large and a.dtype == b.dtype == torch.complex64 and not (a.requires_grad or b.requires_grad)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """Return ``a @ b``."""
-    return _through_onednn(a, b) if _is_rerouted(a, b) else a @ b
+    """Return ``a @ b``. Whether a frame is rounded does not depend on the others."""
+    if not _is_rough(a, b):
+        return a @ b
+    frames, roughly = _ROUGH_FRAMES.get(), ROUTES[route(a.device)][0]
+    if all(frames):
+        return roughly(a, b)
+    result = a.new_empty(len(a), a.shape[1], b.shape[2])
+    for wanted, multiply in ((True, roughly), (False, torch.matmul)):
+        rows = to_device([row for row, is_rough in enumerate(frames) if is_rough == wanted], a.device)
+        result.index_copy_(0, rows, multiply(a.index_select(0, rows), b.index_select(0, rows)))
+    return result
 
 
 def add_product(start: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
     """Return ``start + sign * a @ b``, all with the batch first."""
-    return (
-        torch.add(start, _through_onednn(a, b), alpha=sign)
-        if _is_rerouted(a, b)
-        else torch.baddbmm(start, a, b, alpha=sign)
-    )
+    return torch.add(start, product(a, b), alpha=sign) if _is_rough(a, b) else torch.baddbmm(start, a, b, alpha=sign)
 
 
 def accumulate(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """Return ``total + a @ b``, in the place of ``total`` unless a gradient may need that."""
-    if torch.is_grad_enabled():
-        return add_product(total, a, b)
-    return total.add_(_through_onednn(a, b)) if _is_rerouted(a, b) else total.baddbmm_(a, b)
+    return total.baddbmm(a, b) if torch.is_grad_enabled() else total.baddbmm_(a, b)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.batches import Field, choose_frames, frame_tensors, join_frames, narrow_fields, take_frames
+from rismp_torch.numerics.products import rough_in, rounding
 from rismp_torch.numerics.tensors import positive, power, to_device
 from rismp_torch.problem import Problem, Status
 from rismp_torch.receivers.control import Control
@@ -20,6 +21,9 @@ _JITTER, _JITTER_STEPS = 3, 30  # So near the tolerance for so long, an iteratio
 _MIN_PACE = 1 / 32  # Slower, a frame would not arrive within its cap.
 _BLOW_UP = 10.0  # A residual this many times y's power: far worse than estimating nothing.
 _RELAPSE = 3.0  # An end this many times worse than the best residual has lost what it had found.
+_HIDDEN = 30  # Rounding is hidden under a residual this many times as large.
+_VISIBLE = 10  # Rounding alone makes steps of up to half this many times its power, which would never settle.
+_ROUGH_SHARE = 0.25  # Of the cap. A frame that takes longer may be held up by rounding.
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,8 @@ class Stage:
         reported: gives the parts of a state that a result needs and the residual does not follow from. Only they are
             then checked to be finite, and not the whole state.
         needed: tells (B, 1, 1), from the last stage's final state, which frames run this one. By default all do.
+        rough: whether large products may be rounded, while a frame's residual and its steps are far larger than that.
+            A frame's first and last steps never are.
     """
 
     enter: Callable[[Problem, Any], State]
@@ -76,6 +82,7 @@ class Stage:
     parameters: Sequence[Mapping[str, Tensor]] = ()
     reported: Callable[[Any], Any] | None = None
     needed: Callable[[Problem, Any], Tensor] | None = None
+    rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -130,16 +137,31 @@ def _is_finite(stage: Stage, state: State, earlier: State | None) -> Tensor:
     return torch.stack(sums).isfinite().all(0)[:, None, None]
 
 
+def _may_round(stage: Stage, run: _Running, state: State, threshold: Tensor | float) -> Tensor:
+    """Tell (B, 1, 1) where rounding in the next step would move neither the result nor the decision to stop."""
+    error = rounding(run.problem.y) if stage.rough and not stage.parameters else 0
+    if not error:
+        return torch.zeros_like(run.limit, dtype=torch.bool)
+    is_hidden = state.residual > _HIDDEN * error * run.limit / _BLOW_UP
+    return is_hidden & (state.change > _VISIBLE * error) & (state.change > 2 * threshold)
+
+
 def _advance(
-    stage: Stage, run: _Running, iteration: int, layout: StateLayout
-) -> tuple[_Running, Tensor, list[Status | None]]:
-    """Take one step. Return the frames after it, the damping used, and the status of those that end here."""
+    stage: Stage, run: _Running, iteration: int, layout: StateLayout, rough: list[bool]
+) -> tuple[_Running, Tensor, list[Status | None], list[bool]]:
+    """Take one step, with the ``rough`` frames' products rounded.
+
+    Returns:
+        The frames after it, the damping used, the status of those that end here, and which may be rough next.
+    """
     damping = (stage.damping * (run.pace if stage.adaptive else torch.ones_like(run.pace))).clamp_max(1)
     control = Control(
         iteration, damping, run.pace, stage.max_iterations, stage.parameters[iteration] if stage.parameters else {}
     )
     damping, is_last = control.share("damping", damping), iteration + 1 == stage.max_iterations
-    trial = stage.step(run.problem, run.state, replace(control, damping=damping))
+    rough = rough if iteration + 1 < _ROUGH_SHARE * stage.max_iterations else [False] * len(rough)
+    with rough_in(rough):
+        trial = stage.step(run.problem, run.state, replace(control, damping=damping))
     if not iteration:
         layout.note(trial)
 
@@ -173,15 +195,16 @@ def _advance(
         (trial.change <= threshold) | (almost_settled >= _JITTER_STEPS),
         trial.residual <= run.best.residual,
         trial.residual > _RELAPSE * torch.maximum(run.best.residual, run.problem.noise_max),
+        taken & _may_round(stage, run, trial, threshold),
     ]
-    took, undid, settled, improved, relapsed = torch.stack(flags).flatten(1).tolist()  # The one host read.
+    took, undid, settled, improved, relapsed, may_round = torch.stack(flags).flatten(1).tolist()  # The one host read.
 
     endings: list[Status | None] = []
     for frame, was_taken in enumerate(took):
         ending = None
         if not was_taken and not undid[frame]:
             ending = Status.DIVERGED
-        elif was_taken and settled[frame] and (is_last or not stage.parameters):
+        elif was_taken and settled[frame] and (is_last or not stage.parameters) and not rough[frame]:
             ending = Status.CONVERGED
         elif is_last:
             ending = Status.OUT_OF_ITERATIONS
@@ -190,7 +213,9 @@ def _advance(
         endings.append(Status.DIVERGED if lost else ending)
     state = choose_frames(took, trial, run.state, layout.per_frame)
     best = choose_frames([a and b for a, b in zip(took, improved, strict=True)], trial, run.best, layout.per_frame)
-    return replace(run, state=state, best=best, almost_settled=almost_settled, pace=pace), damping, endings
+    # A frame that has once needed full precision keeps it.
+    may_round = [may and (was or not iteration) for may, was in zip(may_round, rough, strict=True)]
+    return replace(run, state=state, best=best, almost_settled=almost_settled, pace=pace), damping, endings, may_round
 
 
 def _in_order(parts: Sequence[Any], order: Sequence[int], narrow: set[Field]) -> Any:
@@ -243,9 +268,9 @@ def run_stage(
     frames = list(range(len(problem.y)))
     iterations, status = [0] * len(frames), [Status.CONVERGED] * len(frames)
     finished: list[State] = []
-    order: list[int] = []
+    order, rough = list[int](), [False] * len(frames)
     for iteration in range(stage.max_iterations):
-        run, damping, endings = _advance(stage, run, iteration, layout)
+        run, damping, endings, rough = _advance(stage, run, iteration, layout, rough)
         if watch is not None:
             watch(frames, run.problem, run.state, damping)
         ended = {row: ending for row, ending in enumerate(endings) if ending is not None}
@@ -259,6 +284,6 @@ def run_stage(
         left = [row for row in range(len(frames)) if row not in ended]
         if not left:
             break
-        run, frames = take_frames(run, left, narrow), [frames[row] for row in left]
+        run, frames, rough = take_frames(run, left, narrow), [frames[row] for row in left], [rough[row] for row in left]
     state = _in_order(finished, order, narrow)
     return Outcome(state, torch.tensor(iterations, device=limit.device), torch.tensor(status, device=limit.device))

@@ -59,12 +59,13 @@ def compare_with_cpu(device: torch.device, trials: int) -> Iterator[Comparison]:
         yield Comparison(name, ours[figure], exact[figure], abs(ours[figure] - exact[figure]) <= allowed, speed)
 
 
-def speed_at_paper_size(algorithm: str, device: torch.device, trials: int) -> tuple[float, float]:
-    """Return a sweep's trials a second, and the share of its time in which ``device`` is not running the receiver."""
+def speed_at_paper_size(algorithm: str, device: torch.device, trials: int) -> tuple[float, float, float]:
+    """Return a sweep's NMSE of X in dB, its trials a second, and the share of its time in which ``device`` waits."""
     experiment = Experiment(Settings.checked({"algorithm": {"name": algorithm}, "log": {"curve_trials": 0}}))
     plan, start = plan_batches(experiment, device, trials, torch.get_num_threads()), time.perf_counter()
     batches = Runner(experiment, device, plan).batches(range(trials))
-    receiving = sum(trial["seconds"] for batch in batches for trial in batch.trials)
-    elapsed = time.perf_counter() - start
+    done = [trial for batch in batches for trial in batch.trials]
+    receiving, elapsed = sum(trial["seconds"] for trial in done), time.perf_counter() - start
     # Batches take turns on a GPU, and run side by side on a CPU.
-    return trials / elapsed, max(1 - receiving / (elapsed * (plan.workers if device.type == "cpu" else 1)), 0)
+    waiting = max(1 - receiving / (elapsed * (plan.workers if device.type == "cpu" else 1)), 0)
+    return summarise(done)["nmse_x_db"], trials / elapsed, waiting

@@ -137,22 +137,6 @@ def test_no_real_outer_product_reaches_torch(algorithm):
         assert point.run([0, 1], CPU).trials[0]["nmse_eff"] < 0.5
 
 
-def test_the_other_route_for_products_is_exact_and_repeatable_or_is_not_taken(monkeypatch):
-    a, b = (torch.from_numpy(normal(np.random.default_rng(0), 2, 100, size)).to(torch.complex64) for size in (90, 80))
-    plain = x_error()
-    monkeypatch.setenv("RISMP_PRODUCT", "onednn")
-    products.route.cache_clear()
-    if products.route() == "onednn":
-        assert (
-            nmse_db(products.product(a.mH, b), a.numpy().conj().swapaxes(1, 2).astype(complex) @ b.numpy()).max() < -120
-        )
-        assert torch.equal(products.product(a.mH, b), products.product(a.mH, b))
-        assert x_error() == pytest.approx(plain, abs=0.05)
-    monkeypatch.setattr(products, "_through_onednn", lambda a, b: (a @ b) * 1.004)
-    products.route.cache_clear()
-    assert products.route() == "plain"
-
-
 def test_the_device_is_printed_and_stored(cli):
     assert "running on cpu" in cli("rismp", *overrides(TINY), "trials=1", "device=cpu", "hydra.run.dir=out").err
     assert json.loads(next(Path("out").glob("jobs/*/trials-*.json")).read_text())["device"] == "cpu"

@@ -30,7 +30,7 @@ def singular_basis(a: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
     They come from the M × M Gram matrix, because CUDA batches ``eigh`` but not ``svd``.
     """
-    values, vectors = eigh(product(a.mH, a * weights.mT.reciprocal()))
+    values, vectors = eigh(a.mH @ (a * weights.mT.reciprocal()))
     return values[:, None], vectors
 
 
@@ -40,7 +40,7 @@ def whiten(h_b: Tensor, x: Tensor, x_gram: Tensor) -> tuple[Tensor, Tensor]:
     With ``x_gram`` = L Lᴴ, which is about X Xᴴ, they are Hb L and Xᴴ L⁻ᴴ.
     """
     root = cholesky(x_gram)
-    return product(h_b, root), torch.linalg.solve_triangular(root, x, upper=False).mH
+    return h_b @ root, torch.linalg.solve_triangular(root, x, upper=False).mH
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             max_pace=rules.max_pace,
             adaptive=self.adaptive,
             reported=lambda state: (state.x.var, state.h_b.var, state.q.var, state.noise_var, state.change),
+            rough=True,
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
         everything = replace(

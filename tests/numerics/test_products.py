@@ -1,0 +1,94 @@
+"""Products in reduced precision. Their rounding is imitated, so these run on any CPU."""
+
+import threading
+
+import pytest
+import torch
+
+from rismp_torch import InputError, estimate, simulate
+from rismp_torch.numerics import guard, products
+
+SYSTEM = {"antennas": 160, "slots": 64, "elements": 64, "users": 32, "pilots": 32, "known_rows": 48}
+CPU = torch.device("cpu")
+
+
+def rounded(z, bits):
+    mantissa, exponent = torch.frexp(torch.view_as_real(z.resolve_conj()))
+    return torch.view_as_complex(torch.ldexp((mantissa * 2**bits).round() / 2**bits, exponent).contiguous())
+
+
+IMITATED = {
+    "tf32": lambda a, b: rounded(a, 11) @ rounded(b, 11),
+    "bfloat16": lambda a, b: rounded(rounded(a, 8) @ rounded(b, 8), 8),
+}
+
+
+def operands():
+    return torch.randn(2, 3, 90, 90, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+
+
+def error(found, exact):
+    return ((found - exact).norm() / exact.norm()).item() ** 2
+
+
+@pytest.mark.parametrize("adjoints", [(False, False), (True, False), (False, True), (True, True)])
+def test_each_route_errs_by_what_it_declares(adjoints):
+    a, b = (each.mH if adjoint else each for each, adjoint in zip(operands(), adjoints, strict=True))
+    for name, multiply in (("bfloat16", products.ROUTES["bfloat16"][0]), ("tf32", IMITATED["tf32"])):
+        assert 0.2 < error(multiply(a, b), a @ b) / products.ROUTES[name][1] < 1
+
+
+def test_only_the_frames_that_ask_are_rounded():
+    a, b = operands()
+    with products.taking("bfloat16"), products.rough_in([False, True, False]):
+        found = products.product(a, b)
+    assert [error(*pair) > 1e-9 for pair in zip(found, a @ b, strict=True)] == [False, True, False]
+
+
+@pytest.mark.parametrize("algorithm", ["bamp", "butamp"])
+@pytest.mark.parametrize(
+    ("name", "snr_db", "rounds"), [("bfloat16", 20, True), ("tf32", 30, True), ("bfloat16", 60, None)]
+)
+def test_rounding_costs_neither_accuracy_nor_many_steps(monkeypatch, algorithm, name, snr_db, rounds):
+    calls = []
+    monkeypatch.setattr(products, "_SMALLEST", 0)
+    monkeypatch.setitem(
+        products.ROUTES, name, (lambda a, b: calls.append(1) or IMITATED[name](a, b), products.ROUTES[name][1])
+    )
+    frames, figures = simulate(system=SYSTEM, snr_db=snr_db, trials=2), []
+    for each in ("plain", name):
+        assert not calls
+        monkeypatch.setenv("RISMP_PRODUCT", each)
+        figures.append(frames.score(estimate(**frames.observed, algorithm=algorithm)))
+    assert calls or not rounds
+    assert figures[1]["iterations"] <= 1.1 * figures[0]["iterations"]
+    # At this size BAMP creeps, and where a frame stops moves its errors by a tenth of a dB or two.
+    assert all(figures[1][key] < figures[0][key] + 0.25 for key in ("nmse_x_db", "nmse_hb_db", "nmse_hr_db"))
+
+
+def test_double_precision_and_the_names_of_full_precision_round_nothing(monkeypatch):
+    monkeypatch.setenv("RISMP_PRODUCT", "tf32")
+    assert products.rounding(operands()) > 0 == products.rounding(operands().to(torch.complex128))
+    for name in ("plain", "onednn"):
+        monkeypatch.setenv("RISMP_PRODUCT", name)
+        assert products.route(CPU) == "plain"
+    monkeypatch.setenv("RISMP_PRODUCT", "fast")
+    with pytest.raises(InputError, match="RISMP_PRODUCT must be one of"):
+        products.route(CPU)
+
+
+def test_another_threads_product_waits_while_tf32_is_allowed(monkeypatch):
+    def multiply():
+        with guard.guarded(CPU):
+            torch.ones(2, 2) @ torch.ones(2, 2)
+            seen.append(torch.backends.cuda.matmul.fp32_precision)
+
+    monkeypatch.setattr(guard, "is_accelerator", lambda _: True)
+    monkeypatch.setattr(guard, "check_device", lambda *_: None)
+    seen, before = [], torch.backends.cuda.matmul.fp32_precision
+    with guard.guarded(CPU), guard.allowing_tf32():
+        (other := threading.Thread(target=multiply)).start()
+        other.join(0.2)
+        seen.append(torch.backends.cuda.matmul.fp32_precision)
+    other.join()
+    assert seen == ["tf32", before]
