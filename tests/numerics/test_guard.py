@@ -13,14 +13,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rismp_torch
 from rismp_torch import InputError, SetupWarning
-from rismp_torch.numerics import devices, guard, linalg, memory, products
+from rismp_torch.numerics import devices, guard, linalg, memory
 from rismp_torch.receivers import BVAMP, ParafacLS, PathEM
 from tests.support import CPU, SMALL, TINY, experiment, frames, nmse_db, normal, overrides
 
 
 @pytest.fixture(autouse=True)
 def _forget_this_machine():
-    caches = guard._check_size, devices.cuda_trouble, products.route
+    caches = guard._check_size, devices.cuda_trouble
     for cache in caches:
         cache.cache_clear()
     yield
@@ -155,7 +155,7 @@ def test_help_and_a_refused_setting_load_nothing_heavy():
     code = """
 import contextlib, sys
 from rismp_torch.cli.run import main
-for argument in ("--help", "trials=0", "system.pilots=999", "nope=1"):
+for argument in ("--help", "trials=0", "system.known_rows=999", "nope=1"):
     sys.argv[1:] = [argument]
     with contextlib.suppress(SystemExit):
         main()
@@ -202,7 +202,7 @@ def test_a_default_device_changes_nothing():
         receivers = PathEM(max_iterations=2, restarts=0), ParafacLS(max_iterations=2)
         found = [rismp_torch.estimate(**drawn.observed, algorithm=each).h_eff for each in receivers]
         design = rismp_torch.design_phases(drawn.h_r, drawn.h_b, 1.0, link="downlink")
-        return found, design.rate, guard.measure_errors(CPU, 4, torch.float32), products._onednn_is_exact()
+        return found, design.rate, guard.measure_errors(CPU, 4, torch.float32)
 
     expected = run()
     torch.set_default_device("meta")
