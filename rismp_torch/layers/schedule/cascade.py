@@ -7,6 +7,7 @@ A message has one variance for each row and user, (B, 1, K, M), and its means ar
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -45,7 +46,9 @@ def separable(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def extrinsic(cavity: Belief, move: Tensor, remain: Tensor, removed: Tensor) -> Belief:
     """Return what a step adds to ``cavity``, if it moves the mean by ``move`` and leaves ``remain`` of the variance."""
     removed = removed.clamp_min(_LEAST_SHARE)
-    return Belief(cavity.mean + move / removed, cavity.var * remain.clamp_min(_LEAST_SHARE) / removed)
+    return Belief(
+        torch.addcmul(cavity.mean, move, removed.reciprocal()), cavity.var * remain.clamp_min(_LEAST_SHARE) / removed
+    )
 
 
 def observe_blocks(moments: BlockMoments, cavity: Belief, noise_var: Tensor) -> tuple[Belief, Tensor, Tensor]:
@@ -130,34 +133,53 @@ class ScheduleFit:
     """The posterior of the step for G_p = Σ_n φ_pn C_n + Hd.
 
     Attributes:
-        cascade: of C.
-        to_elements: the extrinsic message about C.
+        rows, cavity: the schedule's, and the message about C that the step took.
+        pull: the weighted residual in the schedule's directions, (B, S, K, M).
+        shares: of the cavity's variance, what remains and what is removed, each (B, 1, K, M).
         spare: the share of the P settings that the fit has not used up, (B, 1, K, M).
         seen, expected: the energy of the residual's pull on C, and what the cavity's variance predicts of it, each
             (B, 1, K, M). Their ratio is that of the errors in predicting settings that are held out.
     """
 
-    cascade: Belief
-    to_elements: Belief
+    rows: Tensor
+    cavity: Belief
+    pull: Tensor
+    shares: tuple[Tensor, Tensor]
     spare: Tensor
     seen: Tensor
     expected: Tensor
 
+    @cached_property
+    def _move(self) -> Tensor:
+        return _times(self.rows.mH, self.pull * self.cavity.var)
 
-def fit_schedule(schedule: Schedule, observed: Belief, cavity: Belief) -> ScheduleFit:
-    """Return the exact posterior for the message ``observed`` about G and the ``cavity`` about C."""
+    @cached_property
+    def cascade(self) -> Belief:
+        """The posterior of C."""
+        return Belief(self.cavity.mean + self._move, self.cavity.var * self.shares[0])
+
+    @property
+    def to_elements(self) -> Belief:
+        """The extrinsic message about C."""
+        return extrinsic(self.cavity, self._move, *self.shares)
+
+
+def fit_schedule(schedule: Schedule, observed: Belief, cavity: Belief, projected: Tensor | None = None) -> ScheduleFit:
+    """Return the exact posterior for the message ``observed`` about G and the ``cavity`` about C.
+
+    A caller that has `Schedule.project` of the observed mean passes it as ``projected``.
+    """
+    projected = schedule.project(observed.mean) if projected is None else projected
     (_, directions, elements), signal = schedule.rows.shape, schedule.gains * cavity.var
     precision = (signal + observed.var).reciprocal()
-    residual = schedule.project(observed.mean) - _times(schedule.rows, cavity.mean)
-    mean = cavity.mean + cavity.var * _times(schedule.rows.mH, residual * precision)
+    pull = (projected - _times(schedule.rows, cavity.mean)) * precision
     used, unused = (signal * precision).sum(1, keepdim=True), observed.var * precision
     shares = (unused.sum(1, keepdim=True) + (elements - directions)) / elements, used / elements
-    seen = (signal * abs2(residual) * precision.square()).sum(1, keepdim=True)
+    seen = (signal * abs2(pull)).sum(1, keepdim=True)
     blocks = schedule.phases.shape[1]
     outside = blocks - schedule.direct_path - schedule.measured.sum(1, keepdim=True)
     spare = ((unused * schedule.measured).sum(1, keepdim=True) + outside) / blocks
-    message = extrinsic(cavity, mean - cavity.mean, *shares)
-    return ScheduleFit(Belief(mean, cavity.var * shares[0]), message, spare, seen, used)
+    return ScheduleFit(schedule.rows, cavity, pull, shares, spare, seen, used)
 
 
 def held_out(schedule: Schedule, observed: Belief, fit: ScheduleFit) -> Belief:
@@ -181,7 +203,7 @@ class RankOneDenoiser(nn.Module):
         total = user_share.sum(-1, keepdim=True)
         row_snr, user_share = row_snr * total, user_share / total
         unit = (power / user_share).sqrt()
-        rows, gain = observed.mean / unit, row_snr / (1 + row_snr)
+        rows, gain = observed.mean * unit.reciprocal(), row_snr / (1 + row_snr)
         # A, shifted to be positive: weak users' directions are held back by their prior.
         penalty = user_share[:, :, 0].reciprocal()
         values, vectors = eigh(

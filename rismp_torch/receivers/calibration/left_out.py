@@ -76,7 +76,7 @@ def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
     channels, weights = _by_setting(problem, beams @ y)
     directions, gains, counts = _directions(problem, weights)
     magnifies = (counts & (gains < _MAGNIFYING)).any(1, keepdim=True)
-    rows = directions[:, None] @ (channels.permute(0, 3, 2, 1, 4).flatten(3) * weights[:, None]) * counts[:, None]
+    rows = torch.einsum("bqp,bfprm->brqfm", directions * weights.mT * counts, channels).flatten(3)
     energies, count = abs2(rows).sum(3, keepdim=True), frame_sum(counts)
     # Users and subcarriers count as further samples as far as they differ.
     alike = abs2(smaller_gram(rows * positive(energies).rsqrt())).sum((2, 3))[..., None] - count

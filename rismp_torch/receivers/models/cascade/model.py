@@ -37,6 +37,11 @@ from rismp_torch.receivers.models.cascade import tuning as tuned
 from rismp_torch.receivers.models.cascade.powers import Modes, learn_user_powers, noise_growth
 
 
+def _turned(matrix: Tensor, values: Tensor) -> Tensor:
+    """Return ``matrix`` (B, K, K) times each of ``values`` (B, J, K, M). Broadcasting would copy it J times."""
+    return torch.einsum("bik,bjkm->bjim", matrix, values).contiguous()
+
+
 @dataclass(frozen=True)
 class CascadeFit(Fit):
     """The messages of EP. Their rows are Hr's ``modes``, in which those are uncorrelated.
@@ -65,13 +70,13 @@ class CascadeFit(Fit):
         """The prior variance of C's entries, (B, 1, K, M)."""
         return self.mode_shares * self.user_powers
 
-    def fit(self) -> ScheduleFit:
+    def fit(self, projected: Tensor) -> ScheduleFit:
         """Return the posterior of C from the messages on both sides of the schedule."""
-        return fit_schedule(self.schedule, self.from_blocks, self.from_elements)
+        return fit_schedule(self.schedule, self.from_blocks, self.from_elements, projected)
 
     def in_antennas(self, values: Tensor) -> Tensor:
         """Return ``values`` (B, ..., K, M) with the antennas as rows."""
-        return self.modes.vectors[:, None] @ values
+        return _turned(self.modes.vectors, values)
 
 
 def _modes(evidence: Evidence) -> Modes:
@@ -80,12 +85,14 @@ def _modes(evidence: Evidence) -> Modes:
 
 def _in_new_modes(state: CascadeFit, modes: Modes) -> CascadeFit:
     """Return ``state`` with its messages turned to other ``modes``."""
-    turn = (modes.vectors.mH @ state.modes.vectors)[:, None]
+    turn = modes.vectors.mH @ state.modes.vectors
     names = ("to_blocks", "from_elements", "cascade")
     turned: dict[str, Any] = {
-        name: Belief(turn @ each.mean, abs2(turn) @ each.var) for name in names for each in [getattr(state, name)]
+        name: Belief(_turned(turn, each.mean), _turned(abs2(turn), each.var))
+        for name in names
+        for each in [getattr(state, name)]
     }
-    return replace(state, modes=modes, mode_shares=abs2(turn) @ state.mode_shares, **turned)
+    return replace(state, modes=modes, mode_shares=_turned(abs2(turn), state.mode_shares), **turned)
 
 
 def _damped(old: Belief, new: Belief, damping: Tensor) -> Belief:
@@ -137,7 +144,7 @@ class CascadeModel(Model):
         """Take in y, and learn the noise from what the blocks' channels leave of it."""
         evidence = state.evidence
         state = _in_new_modes(state, _modes(evidence)) if evidence.on_data and self.low_rank else state
-        moments = replace(evidence.moments, matched=state.modes.vectors.mH[:, None] @ evidence.moments.matched)
+        moments = replace(evidence.moments, matched=_turned(state.modes.vectors.mH, evidence.moments.matched))
         message, channel, freedom = observe_blocks(
             moments, state.to_blocks, widen(control.scaled("noise", state.noise_var))
         )
@@ -173,14 +180,14 @@ class CascadeModel(Model):
             state = replace(state, from_blocks=observed, noise_var=noise_var)
         return state
 
-    def _use_rank(self, state: CascadeFit, control: Control) -> CascadeFit:
+    def _use_rank(self, state: CascadeFit, projected: Tensor, control: Control) -> CascadeFit:
         """Pass the schedule's message to each element, and take the reply."""
-        message = state.fit().to_elements
+        message = state.fit(projected).to_elements
         message = Belief(message.mean, control.scaled("cascade_noise", message.var))
         reply = self.denoiser(message, control.scaled("cascade_power", state.prior_var))[1]
         reply = _damped(state.from_elements, reply, control.damping)
         # If settings that are held out are predicted worse than the reply claims, it is widened to match.
-        fit = replace(state, from_elements=reply).fit()
+        fit = replace(state, from_elements=reply).fit(projected)
         optimism = frame_sum(fit.seen * state.prior_var) / positive(frame_sum(fit.expected * state.prior_var))
         return replace(
             state,
@@ -190,9 +197,10 @@ class CascadeModel(Model):
     def update(self, old: CascadeFit, control: Control) -> CascadeFit:
         is_first, state = not (old.evidence.on_data or control.iteration), self._observe(old, control)
         state = self._learn_prior(self._first_prior(state) if is_first else state, self.low_rank)
-        state = self._use_rank(state, control)
+        projected = state.schedule.project(state.from_blocks.mean)
+        state = self._use_rank(state, projected, control)
 
-        fit, observed = state.fit(), state.from_blocks
+        fit, observed = state.fit(projected), state.from_blocks
         change = power(fit.cascade.mean - state.cascade.mean) / positive(frame_mean(fit.cascade.var))
         change = torch.maximum(change.to(old.change), (state.noise_var / old.noise_var).log().square())
         to_blocks = held_out(state.schedule, observed, fit)

@@ -20,7 +20,7 @@ from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
-from rismp_torch.receivers.models.paths.restarts import excess, is_found, keep_best, with_earliest_delays
+from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
 from rismp_torch.receivers.models.paths.result import (
     path_solution,
 )
@@ -91,9 +91,7 @@ class PathModel(Model):
         # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
         wait = 2 + attempt if attempt else 0
         state = self._update(state, control, with_diffuse=False, wait=wait)
-        # Once only noise is left, bold steps would just add paths to that and drop them again.
-        change = state.change * (excess(state.link, state) > tuned.EXPLAINED)
-        return replace(state, change=change + float(control.iteration < max(wait, 1)))
+        return replace(state, change=state.change + float(control.iteration < wait))
 
     def update(self, state: PathState, control: Control) -> PathState:
         return self._update(state, control, with_diffuse=True)

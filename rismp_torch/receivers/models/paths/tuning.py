@@ -3,7 +3,6 @@
 # The search for paths.
 SEARCH_ITERATIONS = 20  # For each start. One that has found nothing by then is better begun again.
 SEARCH_MARGIN = 0.5  # Nats above noise that a new path needs while searching: a later round can drop a wrong one.
-EXPLAINED = 0.0  # Standard deviations of noise, below which the residual ends a search.
 MARGIN = 2.0  # The same afterwards, when a wrong path would stay.
 EARLY_SHARE = 0.3  # Of the delays that a comb of pilots tells apart, taken as negative: room for a timing offset.
 ALIAS_OVERLAP = 0.9  # Of a user's pilots under two delays, from which those count as the same.
