@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from rismp_torch.errors import InputError, SetupWarning, is_out_of_memory
 from rismp_torch.numerics.linalg import EIGH_ROUTES, add_diagonal, eigh, inverse
@@ -86,6 +87,21 @@ class _SafeProducts(TorchFunctionMode):
             return args[0] * args[1]
         with _LAUNCHING if name in _USE_TF32 else nullcontext():
             return function(*args, **(kwargs or {}))
+
+
+class _SafeGradients(TorchDispatchMode):
+    """The same for the products that autograd makes, which only the dispatcher sees."""
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is torch.ops.aten.bmm.default and args[0].shape[-1] == 1 and not args[0].is_complex():
+            return args[0] * args[1]
+        return function(*args, **(kwargs or {}))
+
+
+def backward(loss: Tensor) -> None:
+    """Run the backward pass of ``loss``, without kernels that need a compiler."""
+    with _SafeGradients() if is_accelerator(loss.device) else nullcontext():  # type: ignore[no-untyped-call]
+        loss.backward()  # type: ignore[no-untyped-call]
 
 
 full_precision = _FullPrecision()

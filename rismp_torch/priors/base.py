@@ -71,7 +71,7 @@ class Prior(nn.Module):
                     f"the prior {type(self).__name__} has values for {len(value)} frames, but there are {len(like)}"
                 )
             dtype = like.real.dtype.to_complex() if value.is_complex() else like.real.dtype
-            return value.to(like.device, dtype).expand(len(like), *value.shape[1:])
+            return value.to(like.device, dtype, non_blocking=value.is_cpu).expand(len(like), *value.shape[1:])
 
         return map_frames(spread, self)
 
@@ -87,4 +87,4 @@ def standard_normal(shape: tuple[int, ...], rng: np.random.Generator, real: bool
     """Draw N(0, 1) or CN(0, 1) entries."""
     if real:
         return torch.from_numpy(rng.standard_normal(shape))
-    return torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2))).mul_(0.5**0.5))
+    return torch.from_numpy((rng.standard_normal((*shape, 2)) * 0.5**0.5).view(np.complex128)[..., 0])

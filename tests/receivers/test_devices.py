@@ -1,7 +1,11 @@
 """What can be checked of a GPU's needs without one, and what runs where there is one."""
 
 import itertools
+import json
+import subprocess
+import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 import torch
@@ -77,7 +81,8 @@ class HostReads(TorchFunctionMode):
 
 @pytest.mark.parametrize("case", [case for case in CASES if case[0] not in ("ls", "omp", "ds_omp")])
 def test_one_host_read_per_iteration(case, monkeypatch):
-    monkeypatch.setattr("rismp_torch.numerics.linalg.reads_are_free", lambda _: False)
+    for module in ("numerics.linalg", "layers.paths.fit", "receivers.models.paths.diffuse"):
+        monkeypatch.setattr(f"rismp_torch.{module}.reads_are_free", lambda _: False)
     receiver, problem = prepared(*case)
     counts = []
     with HostReads() as reads:
@@ -143,3 +148,24 @@ def test_the_design_of_phases_mixes_no_devices_and_never_reads_the_host(link, bi
         found = states.StateSearch(climb, states.EvenStates(2)).run(found, starts) if bits else found
         best = powers.best_powers(given.h_d.mH @ given.h_d, given.weights, found.powers)
         assert powers.precoder_for(given.h_d, best).device.type == found.setting.device.type == "meta"
+
+
+def on_the_pretend_gpu(part):
+    command = [sys.executable, "-m", "tests.pretend_gpu", part]
+    ending = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=False)
+    assert ending.returncode == 0, ending.stderr
+    return json.loads(ending.stdout.splitlines()[-1])
+
+
+@pytest.mark.slow
+def test_the_pretend_gpu_catches_what_cuda_would():
+    assert on_the_pretend_gpu("faults")["crashes"] == ["a real outer product needs a compiler", "div mixes devices"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["presets", "training", "design"])
+def test_nothing_would_crash_on_a_gpu_and_the_host_waits_about_once_a_step(part):
+    found = on_the_pretend_gpu(part)
+    assert found["crashes"] == []
+    assert bool(found["waits"]) == (part == "presets")
+    assert all(1 <= waits < 1.5 for waits in found["waits"].values()), found["waits"]
