@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow lint docs benchmark experiments
+.PHONY: run test test-slow lint docs compatibility benchmark experiments
 
 run: $(VENV)/.installed
 	$(BIN)/rismp -m algorithm=bamp,butamp snr_db=0,10,20,30 trials=8
@@ -23,6 +23,9 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+compatibility:
+	.ci/compatibility
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks

@@ -1,5 +1,6 @@
 """Turning what a caller passes into checked, batched tensors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.waves import Shape
 from rismp_torch.problem.band import Band
@@ -17,6 +19,7 @@ from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.runs import find_runs
 from rismp_torch.problem.sizes import Sizes
 
+_SURELY_FITS = 10**7  # Entries.
 _AXES = {
     "y": "(..., K, T)",
     "pilots": "(..., M, Tp)",
@@ -108,6 +111,10 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None, keep_gr
 
     With ``keep_graph``, gradients reach ``value``, unless under ``torch.no_grad()``.
     """
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) > _SURELY_FITS:
+        # A broadcast array takes no memory until it is copied.
+        needed, where = math.prod(value.shape) * value.itemsize, value.device if isinstance(value, Tensor) else None
+        require_memory(needed, f"{name} of shape {tuple(value.shape)}", where)
     if isinstance(value, Tensor):
         tensor = (value if keep_graph and torch.is_grad_enabled() else value.detach()).resolve_conj()
         if tensor.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):

@@ -94,6 +94,9 @@ def equalising_gains(h_r: Tensor, h_b: Tensor) -> Tensor:
     return torch.where(received > 0, received.mean() / received, 1).sqrt()
 
 
+_SPARSE_DRAWS = 1000
+
+
 class SparseChannel(Channel):
     """Independent Bernoulli-Gaussian entries in the beam domain. ``density`` is one number or (h_r, h_b)."""
 
@@ -106,10 +109,14 @@ class SparseChannel(Channel):
         return h_r, h_b
 
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
-        h_r, h_b = map(BernoulliGaussian, self.densities(sizes))
-        return h_r.sample((sizes.antennas, sizes.elements), rng, real), h_b.sample(
-            (sizes.elements, sizes.users), rng, real
-        )
+        priors = [BernoulliGaussian(each) for each in self.densities(sizes)]
+        # A link that carries nothing has no SNR and no NMSE, so it is drawn again.
+        for _ in range(_SPARSE_DRAWS):
+            h_r = priors[0].sample((sizes.antennas, sizes.elements), rng, real)
+            h_b = priors[1].sample((sizes.elements, sizes.users), rng, real)
+            if h_r[: sizes.known_rows or None].any() and (h_r.any(0) & h_b.any(1)).any():
+                return h_r, h_b
+        raise InputError(f"channel.density={self.density} leaves no path at all with {sizes}")
 
 
 class GeometricChannel(Channel):

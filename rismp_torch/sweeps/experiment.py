@@ -15,6 +15,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.impairments.registry import make_impairments
 from rismp_torch.numerics.devices import on_host, real_dtype
 from rismp_torch.numerics.fusion import fusing
+from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.tensors import power
 from rismp_torch.plugins.own_code import own_digest
 from rismp_torch.priors import Constellation, Prior
@@ -101,6 +102,9 @@ class Experiment:
         system, protocol = with_protocol(settings.system, channel.largest())
         self.sizes = sizes = system.sizes(channel.largest())
         self.signal = signal_prior(settings.signal.name)
+        if sizes.subcarriers:  # Refused before they are listed, which takes memory too.
+            drawn = 16 * sizes.subcarriers * sizes.antennas * (sizes.slots + sizes.elements)
+            require_memory(drawn, f"one trial with {sizes}")
         band = Layout(system).band
         slots = sizes.slots * (sizes.subcarriers or 1)
         data_slots = slots - sizes.pilots * (1 if band is None else len(band.pilot_places))
