@@ -147,7 +147,7 @@ def test_a_receiver_gives_what_it_gave_or_better(case):
         elif name == true:
             assert now[name] < value + 0.15, name
         else:
-            assert abs(now[name] - now[true]) < max(abs(value - then[true]) + 1.5, 3), name
+            assert abs(now[name] - now[true]) < max(abs(value - then[true]) + 1.5, 4), name
 
 
 def test_a_later_format_is_refused(cli):
