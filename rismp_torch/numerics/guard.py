@@ -100,8 +100,8 @@ class _SafeGradients(TorchDispatchMode):
 
 def backward(loss: Tensor) -> None:
     """Run the backward pass of ``loss``, without kernels that need a compiler."""
-    with _SafeGradients() if is_accelerator(loss.device) else nullcontext():  # type: ignore[no-untyped-call]
-        loss.backward()  # type: ignore[no-untyped-call]
+    with _SafeGradients() if is_accelerator(loss.device) else nullcontext():
+        loss.backward()
 
 
 full_precision = _FullPrecision()

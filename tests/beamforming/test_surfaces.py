@@ -66,3 +66,29 @@ def test_each_design_is_level_with_adam_on_the_same_constraint(kind, surface):
 def test_a_design_that_cannot_be_made_is_refused_by_name(given, words):
     with pytest.raises(InputError, match=words):
         design_phases(np.ones((2, 8)), np.ones((8, 2)), 1.0, **given)
+
+
+def noisy_rate(h_r, h_b, phases, surface_noise):
+    """The uplink's LMMSE rate under unit noise at the antennas, from the covariances themselves."""
+    routes = h_r * phases[..., None, :]
+    g, noise = routes @ h_b, torch.eye(h_r.shape[-2]) + surface_noise * routes @ routes.mH
+    errors = torch.linalg.inv(torch.eye(h_b.shape[-1]) + g.mH @ torch.linalg.solve(noise, g))
+    return -errors.diagonal(dim1=-2, dim2=-1).real.log2().sum(-1)
+
+
+def test_an_active_surface_keeps_to_its_budget_counts_its_noise_and_is_level_with_adam():
+    rng, noise, budget = np.random.default_rng(0), 0.3, 20.0
+    h_r, h_b = torch.from_numpy(normal(rng, 3, 4, 8)), torch.from_numpy(normal(rng, 3, 8, 2))
+    arriving = h_b.abs().square().sum(-1) + noise
+    design = design_phases(h_r, h_b, 1.0, surface_noise=noise, budget=budget)
+    assert ((design.phases.abs().square() * arriving).sum(-1) <= budget * (1 + 1e-6)).all()
+    assert design.rate == pytest.approx(noisy_rate(h_r, h_b, design.phases, noise), rel=1e-6)
+    assert sum_rate(h_r, h_b, design.phases, 1.0, surface_noise=noise) == pytest.approx(design.rate, rel=1e-6)
+    optimiser = torch.optim.Adam([free := torch.from_numpy(normal(rng, 3, 8)).requires_grad_()], 0.05)
+    for _ in range(400):
+        optimiser.zero_grad()
+        spent = (free.abs().square() * arriving).sum(-1, keepdim=True)
+        rate = noisy_rate(h_r, h_b, free * (budget / spent).sqrt(), noise)
+        (-rate.sum()).backward()
+        optimiser.step()
+    assert design.rate.sum() > 0.995 * rate.sum()

@@ -17,6 +17,7 @@ from rismp_torch.problem import Estimate, Problem
 from rismp_torch.receivers.base import Callback, Receiver
 
 _ROUNDS = 2  # The second has an Hr that the noise has not bent.
+_LOST = 2
 _RATIOS = 101  # Of the surface's noise to the antennas' that are tried, a dB apart from −20 dB.
 
 
@@ -61,6 +62,10 @@ def _coloured(found: Estimate, matrix: Tensor) -> Estimate:
     return found.mapped(mixed)
 
 
+def _frames(found: Estimate, frames: Tensor) -> Estimate:
+    return found.mapped(lambda _, values: values[frames])
+
+
 class UnderSurfaceNoise(Receiver):
     """``receiver``, on frames that are whitened.
 
@@ -93,11 +98,14 @@ class UnderSurfaceNoise(Receiver):
             }
             again = self.receiver(replace(problem, y=(y * scale).to(problem.y), cells=None, **levels))  # type: ignore[arg-type]
             units, steps = problem.units, found.iterations + again.iterations
-            found = replace(
+            again = replace(
                 _coloured(again, modes * (shape.sqrt() / scale).mT @ modes.mH),
                 noise_var=(level * units.y.square()).flatten().to(again.noise_var),
-                iterations=steps,
             )
+            # A run that leaves far more of y than the last has taken the signal for noise.
+            left = [power(Leftover.of_estimate(problem, Effect(), each).residual) for each in (again, found)]
+            lost = (left[0] > _LOST * left[1]).flatten().nonzero()[:, 0]
+            found = replace(again.with_frames(lost, _frames(found, lost)) if len(lost) else again, iterations=steps)
         # Hr's scale has moved since s was fitted.
         variance = _fitted(problem, found)[3] * (units.h_b * units.x).square()
         return replace(found, impairments={SURFACE_NOISE: variance.flatten().to(found.noise_var)})
