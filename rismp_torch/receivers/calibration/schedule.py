@@ -30,6 +30,7 @@ _FEWEST_SAMPLES = 30  # From which spare slots show the noise.
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
 _MISMATCH = 2.0  # Times what noise and the predicted errors account for, from which blocks do not follow the schedule.
 _MAX_OPTIMISM = 4.0  # Beyond it the variances, which are widened to match, hide wrong symbols too.
+_CHANCE_FIT = 4.0  # Times the noise level: the energy that a power learned from noise seldom exceeds in its fit.
 _LOCKED = 1.3  # The residual along the channel over that across it, beyond chance. A right fit stays below 1.
 _UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
 
@@ -68,6 +69,22 @@ def is_locked(problem: Problem, solution: Solution) -> Tensor:
     spare = residual[0].numel() - used
     across = ((frame_sum(abs2(residual)) - along) / spare).maximum(problem.noise_min)
     return along > _LOCKED * across * used * (1 + 4 * (1 / used + 1 / spare).sqrt())
+
+
+def without_chance_fits(problem: Problem, solution: Solution) -> Solution:
+    """Shrink each user's reflection where noise alone could have given it.
+
+    A power that is learned from noise is never quite zero, and the estimate under it would be worse than none.
+    """
+    if solution.h_b is None or problem.statistics is not None or problem.band or problem.doppler is not None:
+        return solution
+    channel, sent = solution.channel, abs2(split_blocks(solution.x.mean, problem.sizes.phase_blocks)).sum(3)[:, :, None]
+    if problem.direct_path:
+        channel = channel - (channel * sent).sum(1, keepdim=True) / positive(sent.sum(1, keepdim=True))
+    shown = (abs2(channel) * sent).sum((1, 2))[:, None] / problem.bound_noise(solution.noise_var)
+    kept = 1 - 1 / (1 + (shown / _CHANCE_FIT).square())
+    cascade = None if solution.cascade is None else solution.cascade * kept[:, None]
+    return replace(solution, h_b=Belief(solution.h_b.mean * kept, solution.h_b.var), cascade=cascade)
 
 
 def against_the_blocks(problem: Problem, solution: Solution) -> Solution:

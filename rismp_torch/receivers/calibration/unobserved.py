@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import abs2, frame_mean, positive, widen
-from rismp_torch.problem import Estimate, Problem
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, widen
+from rismp_torch.problem import Estimate, Problem, Solution
+from rismp_torch.receivers.calibration.errors import cascade_error, widened
 
 _VARIANCES = ("h_r_var", "h_b_var", "own_cascade_var")
 
@@ -20,6 +21,15 @@ def with_noise_growth(found: Estimate, growth: Tensor) -> Estimate:
     return found.mapped(
         lambda name, var: var * factor.to(var).view(-1, *[1] * (var.ndim - 1)) if name in _VARIANCES else var
     )
+
+
+def with_unheard_antennas(problem: Problem, solution: Solution) -> Solution:
+    """Count as error what the paths do not explain at an antenna that heard nothing. It has only confirmed itself."""
+    if problem.valid is None or solution.specular is None or solution.h_r is None or problem.band:
+        return solution
+    left = solution.channel - solution.specular - (0 if solution.h_d is None else solution.h_d[:, None])
+    unheard = frame_mean(abs2(left) * ~problem.valid.any(2, keepdim=True)[:, None]) * problem.sizes.users
+    return widened(solution, 1 + unheard / positive(frame_sum(cascade_error(solution))).to(unheard))
 
 
 def with_unobserved(problem: Problem, found: Estimate) -> Estimate:
