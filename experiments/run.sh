@@ -14,6 +14,11 @@ figure() {
     cp "outputs/experiments/$name/results.png" "experiments/$name.png"
 }
 
+figure protocols experiment=protocols trials=32
+figure wang_liu_cui experiment=wang_liu_cui trials=8
+figure jiang_cheng_yu experiment=jiang_cheng_yu
+figure groups experiment=groups trials=16
+figure mobility experiment=mobility trials=8
 figure comparison experiment=comparison trials=16
 figure few_pilots experiment=few_pilots trials=16
 figure ray_traced experiment=ray_traced trials=32

@@ -1,13 +1,17 @@
 """The manual's examples, page by page and in order. ``python`` and ``sh`` blocks run; other blocks do not."""
 
+import importlib
 import re
 import shlex
 from pathlib import Path
 
 import nbformat
 import pytest
+import torch
 from nbclient import NotebookClient
 
+from rismp_torch import estimate, simulate
+from scripts.features_table import table
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "experiments" / "README.md"]
@@ -20,12 +24,13 @@ def blocks(page):
 def shortened(words):
     """Keep a simulation to one trial, a sweep to one SNR, and a preset to one receiver."""
     quick = ["algorithm=ls"] * any(word.startswith("experiment=") and word != "experiment=mine" for word in words)
+    is_sweep = any(word.startswith(("snr_db=", "experiment=")) for word in words)
     return [
         *words,
         "trials=1",
         "log.curve_trials=0",
         *quick,
-        *["snr_db=20"] * any(word.startswith(("snr_db=", "experiment=")) for word in words),
+        *["power_dbm=20" if "experiment=protocols" in words else "snr_db=20"] * is_sweep,
     ]
 
 
@@ -48,6 +53,25 @@ def test_examples_run(page, cli, monkeypatch):
             ):
                 ending = cli(*(shortened(words) if words[0] == "rismp" else words))
                 assert ending.code == 0, (words, ending.err)
+
+
+def test_the_table_of_features_is_the_receivers_own():
+    assert table() in (ROOT / "docs" / "features.md").read_text(encoding="utf-8")
+
+
+def test_the_manuals_model_takes_a_mask_an_impairment_and_a_decoder(tmp_path, monkeypatch):
+    (code,) = (code for _, code in blocks(ROOT / "docs" / "extending.md") if code.startswith("# my_model.py"))
+    assert len(code.splitlines()) < 60
+    (tmp_path / "manuals_model.py").write_text(code, encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    system = {"antennas": 8, "elements": 8, "users": 2, "phase_blocks": 16, "block_pilots": 2, "block_slots": 8}
+    frames = simulate(channel="rayleigh", signal="qpsk", system=system, radio={"dc_offset_db": 0}, snr_db=25, trials=2)
+    valid, calls = torch.arange(128) % 19 != 5, []
+    given = frames.observed | {"y": frames.y.masked_fill(~valid, torch.nan), "valid": valid}
+    given |= {"algorithm": importlib.import_module("manuals_model").RidgeReceiver()}
+    found = estimate(**given, impairments=["dc_offset"], decoder=lambda llr: calls.append(1) or llr)
+    assert calls
+    assert frames.score(found)["nmse_eff_db"] < -25 < -15 < frames.score(estimate(**given))["nmse_eff_db"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -28,4 +28,4 @@ hydra:
     params:
       system.protocol: on_off,every_slot,two_phase
       algorithm: scheduled_em,cascade_ls,cascade_lmmse,crb
-      power_dbm: 10,20,30,40
+      power_dbm: 10,20,30,40,50
