@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from benchmarks import cases, command, ledger, phases
+from benchmarks import cases, command, ledger, peers, phases
 from benchmarks.measure import in_new_process, unit_seconds
 from rismp_torch.numerics.devices import resolve_device
 
@@ -56,6 +56,9 @@ class Benchmark:
 
     def numpy(self) -> Rows:
         yield "one iteration, per trial", in_new_process(cases.against_numpy, self.device, self.repeats)
+
+    def tensorly(self) -> Rows:
+        yield "500 trials", in_new_process(peers.against_tensorly)
 
     def batches(self) -> Rows:
         for batch, threads in ((1, 1), (4, 1), (32, 1), (8, 2)) + ((128, 1),) * (self.device.type == "cuda"):
