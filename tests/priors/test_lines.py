@@ -80,9 +80,8 @@ def test_off_the_grid_it_beats_the_mixture_and_predicts_its_errors(algorithm):
             for prior in ("lines", "mixture")
         )
     assert lines["nmse_hr_db"] < mixture["nmse_hr_db"] - 1
-    # At this small size BVAMP is 3 to 4 dB too sure of Hb, with the mixture too; docs/accuracy.md says so.
-    for name, allowed in (("x", 3), ("hb", 4.5), ("hr", 3)):
-        assert lines[f"nmse_{name}_db"] < lines[f"predicted_{name}_db"] + allowed
+    for name in ("x", "hb", "hr"):
+        assert lines[f"nmse_{name}_db"] < lines[f"predicted_{name}_db"] + 3
 
 
 @pytest.mark.parametrize("algorithm", ["bvamp", "butamp"])

@@ -62,7 +62,7 @@ def test_a_coded_sweep_over_eb_n0_has_a_waterfall_and_stops_on_block_errors():
     pytest.importorskip("sionna")
     system = {"antennas": 1, "elements": 1, "users": 1, "known_rows": 0, "slots": 201, "pilots": 1}
     keys = {"system": system, "channel": "rayleigh", "signal": "16qam", "algorithm": "true_channel", "trials": 24}
-    bad, good = rismp_torch.sweep({"ebno_db": [1, 8]}, code={"rate": 0.5}, stop={"block_errors": 5}, **keys)
+    bad, good = rismp_torch.sweep({"ebno_db": [1, 6.5]}, code={"rate": 0.5}, stop={"block_errors": 5}, **keys)
     assert (bad["bler"], bad["trials"], good["bler"], good["coded_bits"]) == (1, 10, 0, 24 * 400)
     assert good["ber"] > 0.01
-    assert good["snr_db"] == pytest.approx(8 + 10 * np.log10(400 / 201), abs=1e-3)
+    assert good["snr_db"] == pytest.approx(6.5 + 10 * np.log10(400 / 201), abs=1e-3)

@@ -186,7 +186,7 @@ def test_a_band_with_too_few_settings_is_warned_of_and_predicts_its_failure():
     with pytest.warns(rismp_torch.SetupWarning, match="use at least 8"):
         found = rismp_torch.estimate(**frames.observed)
     scores = rismp_torch.score(frames, found)
-    assert scores["nmse_cascade_db"] < scores["predicted_cascade_db"] + 6
+    assert -3 < scores["nmse_cascade_db"] < scores["predicted_cascade_db"] + 6
 
 
 @pytest.mark.slow
@@ -203,7 +203,7 @@ def test_a_restart_mends_a_search_that_locked_or_else_the_prediction_shows_it():
     # In both trials, the first search locks on to a wrong pair of hops.
     assert receive(8)[0] < -20
     error, predicted = receive(11, restarts=1)
-    assert min(error, 0) < 10 * np.log10(predicted) + 4
+    assert error < 10 * np.log10(predicted) + 4
 
 
 @pytest.mark.slow
