@@ -39,34 +39,37 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
-  - Using it:
-      - model.md
+  - Start here:
+      - index.md
       - python.md
-      - configuration.md
-      - files.md
+      - model.md
+  - Tasks:
+      - protocols.md
       - paths.md
       - wideband.md
-      - radios.md
+      - surfaces.md
+      - motion.md
       - statistics.md
       - phases.md
+      - radios.md
+      - files.md
       - coding.md
-      - training.md
-      - methods.md
-  - Sweeps:
       - sweeps.md
-      - results.md
+      - methods.md
+      - training.md
       - gpu.md
-  - Figures:
+      - extending.md
+  - How it works:
+      - algorithms.md
+      - paper.md
       - accuracy.md
       - experiments/README.md
       - performance.md
-  - Inside:
-      - paper.md
-      - algorithms.md
-      - extending.md
+  - Reference:
+      - configuration.md
+      - features.md
+      - results.md
       - glossary.md
-  - API reference:
       - api/rismp_torch.md
       - api/rismp_torch.protocols.md
       - api/rismp_torch.receivers.md

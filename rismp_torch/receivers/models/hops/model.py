@@ -59,7 +59,10 @@ class HopFit(Fit):
 
 
 def _probe_count(problem: Problem, values: int, most: int) -> int:
-    return min(math.ceil(values / problem.sizes.elements), most)
+    """With many users, no single one's error matters much, and the probes' values count for several."""
+    sizes = problem.sizes
+    alone = min(math.ceil(values / sizes.elements), most)
+    return min(alone, max(alone * tuned.FEW_USERS // sizes.users, 2))
 
 
 def _across_scales(drawn: Tensor, white: Tensor, problem: Problem) -> Tensor:

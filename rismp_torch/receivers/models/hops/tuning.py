@@ -15,4 +15,5 @@ TOLERANCE = 2e-3  # Of the squared step, over the predicted error.
 # Random probes, as so many values for each user, and at most so many probes.
 PROBED, MOST_PROBES = 256, 8  # In each iteration. A user's degrees of freedom are then good to 3% of the elements.
 FINAL_PROBED, MOST_FINAL_PROBES = 2048, 24  # At the end. An error that lies in one direction is then good to 1 dB.
+FEW_USERS = 16  # Beyond so many, the probes become fewer in proportion.
 FINAL_EFFORT = 4  # On the steps of conjugate gradients at the end, which find the largest errors last.
