@@ -50,7 +50,7 @@ def _plain_signs(frames: Frames) -> list[str]:
     if lost.any() and by_slot.any() and not is_noiseless:
         found.append(f"{int(lost.sum())} slots of y are exactly 0, like lost samples; leave them out with valid")
     parts = (torch.view_as_real(y.resolve_conj()) if y.is_complex() else y).flatten(1).abs()
-    top = parts.amax(1, keepdim=True)
+    top, before_levels = parts.amax(1, keepdim=True), len(found)
     at_top = ((parts == top) & (top > 0)).sum(1)
     if frames.cells is None and not is_noiseless and (at_top > max(_ENOUGH / 4, _CLIPPED * parts.shape[1])).any():
         found.append(
@@ -66,6 +66,7 @@ def _plain_signs(frames: Frames) -> list[str]:
             "y has the same power under every setting, as after automatic gain control; use impairments=['gain']"
         )
     if frames.band is not None and frames.data_mask is None and len(idle := _idle_subcarriers(frames, levels)):
+        del found[before_levels:]  # A large constant on those would also pass for clipping and for gain control.
         listed = ", ".join(str(frames.band.subcarriers[place]) for place in idle[:8])
         found.append(
             f"subcarriers {listed} ignore the settings, like guards or DC; drop them, or give data_mask or valid"

@@ -122,6 +122,26 @@ class Timing(_PerSetting):
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _centred(rng.normal(0, size, air.setting_count))
 
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        """A delay of more than one over the band is out of a linear step's reach, so each is also searched for."""
+        air, subcarriers = left.air, left.air.band.subcarriers if left.air.band else (0,)
+        places, size = [each - min(subcarriers) for each in subcarriers], 4 * (max(subcarriers) - min(subcarriers) + 1)
+        match = torch.linalg.vecdot(left.signal, left.signal + left.residual, dim=1).unflatten(1, (len(places), -1))
+        match = match.new_zeros(*match.shape[:2], air.setting_count).index_add(
+            2, air.setting_of_slot[: air.slots], match
+        )
+        spectrum = match.new_zeros(len(match), size, air.setting_count).index_add(
+            1, to_device(places, match.device), match
+        )
+        delays = torch.fft.fftfreq(size, device=value.device, dtype=value.dtype)
+        turns = torch.exp(2j * math.pi * min(subcarriers) * delays)[:, None]
+        scores = (torch.fft.ifft(spectrum, dim=1, norm="forward") * turns).real
+        best, place = scores.max(1, keepdim=True)
+        near = scores[:, :2].amax(1, keepdim=True).maximum(scores[:, -1:])
+        is_far = 2 * (best - near) > (math.log(size) + 2) * left.level
+        moved = super().refit(value, left).where(~is_far, value + delays[place])
+        return moved - moved.mean(2, keepdim=True)
+
 
 def _centred(values: np.ndarray) -> Tensor:
     """y cannot show the mean, which belongs to the channel."""

@@ -251,3 +251,27 @@ def test_a_carrier_offset_is_noticed_though_the_settings_differ_widely_in_power(
     y = y + 0.05 * normal(np.random.default_rng(0), *y.shape)
     with pytest.warns(SetupWarning, match="6 of 6 frames show signs of .*carrier_offset"):
         rismp_torch.estimate(y, frames.x, phases)
+
+
+@pytest.mark.slow
+def test_a_delay_of_its_own_in_each_packet_is_found_beyond_a_linear_steps_reach():
+    system = {"ris_shape": (8, 8), "bs_shape": (2,), "users": 1, "phase_blocks": 96, "block_pilots": 1}
+    system |= {"subcarriers": 64, "subcarrier_spacing": 5e5}
+    channel = {"name": "multipath", "bs_paths": 2, "user_paths": 2}
+    frames = rismp_torch.simulate(channel=channel, system=system, radio={"timing": 0.02}, trials=1)
+    figures = frames.score(rismp_torch.estimate(**frames.observed | {"impairments": ["timing"]}))
+    assert figures["nmse_cascade_db"] < min(-30, figures["predicted_cascade_db"] + 6)
+
+
+def test_guards_that_hold_a_large_constant_are_named_and_not_called_clipping():
+    system = {"ris_shape": (4,), "bs_shape": (2,), "users": 1, "phase_blocks": 24, "block_pilots": 1, "subcarriers": 8}
+    frames = rismp_torch.simulate(
+        channel={"name": "multipath", "bs_paths": 1, "user_paths": 1}, system=system, trials=1
+    )
+    is_used = torch.arange(8)[:, None, None] > 1
+    given = frames.observed | {"y": frames.y.where(is_used, 30 * frames.y.abs().max())}
+    with pytest.warns(rismp_torch.SetupWarning) as said:
+        rismp_torch.estimate(**given)
+    assert "subcarriers -4, -3 ignore the settings" in str(said[0].message)
+    assert not any("clipping" in str(each.message) for each in said)
+    assert frames.score(rismp_torch.estimate(**given, valid=is_used))["nmse_cascade_db"] < -20
