@@ -8,7 +8,6 @@ trials: 200
 power_dbm: 15
 noise_dbm: -100
 statistics: true
-components: 128
 
 system:
   antennas: 8
@@ -37,4 +36,5 @@ hydra:
   sweeper:
     params:
       algorithm: scheduled_em,cascade_lmmse
+      components: 1,128
       system.phase_blocks: 2,5,10,20,40

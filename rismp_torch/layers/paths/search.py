@@ -94,8 +94,9 @@ def candidates(
     energy, bend = abs2(scanned).max(2) if geometry.curved else (abs2(scanned[:, :, 0]), None)
     energy = energy * (norm * sounding.reach).reciprocal()
     standing = energy * torch.minimum(levels.gather(1, row), energy.mean(-1, keepdim=True).clamp_min(1)).reciprocal()
-    # A path stands out as much in its sidelobes as in its own beam, so those that pass are ranked by their energy.
-    energy = energy.where(standing > least, standing)
+    # A path stands out as much in its sidelobes as in its own beam. So in each direction at the RIS, only the strongest
+    # beam that passes counts.
+    energy = standing * (energy >= (energy * (standing > least)).amax(1, keepdim=True))
     points = energy.shape[-1]
     heights, best = energy.flatten(1).topk(min(_BEAMS * count, energy.shape[1] * points))
     beam = strongest[..., 0].gather(1, best // points)

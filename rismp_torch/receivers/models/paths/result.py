@@ -211,7 +211,9 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
         doubt = doubt.maximum(
             (unknown * (cost / positive(_likelihood_gain(problem, on_pilots)[0])).clamp_max(1)).square()
         )
-    error = link.cascade_errors.mean(1, keepdim=True)
+    error, spurious = link.cascade_errors.mean(1, keepdim=True), _spurious_paths(problem, state)[0]
+    if len(problem.band or [0]) > 1:
+        doubt = doubt.maximum(spurious * (spurious > tuned.CONVINCING))
     return doubt, has_diffuse(link) | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
 
 
