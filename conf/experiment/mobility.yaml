@@ -1,6 +1,6 @@
 # @package _global_
 # Users that move: the last slot's error, and the net rate of phases designed for it. Without statistics, the receiver
-# takes them as still. The true channel's rate is the column rate_true.
+# takes them as still.
 defaults:
   - override /channel: rayleigh
 
@@ -24,7 +24,7 @@ rate:
 
 plot:
   x: channel.doppler
-  y: [nmse_cascade_db, rate_net]
+  y: [nmse_cascade_db, rate, rate_net]
   title: 256 pilots, 20 dB
 
 hydra:

@@ -32,6 +32,7 @@ _SYMBOLS = {
     "snr_db": "SNR (dB)",
     "ebno_db": r"$E_\mathrm{b}/N_0$ (dB)",
     "power_dbm": "Power (dBm)",
+    "channel.doppler": "Doppler shift (cycles a slot)",
     "noise_var": "Noise power",
     "system.antennas": "K",
     "system.slots": "T",
