@@ -65,6 +65,18 @@ def _probe_count(problem: Problem, values: int, most: int) -> int:
     return min(alone, max(alone * tuned.FEW_USERS // sizes.users, 2))
 
 
+def _leaked(z: Tensor, lit: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the power (B, K, 1) that noise has turned into each empty mode of an Hr of low rank, and 0 for the others.
+
+    A mode is empty if noise alone could fill its row of ``z`` (B, K, S), while a few others hold far more.
+    """
+    energies, edge = abs2(z).mean(2, keepdim=True), (1 + (z.shape[1] / z.shape[2]) ** 0.5) ** 2 * noise_var
+    faint = energies < edge
+    is_low_rank = frame_mean(energies * ~faint) > tuned.LOW_RANK * edge * frame_mean((~faint).to(energies))
+    rank = frame_sum(~faint)
+    return (faint & is_low_rank & (rank < min(z.shape[1:]) / 2)) * rank * noise_var / positive(frame_sum(abs2(lit)))
+
+
 def _across_scales(drawn: Tensor, white: Tensor, problem: Problem) -> Tensor:
     """Take out of probes (B, Q, D, M) what only moves the scale of an element, or a group, to the other hop."""
     h_b, h_d = drawn.tensor_split([problem.sizes.elements], 2)
@@ -139,7 +151,7 @@ class HopModel(Model):
             linear = LinearModel().first_fit(evidence)
             for _ in range(tuned.START_ROUNDS):
                 linear = LinearModel().update(linear, Control(0, zero, zero))
-            by_antenna = linear.found.cascade.flatten(2)
+            by_antenna = z - linear.found.h_d @ sent.symbols if sent.direct_path else z
             is_sparse = problem.names_prior and not problem.h_r_prior.is_gaussian
             modes = eigh(by_antenna @ by_antenna.mH)[1] if self._learns_modes(problem) and not is_sparse else None
             priors, white, reflected, linear_error = linear_start(linear, first_priors(problem, modes))
@@ -234,10 +246,11 @@ class HopModel(Model):
         ahead = fit.ahead + widen(control.damping) * step.move
         white_h_b, white_h_d = ahead.tensor_split([elements], 1)
         pooling = tuned.MODE_PRIOR * problem.sizes.antennas if self._learns_modes(problem) else 1e9
+        leaked = _leaked(left + h_r @ second.lit, second.lit, noise_var) if self._learns_modes(problem) else None
         damping = tuned.SITE_DAMPING / (1 + (control.iteration / tuned.SITE_PATIENCE) ** 4)
         learned = replace(
             priors,
-            h_r=priors.h_r.learn(white_h_r, h_r_var / positive(priors.h_r.site.var), damping, pooling),
+            h_r=priors.h_r.learn(white_h_r, h_r_var / positive(priors.h_r.site.var), damping, pooling, leaked),
             h_b=priors.h_b.learn(white_h_b, step.h_b_remain, damping),
             h_d=priors.h_d.learn(white_h_d, step.h_d_remain, damping),
         )

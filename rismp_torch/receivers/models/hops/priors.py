@@ -55,19 +55,29 @@ class Entries:
         factor = (1 + precision * self.site.var).reciprocal()
         return Belief(self.site.mean * factor, self.site.var * factor)
 
-    def learn(self, mean: Tensor, remain: Tensor, damping: float, pooling: float = 0.0) -> "Entries":
+    def learn(
+        self, mean: Tensor, remain: Tensor, damping: float, pooling: float = 0.0, floor: Tensor | None = None
+    ) -> "Entries":
         """Return them after a linear step that has found ``mean``, and left ``remain`` of each line's site variance.
 
         ``damping`` is that of a named prior's reply.
-        ``pooling`` is the degrees of freedom that draw each learned power to their common one.
+        ``pooling`` is the degrees of freedom that draw each learned power to their common one. Lines with a ``floor``
+        above 0 stay above it, and have a common power of their own.
         """
         if self.named is not None:
             return self._exchanged(self.named, mean, remain, damping)
         energy, freedom = abs2(mean).sum(self.axis, keepdim=True), (1 - remain) * mean.shape[self.axis]
         energy, freedom = pooled(energy, self.tied), pooled(freedom, self.tied)
-        common = frame_mean(energy * self.is_learned) / positive(frame_mean(freedom * self.is_learned))
+
+        def common_to(lines: Tensor) -> Tensor:
+            return frame_mean(energy * lines) / positive(frame_mean(freedom * lines))
+
+        common = common_to(self.is_learned)
+        if floor is not None:
+            apart = floor > 0
+            common = common_to(self.is_learned & apart).where(apart, common_to(self.is_learned & ~apart))
         power = learned_power(self.power, energy + pooling * common, freedom + pooling).maximum(self.least)
-        power = power.where(self.is_learned, self.power)
+        power = (power if floor is None else power.maximum(floor)).where(self.is_learned, self.power)
         return replace(self, power=power, site=replace(self.site, var=power))
 
     def _exchanged(self, prior: Prior, mean: Tensor, remain: Tensor, damping: float) -> "Entries":

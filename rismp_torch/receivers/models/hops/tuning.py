@@ -7,6 +7,7 @@ SLOWEST_FALL, FASTEST_FALL = 0.75, 0.3  # Its factor in one iteration, between w
 LOWEST_LEVEL = 1e-11  # Over the signal's power. Below it, double precision cannot take Hr out of the curvature.
 FIRST_DEVIATION = 0.1  # Of a hop's power, in its deviation from a mean that comes without a covariance.
 MODE_PRIOR = 0.75  # Degrees of freedom for each antenna that draw the power of each of Hr's modes to their mean.
+LOW_RANK = 4.0  # Times the strongest mode of noise, that the other modes must hold before the faint ones count apart.
 LEAST_POWER = 0.5  # Of the linear estimate's. Without a floor, a weak hop is traded for noise and then seems sure.
 SITE_DAMPING = 0.7  # Of the replies of a prior that is not Gaussian.
 SITE_PATIENCE = 12  # Iterations after which those fade. Later they only swing, in elements that are hardly lit.
