@@ -147,7 +147,8 @@ def test_the_check_command_compares_every_receiver(cli):
     ending = cli("rismp-check", "trials=1", "speed_trials=1")
     assert ending.code == 0
     assert all(word in ending.out for word in ("torch 2.", "Self-check on", "path_em", "design_phases", "All agree"))
-    speed, waiting = ending.out.splitlines()[-1].removeprefix("butamp").strip("%").split()
+    name, _, error, speed, waiting = ending.out.splitlines()[-1].strip("%").split()
+    assert (name, float(error) < -19) == ("butamp", True)
     assert float(speed) > 0 <= float(waiting) < 100
 
 

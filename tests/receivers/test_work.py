@@ -21,7 +21,7 @@ def test_the_ledger_counts_a_known_product_and_a_known_sum():
 )
 def test_the_work_of_an_iteration_has_not_grown(algorithm, most, monkeypatch):
     # A fixed depth, since rounding may move a stop by an iteration.
-    monkeypatch.setattr("rismp_torch.numerics.products.route", lambda: "plain")
+    monkeypatch.setattr("rismp_torch.numerics.products.route", lambda _: "plain")
     receiver = make_receiver(algorithm, {"max_iterations": 3})
     counts = count(receiver, rismp_torch.simulate(system=SMALL | {"slots": 200}, trials=1, device="cpu"))
     assert all(

@@ -9,6 +9,7 @@ from rismp_torch.layers.paths.geometry import Geometry, Sounding
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
 from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, waves, wrap
 
+_SIDELOBE = 0.1  # Of the main lobe's energy. An array's highest has half of that.
 _BEAMS = 32  # Of the rows' beams, only the strongest are scanned over the RIS.
 _CURVED_BEAMS = 12  # The same for curved waves, each of which takes several scans.
 _LEAST_REACH = 0.01  # Of the mean: `reach` is approximate, and must not divide by nearly nothing.
@@ -94,9 +95,9 @@ def candidates(
     energy, bend = abs2(scanned).max(2) if geometry.curved else (abs2(scanned[:, :, 0]), None)
     energy = energy * (norm * sounding.reach).reciprocal()
     standing = energy * torch.minimum(levels.gather(1, row), energy.mean(-1, keepdim=True).clamp_min(1)).reciprocal()
-    # A path stands out as much in its sidelobes as in its own beam. So in each direction at the RIS, only the strongest
-    # beam that passes counts.
-    energy = standing * (energy >= (energy * (standing > least)).amax(1, keepdim=True))
+    # A path stands out as much in its sidelobes as in its own beam. So in each direction at the RIS, a beam that is
+    # far weaker than the strongest does not count.
+    energy = standing * (energy >= _SIDELOBE * (energy * (standing > least)).amax(1, keepdim=True))
     points = energy.shape[-1]
     heights, best = energy.flatten(1).topk(min(_BEAMS * count, energy.shape[1] * points))
     beam = strongest[..., 0].gather(1, best // points)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rismp_torch.layers.schedule.excitation import Excitation
 from rismp_torch.layers.schedule.linear import LinearPosterior, LinearStep
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, widen
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, to_device, widen
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.control import Control
@@ -52,7 +52,9 @@ class LinearModel(Model):
         """Return the fit at equal powers and a low noise level, which shows even a weak reflection."""
         (z, sent), problem = self._columns(evidence), evidence.problem
         powers = frame_sum(abs2(z)) / z.shape[1] / positive(sent.energies().sum(2, keepdim=True))
-        powers = (powers * powers.new_tensor([[1], [sent.direct_path]])).expand(-1, -1, problem.sizes.users)
+        powers = (powers * to_device([1, sent.direct_path], powers.device, powers.dtype)[:, None]).expand(
+            -1, -1, problem.sizes.users
+        )
         return self._fitted(evidence, powers, problem.bound_noise(0.01 * power(problem.y)))
 
     def start(self, evidence: Evidence) -> LinearFit:

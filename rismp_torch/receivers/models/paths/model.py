@@ -46,6 +46,10 @@ def _diffuse_change(before: Link, link: Link) -> Tensor:
     return (h_r * power(link.h_b.mean) + h_b) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
+def _are_diagonal(grams: Tensor) -> bool:
+    return bool((power(grams.triu(1)) <= 1e-8 * power(grams)).all())
+
+
 def _needs_restart(_: Problem, state: PathState) -> Tensor:
     return ~is_found(keep_best(state), geometries(state.problem)[0])
 
@@ -60,7 +64,7 @@ class PathModel(Model):
         self.max_paths, self.restarts = max_paths, restarts
         grams, sizes = symbol_grams(problem, with_data=False), problem.sizes
         is_small = sizes.phase_blocks * sizes.users * sizes.elements * tuned.MODES <= LARGE
-        self.users_are_apart = is_small and bool((power(grams.triu(1)) <= 1e-8 * power(grams)).all())
+        self.users_are_apart = is_small and not grams.is_meta and _are_diagonal(grams)
 
     def start(self, evidence: Evidence) -> PathState:
         return first_state(evidence, self.max_paths, self.users_are_apart)
