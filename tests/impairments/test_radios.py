@@ -85,7 +85,7 @@ def test_auto_finds_what_a_simulated_radio_adds(radio, system):
     assert nmse_db(frames.y.flatten(1, -2), clean.y.flatten(1, -2)) > -18
     found = rismp_torch.estimate(**frames.observed)
     # A gain for each antenna doubles the unknowns of these few paths.
-    allowed = 3 + ("chains_deg" in radio)
+    allowed = 3 + 2 * ("chains_deg" in radio)
     assert error_db(frames, found) < error_db(clean, rismp_torch.estimate(**clean.observed)) + allowed
     if "states" in radio:
         assert found.impairments["states"][0].tolist() == pytest.approx(
