@@ -10,6 +10,7 @@ from tests.support import CPU, SMALL, TINY, experiment, frames, nmse_db, normal
 
 
 @pytest.mark.parametrize("algorithm", ["bvamp", "butamp", "bamp"])
+@pytest.mark.slow
 def test_a_frame_does_not_depend_on_its_neighbours_or_its_scale(algorithm):
     truth, arguments = frames(3)
     alone = {name: value if name == "pilot_slots" else value[0] for name, value in arguments.items()}

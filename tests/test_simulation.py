@@ -31,6 +31,7 @@ QUICK = {"system": TINY, "algorithm": "ls", "trials": 2}
         ("auto", {"system": SCHEDULE, "channel": "street_canyon", "signal": "qpsk", "snr_db": 5, "seed": 3}),
     ],
 )
+@pytest.mark.slow
 def test_the_three_ways_agree(cli, algorithm, keys):
     frames = rismp_torch.simulate(**keys, trials=2)
     by_hand = rismp_torch.score(frames, rismp_torch.estimate(**frames.observed, algorithm=algorithm))

@@ -18,6 +18,7 @@ VALUES = {"system": SYSTEM, "channel": {"name": "sparse", "density": 0.7}, "algo
 VALUES |= {"iterations": [2, 2], "snr_db": [10, 20], "steps": 4, "validation": {"trials": 2, "every": 2}}
 
 
+@pytest.mark.slow
 def test_training_beats_the_untrained_receiver_on_other_frames(cli):
     keys = [*overrides(SYSTEM), "channel.density=0.7"]
     steps = ["steps=16", "learning_rate=0.15", "validation.trials=3", "validation.every=8"]

@@ -53,6 +53,7 @@ def test_arrays_load_beside_objects_which_are_listed(tmp_path, version):
 
 
 @needs_public_files
+@pytest.mark.slow
 def test_every_array_that_matlab_saved_has_the_peers_values():
     path = PUBLIC / "matlab" / "test_basic_v73.mat"
     file, expected = ArrayFile(path), {}

@@ -148,6 +148,7 @@ def test_a_failure_of_the_planning_is_reported_as_itself(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("reader", READERS)
+@pytest.mark.slow
 def test_a_damaged_file_is_read_or_refused(reader):
     rng = np.random.default_rng(0)
     assert {try_damaged(reader, Path.cwd(), rng) for _ in range(40 if reader == "preset" else 300)} == {True, False}

@@ -234,6 +234,7 @@ def test_the_command_reads_a_mask_only_when_it_is_named(cli):
     assert np.load("b.npz")["impairments_dc_offset"].shape == (8,)
 
 
+@pytest.mark.slow
 def test_an_interferer_does_not_take_the_channels_part_in_its_direction():
     frames = link(SHAPED, channel=PATHS, radio={"interference_db": 10}, trials=4)
     found = rismp_torch.estimate(**frames.observed, impairments=["interference"])

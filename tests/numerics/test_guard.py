@@ -125,6 +125,7 @@ def test_an_oversized_batch_is_factored_in_parts(monkeypatch):
 
 @pytest.mark.usefixtures("as_gpu")
 @pytest.mark.parametrize("algorithm", ["bvamp", "butamp", "scheduled_em", "path_em"])
+@pytest.mark.slow
 def test_no_real_outer_product_reaches_torch(algorithm):
     class Refusing(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):

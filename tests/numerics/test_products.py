@@ -49,6 +49,7 @@ def test_only_the_frames_that_ask_are_rounded():
 @pytest.mark.parametrize(
     ("name", "snr_db", "rounds"), [("bfloat16", 20, True), ("tf32", 30, True), ("bfloat16", 60, None)]
 )
+@pytest.mark.slow
 def test_rounding_costs_neither_accuracy_nor_many_steps(monkeypatch, algorithm, name, snr_db, rounds):
     calls = []
     monkeypatch.setattr(products, "_SMALLEST", 0)

@@ -135,6 +135,7 @@ def test_arrays_that_have_one_meaning_are_taken():
         (lambda f: {"pilots": f.pilots.T}, "is pilots transposed"),
     ],
 )
+@pytest.mark.slow
 def test_a_likely_slip_is_named(change, cause):
     frame = link()
     try:

@@ -31,6 +31,7 @@ def samples():
 
 
 @pytest.mark.parametrize("shapes", [{}, {"ris_shape": (32,), "bs_shape": (4,)}])
+@pytest.mark.slow
 def test_a_mixture_finds_each_users_place_from_two_settings(samples, shapes):
     hops = cell(np.random.default_rng(2), 8)
     one, several = (

@@ -36,6 +36,7 @@ def test_informed_bits_give_the_enumerated_posterior_and_keep_their_own_prior_ou
         ("path_em", {"system": BAND, "channel": FEW_PATHS}),
     ],
 )
+@pytest.mark.slow
 def test_a_decoder_that_knows_the_bits_makes_pilots_of_the_data(algorithm, keys):
     frames = rismp_torch.simulate(**{"signal": "qpsk", "snr_db": 0, "trials": 2} | keys)
     data = np.setdiff1d(range(frames.x.shape[-1]), frames.observed["pilot_slots"])

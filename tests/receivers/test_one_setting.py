@@ -96,6 +96,7 @@ def test_without_adaptation_too_little_damping_diverges_and_still_counts():
 
 
 @pytest.mark.parametrize("source", ["parafac", "bigamp"])
+@pytest.mark.slow
 def test_trained_rows_serve_as_well_as_true_ones(source):
     assert figures(rows={"source": source})["nmse_x_db"] < figures()["nmse_x_db"] + 1.5
 

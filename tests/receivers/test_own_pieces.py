@@ -97,6 +97,7 @@ def test_a_symbol_prior_learns_from_the_data_alone(kind):
     assert max(variance for variance, _ in seen) > 1.001
 
 
+@pytest.mark.slow
 def test_priors_with_a_value_for_each_frame_follow_the_frames_that_are_received_again():
     frames = rismp_torch.simulate(system=SMALL, signal="16qam", snr_db=28, trials=3)
     scale, prior = torch.tensor([1, 1.5, 1])[:, None, None], BernoulliGaussian(torch.tensor([0.2, 0.21, 0.19]))

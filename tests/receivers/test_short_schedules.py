@@ -58,6 +58,7 @@ def test_a_frame_that_runs_out_of_iterations_predicts_the_error_that_it_has():
 
 
 @pytest.mark.parametrize("keys", [{}, {"algorithm": "ls"}, {"ris_shape": (3, 4)}], ids=str)
+@pytest.mark.slow
 def test_one_row_of_phases_a_slot_gives_what_blocks_give(keys):
     frame = link(sizes=(4, 12, 2, 16), hold=(6, 3))
     blocks = rismp_torch.estimate(**frame.given | keys)

@@ -103,6 +103,7 @@ def test_without_a_shape_the_delays_alone_gain():
 
 
 @pytest.mark.parametrize("fault", ["squint", "element response", "doppler"])
+@pytest.mark.slow
 def test_what_is_not_modelled_shows_in_the_prediction_or_the_status(fault):
     frames, rng = simulate(BAND | {"phase_blocks": 16}, trials=1, snr_db=25), np.random.default_rng(0)
     h_b, tones, slots = frames.h_b.numpy(), np.arange(-4, 4)[:, None, None], np.arange(32)

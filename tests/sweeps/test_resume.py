@@ -47,6 +47,7 @@ def later_release(monkeypatch):
 
 
 @pytest.mark.usefixtures("later_release")
+@pytest.mark.slow
 def test_an_old_sweep_extends_after_a_new_key_and_changed_defaults(cli):
     shutil.copytree(OLD, "old")
     expected, before = read_rows("old"), stored_trials("old")
