@@ -97,7 +97,9 @@ def candidates(
     standing = energy * torch.minimum(levels.gather(1, row), energy.mean(-1, keepdim=True).clamp_min(1)).reciprocal()
     # A path stands out as much in its sidelobes as in its own beam. So in each direction at the RIS, a beam that is
     # far weaker than the strongest does not count.
-    energy = standing * (energy >= _SIDELOBE * (energy * (standing > least)).amax(1, keepdim=True))
+    # Without an array's shape, the rows are modes and a path is in all of them, so the strongest alone counts.
+    share = _SIDELOBE if geometry.rows else 1
+    energy = standing * (energy >= share * (energy * (standing > least)).amax(1, keepdim=True))
     points = energy.shape[-1]
     heights, best = energy.flatten(1).topk(min(_BEAMS * count, energy.shape[1] * points))
     beam = strongest[..., 0].gather(1, best // points)
