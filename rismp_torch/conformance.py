@@ -45,6 +45,8 @@ TOLERANCES: dict[str, float] = {
     "lost_slots": 3,
     "lost_samples": 4,
     "dc_offset": 3,
+    "known_rows_var": 3,  # These two keep a receiver from learning that Hr has a low rank.
+    "prior": 3,
     "approximates": 6,
     "optimism": 6,
 }
