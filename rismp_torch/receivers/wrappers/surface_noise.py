@@ -17,7 +17,7 @@ from rismp_torch.problem import Estimate, Problem
 from rismp_torch.receivers.base import Callback, Receiver
 
 _ROUNDS = 2  # The second has an Hr that the noise has not bent.
-_LOST = 2
+_LOST = 2  # Times the residual of the run before, from which a run is discarded.
 _RATIOS = 101  # Of the surface's noise to the antennas' that are tried, a dB apart from −20 dB.
 
 
@@ -86,7 +86,7 @@ class UnderSurfaceNoise(Receiver):
         if found.h_r is None:
             raise InputError(f"{SURFACE_NOISE} needs a receiver that finds the hops, and a schedule of phases")
         for _ in range(_ROUNDS):
-            modes, shape, level, variance = _fitted(problem, found)
+            modes, shape, level, _ = _fitted(problem, found)
             shape = shape.amax(1, keepdim=True).expand_as(shape) if problem.bs_shape else shape
             y = modes @ (shape.rsqrt() * (modes.mH @ widen(problem.y)))
             scale = (problem.signal_power / (power(y) - level).maximum(1e-3 * power(y))).sqrt()
