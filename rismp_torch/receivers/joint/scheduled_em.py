@@ -1,30 +1,34 @@
 """`ScheduledEM`: the joint receiver that assumes no geometry. It runs the model that suits the frame."""
 
 from dataclasses import replace
+from functools import reduce
 
 import torch
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import take_frames, where_frames, with_frames
-from rismp_torch.numerics.tensors import frame_mean, to_device
+from rismp_torch.numerics.tensors import frame_mean, positive, power, to_device
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.design import is_even
 from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE
 from rismp_torch.receivers.base import Rivals
 from rismp_torch.receivers.calibration import calibrate
-from rismp_torch.receivers.calibration.errors import cascade_error
+from rismp_torch.receivers.calibration.errors import cascade_error, cascade_of, predicted_error, widened
 from rismp_torch.receivers.calibration.schedule import is_locked
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
 from rismp_torch.receivers.joint.rivals import chosen, weighed_against
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.cascade.model import CascadeModel
-from rismp_torch.receivers.models.hops.model import HopModel
+from rismp_torch.receivers.models.hops.model import HopFit, HopModel
+from rismp_torch.receivers.models.hops.priors import knows_a_hop
 from rismp_torch.receivers.models.linear import LinearModel
 from rismp_torch.receivers.models.moving import CYCLES, MovingFit, MovingModel
 
 _NONLINEAR = 0.3  # The chance that hops with the linear estimate's error are no better than it.
 _TRIED = 25  # Iterations for each speed that is tried. A fit at the right one needs a third of that.
+_CROWDED, _STARTS = 0.65, 5  # The share of the samples that a fit may use up before so many starts are compared.
+_AS_GOOD = 1.3  # Times the least residual. Wrong hops beside the right ones leave twice as much.
 _FAR_AHEAD = 0.05  # Of the linear estimate's error. Hops that predict less have nothing to gain from it.
 
 
@@ -103,6 +107,24 @@ class ScheduledEM(JointReceiver):
                 break
         return solution
 
+    def _from_best_start(self, problem: Problem, fit: HopFit, solution: Solution, rivals: Rivals) -> Solution:
+        """Where few samples are spare, wrong hops fit too. Keep the best of several starts, as sure as they agree."""
+        z = fit.evidence.columns[0]
+        if not (frames := chosen(fit.freedom > _CROWDED * z[0].numel())):
+            return solution
+        some, first = take_frames((problem, (fit.residual, solution)), frames)
+        tried = [first]
+        for attempt in range(1, _STARTS):
+            rival = JointReceiver(HopModel(self.low_rank, attempt=attempt), max_iterations=self.max_iterations)
+            state = rival.run_stages(some, rivals.following(frames))[0]
+            tried.append((state.residual, rival.final_solution(some, state)))
+        least, best = reduce(lambda one, other: where_frames(other[0] < one[0], other, one), tried)
+        gaps = torch.stack([power(cascade_of(best) - cascade_of(each)) for _, each in tried])
+        # Both are in doubt if another fits about as well. And a fit that no other start has found is not confirmed.
+        gap = (gaps * torch.stack([each < _AS_GOOD * least for each, _ in tried])).amax(0).maximum(gaps.sort(0)[0][1])
+        best = widened(best, (gap / positive(2 * predicted_error(best))).clamp_min(1))
+        return with_frames(solution, to_device(frames, z.device), best)
+
     def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
         """Most trainable values are those of EP on the cascade, so that runs wherever it can."""
         sizes = problem.sizes
@@ -115,6 +137,8 @@ class ScheduledEM(JointReceiver):
 
     def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
         solution = self._at_best_speed(problem, state.fit, solution, rivals) if problem.doppler == "auto" else solution
+        if problem.surface is not None and isinstance(state.fit, HopFit) and not knows_a_hop(problem):
+            solution = self._from_best_start(problem, state.fit, solution, rivals)
         solution = replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
         # The rivals take the surface as diagonal and the users as still.
         if problem.schedule.shape[1] == 1 or problem.surface is not None or problem.doppler is not None:

@@ -128,12 +128,13 @@ class HopModel(Model):
     Args:
         low_rank: also learn the spatial modes of Hr, and the power in each, if nothing is known of it.
         uses_data: as for `Model`.
+        attempt: behind a surface that is not diagonal, a later one starts elsewhere and lowers the noise more slowly.
     """
 
     tolerance = tuned.TOLERANCE
 
-    def __init__(self, low_rank: bool = True, uses_data: bool = True) -> None:
-        self.newton, self.low_rank, self.uses_data = NewtonStep(), low_rank, uses_data
+    def __init__(self, low_rank: bool = True, uses_data: bool = True, attempt: int = 0) -> None:
+        self.newton, self.low_rank, self.uses_data, self.attempt = NewtonStep(), low_rank, uses_data, attempt
 
     def _learns_modes(self, problem: Problem) -> bool:
         is_open = not knows_a_hop(problem) and getattr(problem.statistics, "h_r_cov", None) is None
@@ -146,7 +147,7 @@ class HopModel(Model):
             priors, reflected, linear_error = first_priors(problem), zero + problem.signal_power, zero
             white = torch.zeros_like(priors.column_mean)
             if isinstance(sent, MatrixExcitation) and not knows_a_hop(problem):
-                white = matched_start(z, sent, priors)
+                white = matched_start(z, sent, priors, self.attempt)
         else:
             linear = LinearModel().first_fit(evidence)
             for _ in range(tuned.START_ROUNDS):
@@ -155,7 +156,7 @@ class HopModel(Model):
             is_sparse = problem.names_prior and not problem.h_r_prior.is_gaussian
             modes = eigh(by_antenna @ by_antenna.mH)[1] if self._learns_modes(problem) and not is_sparse else None
             priors, white, reflected, linear_error = linear_start(linear, first_priors(problem, modes))
-        level = (tuned.FIRST_LEVEL * reflected).maximum(widen(problem.noise_min))
+        level = (tuned.FIRST_LEVEL * (1 + 2 * self.attempt) * reflected).maximum(widen(problem.noise_min))
         site = priors.column_site()
         h_r, columns = Belief(priors.h_r_mean, priors.h_r.power), Belief(priors.column_mean, site.var)
         channel = white.new_zeros(len(white), problem.schedule.shape[1], problem.sizes.antennas, problem.sizes.users)
@@ -239,7 +240,9 @@ class HopModel(Model):
         freedom = self._freedom(fit, second, step)
         residual, measured = fit.evidence.noise(channel, freedom, fit.level)
         noise_var = problem.bound_noise(measured)
-        level = widen(measured).clamp(tuned.FASTEST_FALL * fit.level, tuned.SLOWEST_FALL * fit.level)
+        level = widen(measured).clamp(
+            *(fit.level * each ** (1 / (1 + self.attempt)) for each in (tuned.FASTEST_FALL, tuned.SLOWEST_FALL))
+        )
         level = level.maximum(widen(noise_var)).clamp_min(tuned.LOWEST_LEVEL * problem.signal_power)
 
         h_r_var, h_b_var = second.var * (1 - second.freedom / elements), priors.h_b.site.var * step.h_b_remain

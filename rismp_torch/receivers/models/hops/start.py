@@ -49,18 +49,18 @@ def linear_start(linear: LinearFit, priors: HopPriors) -> tuple[HopPriors, Tenso
     return priors, white, frame_sum(reflected * energies) / linear.evidence.slots, error
 
 
-def matched_start(z: Tensor, sent: MatrixExcitation, priors: HopPriors) -> Tensor:
+def matched_start(z: Tensor, sent: MatrixExcitation, priors: HopPriors, attempt: int) -> Tensor:
     """Return the columns' white coordinates (B, D, M) behind a surface whose cascade is too large to form.
 
     It finds the strongest direction of the linear estimate by power iteration. Each element is kept at its expected
-    power, or else the strongest would crowd out the others.
+    power, or else the strongest would crowd out the others. A later ``attempt`` begins elsewhere, and stops sooner.
     """
     gram = sent.column_overlaps()
     size = frame_mean(diagonal(gram))
     gram = gram + sent.symbols.mH @ sent.symbols * (10 * size * sent.direct_path)
     weights = z @ inverse(add_diagonal(gram, tuned.FIRST_LEVEL * size[:, 0]))
-    h_b = probes(priors.h_b.site.mean, 1, seed=4)
-    for _ in range(tuned.POWER_ROUNDS):
+    h_b = probes(priors.h_b.site.mean, 1, seed=4 + attempt)
+    for _ in range(tuned.POWER_ROUNDS // (1 + attempt) ** 2):
         h_r = weights[:, None] @ sent.reflect(h_b).mH
         h_b = sent.back((h_r * positive(abs2(h_r).mean(2, keepdim=True)).rsqrt()).mH @ weights[:, None])
         h_b = h_b * positive(abs2(h_b).mean(3, keepdim=True)).rsqrt()
