@@ -1,5 +1,6 @@
 # @package _global_
-# A beyond-diagonal surface: the error and the rate against the pilots, for groups of 1, 4 and 16 elements.
+# A beyond-diagonal surface: the error and the rate against the pilots, for groups of 1, 4 and 16 elements,
+# beside least squares and the Cramér–Rao bound.
 defaults:
   - override /channel: rayleigh
 
@@ -29,4 +30,5 @@ hydra:
   sweeper:
     params:
       surface.groups: 1,4,16
-      system.pilots: 32,48,96,192
+      algorithm: scheduled_em,cascade_ls,crb
+      system.pilots: 32,48,96,192,384

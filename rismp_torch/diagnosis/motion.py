@@ -2,6 +2,7 @@
 
 import torch
 
+from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
 from rismp_torch.problem import Estimate, Problem, Status
 
@@ -18,11 +19,7 @@ def signs_of_motion(problem: Problem, found: Estimate) -> list[str]:
     left = y - (found.h_eff * (units.x / units.y)[:, None]).to(y) @ x
     time = torch.linspace(-1, 1, sizes.phase_blocks, device=y.device, dtype=y.real.dtype)[:, None, None]
     heard = (found.h_r / units.h_r).to(y).mH[:, None] @ problem.by_setting(time * left @ x.mH)
-    if (surface := problem.surface) is None:
-        slopes = problem.schedule.conj()[..., None] * heard
-    else:
-        grouped = heard.unflatten(2, (-1, surface.group)).movedim(-1, 2)[..., None]
-        slopes = (surface.by_user(surface.blocks, 2).mH @ grouped).flatten(3)
+    slopes = (problem.surface or Scattering.of_phases(problem.schedule)).arriving(heard)
     # Without motion the settings' slopes are independent, so their sum has the energy of its terms.
     ratio = frame_sum(abs2(slopes.sum(1))) / positive(frame_sum(abs2(slopes)))
     moves = (ratio.flatten() > 1 + _CHANCE / slopes[0, 0].numel() ** 0.5) & (found.status != Status.DIVERGED)

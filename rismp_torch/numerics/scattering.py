@@ -20,6 +20,11 @@ class Scattering:
     blocks: Tensor
     sides: tuple[int, ...]
 
+    @classmethod
+    def of_phases(cls, phases: Tensor) -> "Scattering":
+        """Return the diagonal surface with these ``phases`` (B, P, N)."""
+        return cls(phases[:, :, None, :, None, None], ())
+
     @property
     def group(self) -> int:
         """G. Only a whole group's scale can pass from one hop to the other unseen."""
@@ -31,9 +36,20 @@ class Scattering:
 
     def leaving(self, h_b: Tensor) -> Tensor:
         """Return Θ Hb (B, P, N, M) for ``h_b`` (B, N, M)."""
+        if self.group == 1:
+            return self.by_user(self.blocks.flatten(3), 2).mT * h_b[:, None]
         grouped = h_b.unflatten(1, (-1, self.group))
         by_side = (self.blocks @ grouped[:, None, None]).flatten(3, 4)
         return by_side[:, :, 0] if by_side.shape[2] == 1 else self.by_user(by_side, 2).diagonal(dim1=2, dim2=4)
+
+    def arriving(self, values: Tensor) -> Tensor:
+        """Return Θᴴ times each setting's own ``values`` (B, P, N, M). Its sum over them is the adjoint of `leaving`."""
+        blocks, grouped = self.by_user(self.blocks, 2), values.mT.unflatten(3, (-1, self.group))[..., None]
+        return (blocks.conj() * grouped if self.group == 1 else blocks.mH @ grouped).flatten(3).mT
+
+    def channel(self, cascade: Tensor) -> Tensor:
+        """Return the reflected channel (B, P, K, M) for a ``cascade`` (B, K, N G, M) as `route_cascade` gives it."""
+        return torch.einsum("bpmr,bkrm->bpkm", self.by_user(self.blocks.flatten(3), 2), cascade.to(self.blocks))
 
     def gains(self) -> Tensor:
         """Return the rms gain (B, P, N) with which each element passes on what it receives."""
@@ -43,6 +59,11 @@ class Scattering:
         """Return the mean power (B, A, G, G) that leaves each element (row) for what arrives at each (column)."""
         routes = abs2(self.blocks).mean((1, 2))
         return routes / routes.sum(2).mean((1, 2))[:, None, None, None]
+
+
+def route_cascade(h_r: Tensor, h_b: Tensor, group: int) -> Tensor:
+    """Return the hops' product (B, K, N G, M). Route n G + g leaves element n, and arrives at its group's g-th."""
+    return (h_r.unflatten(2, (-1, group))[..., None, None] * h_b.unflatten(1, (-1, 1, group))[:, None]).flatten(2, 4)
 
 
 def diagonal_blocks(matrices: Tensor, group: int) -> Tensor:

@@ -51,6 +51,7 @@ class Estimate:
         status: (...), values of `Status`.
         h_r_gains, h_r_frequencies, h_b_gains, h_b_frequencies: the paths found, as in `FoundPaths`.
         own_cascade: (..., K, N, M), from a receiver whose `cascade` is not the product of its hops.
+            That of ``cascade_ls`` behind groups of G elements has N G routes in place of the N elements.
         own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M); else the hops' holds for it.
         impairments: by name, the value of each that was fitted.
         h_r_curvatures, h_b_curvatures: of the paths found, as in `FoundPaths`.

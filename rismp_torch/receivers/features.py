@@ -40,6 +40,7 @@ FEATURES = {
 _ON_KNOWN_ROWS = {"schedule": REFUSES, "direct_path": REFUSES}
 _ON_A_GRID = {"one_setting": REFUSES, "known_rows": REFUSES, "direct_path": REFUSES, "prior": IGNORES}
 _TWO_STAGES = {"decoder": APPROXIMATES}
+_ON_PILOTS = _TWO_STAGES | {"one_setting": REFUSES, "known_rows": IGNORES, "prior": IGNORES}
 _TABLE: dict[str, dict[str, Support]] = {
     "BAMP": _ON_KNOWN_ROWS | {"adc": USES},
     "BUTAMP": _ON_KNOWN_ROWS | {"adc": USES},
@@ -55,7 +56,9 @@ _TABLE: dict[str, dict[str, Support]] = {
     "ScheduledEM": {"surface": USES, "doppler": USES},
     "ParafacLS": _TWO_STAGES,
     "LeastSquares": _TWO_STAGES | {"known_rows": IGNORES, "prior": IGNORES, "surface": APPROXIMATES},
-    "_OnPilots": _TWO_STAGES | {"one_setting": REFUSES, "known_rows": IGNORES, "prior": IGNORES},
+    "_OnPilots": _ON_PILOTS,
+    "CascadeLS": _ON_PILOTS | {"surface": USES},
+    "KRF": _ON_PILOTS,
     "OMP": _ON_A_GRID | _TWO_STAGES,
     "DSOMP": _ON_A_GRID | _TWO_STAGES,
 }

@@ -41,8 +41,7 @@ def draw_surface(kind: SurfaceKind, phases: Tensor, sizes: Sizes, rngs: list[np.
 
 def _reflected(truth: Truth, arriving: Tensor) -> Tensor:
     """Return Hr Θ times what is ``arriving`` (B, P, N, columns) under each setting."""
-    if (surface := truth.surface) is None:
-        return truth.h_r[:, None] @ (truth.phases[..., None] * arriving)
+    surface = truth.response
     each = replace(surface, blocks=surface.blocks.flatten(0, 1)[:, None]).leaving(arriving.flatten(0, 1))
     return truth.h_r[:, None] @ each.reshape(arriving.shape)
 

@@ -32,6 +32,7 @@ from rismp_torch.scenario.truth import Truth, transmit
 
 _COMPLEX_KEYS = {"phase_noise_deg", "carrier_offset", "chains_deg", "states"}
 _FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.
+_UNSEEN = 32  # Settings under which a surface that is not diagonal is scored. They give an NMSE to about 0.1 dB.
 _FOR_COMPONENT = 62  # So many of them for each component of a mixture.
 
 
@@ -286,7 +287,11 @@ class Scenario:
         if self.surface.is_plain:
             return truth
         rngs = [self._rng(trial, _Stream.SURFACE) for trial in truth.trials]
-        return through_surface(truth, draw_surface(self.surface, truth.phases, self.sizes, rngs))
+        truth = through_surface(truth, draw_surface(self.surface, truth.phases, self.sizes, rngs))
+        others = self._stack(
+            [self.layout.random_phases(_UNSEEN, self.sizes.elements, each) for each in rngs], truth.y.device
+        )
+        return replace(truth, unseen=draw_surface(self.surface, others, self.sizes, rngs))
 
     @on_host()
     def _moving(self, truth: Truth) -> Truth:

@@ -22,6 +22,7 @@ class Truth:
         trials: their indices.
         adc_step: of the converters, if there are any, (B, 1, 1).
         surface: as in `Frames`.
+        unseen: with it, further settings of that surface, under which an estimate is scored.
         surface_noise: the variance of any noise at the elements, (B, 1, 1).
     """
 
@@ -40,6 +41,12 @@ class Truth:
     adc_step: Tensor | None = None
     surface: Scattering | None = None
     surface_noise: Tensor | None = None
+    unseen: Scattering | None = None
+
+    @property
+    def response(self) -> Scattering:
+        """The frame's settings, of whatever kind the surface is."""
+        return self.surface or Scattering.of_phases(self.phases)
 
     @property
     def data_slots(self) -> list[int]:

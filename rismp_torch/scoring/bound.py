@@ -1,18 +1,27 @@
 """The bound: the model linearised at the truth, with the supports known."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from rismp_torch.numerics.linalg import conjugate_gradient, eigh
-from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, rms, slot_phases, widen
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_mean,
+    frame_sum,
+    join_blocks,
+    positive,
+    rms,
+    slot_phases,
+    split_blocks,
+    widen,
+)
 from rismp_torch.priors import Prior
 from rismp_torch.problem.statistics import HopStatistics
-from rismp_torch.scenario.truth import Truth
+from rismp_torch.scenario.truth import Truth, transmit
 from rismp_torch.scoring.metrics import Guess
 
 _MAX_STEPS, _TOLERANCE = 1000, 1e-4
@@ -25,12 +34,14 @@ def _support_variance(values: Tensor) -> Tensor:
 
 
 def without_scale_errors(truth: Truth, e_r: Tensor, e_b: Tensor) -> tuple[Tensor, Tensor]:
-    """Remove from the errors of Hr and Hb the scale per element that y cannot show, and that is not scored."""
+    """Remove from the errors of Hr and Hb the scale of each element, or group, that y cannot show."""
+    group = truth.response.group
     along_r, along_b = (
-        torch.linalg.vecdot(hop, error, dim=axis) / positive(abs2(hop).sum(axis))
-        for hop, error, axis in ((truth.h_r, e_r, -2), (truth.h_b, e_b, -1))
+        torch.linalg.vecdot(hop, error) / positive(abs2(hop).sum(-1))
+        for pair in ((truth.h_r.mT, e_r.mT), (truth.h_b, e_b))
+        for hop, error in [(each.unflatten(1, (-1, group)).flatten(2) for each in pair)]
     )
-    shift = (along_r - along_b) / 2
+    shift = ((along_r - along_b) / 2).repeat_interleave(group, 1)
     return e_r - truth.h_r * shift[:, None], e_b + truth.h_b * shift[..., None]
 
 
@@ -140,8 +151,9 @@ def linearised_estimate(
     matrices = truth.h_r, truth.h_b, truth.x, h_d
     h_r, h_b, x, h_d = ((each / unit).to(working) for each, unit in zip(matrices, units, strict=True))
     unknowns = [*hops, Coordinates(x, x_variance), Coordinates(h_d, _support_variance(h_d))]
-    phases = slot_phases(truth.phases.to(working), x.shape[-1])
-    reflected, direct = phases * (h_b @ x), truth.h_d is not None
+    surface = replace(truth.response, blocks=truth.response.blocks.to(working))
+    leaving, settings, direct = surface.leaving(h_b), truth.phases.shape[1], truth.h_d is not None
+    reflected, x_blocks = transmit(leaving, x), split_blocks(x, settings)
     noise_var = (truth.noise_var / units[3].square()).to(dtype)
 
     def pack(parts: Iterable[Tensor]) -> Tensor:
@@ -153,18 +165,19 @@ def linearised_estimate(
 
     def jacobian(vector: Tensor) -> Tensor:
         e_r, e_b, e_x, e_d = unpack(vector)
-        change = e_r @ reflected + h_r @ (phases * (e_b @ x + h_b @ e_x))
+        change = e_r @ reflected + h_r @ (transmit(surface.leaving(e_b), x) + transmit(leaving, e_x))
         return change + e_d @ x + h_d @ e_x if direct else change
 
     def adjoint(residual: Tensor) -> Tensor:
-        back = phases.conj() * (h_r.mH @ residual)
+        back = split_blocks(h_r.mH @ residual, settings)
         to_x, to_h_d = (h_d.mH @ residual, residual @ x.mH) if direct else (0, h_d)
-        parts = residual @ reflected.mH, back @ x.mH, h_b.mH @ back + to_x, to_h_d
+        to_h_b = surface.arriving(back @ x_blocks.mH).sum(1)
+        parts = residual @ reflected.mH, to_h_b, join_blocks(leaving.mH @ back) + to_x, to_h_d
         return pack(each.adjoint(part) for each, part in zip(unknowns, parts, strict=True))
 
     variance = pack(each.variance for each in unknowns)
     is_open, ridge = variance > 0, torch.where(variance > 0, noise_var[:, 0] / variance, 0)
-    gain = abs2(h_r).sum(-2)[..., None] * abs2(phases)
+    gain = abs2(h_r).sum(-2)[..., None] * slot_phases(abs2(truth.phases).to(dtype), x.shape[-1])
     by_entry = (
         abs2(reflected).sum(-1)[:, None].expand_as(h_r),
         gain @ abs2(x).mT,
@@ -183,7 +196,7 @@ def linearised_estimate(
     e_r, e_b, e_x, e_d = (part * unit for part, unit in zip(unpack(error), units, strict=True))
     if not exact_rows:
         e_r, e_b = without_scale_errors(truth, e_r, e_b)
-    e_eff = effective_channel(e_r, truth.phases, truth.h_b) + effective_channel(truth.h_r, truth.phases, e_b)
+    e_eff = e_r[:, None] @ truth.response.leaving(truth.h_b) + truth.h_r[:, None] @ truth.response.leaving(e_b)
     return Guess(
         x=truth.x + e_x if signal.is_gaussian else None,
         h_r=truth.h_r + e_r,

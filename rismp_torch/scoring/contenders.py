@@ -31,7 +31,7 @@ from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.bound import informed_bound, support_bound
-from rismp_torch.scoring.crb import cascade_bound
+from rismp_torch.scoring.crb import cascade_bound, surface_bound
 from rismp_torch.scoring.lines_bound import lines_bound
 from rismp_torch.scoring.methods import as_guess, bind, digest_of, find_own, noting_files
 from rismp_torch.scoring.metrics import Guess
@@ -193,7 +193,8 @@ class Bound(Contender):
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         scenario, dtype = self.scenario, seen.problem.noise_var.dtype
-        if scenario.sizes.ris_shape and (rays := list(filter(None, map(scenario.rays, truth.trials)))):
+        uses_paths = scenario.sizes.ris_shape and truth.surface is None
+        if uses_paths and (rays := list(filter(None, map(scenario.rays, truth.trials)))):
             return path_bound(truth, rays, scenario, dtype)
         if waves := list(filter(None, map(scenario.waves, truth.trials))):
             return lines_bound(truth, waves, scenario.signal, scenario.exact_rows, dtype)
@@ -214,10 +215,15 @@ class CramerRao(Contender):
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         slots, sizes, rows = truth.pilot_slots, self.sizes, self.scenario.exact_rows
         phases, x = slot_phases(truth.phases[:1], sizes.slots)[0, :, slots].T, truth.x[0, :, slots].T
-        if undetermined(phases, x[..., None] * x.conj()[:, None], sizes.antennas, rows, truth.h_d is not None):
+        if truth.surface is not None:
+            bound = surface_bound(truth, rows)
+        elif undetermined(phases, x[..., None] * x.conj()[:, None], sizes.antennas, rows, truth.h_d is not None):
+            bound = None
+        else:
+            bound = cascade_bound(truth, rows)
+        if bound is None:
             warnings.warn("crb has no figure where the pilots leave the cascade open", SetupWarning, stacklevel=1)
-            return Guess(bounds={})
-        return Guess(bounds={"nmse_cascade": cascade_bound(truth, rows)})
+        return Guess(bounds={} if bound is None else {"nmse_cascade": bound})
 
 
 REFERENCES: dict[str, type[Contender]] = {
@@ -234,8 +240,8 @@ def make_contender(name: str, options: Mapping[str, Any], scenario: Scenario) ->
     own, options = find_own(name), dict(options)
     display_name = options.pop("display_name", getattr(own, "display_name", None))
     is_receiver = own is None or issubclass(own if isinstance(own, type) else type(own), Receiver)
-    if scenario.needs_hops and name in ("bound", "crb"):
-        raise InputError(f"algorithm={name} is for a diagonal surface and users that hold still")
+    if scenario.channel.largest_shift() and name in ("bound", "crb"):
+        raise InputError(f"algorithm={name} is for users that hold still")
     with noting_files(name):
         contender = (REFERENCES.get(name, UnderTest) if is_receiver else OwnMethod)(name, options, scenario)
     contender.display_name = None if display_name is None else str(display_name)

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from rismp_torch.layers.schedule.excitation import MatrixExcitation
 from rismp_torch.numerics.linalg import diagonal, eigh, pseudo_inverse
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, rms, slot_phases
 from rismp_torch.scenario.truth import Truth
+
+_NULL = 1e-11  # Of a Fisher matrix's largest eigenvalue, in double precision.
 
 
 def cascade_bound(truth: Truth, exact_rows: int) -> Tensor:
@@ -47,3 +50,44 @@ def cascade_bound(truth: Truth, exact_rows: int) -> Tensor:
     )
     noise_var = truth.noise_var / (rms(truth.h_r) * rms(truth.h_b)).square()
     return (error * noise_var / frame_sum(abs2(h_r).sum(1) * abs2(h_b).sum(2))).flatten()
+
+
+def surface_bound(truth: Truth, exact_rows: int) -> Tensor | None:
+    """Return `cascade_bound` for the channel under ``truth.unseen``; None if the pilots of any frame leave that open.
+
+    Hr's error is the noise's and what it takes up of Hb's. The two are uncorrelated, so their energies add.
+    """
+    assert truth.surface is not None and truth.unseen is not None  # noqa: PT018
+    h_r, h_b, x = truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b), truth.x[..., truth.pilot_slots]
+    (frames, elements, users), antennas, count = h_b.shape, h_r.shape[1], truth.unseen.blocks.shape[1]
+    size, hold = elements * users, truth.x.shape[2] // truth.phases.shape[1]
+    needed = 16 * frames * size * (8 * size + 5 * antennas * (x.shape[2] + count * users))
+    require_memory(needed, f"the Cramér–Rao bound for {size} entries of Hb", x.device, True)
+    in_turn = torch.eye(users, dtype=x.dtype, device=x.device).repeat(frames, 1, count)
+    pilots, unseen = (
+        MatrixExcitation(surface.gains(), tuple(settings), symbols, False, surface)
+        for surface, settings, symbols in (
+            (truth.surface, (slot // hold for slot in truth.pilot_slots), x),
+            (truth.unseen, (column // users for column in range(count * users)), in_turn),
+        )
+    )
+    (lit, new_lit), (slopes, new_slopes) = zip(
+        *((each.reflect(h_b[:, None]), each.jacobian(h_r).flatten(2, 3)) for each in (pilots, unseen)), strict=True
+    )
+    if truth.h_d is not None:
+        lit, slopes = (each - each @ x.mH[:, None] @ (pseudo_inverse(x @ x.mH) @ x)[:, None] for each in (lit, slopes))
+    lit_inverse, is_open = pseudo_inverse(lit @ lit.mH), torch.arange(antennas, device=x.device) >= exact_rows
+    leak = slopes @ lit.mH @ lit_inverse * is_open[:, None, None]
+    fisher, effect = (
+        (rows := (own - leak @ through).transpose(1, 2).flatten(2)).conj() @ rows.mT
+        for own, through in ((slopes, lit), (new_slopes, new_lit))
+    )
+    values, vectors = eigh(fisher)
+    effects, is_measured = torch.linalg.vecdot(vectors, effect @ vectors, dim=1).real, values > _NULL * values[:, -1:]
+    lacks_rank = diagonal(lit_inverse @ lit @ lit.mH).sum(-1) < (elements - 0.5) * (exact_rows < antennas)
+    if lacks_rank.any() or ((effects * ~is_measured).sum(1) > 1e-6 * effects.sum(1)).any():
+        return None
+    error = frame_sum(effects * is_measured / positive(values))
+    error = error + (antennas - exact_rows) * frame_sum(diagonal(new_lit.mH @ lit_inverse @ new_lit))
+    noise_var = truth.noise_var / (rms(truth.h_r) * rms(truth.h_b)).square()
+    return (error * noise_var / frame_sum(abs2(h_r[:, None] @ new_lit))).flatten()

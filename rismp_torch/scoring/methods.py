@@ -144,7 +144,7 @@ def _shapes(truth: Truth, signal: Prior) -> dict[str, tuple[int, ...]]:
     (frames, users, _), (_, antennas, elements) = truth.x.shape, truth.h_r.shape
     folded = {"x": truth.x.shape, "h_eff": truth.h_eff.squeeze(1).shape, "h_r": truth.h_r.shape, "h_b": truth.h_b.shape}
     folded["h_d"] = torch.Size((frames, antennas, users * len(truth.band or [0])))
-    folded["cascade"] = torch.Size((frames, antennas, elements, users))
+    folded["cascade"] = torch.Size((frames, antennas, elements * truth.response.group, users))
     if isinstance(signal, Constellation):
         folded["llr"] = torch.Size((frames, users, len(truth.data_slots), signal.bits_per_symbol))
     return {

@@ -67,19 +67,18 @@ def cascade_nmse(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -
     return _ratio((own - 2 * cross + energy).clamp_min(0), energy)
 
 
-def routed_nmse(h_r: Tensor, h_b: Tensor, truth: Truth) -> Tensor:
-    """Return `cascade_nmse` behind any surface: the NMSE (B,) of the reflected channel under new random settings."""
-    assert truth.surface is not None
-    routes = truth.surface.routes()
-
-    def inner(*hops: Tensor) -> Tensor:
-        leaving, arriving = (each.unflatten(1, (-1, routes.shape[-1])) for each in _element_products(*hops))
-        return frame_sum((leaving[..., None] * routes * arriving[:, :, None]).real)
-
-    found, true = (h_r, h_b), (truth.h_r, truth.h_b)
-    return _ratio(
-        (inner(*found, *found) - 2 * inner(*found, *true) + inner(*true, *true)).clamp_min(0), inner(*true, *true)
-    )
+def _cascade_nmse(guess: Guess, truth: Truth) -> Tensor | None:
+    """Behind a surface that is not diagonal, it is the NMSE (B,) of the reflected channel under unseen settings."""
+    unseen, cascade = truth.unseen, guess.cascade
+    h_r, h_b = (None if each is None else each.to(truth.h_r) for each in (guess.h_r, guess.h_b))
+    if unseen is None:
+        if cascade is not None:
+            return nmse(cascade, truth.h_r[..., None] * truth.h_b[:, None])
+        return None if h_r is None or h_b is None else cascade_nmse(h_r, h_b, truth.h_r, truth.h_b)
+    true = truth.h_r[:, None] @ unseen.leaving(truth.h_b)
+    if cascade is not None and cascade.shape[2] == truth.h_b.shape[1] * unseen.group:
+        return nmse(unseen.channel(cascade), true)
+    return None if h_r is None or h_b is None else nmse(h_r[:, None] @ unseen.leaving(h_b), true)
 
 
 def align_scales(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,21 +107,15 @@ def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[st
     figures, data = dict(guess.bounds or {}), truth.data_slots
     if guess.x is not None and data:
         figures["nmse_x"] = nmse(guess.x[..., data], truth.x[..., data])
+    if (error := _cascade_nmse(guess, truth)) is not None:
+        figures["nmse_cascade"] = error
     h_r, h_b = guess.h_r, guess.h_b
-    if h_r is not None and h_b is not None:
-        h_r, h_b = h_r.to(truth.h_r), h_b.to(truth.h_b)
-        if truth.surface is not None:
-            figures["nmse_cascade"] = routed_nmse(h_r, h_b, truth)
-        elif guess.cascade is None:
-            figures["nmse_cascade"] = cascade_nmse(h_r, h_b, truth.h_r, truth.h_b)
-        if not exact_rows:
-            h_r, h_b = align_scales(h_r, h_b, truth.h_r, truth.h_b)
+    if h_r is not None and h_b is not None and not exact_rows:
+        h_r, h_b = align_scales(h_r.to(truth.h_r), h_b.to(truth.h_b), truth.h_r, truth.h_b)
     if h_b is not None:
         figures["nmse_hb"] = nmse(h_b, truth.h_b)
     if h_r is not None and exact_rows < h_r.shape[1]:
         figures["nmse_hr"] = nmse(h_r[:, exact_rows:], truth.h_r[:, exact_rows:])
-    if guess.cascade is not None and truth.surface is None:
-        figures["nmse_cascade"] = nmse(guess.cascade, truth.h_r[..., None] * truth.h_b[..., None, :, :])
     if guess.h_eff is not None:
         figures["nmse_eff"] = nmse(guess.h_eff.reshape(truth.h_eff.shape), truth.h_eff)
     if guess.h_d is not None and truth.h_d is not None:

@@ -105,7 +105,7 @@ class Rates:
         gain = 10 ** ((self.settings.power_db or 0) / 10)
         true: dict[str, Any] = self._hops(truth) | {"noise_var": positive(truth.noise_var.flatten()) / gain}
         noise_var = true["noise_var"] if guess.source is None else guess.source.noise_var / gain
-        if guess.cascade is not None and (guess.h_r is None or guess.h_b is None):
+        if guess.cascade is not None and truth.response.group == 1 and (guess.h_r is None or guess.h_b is None):
             h_r, h_b = factor_cascade(guess.cascade)
             guess = replace(guess, h_r=h_r, h_b=h_b)
         active = self._active(true, truth.surface_noise, gain)

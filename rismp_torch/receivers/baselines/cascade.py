@@ -15,8 +15,10 @@ from rismp_torch.numerics.tensors import abs2, frame_sum, positive, slot_phases,
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.receivers.baselines.detection import with_linear_data
+from rismp_torch.receivers.baselines.routes import least_squares_on_routes
 from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState
+from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.linear import LinearFit, LinearModel
 
 Found = tuple[Tensor, Tensor]
@@ -64,6 +66,14 @@ class _OnPilots(JointReceiver):
 
 class CascadeLS(_OnPilots):
     """``cascade_ls``: least squares for the cascade and any direct path; of least norm where they are open."""
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        return super().stages(problem) if problem.surface is None else []
+
+    def solution(self, problem: Problem, state: JointState) -> Solution:
+        if problem.surface is None:
+            return super().solution(problem, state)
+        return with_linear_data(problem, least_squares_on_routes(problem), self.lmmse)
 
     def _parts(self, fit: LinearFit) -> tuple[Tensor, Tensor, Tensor]:
         """Return the estimate, its error variance from the noise, and that from what the pilots do not measure."""

@@ -101,7 +101,7 @@ def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
     # Where the blocks have slots to spare, those show the noise even if the level given is too low.
     spare = residual[0].numel() - used
     level = ((frame_sum(abs2(residual)) - energy) / spare.clamp_min(1) * (spare >= _FEWEST_SAMPLES)).maximum(noise_var)
-    error = frame_sum(cascade_error(solution)) / len(problem.band or [0])
+    error = frame_mean(cascade_error(solution)) * problem.signal_power
     on_pilots = power(residual[..., to_device(problem.pilot_slots, residual.device)])
     excess = on_pilots - level * (1 + _NOISE_DOUBT + 4 / (sizes.antennas * sizes.pilots) ** 0.5)
     optimism = (excess / positive(error * power(problem.pilots))).clamp(1, 1e6).to(noise_var.dtype)
