@@ -19,24 +19,31 @@ def channel_error(frame, found):
     return nmse_db(found.h_eff.flatten(1), true.reshape(len(true), -1))
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    ("sizes", "hold"), [((1, 64, 1, 8), (24, 2)), ((1, 32, 1, 16), (24, 1)), ((4, 64, 2, 8), (16, 3))]
+    ("sizes", "hold", "may_fail"),
+    [((1, 64, 1, 8), (24, 2), 0), ((1, 32, 1, 16), (24, 1), 0), ((4, 64, 2, 8), (16, 3), 1)],
 )
-def test_it_beats_least_squares_or_says_why_not_and_knows_what_it_has_not_seen(sizes, hold, seed):
-    frame = link(sizes=sizes, hold=hold, snr_db=20, seed=seed)
-    found, plain = (rismp_torch.estimate(**frame.given, algorithm=each) for each in ("auto", "ls"))
-    assert found.status == Status.POOR_FIT or channel_error(frame, found) < channel_error(frame, plain) - 1
-    assert abs(cascade_error(frame, found) - 10 * found.predicted_nmse("cascade").log10()) < 2
+def test_it_beats_least_squares_and_knows_what_it_has_not_seen(sizes, hold, may_fail):
+    # Three random pilots may not tell two users apart in some block.
+    flagged = 0
+    for seed in range(6):
+        frame = link(sizes=sizes, hold=hold, snr_db=20, seed=seed)
+        found, plain = (rismp_torch.estimate(**frame.given, algorithm=each) for each in ("auto", "ls"))
+        flagged += int(found.status != Status.CONVERGED)
+        assert found.status == Status.POOR_FIT or channel_error(frame, found) < channel_error(frame, plain) - 2
+        assert found.predicted_nmse("cascade") == pytest.approx(1 - sizes[3] / sizes[1], abs=0.15)
+        assert abs(cascade_error(frame, found) - 10 * found.predicted_nmse("cascade").log10()) < 2
+    assert flagged <= may_fail
 
 
 def cascade_error(frame, found):
     return nmse_db(found.cascade.flatten(1), frame.cascade.reshape(len(frame.y), -1))
 
 
-def test_with_one_user_and_clean_pilots_the_cascade_is_the_solution_of_least_norm():
-    frame = link(sizes=(3, 20, 1, 6), hold=(9, 8), snr_db=70)
-    found = rismp_torch.estimate(**frame.given)
+@pytest.mark.parametrize(("users", "algorithm"), [(1, "auto"), (2, "cascade_ls")])
+def test_on_clean_pilots_a_linear_cascade_is_the_solution_of_least_norm(users, algorithm):
+    frame = link(sizes=(3, 20, users, 6), hold=(9, 8), snr_db=70)
+    found = rismp_torch.estimate(**frame.given, algorithm=algorithm)
     expected = np.einsum("nj,kjm->knm", np.linalg.pinv(frame.phases) @ frame.phases, frame.cascade)
     assert nmse_db(found.cascade.flatten(1), expected.reshape(3, -1)) < -50
 
