@@ -79,11 +79,13 @@ def test_the_gradient_of_eigh_is_right_at_a_low_rank():
 
 @pytest.mark.parametrize("receiver", [BAMP, BUTAMP])
 def test_untrained_it_is_the_receiver_at_that_cap(receiver):
-    observed, settings = simulate(SMALL).observed, {"adaptive": False, "inner_adaptive": False}
+    observed, settings = simulate(SMALL, trials=6).observed, {"adaptive": False, "inner_adaptive": False}
     found = rismp_torch.estimate(**observed, algorithm=Unrolled(receiver(**settings), 4))
     capped = rismp_torch.estimate(**observed, algorithm=receiver(**settings, max_iterations=4))
-    assert found.iterations.tolist() == [8, 8]
-    assert nmse_db(found.h_b.detach(), capped.h_b).max() < -80
+    # A frame that diverges returns its best state, unless it is unrolled.
+    sound = capped.status != Status.DIVERGED
+    assert found.iterations[sound].tolist() == [8] * max(sound.sum(), 2)
+    assert nmse_db(found.h_b.detach()[sound], capped.h_b[sound]).max() < -80
     assert found.h_b.requires_grad
     assert not capped.h_b.requires_grad
 
