@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,19 +16,49 @@ from rismp_torch.numerics.tensors import to_device
 
 _SMALLEST = 500_000  # Multiply-adds in one frame, below which the conversions cost more than they gain.
 _FULL = ("plain", "onednn")  # Both ask for full precision.
-_ROUGH_FRAMES = ContextVar[Sequence[bool]]("rough_frames", default=())
 _ASKED: list[str] = []
+
+
+class Converted:
+    """The operands of the last two steps as converted, so that one that does not change is converted once."""
+
+    def __init__(self) -> None:
+        self.now: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
+        self.before = self.now
+
+    def next_step(self) -> None:
+        """Forget those that the last step has not used."""
+        self.before, self.now = self.now, {}
+
+    def get(self, convert: Callable[[Tensor], Tensor], operand: Tensor) -> Tensor:
+        """Return ``convert(operand)``. The operand is kept too, or another could take its place in memory."""
+        if operand.is_inference():  # It does not count its changes.
+            return convert(operand)
+        key = convert, operand.data_ptr(), operand.shape, operand.stride(), operand.is_conj(), operand._version
+        self.now[key] = self.now.get(key) or self.before.get(key) or (operand, convert(operand))
+        return self.now[key][1]
+
+
+_ROUGH = ContextVar[tuple[Sequence[bool], Converted | None]]("rough", default=((), None))
+
+
+def _interleaved(a: Tensor) -> Tensor:
+    parts = torch.view_as_real(a.conj() if a.is_conj() else a).to(torch.bfloat16, memory_format=torch.contiguous_format)
+    if a.is_conj():
+        parts[..., 1].neg_()
+    return parts.flatten(2)
+
+
+def _in_blocks(b: Tensor) -> Tensor:
+    parts = _interleaved(b).unflatten(2, (-1, 2))
+    return torch.stack([parts, torch.stack([-parts[..., 1], parts[..., 0]], -1)], 2).flatten(1, 2).flatten(2)
 
 
 def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
     """One real product: a's interleaved parts, times b with each entry as a 2 × 2 block."""
-    left, right = (
-        torch.view_as_real(each.conj() if each.is_conj() else each).to(torch.bfloat16).contiguous() for each in (a, b)
-    )
-    real, imaginary = right[..., 0], -right[..., 1] if b.is_conj() else right[..., 1]
-    turned = (imaginary, -real) if a.is_conj() else (-imaginary, real)
-    blocks = torch.stack([torch.stack([real, imaginary], -1), torch.stack(turned, -1)], 2)
-    return torch.view_as_complex((left.flatten(2) @ blocks.flatten(1, 2).flatten(2)).float().unflatten(-1, (-1, 2)))
+    converted = _ROUGH.get()[1] or Converted()
+    result = converted.get(_interleaved, a) @ converted.get(_in_blocks, b)
+    return torch.view_as_complex(result.float().unflatten(-1, (-1, 2)))
 
 
 def _in_tf32(a: Tensor, b: Tensor) -> Tensor:
@@ -76,17 +107,19 @@ def taking(name: str) -> Iterator[None]:
 
 
 @contextmanager
-def rough_in(frames: Sequence[bool]) -> Iterator[None]:
-    """Let `product` round these ``frames`` of the batch, in this thread."""
-    token = _ROUGH_FRAMES.set(frames)
+def rough_in(frames: Sequence[bool], converted: Converted | None = None) -> Iterator[None]:
+    """Let `product` round these ``frames`` of the batch for one step, in this thread."""
+    if converted is not None:
+        converted.next_step()
+    token = _ROUGH.set((frames, converted if all(frames) else None))
     try:
         yield
     finally:
-        _ROUGH_FRAMES.reset(token)
+        _ROUGH.reset(token)
 
 
 def _is_rough(a: Tensor, b: Tensor) -> bool:
-    frames = _ROUGH_FRAMES.get()
+    frames = _ROUGH.get()[0]
     is_batch = any(frames) and a.ndim == b.ndim == 3 and len(a) == len(b) == len(frames)
     is_large = is_batch and a.shape[1] * a.shape[2] * b.shape[2] >= _SMALLEST
     return is_large and a.dtype == b.dtype == torch.complex64 and not (a.requires_grad or b.requires_grad)
@@ -96,7 +129,7 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     """Return ``a @ b``. Whether a frame is rounded does not depend on the others."""
     if not _is_rough(a, b):
         return a @ b
-    frames, roughly = _ROUGH_FRAMES.get(), ROUTES[route(a.device)][0]
+    frames, roughly = _ROUGH.get()[0], ROUTES[route(a.device)][0]
     if all(frames):
         return roughly(a, b)
     result = a.new_empty(len(a), a.shape[1], b.shape[2])
@@ -113,4 +146,6 @@ def add_product(start: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
 
 def accumulate(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """Return ``total + a @ b``, in the place of ``total`` unless a gradient may need that."""
+    if _is_rough(a, b):
+        return total.add_(product(a, b))
     return total.baddbmm(a, b) if torch.is_grad_enabled() else total.baddbmm_(a, b)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 
-def _as_real(z: Tensor) -> Tensor:
+def as_real(z: Tensor) -> Tensor:
+    """Return a complex ``z`` with its two parts on a further last axis, and a real one as it is."""
     return torch.view_as_real(z.resolve_conj()) if z.is_complex() else z
 
 
@@ -38,18 +39,18 @@ def frame_mean(values: Tensor) -> Tensor:
 
 def power(z: Tensor) -> Tensor:
     """Return the mean of |z|² over each frame of (B, ...), as (B, 1, 1)."""
-    by_row = torch.linalg.vector_norm(_as_real(z).flatten(2), dim=-1)
+    by_row = torch.linalg.vector_norm(as_real(z).flatten(2), dim=-1)
     return frame_sum(by_row.square()) / max(z.shape[1:].numel(), 1)
 
 
 def row_power(z: Tensor) -> Tensor:
     """Return the mean of |z|² over each row of (B, rows, columns), as (B, rows, 1)."""
-    return torch.linalg.vector_norm(_as_real(z).flatten(2), dim=-1, keepdim=True).square() / z.shape[2]
+    return torch.linalg.vector_norm(as_real(z).flatten(2), dim=-1, keepdim=True).square() / z.shape[2]
 
 
 def row_and_column_power(z: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean of |z|² over each row (B, rows, 1) and each column (B, 1, columns) of (B, rows, columns)."""
-    squares = _as_real(z).flatten(2).square()
+    squares = as_real(z).flatten(2).square()
     return squares.sum(2, keepdim=True) / z.shape[2], squares.mean(1).view(len(z), 1, z.shape[2], -1).sum(-1)
 
 
@@ -72,7 +73,7 @@ def damp(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
         return torch.lerp(old, new, damping)
     if damping.shape[-1] == 1:
         # torch does not vectorise a complex lerp with a broadcast weight.
-        pairs = torch.lerp(_as_real(old), _as_real(new), damping[..., None])
+        pairs = torch.lerp(as_real(old), as_real(new), damping[..., None])
         return torch.view_as_complex(pairs)
     return torch.addcmul(old, new - old, damping)
 
@@ -109,5 +110,5 @@ def to_device(values: Sequence[float], device: torch.device, dtype: torch.dtype 
 
 def real_inner(a: Tensor, b: Tensor) -> Tensor:
     """Return Re ⟨a, b⟩ per frame, (B, 1, 1), summed in float64 because such terms nearly cancel in a residual."""
-    by_row = (_as_real(a) * _as_real(b)).flatten(2).sum(2)
+    by_row = (as_real(a) * as_real(b)).flatten(2).sum(2)
     return by_row.sum(1, dtype=torch.float64)[:, None, None]

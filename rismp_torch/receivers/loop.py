@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.batches import Field, choose_frames, frame_tensors, join_frames, narrow_fields, take_frames
-from rismp_torch.numerics.products import rough_in, rounding
+from rismp_torch.numerics.products import Converted, rough_in, rounding
 from rismp_torch.numerics.tensors import positive, power, to_device
 from rismp_torch.problem import Problem, Status
 from rismp_torch.receivers.control import Control
@@ -64,7 +64,7 @@ class Stage:
             then checked to be finite, and not the whole state.
         needed: tells (B, 1, 1), from the last stage's final state, which frames run this one. By default all do.
         rough: whether large products may be rounded, while a frame's residual and its steps are far larger than that.
-            A frame's first and last steps never are.
+            A frame's last step never is.
     """
 
     enter: Callable[[Problem, Any], State]
@@ -137,17 +137,20 @@ def _is_finite(stage: Stage, state: State, earlier: State | None) -> Tensor:
     return torch.stack(sums).isfinite().all(0)[:, None, None]
 
 
+def _rounding(stage: Stage, problem: Problem) -> float:
+    return rounding(problem.y) if stage.rough and not stage.parameters else 0
+
+
 def _may_round(stage: Stage, run: _Running, state: State, threshold: Tensor | float) -> Tensor:
     """Tell (B, 1, 1) where rounding in the next step would move neither the result nor the decision to stop."""
-    error = rounding(run.problem.y) if stage.rough and not stage.parameters else 0
-    if not error:
+    if not (error := _rounding(stage, run.problem)):
         return torch.zeros_like(run.limit, dtype=torch.bool)
     is_hidden = state.residual > _HIDDEN * error * run.limit / _BLOW_UP
     return is_hidden & (state.change > _VISIBLE * error) & (state.change > 2 * threshold)
 
 
 def _advance(
-    stage: Stage, run: _Running, iteration: int, layout: StateLayout, rough: list[bool]
+    stage: Stage, run: _Running, iteration: int, layout: StateLayout, rough: list[bool], converted: Converted
 ) -> tuple[_Running, Tensor, list[Status | None], list[bool]]:
     """Take one step, with the ``rough`` frames' products rounded.
 
@@ -160,7 +163,7 @@ def _advance(
     )
     damping, is_last = control.share("damping", damping), iteration + 1 == stage.max_iterations
     rough = rough if iteration + 1 < _ROUGH_SHARE * stage.max_iterations else [False] * len(rough)
-    with rough_in(rough):
+    with rough_in(rough, converted):
         trial = stage.step(run.problem, run.state, replace(control, damping=damping))
     if not iteration:
         layout.note(trial)
@@ -214,7 +217,7 @@ def _advance(
     state = choose_frames(took, trial, run.state, layout.per_frame)
     best = choose_frames([a and b for a, b in zip(took, improved, strict=True)], trial, run.best, layout.per_frame)
     # A frame that has once needed full precision keeps it.
-    may_round = [may and (was or not iteration) for may, was in zip(may_round, rough, strict=True)]
+    may_round = [may and was for may, was in zip(may_round, rough, strict=True)]
     return replace(run, state=state, best=best, almost_settled=almost_settled, pace=pace), damping, endings, may_round
 
 
@@ -267,10 +270,10 @@ def run_stage(
     run = _Running(problem, state, state, torch.zeros_like(limit), limit, torch.full_like(limit, stage.first_pace))
     frames = list(range(len(problem.y)))
     iterations, status = [0] * len(frames), [Status.CONVERGED] * len(frames)
-    finished: list[State] = []
-    order, rough = list[int](), [False] * len(frames)
+    finished, converted = list[State](), Converted()
+    order, rough = list[int](), [bool(_rounding(stage, problem))] * len(frames)
     for iteration in range(stage.max_iterations):
-        run, damping, endings, rough = _advance(stage, run, iteration, layout, rough)
+        run, damping, endings, rough = _advance(stage, run, iteration, layout, rough, converted)
         if watch is not None:
             watch(frames, run.problem, run.state, damping)
         ended = {row: ending for row, ending in enumerate(endings) if ending is not None}

@@ -38,6 +38,16 @@ def test_each_route_errs_by_what_it_declares(adjoints):
         assert 0.2 < error(multiply(a, b), a @ b) / products.ROUTES[name][1] < 1
 
 
+def test_an_operand_is_converted_again_only_once_it_has_changed(monkeypatch):
+    (a, b), converted, calls, convert = operands(), products.Converted(), [], products._in_blocks
+    monkeypatch.setattr(products, "_in_blocks", lambda each: calls.append(1) or convert(each))
+    for changes, count in ((False, 1), (False, 1), (True, 2)):
+        b = b.mul_(2) if changes else b[:]
+        with products.taking("bfloat16"), products.rough_in([True] * 3, converted):
+            assert 1e-9 < error(products.product(a, b), a @ b) < 1e-5
+        assert len(calls) == count
+
+
 def test_only_the_frames_that_ask_are_rounded():
     a, b = operands()
     with products.taking("bfloat16"), products.rough_in([False, True, False]):
