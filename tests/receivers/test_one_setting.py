@@ -157,3 +157,9 @@ def test_an_element_that_the_known_rows_do_not_see_is_warned_of_and_shows_in_the
     error = (found.h_b - sent.h_b).abs().square().sum(2)[0]
     assert error[5] < 4 * found.h_b_var[0, 5].sum()
     assert error.sum() < 4 * found.h_b_var.sum()
+
+
+@pytest.mark.slow
+def test_butamp_does_not_swing_where_the_known_rows_give_a_poor_start():
+    found = figures("butamp", {"known_rows": 100}, trials=3, options={"max_iterations": 60})
+    assert found["nmse_x_db"] < -19.5

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from rismp_torch.numerics.fusion import chain
-from rismp_torch.numerics.products import product
-from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive, row_and_column_power, row_power
+from rismp_torch.numerics.products import accumulate, product
+from rismp_torch.numerics.tensors import abs2, damp
 from rismp_torch.priors import Belief, Message
 
 
@@ -53,14 +53,10 @@ def _scaled_residual(
 class BilinearLayer(nn.Module):
     """Messages through Z = A B, for A (B, I, J) and B (B, J, L)."""
 
-    def _weighted_sums(self, mean: Tensor, var: Tensor, transposed: bool = False) -> Tensor:
-        """Return |``mean``|² ``var``, or with the first factor ``transposed``."""
-        return (abs2(mean).mT if transposed else abs2(mean)) @ var
-
     def forward(self, a: Belief, b: Belief, exact_rows: int = 0, exact_columns: int = 0) -> Prediction:
         """Algorithm 2, lines 5 to 7 and 13 to 15. A's first ``exact_rows`` and B's ``exact_columns`` have no error."""
         mean, b_var = product(a.mean, b.mean), b.var[..., exact_columns:]
-        v_bar = self._weighted_sums(a.mean, b_var)
+        v_bar = abs2(a.mean) @ b_var
         v_bar = pad(v_bar, (exact_columns, 0)) if exact_columns else v_bar
         if exact_rows >= a.mean.shape[1]:
             return Prediction(mean, v_bar, v_bar)
@@ -117,29 +113,16 @@ class BilinearLayer(nn.Module):
         s, v_s = memory.s[:, first_row:], memory.v_s[:, first_row:]
         precision = v_s @ abs2(memory.b).mT
         own = precision.baddbmm(v_s[..., exact_columns:], b.var[..., exact_columns:].mT, alpha=-1).clamp_min_(0)
-        return Message(precision, product(s, memory.b.mH).addcmul_(memory.a[:, first_row:], own))
+        return Message(precision, accumulate(memory.a[:, first_row:] * own, s, memory.b.mH))
 
     def to_right(self, memory: BilinearMemory, a: Belief, first_column: int = 0, exact_rows: int = 0) -> Message:
         """Algorithm 1, lines 6, 7, 14 and 15: the message to B's columns from ``first_column`` on."""
         s, v_s = memory.s[..., first_column:], memory.v_s[..., first_column:]
-        precision = self._weighted_sums(memory.a, v_s, transposed=True)
+        precision = abs2(memory.a).mT @ v_s
         own = precision
         if exact_rows < s.shape[1]:
             own = precision.baddbmm(a.var[:, exact_rows:].mT, v_s[:, exact_rows:], alpha=-1).clamp_min_(0)
-        return Message(precision, product(memory.a.mH, s).addcmul_(memory.b[..., first_column:], own))
-
-
-class SeparableLayer(BilinearLayer):
-    """`BilinearLayer` with the variances that pass through A taken as a column times a row.
-
-    Each is a sum over a whole row or column of A, so little is lost, and they then need no matrix product.
-    """
-
-    def _weighted_sums(self, mean: Tensor, var: Tensor, transposed: bool = False) -> Tensor:
-        if not transposed:
-            return row_power(mean) @ var.sum(1, keepdim=True)
-        rows, columns = row_and_column_power(mean)
-        return (columns.mT / positive(frame_mean(columns))) @ (rows.mT @ var)
+        return Message(precision, accumulate(memory.b[..., first_column:] * own, memory.a.mH, s))
 
 
 @chain

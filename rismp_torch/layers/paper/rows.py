@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from rismp_torch.numerics.linalg import cholesky, eigh
-from rismp_torch.numerics.products import add_product, product
+from rismp_torch.numerics.products import accumulate, add_product, product
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, positive
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.priors.vectors import couples_entries
@@ -106,11 +106,13 @@ def _iterate(
     energy = abs2(problem.a) if couples_entries(prior) else None
     noise_var = problem.noise_var + problem.row_noise
     for _ in range(steps):
-        tau = (q.var @ weights.mT) * gains if energy is None else q.var @ energy
-        v_s = (tau + noise_var).reciprocal_()
-        s = damp(s, add_product(problem.z, q.mean, problem.a, -1).addcmul_(s, tau).mul_(v_s), s_damping)
+        tau = (q.var @ weights.mT, gains) if energy is None else (q.var @ energy, gains.new_ones(()))
+        v_s = torch.addcmul(noise_var, *tau).reciprocal_()
+        # The Onsager term and the damping in one, as in `OutputLayer`.
+        left = add_product(problem.z, q.mean, problem.a, -1).addcmul_(s, noise_var, value=-1)
+        s = torch.addcmul(s, left, v_s * s_damping)
         precision = (v_s @ gains.mT) * weights if energy is None else v_s @ energy.mT
-        message = Message(precision, (product(s, problem.a.mH)).addcmul_(q.mean, precision))
+        message = Message(precision, accumulate(q.mean * precision, s, problem.a.mH))
         new = prior(message)
         q = Belief(damp(q.mean, new.mean, damping), damp(q.var, new.var, damping))
     return RowMemory(q, s), message

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
+from rismp_torch.layers.paper.output import OutputLayer, OutputMemory
 from rismp_torch.layers.paper.rows import RowMemory
 from rismp_torch.numerics.tensors import power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
@@ -41,7 +42,7 @@ class TwoLayerState(State):
     q: Belief
     u_prediction: Prediction
     first: BilinearMemory
-    second: BilinearMemory
+    second: BilinearMemory | OutputMemory
     data_message: Message
     noise_var: Tensor
     row_misfit: Tensor
@@ -52,31 +53,28 @@ class TwoLayerState(State):
     slowness: Tensor | float = 1.0
 
 
-def iterate(
-    layers: tuple[BilinearLayer, BilinearLayer],
-    state: TwoLayerState,
-    observed: Message,
-    output: Prediction,
-    exact_rows: int,
-    control: Control,
-) -> TwoLayerState:
-    """Run one iteration: Algorithm 1 from y back to the unknowns, then Algorithm 2 forward again.
+def from_y(
+    layer: BilinearLayer, state: TwoLayerState, observed: Message, output: Prediction, exact_rows: int, damping: Tensor
+) -> tuple[BilinearMemory, Message, Message | None]:
+    """Algorithm 1, lines 2 to 9. Return the second layer's memory, and its messages to U and to any open rows of Q.
 
     Args:
-        layers: the messages through U = Hb X, and through Y = Q U.
-        state: after the last iteration.
         observed: the likelihood of Q U, (B, rows, T).
         output: what ``state`` predicts of Q U (Algorithm 2, lines 13 to 15).
-        exact_rows: the first rows of Q, which are taken as given. The others are estimated too.
-        control: the damping, and any trained parameters.
+        exact_rows: the first rows of Q, which are taken as given.
     """
-    x, h_b, u, q, q_prior, damping = state.x, state.h_b, state.u, state.q, state.q_prior, control.damping
-    (first_layer, second_layer), pilots = layers, state.x_prior.values.shape[2]
+    assert isinstance(state.second, BilinearMemory)
+    second = layer.backward_step(state.q, state.u, output, observed, state.second, damping)
+    to_q = layer.to_left(second, state.u, exact_rows) if state.rows is None and state.q_prior is not None else None
+    return second, layer.to_right(second, state.q, exact_rows=exact_rows), to_q
 
-    # Algorithm 1, lines 2 to 9: from Y to U and Q.
-    second = second_layer.backward_step(q, u, output, observed, state.second, damping)
-    to_u = second_layer.to_right(second, q, exact_rows=exact_rows)
-    to_q = second_layer.to_left(second, u, exact_rows) if state.rows is None and q_prior is not None else None
+
+def iterate(
+    first_layer: BilinearLayer, state: TwoLayerState, to_u: Message, to_q: Message | None, control: Control
+) -> TwoLayerState:
+    """Run the rest of an iteration: Algorithm 1 from U back to the unknowns, then Algorithm 2 forward again."""
+    x, h_b, q, q_prior, damping = state.x, state.h_b, state.q, state.q_prior, control.damping
+    pilots = state.x_prior.values.shape[2]
 
     # Algorithm 1, lines 10 to 17: from U to the data and Hb.
     first = first_layer.backward_step(h_b, x, state.u_prediction, to_u, state.first, damping)
@@ -103,7 +101,6 @@ def iterate(
         q=q,
         u_prediction=u_prediction,
         first=first,
-        second=second,
         data_message=to_x,
         x_prior=state.x_prior.learn(to_x),
         h_b_prior=state.h_b_prior.learn(to_h_b),
@@ -111,8 +108,8 @@ def iterate(
     )
 
 
-def first_state(layer: BilinearLayer, problem: Problem) -> TwoLayerState:
-    """Return the state on the known rows, with X's data and Hb at their priors."""
+def first_state(layer: BilinearLayer, output: OutputLayer | None, problem: Problem) -> TwoLayerState:
+    """Return the state on the known rows, with X's data and Hb at their priors. ``output`` replaces a layer."""
     y, (_, users, pilots), elements = problem.y, problem.pilots.shape, problem.phases.shape[2]
     x_prior = KnownEntries(problem.x_prior, problem.pilots, dim=-1)
     x = x_prior.complete(flat_belief(y, users, y.shape[2] - pilots))
@@ -128,7 +125,7 @@ def first_state(layer: BilinearLayer, problem: Problem) -> TwoLayerState:
         q=q,
         u_prediction=layer.corrected(prediction, first, 1.0),
         first=first,
-        second=layer.start(q, u, layer(q, u)),
+        second=layer.start(q, u, layer(q, u)) if output is None else output.start(q.mean, u),
         data_message=no_message(y, users, y.shape[2] - pilots),
         noise_var=problem.noise_var,
         row_misfit=torch.zeros_like(q.var[..., :1]),

@@ -1,11 +1,14 @@
 """BAMP and BUTAMP: the printed `algorithm`, with its stages, its inner solve for Q, and when to stop."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from rismp_torch.layers.paper.bilinear import BilinearLayer, Prediction, SeparableLayer
+from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction
+from rismp_torch.layers.paper.output import OutputLayer, OutputMemory
 from rismp_torch.layers.paper.rows import AMPSolver, RowProblem, RowSolver
 from rismp_torch.layers.vamp.entrywise import SteadyUTAMPSolver
 from rismp_torch.numerics.products import add_product, product
@@ -14,6 +17,7 @@ from rismp_torch.priors import Belief, KnownEntries, Message
 from rismp_torch.priors.vectors import working_copy
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
+from rismp_torch.problem.quantiser import Cells
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import (
@@ -23,7 +27,7 @@ from rismp_torch.receivers.known_rows import (
 )
 from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.paper import tuning as tuned
-from rismp_torch.receivers.paper.algorithm import TwoLayerState, first_state, iterate
+from rismp_torch.receivers.paper.algorithm import TwoLayerState, first_state, from_y, iterate
 from rismp_torch.receivers.paper.safeguards import (
     Cooling,
     calibrated_beliefs,
@@ -77,7 +81,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         self.max_iterations = check_count("max_iterations", max_iterations)
         self.printed = check_switch("printed", printed)
         self._saves_work = self.inner_steps > 0 and not printed
-        self.second_layer = SeparableLayer() if self._saves_work else self.layer
+        self.output = OutputLayer() if self._saves_work else None
         self.epsilon = None if epsilon is None else check_share("epsilon", epsilon)
 
     def stages(self, problem: Problem) -> list[Stage]:
@@ -111,37 +115,39 @@ class TwoLayerReceiver(KnownRowsReceiver):
 
     def start(self, problem: Problem, previous: None = None) -> TwoLayerState:
         """Return the state on the known rows before the first iteration."""
-        return first_state(self.layer, problem)
+        return first_state(self.layer, self.output, problem)
 
     def add_rows(self, problem: Problem, state: TwoLayerState) -> TwoLayerState:
         """Extend ``state`` from the known rows to all rows."""
         prior, open_rows = q_prior(problem)
-        q, known, old = prior.complete(open_rows), problem.known_rows.shape[1], state.second
-        prediction = self.second_layer(q, state.u, q.mean.shape[1] * bool(self.inner_steps))
-        residual = frame_mean(self._row_misfit(problem.y, q, state))
-        rows = None
-        if self.inner_steps:
-            rows = self.solver.start(open_rows, problem.pilots.shape[1])
-            # The inner solve comes first, and leaves the new rows about as well predicted as the known ones.
-            v = frame_mean(old.v).expand_as(prediction.v)
-            prediction = Prediction(prediction.mean, v, v)
-        fresh = self.layer.start(q, state.u, prediction)
-        joined = {
-            name: torch.cat([getattr(old, name), getattr(fresh, name)[:, known:]], 1)
-            for name in ("s", "v_s", "v_bar", "v", "a")
-        }
+        q = prior.complete(open_rows)
         # An element's scale settles as fast as the known rows see it, so the faintest sets how far a step leaves to go.
         seen = row_power(problem.known_rows.mT).detach()
         slowness = tuned.USUAL_FAINTEST * frame_mean(seen) / positive(seen.amin(1, keepdim=True))
         return replace(
             state,
             slowness=slowness.square().clamp(1, rules_for(problem).max_slowness),
-            residual=residual,
+            residual=frame_mean(self._row_misfit(problem.y, q, state)),
             row_misfit=torch.zeros_like(q.var[..., :1]),
             q=q,
             q_prior=prior,
-            rows=rows,
-            second=replace(old, **joined),
+            rows=self.solver.start(open_rows, problem.pilots.shape[1]) if self.inner_steps else None,
+            second=self._on_all_rows(state.second, q, state.u),
+        )
+
+    def _on_all_rows(self, old: BilinearMemory | OutputMemory, q: Belief, u: Belief) -> BilinearMemory | OutputMemory:
+        """Return the second layer's memory with the rows that are new in ``q``."""
+        known = old.s.shape[1]
+        if isinstance(old, OutputMemory):
+            return replace(old, s=pad(old.s, (0, 0, 0, q.mean.shape[1] - known)))
+        prediction = self.layer(q, u, q.mean.shape[1] * bool(self.inner_steps))
+        if self.inner_steps:
+            # The inner solve comes first, and leaves the new rows about as well predicted as the known ones.
+            v = frame_mean(old.v).expand_as(prediction.v)
+            prediction = Prediction(prediction.mean, v, v)
+        fresh, names = self.layer.start(q, u, prediction), ("s", "v_s", "v_bar", "v", "a")
+        return replace(
+            old, **{name: torch.cat([getattr(old, name), getattr(fresh, name)[:, known:]], 1) for name in names}
         )
 
     def step(self, problem: Problem, state: TwoLayerState, control: Control) -> TwoLayerState:
@@ -155,26 +161,59 @@ class TwoLayerReceiver(KnownRowsReceiver):
         row_noise = cooling.level if all_rows_alike else cooling.row_noise(problem, state.row_misfit)
 
         state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
-        y, precision = problem.y[:, : state.q.mean.shape[1]], control.scaled("noise", row_noise).reciprocal()
-        output, exact_rows = self._predict_output(problem, state, control)
-        if problem.cells is None:
-            observed = Message(precision, precision * y)
-        else:
-            output = self.second_layer.corrected(output, state.second, control.damping)
-            thermal = (1 / precision - problem.cells.distortion).maximum(tuned.LEAST_THERMAL * problem.cells.distortion)
-            observed = problem.cells.message(self.second_layer.cavity(output, state.second, control.damping), thermal)
-        new = iterate((self.layer, self.second_layer), state, observed, output, exact_rows, control)
-
+        y, noise = problem.y[:, : state.q.mean.shape[1]], control.scaled("noise", row_noise)
+        second, to_u, to_q = (self._by_rows if self._saves_work else self._as_printed)(
+            problem, state, y, noise, control
+        )
+        new = iterate(self.layer, replace(state, second=second), to_u, to_q, control)
         row_misfit = self._row_misfit(y, new.q, new)
+        v_s = second.v_s[:, :1] / y.shape[1] if self._saves_work else second.v_s
         return replace(
             new,
             residual=cooling.residual(problem, row_misfit),
             row_misfit=row_misfit,
             change=self._change(problem, state, new, cooling),
             noise_var=learn_noise(
-                problem, state.noise_var, self._watched(new.second.s), self._watched(new.second.v_s), control.damping
+                problem, state.noise_var, self._watched(second.s), self._watched(v_s), control.damping
             ),
         )
+
+    def _q_error(self, problem: Problem, state: TwoLayerState, control: Control) -> Tensor:
+        """Return the noise (B, rows, 1) that Q's error adds to y. An inner solve has absorbed a part of it."""
+        share = 1.0 if state.rows is None else control.scaled("q_error_as_noise", rules_for(problem).q_error_as_noise)
+        return state.q.var @ (share * row_power(state.u.mean))
+
+    def _as_printed(
+        self, problem: Problem, state: TwoLayerState, y: Tensor, noise: Tensor, control: Control
+    ) -> tuple[Any, Message, Message | None]:
+        """Return the second layer's memory and messages, with a variance for each entry."""
+        assert isinstance(state.second, BilinearMemory)
+        given = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
+        given = given if state.rows is None else y.shape[1]
+        output, observed = self.layer(state.q, state.u, given), Message(1 / noise, y * (1 / noise))
+        if state.rows is not None:
+            output = replace(output, v=output.v + self._q_error(problem, state, control))
+        if problem.cells is not None:
+            output = self.layer.corrected(output, state.second, control.damping)
+            observed = _converted(problem.cells, self.layer.cavity(output, state.second, control.damping), noise)
+        return from_y(self.layer, state, observed, output, given, control.damping)
+
+    def _by_rows(
+        self, problem: Problem, state: TwoLayerState, y: Tensor, noise: Tensor, control: Control
+    ) -> tuple[Any, Message, Message | None]:
+        """The same with all of Q taken as given, and its error as noise."""
+        assert self.output is not None and isinstance(state.second, OutputMemory)  # noqa: PT018
+        q, is_exact = state.q.mean, state.rows is None and problem.known_rows_var is None
+        q_error = 0 if is_exact else self._q_error(problem, state, control)
+        if problem.cells is None:
+            residual = add_product(y, q, state.u.mean, -1)
+        else:
+            cavity = self.output.cavity(mean := product(q, state.u.mean), q, state.second)
+            observed = _converted(problem.cells, replace(cavity, var=cavity.var + q_error), noise)
+            noise = observed.precision.maximum(tuned.LEAST_PRECISION / noise).reciprocal()
+            residual = (observed.weighted_mean - observed.precision * mean) * noise
+        memory, to_u = self.output(residual, noise + q_error, q, state.u, state.second, control.damping)
+        return memory, to_u, None
 
     def reobserved(self, problem: Problem, state: TwoLayerState) -> TwoLayerState:
         prior = prior_after_correction(problem, state.x_prior.prior)
@@ -198,7 +237,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
         u_error = problem.phases.shape[2] * control.scaled("u_error_as_noise", u_error)
         # An unresolved row's residual lies in M of the T slots' dimensions.
         excess = (row_noise[:, fixed:] - state.noise_var) * (x.shape[2] / x.shape[1])
-        rows = RowProblem(product(problem.y[:, fixed:], whitener), a, state.noise_var + u_error, excess)
+        noise = (state.noise_var + u_error).maximum(tuned.RESIDUAL_AS_NOISE * (not is_first) * state.residual)
+        rows = RowProblem(product(problem.y[:, fixed:], whitener), a, noise, excess)
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
         memory, message = (self.solver if self.printed else self.solver.for_prior(state.q_prior))(
             rows,
@@ -208,21 +248,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
             control.share("inner_damping", self.inner_damping * pace),
         )
         q = state.q_prior.complete(memory.q)
-        second = replace(state.second, a=q.mean) if is_first else state.second
+        second = state.second
+        second = replace(second, a=q.mean) if is_first and isinstance(second, BilinearMemory) else second
         return replace(state, q=q, rows=memory, q_prior=state.q_prior.learn(message), second=second)
-
-    def _predict_output(self, problem: Problem, state: TwoLayerState, control: Control) -> tuple[Prediction, int]:
-        """Return what ``state`` predicts of Q U, and how many rows of Q the layers take as given."""
-        q, u = state.q, state.u
-        if state.rows is None:
-            exact_rows = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
-            return self.second_layer(q, u, exact_rows), exact_rows
-        # Q has just been fitted to Y, so all of it is given, with part of its error as noise.
-        output, share = (
-            self.second_layer(q, u, q.mean.shape[1]),
-            control.scaled("q_error_as_noise", rules_for(problem).q_error_as_noise),
-        )
-        return replace(output, v=output.v + q.var @ (share * row_power(u.mean))), q.mean.shape[1]
 
     def _change(self, problem: Problem, old: TwoLayerState, new: TwoLayerState, cooling: Cooling) -> Tensor:
         """Return the change (B, 1, 1) that the loop stops on. With ``epsilon`` it is the paper's, that of U alone."""
@@ -261,6 +289,11 @@ class TwoLayerReceiver(KnownRowsReceiver):
         if state.q_prior is not None:
             h_b, q = calibrated_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
         return self._report(problem, replace(state, h_b=h_b, q=q))
+
+
+def _converted(cells: Cells, cavity: Belief, noise: Tensor) -> Message:
+    """Return the converters' exact likelihood. Their distortion is part of ``noise``."""
+    return cells.message(cavity, (noise - cells.distortion).maximum(tuned.LEAST_THERMAL * cells.distortion))
 
 
 def learn_noise(problem: Problem, noise_var: Tensor, s: Tensor, v_s: Tensor, damping: Tensor) -> Tensor:

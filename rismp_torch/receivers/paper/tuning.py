@@ -21,6 +21,7 @@ WATCHED_SLOTS = 48  # At least so many, evenly spread, give the residual. A row'
 FIRST_INNER_STEPS = 12  # Q starts from nothing, and the layers then take it as given.
 Q_ERROR_AS_NOISE = 0.15  # The share of Q's error that the layers count as noise: the fit has absorbed most of it.
 U_ERROR_AS_NOISE = 0.4  # The same for U's error in the inner solve.
+RESIDUAL_AS_NOISE = 0.6  # Its least noise. After a poor start U is too sure, and UTAMP swings: 8 dB with 100 rows.
 X_RIDGE = 1e-4  # Keeps X Xᴴ definite when there are fewer slots than users.
 
 # A high SNR, at which AMP would freeze a wrong support. Tuned at a small size from 30 to 60 dB.
@@ -34,6 +35,7 @@ REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weake
 
 # Few-bit converters.
 LEAST_THERMAL = 0.05  # Of the distortion, as noise before the converter. With none, the cells' edges lock errors in.
+LEAST_PRECISION = 1e-4  # Of the usual one. A sample deep in an open cell says nothing, and must not divide by zero.
 
 # Measuring Q's error against exact linear steps, at the end.
 CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.
