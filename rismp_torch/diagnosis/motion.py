@@ -18,7 +18,7 @@ def signs_of_motion(problem: Problem, found: Estimate) -> list[str]:
     y, x = (split_blocks(each, sizes.phase_blocks) for each in (problem.y, (found.x / units.x).to(problem.y)))
     left = y - (found.h_eff * (units.x / units.y)[:, None]).to(y) @ x
     time = torch.linspace(-1, 1, sizes.phase_blocks, device=y.device, dtype=y.real.dtype)[:, None, None]
-    heard = (found.h_r / units.h_r).to(y).mH[:, None] @ problem.by_setting(time * left @ x.mH)
+    heard = torch.einsum("bkn,bpkm->bpnm", (found.h_r / units.h_r).to(y).conj(), problem.by_setting(time * left @ x.mH))
     slopes = (problem.surface or Scattering.of_phases(problem.schedule)).arriving(heard)
     # Without motion the settings' slopes are independent, so their sum has the energy of its terms.
     ratio = frame_sum(abs2(slopes.sum(1))) / positive(frame_sum(abs2(slopes)))

@@ -53,9 +53,7 @@ def test_the_message_to_a_block_is_its_prediction_from_the_other_settings():
     # With a DFT's rows, all settings have the same leverage, so the one variance is exact.
     phases, z = np.fft.fft(np.eye(8))[:, :3], normal(np.random.default_rng(2), 8)
     schedule, observed = Schedule.of(batch(phases), False), Belief(entries(z), entries(0.3))
-    found = held_out(
-        schedule, observed, fit_schedule(schedule, observed, Belief(entries(np.zeros(3, complex)), entries(2.0)))
-    )
+    found = held_out(fit_schedule(schedule, observed, Belief(entries(np.zeros(3, complex)), entries(2.0))))
     covariance = np.linalg.inv(phases[1:].conj().T @ phases[1:] / 0.3 + np.eye(3) / 2)
     close(found.mean[:, 0], phases[0] @ covariance @ phases[1:].conj().T @ z[1:] / 0.3)
     close(found.var, (phases[0] @ covariance @ phases[0].conj()).real)

@@ -122,10 +122,14 @@ class Schedule:
         """Return the part (B, 1, K, M) of ``channels`` that no setting changes and ``cascade`` does not explain."""
         return channels.mean(1, keepdim=True) - _times(self.phases.mean(1, keepdim=True), cascade)
 
-    def channels(self, observed: Tensor, cascade: Tensor) -> Tensor:
-        """Return G (B, P, K, M) for ``cascade``, with the direct path that the ``observed`` channels show."""
-        reflected = _times(self.phases, cascade)
-        return reflected + self.direct(observed, cascade) if self.direct_path else reflected
+    def measure(self, cascade: Tensor) -> Tensor:
+        """Return what these directions (B, S, K, M) see of ``cascade`` (B, N, K, M)."""
+        return _times(self.rows, cascade)
+
+    def channels(self, observed: Tensor, projected: Tensor) -> Tensor:
+        """Return G (B, P, K, M) from its ``projected`` part, with the direct path that ``observed`` shows."""
+        reflected = _times(self.mixing.mH, projected)
+        return reflected + observed.mean(1, keepdim=True) if self.direct_path else reflected
 
 
 @dataclass(frozen=True)
@@ -133,25 +137,38 @@ class ScheduleFit:
     """The posterior of the step for G_p = Σ_n φ_pn C_n + Hd.
 
     Attributes:
-        rows, cavity: the schedule's, and the message about C that the step took.
-        pull: the weighted residual in the schedule's directions, (B, S, K, M).
+        observed, cavity: the messages about G and about C that the step took.
+        projected: the first one's mean in the schedule's directions, (B, S, K, M).
+        pull: the weighted residual in those directions.
         shares: of the cavity's variance, what remains and what is removed, each (B, 1, K, M).
         spare: the share of the P settings that the fit has not used up, (B, 1, K, M).
-        seen, expected: the energy of the residual's pull on C, and what the cavity's variance predicts of it, each
-            (B, 1, K, M). Their ratio is that of the errors in predicting settings that are held out.
+        expected: what the cavity's variance predicts of `seen`, (B, 1, K, M). Their ratio is that of the errors in
+            predicting settings that are held out.
     """
 
-    rows: Tensor
+    schedule: Schedule
+    observed: Belief
     cavity: Belief
+    projected: Tensor
     pull: Tensor
     shares: tuple[Tensor, Tensor]
     spare: Tensor
-    seen: Tensor
     expected: Tensor
+
+    @property
+    def seen(self) -> Tensor:
+        """The energy of the residual's pull on C, (B, 1, K, M)."""
+        return (self.schedule.gains * abs2(self.pull)).sum(1, keepdim=True) * self.cavity.var
+
+    @cached_property
+    def channel(self) -> Belief:
+        """The posterior of G."""
+        fitted = torch.addcmul(self.projected, self.pull, self.observed.var, value=-1)
+        return Belief(self.schedule.channels(self.observed.mean, fitted), self.observed.var * (1 - self.spare))
 
     @cached_property
     def _move(self) -> Tensor:
-        return _times(self.rows.mH, self.pull * self.cavity.var)
+        return _times(self.schedule.rows.mH, self.pull * self.cavity.var)
 
     @cached_property
     def cascade(self) -> Belief:
@@ -164,28 +181,33 @@ class ScheduleFit:
         return extrinsic(self.cavity, self._move, *self.shares)
 
 
-def fit_schedule(schedule: Schedule, observed: Belief, cavity: Belief, projected: Tensor | None = None) -> ScheduleFit:
+def fit_schedule(
+    schedule: Schedule,
+    observed: Belief,
+    cavity: Belief,
+    projected: Tensor | None = None,
+    measured: Tensor | None = None,
+) -> ScheduleFit:
     """Return the exact posterior for the message ``observed`` about G and the ``cavity`` about C.
 
-    A caller that has `Schedule.project` of the observed mean passes it as ``projected``.
+    A caller that has `Schedule.project` of the one's mean, or `Schedule.measure` of the other's, passes it too.
     """
     projected = schedule.project(observed.mean) if projected is None else projected
+    measured = schedule.measure(cavity.mean) if measured is None else measured
     (_, directions, elements), signal = schedule.rows.shape, schedule.gains * cavity.var
     precision = (signal + observed.var).reciprocal()
-    pull = (projected - _times(schedule.rows, cavity.mean)) * precision
+    pull = (projected - measured) * precision
     used, unused = (signal * precision).sum(1, keepdim=True), observed.var * precision
     shares = (unused.sum(1, keepdim=True) + (elements - directions)) / elements, used / elements
-    seen = (signal * abs2(pull)).sum(1, keepdim=True)
     blocks = schedule.phases.shape[1]
     outside = blocks - schedule.direct_path - schedule.measured.sum(1, keepdim=True)
     spare = ((unused * schedule.measured).sum(1, keepdim=True) + outside) / blocks
-    return ScheduleFit(schedule.rows, cavity, pull, shares, spare, seen, used)
+    return ScheduleFit(schedule, observed, cavity, projected, pull, shares, spare, used)
 
 
-def held_out(schedule: Schedule, observed: Belief, fit: ScheduleFit) -> Belief:
+def held_out(fit: ScheduleFit) -> Belief:
     """Return the extrinsic message about G: each setting's channel as all the other settings predict it."""
-    channels = schedule.channels(observed.mean, fit.cascade.mean)
-    return extrinsic(observed, channels - observed.mean, 1 - fit.spare, fit.spare)
+    return extrinsic(fit.observed, fit.channel.mean - fit.observed.mean, 1 - fit.spare, fit.spare)
 
 
 class RankOneDenoiser(nn.Module):

@@ -1,5 +1,6 @@
 """Symbol detection for the likelihood exp(2 Re xᴴ b − xᴴ J x) of each slot, in a batch of blocks."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor, nn
 
 from rismp_torch.layers.vamp.exchange import Variable, exchange
 from rismp_torch.layers.vamp.linear import column_step
-from rismp_torch.numerics.tensors import frame_mean
+from rismp_torch.numerics.tensors import as_real, frame_mean
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 
 _MAX_EXACT_BITS = 8
@@ -63,18 +64,29 @@ class Detector(nn.Module):
         digits = len(points) ** torch.arange(users, device=gram.device)[:, None]
         hypotheses = points[torch.arange(len(points) ** users, device=gram.device) // digits % len(points)]
         scale = 1.0 if gram.is_complex() else 0.5
-        energy = (hypotheses.conj() * (gram @ hypotheses)).real.sum(-2)
-        probability = torch.softmax(scale * (2 * (matched.mT @ hypotheses.conj()).real - energy[:, None]), -1)
-
+        in_bits = scale / math.log(2)
+        pairs = (hypotheses[:, None] * hypotheses.conj()).flatten(0, 1).T.contiguous()
+        # Both terms are real parts of products, so each is one real product.
+        energy = as_real(gram).flatten(1) @ as_real(pairs).flatten(1).T
+        fit = (
+            as_real(matched.mT.contiguous()).flatten(2) @ as_real(2 * in_bits * hypotheses.T.contiguous()).flatten(1).T
+        )
+        # Each hypothesis's odds against the best. A floor keeps them from being subnormal, which is slow.
+        fit = fit.sub_(energy[:, None], alpha=in_bits)
+        odds = (
+            fit.sub_(fit.detach().amax(-1, keepdim=True))
+            .clamp_min_(math.log2(torch.finfo(fit.dtype).tiny) + 16)
+            .exp2_()
+        )
         # Each bit's two probabilities are summed apart, so that LLRs stay exact when one of them is tiny.
-        ones = prior.bits(hypotheses).movedim(1, 0).flatten(1).to(probability.dtype)
-        least = torch.finfo(probability.dtype).tiny
-        llr = (probability @ (1 - ones)).clamp_min(least).log() - (probability @ ones).clamp_min(least).log()
+        ones = prior.bits(hypotheses).movedim(1, 0).flatten(1).to(odds.dtype)
+        of_zero, of_one = (odds @ torch.cat([1 - ones, ones], 1)).chunk(2, -1)
+        llr, weights = of_zero.log() - of_one.log(), counted / (of_zero + of_one)[:, None, :, 0]
         axes = llr.unflatten(-1, (users, prior.axes)).transpose(1, 2) * (prior.axes**0.5 / (4 * scale))
         observed = torch.complex(axes[..., 0], axes[..., 1]) if prior.axes == 2 else axes[..., 0].to(gram.dtype)
         message = Message(torch.ones_like(counted), observed)
 
-        belief, second_moment = prior(message), (hypotheses * (counted @ probability)) @ hypotheses.mH
+        belief, second_moment = prior(message), ((weights @ odds)[:, 0].to(pairs) @ pairs).view_as(gram)
         covariance = second_moment - (belief.mean * counted) @ belief.mean.mH
         fitted = frame_mean((gram.conj() * covariance).real) * users / counted.sum(-1, keepdim=True).clamp_min(1)
         return Detection(belief, message, second_moment, fitted.clamp(0, 1))

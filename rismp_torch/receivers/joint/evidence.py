@@ -16,6 +16,7 @@ from rismp_torch.numerics.tensors import (
     frame_sum,
     join_blocks,
     positive,
+    power,
     real_inner,
     split_blocks,
     to_device,
@@ -109,13 +110,18 @@ class Evidence:
         return split_blocks(values, self.problem.phases.shape[1])
 
     @cached_property
-    def moments(self) -> BlockMoments:
-        """Y X̂ᴴ and E[X Xᴴ] under each setting, in double precision."""
-        y, x = self._in_blocks(widen(self.y)), self._in_blocks(widen(self.symbols.x.mean))
+    def _wide_blocks(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Y and X̂ in blocks, and the symbols' covariance in each, in double precision."""
+        y, x = (widen(self._in_blocks(each)).contiguous() for each in (self.y, self.symbols.x.mean))
         # Rounding in X Xᴴ would pass for information on users that a block does not tell apart.
         rounded = self._in_blocks(self.symbols.x.mean)
-        gram = x @ x.mH + (self.symbols.gram - rounded @ rounded.mH)
-        return BlockMoments(self.problem.by_setting(y @ x.mH), self.problem.by_setting(gram))
+        return y, x, widen(self.symbols.gram - rounded @ rounded.mH)
+
+    @cached_property
+    def moments(self) -> BlockMoments:
+        """Y X̂ᴴ and E[X Xᴴ] under each setting, in double precision."""
+        y, x, covariance = self._wide_blocks
+        return BlockMoments(self.problem.by_setting(y @ x.mH), self.problem.by_setting(x @ x.mH + covariance))
 
     @cached_property
     def measured(self) -> Measurements:
@@ -155,10 +161,10 @@ class Evidence:
             freedom: the values that it has fitted, (B, 1, 1). Each absorbs one sample's noise.
             before: the last noise level, which holds where no sample is spare.
         """
-        channel, x = self.problem.by_block(widen(channel)), self._in_blocks(widen(self.symbols.x.mean))
-        energy, samples = frame_sum(abs2(widen(self.y) - join_blocks(channel @ x))), self.slots * channel.shape[-2]
+        channel, (y, x, covariance) = self.problem.by_block(widen(channel)), self._wide_blocks
+        energy, samples = power((channel @ x).sub_(y)) * y[0].numel(), self.slots * channel.shape[-2]
         # Uncertain symbols enter by their covariance, as in EM: counted as freedom, they may outnumber the antennas.
-        spread = real_inner(channel.mH @ channel, self.symbols.gram - x @ x.mH).clamp_min(0) if self.on_data else 0
+        spread = real_inner(channel.mH @ channel, covariance).clamp_min(0) if self.on_data else 0
         noise_var = (energy + spread + NOISE_PRIOR * before) / (samples - freedom).clamp_min(NOISE_PRIOR / 2)
         return (energy / samples).to(self.problem.noise_var), noise_var.to(self.problem.noise_var)
 

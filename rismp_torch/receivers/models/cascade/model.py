@@ -50,6 +50,7 @@ class CascadeFit(Fit):
         mode_shares, user_powers: their product is the prior variance of C's entries; (B, 1, K, 1) and (B, 1, 1, M).
         from_blocks, to_blocks: the messages about G from y, and from the other settings.
         from_elements: the message about C from its rank.
+        measured: what the schedule sees of that message's mean, (B, S, K, M).
         cascade: the posterior of C.
         channel: the posterior of G.
     """
@@ -61,6 +62,7 @@ class CascadeFit(Fit):
     from_blocks: Belief
     to_blocks: Belief
     from_elements: Belief
+    measured: Tensor
     cascade: Belief
     channel: Belief
     noise_var: Tensor
@@ -72,7 +74,7 @@ class CascadeFit(Fit):
 
     def fit(self, projected: Tensor) -> ScheduleFit:
         """Return the posterior of C from the messages on both sides of the schedule."""
-        return fit_schedule(self.schedule, self.from_blocks, self.from_elements, projected)
+        return fit_schedule(self.schedule, self.from_blocks, self.from_elements, projected, self.measured)
 
     def in_antennas(self, values: Tensor) -> Tensor:
         """Return ``values`` (B, ..., K, M) with the antennas as rows."""
@@ -92,7 +94,8 @@ def _in_new_modes(state: CascadeFit, modes: Modes) -> CascadeFit:
         for name in names
         for each in [getattr(state, name)]
     }
-    return replace(state, modes=modes, mode_shares=_turned(abs2(turn), state.mode_shares), **turned)
+    turned |= {"measured": _turned(turn, state.measured), "mode_shares": _turned(abs2(turn), state.mode_shares)}
+    return replace(state, modes=modes, **turned)
 
 
 def _damped(old: Belief, new: Belief, damping: Tensor) -> Belief:
@@ -126,6 +129,7 @@ class CascadeModel(Model):
             from_blocks=channel,
             to_blocks=channel,
             from_elements=cascade,
+            measured=cascade.mean[:, : problem.schedule.shape[1]],
             cascade=cascade,
             channel=channel,
             noise_var=problem.noise_var,
@@ -153,16 +157,17 @@ class CascadeModel(Model):
         residual, noise_var = evidence.noise(state.in_antennas(channel), freedom, state.noise_var)
         return replace(state, from_blocks=message, residual=residual, noise_var=state.problem.bound_noise(noise_var))
 
-    def _learn_prior(self, state: CascadeFit, by_mode: bool) -> CascadeFit:
+    def _learn_prior(self, state: CascadeFit, energies: Tensor, by_mode: bool) -> CascadeFit:
         shares = state.modes.shares(widen(state.noise_var))[0] if by_mode else state.mode_shares
-        powers = learn_user_powers(state.schedule, state.from_blocks, shares, state.user_powers)
+        powers = learn_user_powers(state.schedule, energies, state.from_blocks.var, shares, state.user_powers)
         # The message about C holds the prior, so it follows the powers as far as it still leans on them.
         old = state.from_elements
         var = ((1 / old.var - 1 / state.prior_var).clamp_min(0) + 1 / (shares * powers)).reciprocal()
-        message = Belief(old.mean * (var / old.var).clamp_max(1), var)
-        return replace(state, mode_shares=shares, user_powers=powers, from_elements=message)
+        kept = (var / old.var).clamp_max(1)
+        message, measured = Belief(old.mean * kept, var), state.measured * kept
+        return replace(state, mode_shares=shares, user_powers=powers, from_elements=message, measured=measured)
 
-    def _first_prior(self, state: CascadeFit) -> CascadeFit:
+    def _first_prior(self, state: CascadeFit, energies: Tensor) -> CascadeFit:
         """Learn the noise together with the prior, since the residual alone would move it too slowly.
 
         The modes are left out: at too low a noise level, they would fit the noise and confirm that level.
@@ -170,11 +175,9 @@ class CascadeModel(Model):
         problem = state.problem
         samples = problem.sizes.antennas * (state.evidence.slots - problem.direct_path * problem.sizes.users)
         for _ in range(tuned.FIRST_ROUNDS):
-            state = self._learn_prior(state, by_mode=False)
-            observed, growth = (
-                state.from_blocks,
-                noise_growth(state.schedule, state.from_blocks, state.prior_var, samples),
-            )
+            state = self._learn_prior(state, energies, by_mode=False)
+            observed = state.from_blocks
+            growth = noise_growth(state.schedule, energies, observed.var, state.prior_var, samples)
             noise_var = problem.bound_noise(state.noise_var * growth.to(state.noise_var) ** tuned.NOISE_STEP)
             observed = Belief(observed.mean, observed.var * (noise_var / state.noise_var)[:, None])
             state = replace(state, from_blocks=observed, noise_var=noise_var)
@@ -187,7 +190,8 @@ class CascadeModel(Model):
         reply = self.denoiser(message, control.scaled("cascade_power", state.prior_var))[1]
         reply = _damped(state.from_elements, reply, control.damping)
         # If settings that are held out are predicted worse than the reply claims, it is widened to match.
-        fit = replace(state, from_elements=reply).fit(projected)
+        state = replace(state, from_elements=reply, measured=state.schedule.measure(reply.mean))
+        fit = state.fit(projected)
         optimism = frame_sum(fit.seen * state.prior_var) / positive(frame_sum(fit.expected * state.prior_var))
         return replace(
             state,
@@ -196,25 +200,27 @@ class CascadeModel(Model):
 
     def update(self, old: CascadeFit, control: Control) -> CascadeFit:
         is_first, state = not (old.evidence.on_data or control.iteration), self._observe(old, control)
-        state = self._learn_prior(self._first_prior(state) if is_first else state, self.low_rank)
         projected = state.schedule.project(state.from_blocks.mean)
+        energies = abs2(projected)
+        state = self._learn_prior(self._first_prior(state, energies) if is_first else state, energies, self.low_rank)
         state = self._use_rank(state, projected, control)
 
-        fit, observed = state.fit(projected), state.from_blocks
+        fit = state.fit(projected)
         change = power(fit.cascade.mean - state.cascade.mean) / positive(frame_mean(fit.cascade.var))
         change = torch.maximum(change.to(old.change), (state.noise_var / old.noise_var).log().square())
-        to_blocks = held_out(state.schedule, observed, fit)
+        to_blocks = held_out(fit)
         return replace(
             state,
             change=change + float(control.iteration == 0),
             to_blocks=to_blocks if is_first else _damped(state.to_blocks, to_blocks, control.damping),
             cascade=fit.cascade,
-            channel=Belief(state.schedule.channels(observed.mean, fit.cascade.mean), observed.var * (1 - fit.spare)),
+            channel=fit.channel,
         )
 
     def reobserved(self, state: CascadeFit) -> CascadeFit:
         schedule = Schedule.of(widen(state.problem.schedule), state.problem.direct_path)
-        return _in_new_modes(replace(state, schedule=schedule), _modes(state.evidence))
+        state = replace(state, schedule=schedule, measured=schedule.measure(state.from_elements.mean))
+        return _in_new_modes(state, _modes(state.evidence))
 
     def report(self, state: CascadeFit) -> Solution:
         dtype, direct = state.problem.y.dtype, state.schedule.direct(state.from_blocks.mean, state.cascade.mean)

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from rismp_torch.layers.schedule.cascade import BlockMoments, Schedule
 from rismp_torch.numerics.linalg import eigh, in_range, pseudo_inverse, whitener
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, widen
-from rismp_torch.priors import Belief
+from rismp_torch.numerics.tensors import frame_sum, join_blocks, positive, widen
 from rismp_torch.receivers.joint.evidence import NOISE_PRIOR
 from rismp_torch.receivers.models.cascade import tuning as tuned
 from rismp_torch.receivers.models.linear import POWER_PRIOR
@@ -66,28 +65,29 @@ class Modes:
         return snr / mean, is_weak * turned / mean
 
 
-def learn_user_powers(schedule: Schedule, observed: Belief, shares: Tensor, powers: Tensor) -> Tensor:
-    """Move the users' ``powers`` (B, 1, 1, M) by MacKay's update, for the message ``observed`` about the blocks.
+def learn_user_powers(schedule: Schedule, energies: Tensor, var: Tensor, shares: Tensor, powers: Tensor) -> Tensor:
+    """Move the users' ``powers`` (B, 1, 1, M) by MacKay's update, for the message about the blocks.
 
+    That has these ``energies`` (B, S, K, M) in the schedule's directions, and the variance ``var``.
     It maximises the evidence of the linear model, so it does not depend on how far EP has come.
     """
-    energies, gains = abs2(schedule.project(observed.mean)), schedule.gains * shares
+    gains = schedule.gains * shares
     for _ in range(tuned.POWER_STEPS):
-        precision = (gains * powers + observed.var).reciprocal()
+        precision = (gains * powers + var).reciprocal()
         freedom = gains * powers * precision
         seen, expected = (each.sum((1, 2), keepdim=True) for each in (freedom * energies * precision, freedom))
         powers = powers * (seen + POWER_PRIOR) / expected.clamp_min(POWER_PRIOR / 2)
     return powers.clamp(1e-20, 1e3)
 
 
-def noise_growth(schedule: Schedule, observed: Belief, prior_var: Tensor, samples: Tensor) -> Tensor:
-    """Return MacKay's factor (B, 1, 1) on the noise in ``observed``, from the same evidence.
+def noise_growth(schedule: Schedule, energies: Tensor, var: Tensor, prior_var: Tensor, samples: Tensor) -> Tensor:
+    """Return MacKay's factor (B, 1, 1) on the noise in that message, from the same evidence.
 
     With no slot to spare, only the settings' uneven gains tell noise from signal. Any others of the frame's ``samples``
     are taken to show the present level.
     """
-    precision = (schedule.gains * prior_var + observed.var).reciprocal() * schedule.measured
-    energies, shares = abs2(schedule.project(observed.mean)), observed.var * precision
+    precision = (schedule.gains * prior_var + var).reciprocal() * schedule.measured
+    shares = var * precision
     spare = (samples - frame_sum(schedule.measured) * prior_var[0].numel()).clamp_min(0)
     seen = frame_sum(shares * energies * precision) + NOISE_PRIOR
     return (seen + spare) / (frame_sum(shares) + spare).clamp_min(NOISE_PRIOR / 2)
