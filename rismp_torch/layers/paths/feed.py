@@ -30,7 +30,8 @@ class Feed:
     def of(phases: Tensor, hop: Tensor, mix: Tensor) -> "Feed":
         """Return the feed in the form that suits its size."""
         is_large = hop.shape[1] > 1 and hop[0].numel() * phases.shape[1] > LARGE
-        return (_FactoredFeed if is_large else Feed)(phases, hop, mix)
+        is_thin = hop.shape[1] == 1 and not mix.is_complex()  # It then meets too few rows to be worth forming.
+        return (_FactoredFeed if is_large or is_thin else Feed)(phases, hop, mix)
 
     @cached_property
     def _matrix(self) -> Tensor:
@@ -39,17 +40,13 @@ class Feed:
         incident = (join_blocks(self.mix).mT @ self.hop).unflatten(2, (self.phases.shape[1], -1))
         return (incident * self.phases[:, None, :, None]).flatten(2, 3).mT
 
-    @cached_property
-    def _adjoint(self) -> Tensor:
-        return self._matrix.mH.resolve_conj()
-
     def send(self, rows: Tensor) -> Tensor:
         """Return ``rows`` (B, F, R, N) times A."""
         return rows @ self._matrix
 
     def back(self, values: Tensor) -> Tensor:
         """Return ``values`` (B, F, R, S) times Aᴴ."""
-        return values @ self._adjoint
+        return (values.conj() @ self._matrix.mT).conj_physical_()
 
     def waves(self, waves: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Yield some subcarriers at a time, with ``waves`` (B, n, N), which all share, times their A: (B, f, n, S)."""
@@ -70,7 +67,7 @@ class Feed:
 
 
 class _FactoredFeed(Feed):
-    """The same, for a band that is too large to hold A: each product goes through the one schedule."""
+    """The same without forming A: each product goes through the one schedule."""
 
     def _mixed(self, by_user: Tensor, band: slice = slice(None)) -> Tensor:
         """Turn (B, F, R, M, P) into (B, F, R, S)."""
@@ -105,6 +102,9 @@ class _FactoredFeed(Feed):
         return vectors[..., -count:], vectors[..., -count:].mH @ hop
 
     def waves(self, waves: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        if self.hop.shape[1] == 1:
+            yield slice(None), self.send(waves[:, None])
+            return
         across, hops = self._delays
         users, settings = self.hop.shape[2], self.phases.shape[1]
         by_delay = [

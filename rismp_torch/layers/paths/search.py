@@ -49,13 +49,13 @@ def delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     """Turn (B, F, beams, N) to (B, beams, delays, N), and return the delays' angles (delays, 1)."""
     step = math.gcd(*(each - geometry.band[0] for each in geometry.band)) or 1
     index = [(each - min(geometry.band)) // step for each in geometry.band]
-    full = values.new_zeros(len(values), max(index) + 1, *values.shape[2:])
-    beams = scan(full.index_copy_(1, to_device(index, values.device), values).movedim(1, -1), full.shape[1:2]).mT
+    (points,) = scan_shape((max(index) + 1,))
     # Of the delays that look alike, only the earliest are kept. A delay turns the phase backwards.
-    points = beams.shape[2]
     count = max(points * step // geometry.comb, 1)
     places = torch.arange(count, device=values.device) - round(count * (1 - geometry.earliest))
-    return beams[:, :, places % points], (places * (math.tau / (points * step))).to(values.real.dtype)[:, None]
+    full = values.new_zeros(len(values), values.shape[2], points, values.shape[3])
+    beams = torch.fft.fft(full.index_copy_(2, to_device(index, values.device), values.transpose(1, 2)), dim=2)
+    return beams.index_select(2, places % points), (places * (math.tau / (points * step))).to(values.real.dtype)[:, None]
 
 
 def distinct_peaks(heights: Tensor, angles: Tensor, resolution: Tensor, count: int) -> tuple[Tensor, Tensor]:

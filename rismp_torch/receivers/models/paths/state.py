@@ -5,6 +5,7 @@ Tensors have an axis F of subcarriers after the batch, of length 1 for a narrowb
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -51,7 +52,7 @@ class Hop:
         zeros = mean.real.new_zeros(len(mean), mean.shape[2], 1)
         return cls(paths, mean, torch.zeros_like(mean), zeros, zeros, zeros + 1, zeros[:, :1], zeros[:, :1])
 
-    @property
+    @cached_property
     def mean(self) -> Tensor:
         """(B, F, rows, N)."""
         return self.specular + self.diffuse

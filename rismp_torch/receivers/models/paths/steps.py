@@ -11,7 +11,7 @@ from rismp_torch.layers.paths.fit import PathFit, PathStep
 from rismp_torch.layers.paths.geometry import Paths, Sounding
 from rismp_torch.layers.paths.search import reach
 from rismp_torch.numerics.batches import join_frames, map_frames
-from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.linalg import eigh, in_range, reads_are_free
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
 from rismp_torch.problem import Problem
@@ -72,7 +72,11 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     """Return Hb with each user's paths fitted through the strongest modes of Hr, together where possible."""
     link, measured, users = state.link, state.measured, problem.sizes.users
     geometry, h_r = geometries(problem, measured.on_data)[1], link.h_r.mean
-    modes = eigh((h_r @ h_r.mH).sum(1))[1][..., -tuned.MODES :].mH[:, None]
+    energies, modes = eigh((h_r @ h_r.mH).sum(1))
+    # A few paths fill as few modes. The empty ones are left out where counting them is free.
+    is_filled = in_range(energies)[:, -tuned.MODES :]
+    count = max(int(is_filled.sum(1).max()), 1) if reads_are_free(h_r) else is_filled.shape[1]
+    modes = (modes[..., -count:] * is_filled[:, None, -count:]).mH[:, None]
     h_r, z = modes @ h_r, modes @ reflected(problem, state)
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
     residual = z - feed(problem.schedule, link.h_b.specular, measured).send(h_r)
