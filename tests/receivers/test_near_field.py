@@ -52,3 +52,13 @@ def test_the_curvatures_add_up_to_those_of_the_two_distances():
         -2 / (8 * 60), rel=0.05
     )
     assert not far.h_b_curvatures.any()
+
+
+@pytest.mark.slow
+def test_a_search_that_ends_unfinished_is_trusted_once_its_paths_explain_the_frame():
+    # In this frame one start alone is on its way to the paths when the search's iterations run out.
+    system = SURFACE | {"ris_shape": (16, 16), "bs_shape": (8, 8), "phase_blocks": 32, "users": 4, "block_pilots": 4}
+    frame = rismp_torch.simulate(channel={"name": "multipath", "distance": 25}, system=system, trials=4, seed=1000)[2]
+    score = frame.score(rismp_torch.estimate(**frame.observed))
+    assert score["nmse_cascade_db"] < -25
+    assert score["predicted_cascade_db"] == pytest.approx(score["nmse_cascade_db"], abs=3)

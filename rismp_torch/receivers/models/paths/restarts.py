@@ -38,17 +38,26 @@ def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
     return most * tuned.SETTINGS_A_PATH > link.channel.shape[2] * views.clamp_min(1)
 
 
-def _is_explained(link: Link, state: PathState, geometry: Geometry) -> Tensor:
-    """Tell (B, 1, 1) whether ``link`` leaves no more than noise in y's strong modes."""
-    fits = (excess(link, state) < tuned.UNEXPLAINED) & ~_is_crowded(link, geometry)
-    # Two paths of Hr in one beam may be a strong user's two paths, put in the wrong hop.
+def _is_loaded(link: Link, state: PathState, geometry: Geometry) -> Tensor:
+    """Tell (B, 1, 1) whether a band's paths have so many parameters that they prove nothing by fitting."""
+    return (link.load(state.measured) > tuned.SAFE_LOAD) & bool(geometry.band)
+
+
+def explains(link: Link, state: PathState, geometry: Geometry) -> Tensor:
+    """Tell (B, 1, 1) whether ``link`` leaves only noise in y's strong modes, where wrong paths could not."""
+    proves_nothing = _is_crowded(link, geometry) | _is_loaded(link, state, geometry)
+    return (excess(link, state) < tuned.UNEXPLAINED) & ~proves_nothing
+
+
+def _has_twins(link: Link, geometry: Geometry) -> Tensor:
+    """Tell (B, 1, 1) whether two paths of Hr share a beam. They may be a strong user's, put in the wrong hop."""
     (h_r,) = link.h_r.paths
     beams, matters = (
         geometry.row_waves(h_r.angles) * h_r.gains,
         h_r.powers > tuned.TWIN_POWER * h_r.powers.amax(1, keepdim=True),
     )
     beams = beams * (matters * positive(abs2(beams).sum(-1)).rsqrt())[..., None]
-    return fits & (frame_sum(abs2(beams @ beams.mH).triu(1) > tuned.TWIN_OVERLAP) == 0)
+    return frame_sum(abs2(beams @ beams.mH).triu(1) > tuned.TWIN_OVERLAP) > 0
 
 
 def _gap(one: Link, other: Link) -> Tensor:
@@ -71,14 +80,12 @@ def keep_best(state: PathState) -> PathState:
 
 def is_found(state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether the kept link needs no further start: it explains y, or another start found it too."""
-    link, agrees = state.kept, state.disagreement < tuned.AGREED
-    found = _is_explained(link, state, geometry) | agrees
-    if not geometry.band:
-        return found
-    # Paths that could fit any few settings prove nothing by fitting, so another start must end within their error.
+    link = state.kept
+    # Where many paths could fit, another start must end within their error.
     error = link.cascade_errors.mean(1, keepdim=True) / positive(power(link.h_b.mean))
-    confirmed = agrees & (state.disagreement < tuned.SAME_FIT * error)
-    return torch.where(link.load(state.measured) > tuned.SAFE_LOAD, confirmed, found)
+    is_close = ~_is_loaded(link, state, geometry) | (state.disagreement < tuned.SAME_FIT * error)
+    agrees = (state.disagreement < tuned.AGREED) & is_close
+    return agrees | (explains(link, state, geometry) & ~_has_twins(link, geometry))
 
 
 def with_earliest_delays(problem: Problem, state: PathState) -> Link:

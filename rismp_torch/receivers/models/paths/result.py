@@ -26,6 +26,7 @@ from rismp_torch.problem.solution import FoundPaths
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.joint.rivals import with_known_rows
 from rismp_torch.receivers.models.paths import tuning as tuned
+from rismp_torch.receivers.models.paths.restarts import explains
 from rismp_torch.receivers.models.paths.state import (
     Hop,
     Link,
@@ -105,7 +106,9 @@ def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]
     fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if len(problem.band or [0]) > 1 else 0
     hidden = (cost / values).clamp_max(10).exp()
     # What wrong paths miss shows as a diffuse part, but for what the search can hide.
-    unconfirmed = state.disagreement * (hidden - 1).clamp_max(1)
+    # A search that ran out of iterations may still have been on its way: then the paths now explain y by themselves.
+    failed = is_limited_by_diffuse(link) | ~explains(link, state, geometries(problem)[0])
+    unconfirmed = failed * state.disagreement * (hidden - 1).clamp_max(1)
     return torch.sigmoid(cost + fitted - gain).maximum(unconfirmed).maximum(_overfit(problem, state)), hidden
 
 
