@@ -244,6 +244,9 @@ class HopModel(Model):
             *(fit.level * each ** (1 / (1 + self.attempt)) for each in (tuned.FASTEST_FALL, tuned.SLOWEST_FALL))
         )
         level = level.maximum(widen(noise_var)).clamp_min(tuned.LOWEST_LEVEL * problem.signal_power)
+        if control.iteration > 1:
+            # The residual lags the level by a step, so with few spare samples the two would swing for ever.
+            level = level.minimum((level * fit.level).sqrt())
 
         h_r_var, h_b_var = second.var * (1 - second.freedom / elements), priors.h_b.site.var * step.h_b_remain
         ahead = fit.ahead + widen(control.damping) * step.move
