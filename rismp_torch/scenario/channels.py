@@ -8,13 +8,13 @@ from pydantic import Field
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.beams import array_response, to_beam_domain
 from rismp_torch.numerics.tensors import abs2
 from rismp_torch.priors import BernoulliGaussian
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.inputs import as_tensor, check_densities
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
+from rismp_torch.scenario.beams import array_response, to_beam_domain
 from rismp_torch.scenario.fading import Fading, Fadings
 from rismp_torch.scenario.validation import Count, Group, Number
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.numerics.batches import take_frames
-from rismp_torch.numerics.beams import array_response, to_beam_domain
 from rismp_torch.numerics.tensors import rms
 from rismp_torch.priors import Prior
+from rismp_torch.scenario.beams import array_response, to_beam_domain
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.bound import Coordinates, linearised_estimate
 from rismp_torch.scoring.metrics import Guess
