@@ -2,6 +2,7 @@
 
 A tensor of three or more axes has the batch first. One of fewer axes may be shared by all frames, so it counts only if
 it stands in one of the dataclass fields that the caller lists as ``narrow``; `narrow_fields` finds those.
+A library of trees such as optree would need each class registered, and users' states are plain dataclasses.
 """
 
 import copy

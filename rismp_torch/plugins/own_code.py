@@ -188,7 +188,10 @@ def _contents(value: Any) -> list[Any]:
 
 
 def object_digest(value: Any) -> str:
-    """Return a digest of a function or a module that may have no file, as in a notebook."""
+    """Return a digest of a function or a module that may have no file, as in a notebook.
+
+    A pickle would not do: its bytes change with line numbers and versions, and a stored sweep would not resume.
+    """
     digest = hashlib.sha256()
     for part in _parts(value, {}):
         for piece in part if isinstance(part, tuple) else (part,):

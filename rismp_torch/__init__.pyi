@@ -1,0 +1,28 @@
+from . import (
+    impairments as impairments,
+    layers as layers,
+    priors as priors,
+    problem as problem,
+    protocols as protocols,
+    receivers as receivers,
+    scenario as scenario,
+)
+from .api import estimate as estimate, estimate_known_rows as estimate_known_rows
+from .beamforming.design import Design as Design, design_phases as design_phases, sum_rate as sum_rate
+from .conformance import check_receiver as check_receiver
+from .errors import InputError as InputError, SetupWarning as SetupWarning
+from .priors.constellation import nr_llr as nr_llr
+from .problem import Estimate as Estimate, Problem as Problem, Solution as Solution, Status as Status
+from .problem.identifiability import Identifiability as Identifiability, identify as identify
+from .problem.statistics import Statistics as Statistics
+from .problem.surface import Surface as Surface
+from .simulation import (
+    Simulation as Simulation,
+    load_trials as load_trials,
+    replay as replay,
+    score as score,
+    simulate as simulate,
+    sweep as sweep,
+)
+
+__version__: str
