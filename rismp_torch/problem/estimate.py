@@ -134,6 +134,10 @@ class Estimate:
         self.mapped(found.setdefault)
         return found
 
+    def of_frames(self, frames: Tensor) -> "Estimate":
+        """Return the ``frames`` at these indices, or under this mask, of an estimate with one batch axis."""
+        return self.mapped(lambda _, values: values[frames])
+
     def with_frames(self, frames: Tensor, others: "Estimate") -> "Estimate":
         """Return this estimate, of one batch axis, with ``others`` in place of the ``frames`` at these indices."""
         ours = self

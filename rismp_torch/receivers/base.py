@@ -174,7 +174,7 @@ class Receiver(nn.Module):
         some, level = take_frames((problem, level), frames)
         some = replace(some, noise_var=level, noise_min=level, noise_max=level)
         safer, index = restore(some, *self.solve(some)), to_device(frames, level.device)
-        first = found.mapped(lambda _, values: values[index])
+        first = found.of_frames(index)
         marked: dict[str, Any] = {
             "noise_var": first.noise_var,
             "residual": safer.residual * safer.noise_var / first.noise_var,

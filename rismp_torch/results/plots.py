@@ -187,6 +187,7 @@ def _figure(
             others = {
                 tuple(each for each in name if not each[0].startswith("algorithm")): rows
                 for name, rows in curves.items()
+                if any(row.get(y) is not None for row in rows)
             }
             for rows in others.values():
                 _draw_curve(all_axes[panels.index("rate")], rows, x, y, style)

@@ -157,6 +157,10 @@ def test_a_sweep_scores_the_design_on_the_true_channel(link):
     earned = sum_rate(frames.h_r, frames.h_b, design.phases, frames.noise_var, link=link, precoder=design.precoder)
     assert ours["rate"] == pytest.approx(earned.mean().item(), rel=1e-2)
     assert "Random phases" in [text.get_text() for text in rows.figure().legends[0].get_texts()]
+    # A bound has no rate, and must not hide the rate's limits.
+    rows = rismp_torch.sweep({"algorithm": ["ls", "bound"]}, **keys)
+    drawn = [value for axes in rows.figure().axes for line in axes.lines for value in line.get_ydata()]
+    assert rows[0]["rate_random"] in drawn
     with pytest.raises(InputError, match=r"rate\.bits needs rate\.link"):
         rismp_torch.sweep(rate={"bits": 1})
 

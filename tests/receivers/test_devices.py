@@ -81,9 +81,10 @@ class HostReads(TorchFunctionMode):
 
 @pytest.mark.parametrize("case", [case for case in CASES if case[0] not in ("ls", "omp", "ds_omp")])
 def test_one_host_read_per_iteration(case, monkeypatch):
-    for module in ("numerics.linalg", "layers.paths.fit", "receivers.models.paths.diffuse"):
-        monkeypatch.setattr(f"rismp_torch.{module}.reads_are_free", lambda _: False)
     receiver, problem = prepared(*case)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("rismp_torch.") and "reads_are_free" in vars(module):
+            monkeypatch.setattr(module, "reads_are_free", lambda _: False)
     counts = []
     with HostReads() as reads:
         receiver(problem, lambda progress: counts.append(reads.count))

@@ -42,7 +42,7 @@ def _of_frame(signal: Constellation, frame: int) -> Constellation:
 
 def _merged(found: Estimate, others: Estimate, frames: Tensor, better: Tensor) -> Estimate:
     """Return ``found`` with those of its ``frames`` replaced by ``others`` that are ``better``."""
-    return found.with_frames(frames[better], others.mapped(lambda _, value: value[better]))
+    return found.with_frames(frames[better], others.of_frames(better))
 
 
 def realign(run: Run, seen: Observation, found: Estimate) -> tuple[Estimate, list[str]]:

@@ -62,10 +62,6 @@ def _coloured(found: Estimate, matrix: Tensor) -> Estimate:
     return found.mapped(mixed)
 
 
-def _frames(found: Estimate, frames: Tensor) -> Estimate:
-    return found.mapped(lambda _, values: values[frames])
-
-
 class UnderSurfaceNoise(Receiver):
     """``receiver``, on frames that are whitened.
 
@@ -105,7 +101,7 @@ class UnderSurfaceNoise(Receiver):
             # A run that leaves far more of y than the last has taken the signal for noise.
             left = [power(Leftover.of_estimate(problem, Effect(), each).residual) for each in (again, found)]
             lost = (left[0] > _LOST * left[1]).flatten().nonzero()[:, 0]
-            found = replace(again.with_frames(lost, _frames(found, lost)) if len(lost) else again, iterations=steps)
+            found = replace(again.with_frames(lost, found.of_frames(lost)) if len(lost) else again, iterations=steps)
         # Hr's scale has moved since s was fitted.
         variance = _fitted(problem, found)[3] * (units.h_b * units.x).square()
         return replace(found, impairments={SURFACE_NOISE: variance.flatten().to(found.noise_var)})
