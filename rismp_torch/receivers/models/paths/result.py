@@ -107,7 +107,8 @@ def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]
     hidden = (cost / values).clamp_max(10).exp()
     # What wrong paths miss shows as a diffuse part, but for what the search can hide.
     # A search that ran out of iterations may still have been on its way: then the paths now explain y by themselves.
-    failed = is_limited_by_diffuse(link) | ~explains(link, state, geometries(problem)[0])
+    could_fit_anything = cost > state.measured.columns * problem.sizes.antennas
+    failed = could_fit_anything | is_limited_by_diffuse(link) | ~explains(link, state, geometries(problem)[0])
     unconfirmed = failed * state.disagreement * (hidden - 1).clamp_max(1)
     return torch.sigmoid(cost + fitted - gain).maximum(unconfirmed).maximum(_overfit(problem, state)), hidden
 
