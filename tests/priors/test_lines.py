@@ -84,6 +84,16 @@ def test_off_the_grid_it_beats_the_mixture_and_predicts_its_errors(algorithm):
         assert lines[f"nmse_{name}_db"] < lines[f"predicted_{name}_db"] + 3
 
 
+def test_at_a_high_snr_with_few_known_rows_bvamp_does_not_freeze_and_grow_too_sure():
+    # Without cooling, X is 10 to 20 dB too sure here.
+    system = SYSTEM | {"antennas": 160, "elements": 64, "known_rows": 60}
+    sent = rismp_torch.simulate(system=system, channel=OFF_GRID | {"paths": 10}, snr_db=50, trials=2)
+    with warnings.catch_warnings(action="ignore"):
+        figures = rismp_torch.score(sent, rismp_torch.estimate(**sent.observed))
+    for name in ("x", "hb"):
+        assert abs(figures[f"nmse_{name}_db"] - figures[f"predicted_{name}_db"]) < 5
+
+
 @pytest.mark.parametrize("algorithm", ["bvamp", "butamp"])
 def test_with_few_paths_the_unseen_elements_are_given_up_and_the_others_kept(algorithm):
     sent = rismp_torch.simulate(system=SYSTEM, channel=OFF_GRID | {"paths": 2}, trials=1)

@@ -126,6 +126,9 @@ class BVAMP(KnownRowsReceiver):
 
     def _step(self, rules: _StageRules, problem: Problem, state: BVAMPState, control: Control) -> BVAMPState:
         state = replace(state, h_b_prior=working_copy(state.h_b_prior), q_prior=working_copy(state.q_prior))
+        if (first_noise := _rules_for(problem).first_noise) and problem.known_rows.shape[1] < state.h_b.mean.shape[1]:
+            level = first_noise * problem.signal_power * tuned.COOLING**control.iteration
+            state = replace(state, noise_var=state.noise_var.clamp_min(level))
         x_weighted, x_gram = state.weighted_x()
         new, rows = self._update_q(problem, state, control, x_weighted, x_gram)
         new, spread = self._update_h_b(new, rows, rules, control, x_weighted, x_gram)
@@ -179,7 +182,7 @@ class BVAMP(KnownRowsReceiver):
             trust,
             control.scaled("q_shrink", shrink),
         )
-        rounds = tuned.FIRST_Q_ROUNDS if first else tuned.Q_ROUNDS
+        rounds = tuned.FIRST_Q_ROUNDS if first else _rules_for(problem).q_rounds
         denoiser, damping = control.denoiser("q", state.q_prior.prior), control.share("q_damping", control.damping)
         q, covariance = exchange(step, denoiser, state.q, rounds, damping)
 

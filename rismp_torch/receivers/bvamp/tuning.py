@@ -12,6 +12,7 @@ SEARCH_DAMPING = 0.5  # Symbols must not harden before Hb has a shape: 75% more 
 SETTLE_DAMPING = 0.55  # At the search's damping, this stage stops short: 11 dB for QPSK at Kp = 60.
 MAX_SWING = 0.5  # The share of a step that the next may take back before the pace drops: 1 dB at a small size and 5 dB.
 OVER_RELAXATION = 0.25  # Q has just absorbed part of X's error, so the plain step of a Gaussian X is short: 0.45 dB.
+COOLING = 0.98  # The factor on `Rules.first_noise` in each iteration: 4 dB on Hb off the grid at 40 dB with 0.96.
 
 # Stopping.
 START_TOLERANCE = 0.9  # The known rows only have to give a start: 11% more time at the last stage's tolerance.
@@ -25,8 +26,7 @@ MAX_SLOWNESS = 15  # The most that these two tighten the tolerance: four times t
 Q_CHANGE_WEIGHT = 0.33  # Q's step, over its own error, must be small too: 10 dB on Hr in a real system.
 
 # Work per iteration.
-FIRST_Q_ROUNDS = 5  # Q starts from nothing: 13% more time with `Q_ROUNDS`.
-Q_ROUNDS = 3  # A round costs little beside the factorisation that it reuses: 2.4 dB with one.
+FIRST_Q_ROUNDS = 5  # Q starts from nothing: 13% more time with three.
 START_H_B_ROUNDS = 2  # On the known rows alone: 20% more time with one.
 REFRESH = 7  # Iterations that one N × N eigenbasis serves. Never refreshed, Kp = 80 diverges.
 
@@ -43,13 +43,23 @@ SEARCH_SHRINKAGE = 1.3  # Pulls X towards zero while searching: 22 dB at Tp = 24
 
 @dataclass(frozen=True)
 class Rules:
-    """What depends on the kind of the hops' priors: the damping, and the axes of Q over which its errors are pooled."""
+    """What depends on the kind of the hops' priors.
+
+    Attributes:
+        pooled: the axes of Q over which its errors are pooled.
+        q_rounds: exchanges about Q per iteration.
+        first_noise: the least noise, over y's power, that a stage starts at with fewer known rows than elements.
+    """
 
     damping: float
     pooled: tuple[int, ...]
+    q_rounds: int
+    first_noise: float
 
 
-ENTRYWISE = Rules(DAMPING, (1, 2))
-# With `Lines`, elements that look alike in y swing together: 12 dB on Hb with 3 paths. And some rows are far stronger
-# than others, as is what Hb's errors add to them.
-COUPLED = Rules(0.5, (2,))
+# A round costs little beside the factorisation that it reuses: 2.4 dB with one.
+ENTRYWISE = Rules(DAMPING, pooled=(1, 2), q_rounds=3, first_noise=0)
+# With `Lines`, elements that look alike in y swing together: 12 dB on Hb with 3 paths. Some rows are far stronger
+# than others, as is what Hb's errors add to them. Each round factorises anew: half as much time again with three.
+# Above 25 dB, Q and Hb would freeze on each other's errors: 5 dB on X and 8 dB on Hb at 40 dB.
+COUPLED = Rules(0.5, pooled=(2,), q_rounds=1, first_noise=3e-3)
