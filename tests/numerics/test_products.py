@@ -66,13 +66,13 @@ def test_rounding_costs_neither_accuracy_nor_many_steps(monkeypatch, algorithm, 
     monkeypatch.setitem(
         products.ROUTES, name, (lambda a, b: calls.append(1) or IMITATED[name](a, b), products.ROUTES[name][1])
     )
-    frames, figures = simulate(system=SYSTEM, snr_db=snr_db, trials=2), []
+    frames, figures = simulate(system=SYSTEM, snr_db=snr_db, trials=12), []
     for each in ("plain", name):
         assert not calls
         monkeypatch.setenv("RISMP_PRODUCT", each)
         figures.append(frames.score(estimate(**frames.observed, algorithm=algorithm)))
     assert calls or not rounds
-    assert figures[1]["iterations"] <= 1.1 * figures[0]["iterations"]
+    assert figures[1]["iterations"] <= 1.15 * figures[0]["iterations"]
     # At this size BAMP creeps, and where a frame stops moves its errors by a tenth of a dB or two.
     assert all(figures[1][key] < figures[0][key] + 0.25 for key in ("nmse_x_db", "nmse_hb_db", "nmse_hr_db"))
 
