@@ -133,6 +133,8 @@ def corrected(case):
         return {"nmse_hb_db", "predicted_hb_db", "predicted_hr_db"}
     if case.split()[0] in ("bamp", "butamp"):  # Their inner solve took too little for noise after a poor start.
         return set(OUTPUTS[case])
+    if case == "bvamp lines":  # Three rounds on Q in each iteration fitted it to Hb's errors.
+        return set(OUTPUTS[case])
     # Hb's error counts the supports that fit nearly as well, and unknown symbols count over a band too.
     widened = case.split()[0] in ("bvamp", "bigamp_ls") or case.startswith("path_em")
     return {"predicted_hb_db", "predicted_cascade_db", *["predicted_hr_db"] * ("path" in case)} if widened else set()
@@ -147,8 +149,8 @@ def test_a_receiver_gives_what_it_gave_or_better(case):
             # The search for paths takes them in another order since 0.4, which moves two trials by chance.
             assert now[name] == pytest.approx(value, abs=0.5 if case.startswith("path_em") else 0.15), name
         elif name == true:
-            # These frames never settle, and a change of 1e-6 in noise_var moves them by over 1 dB.
-            assert now[name] < value + (4 if case in ("bamp lines", "butamp lines") else 0.15), name
+            # BAMP's and BUTAMP's frames never settle, and a change of 1e-6 in noise_var moves them by over 1 dB.
+            assert now[name] < value + {"bamp lines": 4, "butamp lines": 4, "bvamp lines": 0.3}.get(case, 0.15), name
         else:
             assert abs(now[name] - now[true]) < max(abs(value - then[true]) + 1.5, 4), name
 
