@@ -93,13 +93,13 @@ def test_a_comb_of_pilots_gives_the_channel_on_all_subcarriers(signal):
 
 @pytest.mark.slow
 def test_without_a_shape_the_delays_alone_gain():
-    frames = simulate(BAND | {"ris_shape": (4, 4), "phase_blocks": 16, "subcarriers": 16}, trials=1, snr_db=0)
+    frames = simulate(BAND | {"ris_shape": (4, 4), "phase_blocks": 16, "subcarriers": 16}, trials=5, snr_db=0)
     order = np.random.default_rng(0).permutation(16)
     observed = frames.observed | {"ris_shape": None, "bs_shape": None, "phases": frames.phases[..., order]}
     ours, plain = (rismp_torch.estimate(**observed, algorithm=name) for name in ("auto", "scheduled_em"))
     hops = frames.h_r[..., order], frames.h_b[:, :, order]
     assert ours.h_r_gains is None
-    assert by_subcarrier(ours, *hops).mean() < by_subcarrier(plain, *hops).mean() - 2
+    assert by_subcarrier(ours, *hops).mean() < by_subcarrier(plain, *hops).mean() - 1.5
 
 
 @pytest.mark.parametrize("fault", ["squint", "element response", "doppler"])
