@@ -40,7 +40,9 @@ def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
 
 def _is_loaded(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether a band's paths have so many parameters that they prove nothing by fitting."""
-    return (link.load(state.measured) > tuned.SAFE_LOAD) & bool(geometry.band)
+    if not geometry.band:
+        return torch.zeros_like(link.noise_var, dtype=torch.bool)
+    return link.load(state.measured) > tuned.SAFE_LOAD
 
 
 def explains(link: Link, state: PathState, geometry: Geometry) -> Tensor:
