@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import eigh, whitener
+from rismp_torch.numerics.linalg import eigenvalues, eigh, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks, widen
 from rismp_torch.problem.problem import Problem
 
 _EVEN = 0.7  # Orthogonal pilots give 1, random square ones 0.5, and one slot a setting 1 / M.
+_FAIRLY_EVEN, _PLENTY = 0.4, 1.25  # The second is the directions that hold energy, for each element.
 _NULL = 1e-12  # Of the largest eigenvalue of a Gram matrix in double precision.
 _MOST_FOR_RANK = 512  # Entries of Hb. Beyond, the rank would take as long as the estimate.
 _SAMPLED = 256  # Elements that are compared with all others.
@@ -23,17 +24,26 @@ def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
     return problem.by_setting(grams.unflatten(1, (-1, problem.phases.shape[1])).sum(1))
 
 
-def is_even(problem: Problem) -> bool:
-    """Tell whether each setting measures all users about alike, and no two elements' coefficients go together."""
+def is_even(problem: Problem, fairly: bool = False) -> bool:
+    """Tell whether each setting measures all users about alike, and no two elements' coefficients go together.
+
+    With ``fairly``, random pilots will do, if each setting's tell the users apart and there are settings to spare.
+    """
     grams, phases = symbol_grams(problem).detach(), widen(problem.schedule).detach()
     whitening = whitener(*eigh(grams.sum(1, keepdim=True)))
     # The share of all settings' directions among the users that hold energy. Their total is M.
-    evenness = grams.shape[2] / (grams.shape[1] * positive(frame_sum(abs2(whitening.mH @ grams @ whitening))))
+    (_, settings, users, _), whitened = grams.shape, whitening.mH @ grams @ whitening
+    evenness = users / (settings * positive(frame_sum(abs2(whitened))))
+    is_alike = evenness > _EVEN
+    if fairly:
+        has_rank = frame_sum(eigenvalues(whitened) > _NULL) > settings * (users - 0.5)
+        has_plenty = evenness * settings * users > _PLENTY * phases.shape[2]
+        is_alike = is_alike | ((evenness > _FAIRLY_EVEN) & has_rank & has_plenty)
     unit = phases * positive(abs2(phases).sum(1, keepdim=True)).rsqrt()
     closest = abs2(unit[..., :_SAMPLED].mH @ unit).topk(min(2, unit.shape[2])).values[..., -1].mean(1)
     # The closest of N random vectors, with a margin. Real ones come twice as close.
     by_chance = (1.3 + 0.7 * unit.square().sum(1).abs().mean(1)) * (math.log(unit.shape[2]) + 0.6) / unit.shape[1]
-    return bool((evenness > _EVEN).all() & ((closest <= by_chance) | (unit.shape[2] == 1)).all())
+    return bool(is_alike.all() & ((closest <= by_chance) | (unit.shape[2] == 1)).all())
 
 
 def _outside(rows: Tensor, span: Tensor) -> tuple[Tensor, int]:

@@ -16,8 +16,17 @@ def test_the_ledger_counts_a_known_product_and_a_known_sum():
     assert ledger.counts == {"products": 2, "traffic": 3.2, "eigh": 0, "calls": 2}
 
 
+def test_random_pilots_cost_little_more_than_orthogonal_ones_where_settings_are_spare():
+    system = {"antennas": 16, "elements": 64, "users": 4, "known_rows": 0, "phase_blocks": 48, "block_pilots": 4}
+    random, orthogonal = (
+        count("scheduled_em", rismp_torch.simulate(system=system | {"pilot_kind": kind}, channel="rayleigh", trials=2))
+        for kind in ("random", "orthogonal")
+    )
+    assert random["products"] < 4 * orthogonal["products"]
+
+
 @pytest.mark.parametrize(
-    ("algorithm", "most"), [("bvamp", (1.52, 75, 4317)), ("butamp", (2.78, 164, 4403)), ("bamp", (2.71, 163, 4322))]
+    ("algorithm", "most"), [("bvamp", (1.49, 72, 4199)), ("butamp", (2.44, 119, 4302)), ("bamp", (2.38, 118, 4220))]
 )
 def test_the_work_of_an_iteration_has_not_grown(algorithm, most, monkeypatch):
     # A fixed depth, since rounding may move a stop by an iteration.

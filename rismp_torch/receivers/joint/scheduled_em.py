@@ -78,7 +78,7 @@ class ScheduledEM(JointReceiver):
         has_rank = min(sizes.users, sizes.antennas) > 1
         if (
             sizes.users <= MOST_USERS_FOR_CASCADE
-            and is_even(problem)
+            and is_even(problem, fairly=True)
             and not (has_rank and _only_rank_shows_noise(problem))
         ):
             return CascadeModel(self.low_rank)
