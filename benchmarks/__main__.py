@@ -103,6 +103,15 @@ class Benchmark:
                 self._case("scheduled_em", 2, channel="rayleigh", system=system, signal="qpsk"),
             )
 
+    def protocols(self) -> Rows:
+        for antennas, slots in ((64, 272), (64, 2720), (640, 272)):
+            system = {"protocol": "every_slot", "antennas": antennas, "elements": 256, "users": 4, "pilots": slots}
+            yield f"K = {antennas}, T = {slots}", self._case("scheduled_em", 1, channel="rayleigh", system=system)
+
+    def off_grid(self) -> Rows:
+        for name in ("bvamp", "butamp"):
+            yield name, self._case(name, 2, channel={"name": "geometric", "on_grid": False})
+
     def bands(self) -> Rows:
         for count in (16, 160, 256):
             keys = _surface(settings=8)
