@@ -195,6 +195,11 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
     return invert_on_range(*eigh(gram))
 
 
+def each_times(stack: Tensor, matrix: Tensor) -> Tensor:
+    """Return ``stack`` (B, Q, I, J) times ``matrix`` (B, J, L). Broadcasting would copy that Q times."""
+    return (stack.flatten(1, 2) @ matrix).unflatten(1, stack.shape[1:3])
+
+
 def conjugate_gradient(
     apply: Callable[[Tensor], Tensor],
     precondition: Callable[[Tensor], Tensor],

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import gram_matrix
+from rismp_torch.numerics.linalg import each_times, gram_matrix
 from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.tensors import abs2, to_device
 
@@ -35,7 +35,7 @@ class Excitation:
     @cached_property
     def phases(self) -> Tensor:
         """Each column's setting, (B, N, S)."""
-        return self.schedule.mT[..., self.index]
+        return self.schedule.mT.index_select(2, self.index)
 
     @cached_property
     def coefficients(self) -> Tensor:
@@ -69,11 +69,11 @@ class Excitation:
 
     def reflect(self, h_b: Tensor) -> Tensor:
         """Return what leaves the surface, (B, Q, N, S), for Q hops ``h_b`` (B, Q, N, M)."""
-        return self.phases[:, None] * (h_b @ self.symbols[:, None])
+        return each_times(h_b, self.symbols).mul_(self.phases[:, None])
 
     def back(self, values: Tensor) -> Tensor:
         """The adjoint of `reflect`."""
-        return (self.phases.conj()[:, None] * values) @ self.symbols.mH[:, None]
+        return each_times(self.phases.conj()[:, None] * values, self.symbols.mH)
 
     def to_cascade(self, values: Tensor) -> Tensor:
         """Return ``values`` (B, K, S) matched to each entry of the cascade, (B, K, N, M)."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.schedule.excitation import Excitation
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, whitener
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, each_times, eigh, inverse, whitener
 from rismp_torch.numerics.tensors import positive
 
 
@@ -36,7 +36,7 @@ class Colouring:
         """Return Hr's deviation (B, Q, K, N) from its mean."""
         if self.whole is not None:
             return (white.flatten(2) @ self.whole.mT).view_as(white)
-        return white if self.elements is None else white @ self.elements.mT[:, None]
+        return white if self.elements is None else each_times(white, self.elements.mT)
 
     def columns(self, white: Tensor) -> Tensor:
         """Return the columns' deviation (B, Q, D, M) from their mean. It is its own adjoint."""
@@ -97,21 +97,21 @@ class SecondHop:
         """Return the white coordinates (B, Q, K, N) that explain ``z`` (B, Q, K, S), under a prior of mean zero."""
         if self.colouring.whole is None:
             gain = self.remain * (self.var / self.noise_var)
-            return (z @ self.basis[:, None] * gain[:, None]) @ self._factors[2].mH[:, None]
+            return each_times(each_times(z, self.basis) * gain[:, None], self._factors[2].mH)
         deviation = (self.var / self.noise_var).sqrt()[:, None]
-        matched = self.colouring.h_r(z @ self.lit.mH[:, None]) * deviation
+        matched = self.colouring.h_r(each_times(z, self.lit.mH)) * deviation
         return (matched.flatten(2) @ self._whole_covariance.mT).view_as(matched) * deviation
 
     def send(self, white: Tensor) -> Tensor:
         """Return the part (B, Q, K, S) of Z that these coordinates give."""
-        return self.colouring.h_r(white) @ self.lit[:, None]
+        return each_times(self.colouring.h_r(white), self.lit)
 
     def weigh(self, z: Tensor) -> Tensor:
         """Return what Hr cannot explain of ``z`` (B, Q, K, S), over the noise."""
         if self.colouring.whole is not None:
             return (z - self.send(self.fit(z))) / self.noise_var[:, None]
-        explained = (z @ self.basis[:, None] * (1 - self.remain)[:, None]) @ self.basis.mH[:, None]
-        return (z - explained) / self.noise_var[:, None]
+        explained = each_times(each_times(z, self.basis) * (1 - self.remain)[:, None], self.basis.mH)
+        return (z - explained).mul_(self.noise_var.reciprocal()[:, None])
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class FirstHop:
     def mixed(self, unit: Tensor) -> Tensor:
         """Return (B, Q, D, M) with Hb's rows times ``mixing``."""
         h_b, h_d = unit.tensor_split([self.h_r.shape[2]], 2)
-        return torch.cat([(h_b.flatten(1, 2) @ self.mixing).reshape(h_b.shape), h_d], 2)
+        return torch.cat([each_times(h_b, self.mixing), h_d], 2)
 
     def coloured(self, unit: Tensor) -> Tensor:
         """Return a change (B, Q, D, M) of the columns, from that in units of their prior."""
@@ -150,12 +150,13 @@ class FirstHop:
     def send(self, unit: Tensor) -> Tensor:
         """Return the change (B, Q, K, S) of Z for a change (B, Q, D, M) of the columns, in units of their prior."""
         h_b, h_d = self.coloured(unit).tensor_split([self.h_r.shape[2]], 2)
-        return self.through[:, None] @ torch.cat([self.sent.reflect(h_b), h_d @ self.sent.symbols[:, None]], 2)
+        z = self.h_r[:, None] @ self.sent.reflect(h_b)
+        return z + each_times(self.second.colouring.modes.mH[:, None] @ h_d, self.sent.symbols) if h_d.numel() else z
 
     def back(self, z: Tensor) -> Tensor:
         """The adjoint of `send`."""
-        reflected, direct = (self.through.mH[:, None] @ z).tensor_split([self.h_r.shape[2]], 2)
-        return self.uncoloured(torch.cat([self.sent.back(reflected), direct @ self.sent.symbols.mH[:, None]], 2))
+        direct = self.through[..., self.h_r.shape[2] :].mH[:, None] @ each_times(z, self.sent.symbols.mH)
+        return self.uncoloured(torch.cat([self.sent.back(self.h_r.mH[:, None] @ z), direct], 2))
 
     def curvature(self, unit: Tensor) -> Tensor:
         """Multiply by the posterior precision, which is a Schur complement."""
