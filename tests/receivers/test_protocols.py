@@ -86,6 +86,19 @@ def test_too_few_slots_give_no_less_than_the_linear_estimate_and_are_counted(snr
     assert abs(true - predicted) < 2
 
 
+@pytest.mark.parametrize("in_turn", [False, True])
+def test_the_error_is_predicted_where_a_free_cascade_would_leave_nothing_to_learn_the_noise_from(in_turn):
+    rng, settings = np.random.default_rng(0), np.fft.fft(np.eye(16))
+    h_r, h_b = normal(rng, 4, 8, 16), normal(rng, 4, 16, 4)
+    phases, pilots = settings.repeat(4, 0), np.tile(np.fft.fft(np.eye(4)), 16)
+    if in_turn:
+        phases, pilots = np.tile(settings, (4, 1)), 2 * np.eye(4).repeat(16, 1)
+    found = rismp_torch.estimate(h_r @ (phases.T * (h_b @ pilots)) + 1.4 * normal(rng, 4, 8, 64), pilots, phases)
+    cascade = h_r[..., None] * h_b[:, None]
+    error = np.sum(abs(found.cascade.numpy() - cascade) ** 2) / np.sum(abs(cascade) ** 2)
+    assert 0.5 < found.predicted_nmse("cascade").mean() / error < 2
+
+
 def test_identify_judges_the_design_and_not_its_number_of_settings():
     sizes, (phases, x) = {"antennas": 4, "elements": 8, "users": 3, "direct_path": True}, three_phase(4, 8, 3)
     assert rismp_torch.identify(**sizes, slots=15, pilots=x, phases=phases).cascaded_channel

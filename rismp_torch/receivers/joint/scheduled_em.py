@@ -22,7 +22,7 @@ from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.cascade.model import CascadeModel
 from rismp_torch.receivers.models.hops.model import HopFit, HopModel
 from rismp_torch.receivers.models.hops.priors import knows_a_hop
-from rismp_torch.receivers.models.linear import LinearModel
+from rismp_torch.receivers.models.linear import LinearModel, columns_of
 from rismp_torch.receivers.models.moving import CYCLES, MovingFit, MovingModel
 
 _NONLINEAR = 0.3  # The chance that hops with the linear estimate's error are no better than it.
@@ -40,7 +40,7 @@ def _knows_more(problem: Problem) -> bool:
 
 def _only_rank_shows_noise(problem: Problem) -> bool:
     """Tell whether the noise is to be learned from frames that a free cascade could just fit exactly."""
-    is_square = problem.sizes.elements <= problem.schedule.shape[1] <= 1.1 * problem.sizes.elements + 1
+    is_square = problem.sizes.elements <= columns_of(problem) / problem.sizes.users <= 1.1 * problem.sizes.elements + 1
     return is_square and not problem.data_slots and bool((problem.noise_max > 100 * problem.noise_min).any())
 
 
@@ -156,8 +156,12 @@ class ScheduledEM(JointReceiver):
                 model = CascadeModel(self.low_rank, uses_data=False)
             elif isinstance(state.model, HopModel):
                 # The closer the hops are to the linear estimate, the less their linearised errors hold.
-                share = (frame_mean(cascade_error(solution)) / state.fit.linear_error).clamp_max(1).to(doubt)
-                worthwhile, doubt = failed | (share > _FAR_AHEAD), _NONLINEAR * share
+                share = frame_mean(cascade_error(solution)) / state.fit.linear_error
+                if _only_rank_shows_noise(problem):
+                    # The linear model fits every sample there, and its guess at the noise would put good hops in doubt.
+                    share, level = state.fit.freedom / problem.y[0].numel(), solution.noise_var
+                    problem = replace(problem, noise_var=level, noise_min=level, noise_max=level)
+                worthwhile, doubt = failed | (share > _FAR_AHEAD), _NONLINEAR * share.clamp_max(1).to(doubt)
             general_model = JointReceiver(model, max_iterations=self.max_iterations)
             solution = weighed_against(general_model, problem, solution, rivals, doubt.maximum(failed), worthwhile)
         return replace(solution, poor_fit=failed)
