@@ -96,10 +96,10 @@ class Benchmark:
 
     def scheduled_sizes(self) -> Rows:
         for elements in (256, 1024):
-            system = {"antennas": 64, "elements": elements, "users": 4, "known_rows": 0, "phase_blocks": 64}
+            system = {"antennas": 64, "elements": elements, "users": 4, "known_rows": 0, "phase_blocks": elements // 2}
             system |= {"block_pilots": 4, "block_slots": 16}
             yield (
-                f"scheduled_em, N = {elements}",
+                f"scheduled_em, N = {elements}, P = N / 2",
                 self._case("scheduled_em", 2, channel="rayleigh", system=system, signal="qpsk"),
             )
 
