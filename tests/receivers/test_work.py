@@ -16,8 +16,9 @@ def test_the_ledger_counts_a_known_product_and_a_known_sum():
     assert ledger.counts == {"products": 2, "traffic": 3.2, "eigh": 0, "calls": 2}
 
 
-def test_random_pilots_cost_little_more_than_orthogonal_ones_where_settings_are_spare():
-    system = {"antennas": 16, "elements": 64, "users": 4, "known_rows": 0, "phase_blocks": 48, "block_pilots": 4}
+@pytest.mark.parametrize("settings", [8, 48])
+def test_random_pilots_cost_little_more_than_orthogonal_ones_with_few_or_many_settings(settings):
+    system = {"antennas": 16, "elements": 64, "users": 4, "known_rows": 0, "phase_blocks": settings, "block_pilots": 4}
     random, orthogonal = (
         count("scheduled_em", rismp_torch.simulate(system=system | {"pilot_kind": kind}, channel="rayleigh", trials=2))
         for kind in ("random", "orthogonal")

@@ -55,9 +55,8 @@ def delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     places = torch.arange(count, device=values.device) - round(count * (1 - geometry.earliest))
     full = values.new_zeros(len(values), values.shape[2], points, values.shape[3])
     beams = torch.fft.fft(full.index_copy_(2, to_device(index, values.device), values.transpose(1, 2)), dim=2)
-    return beams.index_select(2, places % points), (places * (math.tau / (points * step))).to(values.real.dtype)[
-        :, None
-    ]
+    delays = (places * (math.tau / (points * step))).to(values.real.dtype)
+    return beams.index_select(2, places % points), delays[:, None]
 
 
 def distinct_peaks(heights: Tensor, angles: Tensor, resolution: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -82,7 +82,8 @@ class ScheduledEM(JointReceiver):
             and not (has_rank and _only_rank_shows_noise(problem))
         ):
             return CascadeModel(self.low_rank)
-        return HopModel(self.low_rank) if has_rank else LinearModel()
+        # With half as many measurements at an antenna as elements, the hops gain under 1 dB in ten times the time.
+        return HopModel(self.low_rank) if has_rank and 2 * columns_of(problem) > sizes.elements else LinearModel()
 
     def _moving(self, problem: Problem, cycles: float) -> MovingModel:
         """Return the model for the shifts that are told, or else for so many ``cycles`` in the frame."""
