@@ -60,6 +60,6 @@ class Rules:
 # A round costs little beside the factorisation that it reuses: 2.4 dB with one.
 ENTRYWISE = Rules(DAMPING, pooled=(1, 2), q_rounds=3, first_noise=0)
 # With `Lines`, elements that look alike in y swing together: 12 dB on Hb with 3 paths. Some rows are far stronger
-# than others, as is what Hb's errors add to them. Each round factorises anew: half as much time again with three.
+# than others, as is what Hb's errors add to them. Each round factorises anew, but with one, 16 paths can diverge.
 # Above 25 dB, Q and Hb would freeze on each other's errors: 5 dB on X and 8 dB on Hb at 40 dB.
-COUPLED = Rules(0.5, pooled=(2,), q_rounds=1, first_noise=3e-3)
+COUPLED = Rules(0.5, pooled=(2,), q_rounds=2, first_noise=3e-3)
