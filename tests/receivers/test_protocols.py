@@ -99,6 +99,14 @@ def test_the_error_is_predicted_where_a_free_cascade_would_leave_nothing_to_lear
     assert 0.5 < found.predicted_nmse("cascade").mean() / error < 2
 
 
+def test_the_noise_level_settles_where_a_known_hr_leaves_no_sample_spare():
+    rng = np.random.default_rng(0)
+    h_r, h_b, phases = normal(rng, 8, 1, 256), normal(rng, 8, 256, 1), np.exp(2j * np.pi * rng.random((64, 256)))
+    y = h_r @ (phases.T * h_b) + 1.5 * normal(rng, 8, 1, 64)
+    found = rismp_torch.estimate(y, np.ones((1, 64)), phases, statistics=Statistics(h_r_mean=h_r))
+    assert found.iterations.max() < 60
+
+
 def test_identify_judges_the_design_and_not_its_number_of_settings():
     sizes, (phases, x) = {"antennas": 4, "elements": 8, "users": 3, "direct_path": True}, three_phase(4, 8, 3)
     assert rismp_torch.identify(**sizes, slots=15, pilots=x, phases=phases).cascaded_channel

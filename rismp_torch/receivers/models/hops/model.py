@@ -41,7 +41,7 @@ class HopFit(Fit):
         channel: under each setting, (B, P, K, M).
         ahead: the columns' white coordinates after the step that the next iteration begins with.
         pulls: as `HopPriors.pulls` gives them.
-        level: the working noise level, which starts high and falls to ``noise_var``.
+        level, last_level: the working noise level, which starts high and falls to ``noise_var``; and the one before.
         linear_error: the cascade's mean error variance in the linear estimate, (B, 1, 1).
         freedom: the values that have been fitted, (B, 1, 1).
     """
@@ -53,6 +53,7 @@ class HopFit(Fit):
     ahead: Tensor
     pulls: tuple[Tensor, Tensor]
     level: Tensor
+    last_level: Tensor
     noise_var: Tensor
     linear_error: Tensor
     freedom: Tensor
@@ -172,6 +173,7 @@ class HopModel(Model):
                 white,
                 (zero, 0 * sent.user_gram),
                 level,
+                level,
                 problem.noise_var,
                 linear_error,
                 zero,
@@ -246,7 +248,9 @@ class HopModel(Model):
         level = level.maximum(widen(noise_var)).clamp_min(tuned.LOWEST_LEVEL * problem.signal_power)
         if control.iteration > 1:
             # The residual lags the level by a step, so with few spare samples the two would swing for ever.
+            # So it rises by halves, and then takes back at most half of that.
             level = level.minimum((level * fit.level).sqrt())
+            level = level.maximum((fit.level * fit.last_level).sqrt() * (fit.level > fit.last_level))
 
         h_r_var, h_b_var = second.var * (1 - second.freedom / elements), priors.h_b.site.var * step.h_b_remain
         ahead = fit.ahead + widen(control.damping) * step.move
@@ -275,6 +279,7 @@ class HopModel(Model):
             ahead=ahead,
             pulls=learned.pulls(frame_sum(second.freedom), step.h_b_freedom, fit.evidence.columns[1].user_gram),
             level=level,
+            last_level=fit.level,
             noise_var=noise_var,
             freedom=freedom,
         )
