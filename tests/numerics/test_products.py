@@ -82,7 +82,7 @@ def test_double_precision_and_the_names_of_full_precision_round_nothing(monkeypa
     assert products.rounding(operands()) > 0 == products.rounding(operands().to(torch.complex128))
     for name in ("plain", "onednn"):
         monkeypatch.setenv("RISMP_PRODUCT", name)
-        assert products.route(CPU) == "plain"
+        assert products.rounding(operands()) == 0
     monkeypatch.setenv("RISMP_PRODUCT", "fast")
     with pytest.raises(InputError, match="RISMP_PRODUCT must be one of"):
         products.route(CPU)
