@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from rismp_torch.cli.common import one_line_errors, start
 from rismp_torch.numerics.devices import cuda_trouble, device_name, resolve_device
 from rismp_torch.numerics.guard import check_device, full_precision, measure_errors
-from rismp_torch.numerics.products import route, taking
+from rismp_torch.numerics.products import exact_route, route, taking
 from rismp_torch.results.store import versions
 from rismp_torch.scenario.validation import Count, Group, Whole
 from rismp_torch.sweeps.compose import plain
@@ -31,13 +31,13 @@ def _compare_routes(device: torch.device, trials: int) -> None:
     print(f"\nThe paper's size, {trials} trials\n{'':14}{'products':>9}{'NMSE':>9}{'trials/s':>10}{'device waits':>14}")
     for name in ("bvamp", "bamp", "butamp"):
         errors = []
-        for each in dict.fromkeys(["plain", "plain" if name == "bvamp" else route(device)]):
+        for each in dict.fromkeys(["plain", (exact_route if name == "bvamp" else route)(device)]):
             with taking(each):
                 error, speed, waiting = speed_at_paper_size(name, device, trials)
             errors.append(error)
             print(f"{name:14}{each:>9}{error:9.2f}{speed:10.1f}{waiting:14.0%}", flush=True)
         if not errors[-1] <= errors[0] + _ALLOWED_LOSS_DB:
-            sys.exit(f"error: {name} loses accuracy with {route(device)} products; set RISMP_PRODUCT=plain")
+            sys.exit(f"error: {name} loses accuracy with {each} products; set RISMP_PRODUCT=plain")
 
 
 @one_line_errors()

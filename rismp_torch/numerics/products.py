@@ -1,8 +1,8 @@
-"""Large complex products, in reduced precision for the frames whose noise hides the rounding."""
+"""Large complex products by this machine's fastest route, rounded in the frames whose noise hides that."""
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -12,11 +12,12 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.guard import allowing_tf32
-from rismp_torch.numerics.tensors import to_device
+from rismp_torch.numerics.tensors import as_real, to_device
 
 _SMALLEST = 500_000  # Multiply-adds in one frame, below which the conversions cost more than they gain.
-_FULL = ("plain", "onednn")  # Both ask for full precision.
 _ASKED: list[str] = []
+
+Multiply = Callable[[Tensor, Tensor], Tensor]
 
 
 class Converted:
@@ -30,35 +31,58 @@ class Converted:
         """Forget those that the last step has not used."""
         self.before, self.now = self.now, {}
 
-    def get(self, convert: Callable[[Tensor], Tensor], operand: Tensor) -> Tensor:
-        """Return ``convert(operand)``. The operand is kept too, or another could take its place in memory."""
-        if operand.is_inference():  # It does not count its changes.
-            return convert(operand)
+    def get(self, convert: Callable[[Tensor, torch.dtype], Tensor], operand: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return ``convert(operand, dtype)``. The operand is kept too, or another could take its place in memory."""
+        if operand.is_inference() or dtype == torch.float32:  # The one does not count its changes; the other is cheap.
+            return convert(operand, dtype)
         key = convert, operand.data_ptr(), operand.shape, operand.stride(), operand.is_conj(), operand._version
-        self.now[key] = self.now.get(key) or self.before.get(key) or (operand, convert(operand))
+        self.now[key] = self.now.get(key) or self.before.get(key) or (operand, convert(operand, dtype))
         return self.now[key][1]
 
 
 _ROUGH = ContextVar[tuple[Sequence[bool], Converted | None]]("rough", default=((), None))
 
 
-def _interleaved(a: Tensor) -> Tensor:
-    parts = torch.view_as_real(a.conj() if a.is_conj() else a).to(torch.bfloat16, memory_format=torch.contiguous_format)
+def _by_rows(a: Tensor) -> Tensor:
+    """Transposing whole entries is far cheaper than transposing their parts."""
+    return a if a.stride(2) == 1 else a.contiguous()
+
+
+def _interleaved(a: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return ``a`` (B, I, J) as (B, I, 2 J), with each entry's two parts side by side."""
+    return as_real(_by_rows(a)).flatten(2).to(dtype).contiguous()  # oneDNN is 100 times slower on a slice.
+
+
+def _in_blocks(b: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return ``b`` (B, J, L) as (B, 2 J, 2 L), with each entry as a 2 × 2 block."""
+    b, blocks = _by_rows(b), b.new_empty(*b.shape[:2], 2, b.shape[2], 2, dtype=dtype)
+    blocks[:, :, 0], blocks[:, :, 1] = as_real(b), as_real(b * 1j)
+    return blocks.flatten(3).flatten(1, 2)
+
+
+def _as_real_product(a: Tensor, b: Tensor, multiply: Multiply, dtype: torch.dtype) -> Tensor:
+    """Return ``a @ b`` from one real product. An adjoint is converted as it lies in memory, which is far cheaper."""
+    get = (_ROUGH.get()[1] or Converted()).get
     if a.is_conj():
-        parts[..., 1].neg_()
-    return parts.flatten(2)
-
-
-def _in_blocks(b: Tensor) -> Tensor:
-    parts = _interleaved(b).unflatten(2, (-1, 2))
-    return torch.stack([parts, torch.stack([-parts[..., 1], parts[..., 0]], -1)], 2).flatten(1, 2).flatten(2)
+        parts = multiply(get(_interleaved, a.mH, dtype).mT, get(_interleaved, b, dtype))
+    else:
+        blocks = get(_in_blocks, b.mH, dtype).mT if b.is_conj() else get(_in_blocks, b, dtype)
+        parts = multiply(get(_interleaved, a, dtype), blocks)
+    result = torch.view_as_complex(parts.float().unflatten(-1, (-1, 2)))
+    # With an adjoint on the left, its real and imaginary parts have each made rows of their own.
+    return torch.add(result[:, ::2], result[:, 1::2], alpha=-1j) if a.is_conj() else result
 
 
 def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
-    """One real product: a's interleaved parts, times b with each entry as a 2 × 2 block."""
-    converted = _ROUGH.get()[1] or Converted()
-    result = converted.get(_interleaved, a) @ converted.get(_in_blocks, b)
-    return torch.view_as_complex(result.float().unflatten(-1, (-1, 2)))
+    return _as_real_product(a, b, torch.matmul, torch.bfloat16)
+
+
+def _through_onednn(a: Tensor, b: Tensor) -> Tensor:
+    def multiply(left: Tensor, right: Tensor) -> Tensor:
+        linear, frames = torch.ops.mkldnn._linear_pointwise, zip(left, right.mT, strict=True)
+        return torch.stack([linear(rows, columns, None, "none", [], "") for rows, columns in frames])
+
+    return _as_real_product(a, b, multiply, torch.float32)
 
 
 def _in_tf32(a: Tensor, b: Tensor) -> Tensor:
@@ -66,12 +90,17 @@ def _in_tf32(a: Tensor, b: Tensor) -> Tensor:
         return a @ b
 
 
-ROUTES: dict[str, tuple[Callable[[Tensor, Tensor], Tensor], float]] = {
+ROUTES: dict[str, tuple[Multiply, float]] = {
     "plain": (torch.matmul, 0.0),
+    "onednn": (_through_onednn, 0.0),
     "bfloat16": (_in_bfloat16, 1e-5),
     "tf32": (_in_tf32, 3e-7),
 }
 """Each way to multiply, and the power of its rounding error as a share of the product's."""
+
+
+def _capabilities() -> Mapping[str, Any]:
+    return torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
 
 
 @functools.cache
@@ -79,16 +108,40 @@ def _native_route(device: torch.device) -> str:
     """It follows from the hardware and not from a timing, so that a machine gives the same digits in every run."""
     if device.type == "cuda":
         return "tf32" if torch.cuda.get_device_capability(device) >= (8, 0) else "plain"
-    found = torch.cpu.get_capabilities() if device.type == "cpu" and hasattr(torch.cpu, "get_capabilities") else {}
-    return "bfloat16" if found.get("avx512_bf16") and torch.backends.mkldnn.is_available() else "plain"
+    has_bfloat16 = device.type == "cpu" and _capabilities().get("avx512_bf16") and torch.backends.mkldnn.is_available()
+    return "bfloat16" if has_bfloat16 else "plain"
+
+
+@functools.cache
+def _onednn_is_exact() -> bool:
+    """It can be missing, and it can be set to compute in bfloat16."""
+    a, b = torch.randn(2, 1, 96, 96, dtype=torch.complex64, generator=torch.Generator().manual_seed(0), device="cpu")
+    exact = a.to(torch.complex128) @ b.to(torch.complex128)
+    try:
+        return bool((_through_onednn(a, b) - exact).norm() < 2e-6 * exact.norm())
+    except (RuntimeError, AttributeError):
+        return False
+
+
+@functools.cache
+def _onednn_is_faster() -> bool:
+    """MKL leaves AVX-512 unused on AMD's cores, and oneDNN does not."""
+    return "AMD" in _capabilities().get("cpu_name", "") and torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def route(device: torch.device) -> str:
     """Return which of the `ROUTES` rough products take on ``device``. The variable RISMP_PRODUCT can ask for one."""
     wanted = _ASKED[-1] if _ASKED else os.environ.get("RISMP_PRODUCT") or _native_route(device)
-    if wanted not in (*ROUTES, *_FULL):
+    if wanted not in ROUTES:
         raise InputError(f"RISMP_PRODUCT must be one of {', '.join(ROUTES)}, not {wanted!r}")
-    return "plain" if wanted in _FULL else wanted
+    return "plain" if wanted == "onednn" and not (device.type == "cpu" and _onednn_is_exact()) else wanted
+
+
+def exact_route(device: torch.device) -> str:
+    """Return which of the `ROUTES` the other large products take."""
+    if not ROUTES[rough := route(device)][1]:
+        return rough
+    return "onednn" if device.type == "cpu" and _onednn_is_faster() and _onednn_is_exact() else "plain"
 
 
 def rounding(y: Tensor) -> float:
@@ -118,34 +171,45 @@ def rough_in(frames: Sequence[bool], converted: Converted | None = None) -> Iter
         _ROUGH.reset(token)
 
 
-def _is_rough(a: Tensor, b: Tensor) -> bool:
-    frames = _ROUGH.get()[0]
-    is_batch = any(frames) and a.ndim == b.ndim == 3 and len(a) == len(b) == len(frames)
-    is_large = is_batch and a.shape[1] * a.shape[2] * b.shape[2] >= _SMALLEST
-    return is_large and a.dtype == b.dtype == torch.complex64 and not (a.requires_grad or b.requires_grad)
+def _routes(a: Tensor, b: Tensor) -> list[str]:
+    """Return each frame's route, or none if all would be plain."""
+    is_batch = a.ndim == b.ndim == 3 and len(a) == len(b) and a.dtype == b.dtype == torch.complex64
+    if not is_batch or a.shape[1] * a.shape[2] * b.shape[2] < _SMALLEST or a.requires_grad or b.requires_grad:
+        return []
+    frames, names = _ROUGH.get()[0], (exact_route(a.device), route(a.device))
+    routes = [names[is_rough] for is_rough in (frames if len(frames) == len(a) else [False] * len(a))]
+    return [] if set(routes) == {"plain"} else routes
+
+
+def _select(matrices: Tensor, rows: Tensor) -> Tensor:
+    """An adjoint stays one, so that it is rounded alike in any batch."""
+    return matrices.mH.index_select(0, rows).mH if matrices.is_conj() else matrices.index_select(0, rows)
+
+
+def _by_routes(a: Tensor, b: Tensor, routes: list[str]) -> Tensor:
+    if len(set(routes)) == 1:
+        return ROUTES[routes[0]][0](a, b)
+    result = a.new_empty(len(a), a.shape[1], b.shape[2])
+    for name in dict.fromkeys(routes):
+        rows = to_device([row for row, taken in enumerate(routes) if taken == name], a.device)
+        result.index_copy_(0, rows, ROUTES[name][0](_select(a, rows), _select(b, rows)))
+    return result
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """Return ``a @ b``. Whether a frame is rounded does not depend on the others."""
-    if not _is_rough(a, b):
-        return a @ b
-    frames, roughly = _ROUGH.get()[0], ROUTES[route(a.device)][0]
-    if all(frames):
-        return roughly(a, b)
-    result = a.new_empty(len(a), a.shape[1], b.shape[2])
-    for wanted, multiply in ((True, roughly), (False, torch.matmul)):
-        rows = to_device([row for row, is_rough in enumerate(frames) if is_rough == wanted], a.device)
-        result.index_copy_(0, rows, multiply(a.index_select(0, rows), b.index_select(0, rows)))
-    return result
+    return _by_routes(a, b, routes) if (routes := _routes(a, b)) else a @ b
 
 
 def add_product(start: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
     """Return ``start + sign * a @ b``, all with the batch first."""
-    return torch.add(start, product(a, b), alpha=sign) if _is_rough(a, b) else torch.baddbmm(start, a, b, alpha=sign)
+    if routes := _routes(a, b):
+        return torch.add(start, _by_routes(a, b, routes), alpha=sign)
+    return torch.baddbmm(start, a, b, alpha=sign)
 
 
 def accumulate(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """Return ``total + a @ b``, in the place of ``total`` unless a gradient may need that."""
-    if _is_rough(a, b):
-        return total.add_(product(a, b))
-    return total.baddbmm(a, b) if torch.is_grad_enabled() else total.baddbmm_(a, b)
+    if torch.is_grad_enabled():
+        return add_product(total, a, b)
+    return total.add_(_by_routes(a, b, routes)) if (routes := _routes(a, b)) else total.baddbmm_(a, b)

@@ -1,7 +1,9 @@
-"""Products in reduced precision. Their rounding is imitated, so these run on any CPU."""
+"""The routes of large products. Their rounding is imitated, so these run on any CPU."""
 
+import itertools
 import threading
 
+import numpy as np
 import pytest
 import torch
 
@@ -38,9 +40,45 @@ def test_each_route_errs_by_what_it_declares(adjoints):
         assert 0.2 < error(multiply(a, b), a @ b) / products.ROUTES[name][1] < 1
 
 
+LAYOUTS = {
+    "rows": lambda z: z,
+    "adjoint": lambda z: z.mH.resolve_conj().contiguous().mH,
+    "columns": lambda z: z.mT.contiguous().mT,
+    "conjugate": lambda z: z.conj().resolve_conj().conj(),
+    "slice": lambda z: z.repeat(1, 2, 2)[:, : z.shape[1], : z.shape[2]],
+    "shared": lambda z: z[:1].expand_as(z),
+}
+
+
+@pytest.mark.parametrize(("name", "allowed"), [("onednn", 1e-12), ("bfloat16", 1e-5)])
+def test_a_product_does_not_depend_on_how_its_operands_lie_in_memory(name, allowed):
+    a, b = operands()
+    for left, right in itertools.product(LAYOUTS.values(), repeat=2):
+        pair = left(a[:, :85]), right(b[..., :70])
+        exact = torch.from_numpy(np.matmul(*(each.resolve_conj().numpy().astype(complex) for each in pair)))
+        with products.taking(name), products.rough_in([True] * 3):
+            assert error(products.product(*pair), exact) < allowed
+
+
+def test_an_adjoint_is_rounded_alike_in_any_batch():
+    (a, b), found = operands(), []
+    for frames in ([True, True, True], [False, True, False]):
+        with products.taking("bfloat16"), products.rough_in(frames):
+            found.append(products.product(a.mH, b)[1])
+    assert error(*found) < 1e-8
+
+
+def test_onednn_is_left_out_where_it_rounds(monkeypatch):
+    monkeypatch.setattr(products, "_through_onednn", IMITATED["bfloat16"])
+    monkeypatch.setattr(products, "_onednn_is_exact", products._onednn_is_exact.__wrapped__)
+    for name in ("onednn", "bfloat16"):
+        with products.taking(name):
+            assert products.exact_route(CPU) == "plain"
+
+
 def test_an_operand_is_converted_again_only_once_it_has_changed(monkeypatch):
     (a, b), converted, calls, convert = operands(), products.Converted(), [], products._in_blocks
-    monkeypatch.setattr(products, "_in_blocks", lambda each: calls.append(1) or convert(each))
+    monkeypatch.setattr(products, "_in_blocks", lambda *each: calls.append(1) or convert(*each))
     for changes, count in ((False, 1), (False, 1), (True, 2)):
         b = b.mul_(2) if changes else b[:]
         with products.taking("bfloat16"), products.rough_in([True] * 3, converted):
