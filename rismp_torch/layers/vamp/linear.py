@@ -14,7 +14,7 @@ from torch import Tensor
 from rismp_torch.layers.paper.rows import singular_basis
 from rismp_torch.layers.vamp.exchange import Cavity, Fit, LinearStep
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, trace
-from rismp_torch.numerics.products import accumulate, add_product
+from rismp_torch.numerics.products import accumulate, add_product, product
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, real_inner
 from rismp_torch.priors import Prior
 
@@ -46,7 +46,7 @@ class RowStep(LinearStep):
     ) -> None:
         super().__init__()
         spectrum, basis = singular_basis(a, weights)
-        self.z, self.a = z_factors[0] @ (z_factors[1] @ basis), a @ basis
+        self.z, self.a = product(z_factors[0], product(z_factors[1], basis)), product(a, basis)
         self.back = (self.a * weights.mT.reciprocal()).mH.resolve_conj()
         self.gains, self.noise_var, self.weights = spectrum / noise_var, noise_var, weights
         self.trust, self.shrink = trust, shrink
@@ -63,7 +63,7 @@ class RowStep(LinearStep):
         def covariance() -> Tensor:
             prior = self.trust / cavity.precision
             explained = (prior * self.trust / (self.noise_var * (gains + cavity.precision))).sum(-2, keepdim=True)
-            result = (self.back.mH * -explained) @ self.back
+            result = product(self.back.mH * -explained, self.back)
             result.diagonal(dim1=-2, dim2=-1).add_(prior.sum(-2) / self.weights[:, 0])
             return result
 
@@ -89,16 +89,19 @@ class ColumnStep(LinearStep):
         gains, basis = eigh(gram * (root * root.mT).reciprocal())
         self.gains, self.weights, self.trust, self.counted = gains[..., None], weights, trust, counted
         self.synthesis = basis * root.reciprocal()
-        self.matched = self.synthesis.mH @ matched
+        self.matched = product(self.synthesis.mH, matched)
 
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         variances = (self.gains + cavity.precision).reciprocal()
-        prior = self.synthesis.mH @ (cavity.mean * (self.weights * cavity.precision))
-        spread = (self.counted * self.trust / (self.trust * self.gains + cavity.precision)).sum(-1)[..., None, :]
+        prior = product(self.synthesis.mH, cavity.mean * (self.weights * cavity.precision))
         return Fit(
-            self.synthesis @ ((self.matched + prior) * variances),
+            product(self.synthesis, (self.matched + prior) * variances),
             *_shares(self.trust * self.gains, cavity.precision, -2),
-            lambda: self.synthesis * spread @ self.synthesis.mH,
+            lambda: product(
+                self.synthesis
+                * (self.counted * self.trust / (self.trust * self.gains + cavity.precision)).sum(-1)[..., None, :],
+                self.synthesis.mH,
+            ),
         )
 
 
@@ -125,7 +128,7 @@ class GaussianColumnStep(LinearStep):
         total, columns = positive(remain + removed), torch.ones_like(cavity.precision)
         count = (self.counted * columns).sum(-1, keepdim=True)
         return Fit(
-            covariance @ self.matched,
+            product(covariance, self.matched),
             columns * remain / total,
             columns * removed / total,
             lambda: covariance * (count * self.trust / total),
@@ -188,15 +191,17 @@ class KroneckerStep(LinearStep):
         if vectors is None:
             values, vectors = eigh(right)
         else:
-            values = torch.linalg.vecdot(vectors, right @ vectors, dim=-2).real.clamp_min(0)
+            values = torch.linalg.vecdot(vectors, product(right, vectors), dim=-2).real.clamp_min(0)
         self.vectors = vectors
         gains, share = self.left.values * values[:, None], abs2(vectors).mT
         variances, basis = (self.trust * gains + 1).reciprocal(), vectors * deviation.mT
         pull = self.gradient(guess).addcmul_(cavity.mean - guess, cavity.precision * self.weights)
-        move = self.left.vectors @ (self.left.vectors.mH @ pull @ basis).mul_((gains + 1).reciprocal())
+        move = product(
+            self.left.vectors, (product(product(self.left.vectors.mH, pull), basis)).mul_((gains + 1).reciprocal())
+        )
         return Fit(
             add_product(guess, move, basis.mH),
             variances.mean(-2, keepdim=True) @ share,
             (self.trust * gains * variances).mean(-2, keepdim=True) @ share,
-            lambda: (basis * (self.left.values * variances).sum(-2, keepdim=True)) @ basis.mH,
+            lambda: product(basis * (self.left.values * variances).sum(-2, keepdim=True), basis.mH),
         )

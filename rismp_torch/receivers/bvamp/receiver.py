@@ -11,7 +11,7 @@ from rismp_torch.layers.vamp.entrywise import left_curvature, row_step
 from rismp_torch.layers.vamp.exchange import exchange
 from rismp_torch.layers.vamp.linear import column_step
 from rismp_torch.numerics.linalg import gram_matrix, trace
-from rismp_torch.numerics.products import add_product
+from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, real_inner, relative_change, row_power
 from rismp_torch.priors import KnownEntries
 from rismp_torch.priors.vectors import working_copy
@@ -202,7 +202,7 @@ class BVAMP(KnownRowsReceiver):
             curvature = Curvature(left_curvature(problem.h_b_prior, left), information, 1 - open_share * (1 - kept))
         moments = RowMoments(
             torch.addcmul(known.gram, second_moment, weight),
-            torch.addcmul(known.matched, q.mean.mH @ y, weight),
+            torch.addcmul(known.matched, product(q.mean.mH, y), weight),
             known.energy + weight * state.open_energy,
         )
         open_weight = weight * y.shape[1]
@@ -228,7 +228,7 @@ class BVAMP(KnownRowsReceiver):
         right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(rules.min_curvature))
         information = trace(state.pilot_gram) + trace(state.data_gram) * state.data_weight * state.data_trust
         step = state.curvature.step(
-            lambda h_b: add_product(matched, rows.moments.gram @ h_b, x_gram, -1),
+            lambda h_b: add_product(matched, product(rows.moments.gram, h_b), x_gram, -1),
             right * control.scaled("h_b_curvature", precision),
             state.curvature.trust * information / trace(right),
         )
@@ -247,7 +247,7 @@ class BVAMP(KnownRowsReceiver):
         g_error = trace(spread) / (rows.count * state.curvature.weight)
         noise = control.scaled("x_noise", state.noise_var + g_error * frame_mean(state.x.belief.var))
         on_pilots, on_data = rows.moments.matched.tensor_split([users], -1)
-        g_gram, matched = h_b.mH @ (rows.moments.gram @ h_b), h_b.mH @ on_data
+        g_gram, matched = product(h_b.mH, product(rows.moments.gram, h_b)), product(h_b.mH, on_data)
         gram = g_gram + spread * (shrinkage * state.data_trust)
         trust = noise / (noise + caution * g_error * power(state.x.mean)) * (1 - rows.freedom)
         step = column_step(
@@ -262,7 +262,7 @@ class BVAMP(KnownRowsReceiver):
             x = replace(
                 x, mean=damp(state.x.mean, x.mean, 1 + control.scaled("x_step", tuned.OVER_RELAXATION * control.pace))
             )
-        data_gram, x_var = x.mean @ x.mean.mH, frame_mean(x.belief.var)
+        data_gram, x_var = product(x.mean, x.mean.mH), frame_mean(x.belief.var)
 
         # The residual from M × M and M × T products, without forming Y's fit.
         explained = 2 * (real_inner(h_b, on_pilots) + real_inner(x.mean, matched)) - real_inner(

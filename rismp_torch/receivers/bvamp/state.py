@@ -11,6 +11,7 @@ from rismp_torch.layers.vamp.exchange import LinearStep, Variable
 from rismp_torch.layers.vamp.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, gram_matrix
+from rismp_torch.numerics.products import product
 from rismp_torch.numerics.tensors import frame_mean, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem
@@ -96,9 +97,9 @@ class BVAMPState(State):
 def _observed(problem: Problem) -> tuple[Tensor, RowMoments]:
     """Return `BVAMPState.y`, and the moments of the known rows."""
     rows, (on_pilots, on_data) = start_rows(problem), problem.y.tensor_split([problem.pilots.shape[2]], -1)
-    compressed, count = torch.cat([on_pilots @ problem.pilots.mH, on_data], -1), rows.mean.shape[1]
+    compressed, count = torch.cat([product(on_pilots, problem.pilots.mH), on_data], -1), rows.mean.shape[1]
     gram, y = add_diagonal(gram_matrix(rows.mean), rows.var.sum(1)), problem.y[:, :count]
-    return compressed, RowMoments(gram, rows.mean.mH @ compressed[:, :count], real_inner(y, y))
+    return compressed, RowMoments(gram, product(rows.mean.mH, compressed[:, :count]), real_inner(y, y))
 
 
 def reobserved(problem: Problem, state: BVAMPState) -> BVAMPState:
@@ -110,7 +111,7 @@ def reobserved(problem: Problem, state: BVAMPState) -> BVAMPState:
             replace(state, open_energy=real_inner(y, y)),
             known if problem.known_rows_var is None else state.known,
         )
-    prior, pilot_gram = prior_after_correction(problem, state.x_prior), problem.pilots @ problem.pilots.mH
+    prior, pilot_gram = prior_after_correction(problem, state.x_prior), product(problem.pilots, problem.pilots.mH)
     return replace(state, y=compressed, known=known, pilot_gram=pilot_gram, x_prior=prior)
 
 
@@ -119,7 +120,7 @@ def start(problem: Problem, previous: None) -> BVAMPState:
     (frames, users, pilots), elements = problem.pilots.shape, problem.phases.shape[2]
     compressed, known = _observed(problem)
     y = problem.y[:, : problem.known_rows.shape[1]]
-    pilot_gram, one = problem.pilots @ problem.pilots.mH, torch.ones_like(problem.noise_var)
+    pilot_gram, one = product(problem.pilots, problem.pilots.mH), torch.ones_like(problem.noise_var)
     return BVAMPState(
         residual=power(y),
         change=one,
