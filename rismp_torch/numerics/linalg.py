@@ -50,17 +50,6 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
     return result
 
 
-def gram_matrix(tall: Tensor) -> Tensor:
-    """Return ``tall``ᴴ ``tall`` (..., n, n). Nearly half follows by symmetry, which torch's products do not use."""
-    size, adjoint = tall.shape[-1], tall.mH.resolve_conj()
-    result, step = tall.new_empty(*tall.shape[:-2], size, size), max(-(-size // 4), 32)
-    for first in range(0, size, step):
-        band = adjoint[..., first : first + step, :] @ tall[..., first:]
-        result[..., first : first + step, first:] = band
-        result[..., first + step :, first : first + step] = band[..., step:].mH
-    return result
-
-
 def smaller_gram(matrix: Tensor) -> Tensor:
     """Return A Aᴴ or Aᴴ A for A (..., rows, columns), whichever is smaller. Their non-zero eigenvalues are the same."""
     return matrix @ matrix.mH if matrix.shape[-2] < matrix.shape[-1] else matrix.mH @ matrix

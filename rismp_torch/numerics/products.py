@@ -213,3 +213,14 @@ def accumulate(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
     if torch.is_grad_enabled():
         return add_product(total, a, b)
     return total.add_(_by_routes(a, b, routes)) if (routes := _routes(a, b)) else total.baddbmm_(a, b)
+
+
+def gram_matrix(tall: Tensor) -> Tensor:
+    """Return ``tall``ᴴ ``tall`` (..., n, n). Nearly half follows by symmetry, which torch's products do not use."""
+    size, adjoint = tall.shape[-1], tall.mH.resolve_conj()
+    result, step = tall.new_empty(*tall.shape[:-2], size, size), max(-(-size // 4), 32)
+    for first in range(0, size, step):
+        band = adjoint[..., first : first + step, :] @ tall[..., first:]
+        result[..., first : first + step, first:] = band
+        result[..., first + step :, first : first + step] = band[..., step:].mH
+    return result

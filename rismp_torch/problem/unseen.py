@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, gram_matrix, inverse
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
+from rismp_torch.numerics.products import gram_matrix
 from rismp_torch.numerics.tensors import frame_mean, row_power, widen
 from rismp_torch.problem.problem import Problem
 

@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import each_times, gram_matrix
+from rismp_torch.numerics.linalg import each_times
+from rismp_torch.numerics.products import gram_matrix
 from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.tensors import abs2, to_device
 

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from rismp_torch.layers.schedule.excitation import MatrixExcitation
 from rismp_torch.layers.schedule.hops import FirstHop
 from rismp_torch.numerics.large import DENSE
-from rismp_torch.numerics.linalg import add_diagonal, cholesky, conjugate_gradient, eigh, gram_matrix
+from rismp_torch.numerics.linalg import add_diagonal, cholesky, conjugate_gradient, eigh
+from rismp_torch.numerics.products import gram_matrix
 from rismp_torch.numerics.tensors import abs2, positive, to_device
 
 Inverse = Callable[[Tensor], Tensor]

@@ -10,8 +10,8 @@ from rismp_torch.layers.paper.rows import whiten
 from rismp_torch.layers.vamp.entrywise import left_curvature, row_step
 from rismp_torch.layers.vamp.exchange import exchange
 from rismp_torch.layers.vamp.linear import column_step
-from rismp_torch.numerics.linalg import gram_matrix, trace
-from rismp_torch.numerics.products import add_product, product
+from rismp_torch.numerics.linalg import trace
+from rismp_torch.numerics.products import add_product, gram_matrix, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, real_inner, relative_change, row_power
 from rismp_torch.priors import KnownEntries
 from rismp_torch.priors.vectors import working_copy

@@ -10,8 +10,8 @@ from rismp_torch.layers.vamp.entrywise import EntrywiseKroneckerStep, first_vari
 from rismp_torch.layers.vamp.exchange import LinearStep, Variable
 from rismp_torch.layers.vamp.linear import ColumnStep, Eigen, KroneckerStep, RowStep
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.linalg import add_diagonal, gram_matrix
-from rismp_torch.numerics.products import product
+from rismp_torch.numerics.linalg import add_diagonal
+from rismp_torch.numerics.products import gram_matrix, product
 from rismp_torch.numerics.tensors import frame_mean, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem

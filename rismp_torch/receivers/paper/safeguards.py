@@ -8,7 +8,8 @@ from torch import Tensor
 from rismp_torch.layers.paper.rows import whiten
 from rismp_torch.layers.vamp.entrywise import first_variable, row_step
 from rismp_torch.layers.vamp.exchange import exchange
-from rismp_torch.numerics.linalg import add_diagonal, cholesky, gram_matrix
+from rismp_torch.numerics.linalg import add_diagonal, cholesky
+from rismp_torch.numerics.products import gram_matrix
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries, Message, SideInformation
 from rismp_torch.priors.vectors import working_copy
