@@ -217,10 +217,11 @@ def accumulate(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 def gram_matrix(tall: Tensor) -> Tensor:
     """Return ``tall``ᴴ ``tall`` (..., n, n). Nearly half follows by symmetry, which torch's products do not use."""
-    size, adjoint = tall.shape[-1], tall.mH.resolve_conj()
+    size = tall.shape[-1]
     result, step = tall.new_empty(*tall.shape[:-2], size, size), max(-(-size // 4), 32)
     for first in range(0, size, step):
-        band = adjoint[..., first : first + step, :] @ tall[..., first:]
+        with rough_in(()):  # Rounded, it might not be positive definite.
+            band = product(tall[..., first : first + step].mH, tall[..., first:])
         result[..., first : first + step, first:] = band
         result[..., first + step :, first : first + step] = band[..., step:].mH
     return result
