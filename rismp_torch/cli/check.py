@@ -33,6 +33,7 @@ def _compare_routes(device: torch.device, trials: int) -> None:
         errors = []
         for each in dict.fromkeys(["plain", (exact_route if name == "bvamp" else route)(device)]):
             with taking(each):
+                speed_at_paper_size(name, device, trials)  # A first run also builds kernels, which a sweep does once.
                 error, speed, waiting = speed_at_paper_size(name, device, trials)
             errors.append(error)
             print(f"{name:14}{each:>9}{error:9.2f}{speed:10.1f}{waiting:14.0%}", flush=True)
