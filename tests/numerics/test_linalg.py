@@ -1,13 +1,13 @@
 import numpy as np
 import torch
 
-from rismp_torch.numerics import linalg
+from rismp_torch.numerics import linalg, products
 from tests.support import close, normal
 
 
 def test_a_bad_matrix_spoils_only_its_own_frame():
     tall = torch.from_numpy(normal(np.random.default_rng(6), 3, 9, 5))
-    gram = linalg.gram_matrix(tall)
+    gram = products.gram_matrix(tall)
     torch.testing.assert_close(gram, tall.mH @ tall)
     gram[1, 0, 0], gram[2, 1, 1] = torch.nan, torch.inf
     values, inverse = linalg.eigh(gram)[0], linalg.inverse(gram)
