@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.batches import Field, choose_frames, frame_tensors, join_frames, narrow_fields, take_frames
-from rismp_torch.numerics.products import Converted, rough_in, rounding
+from rismp_torch.numerics.products import rough_in, rounding
+from rismp_torch.numerics.real_products import Converted
 from rismp_torch.numerics.tensors import positive, power, to_device
 from rismp_torch.problem import Problem, Status
 from rismp_torch.receivers.control import Control

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from rismp_torch import InputError, estimate, simulate
-from rismp_torch.numerics import guard, products
+from rismp_torch.numerics import guard, products, real_products
 
 SYSTEM = {"antennas": 160, "slots": 64, "elements": 64, "users": 32, "pilots": 32, "known_rows": 48}
 CPU = torch.device("cpu")
@@ -77,8 +77,8 @@ def test_onednn_is_left_out_where_it_rounds(monkeypatch):
 
 
 def test_an_operand_is_converted_again_only_once_it_has_changed(monkeypatch):
-    (a, b), converted, calls, convert = operands(), products.Converted(), [], products._in_blocks
-    monkeypatch.setattr(products, "_in_blocks", lambda *each: calls.append(1) or convert(*each))
+    (a, b), converted, calls, convert = operands(), real_products.Converted(), [], real_products._in_blocks
+    monkeypatch.setattr(real_products, "_in_blocks", lambda *each: calls.append(1) or convert(*each))
     for changes, count in ((False, 1), (False, 1), (True, 2)):
         b = b.mul_(2) if changes else b[:]
         with products.taking("bfloat16"), products.rough_in([True] * 3, converted):
