@@ -94,14 +94,15 @@ class ColumnStep(LinearStep):
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         variances = (self.gains + cavity.precision).reciprocal()
         prior = product(self.synthesis.mH, cavity.mean * (self.weights * cavity.precision))
+
+        def covariance() -> Tensor:
+            spread = (self.counted * self.trust / (self.trust * self.gains + cavity.precision)).sum(-1)[..., None, :]
+            return product(self.synthesis * spread, self.synthesis.mH)
+
         return Fit(
             product(self.synthesis, (self.matched + prior) * variances),
             *_shares(self.trust * self.gains, cavity.precision, -2),
-            lambda: product(
-                self.synthesis
-                * (self.counted * self.trust / (self.trust * self.gains + cavity.precision)).sum(-1)[..., None, :],
-                self.synthesis.mH,
-            ),
+            covariance,
         )
 
 
@@ -196,9 +197,8 @@ class KroneckerStep(LinearStep):
         gains, share = self.left.values * values[:, None], abs2(vectors).mT
         variances, basis = (self.trust * gains + 1).reciprocal(), vectors * deviation.mT
         pull = self.gradient(guess).addcmul_(cavity.mean - guess, cavity.precision * self.weights)
-        move = product(
-            self.left.vectors, (product(product(self.left.vectors.mH, pull), basis)).mul_((gains + 1).reciprocal())
-        )
+        rotated = product(product(self.left.vectors.mH, pull), basis)
+        move = product(self.left.vectors, rotated.mul_((gains + 1).reciprocal()))
         return Fit(
             add_product(guess, move, basis.mH),
             variances.mean(-2, keepdim=True) @ share,
