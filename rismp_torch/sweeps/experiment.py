@@ -1,6 +1,5 @@
 """One Monte Carlo point: its checked settings, and how a batch of its trials is drawn, received and scored."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -18,7 +17,6 @@ from rismp_torch.numerics.fusion import fusing
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.tensors import power
 from rismp_torch.plugins.own_code import own_digest
-from rismp_torch.priors import Constellation, Prior
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.capture import with_capture
 from rismp_torch.problem.design import undetermined
@@ -45,6 +43,7 @@ from rismp_torch.scoring.contenders import OwnMethod, make_contender
 from rismp_torch.scoring.methods import noting_files
 from rismp_torch.scoring.metrics import Guess, by_trial, coded_errors, score
 from rismp_torch.scoring.rates import Rates
+from rismp_torch.sweeps.noise import fixed_noise, noise_levels
 from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten, split_name
 from rismp_torch.sweeps.tracking import Trials, carried, first_system, follow, later_frames
 
@@ -59,35 +58,6 @@ class Batch:
     trials: list[Trial]
     limits: list[str]
     over_frames: Histories | None = None
-
-
-def _fixed_noise(settings: Settings) -> float | None:
-    """Return the noise power, over that of a symbol, if it is set in place of the SNR."""
-    given = [key for key in ("noise_var", "power_dbm", "ebno_db") if getattr(settings, key) is not None]
-    if len(given) > 1:
-        raise InputError(f"{given[0]} and {given[1]} both set the noise; give one of them")
-    if (settings.power_dbm is None) != (settings.noise_dbm is None):
-        raise InputError("a link budget needs both power_dbm and noise_dbm")
-    if settings.snr_db is None and not given:
-        raise InputError("nothing sets the noise; give snr_db, ebno_db, noise_var, or power_dbm and noise_dbm")
-    if settings.power_dbm is None or settings.noise_dbm is None:
-        return settings.noise_var
-    return 10 ** ((settings.noise_dbm - settings.power_dbm) / 10)
-
-
-def _levels(settings: Settings, signal: Prior, code: Codebook | None, symbols_a_slot: float) -> dict[str, Any]:
-    """Return ``snr_db`` and, with a code or if it is set, ``ebno_db``. Eb is per antenna, pilots included."""
-    if _fixed_noise(settings) is not None:
-        return {"snr_db": None}
-    if settings.ebno_db is None and code is None:
-        return {"snr_db": settings.snr_db}
-    if not isinstance(signal, Constellation) or not symbols_a_slot:
-        raise InputError("ebno_db needs data slots, and a signal that carries bits, such as signal=qpsk")
-    bits = signal.bits_per_symbol if code is None else code.blocks * code.message_bits / code.slots
-    offset = 10 * math.log10(bits * symbols_a_slot)
-    if settings.ebno_db is None:
-        return {"snr_db": settings.snr_db, "ebno_db": round((settings.snr_db or 0) - offset, 3)}
-    return {"snr_db": round(settings.ebno_db + offset, 3), "ebno_db": settings.ebno_db}
 
 
 class Experiment:
@@ -109,7 +79,7 @@ class Experiment:
         slots = sizes.slots * (sizes.subcarriers or 1)
         data_slots = slots - sizes.pilots * (1 if band is None else len(band.pilot_places))
         code = Codebook.of(settings.code, self.signal, data_slots)
-        self.levels = _levels(settings, self.signal, code, sizes.users * data_slots / slots)
+        self.levels = noise_levels(settings, self.signal, code, sizes.users * data_slots / slots)
         self.scenario = Scenario(
             system,
             sizes,
@@ -121,7 +91,7 @@ class Experiment:
             store or TrialStore(),
             code,
             settings.radio,
-            _fixed_noise(settings),
+            fixed_noise(settings),
             protocol,
             settings.surface,
             settings.components,
