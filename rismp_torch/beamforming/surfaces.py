@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.beamforming.link import Link, lmmse_errors, uplink_rates
+from rismp_torch.numerics.linalg import batched_eigh
 from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.scattering import Scattering, coupled
 from rismp_torch.numerics.tensors import abs2, positive
@@ -16,8 +17,14 @@ _MOMENTUM, _LONGER, _SHORTER, _LONGEST = 0.9, 1.2, 0.5, 4.0
 
 def symmetric_unitary(blocks: Tensor) -> Tensor:
     """Return the nearest lossless and reciprocal matrices to ``blocks`` (..., G, G)."""
-    left, _, right = torch.linalg.svd(blocks + blocks.mT)
-    return left @ right
+    # This is the polar factor of S = B + Bᵀ. CUDA batches no SVD above 32 × 32, so it comes from a real eigh: the
+    # eigenvectors [x; y] of [[Re S, Im S], [Im S, −Re S]] with positive values give Takagi's S = U Σ Uᵀ, U = x + j y.
+    symmetric, size = blocks + blocks.mT, blocks.shape[-1]
+    upper = torch.cat([symmetric.real, symmetric.imag], -1)
+    lower = torch.cat([symmetric.imag, -symmetric.real], -1)
+    vectors = batched_eigh(torch.cat([upper, lower], -2).nan_to_num())[1][..., size:]
+    takagi = torch.complex(vectors[..., :size, :], vectors[..., size:, :])
+    return takagi @ takagi.mT
 
 
 @dataclass(frozen=True)
