@@ -13,3 +13,4 @@ hydra:
     app_name: rismp-check
     header: |
       rismp-check prints the versions and the devices, checks the device, and compares each receiver with the CPU.
+      Then it times BAMP, BUTAMP and BVAMP, plain and compiled.

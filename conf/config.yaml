@@ -35,7 +35,7 @@ code:
 batch_size: null
 device: auto
 threads: null
-compile: false      # true fuses the elementwise work with torch.compile
+compile: auto       # compiles the receivers' steps where the planned trials repay it; or true, or false
 
 stop:
   interval_db: null

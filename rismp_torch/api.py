@@ -14,7 +14,6 @@ from rismp_torch.diagnosis.suspicions import before_receiving
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.impairments import Impairment
 from rismp_torch.numerics.devices import real_dtype
-from rismp_torch.numerics.fusion import fusing
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.priors import Constellation, Prior
@@ -28,6 +27,7 @@ from rismp_torch.problem.surface import Surface, split_surface, with_surface
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.base import Callback
+from rismp_torch.receivers.compiled import Compilation, compiling
 from rismp_torch.receivers.features import REFUSES, ignored, support
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
 from rismp_torch.receivers.pipeline import Extras, admit, asked_features, receive
@@ -203,7 +203,7 @@ def estimate(
         adc: (bits, step) of the converters that gave ``y``'s I and Q. The step may be one for each frame.
         decoder: takes LLRs shaped like `Estimate.llr`, and returns posterior ones. What it adds becomes the symbols'
             prior, and the frame is received again, up to ``decoder_rounds`` times.
-        compile: fuse the elementwise work with ``torch.compile``. It pays only over many batches.
+        compile: run the steps of BAMP, BUTAMP and BVAMP as compiled graphs. It pays only over many frames.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -232,7 +232,7 @@ def estimate(
     extras = Extras(None if decoder is None else _in_loop(decoder, decoder_rounds, seen), impairments)
     _require_memory(seen.frames, precision, receiver.shares_band)
     _warn(_doubts(receiver, seen, density))
-    with fusing(check_switch("compile", compile)):
+    with compiling(Compilation(len(seen.frames.y)) if check_switch("compile", compile) else None):
         found, notes = receive(receiver, seen, callback, extras)
     _warn(notes)
     return _as_called(found, frames, rows_in_block)

@@ -106,10 +106,13 @@ def judge(operation, arguments, keywords, tensors, arrives):
         takes_scalars = torch.Tag.pointwise in operation.tags or name in TAKES_A_SCALAR
         if any(each.ndim or not takes_scalars for each in on_host):
             crash(f"{name} mixes devices")
-    if name == "bmm" and arguments[0].shape[2] == 1 and not arguments[0].is_complex():
-        crash("a real outer product needs a compiler")
+    if name == "bmm" and arguments[0].shape[2] == 1 and not arguments[0].is_complex():  # noqa: SIM102
+        if not torch.backends.python_native.is_operation_disabled("bmm"):
+            crash("a real outer product needs a compiler")
     if keywords.get("generator") is not None:
         crash("a generator of the host")
+    if name == "_linalg_svd":
+        crash("an SVD, which is not batched above 32 x 32")
     if name in READS:
         wait()
 
@@ -151,18 +154,21 @@ def through_the_host(make):
 
 def watch_the_loop():
     """Cut every stage to three steps, and count the waits in the last, when nothing is done for the first time."""
-    from rismp_torch.receivers import loop
+    from rismp_torch.receivers import loop, stepping
 
-    def advance(stage, run, iteration, *rest):
-        name = getattr(stage.step, "__qualname__", "step")
-        running.append(name if iteration == 2 else "")
+    def step(batch, stage, iteration, renews):
+        running.append(getattr(stage.step, "__qualname__", "step") if iteration == 2 else "")
         STEPS[running[-1]] += 1
         try:
-            return one_step(replace(stage, max_iterations=min(stage.max_iterations, 3)), run, iteration, *rest)
+            return one_step(batch, stage, iteration, renews)
         finally:
             running.pop()
 
-    one_step, loop._advance = loop._advance, advance
+    def iterate(stage, *rest):
+        return whole_stage(replace(stage, max_iterations=min(stage.max_iterations, 3)), *rest)
+
+    one_step, stepping.PlainBatch.step = stepping.PlainBatch.step, step
+    whole_stage, loop._iterate = loop._iterate, iterate
 
 
 def tiny(values):
@@ -222,7 +228,7 @@ def design():
     from rismp_torch import design_phases
 
     hops = torch.randn(2, 1, 4, 4, dtype=torch.complex64, generator=torch.Generator().manual_seed(0)).to(DEVICE)
-    for options in ({}, {"link": "downlink", "bits": 1}):
+    for options in ({}, {"link": "downlink", "bits": 1}, {"groups": 2}):
         assert design_phases(h_r=hops[0], h_b=hops[1], noise_var=1, **options).phases.device == DEVICE
 
 

@@ -6,7 +6,7 @@ A library of trees such as optree would need each class registered, and users' s
 """
 
 import copy
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -86,6 +86,41 @@ def frame_tensors(tree: Any) -> list[Tensor]:
     return [tensor for _, tensor in _tensors(tree) if tensor.ndim >= 3]
 
 
+def with_tensors(tree: T, tensors: Iterable[Tensor]) -> T:
+    """Return ``tree`` with ``tensors`` in the place of its `frame_tensors`."""
+    given = iter(tensors)
+    return map_frames(lambda _: next(given), tree)
+
+
+def to_planes(tensors: Iterable[Tensor], converted: dict[int, list[Tensor]] | None = None) -> list[Tensor]:
+    """Return contiguous real tensors: two for each complex one, and one for any other.
+
+    ``converted`` remembers them, so that a tensor that stands in several places is copied once.
+    """
+    converted, planes = {} if converted is None else converted, []
+    for tensor in tensors:
+        if id(tensor) not in converted:
+            parts = (tensor.real, tensor.imag) if tensor.is_complex() else (tensor,)
+            converted[id(tensor)] = [part.resolve_neg().contiguous() for part in parts]
+        planes += converted[id(tensor)]
+    return planes
+
+
+def from_planes(batches: Sequence[Sequence[Tensor]], like: Iterable[Tensor]) -> list[Tensor]:
+    """Undo `to_planes` for some ``batches`` of one size, and join them. The tensors get the dtypes of ``like``."""
+    by_plane, tensors = zip(*batches, strict=True), []
+    for tensor in like:
+        reals = next(by_plane)
+        if not tensor.is_complex():
+            tensors.append(torch.cat(reals))
+            continue
+        joined = tensor.new_empty(len(batches), *reals[0].shape)
+        for real, imaginary, place in zip(reals, next(by_plane), joined, strict=True):
+            torch.complex(real, imaginary, out=place)
+        tensors.append(joined.flatten(0, 1))
+    return tensors
+
+
 def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] = ()) -> T:
     """Return the given frames of ``tree``, in that order."""
     first = frame_tensors(tree)[0]
@@ -102,17 +137,32 @@ def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] 
     return map_frames(take, tree, narrow=narrow)
 
 
-def join_frames(trees: Sequence[T], narrow: Container[Field | None] = ()) -> T:
-    """Concatenate batches of one structure."""
+def _placed(parts: Sequence[Tensor], index: Tensor) -> Tensor:
+    """Joining and then sorting would copy twice."""
+    result = parts[0].new_empty(len(index), *parts[0].shape[1:])
+    for part, places in zip(parts, index.split([len(part) for part in parts]), strict=True):
+        result.index_copy_(0, places, part.to(result.dtype))
+    return result
+
+
+def join_frames(trees: Sequence[T], order: Sequence[int] = (), narrow: Container[Field | None] = ()) -> T:
+    """Return one batch of the frames of ``trees``, which have one structure. ``order`` may give each one's place."""
+    is_sorted = list(order) == sorted(order)
+    if len(trees) == 1 and is_sorted:
+        return trees[0]
+    index = None if is_sorted else to_device(order, frame_tensors(trees[0])[0].device)
     joined: dict[tuple[int, ...], Tensor] = {}
 
     def join(*parts: Tensor) -> Tensor:
         # As in `take_frames`, a tensor that stands in several places is copied once.
         if (key := tuple(map(id, parts))) not in joined:
-            joined[key] = torch.cat(parts)
+            # Before a stage's first step, a variance can still be one number for a whole row.
+            shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
+            whole = [part.expand(-1, *shape) for part in parts]
+            joined[key] = torch.cat(whole) if index is None else _placed(whole, index)
         return joined[key]
 
-    return trees[0] if len(trees) == 1 else map_frames(join, *trees, narrow=narrow)
+    return map_frames(join, *trees, narrow=narrow)
 
 
 def with_frames(tree: T, index: Tensor, others: T) -> T:

@@ -4,23 +4,20 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from rismp_torch.errors import InputError, SetupWarning, is_out_of_memory
+from rismp_torch.numerics.devices import working_on
 from rismp_torch.numerics.linalg import EIGH_ROUTES, add_diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import widen
 
 _LARGEST_CHECKED, _CHECKED_FRAMES = 512, 3
 _ALLOWED = 300  # Times the rounding unit. TF32's rounding is ten times that, and a sound result a tenth.
-_PRODUCTS = {"matmul", "__matmul__", "bmm"}
-_USE_TF32 = {*_PRODUCTS, "__rmatmul__", "mm", "addmm", "baddbmm", "baddbmm_", "einsum", "tensordot"}
-_CHECKING, _LAUNCHING = threading.RLock(), threading.RLock()
+_CHECKING = threading.RLock()
 
 
 def _own_precisions(backends: Sequence[Any]) -> list[str]:
@@ -63,45 +60,6 @@ class _FullPrecision:
                 for backend, precision in self._by_backend:
                     backend.fp32_precision = precision
                 self._by_backend = []
-
-
-@contextmanager
-def allowing_tf32() -> Iterator[None]:
-    """Allow TF32 on CUDA. The switch is the whole process's, so other `guarded` threads' products wait meanwhile."""
-    with _LAUNCHING:
-        backend = torch.backends.cuda.matmul
-        [before] = _own_precisions([backend])
-        backend.fp32_precision = "tf32"
-        try:
-            yield
-        finally:
-            backend.fp32_precision = before
-
-
-class _SafeProducts(TorchFunctionMode):
-    """On CUDA, a real outer product goes to a kernel that needs a C compiler at run time. Broadcasting does not."""
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(function, "__name__", "")
-        if name in _PRODUCTS and not kwargs and min(args[0].ndim, args[1].ndim) > 1 and args[0].shape[-1] == 1:
-            return args[0] * args[1]
-        with _LAUNCHING if name in _USE_TF32 else nullcontext():
-            return function(*args, **(kwargs or {}))
-
-
-class _SafeGradients(TorchDispatchMode):
-    """The same for the products that autograd makes, which only the dispatcher sees."""
-
-    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function is torch.ops.aten.bmm.default and args[0].shape[-1] == 1 and not args[0].is_complex():
-            return args[0] * args[1]
-        return function(*args, **(kwargs or {}))
-
-
-def backward(loss: Tensor) -> None:
-    """Run the backward pass of ``loss``, without kernels that need a compiler."""
-    with _SafeGradients() if is_accelerator(loss.device) else nullcontext():
-        loss.backward()
 
 
 full_precision = _FullPrecision()
@@ -169,6 +127,13 @@ def _first_eigh_route(device: torch.device) -> str:
     return "double" if tuple(map(int, torch.version.cuda.split(".")[:2])) < (12, 8) else "plain"
 
 
+def _avoid_built_kernels() -> None:
+    """torch gives a real outer product on CUDA to a kernel that needs a C compiler at run time. cuBLAS does not."""
+    native_kernels: Any = getattr(torch.backends, "python_native", None)
+    if native_kernels is not None:
+        native_kernels.disable_operations("bmm")
+
+
 @functools.cache
 def _check_size(device: torch.device, size: int, dtype: torch.dtype) -> None:
     allowed = _allowed_error(size, dtype)
@@ -189,9 +154,10 @@ def check_device(device: torch.device, sizes: Sequence[int], dtype: torch.dtype)
 
     It also loads the linear algebra library, which must not first happen in two threads at once.
     """
-    with _CHECKING, full_precision:
+    with _CHECKING, full_precision, working_on(device):
         if is_accelerator(device) and device.type not in EIGH_ROUTES:
             EIGH_ROUTES[device.type] = _first_eigh_route(device)
+            _avoid_built_kernels()
         for size in sorted({min(max(size, 2), _LARGEST_CHECKED) for size in sizes}):
             _check_size(device, size, dtype)
 
@@ -201,5 +167,5 @@ def guarded(device: torch.device, sizes: Sequence[int] = (), dtype: torch.dtype 
     """Work on ``device`` in full precision, after `check_device` if it is not the CPU."""
     if is_accelerator(device):
         check_device(device, sizes, dtype)
-    with full_precision, _SafeProducts() if is_accelerator(device) else nullcontext():
+    with full_precision, working_on(device):
         yield

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError, SetupWarning
-from rismp_torch.numerics.tensors import frame_sum, positive, widen
+from rismp_torch.numerics.tensors import frame_sum, is_tracing, positive, widen
 
 _MAX_BATCH = 16_384
 _FEW_ROWS, _MANY_ROWS = 200, 1024
@@ -30,7 +30,7 @@ EIGH_CHECKS = Counter[tuple[object, ...]]()
 
 def reads_are_free(tensor: Tensor) -> bool:
     """Tell whether the host can look at ``tensor`` without waiting for a device."""
-    return tensor.is_cpu
+    return tensor.is_cpu and not is_tracing()
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -99,7 +99,8 @@ def _eigh_by_route(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return _eigh_by_route(matrices)
 
 
-def _batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return torch's ``eigh`` of finite ``matrices`` (..., n, n), by the route that is safe on their device."""
     return _in_parts(_eigh_by_route, matrices, _MAX_EIGH_BATCH if matrices.device.type in EIGH_ROUTES else _MAX_BATCH)
 
 
@@ -111,7 +112,7 @@ class _Eigh(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = _batched_eigh(matrices)
+        values, vectors = batched_eigh(matrices)
         context.save_for_backward(values, vectors)
         return values, vectors
 
@@ -135,7 +136,8 @@ def eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
     scaled = gram * scale.reciprocal()[..., None]
     finite = (scaled.sum((-2, -1))[..., None] + scale).isfinite()
     scaled = torch.where(finite[..., None], scaled, 0)
-    values, vectors = _Eigh.apply(scaled) if scaled.requires_grad else _batched_eigh(scaled)
+    factor = torch.ops.rismp.eigh if is_tracing() else _Eigh.apply if scaled.requires_grad else batched_eigh
+    values, vectors = factor(scaled)
     return torch.where(finite, values.clamp_min(0) * scale, torch.nan), vectors
 
 

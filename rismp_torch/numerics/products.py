@@ -1,63 +1,90 @@
-"""Large complex products by this machine's fastest route, rounded in the frames whose noise hides that."""
+"""Large matrix products by this machine's fastest route.
+
+A product that is marked ``rough`` is rounded to bfloat16 inside `rounding`, on a CPU that is faster that way. Its error
+is 45 dB below its result. All other products keep full precision.
+"""
 
 import functools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.guard import allowing_tf32
-from rismp_torch.numerics.real_products import Converted, Multiply, as_real_product
-from rismp_torch.numerics.tensors import to_device
+from rismp_torch.numerics.tensors import as_real, is_tracing
 
-_SMALLEST = 500_000  # Multiply-adds in one frame, below which the conversions cost more than they gain.
-_ASKED: list[str] = []
+Multiply = Callable[[Tensor, Tensor], Tensor]
+_SMALLEST = 500_000  # Multiply-adds in one frame, below which a route's overhead costs more than it gains.
+_FEWEST_ROWS = 40  # With fewer on the left, converting a complex right factor costs more than a route gains.
+_ROUTES = ("plain", "onednn", "bfloat16")
+_IS_ROUNDING = ContextVar("is_rounding", default=False)
 
-_ROUGH = ContextVar[tuple[Sequence[bool], Converted | None]]("rough", default=((), None))
+
+@contextmanager
+def rounding(allowed: bool) -> Iterator[None]:
+    """Say whether this thread's ``rough`` products may be rounded."""
+    token = _IS_ROUNDING.set(allowed)
+    try:
+        yield
+    finally:
+        _IS_ROUNDING.reset(token)
 
 
-def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
-    return as_real_product(a, b, torch.matmul, torch.bfloat16, _ROUGH.get()[1])
+def real_product(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``a @ b`` on a CPU for real (B, I, J) and (B, J, L): through oneDNN, which takes one frame at a time."""
+    if a.dtype == torch.bfloat16:
+        return torch.bmm(a, b)  # In this dtype torch calls oneDNN by itself.
+    weights = b.mT if b.mT.is_contiguous() else b.contiguous().mT  # oneDNN is 100 times slower on a slice.
+    linear = torch.ops.mkldnn._linear_pointwise.default
+    if len(a) == 1:
+        return linear(a, weights[0], None, "none", [], "")
+    return torch.stack([linear(*frame, None, "none", [], "") for frame in zip(a, weights, strict=True)])
+
+
+def _by_rows(a: Tensor) -> Tensor:
+    """Transposing whole entries is far cheaper than transposing their parts."""
+    return a if a.stride(2) == 1 else a.contiguous()
+
+
+def _interleaved(a: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return ``a`` (B, I, J) as (B, I, 2 J), with each entry's two parts side by side."""
+    return as_real(_by_rows(a)).flatten(2).to(dtype)
+
+
+def _in_blocks(b: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return ``b`` (B, J, L) as (B, 2 J, 2 L), with each entry as a 2 × 2 block."""
+    b, blocks = _by_rows(b), b.new_empty(*b.shape[:2], 2, b.shape[2], 2, dtype=dtype)
+    blocks[:, :, 0], blocks[:, :, 1] = as_real(b), as_real(b * 1j)
+    return blocks.flatten(3).flatten(1, 2)
+
+
+def _as_real_product(a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return a complex ``a @ b`` from one real product. An adjoint is converted as it lies in memory."""
+    if a.is_conj():
+        parts = real_product(_interleaved(a.mH, dtype).mT, _interleaved(b, dtype))
+    else:
+        parts = real_product(
+            _interleaved(a, dtype), _in_blocks(b.mH, dtype).mT if b.is_conj() else _in_blocks(b, dtype)
+        )
+    result = torch.view_as_complex(parts.float().unflatten(-1, (-1, 2)))
+    # With an adjoint on the left, its real and imaginary parts have each made rows of their own.
+    return torch.add(result[:, ::2], result[:, 1::2], alpha=-1j) if a.is_conj() else result
 
 
 def _through_onednn(a: Tensor, b: Tensor) -> Tensor:
-    def multiply(left: Tensor, right: Tensor) -> Tensor:
-        linear, frames = torch.ops.mkldnn._linear_pointwise, zip(left, right.mT, strict=True)
-        return torch.stack([linear(rows, columns, None, "none", [], "") for rows, columns in frames])
-
-    return as_real_product(a, b, multiply, torch.float32)
+    return _as_real_product(a, b, torch.float32)
 
 
-def _in_tf32(a: Tensor, b: Tensor) -> Tensor:
-    with allowing_tf32():
-        return a @ b
-
-
-ROUTES: dict[str, tuple[Multiply, float]] = {
-    "plain": (torch.matmul, 0.0),
-    "onednn": (_through_onednn, 0.0),
-    "bfloat16": (_in_bfloat16, 1e-5),
-    "tf32": (_in_tf32, 3e-7),
-}
-"""Each way to multiply, and the power of its rounding error as a share of the product's."""
-
-
-def _capabilities() -> Mapping[str, Any]:
-    return torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
-
-
-@functools.cache
-def _native_route(device: torch.device) -> str:
-    """It follows from the hardware and not from a timing, so that a machine gives the same digits in every run."""
-    if device.type == "cuda":
-        return "tf32" if torch.cuda.get_device_capability(device) >= (8, 0) else "plain"
-    has_bfloat16 = device.type == "cpu" and _capabilities().get("avx512_bf16") and torch.backends.mkldnn.is_available()
-    return "bfloat16" if has_bfloat16 else "plain"
+def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
+    if not is_tracing():
+        return _as_real_product(a, b, torch.bfloat16)
+    # On planes, three real products make the complex one, and the compiler fuses the conversions.
+    lefts, rights = ([part.bfloat16() for part in (z.real, z.imag, z.real + z.imag)] for z in (a, b))
+    reals, imaginaries, sums = (part.float() for part in torch.ops.rismp.products(lefts, rights))
+    return torch.complex(reals - imaginaries, sums - reals - imaginaries)
 
 
 @functools.cache
@@ -72,104 +99,86 @@ def _onednn_is_exact() -> bool:
 
 
 @functools.cache
-def _onednn_is_faster() -> bool:
-    """MKL leaves AVX-512 unused on AMD's cores, and oneDNN does not."""
-    return "AMD" in _capabilities().get("cpu_name", "") and torch.backends.cpu.get_cpu_capability() == "AVX512"
+def _native_routes() -> tuple[str, str]:
+    """They follow from the hardware and not from a timing, so that a machine gives the same digits in every run."""
+    cpu = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    # MKL leaves AVX-512 unused on AMD's cores, and oneDNN does not.
+    is_amd = "AMD" in cpu.get("cpu_name", "") and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    exact = "onednn" if is_amd else "plain"
+    return exact, "bfloat16" if cpu.get("avx512_bf16") and torch.backends.mkldnn.is_available() else exact
 
 
-def route(device: torch.device) -> str:
-    """Return which of the `ROUTES` rough products take on ``device``. The variable RISMP_PRODUCT can ask for one."""
-    wanted = _ASKED[-1] if _ASKED else os.environ.get("RISMP_PRODUCT") or _native_route(device)
-    if wanted not in ROUTES:
-        raise InputError(f"RISMP_PRODUCT must be one of {', '.join(ROUTES)}, not {wanted!r}")
-    return "plain" if wanted == "onednn" and not (device.type == "cpu" and _onednn_is_exact()) else wanted
+def routes(device: torch.device) -> tuple[str, str]:
+    """Return the routes of exact and of rough products on ``device``. The variable RISMP_PRODUCT can ask for one."""
+    exact, rough = _native_routes()
+    if wanted := os.environ.get("RISMP_PRODUCT"):
+        if wanted not in _ROUTES:
+            raise InputError(f"RISMP_PRODUCT must be one of {', '.join(_ROUTES)}, not {wanted!r}; or leave it unset")
+        exact, rough = exact if wanted == "bfloat16" else wanted, wanted
+    if device.type != "cpu":
+        return "plain", "plain"
+    if exact == "onednn" and not _onednn_is_exact():
+        return "plain", rough.replace("onednn", "plain")
+    return exact, rough
 
 
-def exact_route(device: torch.device) -> str:
-    """Return which of the `ROUTES` the other large products take."""
-    if not ROUTES[rough := route(device)][1]:
-        return rough
-    return "onednn" if device.type == "cpu" and _onednn_is_faster() and _onednn_is_exact() else "plain"
+def present_routes(device: torch.device) -> tuple[str, str]:
+    """Return `routes`, as far as this thread's `rounding` allows them."""
+    exact, rough = routes(device)
+    return exact, rough if _IS_ROUNDING.get() else exact
 
 
-def rounding(y: Tensor) -> float:
-    """Return the relative error power of rough products on frames like ``y``; 0 where there are none."""
-    return ROUTES[route(y.device)][1] if y.dtype == torch.complex64 else 0.0
+def would_round(y: Tensor, elements: int) -> bool:
+    """Tell whether `rounding` changes anything for frames like ``y`` (B, K, T), behind so many ``elements``."""
+    is_large = y.dtype == torch.complex64 and y[0].numel() * elements >= _SMALLEST
+    return is_large and routes(y.device)[1] == "bfloat16"
 
 
-@contextmanager
-def taking(name: str) -> Iterator[None]:
-    """Take the route called ``name`` in every thread."""
-    _ASKED.append(name)
-    try:
-        yield
-    finally:
-        _ASKED.pop()
-
-
-@contextmanager
-def rough_in(frames: Sequence[bool], converted: Converted | None = None) -> Iterator[None]:
-    """Let `product` round these ``frames`` of the batch for one step, in this thread."""
-    if converted is not None:
-        converted.next_step()
-    token = _ROUGH.set((frames, converted if all(frames) else None))
-    try:
-        yield
-    finally:
-        _ROUGH.reset(token)
-
-
-def _routes(a: Tensor, b: Tensor) -> list[str]:
-    """Return each frame's route, or none if all would be plain."""
-    is_batch = a.ndim == b.ndim == 3 and len(a) == len(b) and a.dtype == b.dtype == torch.complex64
+def route_for(a: Tensor, b: Tensor, dtype: torch.dtype, rough: bool = False) -> str:
+    """Return the route of ``a @ b``. Only a batch of large products in ``dtype`` leaves the plain one."""
+    is_batch = a.ndim == b.ndim == 3 and len(a) == len(b) > 0 and a.dtype == b.dtype == dtype
     if not is_batch or a.shape[1] * a.shape[2] * b.shape[2] < _SMALLEST or a.requires_grad or b.requires_grad:
-        return []
-    frames, names = _ROUGH.get()[0], (exact_route(a.device), route(a.device))
-    routes = [names[is_rough] for is_rough in (frames if len(frames) == len(a) else [False] * len(a))]
-    return [] if set(routes) == {"plain"} else routes
+        return "plain"
+    return present_routes(a.device)[rough]
 
 
-def _select(matrices: Tensor, rows: Tensor) -> Tensor:
-    """An adjoint stays one, so that it is rounded alike in any batch."""
-    return matrices.mH.index_select(0, rows).mH if matrices.is_conj() else matrices.index_select(0, rows)
+def _faster(a: Tensor, b: Tensor, rough: bool) -> Multiply | None:
+    """Return a faster way to a complex ``a @ b`` than torch's. A compiled step routes its exact products itself."""
+    route = route_for(a, b, torch.complex64, rough)
+    if route == "plain" or a.shape[1] < _FEWEST_ROWS:
+        return None
+    return _in_bfloat16 if route == "bfloat16" else None if is_tracing() else _through_onednn
 
 
-def _by_routes(a: Tensor, b: Tensor, routes: list[str]) -> Tensor:
-    if len(set(routes)) == 1:
-        return ROUTES[routes[0]][0](a, b)
-    result = a.new_empty(len(a), a.shape[1], b.shape[2])
-    for name in dict.fromkeys(routes):
-        rows = to_device([row for row, taken in enumerate(routes) if taken == name], a.device)
-        result.index_copy_(0, rows, ROUTES[name][0](_select(a, rows), _select(b, rows)))
-    return result
+def product(a: Tensor, b: Tensor, rough: bool = False) -> Tensor:
+    """Return ``a @ b``."""
+    return (_faster(a, b, rough) or torch.matmul)(a, b)
 
 
-def product(a: Tensor, b: Tensor) -> Tensor:
-    """Return ``a @ b``. Whether a frame is rounded does not depend on the others."""
-    return _by_routes(a, b, routes) if (routes := _routes(a, b)) else a @ b
-
-
-def add_product(start: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
+def add_product(start: Tensor, a: Tensor, b: Tensor, sign: int = 1, rough: bool = False) -> Tensor:
     """Return ``start + sign * a @ b``, all with the batch first."""
-    if routes := _routes(a, b):
-        return torch.add(start, _by_routes(a, b, routes), alpha=sign)
+    if multiply := _faster(a, b, rough):
+        return torch.add(start, multiply(a, b), alpha=sign)
     return torch.baddbmm(start, a, b, alpha=sign)
 
 
-def accumulate(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
+def accumulate(total: Tensor, a: Tensor, b: Tensor, rough: bool = False) -> Tensor:
     """Return ``total + a @ b``, in the place of ``total`` unless a gradient may need that."""
     if torch.is_grad_enabled():
-        return add_product(total, a, b)
-    return total.add_(_by_routes(a, b, routes)) if (routes := _routes(a, b)) else total.baddbmm_(a, b)
+        return add_product(total, a, b, rough=rough)
+    return total.add_(multiply(a, b)) if (multiply := _faster(a, b, rough)) else total.baddbmm_(a, b)
 
 
 def gram_matrix(tall: Tensor) -> Tensor:
     """Return ``tall``ᴴ ``tall`` (..., n, n). Nearly half follows by symmetry, which torch's products do not use."""
+    if is_tracing() and tall.is_complex():
+        # The real part is symmetric and the imaginary one antisymmetric, so their sum holds both.
+        both = tall.real.mT @ (tall.real + tall.imag) + tall.imag.mT @ (tall.imag - tall.real)
+        return torch.complex((both + both.mT) / 2, (both - both.mT) / 2)
     size = tall.shape[-1]
     result, step = tall.new_empty(*tall.shape[:-2], size, size), max(-(-size // 4), 32)
     for first in range(0, size, step):
-        with rough_in(()):  # Rounded, it might not be positive definite.
-            band = product(tall[..., first : first + step].mH, tall[..., first:])
+        band = product(tall[..., first : first + step].mH, tall[..., first:])
         result[..., first : first + step, first:] = band
         result[..., first + step :, first : first + step] = band[..., step:].mH
     return result

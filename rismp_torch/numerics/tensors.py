@@ -3,10 +3,33 @@
 A per-frame tensor has the batch first and at least three axes, so a per-frame number is (B, 1, 1).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
+
+_IS_TRACING = ContextVar("is_tracing", default=False)
+
+
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Mark that this thread traces a step for the compiler."""
+    token = _IS_TRACING.set(True)
+    try:
+        yield
+    finally:
+        _IS_TRACING.reset(token)
+
+
+def is_tracing() -> bool:
+    """Tell whether a step is being traced.
+
+    The helpers here are faster on `as_real` views, where the parts of an entry lie side by side. A compiled step keeps
+    the parts in two planes, so it gets the plain formulas.
+    """
+    return _IS_TRACING.get()
 
 
 def as_real(z: Tensor) -> Tensor:
@@ -18,6 +41,8 @@ def abs2(z: Tensor) -> Tensor:
     """Return |z|², without the square root that ``abs`` takes."""
     if not z.is_complex():
         return z * z
+    if is_tracing():
+        return z.real.square() + z.imag.square()
     real, imaginary = torch.view_as_real(z.conj() if z.is_conj() else z).unbind(-1)
     return real.square().addcmul_(imaginary, imaginary)
 
@@ -37,20 +62,25 @@ def frame_mean(values: Tensor) -> Tensor:
     return frame_sum(values) / max(values.shape[1:].numel(), 1)
 
 
+def _row_energy(z: Tensor) -> Tensor:
+    if is_tracing():
+        return abs2(z).flatten(2).sum(-1, keepdim=True)
+    return torch.linalg.vector_norm(as_real(z).flatten(2), dim=-1, keepdim=True).square()
+
+
 def power(z: Tensor) -> Tensor:
     """Return the mean of |z|² over each frame of (B, ...), as (B, 1, 1)."""
-    by_row = torch.linalg.vector_norm(as_real(z).flatten(2), dim=-1)
-    return frame_sum(by_row.square()) / max(z.shape[1:].numel(), 1)
+    return frame_sum(_row_energy(z)) / max(z.shape[1:].numel(), 1)
 
 
 def row_power(z: Tensor) -> Tensor:
     """Return the mean of |z|² over each row of (B, rows, columns), as (B, rows, 1)."""
-    return torch.linalg.vector_norm(as_real(z).flatten(2), dim=-1, keepdim=True).square() / z.shape[2]
+    return _row_energy(z) / z.shape[2]
 
 
 def row_and_column_power(z: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean of |z|² over each row (B, rows, 1) and each column (B, 1, columns) of (B, rows, columns)."""
-    squares = as_real(z).flatten(2).square()
+    squares = abs2(z) if is_tracing() else as_real(z).flatten(2).square()
     return squares.sum(2, keepdim=True) / z.shape[2], squares.mean(1).view(len(z), 1, z.shape[2], -1).sum(-1)
 
 
@@ -69,6 +99,8 @@ def damp(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
     """Weight ``new`` by ``damping`` (a number or (B, 1, 1)) and ``old`` by the rest."""
     if old is new:
         return new
+    if is_tracing():
+        return old + damping * (new - old)
     if not isinstance(damping, Tensor) or not new.is_complex():
         return torch.lerp(old, new, damping)
     if damping.shape[-1] == 1:
@@ -110,5 +142,6 @@ def to_device(values: Sequence[float], device: torch.device, dtype: torch.dtype 
 
 def real_inner(a: Tensor, b: Tensor) -> Tensor:
     """Return Re ⟨a, b⟩ per frame, (B, 1, 1), summed in float64 because such terms nearly cancel in a residual."""
-    by_row = (as_real(a) * as_real(b)).flatten(2).sum(2)
+    terms = (a.conj() * b).real if is_tracing() else as_real(a) * as_real(b)
+    by_row = terms.flatten(2).sum(2)
     return by_row.sum(1, dtype=torch.float64)[:, None, None]

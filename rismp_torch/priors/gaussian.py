@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.fusion import chain, chain_abs2
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive
 from rismp_torch.priors.base import Belief, Message, Prior, per_frame, standard_normal
 
@@ -41,27 +40,6 @@ class Gaussian(Prior):
         return Gaussian(frame_mean(abs2(belief.mean) + belief.var).clamp_min(_MIN_VARIANCE), adaptive=True)
 
 
-def _odds_of_zero(
-    weighted_mean: Tensor, precision: Tensor, slab_precision: Tensor, log_odds: Tensor, scale: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each entry's odds of being zero, its precision if it is not, and |``weighted_mean``|².
-
-    The odds underflow harmlessly at a high SNR, where each likelihood alone would not.
-    """
-    precision, energy = precision + slab_precision, chain_abs2(weighted_mean)
-    odds = torch.addcdiv(log_odds, energy, precision, value=-scale / math.log(2)).exp2_()
-    return odds * (precision if scale == 1 else precision.sqrt()), precision, energy
-
-
-@chain
-def _spike_and_slab(
-    weighted_mean: Tensor, precision: Tensor, slab_precision: Tensor, log_odds: Tensor, scale: float
-) -> tuple[Tensor, Tensor]:
-    odds, precision, energy = _odds_of_zero(weighted_mean, precision, slab_precision, log_odds, scale)
-    gain = torch.addcmul(precision, precision, odds).reciprocal_()
-    return gain * weighted_mean, gain.addcmul(gain.square(), odds * energy)
-
-
 class BernoulliGaussian(Prior):
     """Zero with probability ``1 - density``, else CN(0, ``variance``): a beam-domain channel entry.
 
@@ -79,13 +57,23 @@ class BernoulliGaussian(Prior):
         self.register_buffer("variance", per_frame(1 / density if variance is None else variance))
         self.adaptive = adaptive
 
-    def _arguments(self, message: Message) -> tuple[Tensor, Tensor, Tensor, Tensor, float]:
+    def _odds_of_zero(self, message: Message) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each entry's odds of being zero, its precision if it is not, and its |weighted mean|².
+
+        The odds underflow harmlessly at a high SNR, where each likelihood alone would not.
+        """
         density, variance = self.density.to(message.precision), self.variance.to(message.precision)
-        log_odds = torch.log2((1 / density - 1) * variance**message.log_scale)
-        return message.weighted_mean, message.precision, variance.reciprocal(), log_odds, message.log_scale
+        scale = message.log_scale
+        log_odds = torch.log2((1 / density - 1) * variance**scale)
+        precision = message.precision + variance.reciprocal()
+        energy = abs2(message.weighted_mean)
+        odds = torch.addcdiv(log_odds, energy, precision, value=-scale / math.log(2)).exp2_()
+        return odds * (precision if scale == 1 else precision.sqrt()), precision, energy
 
     def forward(self, message: Message) -> Belief:
-        return Belief(*_spike_and_slab(*self._arguments(message)))
+        odds, precision, energy = self._odds_of_zero(message)
+        gain = torch.addcmul(precision, precision, odds).reciprocal_()
+        return Belief(gain * message.weighted_mean, gain.addcmul(gain.square(), odds * energy))
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator, real: bool = False) -> Tensor:
         support = torch.from_numpy(rng.random(shape) < self.density.item())
@@ -95,7 +83,7 @@ class BernoulliGaussian(Prior):
     def learn(self, message: Message) -> "BernoulliGaussian":
         if not (self.adaptive and message.weighted_mean.numel()):
             return self
-        odds, precision, energy = _odds_of_zero(*self._arguments(message))
+        odds, precision, energy = self._odds_of_zero(message)
         active = (odds + 1).reciprocal()
         density = frame_mean(active)
         variance = frame_mean(active / precision * (1 + energy / precision)) / positive(density)

@@ -11,9 +11,9 @@ from rismp_torch.receivers.joint.driver import Fit, JointReceiver, Model
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.joint.path_em import PathEM
 from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
-from rismp_torch.receivers.loop import Stage, State
 from rismp_torch.receivers.paper.receiver import BAMP, BUTAMP
 from rismp_torch.receivers.paper.two_stage import BiGAMPLS
+from rismp_torch.receivers.stage import Stage, State
 from rismp_torch.receivers.weights import load_weights, save_weights
 from rismp_torch.receivers.wrappers.unrolled import Unrolled
 

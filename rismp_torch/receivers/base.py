@@ -20,7 +20,9 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.calibration import calibrate
 from rismp_torch.receivers.calibration.left_out import noise_left_out
 from rismp_torch.receivers.features import refuse
-from rismp_torch.receivers.loop import Stage, StateLayout, run_stage
+from rismp_torch.receivers.loop import Batch, run_stage
+from rismp_torch.receivers.stage import Stage
+from rismp_torch.receivers.stepping import StateLayout
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,10 @@ class Receiver(nn.Module):
                 defaults |= {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
         return defaults
 
+    def extra_repr(self) -> str:
+        """Show the settings in ``print(receiver)``, above its layers."""
+        return ", ".join(f"{name}={getattr(self, name)}" for name in self.default_settings() if hasattr(self, name))
+
     def stages(self, problem: Problem) -> list[Stage]:
         """Return the stages to run in turn; none for a receiver that does not iterate."""
         return []
@@ -203,19 +209,17 @@ class Receiver(nn.Module):
         iterations = start_iterations = status = torch.zeros(len(problem.y), dtype=torch.long, device=problem.y.device)
         counts, layout = [0] * len(problem.y), StateLayout(len(problem.y))
 
-        def watch(frames: list[int], running: Problem, state: Any, damping: Tensor) -> None:
+        def so_far(batch: Batch, taken: list[int]) -> Estimate:
+            running = batch.read("problem")
+            return _unfinished(running, self.solution(running, batch.read("state")), taken)
+
+        def watch(frames: list[int], batch: Batch) -> None:
             for frame in frames:
                 counts[frame] += 1
             taken = [counts[frame] for frame in frames]
             if callback is not None:
-                callback(
-                    Progress(
-                        frames,
-                        taken,
-                        damping.flatten(),
-                        lambda: _unfinished(running, self.solution(running, state), taken),
-                    )
-                )
+                damping = batch.read("pacing").damping.flatten()
+                callback(Progress(frames, taken, damping, partial(so_far, batch, taken)))
 
         for stage in self.stages(problem):
             outcome = run_stage(stage, problem, state, watch, layout)

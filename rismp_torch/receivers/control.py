@@ -34,11 +34,13 @@ class Control:
     """What the loop tells a step.
 
     Attributes:
-        iteration: steps already taken in this stage.
+        iteration: steps already taken in this stage. While a step is being compiled it is a tensor (B, 1, 1), so a
+            stage with a `Stage.compile_from` may compute with it, but branches only on `is_first` and ``renews``.
         damping: the weight of new messages, (B, 1, 1).
         pace: the factor (B, 1, 1) by which adaptation has scaled damping, for any further damped quantity.
         max_iterations: the stage's cap, if there is one.
         parameters: in an `Unrolled` receiver, this iteration's trained numbers by name. At 0 they change nothing.
+        renews: whether the stage's `Stage.renewal` falls on this step.
     """
 
     iteration: int
@@ -46,6 +48,12 @@ class Control:
     pace: Tensor
     max_iterations: int | None = None
     parameters: Mapping[str, Tensor] = field(default_factory=dict)
+    renews: bool = False
+
+    @property
+    def is_first(self) -> bool:
+        """Whether this is the stage's first step. Only a stage whose `Stage.first_step_differs` may ask."""
+        return isinstance(self.iteration, int) and self.iteration == 0
 
     def scaled(self, name: str, value: Value) -> Value | Tensor:
         """Return a positive ``value``, times the exponential of the parameter ``name`` if that is trained."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.devices import on_host
+from rismp_torch.numerics.devices import on_host, working_on
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import join_blocks, other_slots, power, to_device
 from rismp_torch.priors import Prior
@@ -158,12 +158,11 @@ class Scenario:
 
     def _stack(self, parts: Sequence[Tensor], device: torch.device) -> Tensor:
         stacked = torch.stack(list(parts)).to(torch.float64 if self.system.real else torch.complex128)
+        if device.type != "cuda" or not stacked.is_cpu:
+            return stacked.to(device)
         # From pinned memory, the copy does not wait for the batch that is being received.
-        return (
-            stacked.pin_memory().to(device, non_blocking=True)
-            if device.type == "cuda" and stacked.is_cpu
-            else stacked.to(device)
-        )
+        with working_on(device):
+            return stacked.pin_memory().to(device, non_blocking=True)
 
     @on_host()
     def rays(self, trial: int) -> Rays | None:

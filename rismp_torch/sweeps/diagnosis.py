@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from rismp_torch.numerics.guard import guarded
+from rismp_torch.receivers.compiled import Compilation
 from rismp_torch.receivers.registry import RECEIVERS
 from rismp_torch.results.statistics import summarise
 from rismp_torch.sweeps.experiment import Experiment
@@ -59,11 +60,14 @@ def compare_with_cpu(device: torch.device, trials: int) -> Iterator[Comparison]:
         yield Comparison(name, ours[figure], exact[figure], abs(ours[figure] - exact[figure]) <= allowed, speed)
 
 
-def speed_at_paper_size(algorithm: str, device: torch.device, trials: int) -> tuple[float, float, float]:
+def speed_at_paper_size(
+    algorithm: str, device: torch.device, trials: int, compiled: bool = False
+) -> tuple[float, float, float]:
     """Return a sweep's NMSE of X in dB, its trials a second, and the share of its time in which ``device`` waits."""
     experiment = Experiment(Settings.checked({"algorithm": {"name": algorithm}, "log": {"curve_trials": 0}}))
     plan, start = plan_batches(experiment, device, trials, torch.get_num_threads()), time.perf_counter()
-    batches = Runner(experiment, device, plan).batches(range(trials))
+    compilation = Compilation(plan.batch_size) if compiled else None
+    batches = Runner(experiment, device, plan, compilation=compilation).batches(range(trials))
     done = [trial for batch in batches for trial in batch.trials]
     receiving, elapsed = sum(trial["seconds"] for trial in done), time.perf_counter() - start
     # Batches take turns on a GPU, and run side by side on a CPU.

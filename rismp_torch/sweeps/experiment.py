@@ -13,7 +13,6 @@ from rismp_torch.diagnosis.limits import observed_limits
 from rismp_torch.errors import InputError
 from rismp_torch.impairments.registry import make_impairments
 from rismp_torch.numerics.devices import on_host, real_dtype
-from rismp_torch.numerics.fusion import fusing
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.tensors import power
 from rismp_torch.plugins.own_code import own_digest
@@ -27,6 +26,7 @@ from rismp_torch.problem.runs import find_runs
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.receivers import Progress
+from rismp_torch.receivers.compiled import seconds_compiling
 from rismp_torch.receivers.paper.row_training import rows_from_training
 from rismp_torch.receivers.registry import automatic, default_settings
 from rismp_torch.results.curves import Histories
@@ -308,7 +308,7 @@ class Experiment:
         def clock() -> float:
             if device.type == "cuda":
                 torch.cuda.synchronize(device)
-            return time.perf_counter()
+            return time.perf_counter() - seconds_compiling()
 
         def callback(progress: Progress) -> None:
             nonlocal watched
@@ -317,7 +317,7 @@ class Experiment:
                 watch(progress, truth)
             watched += time.perf_counter() - start
 
-        with turn or nullcontext(), fusing(self.settings.compile):
+        with turn or nullcontext():
             start, seen = clock(), self.observe(truth, **known)
             with noting_files(self.algorithm):
                 guess = self.contender.answer(seen, truth, callback)

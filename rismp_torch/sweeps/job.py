@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.numerics.devices import device_name
+from rismp_torch.receivers.compiled import Compilation, has_compiler
 from rismp_torch.results.curves import Histories, mean_curves
 from rismp_torch.results.store import Job, JobStore, Trial
 from rismp_torch.results.trials import title
@@ -19,7 +20,7 @@ from rismp_torch.scoring.methods import files_read
 from rismp_torch.sweeps.experiment import Experiment
 from rismp_torch.sweeps.failures import describe, is_expected
 from rismp_torch.sweeps.resources import Machine
-from rismp_torch.sweeps.runner import Runner, plan_batches
+from rismp_torch.sweeps.runner import Plan, Runner, plan_batches
 from rismp_torch.sweeps.stopping import StopRule
 
 
@@ -83,8 +84,29 @@ def _show_frames(job: Job, folder: Path, histories: Histories) -> None:
     write_convergence(folder / "tensorboard", job, histories, "frames", "over_frames")
 
 
+def _compilation(experiment: Experiment, plan: Plan, alike_trials: int, reporter: Reporter) -> Compilation | None:
+    settings = experiment.settings
+
+    def announce() -> None:
+        if settings.log.progress:
+            reporter.say(
+                f"compiling algorithm={experiment.algorithm}; it takes up to a minute, or seconds once it is cached on "
+                f"disk (compile=false skips it)"
+            )
+
+    if settings.compile == "auto":
+        return Compilation(plan.batch_size, alike_trials, announce) if has_compiler() else None
+    return Compilation(plan.batch_size, None, announce) if settings.compile else None
+
+
 def _run_missing(
-    experiment: Experiment, job: Job, store: JobStore, folder: Path, machine: Machine, reporter: Reporter
+    experiment: Experiment,
+    job: Job,
+    store: JobStore,
+    folder: Path,
+    machine: Machine,
+    reporter: Reporter,
+    alike_trials: int,
 ) -> None:
     settings, done = experiment.settings, store.trials()
     rule = StopRule(settings.stop, settings.trials)
@@ -103,7 +125,8 @@ def _run_missing(
         if settings.log.progress:
             reporter.say(f"running on {device_name(device)}")
         bar = stack.enter_context(_progress_bar(job, job.planned - len(missing), settings.log.progress))
-        runner = Runner(experiment, device, plan, partial(_show_convergence, job, store, folder))
+        compilation = _compilation(experiment, plan, max(alike_trials, len(missing)), reporter)
+        runner = Runner(experiment, device, plan, partial(_show_convergence, job, store, folder), compilation)
         with closing(runner.batches(missing)) as batches:
             for batch in batches:
                 _check_finite(batch.trials)
@@ -129,11 +152,16 @@ def _run_missing(
                     break
 
 
-def run_job(experiment: Experiment, job: Job, folder: Path, machine: Machine, reporter: Reporter) -> Exception | None:
-    """Complete ``job`` in the sweep's ``folder``. A failure is stored, shown and returned: the sweep goes on."""
+def run_job(
+    experiment: Experiment, job: Job, folder: Path, machine: Machine, reporter: Reporter, alike_trials: int = 0
+) -> Exception | None:
+    """Complete ``job`` in the sweep's ``folder``. A failure is stored, shown and returned: the sweep goes on.
+
+    ``alike_trials`` are those that the sweep has to run with the same compiled graphs as this job.
+    """
     store = JobStore.of(folder, job)
     try:
-        _run_missing(experiment, job, store, folder, machine, reporter)
+        _run_missing(experiment, job, store, folder, machine, reporter, alike_trials)
         store.save(job)
     except Exception as error:
         job.error = describe(error) if is_expected(error) else f"{type(error).__name__}: {describe(error)}"

@@ -9,7 +9,7 @@ from pathlib import Path
 import filelock
 import torch
 
-from rismp_torch.numerics.devices import resolve_device
+from rismp_torch.numerics.devices import cuda_trouble, resolve_device
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,12 @@ class Machine:
         return 1 / -(-self.jobs // max(self._gpus_to_spread(name), 1))
 
     def _gpus_to_spread(self, name: str) -> int:
-        device = resolve_device(name)
-        return torch.cuda.device_count() if device.type == "cuda" and device.index is None and self.jobs > 1 else 0
+        """Counting the GPUs opens none of them."""
+        return torch.cuda.device_count() if name in ("auto", "cuda") and self.jobs > 1 else 0
+
+    def planning_device(self, name: str) -> torch.device:
+        """Return the device to check a point against. Jobs that spread over the GPUs each check their own later."""
+        return torch.device("cpu") if self._gpus_to_spread(name) > 1 else resolve_device(name)
 
     @contextmanager
     def device(self, name: str, seats: Path) -> Iterator[torch.device]:
@@ -41,11 +45,17 @@ class Machine:
             yield resolve_device(name)
             return
         seats.mkdir(parents=True, exist_ok=True)
+        failed = set[int]()
         for seat in itertools.count():
+            if len(failed) == gpus:
+                yield resolve_device(name)  # It says why no GPU works.
+                return
             try:
                 held = filelock.FileLock(seats / f"{seat}.lock").acquire(blocking=False)
             except filelock.Timeout:
                 continue
             with held:
-                yield torch.device("cuda", seat % gpus)
-            return
+                if cuda_trouble(device := torch.device("cuda", seat % gpus)) is None:
+                    yield device
+                    return
+            failed.add(seat % gpus)

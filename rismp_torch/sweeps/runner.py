@@ -12,6 +12,7 @@ from rismp_torch.errors import is_out_of_memory
 from rismp_torch.numerics.guard import check_device, guarded, is_accelerator
 from rismp_torch.numerics.memory import free_memory, require_memory
 from rismp_torch.receivers import Progress
+from rismp_torch.receivers.compiled import Compilation, compiling
 from rismp_torch.results.curves import Histories
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.sweeps.convergence import Convergence
@@ -58,10 +59,15 @@ class Runner:
     """Yields a point's batches in order. ``show`` is given the convergence of the batch that starts at trial 0."""
 
     def __init__(
-        self, experiment: Experiment, device: torch.device, plan: Plan, show: Callable[[Histories], None] | None = None
+        self,
+        experiment: Experiment,
+        device: torch.device,
+        plan: Plan,
+        show: Callable[[Histories], None] | None = None,
+        compilation: Compilation | None = None,
     ) -> None:
         self.experiment, self.device, self.plan, self.batch_size = experiment, device, plan, plan.batch_size
-        self.show = show
+        self.show, self.compilation = show, compilation
         self._cancelled = threading.Event()
         self._turn = threading.Lock() if device.type == "cuda" else None
 
@@ -77,7 +83,7 @@ class Runner:
                 convergence(progress, truth)
 
         try:
-            with guarded(self.device):
+            with guarded(self.device), compiling(self.compilation):
                 batch = self.experiment.run(trials, self.device, watch, self._turn)
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error) or len(trials) == 1:

@@ -90,7 +90,7 @@ class Settings(Group):
     batch_size: Count | None = None
     device: str = "auto"
     threads: Count | None = None
-    compile: bool = False
+    compile: bool | Literal["auto"] = "auto"
     stop: Stop = Stop()
     log: Log = Log()
     plot: Plot = Plot()

@@ -1,6 +1,7 @@
 """A sweep: all points are checked before the first one runs, so that a mistake costs seconds and stores nothing."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,6 @@ from typing import Any
 import torch
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.registry import default_settings
 from rismp_torch.results.folders import claim_folder, find_jobs
@@ -31,6 +31,7 @@ from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten
 from rismp_torch.sweeps.stopping import StopRule
 
 _KEYS_OF_THE_GAIN = ("system.protocol", "system.phases", "system.phase_schedule", "system.direct_path_db")
+_KEYS_OF_VALUES = ("snr_db", "ebno_db", "noise_var", "power_dbm", "noise_dbm", "seed", "label", "channel.density")
 _UNLIKE_DB = 2.0
 
 
@@ -80,6 +81,11 @@ def _rescaled_noise(experiments: Sequence[Experiment], swept: Sequence[str]) -> 
         f"snr_db rescales the noise for each of {' and '.join(keys)}, whose gains differ by {spread:.0f} dB; "
         f"to compare them at one noise power, give noise_var, or power_dbm and noise_dbm"
     ]
+
+
+def _graph_name(job: Job) -> str:
+    """Return a name that points share if they differ only in numbers, and so run the same compiled graphs."""
+    return repr({key: value for key, value in job.settings.items() if key not in _KEYS_OF_VALUES})
 
 
 class Sweep:
@@ -138,6 +144,10 @@ class Sweep:
         if resumption.taken:
             taken = " ".join(f"{key}={text(value) or 'null'}" for key, value in resumption.taken.items())
             reporter.say(f"going on with the stored {taken}")
+        self._missing = self._count_missing(begun)
+        self._alike_trials = Counter[str]()
+        for job in self.jobs:
+            self._alike_trials[_graph_name(job)] += self._missing[job.name]
         self._note_other_releases(begun)
 
     def _describe(self, experiment: Experiment, asked: Settings, order: int) -> Job:
@@ -154,7 +164,7 @@ class Sweep:
         settings = experiment.settings
         # A cluster's login node says nothing of its workers' devices and memory.
         if self.machine.threads is not None:
-            plan_batches(experiment, resolve_device(settings.device), settings.trials, 1)
+            plan_batches(experiment, self.machine.planning_device(settings.device), settings.trials, 1)
         check_panels(settings.plot.y or ())
         if settings.plot.math:
             check_formulas(settings.label, settings.plot.title, job.display_name)
@@ -164,17 +174,25 @@ class Sweep:
                 f"{settings.plot.x!r}"
             )
 
+    def _count_missing(self, begun: Sequence[tuple[JobStore, Job]]) -> dict[str, int]:
+        """Return the trials that each job has yet to run, by its name."""
+        stores = {job.name: store for store, job in begun}
+        return {
+            job.name: len(
+                StopRule(settings.stop, settings.trials).missing(
+                    stores[job.name].trials() if job.name in stores else {}
+                )
+            )
+            for settings, job in self._planned.values()
+        }
+
     def _note_other_releases(self, begun: Sequence[tuple[JobStore, Job]]) -> None:
         """Say so if this release is about to add its first trials to those of another."""
         ours, releases = versions()["rismp-torch"], set[str]()
         for store, _ in begun:
             if ours in (releases := releases | store.releases()):
                 return
-        stores = {job.name: store for store, job in begun}
-        if releases and any(
-            job.name not in stores or StopRule(settings.stop, settings.trials).missing(stores[job.name].trials())
-            for settings, job in self._planned.values()
-        ):
+        if releases and any(self._missing.values()):
             self.reporter.say(
                 f"note: this sweep was begun by rismp-torch {', '.join(sorted(releases))} and is extended by {ours}, "
                 f"whose receivers may differ slightly"
@@ -192,7 +210,9 @@ class Sweep:
         experiment = Experiment(settings, self._channels, self._store)
         if experiment.contender.content != job.settings.get("algorithm.content"):
             raise InputError(f"the files of algorithm={experiment.algorithm} changed while the sweep ran")
-        failure = run_job(experiment, job, self.folder, self.machine, self.reporter)
+        failure = run_job(
+            experiment, job, self.folder, self.machine, self.reporter, self._alike_trials[_graph_name(job)]
+        )
         self._store.release(experiment.scenario.keys)
         if failure is None and settings.log.progress and len(self.jobs) > 1:
             self.reporter.say(f"[{job.order + 1}/{len(self.jobs)}] {title(job)}")

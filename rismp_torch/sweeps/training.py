@@ -14,7 +14,7 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import resolve_device
-from rismp_torch.numerics.guard import backward, guarded
+from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.problem import Status
 from rismp_torch.receivers import Unrolled
@@ -171,7 +171,7 @@ class Trainer:
         # The backward pass needs the same guards on a GPU as the forward one.
         with guarded(self.device, point.sizes.factored, point.dtype):
             errors = self._errors(point, range(first, first + settings.batch_size))
-            backward(errors["loss"].mean())
+            errors["loss"].mean().backward()
         if torch.nn.utils.clip_grad_norm_(self.model.parameters(), _MAX_GRADIENT).isfinite():
             cosine = (1 + np.cos(np.pi * self.step / settings.steps)) / 2
             self.optimiser.param_groups[0]["lr"] = float(settings.learning_rate * max(cosine, _LAST_RATE))

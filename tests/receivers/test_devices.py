@@ -12,6 +12,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
+from rismp_torch import estimate, simulate
 from rismp_torch.beamforming import powers, search, states
 from rismp_torch.beamforming.link import check_link
 from rismp_torch.numerics import probes, waves
@@ -116,7 +117,7 @@ def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch, e
 
 
 def test_jobs_spread_over_the_gpus_and_share_the_threads(monkeypatch, tmp_path):
-    monkeypatch.setattr("rismp_torch.numerics.devices.cuda_trouble", lambda: None)
+    monkeypatch.setattr("rismp_torch.sweeps.resources.cuda_trouble", lambda _: None)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     machine = Machine(jobs=4, threads=8)
     with ExitStack() as running:
@@ -134,6 +135,16 @@ def test_cuda_agrees_with_the_cpu(algorithm):
     on_cpu, on_gpu = (summarise(point.run(range(4), torch.device(name)).trials) for name in ("cpu", "cuda"))
     for name in ("nmse_x_db", "nmse_eff_db"):
         assert on_gpu[name] == pytest.approx(on_cpu[name], abs=0.3)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("algorithm", ["bamp", "butamp", "bvamp"])
+@pytest.mark.filterwarnings("error:a step could not be compiled")
+@pytest.mark.slow
+def test_the_compiled_step_agrees_with_the_plain_one_on_cuda(algorithm):
+    frames = simulate(system=SMALL, trials=8, device="cuda")
+    plain, fused = (frames.score(estimate(**frames.observed, algorithm=algorithm, compile=on)) for on in (False, True))
+    assert fused["nmse_eff_db"] == pytest.approx(plain["nmse_eff_db"], abs=0.3)
 
 
 @pytest.mark.parametrize(("link", "bits"), [("uplink", None), ("downlink", 1)])

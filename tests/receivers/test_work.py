@@ -31,7 +31,7 @@ def test_random_pilots_cost_little_more_than_orthogonal_ones_with_few_or_many_se
 )
 def test_the_work_of_an_iteration_has_not_grown(algorithm, most, monkeypatch):
     # A fixed depth, since rounding may move a stop by an iteration.
-    monkeypatch.setattr("rismp_torch.numerics.products.route", lambda _: "plain")
+    monkeypatch.setenv("RISMP_PRODUCT", "plain")
     receiver = make_receiver(algorithm, {"max_iterations": 3})
     counts = count(receiver, rismp_torch.simulate(system=SMALL | {"slots": 200}, trials=1, device="cpu"))
     assert all(

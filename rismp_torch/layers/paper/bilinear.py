@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from rismp_torch.numerics.fusion import chain
 from rismp_torch.numerics.products import accumulate, product
 from rismp_torch.numerics.tensors import abs2, damp
 from rismp_torch.priors import Belief, Message
@@ -38,16 +37,6 @@ class Prediction:
     v_bar: Tensor
     v: Tensor
     corrected: Tensor | None = None
-
-
-@chain
-def _scaled_residual(
-    mean: Tensor, var: Tensor, precision: Tensor, weighted_mean: Tensor, s: Tensor, v_s: Tensor, damping: Tensor | float
-) -> tuple[Tensor, Tensor]:
-    """Return ``s`` and ``v_s``, moved towards what a cavity and a message about Z make them."""
-    shrink = torch.addcmul(var.new_ones(()), precision, var).reciprocal_()
-    new = torch.addcmul(weighted_mean, mean, precision, value=-1).mul_(shrink)
-    return damp(s, new, damping), damp(v_s, shrink * precision, damping)
 
 
 class BilinearLayer(nn.Module):
@@ -98,10 +87,11 @@ class BilinearLayer(nn.Module):
         """Algorithm 1, lines 2 to 5 and 10 to 13: take in the message ``above`` about Z, and damp."""
         prediction = self.corrected(prediction, memory, damping)
         cavity = self.cavity(prediction, memory, damping)
+        shrink = torch.addcmul(cavity.var.new_ones(()), above.precision, cavity.var).reciprocal_()
+        s = torch.addcmul(above.weighted_mean, cavity.mean, above.precision, value=-1).mul_(shrink)
         return BilinearMemory(
-            *_scaled_residual(
-                cavity.mean, cavity.var, above.precision, above.weighted_mean, memory.s, memory.v_s, damping
-            ),
+            damp(memory.s, s, damping),
+            damp(memory.v_s, shrink * above.precision, damping),
             prediction.v_bar,
             prediction.v,
             damp(memory.a, a.mean, damping),
@@ -113,7 +103,7 @@ class BilinearLayer(nn.Module):
         s, v_s = memory.s[:, first_row:], memory.v_s[:, first_row:]
         precision = v_s @ abs2(memory.b).mT
         own = precision.baddbmm(v_s[..., exact_columns:], b.var[..., exact_columns:].mT, alpha=-1).clamp_min_(0)
-        return Message(precision, accumulate(memory.a[:, first_row:] * own, s, memory.b.mH))
+        return Message(precision, accumulate(memory.a[:, first_row:] * own, s, memory.b.mH, rough=True))
 
     def to_right(self, memory: BilinearMemory, a: Belief, first_column: int = 0, exact_rows: int = 0) -> Message:
         """Algorithm 1, lines 6, 7, 14 and 15: the message to B's columns from ``first_column`` on."""
@@ -122,15 +112,30 @@ class BilinearLayer(nn.Module):
         own = precision
         if exact_rows < s.shape[1]:
             own = precision.baddbmm(a.var[:, exact_rows:].mT, v_s[:, exact_rows:], alpha=-1).clamp_min_(0)
-        return Message(precision, accumulate(memory.b[..., first_column:] * own, memory.a.mH, s))
+        return Message(precision, accumulate(memory.b[..., first_column:] * own, memory.a.mH, s, rough=True))
 
 
-@chain
-def _combined(mean: Tensor, var: Tensor, precision: Tensor, weighted_mean: Tensor) -> tuple[Tensor, Tensor]:
-    shrink = torch.addcmul(var.new_ones(()), precision, var).reciprocal_()
-    return torch.addcmul(mean, weighted_mean, var).mul_(shrink), var * shrink
+class BackwardPass(nn.Module):
+    """Algorithm 1 for one `BilinearLayer`: from a message about Z = A B to the messages about A and B."""
 
+    def forward(
+        self,
+        layer: BilinearLayer,
+        a: Belief,
+        b: Belief,
+        prediction: Prediction,
+        above: Message,
+        memory: BilinearMemory,
+        damping: Tensor | float,
+        exact_rows: int = 0,
+        exact_columns: int = 0,
+    ) -> tuple[BilinearMemory, Message, Message]:
+        """Take in the message ``above`` about Z (B, I, L), of which ``layer`` has made this ``prediction``.
 
-def combine(prior: Belief, message: Message) -> Belief:
-    """Algorithm 2, lines 9 and 10: multiply a Gaussian belief by a message."""
-    return Belief(*_combined(prior.mean, prior.var, message.precision, message.weighted_mean))
+        Returns:
+            The layer's new memory; the message to A's rows after its ``exact_rows``, (B, I − exact_rows, J); and the
+            message to B's columns after its ``exact_columns``, (B, J, L − exact_columns).
+        """
+        memory = layer.backward_step(a, b, prediction, above, memory, damping)
+        to_b = layer.to_right(memory, a, exact_columns, exact_rows)
+        return memory, layer.to_left(memory, b, exact_rows, exact_columns), to_b

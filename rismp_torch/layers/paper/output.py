@@ -55,4 +55,4 @@ class OutputLayer(nn.Module):
         s = torch.addcmul(memory.s, torch.addcmul(residual, memory.s, noise, value=-1), gain)
         v_s = (1 - damping) * memory.v_s + torch.cat([torch.ones_like(rows), rows], 2).mT @ gain
         precision = columns.mT / positive(frame_mean(columns)) * v_s[:, 1:]
-        return OutputMemory(s, v_s, spread, mean), Message(precision, accumulate(mean * precision, a.mH, s))
+        return OutputMemory(s, v_s, spread, mean), Message(precision, accumulate(mean * precision, a.mH, s, rough=True))

@@ -52,12 +52,14 @@ class RowProblem:
         a: (B, N, M).
         noise_var: (B, 1, 1).
         row_noise: further noise in each row, (B, rows, 1).
+        is_familiar: A has moved so little since the last solve that its singular vectors from then still serve.
     """
 
     z: Tensor
     a: Tensor
     noise_var: Tensor
     row_noise: Tensor | float = 0.0
+    is_familiar: bool = False
 
 
 @dataclass(frozen=True)
@@ -78,10 +80,6 @@ class RowSolver(nn.Module):
     def start(self, q: Belief, users: int) -> RowMemory:
         """Return the memory before the first solve, from the belief ``q`` (B, rows, N)."""
         return RowMemory(q, q.mean.new_zeros(*q.mean.shape[:2], users))
-
-    def for_prior(self, prior: Prior) -> "RowSolver":
-        """Return the solver to run with ``prior``."""
-        return self
 
     def forward(
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
@@ -109,10 +107,10 @@ def _iterate(
         tau = (q.var @ weights.mT, gains) if energy is None else (q.var @ energy, gains.new_ones(()))
         v_s = torch.addcmul(noise_var, *tau).reciprocal_()
         # The Onsager term and the damping in one, as in `OutputLayer`.
-        left = add_product(problem.z, q.mean, problem.a, -1).addcmul_(s, noise_var, value=-1)
+        left = add_product(problem.z, q.mean, problem.a, -1, rough=True).addcmul_(s, noise_var, value=-1)
         s = torch.addcmul(s, left, v_s * s_damping)
         precision = (v_s @ gains.mT) * weights if energy is None else v_s @ energy.mT
-        message = Message(precision, accumulate(q.mean * precision, s, problem.a.mH))
+        message = Message(precision, accumulate(q.mean * precision, s, problem.a.mH, rough=True))
         new = prior(message)
         q = Belief(damp(q.mean, new.mean, damping), damp(q.var, new.var, damping))
     return RowMemory(q, s), message
@@ -140,8 +138,12 @@ class UTAMPSolver(RowSolver):
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
     ) -> tuple[RowMemory, Message]:
         weights = element_weights(abs2(problem.a).sum(-1), problem.noise_var)
-        spectrum, basis = singular_basis(problem.a, weights)
-        rotated = replace(problem, z=product(problem.z, basis), a=product(problem.a, basis))
-        s = product(memory.s, basis if memory.basis is None else product(memory.basis.mH, basis))
+        if problem.is_familiar and memory.basis is not None:
+            basis, s = memory.basis, memory.s
+        else:
+            _, basis = singular_basis(problem.a, weights)
+            s = product(memory.s, basis if memory.basis is None else product(memory.basis.mH, basis))
+        rotated = replace(problem, z=product(problem.z, basis, rough=True), a=product(problem.a, basis))
+        spectrum = weights.reciprocal() @ abs2(rotated.a)
         memory, message = _iterate(rotated, weights, spectrum, prior, RowMemory(memory.q, s), steps, damping, 1.0)
         return replace(memory, basis=basis), message

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rismp_torch.layers.paper.rows import RowMemory, RowProblem, RowSolver, UTAMPSolver, element_weights
+from rismp_torch.layers.paper.rows import RowMemory, RowProblem, UTAMPSolver, element_weights
 from rismp_torch.layers.vamp.exchange import Cavity, Fit, LinearStep, Variable, exchange
 from rismp_torch.layers.vamp.linear import Eigen, KroneckerStep, RowStep
 from rismp_torch.numerics.linalg import eigh
@@ -123,8 +123,8 @@ class ExchangeMemory(RowMemory):
     variable: Variable | None = None
 
 
-class ExchangeSolver(RowSolver):
-    """UTAMP's inner solve for a prior that couples entries: exact linear steps, with the same fixed points.
+class SteadyUTAMPSolver(UTAMPSolver):
+    """`UTAMPSolver`, but with exact linear steps under a prior that couples entries. The fixed points are the same.
 
     AMP's correction assumes that no entry dominates a row. In a beam that paths crowd into a few do, and it swings.
     """
@@ -132,15 +132,10 @@ class ExchangeSolver(RowSolver):
     def forward(
         self, problem: RowProblem, prior: Prior, memory: RowMemory, steps: int, damping: Tensor
     ) -> tuple[RowMemory, Message]:
+        if not couples_entries(prior):
+            return super().forward(problem, prior, memory, steps, damping)
         identity = torch.eye(problem.z.shape[2], dtype=problem.z.dtype, device=problem.z.device)[None]
         step = EntrywiseRowStep((problem.z, identity), problem.a, problem.noise_var + problem.row_noise)
         before = getattr(memory, "variable", None) or Variable.start(memory.q, None)
         found, _ = exchange(step, prior, before, steps, _EXACT_STEP * damping)
         return ExchangeMemory(Belief(found.mean, found.belief.var), memory.s, variable=found), found.message
-
-
-class SteadyUTAMPSolver(UTAMPSolver):
-    """`UTAMPSolver`, which leaves a prior that couples entries to `ExchangeSolver`."""
-
-    def for_prior(self, prior: Prior) -> RowSolver:
-        return ExchangeSolver() if couples_entries(prior) else self

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rismp_torch.numerics.fusion import chain
+from rismp_torch.layers.denoiser import Denoiser
 from rismp_torch.numerics.tensors import damp, frame_mean, positive
 from rismp_torch.priors import Belief, Message, Prior
 
@@ -101,54 +101,62 @@ Block = Variable
 """The same class. In this package a block is otherwise the slots under one setting of the RIS."""
 
 
-@chain
-def _observation(
-    before: Tensor, after: Tensor, stretch: Tensor, precision: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the observation that would move a mean from ``before`` to ``after``, and the parts of its `Message`."""
-    observed, weighted = damp(before, after, stretch), precision * weights
-    return observed, weighted, observed * weighted
+class LinearEstimator(nn.Module):
+    """The posterior under a Gaussian likelihood. That is an argument, because it is made anew in each iteration."""
+
+    def forward(self, step: LinearStep, cavity: Cavity, guess: Tensor) -> Fit:
+        """Return the fit of the likelihood ``step`` under ``cavity``, from the last mean ``guess``."""
+        return step(cavity, guess)
 
 
-@chain
-def _reply(mean: Tensor, observed: Tensor, odds: Tensor, last: Tensor, damping: Tensor | float) -> tuple[Tensor]:
-    """Return the denoiser's ``mean`` without what it was told, damped against its ``last`` reply."""
-    return (damp(last, damp(mean, observed, -odds), damping),)
+class Exchange(nn.Module):
+    """Alternates a linear step and a denoiser, which pass each other extrinsic messages as in VAMP and EP."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.linear = LinearEstimator()
+        self.denoiser = Denoiser()
+
+    def forward(
+        self, step: LinearStep, prior: Prior, variable: Variable, rounds: int, damping: Tensor | float
+    ) -> tuple[Variable, Tensor]:
+        """Return the new `Variable`, and the error covariance that ``step`` defines.
+
+        Args:
+            step: the Gaussian likelihood of the matrix.
+            prior: the prior of its entries.
+            variable: where the last exchange left off.
+            rounds: at least 1. A Gaussian prior needs, and gets, only one.
+            damping: the weight of the denoiser's new reply; a number, or (B, 1, 1).
+        """
+        cavity, mean = variable.cavity, variable.mean
+        for _ in range(1 if prior.is_gaussian else rounds):
+            if prior.is_gaussian:
+                # Its extrinsic message is the prior itself.
+                flat = prior(Message(torch.zeros_like(cavity.precision), torch.zeros_like(cavity.precision)))
+                cavity = Cavity(torch.zeros_like(mean), flat.var.reciprocal())
+            cavity = step.tied(cavity)
+            fit = self.linear(step, cavity, mean)
+            mean, removed = fit.mean, fit.removed.clamp_min(_LEAST)
+            precision = cavity.precision * removed / fit.remain.clamp_min(_LEAST**2)
+            # The observation that would have moved the cavity's mean to the fit's.
+            observed = damp(cavity.mean, mean, removed.reciprocal())
+            weighted = precision * step.weights
+            message = Message(weighted, observed * weighted)
+            belief = self.denoiser(prior, message)
+            if not prior.is_gaussian:
+                kept = precision * step.pooled(belief.var)
+                kept = torch.maximum(kept, _MIN_KEPT * precision.clamp_max(1)).clamp_max(_MAX_KEPT)
+                odds = kept / (1 - kept)
+                deviation = damp(cavity.precision.rsqrt(), (odds / precision).sqrt(), damping)
+                # The denoiser's mean without what it was told.
+                reply = damp(belief.mean, observed, -odds)
+                cavity = Cavity(damp(cavity.mean, reply, damping), positive(deviation.square()).reciprocal())
+        return Variable(mean, frame_mean(removed), message, belief, cavity), fit.covariance()
 
 
 def exchange(
     step: LinearStep, prior: Prior, block: Variable, rounds: int, damping: Tensor | float
 ) -> tuple[Variable, Tensor]:
-    """Alternate a linear step and a denoiser, which pass each other extrinsic messages as in VAMP and EP.
-
-    Args:
-        step: the Gaussian likelihood of the matrix.
-        prior: its denoiser.
-        block: the `Variable` as the last exchange left it.
-        rounds: at least 1. A Gaussian prior needs, and gets, only one.
-        damping: the weight of the denoiser's new reply; a number, or (B, 1, 1).
-
-    Returns:
-        The new `Variable`, and the error covariance that ``step`` defines.
-    """
-    cavity, mean = block.cavity, block.mean
-    for _ in range(1 if prior.is_gaussian else rounds):
-        if prior.is_gaussian:
-            # Its extrinsic message is the prior itself.
-            flat = prior(Message(torch.zeros_like(cavity.precision), torch.zeros_like(cavity.precision)))
-            cavity = Cavity(torch.zeros_like(mean), flat.var.reciprocal())
-        cavity = step.tied(cavity)
-        fit = step(cavity, mean)
-        mean, removed = fit.mean, fit.removed.clamp_min(_LEAST)
-        precision = cavity.precision * removed / fit.remain.clamp_min(_LEAST**2)
-        observed, *parts = _observation(cavity.mean, mean, removed.reciprocal(), precision, step.weights)
-        message = Message(*parts)
-        belief = prior(message)
-        if not prior.is_gaussian:
-            kept = precision * step.pooled(belief.var)
-            kept = torch.maximum(kept, _MIN_KEPT * precision.clamp_max(1)).clamp_max(_MAX_KEPT)
-            odds = kept / (1 - kept)
-            deviation = damp(cavity.precision.rsqrt(), (odds / precision).sqrt(), damping)
-            (reply,) = _reply(belief.mean, observed, odds, cavity.mean, damping)
-            cavity = Cavity(reply, positive(deviation.square()).reciprocal())
-    return Variable(mean, frame_mean(removed), message, belief, cavity), fit.covariance()
+    """`Exchange` as a function, for the variable ``block``."""
+    return Exchange()(step, prior, block, rounds, damping)

@@ -46,7 +46,8 @@ class RowStep(LinearStep):
     ) -> None:
         super().__init__()
         spectrum, basis = singular_basis(a, weights)
-        self.z, self.a = product(z_factors[0], product(z_factors[1], basis)), product(a, basis)
+        self.z = product(z_factors[0], product(z_factors[1], basis), rough=True)
+        self.a = product(a, basis)
         self.back = (self.a * weights.mT.reciprocal()).mH.resolve_conj()
         self.gains, self.noise_var, self.weights = spectrum / noise_var, noise_var, weights
         self.trust, self.shrink = trust, shrink
@@ -55,7 +56,7 @@ class RowStep(LinearStep):
         precision = cavity.precision + self.shrink
         start = cavity.mean * (cavity.precision / precision)
         gain = (self.noise_var * (self.gains + precision)).reciprocal_()
-        scaled_residual = add_product(self.z, start, self.a, -1).mul_(gain)
+        scaled_residual = add_product(self.z, start, self.a, -1, rough=True).mul_(gain)
         gains = self.trust * self.gains
         remain, removed = _shares(gains, cavity.precision, -1)
         seen = self.a.shape[-1] / self.a.shape[-2]
@@ -68,7 +69,10 @@ class RowStep(LinearStep):
             return result
 
         return Fit(
-            accumulate(start, scaled_residual, self.back), seen * remain + (1 - seen), seen * removed, covariance
+            accumulate(start, scaled_residual, self.back, rough=True),
+            seen * remain + (1 - seen),
+            seen * removed,
+            covariance,
         )
 
 
@@ -197,10 +201,10 @@ class KroneckerStep(LinearStep):
         gains, share = self.left.values * values[:, None], abs2(vectors).mT
         variances, basis = (self.trust * gains + 1).reciprocal(), vectors * deviation.mT
         pull = self.gradient(guess).addcmul_(cavity.mean - guess, cavity.precision * self.weights)
-        rotated = product(product(self.left.vectors.mH, pull), basis)
-        move = product(self.left.vectors, rotated.mul_((gains + 1).reciprocal()))
+        rotated = product(product(self.left.vectors.mH, pull, rough=True), basis, rough=True)
+        move = product(self.left.vectors, rotated.mul_((gains + 1).reciprocal()), rough=True)
         return Fit(
-            add_product(guess, move, basis.mH),
+            add_product(guess, move, basis.mH, rough=True),
             variances.mean(-2, keepdim=True) @ share,
             (self.trust * gains * variances).mean(-2, keepdim=True) @ share,
             lambda: product(basis * (self.left.values * variances).sum(-2, keepdim=True), basis.mH),

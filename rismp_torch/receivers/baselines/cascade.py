@@ -18,8 +18,8 @@ from rismp_torch.receivers.baselines.detection import with_linear_data
 from rismp_torch.receivers.baselines.routes import least_squares_on_routes
 from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState
-from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.linear import LinearFit, LinearModel
+from rismp_torch.receivers.stage import Stage
 
 Found = tuple[Tensor, Tensor]
 """The cascade and below it any direct path, (B, K, N + 1 or N, M), and their error variance (B, 1, N + 1 or N, M)."""

@@ -17,7 +17,7 @@ from rismp_torch.priors import KnownEntries, Prior
 from rismp_torch.problem import Problem
 from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import flat_belief, h_b_prior, q_prior, start_rows
-from rismp_torch.receivers.loop import State
+from rismp_torch.receivers.stage import State
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,10 @@ FIRST_Q_ROUNDS = 5  # Q starts from nothing: 13% more time with three.
 START_H_B_ROUNDS = 2  # On the known rows alone: 20% more time with one.
 REFRESH = 7  # Iterations that one N × N eigenbasis serves. Never refreshed, Kp = 80 diverges.
 
+# The trials of the paper's size from which a stage repays its compiling on a CPU.
+COMPILE_FROM = 1500
+COMPILE_START_FROM = 4000  # The known rows take only a few iterations.
+
 # Weights and trust.
 GUESS_PENALTY = 14  # Rows that are mostly a guess confirm Hb's errors: three times the time off the grid.
 MAX_OPEN_WEIGHT = 8  # Times the known rows' weight, or the open rows' small biases add up: 17 dB at K = 1600.

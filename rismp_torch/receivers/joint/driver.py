@@ -19,7 +19,7 @@ from rismp_torch.receivers.calibration.schedule import with_unknown_symbols
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.detection import detect_through
 from rismp_torch.receivers.joint.evidence import Evidence
-from rismp_torch.receivers.loop import Stage, State
+from rismp_torch.receivers.stage import Stage, State
 
 _PATIENCE = 40  # Iterations after which the tolerance widens: a fit that wanders within its error gains nothing more.
 

@@ -104,7 +104,12 @@ class PathEM(JointReceiver):
             return flat
         curved = replace(take_frames(problem, frames), curved=True)
         probe = replace(self.stages(curved)[0], max_iterations=min(tuned.PROBE_ITERATIONS, self.max_iterations))
-        probed = run_stage(probe, curved, None, lambda rows, *rest: rivals.count([frames[i] for i in rows], rest[-1]))
+        probed = run_stage(
+            probe,
+            curved,
+            None,
+            lambda rows, batch: rivals.count([frames[i] for i in rows], batch.read("pacing").damping),
+        )
         if not (bent := chosen(is_bent(curved, probed.state.fit))):
             return flat
         curved, frames = take_frames(curved, bent), [frames[each] for each in bent]

@@ -18,12 +18,12 @@ from rismp_torch.receivers.calibration.errors import cascade_error, cascade_of, 
 from rismp_torch.receivers.calibration.schedule import is_locked
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
 from rismp_torch.receivers.joint.rivals import chosen, weighed_against
-from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.cascade.model import CascadeModel
 from rismp_torch.receivers.models.hops.model import HopFit, HopModel
 from rismp_torch.receivers.models.hops.priors import knows_a_hop
 from rismp_torch.receivers.models.linear import LinearModel, columns_of
 from rismp_torch.receivers.models.moving import CYCLES, MovingFit, MovingModel
+from rismp_torch.receivers.stage import Stage
 
 _NONLINEAR = 0.3  # The chance that hops with the linear estimate's error are no better than it.
 _TRIED = 25  # Iterations for each speed that is tried. A fit at the right one needs a third of that.

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction
+from rismp_torch.layers.denoiser import Denoiser
+from rismp_torch.layers.paper.bilinear import BackwardPass, BilinearLayer, BilinearMemory, Prediction
 from rismp_torch.layers.paper.output import OutputLayer, OutputMemory
-from rismp_torch.layers.paper.rows import AMPSolver, RowProblem, RowSolver
+from rismp_torch.layers.paper.rows import AMPSolver, RowProblem, RowSolver, UTAMPSolver
 from rismp_torch.layers.vamp.entrywise import SteadyUTAMPSolver
+from rismp_torch.layers.vamp.start import LinearStart
 from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message
@@ -22,12 +24,14 @@ from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import (
     KnownRowsReceiver,
+    flat_belief,
+    has_coupled_prior,
     q_prior,
     solution_from_q,
+    start_rows,
 )
-from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.paper import tuning as tuned
-from rismp_torch.receivers.paper.algorithm import TwoLayerState, first_state, from_y, iterate
+from rismp_torch.receivers.paper.algorithm import FirstLayer, TwoLayerState, first_state
 from rismp_torch.receivers.paper.safeguards import (
     Cooling,
     calibrated_beliefs,
@@ -36,10 +40,11 @@ from rismp_torch.receivers.paper.safeguards import (
     rules_for,
     whiten_means,
 )
+from rismp_torch.receivers.stage import Stage
 
 
 class TwoLayerReceiver(KnownRowsReceiver):
-    """Algorithms 1 and 2: first on the known rows alone, then on all rows. A subclass sets the inner ``solver``.
+    """Algorithms 1 and 2: first on the known rows alone, then on all rows. A subclass gives the `inner_solver`.
 
     Args:
         damping: the weight of the layers' new messages; where it starts, if ``adaptive``.
@@ -48,12 +53,20 @@ class TwoLayerReceiver(KnownRowsReceiver):
         inner_steps: steps of the inner solve per iteration. With 0, the second layer updates Q itself.
         max_iterations: the cap on each of the two stages.
         epsilon: stop by the paper's rule with this ε, and not by one tied to the noise and the damping.
-        printed: keep a variance for each entry of the second layer, and watch all slots, as the paper does.
+        printed: start from the priors, keep a variance for each entry, and watch all slots, as the paper does.
             Without an inner solve it always does.
+
+    Attributes:
+        linear_start: gives the stage on the known rows its first Hb and X. With None, it starts from the priors.
+        solver: the inner solve for Q, if ``inner_steps`` is above 0.
+        second: the layer Y = Q U. It is an `OutputLayer`, or as printed a `BilinearLayer` with its ``second_backward``.
+        first: the layer U = Hb X, with the denoisers of X and Hb.
+        q_denoiser: Q's denoiser, if there is no inner solve.
     """
 
-    solver: RowSolver
-    remainder, fits_impairments = 1.0, True
+    noise_slowness = 1.0
+    basis_lifetime: int | None = None
+    fits_impairments = True
 
     trainable: tuple[str, ...] = (
         *("damping", "inner_damping", "noise", "q_error_as_noise", "u_error_as_noise"),
@@ -73,7 +86,6 @@ class TwoLayerReceiver(KnownRowsReceiver):
         printed: bool = False,
     ) -> None:
         super().__init__()
-        self.layer = BilinearLayer()
         self.damping, self.adaptive = check_share("damping", damping), check_switch("adaptive", adaptive)
         self.inner_damping = check_share("inner_damping", inner_damping)
         self.inner_adaptive = check_switch("inner_adaptive", inner_adaptive)
@@ -81,13 +93,25 @@ class TwoLayerReceiver(KnownRowsReceiver):
         self.max_iterations = check_count("max_iterations", max_iterations)
         self.printed = check_switch("printed", printed)
         self._saves_work = self.inner_steps > 0 and not printed
-        self.output = OutputLayer() if self._saves_work else None
         self.epsilon = None if epsilon is None else check_share("epsilon", epsilon)
+        self.linear_start = LinearStart() if self._saves_work else None
+        if self.inner_steps:
+            self.solver = self.inner_solver()
+        self.second = OutputLayer() if self._saves_work else BilinearLayer()
+        if not self._saves_work:
+            self.second_backward = BackwardPass()
+        self.first = FirstLayer()
+        if not self.inner_steps:
+            self.q_denoiser = Denoiser()
+
+    def inner_solver(self) -> RowSolver:
+        """Return a new module for the inner solve."""
+        raise NotImplementedError
 
     def stages(self, problem: Problem) -> list[Stage]:
-        rules = rules_for(problem)
+        rules, starts_linearly = rules_for(problem), self._starts_linearly(problem)
         known = Stage(
-            self.start,
+            self._linear_start if starts_linearly else self.start,
             self.step,
             self.max_iterations,
             tolerance=rules.tolerances[0],
@@ -97,14 +121,20 @@ class TwoLayerReceiver(KnownRowsReceiver):
             max_pace=rules.max_pace,
             adaptive=self.adaptive,
             reported=lambda state: (state.x.var, state.h_b.var, state.q.var, state.noise_var, state.change),
-            rough=True,
+            compile_from=tuned.COMPILE_SHORT_STAGE_FROM if starts_linearly else tuned.COMPILE_FROM,
+            first_step_differs=not starts_linearly,
+            rough=rules.rough,
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
+        is_detected = starts_linearly and not problem.x_prior.is_gaussian
         everything = replace(
             known,
             enter=self.add_rows,
-            tolerance=rules.tolerances[1],
+            tolerance=rules.tolerances[1] * (tuned.DETECTED_TOLERANCE if is_detected else 1),
             slack=rules.slack if undo else None,
+            compile_from=tuned.COMPILE_FROM,
+            first_step_differs=True,
+            renewal=self.basis_lifetime if starts_linearly else None,
         )
         if not (self.adaptive and self.inner_steps and rules.hurries):
             return [known, everything]
@@ -113,9 +143,30 @@ class TwoLayerReceiver(KnownRowsReceiver):
             replace(everything, first_pace=tuned.INNER_SOLVE_PACE, max_pace=tuned.INNER_SOLVE_PACE),
         ]
 
+    def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
+        # Trained weights stand for given iterations after a start from the priors.
+        known, everything = super().unrolled_stages(problem)
+        return replace(known, enter=self.start), everything
+
+    def _starts_linearly(self, problem: Problem) -> bool:
+        """With fewer pilots or known rows than users, neither Hb nor X follows from a linear step."""
+        users, pilots = problem.pilots.shape[1:]
+        is_determined = min(pilots, problem.known_rows.shape[1]) >= users
+        return self.linear_start is not None and is_determined and not has_coupled_prior(problem)
+
     def start(self, problem: Problem, previous: None = None) -> TwoLayerState:
-        """Return the state on the known rows before the first iteration."""
-        return first_state(self.layer, self.output, problem)
+        """Return the state on the known rows, with Hb and the data at their priors."""
+        sizes = problem.sizes
+        h_b = flat_belief(problem.y, sizes.elements, sizes.users)
+        data = flat_belief(problem.y, sizes.users, sizes.slots - sizes.pilots)
+        return first_state(self.first.bilinear, self.second, problem, h_b, data)
+
+    def _linear_start(self, problem: Problem, previous: None = None) -> TwoLayerState:
+        q, level = start_rows(problem), Cooling.at(problem, problem.noise_var, 0, self.max_iterations, True).level
+        y = problem.y[:, : q.mean.shape[1]]
+        assert self.linear_start is not None
+        h_b, data = self.linear_start(y, q, problem.pilots, level, problem.h_b_prior, problem.x_prior)
+        return first_state(self.first.bilinear, self.second, problem, h_b, data)
 
     def add_rows(self, problem: Problem, state: TwoLayerState) -> TwoLayerState:
         """Extend ``state`` from the known rows to all rows."""
@@ -140,12 +191,13 @@ class TwoLayerReceiver(KnownRowsReceiver):
         known = old.s.shape[1]
         if isinstance(old, OutputMemory):
             return replace(old, s=pad(old.s, (0, 0, 0, q.mean.shape[1] - known)))
-        prediction = self.layer(q, u, q.mean.shape[1] * bool(self.inner_steps))
+        assert isinstance(self.second, BilinearLayer)
+        prediction = self.second(q, u, q.mean.shape[1] * bool(self.inner_steps))
         if self.inner_steps:
             # The inner solve comes first, and leaves the new rows about as well predicted as the known ones.
             v = frame_mean(old.v).expand_as(prediction.v)
             prediction = Prediction(prediction.mean, v, v)
-        fresh, names = self.layer.start(q, u, prediction), ("s", "v_s", "v_bar", "v", "a")
+        fresh, names = self.second.start(q, u, prediction), ("s", "v_s", "v_bar", "v", "a")
         return replace(
             old, **{name: torch.cat([getattr(old, name), getattr(fresh, name)[:, known:]], 1) for name in names}
         )
@@ -156,16 +208,22 @@ class TwoLayerReceiver(KnownRowsReceiver):
         cap = control.max_iterations or self.max_iterations
         cooled_for = 0 if state.q_prior is None else control.iteration
         cooling = Cooling.at(problem, state.noise_var, cooled_for, cap, self.inner_steps > 0)
-        # Without an inner solve, rows take long to resolve, and one that counted for less would take longer still.
-        all_rows_alike = state.rows is None and 2 * control.iteration < cap
-        row_noise = cooling.level if all_rows_alike else cooling.row_noise(problem, state.row_misfit)
+        row_noise = cooling.row_noise(problem, state.row_misfit)
+        if state.rows is None:
+            # Rows then take long to resolve, and one that counted for less would take longer still.
+            is_late = 2 * control.iteration >= cap
+            row_noise = cooling.level + is_late * (row_noise - cooling.level)
 
         state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
         y, noise = problem.y[:, : state.q.mean.shape[1]], control.scaled("noise", row_noise)
         second, to_u, to_q = (self._by_rows if self._saves_work else self._as_printed)(
             problem, state, y, noise, control
         )
-        new = iterate(self.layer, replace(state, second=second), to_u, to_q, control)
+        new = self.first(replace(state, second=second), to_u, control)
+        if to_q is not None and new.q_prior is not None:
+            # Algorithm 2, lines 11 and 12: the posterior of Q.
+            open_rows = self.q_denoiser(control.denoiser("q", new.q_prior.prior), to_q)
+            new = replace(new, q=new.q_prior.complete(open_rows), q_prior=new.q_prior.learn(to_q))
         row_misfit = self._row_misfit(y, new.q, new)
         v_s = second.v_s[:, :1] / y.shape[1] if self._saves_work else second.v_s
         return replace(
@@ -186,33 +244,38 @@ class TwoLayerReceiver(KnownRowsReceiver):
     def _as_printed(
         self, problem: Problem, state: TwoLayerState, y: Tensor, noise: Tensor, control: Control
     ) -> tuple[Any, Message, Message | None]:
-        """Return the second layer's memory and messages, with a variance for each entry."""
-        assert isinstance(state.second, BilinearMemory)
+        """Return the second layer's memory and its messages to U and to Q, with a variance for each entry."""
+        assert isinstance(self.second, BilinearLayer) and isinstance(state.second, BilinearMemory)  # noqa: PT018
         given = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
         given = given if state.rows is None else y.shape[1]
-        output, observed = self.layer(state.q, state.u, given), Message(1 / noise, y * (1 / noise))
+        output, observed = self.second(state.q, state.u, given), Message(1 / noise, y * (1 / noise))
         if state.rows is not None:
             output = replace(output, v=output.v + self._q_error(problem, state, control))
         if problem.cells is not None:
-            output = self.layer.corrected(output, state.second, control.damping)
-            observed = _converted(problem.cells, self.layer.cavity(output, state.second, control.damping), noise)
-        return from_y(self.layer, state, observed, output, given, control.damping)
+            output = self.second.corrected(output, state.second, control.damping)
+            observed = _converted(problem.cells, self.second.cavity(output, state.second, control.damping), noise)
+        # Algorithm 1, lines 2 to 9.
+        memory, to_q, to_u = self.second_backward(
+            self.second, state.q, state.u, output, observed, state.second, control.damping, exact_rows=given
+        )
+        return memory, to_u, to_q if state.rows is None else None
 
     def _by_rows(
         self, problem: Problem, state: TwoLayerState, y: Tensor, noise: Tensor, control: Control
     ) -> tuple[Any, Message, Message | None]:
         """The same with all of Q taken as given, and its error as noise."""
-        assert self.output is not None and isinstance(state.second, OutputMemory)  # noqa: PT018
+        assert isinstance(self.second, OutputLayer) and isinstance(state.second, OutputMemory)  # noqa: PT018
         q, is_exact = state.q.mean, state.rows is None and problem.known_rows_var is None
         q_error = 0 if is_exact else self._q_error(problem, state, control)
         if problem.cells is None:
+            # Not rough: rounding it would shake U by as much as a last step moves it.
             residual = add_product(y, q, state.u.mean, -1)
         else:
-            cavity = self.output.cavity(mean := product(q, state.u.mean), q, state.second)
+            cavity = self.second.cavity(mean := product(q, state.u.mean), q, state.second)
             observed = _converted(problem.cells, replace(cavity, var=cavity.var + q_error), noise)
             noise = observed.precision.maximum(tuned.LEAST_PRECISION / noise).reciprocal()
             residual = (observed.weighted_mean - observed.precision * mean) * noise
-        memory, to_u = self.output(residual, noise + q_error, q, state.u, state.second, control.damping)
+        memory, to_u = self.second(residual, noise + q_error, q, state.u, state.second, control.damping)
         return memory, to_u, None
 
     def reobserved(self, problem: Problem, state: TwoLayerState) -> TwoLayerState:
@@ -224,13 +287,14 @@ class TwoLayerReceiver(KnownRowsReceiver):
         return values[..., :: max(values.shape[2] // tuned.WATCHED_SLOTS, 1)] if self._saves_work else values
 
     def _row_misfit(self, y: Tensor, q: Belief, state: TwoLayerState) -> Tensor:
-        return row_power(add_product(self._watched(y), q.mean, self._watched(state.u_prediction.mean).contiguous(), -1))
+        u = self._watched(state.u_prediction.mean).contiguous()
+        return row_power(add_product(self._watched(y), q.mean, u, -1, rough=True))
 
     def _solve_rows(self, problem: Problem, state: TwoLayerState, row_noise: Tensor, control: Control) -> TwoLayerState:
         """The inner solve of section III-C: refine Q's open rows from Y = Q Û + W."""
         if state.rows is None or state.q_prior is None:
             return state
-        is_first, x, fixed = control.iteration == 0, state.x.mean, state.q_prior.values.shape[1]
+        is_first, x, fixed = control.is_first, state.x.mean, state.q_prior.values.shape[1]
         a, whitener = whiten_means(state.h_b, state.x)
         u_error = frame_mean(state.u.var) * (1.0 if is_first else tuned.U_ERROR_AS_NOISE)
         u_error = frame_mean(state.u_prediction.v) if rules_for(problem).doubts_u else u_error
@@ -238,13 +302,16 @@ class TwoLayerReceiver(KnownRowsReceiver):
         # An unresolved row's residual lies in M of the T slots' dimensions.
         excess = (row_noise[:, fixed:] - state.noise_var) * (x.shape[2] / x.shape[1])
         noise = (state.noise_var + u_error).maximum(tuned.RESIDUAL_AS_NOISE * (not is_first) * state.residual)
-        rows = RowProblem(product(problem.y[:, fixed:], whitener), a, noise, excess)
+        started_linearly = self._starts_linearly(problem) and not control.parameters
+        is_familiar = started_linearly and not (is_first or control.renews)
+        rows = RowProblem(product(problem.y[:, fixed:], whitener, rough=True), a, noise, excess, is_familiar)
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
-        memory, message = (self.solver if self.printed else self.solver.for_prior(state.q_prior))(
+        first_steps = tuned.FIRST_INNER_STEPS_AFTER_LINEAR_START if started_linearly else tuned.FIRST_INNER_STEPS
+        memory, message = self.solver(
             rows,
             control.denoiser("q", state.q_prior.prior),
             state.rows,
-            tuned.FIRST_INNER_STEPS if is_first else self.inner_steps,
+            first_steps if is_first else self.inner_steps,
             control.share("inner_damping", self.inner_damping * pace),
         )
         q = state.q_prior.complete(memory.q)
@@ -266,8 +333,9 @@ class TwoLayerReceiver(KnownRowsReceiver):
                 # Without an inner solve, Q is the last to settle.
                 change = torch.maximum(change, relative_change(old.q.mean, new.q.mean))
             elif self._saves_work:
-                change = change * (problem.noise_share / tuned.SLOW_NOISE).clamp(self.remainder, 1)
-                change = change * new.slowness
+                # Towards 0 dB the factor falls to 1 again, since further steps would only fit the noise.
+                by_noise = (problem.noise_share / tuned.USUAL_NOISE).sqrt() * (1 - problem.noise_share) ** 3
+                change = change * by_noise.clamp(1, self.noise_slowness) * new.slowness
         return change + cooling.unfinished if on_all_rows else change
 
     def _refitted(self, problem: Problem, state: TwoLayerState) -> Belief:
@@ -304,11 +372,15 @@ def learn_noise(problem: Problem, noise_var: Tensor, s: Tensor, v_s: Tensor, dam
 class BAMP(TwoLayerReceiver):
     """The paper's BAMP, whose inner solve is AMP. `TwoLayerReceiver` lists the settings."""
 
-    solver = AMPSolver()
+    def inner_solver(self) -> RowSolver:
+        return AMPSolver()
 
 
 class BUTAMP(TwoLayerReceiver):
     """The paper's BUTAMP, whose inner solve is UTAMP. `TwoLayerReceiver` lists the settings."""
 
-    solver = SteadyUTAMPSolver()
-    remainder = tuned.UTAMP_REMAINDER
+    noise_slowness = tuned.UTAMP_NOISE_SLOWNESS
+    basis_lifetime = tuned.BASIS_LIFETIME
+
+    def inner_solver(self) -> RowSolver:
+        return UTAMPSolver() if self.printed else SteadyUTAMPSolver()

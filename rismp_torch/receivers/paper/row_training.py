@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction, combine
+from rismp_torch.layers.denoiser import GaussianProduct
+from rismp_torch.layers.paper.bilinear import BilinearLayer, BilinearMemory, Prediction
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import (
     abs2,
@@ -26,9 +27,9 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.least_squares import ParafacLS
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.known_rows import no_message
-from rismp_torch.receivers.loop import Stage, State
 from rismp_torch.receivers.paper import tuning as tuned
 from rismp_torch.receivers.paper.receiver import learn_noise
+from rismp_torch.receivers.stage import Stage, State
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,9 @@ class TrainingBiGAMP(Receiver):
 
     def __init__(self, *, max_iterations: int = 200) -> None:
         super().__init__()
-        self.layer, self.max_iterations = BilinearLayer(), check_count("max_iterations", max_iterations)
+        self.layer = BilinearLayer()
+        self.u_posterior = GaussianProduct()
+        self.max_iterations = check_count("max_iterations", max_iterations)
 
     def stages(self, problem: Problem) -> list[Stage]:
         if problem.data_slots or problem.phases.shape[1] < 2:
@@ -133,7 +136,7 @@ class TrainingBiGAMP(Receiver):
         to_h_b = layer.to_left(first, x)
         h_r, h_b = state.h_r_prior(to_h_r), state.h_b_prior(to_h_b)
         incident = layer(h_b, x)
-        u = _reflect(combine(layer.cavity(incident, first, damping), to_incident), phases)
+        u = _reflect(self.u_posterior(layer.cavity(incident, first, damping), to_incident), phases)
         return replace(
             state,
             residual=power(problem.y - h_r.mean @ (incident.mean * phases)),

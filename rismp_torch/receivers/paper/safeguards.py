@@ -8,6 +8,7 @@ from torch import Tensor
 from rismp_torch.layers.paper.rows import whiten
 from rismp_torch.layers.vamp.entrywise import first_variable, row_step
 from rismp_torch.layers.vamp.exchange import exchange
+from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.linalg import add_diagonal, cholesky
 from rismp_torch.numerics.products import gram_matrix
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
@@ -61,9 +62,10 @@ class Cooling:
     def at(cls, problem: Problem, noise_var: Tensor, iteration: int, cap: int, inner: bool) -> "Cooling":
         """Return the cooling after so many iterations on all rows. It ends within three quarters of their ``cap``."""
         first = _first_level(problem, inner)
-        steps = max(iteration - min(tuned.HOLD, cap // 4), 0)
+        hold = min(tuned.HOLD, cap // 4)
+        steps = (iteration - hold) * (iteration > hold)  # Not max(), which a compiled step could not take.
         noise_var = problem.bound_noise(noise_var)
-        in_time = (problem.noise_var / first).clamp_max(1) ** (steps / max(0.75 * cap - min(tuned.HOLD, cap // 4), 1))
+        in_time = (problem.noise_var / first).clamp_max(1) ** (steps / max(0.75 * cap - hold, 1))
         level = first * in_time.clamp_max(tuned.COOLING**steps)
         active = is_cooled(problem, inner)
         return cls(active, torch.where(active, level.maximum(noise_var), noise_var), active & (level > noise_var))
@@ -114,7 +116,11 @@ def calibrated_beliefs(
     noise = noise_var + problem.signal_power * frame_mean(h_b.var)
     step = row_step(prior, (problem.y[:, sample, :slots], whitener), a, noise)
     start = first_variable(prior, flat_belief(a, antennas - first, elements), step.axis)
-    exact, _ = exchange(step, prior, start, tuned.CHECK_ROUNDS, rules.check_damping)
+    exact, _ = exchange(step, prior, start, rules.check_rounds, rules.check_damping)
+    needs_more = is_cooled(problem, inner=True)
+    if rules.check_rounds < tuned.CHECK_ROUNDS and needs_more.any():
+        further, _ = exchange(step, prior, exact, tuned.CHECK_ROUNDS - rules.check_rounds, rules.check_damping)
+        exact = where_frames(needs_more, further, exact)
     measured = frame_mean(exact.belief.var + abs2(q.mean[:, sample] - exact.belief.mean))
     error = q.var[:, fixed:] * (measured / positive(frame_mean(q.var[:, sample]))).clamp_min(1)
 

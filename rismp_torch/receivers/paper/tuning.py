@@ -6,8 +6,9 @@ from dataclasses import dataclass
 START_TOLERANCE = 2e-2  # The known rows only have to give a start.
 ROUGH_START_TOLERANCE = 0.1  # With an inner solve, which fits Q to y at once, a rougher start will do.
 TOLERANCE = 9e-3  # On all rows. The errors have then stopped falling.
-UTAMP_REMAINDER = 0.72  # UTAMP's steps are longer, so a given one leaves only this share as far to go...
-SLOW_NOISE = 0.11  # ...or up to 1 as the noise's share of y nears this: 0.3 dB on Hb at an SNR of 10 dB.
+DETECTED_TOLERANCE = 0.5  # The factor for a constellation, whose X settles well before Q: 0.5 dB on BAMP's Hr.
+USUAL_NOISE = 0.01  # As a share of y. With more, a small step of UTAMP leaves far to go: 0.2 dB on Hr at 10 dB.
+UTAMP_NOISE_SLOWNESS = 2.5  # The most by which that tightens the tolerance.
 USUAL_FAINTEST, MAX_SLOWNESS = 0.22, 8.0  # An element's least share in the known rows: 0.7 dB on geometric channels.
 DENSE_TOLERANCE = 0.03  # The factor for dense hops, which are ill-conditioned: a small step leaves a long way to go.
 
@@ -19,6 +20,8 @@ WATCHED_SLOTS = 48  # At least so many, evenly spread, give the residual. A row'
 
 # The inner solve.
 FIRST_INNER_STEPS = 12  # Q starts from nothing, and the layers then take it as given.
+FIRST_INNER_STEPS_AFTER_LINEAR_START = 9  # With more, BAMP settles on a worse Q: 0.1 dB on Hr with 12.
+BASIS_LIFETIME = 20  # Iterations that UTAMP's singular vectors serve after the linear start: a tenth of its time.
 Q_ERROR_AS_NOISE = 0.15  # The share of Q's error that the layers count as noise: the fit has absorbed most of it.
 U_ERROR_AS_NOISE = 0.4  # The same for U's error in the inner solve.
 RESIDUAL_AS_NOISE = 0.6  # Its least noise. After a poor start U is too sure, and UTAMP swings: 8 dB with 100 rows.
@@ -40,6 +43,10 @@ LEAST_PRECISION = 1e-4  # Of the usual one. A sample deep in an open cell says n
 # Measuring Q's error against exact linear steps, at the end.
 CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.
 
+# The trials of the paper's size from which a stage repays its compiling on a CPU.
+COMPILE_FROM = 180
+COMPILE_SHORT_STAGE_FROM = 3000  # After the linear start, the known rows take only a few iterations.
+
 # BiG-AMP on a training phase.
 TRAINING_TOLERANCE = 1e-2  # The rows' own variances go with them, so they need not be exact.
 TRAINING_DAMPING = 0.4  # The receivers' default.
@@ -56,14 +63,16 @@ class Rules:
     max_slowness: float = MAX_SLOWNESS
     q_error_as_noise: float = Q_ERROR_AS_NOISE
     hurries: bool = True  # With an inner solve: a rough start, and `INNER_SOLVE_PACE`.
+    rough: bool = True  # Rounded products make steps that a tighter tolerance would take for progress.
     doubts_u: bool = False  # Count all that Hb and X leave open of U as noise in the inner solve.
     watches_typical_row: bool = False  # At any SNR, and not only while cooling.
     check_rows: int | None = 48  # Enough for Q's mean error, at a fraction of the cost of all rows.
+    check_rounds: int = 12  # Up to 25 dB. All `CHECK_ROUNDS` would move a solved frame's prediction by under 0.4 dB.
     check_damping: float = 0.85  # As in BVAMP.
 
 
 SPARSE = Rules()
-DENSE = Rules((START_TOLERANCE * DENSE_TOLERANCE, TOLERANCE * DENSE_TOLERANCE), hurries=False)
+DENSE = Rules((START_TOLERANCE * DENSE_TOLERANCE, TOLERANCE * DENSE_TOLERANCE), hurries=False, rough=False)
 # Tuned with `Lines` on the geometric channel, from 3 to 30 paths.
 COUPLED = Rules(
     # Hb's error stays far above the noise on the known rows, so finer steps there are only ripple. Later the warm start
@@ -74,8 +83,10 @@ COUPLED = Rules(
     max_slowness=1,
     q_error_as_noise=0.6,  # With less, faint elements' rows of Hb flicker: 3 dB at a quarter of the size.
     hurries=False,
+    rough=False,
     doubts_u=True,  # Hb's error stays large, and rows that are fitted to it would confirm it.
     watches_typical_row=True,
     check_rows=None,  # A vector's prior needs all of its entries.
+    check_rounds=CHECK_ROUNDS,
     check_damping=0.5,
 )

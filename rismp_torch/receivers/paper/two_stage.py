@@ -9,10 +9,10 @@ from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.receivers.baselines.detection import with_linear_data
-from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.paper.algorithm import TwoLayerState
 from rismp_torch.receivers.paper.receiver import BAMP
 from rismp_torch.receivers.paper.safeguards import Cooling
+from rismp_torch.receivers.stage import Stage
 
 
 class BiGAMPLS(BAMP):

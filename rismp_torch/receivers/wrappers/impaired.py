@@ -21,7 +21,7 @@ from rismp_torch.problem import Estimate, Problem, Solution
 from rismp_torch.receivers.base import Callback, Progress, Receiver
 from rismp_torch.receivers.calibration.unobserved import with_noise_growth
 from rismp_torch.receivers.control import Control
-from rismp_torch.receivers.loop import Stage, State
+from rismp_torch.receivers.stage import Stage, State
 from rismp_torch.receivers.wrappers.corrections import Corrections, Values, as_sent, corrected
 
 NOT_FITTED = "was not fitted"
@@ -92,6 +92,7 @@ class _Refitting(Receiver):
                 stage,
                 enter=partial(self._enter, stage),
                 step=partial(self._step, stage),
+                compile_from=None,  # A refit reads values on the host.
                 overshot=None if overshot is None else lambda state: overshot(state.inner),
                 reported=lambda state: (state.values, state.inner if reported is None else reported(state.inner)),
                 needed=None if needed is None else lambda _, state: needed(state.plain, state.inner),

@@ -16,7 +16,7 @@ from rismp_torch.problem.checks import check_count
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Callback, Receiver, Rivals
 from rismp_torch.receivers.joint.driver import JointReceiver
-from rismp_torch.receivers.loop import Stage
+from rismp_torch.receivers.stage import Stage
 
 _SLACK = 1.0  # The rise of the residual from which a step is undone. Later steps were trained to mend a smaller one.
 

@@ -17,7 +17,6 @@ from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.detection import slots_of
 from rismp_torch.receivers.joint.driver import Model
 from rismp_torch.receivers.joint.evidence import Evidence
-from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
@@ -35,6 +34,7 @@ from rismp_torch.receivers.models.paths.state import (
     with_schedule,
 )
 from rismp_torch.receivers.models.paths.steps import fit_h_b_paths, fit_h_r_paths
+from rismp_torch.receivers.stage import Stage
 
 
 def _diffuse_change(before: Link, link: Link) -> Tensor:

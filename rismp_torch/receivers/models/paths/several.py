@@ -12,9 +12,9 @@ from rismp_torch.problem.checks import surface_shapes
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
 from rismp_torch.receivers.joint.evidence import Evidence, Measurements
-from rismp_torch.receivers.loop import Stage
 from rismp_torch.receivers.models.paths.model import PathModel
 from rismp_torch.receivers.models.paths.state import PathState
+from rismp_torch.receivers.stage import Stage
 
 _PASSES = 2  # Of the search. In the first, the surfaces that are still to come are noise.
 
