@@ -15,6 +15,7 @@ import rismp_torch
 from rismp_torch import InputError, SetupWarning
 from rismp_torch.numerics import devices, guard, linalg, memory
 from rismp_torch.receivers import BVAMP, ParafacLS, PathEM
+from rismp_torch.sweeps.resources import Machine
 from tests.support import CPU, SMALL, TINY, experiment, frames, nmse_db, normal, overrides
 
 
@@ -65,7 +66,7 @@ class RoundedProducts(TorchDispatchMode):
 
 
 def test_cuda_that_cannot_start_falls_back_with_the_cause_or_is_refused(monkeypatch):
-    def start():
+    def start(device):
         raise RuntimeError("The NVIDIA driver on your system is too old\nmore")
 
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
@@ -124,18 +125,32 @@ def test_an_oversized_batch_is_factored_in_parts(monkeypatch):
 
 
 @pytest.mark.usefixtures("as_gpu")
-@pytest.mark.parametrize("algorithm", ["bvamp", "butamp", "scheduled_em", "path_em"])
-@pytest.mark.slow
-def test_no_real_outer_product_reaches_torch(algorithm):
-    class Refusing(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            assert function is not torch.ops.aten.bmm.default or args[0].is_complex() or args[0].shape[-1] != 1
-            return function(*args, **(kwargs or {}))
+def test_a_gpus_loop_runs_under_no_function_mode_and_without_the_kernel_that_needs_a_compiler():
+    depths = []
+    torch.backends.python_native.enable_operations("bmm")
+    experiment("bamp", TINY).run([0], CPU, lambda *_: depths.append(torch._C._len_torch_function_stack()))
+    assert set(depths) == {0}
+    assert torch.backends.python_native.is_operation_disabled("bmm")
 
-    system = TINY | {"users": 1} | ({"phase_blocks": 8, "known_rows": 0, "ris_shape": [8]} if "_" in algorithm else {})
-    point = experiment(algorithm, system, "qpsk", {"max_iterations": 2}, channel={"name": "rayleigh"})
-    with Refusing(), guard.guarded(CPU):
-        assert point.run([0, 1], CPU).trials[0]["nmse_eff"] < 0.5
+
+def test_a_full_gpu_blocks_no_other_and_is_not_opened_for_one(monkeypatch, tmp_path):
+    def start(device):
+        opened.append(device.index or 0)
+        if not device.index:
+            raise RuntimeError("CUDA error: out of memory")
+
+    opened, second = [], torch.device("cuda", 1)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(devices, "_start_cuda", start)
+    assert devices.resolve_device("cuda:1") == second
+    assert Machine(jobs=2).memory_share("auto") == 1
+    assert Machine(jobs=2).planning_device("auto") == CPU
+    assert opened == [1]
+    with Machine(jobs=2).device("auto", tmp_path) as seat:
+        assert seat == devices.resolve_device("auto") == second
+    with pytest.raises(InputError, match="cuda:0 has no free memory"):
+        devices.resolve_device("cuda:0")
 
 
 def test_the_device_is_printed_and_stored(cli):
@@ -144,12 +159,14 @@ def test_the_device_is_printed_and_stored(cli):
 
 
 @pytest.mark.slow
-def test_the_check_command_compares_every_receiver(cli):
+def test_the_check_command_compares_every_receiver(cli, monkeypatch):
+    monkeypatch.setattr("rismp_torch.receivers.compiled._GRAPHS", {})
+    monkeypatch.setattr("rismp_torch.numerics.compiler._build", lambda graph, planes: graph)
     ending = cli("rismp-check", "trials=1", "speed_trials=1")
     assert ending.code == 0
     assert all(word in ending.out for word in ("torch 2.", "Self-check on", "path_em", "design_phases", "All agree"))
-    name, _, error, speed, waiting = ending.out.splitlines()[-1].strip("%").split()
-    assert (name, float(error) < -19) == ("butamp", True)
+    name, path, error, speed, waiting, _ = ending.out.splitlines()[-1].replace("%", "").split()
+    assert (name, path, float(error) < -19) == ("bvamp", "compiled", True)
     assert float(speed) > 0 <= float(waiting) < 100
 
 
