@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from rismp_torch import Status
-from rismp_torch.receivers.loop import Stage, State, run_stage
+from rismp_torch.receivers.loop import run_stage
+from rismp_torch.receivers.stage import Stage, State
 from tests.support import CPU, TINY, experiment
 
 

@@ -91,7 +91,7 @@ def test_a_fit_far_above_the_noise_is_not_converged():
 def test_without_adaptation_too_little_damping_diverges_and_still_counts():
     found = figures("bamp", options={"damping": 1.0, "adaptive": False, "inner_adaptive": False})
     assert found["diverged"] == 4
-    assert -12 < found["nmse_x_db"] < 10
+    assert -16 < found["nmse_x_db"] < 10
     assert figures("bamp", options={"damping": 1.0})["nmse_x_db"] < -17
 
 

@@ -11,7 +11,8 @@ import rismp_torch
 from rismp_torch import InputError
 from rismp_torch.priors import BernoulliGaussian, Constellation, Gaussian, Message, SideInformation
 from rismp_torch.receivers import ScheduledEM
-from rismp_torch.receivers.loop import Stage, State, run_stage
+from rismp_torch.receivers.loop import run_stage
+from rismp_torch.receivers.stage import Stage, State
 from rismp_torch.scenario import Channel
 from tests.support import CPU, DENSE, SMALL, TINY, experiment, nmse_db
 

@@ -81,7 +81,9 @@ def test_the_gradient_of_eigh_is_right_at_a_low_rank():
 def test_untrained_it_is_the_receiver_at_that_cap(receiver):
     observed, settings = simulate(SMALL, trials=6).observed, {"adaptive": False, "inner_adaptive": False}
     found = rismp_torch.estimate(**observed, algorithm=Unrolled(receiver(**settings), 4))
-    capped = rismp_torch.estimate(**observed, algorithm=receiver(**settings, max_iterations=4))
+    plain = receiver(**settings, max_iterations=4)
+    plain.linear_start = None  # An unrolled receiver starts from the priors.
+    capped = rismp_torch.estimate(**observed, algorithm=plain)
     # A frame that diverges returns its best state, unless it is unrolled.
     sound = capped.status != Status.DIVERGED
     assert found.iterations[sound].tolist() == [8] * max(sound.sum(), 2)

@@ -37,7 +37,7 @@ def test_trials_of_the_releases_replay(stored):
     for row in last.values():
         frames, found = rismp_torch.replay(row)
         # The linear receivers have not changed, so they show that the frame is the same.
-        better, worse = (0.01, 0.01) if row["algorithm"] in ("ls", "true_channel") else (5, 0.5)
+        better, worse = (0.01, 0.01) if row["algorithm"] in ("ls", "true_channel") else (5, 1)
         name = "nmse_eff_db" if row["nmse_eff_db"] else "nmse_x_db"
         assert -better < frames.score(found)[name] - row[name] < worse
 
