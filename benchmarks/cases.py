@@ -2,6 +2,8 @@
 
 import statistics
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -88,6 +90,21 @@ def against_numpy(device: torch.device, repeats: int) -> Row:
     }
 
 
+def _fused_work(run: Callable[[], object]) -> Row:
+    """Return the C++ kernels of the last graph that was built, and the size of the buffers that one call gives them."""
+    from torch._inductor.codecache import PyCodeCache
+
+    names, calls = vars(PyCodeCache.modules[-1]), dict[str, int]()
+
+    def counted(name: str, kernel: Callable[..., None], *buffers: torch.Tensor) -> None:
+        calls[name] = sum(buffer.nbytes for buffer in buffers)
+        kernel(*buffers)
+
+    names |= {name: partial(counted, name, kernel) for name, kernel in names.items() if name.startswith("cpp_fused")}
+    run()
+    return {"fused kernels": len(calls), "their traffic, MB": round(sum(calls.values()) / 1e6)} if calls else {}
+
+
 def compiled(algorithm: str, device: torch.device, repeats: int) -> Row:
     """Time `estimate` on a batch of 8 with and without ``compile``, in turns, and compare their results."""
     torch.set_num_threads(1)
@@ -102,4 +119,4 @@ def compiled(algorithm: str, device: torch.device, repeats: int) -> Row:
         "start-up, s": round(first - pairs[0][0]),
         "of the plain time": round(statistics.median(ours / theirs for ours, theirs in pairs), 2),
         "relative difference of Hb": f"{(fused - plain).norm() / plain.norm():.0e}",
-    }
+    } | _fused_work(lambda: run(True))

@@ -52,7 +52,7 @@ def _errors(found: Tensor, expected: Tensor) -> Tensor:
     return torch.where(size.isfinite() & (error != 0), (error / size).sqrt().nan_to_num(torch.inf, torch.inf), 0)
 
 
-def _check(compiled: Function, plain: Function, inputs: Sequence[Tensor]) -> None:
+def _check(compiled: Function, plain: Function, inputs: Sequence[Tensor], is_rough: bool) -> None:
     """Raise `ArithmeticError` unless both give the same, as far as rounding lets them.
 
     Some outputs are sensitive by nature, such as the eigenvectors of equal eigenvalues. A second plain run, on inputs
@@ -68,7 +68,7 @@ def _check(compiled: Function, plain: Function, inputs: Sequence[Tensor]) -> Non
 
     results = compiled(*to_planes(inputs)), to_planes(plain(*inputs)), to_planes(plain(*map(moved, inputs)))
     rounding = max(torch.finfo(plane.dtype).eps for plane in results[1] if plane.is_floating_point())
-    least = _ALLOWED_ROUGH_ERROR if "bfloat16" in present_routes(inputs[0].device) else _ALLOWED_ERROR * rounding
+    least = _ALLOWED_ROUGH_ERROR if is_rough else _ALLOWED_ERROR * rounding
     for found, expected, shaken in zip(*results, strict=True):
         if found.shape != expected.shape or found.dtype != expected.dtype:
             raise ArithmeticError("its result has another shape than the plain one")
@@ -109,10 +109,11 @@ def compile_on_planes(function: Function, inputs: Sequence[Tensor]) -> Function:
     # Copies, or a tensor that stands in two places now would be taken for one input in every later call.
     inputs = [tensor.resolve_conj().clone(memory_format=torch.contiguous_format) for tensor in inputs]
     planes = to_planes(inputs)
+    is_rough = "bfloat16" in present_routes(planes[0].device)  # Asked first, since its self-check must not be recorded.
     with warnings.catch_warnings(action="ignore"):  # The compiler warns of each factorisation that stays complex.
         with tracing():
             graph = record(torch.func.functionalize(function), inputs)
         real_graph = record(partial(on_planes, graph, [tensor.is_complex() for tensor in inputs]), planes)
         compiled = _build(real_graph, planes)
-    _check(compiled, function, inputs)
+    _check(compiled, function, inputs, is_rough)
     return compiled

@@ -14,6 +14,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from rismp_torch.numerics.products import real_product, route_for
 
+_ONE_CALL = 4_500_000  # Multiply-adds, up to which one call of oneDNN for all four real products beats three calls.
+
 
 def _real_products(lefts: list[Tensor], rights: list[Tensor]) -> list[Tensor]:
     return [real_product(left, right) for left, right in zip(lefts, rights, strict=True)]
@@ -88,6 +90,13 @@ def _product(a: Any, b: Any) -> Any:
     """Gauss's trick: three real products make a complex one."""
     if _is_real(a):
         return _products([a], [b])[0]
+    rows, inner, columns = *a.real.shape[-2:], b.real.shape[-1]
+    if route_for(a.real, b.real, torch.float32) == "onednn" and rows * inner * columns <= _ONE_CALL:
+        (blocks,) = _products([torch.cat([a.real, a.imag], 1)], [torch.cat([b.real, b.imag], 2)])
+        by_real, by_imaginary = blocks[:, :rows], blocks[:, rows:]
+        return Planes(
+            by_real[..., :columns] - by_imaginary[..., columns:], by_real[..., columns:] + by_imaginary[..., :columns]
+        )
     reals, imaginaries, sums = _products([a.real, a.stored, a.real + a.imag], [b.real, b.stored, b.real + b.imag])
     imaginaries = imaginaries * (a.sign * b.sign)
     return Planes(reals - imaginaries, sums - reals - imaginaries)

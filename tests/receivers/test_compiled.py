@@ -66,6 +66,16 @@ def test_operations_on_planes_give_what_complex_ones_do(graphs):
     assert [node.meta["dtype"].is_complex for node in products] == [False] * 6
 
 
+@pytest.mark.parametrize("route", ["plain", "onednn"])
+@pytest.mark.parametrize("size", [80, 170])
+def test_each_way_to_a_large_product_on_planes_is_exact(monkeypatch, route, size):
+    monkeypatch.setenv("RISMP_PRODUCT", route)
+    a, b = torch.randn(2, 2, size, size, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    function = compiler.compile_on_planes(lambda a, b: [a.mH @ b, a @ b.mH], [b, a])
+    expected = [a.mH @ b, a @ b.mH]
+    torch.testing.assert_close(from_planes([function(*to_planes([a, b]))], expected), expected, rtol=0, atol=2e-4)
+
+
 @pytest.mark.parametrize("group", [1, 2])
 def test_one_graph_serves_a_stage_at_any_batch_size_and_snr(graphs, monkeypatch, group):
     monkeypatch.setattr(compiled, "_CPU_GROUP", group * 48 * 32)
@@ -83,14 +93,15 @@ def test_one_graph_serves_a_stage_at_any_batch_size_and_snr(graphs, monkeypatch,
         ("BUTAMP", {}, {"signal": "16qam", "learn": True}),
         ("BUTAMP", {"printed": True}, {"system": SYSTEM | {"real": True}}),
         ("BiGAMPLS", {}, {"prior": "mixture"}),
-        ("BVAMP", {}, {"snr_db": 40}),
-        ("BVAMP", {}, {"system": SYSTEM | {"pilots": 6}, "signal": "qpsk"}),
+        ("BVAMP", {}, {"snr_db": 40, "channel": {"name": "sparse", "density": 0.5}}),
+        ("BVAMP", {"max_iterations": 4}, {"system": SYSTEM | {"pilots": 7}, "signal": "16qam", "channel": "rayleigh"}),
         ("BAMP", {}, {"channel": {"name": "geometric", "paths": 2, "on_grid": False}}),
         ("BAMP", {}, {"radio": {"adc_bits": 4}}),
     ],
 )
 def test_every_kind_of_frame_compiles_and_agrees(graphs, algorithm, settings, keys):
-    receiver = getattr(rismp_torch.receivers, algorithm)(max_iterations=22, **settings)
+    """A search that does not settle amplifies rounding tenfold in each step, so it is cut short."""
+    receiver = getattr(rismp_torch.receivers, algorithm)(**{"max_iterations": 22} | settings)
     assert_agree(drawn(3, **keys) | {"algorithm": receiver}, 1e-4)
     assert len(graphs) >= 2
 

@@ -121,7 +121,7 @@ class QUpdate(_Update):
             curvature = Curvature(left_curvature(problem.h_b_prior, left), information, 1 - open_share * (1 - kept))
         moments = RowMoments(
             torch.addcmul(known.gram, second_moment, weight),
-            torch.addcmul(known.matched, product(q.mean.mH, y, rough=True), weight),
+            torch.addcmul(known.matched, product(q.mean.mH, y), weight),
             known.energy + weight * state.open_energy,
         )
         open_weight = weight * y.shape[1]
