@@ -78,7 +78,8 @@ def test_the_gradient_of_eigh_is_right_at_a_low_rank():
 
 
 @pytest.mark.parametrize("receiver", [BAMP, BUTAMP])
-def test_untrained_it_is_the_receiver_at_that_cap(receiver):
+def test_untrained_it_is_the_receiver_at_that_cap(receiver, monkeypatch):
+    monkeypatch.setenv("RISMP_PRODUCT", "plain")  # An unrolled receiver rounds nothing.
     observed, settings = simulate(SMALL, trials=6).observed, {"adaptive": False, "inner_adaptive": False}
     found = rismp_torch.estimate(**observed, algorithm=Unrolled(receiver(**settings), 4))
     plain = receiver(**settings, max_iterations=4)
