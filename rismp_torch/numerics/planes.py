@@ -90,7 +90,8 @@ def _product(a: Any, b: Any) -> Any:
     """Gauss's trick: three real products make a complex one."""
     if _is_real(a):
         return _products([a], [b])[0]
-    rows, inner, columns = *a.real.shape[-2:], b.real.shape[-1]
+    rows, inner = a.real.shape[-2:]
+    columns = b.real.shape[-1]
     if route_for(a.real, b.real, torch.float32) == "onednn" and rows * inner * columns <= _ONE_CALL:
         (blocks,) = _products([torch.cat([a.real, a.imag], 1)], [torch.cat([b.real, b.imag], 2)])
         by_real, by_imaginary = blocks[:, :rows], blocks[:, rows:]

@@ -107,14 +107,14 @@ def _step(stage: Stage, template: Running, iteration: Tensor, *tensors: Tensor) 
     if len(flags) == 1:
         # For one frame, keeping a state is free on the host. In the graph it would copy the state twice.
         return frame_tensors((flags, pacing, trial))
-    verdict = Verdict(*flags.split(1, dim=1))  # type: ignore[arg-type]
+    verdict = Verdict(*flags.split(1, dim=1))
     state = where_frames(verdict.taken, trial, run.state)  # type: ignore[arg-type]
     best = where_frames(verdict.is_best, trial, run.best)  # type: ignore[arg-type]
     return frame_tensors((flags, pacing, state, best))
 
 
 def _form(tree: Any) -> Hashable:
-    return form_of(map_frames(lambda tensor: (tensor.shape[1:], tensor.dtype), tree))  # type: ignore[arg-type]
+    return form_of(map_frames(lambda tensor: (tensor.shape[1:], tensor.dtype), tree))  # type: ignore[arg-type, return-value]
 
 
 def _graph_for(stage: Stage, run: Running, size: int, request: Compilation) -> Callable[..., Any] | None:
