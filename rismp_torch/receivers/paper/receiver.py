@@ -123,7 +123,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             reported=lambda state: (state.x.var, state.h_b.var, state.q.var, state.noise_var, state.change),
             compile_from=tuned.COMPILE_SHORT_STAGE_FROM if starts_linearly else tuned.COMPILE_FROM,
             first_step_differs=not starts_linearly,
-            rough=rules.rough,
+            rough=rules.rough and self.epsilon is None,  # A fixed ε can lie below the steps that rounding makes.
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
         is_detected = starts_linearly and not problem.x_prior.is_gaussian
