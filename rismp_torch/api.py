@@ -30,7 +30,7 @@ from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.compiled import Compilation, compiling
 from rismp_torch.receivers.features import REFUSES, ignored, support
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
-from rismp_torch.receivers.pipeline import Extras, admit, asked_features, receive
+from rismp_torch.receivers.receiving import Extras, admit, asked_features, receive
 from rismp_torch.receivers.registry import automatic, make_receiver
 from rismp_torch.receivers.wrappers.decoded import ROUNDS, Decoder, checked_llr
 

@@ -14,8 +14,8 @@ from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.paper.receiver import BAMP, BUTAMP
 from rismp_torch.receivers.paper.two_stage import BiGAMPLS
 from rismp_torch.receivers.stage import Stage, State
+from rismp_torch.receivers.unrolled import Unrolled
 from rismp_torch.receivers.weights import load_weights, save_weights
-from rismp_torch.receivers.wrappers.unrolled import Unrolled
 
 __all__ = [
     "BAMP",

@@ -17,7 +17,7 @@ from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.bvamp.receiver import BVAMP
 from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.paper.receiver import BAMP, BUTAMP
-from rismp_torch.receivers.wrappers.unrolled import Unrolled
+from rismp_torch.receivers.unrolled import Unrolled
 
 FORMAT = 1
 _KIND = "rismp-torch weights"

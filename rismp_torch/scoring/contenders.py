@@ -21,12 +21,12 @@ from rismp_torch.receivers.base import Callback, Receiver
 from rismp_torch.receivers.baselines.detection import detect_linearly
 from rismp_torch.receivers.features import REFUSES, ignored, support
 from rismp_torch.receivers.joint.detection import detect_through
-from rismp_torch.receivers.pipeline import Extras, admit, asked_features, receive
+from rismp_torch.receivers.receiving import Extras, admit, asked_features, receive
 from rismp_torch.receivers.registry import automatic, build_receiver, make_receiver
+from rismp_torch.receivers.unrolled import Unrolled
 from rismp_torch.receivers.weights import fingerprint
 from rismp_torch.receivers.wrappers.decoded import Decoder
 from rismp_torch.receivers.wrappers.impaired import NOT_FITTED
-from rismp_torch.receivers.wrappers.unrolled import Unrolled
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth

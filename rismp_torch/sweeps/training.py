@@ -18,7 +18,7 @@ from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.problem import Status
 from rismp_torch.receivers import Unrolled
-from rismp_torch.receivers.pipeline import receive
+from rismp_torch.receivers.receiving import receive
 from rismp_torch.receivers.weights import describe, read_file, write_file
 from rismp_torch.results.store import canonical, versions
 from rismp_torch.scenario.registry import ChannelCache

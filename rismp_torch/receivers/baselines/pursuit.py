@@ -16,7 +16,7 @@ from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch, surface_shapes
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.baselines.least_squares import with_linear_data
+from rismp_torch.receivers.baselines.detection import with_linear_data
 from rismp_torch.receivers.known_rows import no_message
 
 

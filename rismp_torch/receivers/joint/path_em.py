@@ -14,8 +14,8 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.receivers.base import Receiver, Rivals
 from rismp_torch.receivers.calibration import calibrate
 from rismp_torch.receivers.calibration.errors import predicted_error
+from rismp_torch.receivers.choice import chosen, weighed_against
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
-from rismp_torch.receivers.joint.rivals import chosen, weighed_against
 from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.loop import run_stage
 from rismp_torch.receivers.models.moving import width_for

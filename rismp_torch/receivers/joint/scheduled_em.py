@@ -16,8 +16,8 @@ from rismp_torch.receivers.base import Rivals
 from rismp_torch.receivers.calibration import calibrate
 from rismp_torch.receivers.calibration.errors import cascade_error, cascade_of, predicted_error, widened
 from rismp_torch.receivers.calibration.schedule import is_locked
+from rismp_torch.receivers.choice import chosen, weighed_against
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
-from rismp_torch.receivers.joint.rivals import chosen, weighed_against
 from rismp_torch.receivers.models.cascade.model import CascadeModel
 from rismp_torch.receivers.models.hops.model import HopFit, HopModel
 from rismp_torch.receivers.models.hops.priors import knows_a_hop

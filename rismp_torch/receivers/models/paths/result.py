@@ -23,8 +23,8 @@ from rismp_torch.numerics.waves import offsets, wrap
 from rismp_torch.priors import Belief
 from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.solution import FoundPaths
+from rismp_torch.receivers.choice import with_known_rows
 from rismp_torch.receivers.joint.evidence import Evidence
-from rismp_torch.receivers.joint.rivals import with_known_rows
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.restarts import explains
 from rismp_torch.receivers.models.paths.state import (
