@@ -11,6 +11,7 @@ import torch
 import rismp_torch
 from benchmarks.measure import Shares, held_bytes, peak_bytes, seconds, timed
 from benchmarks.reference import Reference
+from rismp_torch.problem.normalise import normalise
 from rismp_torch.receivers import BAMP, Control
 from rismp_torch.receivers.registry import make_receiver
 from rismp_torch.sweeps.experiment import Experiment
@@ -70,7 +71,7 @@ def against_numpy(device: torch.device, repeats: int) -> Row:
     """Time one iteration of Algorithms 1 and 2 on all rows, in turns: a batch of 8 here, and one frame in NumPy."""
     torch.set_num_threads(1)
     experiment, batch, beta = Experiment(Settings()), 8, 0.3
-    problem = experiment.observe(experiment.scenario.draw(range(batch), device)).problem
+    problem = normalise(experiment.observe(experiment.scenario.draw(range(batch), device)))
     layers = BAMP(inner_steps=0)
     state = layers.add_rows(problem, layers.start(problem))
     control = Control(1, torch.full_like(problem.noise_var, beta), torch.ones_like(problem.noise_var))

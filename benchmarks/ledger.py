@@ -46,10 +46,10 @@ class Ledger(TorchDispatchMode):
         return result
 
 
-def count(algorithm: str | Receiver, frames: rismp_torch.Simulation) -> dict[str, float]:
+def count(algorithm: str | Receiver, frames: rismp_torch.Simulation, **options: Any) -> dict[str, float]:
     """Return the counts of `estimate` on ``frames``: for one trial, but the calls for all."""
     with Ledger() as ledger:
-        rismp_torch.estimate(**frames.observed, algorithm=algorithm)
+        rismp_torch.estimate(**frames.observed, algorithm=algorithm, **options)
     return {name: total / (1 if name == "calls" else len(frames.y)) for name, total in ledger.counts.items()}
 
 

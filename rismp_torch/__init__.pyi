@@ -12,8 +12,10 @@ from .beamforming.design import Design as Design, design_phases as design_phases
 from .conformance import check_receiver as check_receiver
 from .errors import InputError as InputError, SetupWarning as SetupWarning
 from .priors.constellation import nr_llr as nr_llr
-from .problem import Estimate as Estimate, Problem as Problem, Solution as Solution, Status as Status
+from .problem.estimate import Estimate as Estimate
 from .problem.identifiability import Identifiability as Identifiability, identify as identify
+from .problem.problem import Problem as Problem
+from .problem.solution import Solution as Solution, Status as Status
 from .problem.statistics import Statistics as Statistics
 from .problem.surface import Surface as Surface
 from .simulation import (

@@ -10,32 +10,35 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rismp_torch.diagnosis.limits import observed_limits
-from rismp_torch.diagnosis.suspicions import before_receiving
+from rismp_torch.diagnosis.suspicions import after_receiving, before_receiving
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.impairments import Impairment
+from rismp_torch.impairments.registry import LOST_SAMPLES, make_faults, unfitted
 from rismp_torch.numerics.devices import real_dtype
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.priors import Constellation, Prior
-from rismp_torch.problem import Estimate, Status
+from rismp_torch.priors import Prior
 from rismp_torch.problem.capture import with_capture, without_invalid
-from rismp_torch.problem.checks import check_count, check_switch
+from rismp_torch.problem.checks import check_switch
+from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
+from rismp_torch.problem.normalise import normalise
 from rismp_torch.problem.observation import ChannelPrior, Density, Observation
+from rismp_torch.problem.restore import as_called
+from rismp_torch.problem.solution import Status
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.problem.surface import Surface, split_surface, with_surface
 from rismp_torch.problem.wideband import check_wideband_frames
 from rismp_torch.receivers import Receiver
-from rismp_torch.receivers.base import Callback
 from rismp_torch.receivers.compiled import Compilation, compiling
-from rismp_torch.receivers.features import REFUSES, ignored, support
+from rismp_torch.receivers.features import ignored
 from rismp_torch.receivers.paper.row_training import ROW_METHODS, rows_from_training
-from rismp_torch.receivers.receiving import Extras, admit, asked_features, receive
+from rismp_torch.receivers.progress import Callback
+from rismp_torch.receivers.receiving import admit, asked_features, in_blocks_for, receive, sought_by
 from rismp_torch.receivers.registry import automatic, make_receiver
-from rismp_torch.receivers.wrappers.decoded import ROUNDS, Decoder, checked_llr
+from rismp_torch.receivers.wrappers.decoded import ROUNDS, as_decoder
 
 Array: TypeAlias = Tensor | ArrayLike
-_BY_BLOCK = ("h_eff", "impairments.phase_noise", "impairments.gain", "impairments.timing")
 
 
 def _require_memory(frames: Frames, precision: str | torch.dtype, shares_band: bool = True) -> None:
@@ -62,27 +65,6 @@ def _untrained_priors(receiver: Receiver, seen: Observation) -> list[str]:
     ]
 
 
-def _unflatten(values: Tensor, frames: Frames) -> Tensor:
-    return values.reshape((*frames.batch_shape, *values.shape[1:]))
-
-
-def _in_loop(decoder: Callable[[Tensor], Array], rounds: int, seen: Observation) -> Decoder:
-    """Return a user's ``decoder``, which sees LLRs as the caller does, as one of folded frames."""
-    if not callable(decoder):
-        raise InputError(f"decoder must be a function of the LLRs, not {type(decoder).__name__}")
-    if not isinstance(seen.x_prior, Constellation):
-        raise InputError("decoder needs a signal that carries bits, such as signal='qpsk'")
-    frames, band = seen.frames, seen.frames.band
-
-    def decode(llr: Tensor) -> Tensor:
-        unfolded = llr if band is None else band.unfold("llr", llr)
-        shown = _unflatten(unfolded, frames)
-        decoded = checked_llr(decoder(shown.clone()), shown).reshape(unfolded.shape)
-        return decoded if band is None else band.fold("llr", decoded)
-
-    return Decoder(decode, check_count("decoder_rounds", rounds, least=0))
-
-
 def _checked(arrays: tuple[Any, ...], subcarriers: Any, pilot_subcarriers: Any) -> Frames:
     if subcarriers is not None:
         return check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)  # type: ignore[call-arg]
@@ -91,16 +73,17 @@ def _checked(arrays: tuple[Any, ...], subcarriers: Any, pilot_subcarriers: Any) 
     return check_frames(*arrays)
 
 
-def _in_blocks(frames: Frames, named: Receiver | None) -> tuple[Frames, int]:
-    """Join equal rows of the phases. A receiver for one setting then gives one channel, and any other one a row."""
-    if named is not None and support(named)["schedule"] is REFUSES:
-        return frames.in_blocks(one_setting=True)[0], 1
-    return frames.in_blocks(one_setting=bool(frames.sizes.known_rows))
+def _named_receiver(algorithm: str | Receiver) -> Receiver | None:
+    if isinstance(algorithm, Receiver):
+        return algorithm
+    return None if algorithm == "auto" else make_receiver(str(algorithm), {})
 
 
-def _admitted(receiver: Receiver, seen: Observation) -> Observation:
-    """Refuse what ``receiver`` cannot take, warn of what it ignores, and return the frames as it is to see them."""
+def _admitted(named: Receiver | None, seen: Observation) -> tuple[Receiver, Observation]:
+    """Return the receiver, and the frames as it is to see them. Refuse what it cannot take; warn of what it ignores."""
     sizes, band = seen.frames.sizes.unfolded(seen.frames.band), seen.frames.band
+    kind = sizes, seen.direct_path, seen.frames.surface is None, seen.doppler is not None
+    receiver = named or make_receiver(automatic(*kind), {})
     asked = asked_features(
         sizes,
         band,
@@ -112,28 +95,20 @@ def _admitted(receiver: Receiver, seen: Observation) -> Observation:
     )
     sizes = admit(receiver, sizes, asked)
     _warn(ignored(receiver, asked), depth=1)
-    return replace(seen, frames=seen.frames.with_shapes(sizes.ris_shape, sizes.bs_shape))
+    return receiver, replace(seen, frames=seen.frames.with_shapes(sizes.ris_shape, sizes.bs_shape))
 
 
 def _doubts(receiver: Receiver, seen: Observation, density: Density) -> list[str]:
     """Return what can be warned of before the receiver has run."""
     with receiver.graph_mode(), guarded(seen.frames.y.device, seen.frames.sizes.factored, seen.dtype):
-        problem = seen.problem
+        problem = normalise(seen)
         with torch.no_grad():
-            found = before_receiving(seen.frames) + observed_limits(problem, check_densities(density))
+            found = (
+                unfitted(problem)
+                + before_receiving(seen.frames, LOST_SAMPLES in sought_by(receiver, seen).faults.sought)
+                + observed_limits(problem, check_densities(density))
+            )
     return _untrained_priors(receiver, seen) + found
-
-
-def _as_called(found: Estimate, frames: Frames, rows_in_block: int) -> Estimate:
-    """Return ``found`` with the caller's batch axes, subcarriers and rows of phases."""
-
-    def unfolded(name: str, values: Tensor) -> Tensor:
-        if name in _BY_BLOCK and rows_in_block > 1:
-            values = values[:, None] if name == "h_eff" and values.ndim == 3 else values
-            values = values.repeat_interleave(rows_in_block, 1)
-        return _unflatten(values if frames.band is None else frames.band.unfold(name, values), frames)
-
-    return found.mapped(unfolded)
 
 
 def estimate(
@@ -149,7 +124,7 @@ def estimate(
     *,
     known_rows_var: Array | None = None,
     prior: ChannelPrior = "auto",
-    direct_path: bool = False,
+    direct_path: bool | None = None,
     precision: str | torch.dtype = "complex64",
     callback: Callback | None = None,
     ris_shape: Sequence[int] | Sequence[Sequence[int]] | None = None,
@@ -187,7 +162,7 @@ def estimate(
         known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
         prior: of the hops' entries: ``sparse``, ``mixture``, ``lines`` or a unit-power `Prior`; or a pair (h_r, h_b).
             ``auto`` is ``sparse`` for BAMP, BUTAMP and BVAMP, and for the others Gaussian unless ``density`` is set.
-        direct_path: also estimate a path from the users to the base station that avoids the RIS.
+        direct_path: whether the users also reach the base station without the RIS. None fits one if a frame shows it.
         precision: ``complex64`` or ``complex128``.
         callback: called with a `Progress` after each iteration.
         ris_shape: (count,) for an evenly spaced line or (rows, columns) for a plane, with the last axis fastest.
@@ -197,7 +172,8 @@ def estimate(
             result's arrays gain that axis; ``pilots`` and ``known_rows`` may have it. One schedule serves the band.
         pilot_subcarriers: those of ``subcarriers`` that carry pilots. The others carry data in every slot.
         statistics: what is known of the hops beforehand, for ``scheduled_em`` and ``path_em``.
-        impairments: those to fit, by name or as an `Impairment`; or ``auto`` for all that the frame shows.
+        impairments: those to fit to every frame, by name or as an `Impairment`. Any other fault that a frame shows is
+            fitted too, unless this is ``none``. A baseline looks for faults only with ``auto``.
         valid: a mask that broadcasts to ``y``, of the samples to use. The others may hold NaN.
         data_mask: a mask that broadcasts to x (..., M, T), of where users send data. Other data slots are empty.
         adc: (bits, step) of the converters that gave ``y``'s I and Q. The step may be one for each frame.
@@ -211,31 +187,25 @@ def estimate(
     Warns:
         SetupWarning: if the setup limits what can be identified, or the receiver ignores an argument.
     """
-    named = (
-        None
-        if algorithm == "auto"
-        else algorithm
-        if isinstance(algorithm, Receiver)
-        else make_receiver(str(algorithm), {})
-    )
+    named = _named_receiver(algorithm)
     with torch.no_grad() if named is None else named.graph_mode():
         gains, blocks = split_surface(phases, y)
         arrays = without_invalid(y, valid), pilots, gains, known_rows, known_rows_var, pilot_slots, noise_var
         frames = with_surface(_checked(arrays, subcarriers, pilot_subcarriers), phases, blocks)
-        frames = with_capture(frames, valid, data_mask, adc)
-    moves = getattr(statistics, "doppler", None) is not None
-    frames = frames.with_shapes(ris_shape, bs_shape)
-    frames, rows_in_block = (frames, 1) if moves else _in_blocks(frames, named)
-    sizes = frames.sizes.unfolded(frames.band)
-    receiver = named or make_receiver(automatic(sizes, direct_path, blocks is None, moves), {})
-    seen = _admitted(receiver, Observation.of(frames, density, signal, prior, direct_path, precision, statistics))
-    extras = Extras(None if decoder is None else _in_loop(decoder, decoder_rounds, seen), impairments)
+        frames = with_capture(frames, valid, data_mask, adc).with_shapes(ris_shape, bs_shape)
+    faults = make_faults(impairments, direct_path)
+    direct_path = getattr(statistics, "h_d_cov", None) is not None if direct_path is None else direct_path
+    seen = Observation.of(frames, density, signal, prior, direct_path, precision, statistics, faults)
+    receiver, seen = _admitted(named, in_blocks_for(named, seen))
+    in_loop = None if decoder is None else as_decoder(decoder, decoder_rounds, seen)
     _require_memory(seen.frames, precision, receiver.shares_band)
     _warn(_doubts(receiver, seen, density))
-    with compiling(Compilation(len(seen.frames.y)) if check_switch("compile", compile) else None):
-        found, notes = receive(receiver, seen, callback, extras)
-    _warn(notes)
-    return _as_called(found, frames, rows_in_block)
+
+    with compiling(Compilation(len(frames.y)) if check_switch("compile", compile) else None):
+        found = receive(receiver, seen, callback, in_loop)
+    with torch.no_grad():
+        _warn(after_receiving(seen.frames, found, seen.direct_path))
+    return as_called(found, frames)
 
 
 @torch.no_grad()
@@ -273,11 +243,11 @@ def estimate_known_rows(
         )
     _require_memory(frames, precision)
     seen = Observation.of(frames, density, "gaussian", prior, False, precision)
-    rows, var, status = rows_from_training(seen.problem, method)
+    rows, var, status = rows_from_training(normalise(seen), method)
     if failed := int((status >= Status.DIVERGED).sum()):
         warnings.warn(
             f"the training fit failed on {failed} of {len(rows)} frames; use more settings of phases, or more slots",
             SetupWarning,
             stacklevel=2,
         )
-    return _unflatten(rows, frames), _unflatten(var, frames)
+    return frames.unflatten(rows), frames.unflatten(var)

@@ -10,8 +10,8 @@ import torch
 
 from rismp_torch.api import estimate
 from rismp_torch.errors import InputError, SetupWarning
-from rismp_torch.problem import Status
 from rismp_torch.problem.quantiser import quantise
+from rismp_torch.problem.solution import Status
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.features import APPROXIMATES, FEATURES, IGNORES, REFUSES, support

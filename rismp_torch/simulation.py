@@ -17,7 +17,7 @@ from rismp_torch.layers.paths.geometry import report_paths
 from rismp_torch.numerics.batches import join_frames, map_frames, take_frames
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.problem import Estimate
+from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.solution import FoundPaths
 from rismp_torch.problem.surface import arguments_of

@@ -15,9 +15,10 @@ from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, sp
 from rismp_torch.files.frames import ARRAYS, MASKS, STATISTICS, SURFACE, read_frames, read_statistics
 from rismp_torch.files.recordings import by_subcarrier, read_recording
 from rismp_torch.numerics.devices import device_name, resolve_device
-from rismp_torch.problem import Estimate, Status
 from rismp_torch.problem.capture import without_invalid
+from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import as_tensor
+from rismp_torch.problem.solution import Status
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.problem.surface import Surface
 from rismp_torch.receivers.registry import make_receiver

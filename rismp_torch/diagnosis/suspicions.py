@@ -4,13 +4,15 @@ import math
 
 import torch
 
-from rismp_torch.numerics.tensors import abs2, positive, power, rms, widen
-from rismp_torch.problem.estimate import Estimate, Status
+from rismp_torch.impairments.registry import SWAPPED
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, rms, widen
+from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.losses import clipped_samples, without_losses
 from rismp_torch.problem.noise import noise_range, rank_range
+from rismp_torch.problem.solution import Status
 
 _ENOUGH = 32  # Samples from which a pattern is no chance.
-_CLIPPED = 2e-3  # The share of the samples at full scale from which clipping matters.
 _IDLE = 0.02  # Of the median subcarrier's variation. A fade is seldom so deep in all settings at once.
 _LOUD_NOISE = 0.2  # The share of y's power from which a learned noise level may be a wrong model.
 
@@ -38,24 +40,14 @@ def _coded_phases(frames: Frames) -> list[str]:
 
 
 def _plain_signs(frames: Frames) -> list[str]:
-    """Return what is wrong with a capture at first sight."""
+    """Return what is wrong with a capture at first sight, and will not be mended."""
     y, sizes, found = widen(frames.y), frames.sizes.unfolded(frames.band), []
     if not y.is_complex() and y[0].numel() >= _ENOUGH and ((y < 0).all() or (y > 0).all()) and sizes.phase_blocks > 1:
         found.append(
             "y is real and of one sign, like readings of powers in dBm or of magnitudes; the model needs I and Q"
         )
     by_slot = abs2(y).mean(1)
-    lost = (by_slot == 0) if frames.valid is None else (by_slot == 0) & frames.valid.any(1)
     is_noiseless = frames.noise_var is not None and not frames.noise_var.any()
-    if lost.any() and by_slot.any() and not is_noiseless:
-        found.append(f"{int(lost.sum())} slots of y are exactly 0, like lost samples; leave them out with valid")
-    parts = (torch.view_as_real(y.resolve_conj()) if y.is_complex() else y).flatten(1).abs()
-    top, before_levels = parts.amax(1, keepdim=True), len(found)
-    at_top = ((parts == top) & (top > 0)).sum(1)
-    if frames.cells is None and not is_noiseless and (at_top > max(_ENOUGH / 4, _CLIPPED * parts.shape[1])).any():
-        found.append(
-            "many samples of y stand at its largest value, as after clipping; give adc, or leave them out with valid"
-        )
     if sizes.phase_blocks < _ENOUGH / 2:
         return found
     levels = by_slot.view(len(y), sizes.subcarriers or 1, sizes.phase_blocks, -1).mean(3)
@@ -66,7 +58,6 @@ def _plain_signs(frames: Frames) -> list[str]:
             "y has the same power under every setting, as after automatic gain control; use impairments=['gain']"
         )
     if frames.band is not None and frames.data_mask is None and len(idle := _idle_subcarriers(frames, levels)):
-        del found[before_levels:]  # A large constant on those would also pass for clipping and for gain control.
         listed = ", ".join(str(frames.band.subcarriers[place]) for place in idle[:8])
         found.append(
             f"subcarriers {listed} ignore the settings, like guards or DC; drop them, or give data_mask or valid"
@@ -80,7 +71,7 @@ def _idle_subcarriers(frames: Frames, levels: torch.Tensor) -> list[int]:
     sent = frames.band.unfold("pilots", frames.pilots).abs().amax((0, 2, 3)) > 0
     has_data = len(frames.band.pilot_slots) < frames.band.slots
     spread = levels.std(2).mean(0)
-    idle = (spread < _IDLE * spread.median()).nonzero()[:, 0].tolist()
+    idle = ((spread < _IDLE * spread.median()) & levels.any(2).any(0)).nonzero()[:, 0].tolist()
     return (
         idle
         if has_data or frames.band.is_comb
@@ -88,9 +79,22 @@ def _idle_subcarriers(frames: Frames, levels: torch.Tensor) -> list[int]:
     )
 
 
-def before_receiving(frames: Frames) -> list[str]:
-    """Return what the arrays themselves give away."""
-    found, sizes = _coded_phases(frames) * (frames.surface is None) + _plain_signs(frames), frames.sizes
+def before_receiving(frames: Frames, mends_losses: bool) -> list[str]:
+    """Return what the arrays themselves give away. Lost and clipped samples count unless the receiver mends them."""
+    sizes = frames.sizes
+    frames, has_lost, has_clipped = without_losses(frames)
+    found = _coded_phases(frames) * (frames.surface is None) + _plain_signs(frames)
+    if has_lost.any() and not mends_losses:
+        found.append("samples of y are exactly 0 or hold one value, like lost ones; leave them out with valid")
+    is_clipped = (
+        frames.cells is None
+        and (frames.noise_var is None or frames.noise_var.all())
+        and frame_mean(clipped_samples(frames.y) * 1.0).max() > 0.1
+    )
+    if is_clipped or (has_clipped.any() and not mends_losses):
+        found.append(
+            "samples of y stand at its largest value, as after clipping; give adc, or leave them out with valid"
+        )
     if not frames.y.is_complex() and any(
         each.is_complex() and each.imag.any() for each in (frames.pilots, frames.phases)
     ):
@@ -129,7 +133,7 @@ def _looks_like_states(frames: Frames, found: Estimate) -> bool:
     return bool(((common < expected / 4 + 1 / blocks) & (expected > 4 / blocks)).all())
 
 
-def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
+def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
     """Return the likely causes of a fit that a schedule of phases does not explain. ``found`` has one batch axis."""
     sizes, noise_var = frames.sizes, found.noise_var.double().view(-1, 1, 1)
     poor = int((found.status == Status.POOR_FIT).sum())
@@ -143,7 +147,7 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
     if loud.any() and _looks_transposed(frames, noise_var * found.residual.view(-1, 1, 1).clamp_min(1)):
         return [f"y's channel seems to change {sizes.elements} times, so perhaps {transposed}", *[unfit] * bool(poor)]
     if poor:
-        causes = ["the schedule is early or late", "phases holds states, or conjugated coefficients"]
+        causes = ["phases holds states, or conjugated coefficients", "the schedule is early or late"]
         causes += [transposed] * (sizes.slots % sizes.elements == 0 and not frames.band) + [
             "there is a direct path (direct_path)"
         ] * (not direct_path)
@@ -165,3 +169,19 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
             "or hold each setting for more pilots than there are users"
         ]
     return []
+
+
+def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
+    """Return what is to be warned of in ``found``, which has one batch axis."""
+    if (swapped := (found.fitted or {}).get(SWAPPED)) is not None and swapped.any():
+        return [
+            f"I and Q look swapped in {int(swapped.sum())} of {len(swapped)} frames, or y or the phases are "
+            f"conjugated, so their estimates are zero; pass y.imag + 1j * y.real or the conjugate"
+        ]
+    warnings = _misfits(frames, found, direct_path)
+    if (angles := (found.impairments or {}).get("rotation")) is not None:
+        warnings.append(
+            f"the data lie on the constellation rotated by {angles[angles.abs().argmax()].rad2deg():.0f} degrees, and "
+            f"the bits are those of its points so rotated; to fix the labels yourself, pass your own points as signal"
+        )
+    return warnings

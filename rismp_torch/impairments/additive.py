@@ -9,19 +9,35 @@ from torch import Tensor
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, spare_pilots
 from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_sum,
+    join_blocks,
+    positive,
+    power,
+    slot_phases,
+    split_blocks,
+    to_device,
+    widen,
+)
 from rismp_torch.numerics.waves import waves
 from rismp_torch.priors.base import standard_normal
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 
 _CHANCE = 12.0  # Standard deviations, for a sum of squares whose few large terms give it a long tail.
 _PLAIN_OFFSET = 6.0  # Times the power that a signal's own mean has, from which y's mean is an offset at the start.
-_STEADY_MEAN = 7.0  # The same for a warning, against the means under the single settings.
 _ABOVE_EDGE = 1.5  # Times the largest eigenvalue of noise alone, from which a direction holds a source.
-_FEWEST_SPARE = 8
+
+_PLAIN_SOURCE = 4.0  # Times the noise, from which a source is fitted unasked.
+
+_WORTH_A_DIRECTION = 0.25  # Its least share of the power of y in its direction then.
+_FEWEST_SPARE, _FEWEST_DIMENSIONS = 8, 4
+_MOST_PILOTS = 512  # Whose covariance is factored to find those dimensions.
 _HIDDEN = 0.7  # The share of a path's energy in a source's direction, from which the rest says too little of it.
 _BURST_DB = 10.0  # Of a simulated burst, over the signal.
 _PLAIN_BURST, _BURST = 5.0, 2.5  # Times the median slot's power in y, and in the residual.
+
+_SUSPECT = 3.5  # Times the median slot's power in y, from which a slot starts with little weight.
 
 
 class _Additive(Impairment):
@@ -35,16 +51,12 @@ class _Additive(Impairment):
     def effect(self, value: Tensor, air: Air) -> Effect:
         return Effect(added=value)
 
+    def absent(self, left: Leftover) -> Tensor:
+        return torch.zeros_like(left.problem.y[..., :1])
+
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
         value = value * problem.units.y
         return value[..., 0] if value.shape[2] == 1 else problem.in_caller_order(value)
-
-
-def _as_received(left: Leftover, values: Tensor) -> Tensor:
-    """Undo the gains and the weights on ``values`` (B, K, T), such as a residual. A lost slot gives 0."""
-    gain, weights = left.effect.gain, left.effect.weights
-    values = values if gain is None else values * gain
-    return values if weights is None else values * ((weights > 0) / positive(weights))
 
 
 def _drawn_at(size_db: float, air: Air, values: Tensor) -> Tensor:
@@ -63,7 +75,7 @@ class DCOffset(_Additive):
         """Return the weighted mean (B, K, 1) of ``values`` as they were received, and the slots that it is worth."""
         weights = used if left.effect.weights is None else used * left.effect.weights.square()
         count = positive(frame_sum(weights))
-        return (_as_received(left, values) * weights).sum(2, keepdim=True) / count, count
+        return (left.effect.as_received(values) * weights).sum(2, keepdim=True) / count, count
 
     def start(self, pilots: Leftover) -> Tensor:
         y, sizes = pilots.problem.y, pilots.problem.sizes
@@ -71,26 +83,11 @@ class DCOffset(_Additive):
         draws = sizes.slots if sizes.phase_blocks == 1 else min(pilots.air.setting_count * sizes.users, sizes.slots)
         return mean * (power(mean) * draws > _PLAIN_OFFSET * (power(y) - power(mean)))
 
-    def _found(self, value: Tensor | float, left: Leftover) -> tuple[Tensor, Tensor]:
-        """Return the offset, and whether it is more than the residual's own mean would be by chance."""
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
         mean, count = self._mean(left, left.residual, left.used)
         spread = smaller_gram(left.residual - left.residual.sum(2, keepdim=True) * (left.used / count)) / count
-        chance = trace(spread) + _CHANCE * frame_sum(abs2(spread)).sqrt()
-        return value + mean, count * frame_sum(abs2(value + mean)) > chance
-
-    def refit(self, value: Tensor, left: Leftover) -> Tensor:
-        value, significant = self._found(value, left)
-        return value * significant
-
-    def shows(self, left: Leftover) -> Tensor:
-        # A receiver can take an offset for part of the channel. But the channel's own mean changes with the settings.
-        problem, by_setting = left.problem, left.air.by_setting(left.problem.y)
-        count, mean = by_setting.shape[2], by_setting.mean(2, keepdim=True)
-        constant = (count * power(problem.schedule.mean(1, keepdim=True)) / power(problem.schedule)).clamp_min(1)
-        stands_out = count * power(mean) > _STEADY_MEAN * (1 + 20 / count) * constant * power(by_setting - mean)
-        return (stands_out & (not problem.direct_path)) | (
-            self._found(0.0, left)[1] & (left.level > 1.5 * left.noise_var)
-        )
+        by_chance = trace(spread) + _CHANCE * frame_sum(abs2(spread)).sqrt()
+        return (value + mean) * (count * frame_sum(abs2(value + mean)) > by_chance)
 
 
 def _by_visible_paths(sources: Tensor, left: Leftover) -> Tensor:
@@ -109,17 +106,40 @@ def _by_visible_paths(sources: Tensor, left: Leftover) -> Tensor:
     return replace(left, channel=left.channel + effective_channel(change, problem.phases, left.hops[1])).signal
 
 
+def _spare_dimensions(problem: Problem) -> int:
+    """Return the dimensions of a narrow band's pilots that no cascade reaches, if they are few enough to find."""
+    sizes = problem.sizes
+    if problem.band is not None or problem.surface is not None or sizes.pilots > _MOST_PILOTS:
+        return 0
+    return sizes.pilots - (sizes.elements + problem.direct_path) * sizes.users
+
+
+def _beyond_any_channel(left: Leftover) -> tuple[Tensor, int]:
+    """Return a part (B, K, ...) of y that holds only noise and interference, and how many slots it is worth."""
+    problem = left.problem
+    if (spare := spare_pilots(problem)) >= _FEWEST_SPARE:
+        return left.on_pilots.residual, spare
+    index = to_device(problem.pilot_slots, problem.y.device)
+    phases, x = widen(slot_phases(problem.phases, problem.y.shape[2])[..., index]), widen(problem.pilots)
+    spare = _spare_dimensions(problem)
+    unreached = eigh((phases.mH @ phases + problem.direct_path) * (x.mH @ x))[1][..., :spare]
+    return problem.y[..., index] @ unreached.to(problem.y), spare
+
+
 class Interference(_Additive):
     """``interference``: what sources from a few directions add to y. Simulated as one, at so many dB over the signal.
 
-    Spare pilots show their directions. Without any, a source cannot be told from a part of the channel.
+    Spare pilots, or more settings than elements, show their directions. Without either,
+    a source cannot be told from a part of the channel.
     """
 
     name, key = "interference", "interference_db"
 
     def limit(self, problem: Problem) -> str | None:
-        enough = spare_pilots(problem) >= _FEWEST_SPARE and problem.sizes.antennas > 1
-        return None if enough else f"several antennas, and {_FEWEST_SPARE} pilots beyond one for each user and setting"
+        has_spare = spare_pilots(problem) >= _FEWEST_SPARE or _spare_dimensions(problem) >= _FEWEST_DIMENSIONS
+        if has_spare and problem.sizes.antennas > 1:
+            return None
+        return f"several antennas, and {_FEWEST_SPARE} pilots beyond one for each user and setting, or more settings"
 
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         direction = waves(torch.tensor([[rng.uniform(-np.pi, np.pi)]]), air.y.shape[1:2]).mT
@@ -128,12 +148,12 @@ class Interference(_Additive):
 
     def _sources(self, value: Tensor | None, left: Leftover) -> tuple[Tensor, Tensor]:
         """Return the directions (B, K, K), and each one's power over the noise (B, K, 1); 1 without a source."""
-        problem, (antennas, spare) = left.problem, (left.problem.sizes.antennas, spare_pilots(left.problem))
+        problem, antennas = left.problem, left.problem.sizes.antennas
         if value is not None:
             left = replace(
                 left, problem=replace(problem, y=problem.y + replace(left.effect, added=None).removed(value))
             )
-        unexplained = left.on_pilots.residual
+        unexplained, spare = _beyond_any_channel(left)
         powers, directions = eigh(unexplained @ unexplained.mH / spare)
         seen = powers[:, -min(antennas, spare) :, None]
         noise = seen[:, (seen.shape[1] - 1) // 2, None] * min(spare / antennas, 1)
@@ -145,15 +165,27 @@ class Interference(_Additive):
         return directions @ ((1 - 1 / ratio) * (directions.mH @ values))
 
     def start(self, pilots: Leftover) -> Tensor:
-        return self._within(None, pilots, _as_received(pilots, pilots.problem.y))
+        return self._within(None, pilots, pilots.effect.as_received(pilots.problem.y))
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
-        return self._within(value, left, value + _as_received(left, left.problem.y - _by_visible_paths(value, left)))
+        return self._within(
+            value, left, value + left.effect.as_received(left.problem.y - _by_visible_paths(value, left))
+        )
+
+    def absent(self, left: Leftover) -> Tensor:
+        return torch.zeros_like(left.problem.y)
 
     def shows(self, left: Leftover) -> Tensor:
-        if self.limit(left.problem) is None:
-            return self._sources(None, left)[1].amax(1, keepdim=True) > 4
-        return super().shows(left)
+        # Fitting a source costs the channel's part in its direction, which only a source of like power repays.
+        directions, ratio = self._sources(None, left)
+        unexplained, spare = _beyond_any_channel(left)
+        share = abs2(directions.mH @ unexplained).sum(2) / (
+            spare * positive(abs2(directions.mH @ left.problem.y).mean(2))
+        )
+        return frame_sum((ratio[..., 0] > _PLAIN_SOURCE) & (share > _WORTH_A_DIRECTION)) > 0
+
+    def freedom(self, value: Tensor, left: Leftover) -> Tensor:
+        return frame_sum(self._sources(value, left)[1] > 1) * (value.shape[1] + value.shape[2])
 
     def noise_growth(self, value: Tensor, left: Leftover) -> Tensor:
         return self._sources(value, left)[1]
@@ -175,14 +207,15 @@ class Bursts(Impairment):
         struck = np.tile(rng.random(air.slots) < share, air.y.shape[2] // air.slots)
         return torch.from_numpy(1 + struck * 10 ** ((snr_db + _BURST_DB) / 10)).view(1, 1, -1)
 
-    def _excess(self, values: Tensor, used: Tensor, least: float) -> Tensor:
-        """Return each slot's power over the median of those ``used``, or 1 where chance explains that."""
+    def _excess(self, values: Tensor, used: Tensor, least: float, boldly: bool = False) -> Tensor:
+        """Return each slot's power over the median of those ``used``; 1 below ``least`` or within chance."""
         antennas, levels = values.shape[1], abs2(values).mean(1, keepdim=True)
         usual = (
             torch.where((used > 0) & (levels > 0), levels, torch.nan).nanquantile(0.5, 2, keepdim=True).nan_to_num(0)
         )
         ratio = levels / positive(usual)
-        return torch.where((ratio > max(least, 1 + 5 / antennas**0.5 + 16 / antennas)) & (usual > 0), ratio, 1)
+        least = least if boldly else max(least, 1 + 5 / antennas**0.5 + 16 / antennas)
+        return torch.where((ratio > least) & (usual > 0), ratio, 1)
 
     def start(self, pilots: Leftover) -> Tensor:
         # A strong slot of the signal fills few beams, and a burst all of them.
@@ -191,7 +224,8 @@ class Bursts(Impairment):
             unit = y * positive(abs2(y).sum(1, keepdim=True)).rsqrt()
             weak = eigh(unit @ unit.mH)[1][..., : min(y.shape[1], y.shape[2]) // 2]
             return self._excess(weak.mH @ y, torch.ones_like(pilots.used), _PLAIN_BURST)
-        return self._excess(y, torch.ones_like(pilots.used), 2 * _PLAIN_BURST)
+        # A slot that is wrongly suspected is let in again by the first refit, but a missed burst would be fitted.
+        return self._excess(y, torch.ones_like(pilots.used), _SUSPECT, boldly=True) ** 2
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
         unweighted = left.residual * value.sqrt()
@@ -208,10 +242,20 @@ class Bursts(Impairment):
         return join_blocks(by_block - left.channel @ along.nan_to_num(0))
 
     def shows(self, left: Leftover) -> Tensor:
-        # A fit may absorb most of a burst. But a slot that is only loud, as under some protocols, leaves no residual.
-        excess = self._excess(self._whitened(left.residual, left), left.used, _BURST)
-        loud = (self._excess(left.problem.y, left.used, _BURST) > 1) & (excess > 1)
-        return (loud & (excess.maximum(self.start(left)) > 4 * _BURST)).any(2, keepdim=True)
+        # A fit may absorb most of a burst, which then only shows as a slot that is louder than its design explains.
+        problem = left.problem
+        gains = slot_phases(abs2(problem.phases).mean(2, keepdim=True), left.air.slots).tile(problem.subcarrier_count)
+        expected = gains * (abs2(left.x) + (left.x == 0) * problem.spread_pilots()[1]).mean(1, keepdim=True)
+        is_loud = self._excess(problem.y * positive(expected).rsqrt() * (expected > 0), left.used, _PLAIN_BURST) > 1
+        is_struck = (self.refit(self.absent(left), left) > 1) | (is_loud & (not problem.direct_path))
+        # Where a fit is nearly exact, the median residual is far below the noise.
+        return frame_sum(is_struck & (abs2(left.residual).mean(1, keepdim=True) > _BURST * left.noise_var)) > 0
+
+    def absent(self, left: Leftover) -> Tensor:
+        return torch.ones_like(left.problem.y.real[:, :1])
+
+    def freedom(self, value: Tensor, left: Leftover) -> Tensor:
+        return frame_sum(value > 1)
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
         return problem.in_caller_order(value)[:, 0]
@@ -227,9 +271,7 @@ class LostSamples(_Additive):
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
         assert left.problem.valid is not None
-        return (value + _as_received(left, left.residual)) * ~left.problem.valid
+        return (value + left.effect.as_received(left.residual)) * ~left.problem.valid
 
-    def noise_growth(self, value: Tensor, left: Leftover) -> Tensor:
-        assert left.problem.valid is not None
-        valid = left.problem.valid.to(left.noise_var).expand_as(value)
-        return frame_sum(valid.amax(1, keepdim=True)) / valid.sum(2, keepdim=True).clamp_min(1e-9)
+    def freedom(self, value: Tensor, left: Leftover) -> float:
+        return 0.0

@@ -12,9 +12,9 @@ from torch import Tensor
 from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, real_inner, split_blocks, to_device
-from rismp_torch.problem import Estimate, Problem
 from rismp_torch.problem.band import Band
-from rismp_torch.problem.solution import FoundPaths
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import FoundPaths, Solution
 
 EVIDENCE = 10.0
 """Nats by which an impairment must explain y better than none does. Below that it is taken as absent."""
@@ -59,6 +59,11 @@ class Effect:
         y = y if self.added is None else y - self.added
         y = y if self.gain is None else y * self.gain.reciprocal()
         return y if self.weights is None else y * self.weights
+
+    def as_received(self, values: Tensor) -> Tensor:
+        """Put the gains back on ``values`` (B, K, T), and take the weights off. A lost slot gives 0."""
+        values = values if self.gain is None else values * self.gain
+        return values if self.weights is None else values * ((self.weights > 0) / positive(self.weights))
 
 
 @dataclass(frozen=True)
@@ -139,15 +144,13 @@ class Leftover:
         return cls(problem, effect, channel, x, used, problem.noise_var, pilot_inverse=inverse)
 
     @classmethod
-    def of_estimate(cls, problem: Problem, effect: Effect, found: Estimate) -> "Leftover":
-        """Return what a receiver's finished estimate of ``problem`` leaves."""
-        units, like, hops = problem.units, problem.y, None
-        channel = found.h_eff.reshape(len(like), -1, *found.h_eff.shape[-2:]) * (units.x / units.y)[:, None]
-        x = (found.x / units.x)[..., to_device(problem.slot_order, like.device)]
-        if found.h_r is not None and found.h_b is not None:
-            hops = (found.h_r / units.h_r).to(like), (found.h_b / units.h_b).to(like)
-        noise_var = (found.noise_var.view(-1, 1, 1) / units.y.square()).to(problem.noise_var)
-        return cls(problem, effect, channel.to(like), x.to(like), torch.ones_like(like.real[:, :1]), noise_var, hops)
+    def of_solution(cls, problem: Problem, effect: Effect, solution: Solution) -> "Leftover":
+        """Return what a receiver's ``solution`` leaves. Data slots count once it has begun to detect them."""
+        x, is_data = solution.x.mean, problem.spread_pilots()[1]
+        used = 1 - is_data * (frame_sum(abs2(x) * is_data) == 0)
+        hops = None if solution.h_r is None or solution.h_b is None else (solution.h_r.mean, solution.h_b.mean)
+        noise_var = problem.bound_noise(solution.noise_var)
+        return cls(problem, effect, solution.channel, x, used, noise_var, hops, paths=solution.paths)
 
     @cached_property
     def on_pilots(self) -> "Leftover":
@@ -178,7 +181,7 @@ class Leftover:
     def with_channel_for(self, phases: Tensor) -> "Leftover":
         """Return the fit that the same hops give under other ``phases`` (B, P, N)."""
         assert self.hops is not None
-        count = len(self.problem.band or [0])
+        count = self.problem.subcarrier_count
         h_r, h_b = split_blocks(self.hops[0], count), self.hops[1].unflatten(1, (count, -1))
         moved = effective_channel(h_r, (phases - self.problem.phases)[:, None], h_b).flatten(1, 2)
         return replace(self, problem=replace(self.problem, phases=phases), channel=self.channel + moved)
@@ -234,13 +237,26 @@ class Impairment:
         """Return a better value, from what the receiver's fit leaves with ``value`` removed."""
         raise NotImplementedError
 
+    def absent(self, left: Leftover) -> Tensor:
+        """Return the value that does nothing. Only an impairment that is looked for unasked needs it."""
+        raise NotImplementedError
+
     def shows(self, left: Leftover) -> Tensor:
-        """Tell (B, 1, 1) whether frames that were received without it seem to have it."""
-        return torch.zeros_like(left.noise_var, dtype=torch.bool)
+        """Tell (B, 1, 1) whether frames that were received without it seem to have it: a fit of it is significant."""
+        absent = self.absent(left)
+        return frame_sum(self.refit(absent, left) != absent) > 0
+
+    def freedom(self, value: Tensor, left: Leftover) -> Tensor | float:
+        """Return how many complex numbers ``value`` has fitted to each frame."""
+        return value[0].numel() / (1 if value.is_complex() else 2)
 
     def noise_growth(self, value: Tensor, left: Leftover) -> Tensor | None:
         """Return the factor (B, K, 1) on the noise in each of K directions at the array, if it hides some of them."""
         return None
+
+    def error_share(self, value: Tensor, left: Leftover) -> Tensor | float:
+        """Return the error (B, 1, 1) that its own uncertainty adds to the cascade, as a share of that one's power."""
+        return 0.0
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
         """Return ``value`` in the caller's units."""

@@ -13,7 +13,6 @@ from rismp_torch.numerics.waves import turn
 
 _START_STEPS = 3
 _MAX_TURNS = 0.2  # Over the frame, in one step. The linearisation does not hold further out.
-_CONSISTENT = 30.0  # A slope counts as an offset if its square is this many times its variance from block to block.
 
 
 def _slopes(left: Leftover, derivative: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,15 +33,6 @@ def _within_settings(pilots: Leftover) -> tuple[Tensor, Tensor]:
     )
     share = problem.by_setting(turning @ x.mH) @ pilots.pilot_inverse
     return _slopes(pilots, join_blocks(turning - problem.by_block(share) @ x))
-
-
-def _is_consistent(match: Tensor, energy: Tensor, air: Air) -> Tensor:
-    """Tell (B, 1, 1) whether the settings agree on a slope for any user, beyond chance. `_slopes` gives the rest."""
-    match, energy = air.by_setting(match), air.by_setting(energy)
-    total, share = match.sum(2, keepdim=True), energy / positive(energy.sum(2, keepdim=True))
-    # Each setting is held against the slope of the others, so that one strong setting cannot agree with itself.
-    spread = ((match - total * share) / (1 - share).clamp_min(1e-3)).square().sum(2, keepdim=True)
-    return (total.square() > _CONSISTENT * (1 + 20 / match.shape[2]) * spread).any(1, keepdim=True)
 
 
 class CarrierOffset(Impairment):
@@ -74,15 +64,30 @@ class CarrierOffset(Impairment):
         return if_significant(value, frame_sum(value.square() * energy) / noise_var, value.shape[1])
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
-        match, energy = (each.sum(2, keepdim=True) for each in self._over_the_frame(left))
+        slopes = _slopes(left, left.x * left.used * (1j * math.tau * left.air.times))
+        match, energy = (part.sum(2, keepdim=True) for part in slopes)
         value = value + (match / positive(energy)).clamp(-_MAX_TURNS / left.air.slots, _MAX_TURNS / left.air.slots)
         return if_significant(value, frame_sum(value.square() * energy) / left.level, value.shape[1])
 
-    def _over_the_frame(self, left: Leftover) -> tuple[Tensor, Tensor]:
-        return _slopes(left, left.x * left.used * (1j * math.tau * left.air.times))
+    def absent(self, left: Leftover) -> Tensor:
+        return torch.zeros_like(left.x.real[..., :1])
 
     def shows(self, left: Leftover) -> Tensor:
-        found = _is_consistent(*self._over_the_frame(left), left.air)
-        if spare_pilots(left.problem):
-            found = found | _is_consistent(*_within_settings(left.on_pilots), left.air)
-        return found
+        # Offsets of whole turns leave no fit to refit them to, but spare pilots show them.
+        return super().shows(left) | (frame_sum(self.start(left.on_pilots) != 0) > 0)
+
+    def error_share(self, value: Tensor, left: Leftover) -> Tensor | float:
+        if left.paths is not None:
+            return 0.0
+        # The hops absorb a drift from setting to setting as far as their unknowns fill the settings' channels. What is
+        # left to measure the offset by may be only its drift within each setting.
+        sizes, times = left.problem.sizes, left.air.times
+        channels = left.air.setting_count * sizes.antennas * sizes.users
+        spare = max(1 - sizes.elements * (sizes.antennas + sizes.users - 1) / channels, 0)
+        across = frame_sum(_slopes(left, left.x * (1j * math.tau * times))[1])
+        var = (
+            sizes.users
+            * left.noise_var
+            / positive(2 * (spare * across + frame_sum(_within_settings(left.on_pilots)[1])))
+        )
+        return (math.tau**2 * var * times.square().mean()).clamp_max(1) * (frame_sum(value != 0) > 0)

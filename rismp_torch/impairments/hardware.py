@@ -11,11 +11,13 @@ from rismp_torch.errors import InputError
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, if_significant
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power
-from rismp_torch.numerics.waves import scan
-from rismp_torch.problem import Problem
+from rismp_torch.numerics.waves import scan, wrap
+from rismp_torch.problem.problem import Problem
 
 _MOST_STATES = 16
 _NO_BEAM = 0.3  # Of y's strongest mode. With less in its best beam, it does not look like a few plane waves.
+
+_SAME_DIRECTION = 0.1  # In lobes of the surface.
 
 
 class Chains(Impairment):
@@ -51,6 +53,22 @@ class Chains(Impairment):
         nats = frame_sum(abs2(value - common) * energy) / left.level
         return torch.where(if_significant(nats, nats, 2 * value.shape[1]) > 0, value, 1)
 
+    def absent(self, left: Leftover) -> Tensor:
+        return torch.ones_like(left.problem.y[..., :1])
+
+    def shows(self, left: Leftover) -> Tensor:
+        if left.paths is None:
+            return torch.zeros_like(left.noise_var, dtype=torch.bool)
+        # A fit may absorb the gains in false paths, which leave the surface in a true one's direction.
+        shape = left.problem.ris_shape or ()
+        frequencies = left.paths.h_r_frequencies[..., -len(shape) :]
+        lobes = (
+            wrap(math.tau * (frequencies[:, None] - frequencies[:, :, None])) * frequencies.new_tensor(shape) / math.tau
+        )
+        is_path = left.paths.h_r_gains[..., 0] != 0
+        are_twins = ((lobes.abs() < _SAME_DIRECTION).all(3) & is_path[:, None] & is_path[:, :, None]).triu(1)
+        return super().shows(left) | (frame_sum(are_twins.any(1)) > frame_sum(is_path) / 2)
+
 
 def _distinct(phases: Tensor) -> Tensor:
     """Return the different coefficients (states,) among ``phases``, anticlockwise from 1."""
@@ -70,7 +88,11 @@ class States(Impairment):
 
     def limit(self, problem: Problem) -> str | None:
         few = problem.y.is_complex() and 2 <= len(_distinct(problem.schedule)) <= _MOST_STATES
-        return None if few else f"a complex y, and phases that take 2 to {_MOST_STATES} values"
+        return (
+            None
+            if few and problem.surface is None
+            else f"a complex y, and diagonal phases that take 2 to {_MOST_STATES} values"
+        )
 
     def _index(self, value: Tensor, air: Air) -> Tensor:
         return abs2(air.phases[..., None] - value[:, None, :1]).argmin(-1)
@@ -108,14 +130,21 @@ class States(Impairment):
         nats = frame_sum(abs2(change) * diagonal(gram)[:, None]) / left.level
         return torch.cat([told, told + if_significant(change, nats, 2 * value.shape[2])], 1)
 
+    def absent(self, left: Leftover) -> Tensor:
+        return self.start(left)
+
     def shows(self, left: Leftover) -> Tensor:
-        # Two wrong states add a channel that no setting changes, and that is made of the hops.
-        if left.hops is None or left.problem.direct_path:
-            return super().shows(left)
-        common = left.with_channel_for(left.problem.phases + 1).signal - left.signal
-        match = left.air.by_setting(torch.linalg.vecdot(common, left.residual, dim=1)[:, None])
-        count = match.shape[2]
-        return abs2(frame_sum(match)) > 15 * (1 + 20 / count) * count * match.var(2, correction=0, keepdim=True)
+        if left.hops is None:
+            return torch.zeros_like(left.noise_var, dtype=torch.bool)
+        # The states' errors go together, so what counts is how much of the residual they remove together.
+        value = self.refit(self.absent(left), left)
+        phases = self.effect(value, left.air).phases
+        assert phases is not None
+        nats = frame_sum(abs2(left.residual) - abs2(left.with_channel_for(phases).residual)) / left.level
+        return if_significant(nats, nats, 2 * value.shape[2]) > 0
+
+    def freedom(self, value: Tensor, left: Leftover) -> float:
+        return value.shape[2] - 1
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
         return value[:, 1] * (problem.units.y / (problem.units.x * problem.units.h_r * problem.units.h_b))[:, 0]

@@ -1,7 +1,10 @@
 """Impairments by name."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
+
+import torch
 
 from rismp_torch.errors import InputError
 from rismp_torch.impairments import (
@@ -16,7 +19,11 @@ from rismp_torch.impairments import (
     States,
     Timing,
 )
+from rismp_torch.impairments.base import Air, Effect, Leftover
+from rismp_torch.numerics.batches import where_frames
 from rismp_torch.plugins.lookup import find_class
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.problem import Faults, Problem
 
 IMPAIRMENTS: dict[str, type[Impairment]] = {
     each.name: each
@@ -29,25 +36,85 @@ SURFACE_NOISE = "surface_noise"
 """It mixes the antennas, so a wrapper of its own fits it, and it is named alone."""
 
 
-def names_surface_noise(given: Any) -> bool:
-    """Tell whether ``impairments=`` is that."""
-    return (list(given) if isinstance(given, list | tuple) else [given]) == [SURFACE_NOISE]
+DIRECT_PATH, MOTION = "direct_path", "motion"
+OF_THE_CAPTURE = "lost_samples", "clipping", "capture_lag", "surface_lag", "swapped_iq"
+LOST_SAMPLES, CLIPPING, SHIFT, LAG, SWAPPED = OF_THE_CAPTURE
+"""With the `IMPAIRMENTS`, these are the keys of `Estimate.fitted`."""
 
 
-def make_impairments(given: Any) -> tuple[Impairment, ...]:
-    """Return those that ``impairments=`` names: ``auto`` is all, of which a frame keeps those that it shows."""
-    if names_surface_noise(given):
-        return ()
-    names = given if isinstance(given, Sequence) and not isinstance(given, str) else [] if given is None else [given]
-    found: dict[str, Impairment] = {}
-    for each in IMPAIRMENTS if list(names) == ["auto"] else names:
-        if isinstance(each, str):
-            each = find_class(
-                "impairments", each, IMPAIRMENTS, Impairment, ["auto (alone)", f"{SURFACE_NOISE} (alone)"]
-            )
-        each = each() if isinstance(each, type) and issubclass(each, Impairment) else each
-        if not isinstance(each, Impairment):
-            raise InputError(f"impairments must list names or instances of Impairment, not {each!r}")
-        found[each.name or type(each).__name__] = each
-    order = [*IMPAIRMENTS, *found]
-    return tuple(found[name] for name in sorted(found, key=order.index))
+def _impairment(given: Any) -> Impairment:
+    if isinstance(given, str):
+        others = [f"{name} (alone)" for name in ("auto", "none", SURFACE_NOISE)]
+        given = find_class("impairments", given, IMPAIRMENTS, Impairment, others)
+    if isinstance(given, type) and issubclass(given, Impairment):
+        return given()
+    if not isinstance(given, Impairment):
+        raise InputError(f"impairments must list names or instances of Impairment, not {given!r}")
+    return given
+
+
+def in_order(impairments: Iterable[Impairment]) -> tuple[Impairment, ...]:
+    """Return each of the ``impairments`` once, in the order in which they are started."""
+    by_name = {impairment.name or type(impairment).__name__: impairment for impairment in impairments}
+    return tuple(by_name[name] for name in sorted(by_name, key=[*IMPAIRMENTS, *by_name].index))
+
+
+def make_faults(impairments: Any, direct_path: bool | None) -> Faults:
+    """Return what `estimate`'s arguments of these names ask to fit, and to look for."""
+    is_list = isinstance(impairments, Sequence) and not isinstance(impairments, str)
+    names = list(impairments) if is_list else [] if impairments is None else [impairments]
+    sought = frozenset([DIRECT_PATH] if direct_path is None else [])
+    if names == ["none"]:
+        return Faults(sought=sought)
+    if names == [SURFACE_NOISE]:
+        return Faults(surface_noise=True, sought=sought)
+    sought |= {*IMPAIRMENTS, *OF_THE_CAPTURE, MOTION}
+    if names == ["auto"]:
+        return Faults(sought=sought, is_search_asked=True)
+    return Faults(in_order(map(_impairment, names)), sought=sought)
+
+
+def _lacks_schedule(impairment: Impairment, problem: Problem) -> bool:
+    return impairment.needs_schedule and Air.of(problem).setting_count == 1
+
+
+def can_fit(impairment: Impairment, problem: Problem) -> bool:
+    """Tell whether these frames have all that ``impairment`` needs to be fitted."""
+    passes_for_motion = impairment.needs_schedule and problem.doppler is not None
+    return not (passes_for_motion or _lacks_schedule(impairment, problem)) and impairment.limit(problem) is None
+
+
+def fittable(problem: Problem) -> tuple[Impairment, ...]:
+    """Return those of the problem's impairments that it `can_fit`."""
+    return tuple(impairment for impairment in problem.faults.impairments if can_fit(impairment, problem))
+
+
+def unfitted(problem: Problem) -> list[str]:
+    """Return a warning for each named impairment that will not be fitted, or refuse one that cannot apply."""
+    if problem.doppler is not None and any(impairment.needs_schedule for impairment in problem.faults.impairments):
+        raise InputError("with users that move, only the impairments dc_offset, bursts and interference are fitted")
+    warnings = []
+    for impairment in problem.faults.impairments:
+        if _lacks_schedule(impairment, problem):
+            raise InputError(f"the impairment {impairment.name} needs a schedule of phases, not one setting")
+        if lacking := impairment.limit(problem):
+            warnings.append(f"the impairment {impairment.name} was not fitted, since it needs {lacking}")
+    return warnings
+
+
+def with_absent_values(problem: Problem, answer: Answer) -> Answer:
+    """Give each impairment the value that does nothing in the frames to which it was not fitted.
+
+    If the caller has asked for the search, that also holds for those that no frame has shown.
+    """
+    values, none = dict(answer.impairments), torch.zeros_like(answer.status, dtype=torch.bool)
+    for name, kind in IMPAIRMENTS.items():
+        if name in values or (problem.faults.is_search_asked and can_fit(kind(), problem)):
+            absent = kind().reported(kind().absent(Leftover.of_pilots(problem, Effect())), problem)
+            is_fitted = answer.fitted.get(name, none)
+            values[name] = where_frames(is_fitted, values.get(name, absent), absent, (None,))
+    return replace(
+        answer,
+        impairments=values,
+        fitted={name: is_fitted for name, is_fitted in answer.fitted.items() if is_fitted.any()},
+    )

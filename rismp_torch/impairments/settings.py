@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.impairments.base import EVIDENCE, Air, Effect, Impairment, Leftover
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, to_device
-from rismp_torch.problem import Problem
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
+from rismp_torch.problem.problem import Problem
 
 _NEPERS = math.log(10) / 20  # In one dB.
 _MAX_STEP = 0.5  # Radians or nepers. The linearisation does not hold further out.
@@ -41,8 +41,11 @@ class _PerSetting(Impairment):
     def effect(self, value: Tensor, air: Air) -> Effect:
         return Effect(gain=(value[..., air.setting_of_slot] * self.direction(air)).exp())
 
+    def absent(self, left: Leftover) -> Tensor:
+        return left.noise_var.new_zeros(len(left.x), 1, left.air.setting_count)
+
     def start(self, pilots: Leftover) -> Tensor:
-        return pilots.noise_var.new_zeros(len(pilots.x), 1, pilots.air.setting_count)
+        return self.absent(pilots)
 
     def _match(self, left: Leftover) -> tuple[Tensor, Tensor]:
         """Return each setting's match of the residual with the derivative, and the derivative's energy."""
@@ -60,21 +63,10 @@ class _PerSetting(Impairment):
         step = (match.real / energy.maximum(usual)).clamp(-reach, reach)
         return smooth(value + step, left.level / (2 * usual))
 
-    def shows(self, left: Leftover) -> Tensor:
-        # Noise and a wrong fit leave as much across this direction as along it.
-        match, energy = self._match(left)
-        if not match.is_complex():
-            return super().shows(left)
-        match = match - energy * (frame_sum(match) / positive(frame_sum(energy)))
-        along, across = (
-            frame_sum(each.square() / positive(energy + frame_mean(energy))) for each in (match.real, match.imag)
-        )
-        count = match.shape[2]
-        return along > math.exp(9 / count**0.5) * across.maximum(count * left.noise_var / 8)
-
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
         settings = Air.of(problem).settings
-        return value[:, 0] if settings is None else value[:, 0, list(settings)]
+        by_block = value[:, 0] if settings is None else value[:, 0, list(settings)]
+        return by_block.repeat_interleave(problem.rows_in_block, 1)
 
 
 class PhaseNoise(_PerSetting):
@@ -113,7 +105,7 @@ class Timing(_PerSetting):
     name, key = "timing", "timing"
 
     def limit(self, problem: Problem) -> str | None:
-        return None if len(problem.band or [0]) > 1 else "several subcarriers"
+        return None if problem.subcarrier_count > 1 else "several subcarriers"
 
     def direction(self, air: Air) -> Tensor:
         subcarriers = to_device(air.band.subcarriers if air.band else (0,), air.y.device, air.y.real.dtype)

@@ -124,7 +124,7 @@ def from_planes(batches: Sequence[Sequence[Tensor]], like: Iterable[Tensor]) -> 
 def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] = ()) -> T:
     """Return the given frames of ``tree``, in that order."""
     first = frame_tensors(tree)[0]
-    if list(frames) == list(range(len(first))):
+    if len(frames) == len(first) and list(frames) == list(range(len(first))):
         return tree
     index, taken = to_device(frames, first.device), dict[int, Tensor]()
 
@@ -165,9 +165,43 @@ def join_frames(trees: Sequence[T], order: Sequence[int] = (), narrow: Container
     return map_frames(join, *trees, narrow=narrow)
 
 
-def with_frames(tree: T, index: Tensor, others: T) -> T:
+def with_frames(tree: T, index: Tensor, others: T, narrow: Container[Field | None] = ()) -> T:
     """Return ``tree`` with ``others`` in place of the frames at this ``index``."""
-    return map_frames(lambda every, these: every.index_copy(0, index, these.to(every.dtype)), tree, others)
+
+    def placed(every: Tensor, these: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(every.shape[1:], these.shape[1:])
+        dtype = torch.promote_types(every.dtype, these.dtype)
+        return every.to(dtype).expand(-1, *shape).index_copy(0, index, these.to(dtype).expand(-1, *shape))
+
+    return map_frames(placed, tree, others, narrow=narrow)
+
+
+class _EveryField:
+    def __contains__(self, field: object) -> bool:
+        return True
+
+
+EVERY_FIELD = _EveryField()
+"""As ``narrow``, for a tree in which each tensor has the batch first."""
+
+
+def padded_like(tree: Any, other: Any, count: int) -> Any:
+    """Return ``tree``, of ``count`` frames, with zeros in each place where only ``other`` holds a tensor."""
+    if other is None:
+        return tree
+    if tree is None:
+        return map_frames(lambda tensor: tensor.new_zeros(count, *tensor.shape[1:]), other, narrow=EVERY_FIELD)
+    if isinstance(tree, dict):
+        return {key: padded_like(tree.get(key), other.get(key), count) for key in sorted(tree | other)}
+    if is_dataclass(tree) and not isinstance(tree, type):
+        names = [field.name for field in fields(tree)]
+        return replace(tree, **{name: padded_like(getattr(tree, name), getattr(other, name), count) for name in names})
+    return tree
+
+
+def marked_frames(mask: Tensor) -> list[int]:
+    """Return the frames for which ``mask``, (B,) or (B, 1, 1), is true."""
+    return mask.flatten().nonzero()[:, 0].tolist()
 
 
 def where_frames(mask: Tensor, new: T, old: T, narrow: Container[Field | None] = ()) -> T:

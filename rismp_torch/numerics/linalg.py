@@ -223,3 +223,20 @@ def conjugate_gradient(
         size, previous = inner(residual, preconditioned), size
         direction = preconditioned + (size / positive(previous)) * direction
     return solution
+
+
+def masked_fit(
+    send: Callable[[Tensor], Tensor], back: Callable[[Tensor], Tensor], y: Tensor, valid: Tensor, ridge: Tensor | float
+) -> Tensor:
+    """Return the fit of ``y`` (B, K, T) by ridge regression on each row's ``valid`` samples; of least norm at ridge 0.
+
+    ``send`` maps coefficients (B, K, D) to rows like y's, and ``back`` is its adjoint.
+    """
+    target = back(y * valid)
+
+    def normal(rows: Tensor) -> Tensor:
+        values = rows.view_as(target)
+        return (back(send(values) * valid) + ridge * values).flatten(0, 1)
+
+    rows = conjugate_gradient(normal, lambda values: values, target.flatten(0, 1), 4 * target.shape[2], 1e-9)
+    return send(rows.reshape(target.shape))

@@ -145,3 +145,8 @@ def real_inner(a: Tensor, b: Tensor) -> Tensor:
     terms = (a.conj() * b).real if is_tracing() else as_real(a) * as_real(b)
     by_row = terms.flatten(2).sum(2)
     return by_row.sum(1, dtype=torch.float64)[:, None, None]
+
+
+def transmit(h_eff: Tensor, x: Tensor) -> Tensor:
+    """Return the noiseless (B, K, T) for the blocks' channels (B, P, K, M) and the symbols (B, M, T)."""
+    return join_blocks(h_eff @ split_blocks(x, h_eff.shape[1]))

@@ -5,40 +5,38 @@ import math
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import abs2, frame_sum, other_slots, positive, power, row_and_column_power, widen
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, row_and_column_power, widen
 from rismp_torch.numerics.waves import turn
 from rismp_torch.priors import Constellation, Message
-from rismp_torch.problem.estimate import Estimate
-from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.problem import Problem
 
 _SYMBOLS = 1024  # Of a frame, that the fit looks at.
 _EVIDENCE = 12.0  # Nats by which another scale must be better than the one in use.
 _RANGE = 0.3  # Of the logarithm of the scale, on either side of what the data's power says.
 
 
-def _data_slots(frames: Frames) -> list[int]:
-    return other_slots(frames.pilot_slots, frames.y.shape[-1])
-
-
-def data_amplitude(frames: Frames, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+def data_amplitude(problem: Problem, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     """Return the data's amplitude (B, 1, 1) as y's power shows it beside the pilots', and its relative deviation."""
-    levels, spreads, every_slot = [], [], row_and_column_power(widen(frames.y))[1]
-    for slots in (_data_slots(frames), list(frames.pilot_slots)):
+    every_slot = widen(row_and_column_power(problem.y)[1])
+    levels, spreads = [], []
+    for slots in (problem.data_slots, list(problem.pilot_slots)):
         by_slot = every_slot[..., slots]
         level = (by_slot.mean(-1, keepdim=True) - noise_var).maximum(0.05 * by_slot.mean(-1, keepdim=True))
         levels.append(positive(level))
         spreads.append(by_slot.var(-1, correction=0, keepdim=True) / (len(slots) * positive(level).square()))
-    return (power(widen(frames.pilots)) * levels[0] / levels[1]).sqrt(), (spreads[0] + spreads[1]).sqrt() / 2
+    return (power(problem.pilots) * levels[0] / levels[1]).sqrt(), (spreads[0] + spreads[1]).sqrt() / 2
 
 
-def pilots_disagree(frames: Frames, found: Estimate, fit: Tensor) -> Tensor:
-    """Tell (B, 1, 1) whether y's ``fit`` (B, K, T) needs another gain on the pilots than on the data."""
+def pilots_disagree(problem: Problem, answer: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether the fit of y needs another gain on the pilots than on the data."""
+    fit = problem.y - problem.residual(answer)
     gains, spreads = [], []
-    for slots in (_data_slots(frames), list(frames.pilot_slots)):
-        ours = widen(fit[..., slots])
-        energy = positive(frame_sum(abs2(ours)))
-        gains.append(frame_sum(frames.y[..., slots] * ours.conj()) / energy)
-        spreads.append(found.noise_var.view(-1, 1, 1) / energy)
+    for slots in (problem.data_slots, list(problem.pilot_slots)):
+        part = widen(fit[..., slots])
+        energy = positive(frame_sum(abs2(part)))
+        gains.append(frame_sum(problem.y[..., slots] * part.conj()) / energy)
+        spreads.append(answer.noise_var / energy)
     return abs2(gains[0] - gains[1]) > 16 * (spreads[0] + spreads[1]) + 1e-5
 
 

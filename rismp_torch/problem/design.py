@@ -24,8 +24,8 @@ def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
     return problem.by_setting(grams.unflatten(1, (-1, problem.phases.shape[1])).sum(1))
 
 
-def is_even(problem: Problem, fairly: bool = False) -> bool:
-    """Tell whether each setting measures all users about alike, and no two elements' coefficients go together.
+def is_even(problem: Problem, fairly: bool = False) -> Tensor:
+    """Tell (B, 1, 1) whether each setting measures all users about alike, and no two elements switch alike.
 
     With ``fairly``, random pilots will do, if each setting's tell the users apart and there are settings to spare.
     """
@@ -43,7 +43,7 @@ def is_even(problem: Problem, fairly: bool = False) -> bool:
     closest = abs2(unit[..., :_SAMPLED].mH @ unit).topk(min(2, unit.shape[2])).values[..., -1].mean(1)
     # The closest of N random vectors, with a margin. Real ones come twice as close.
     by_chance = (1.3 + 0.7 * unit.square().sum(1).abs().mean(1)) * (math.log(unit.shape[2]) + 0.6) / unit.shape[1]
-    return bool(is_alike.all() & ((closest <= by_chance) | (unit.shape[2] == 1)).all())
+    return is_alike & ((closest <= by_chance) | (unit.shape[2] == 1))[:, None, None]
 
 
 def _outside(rows: Tensor, span: Tensor) -> tuple[Tensor, int]:

@@ -2,38 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from typing import Any
 
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.batches import EVERY_FIELD, where_frames
 from rismp_torch.numerics.tensors import abs2, positive, widen
 from rismp_torch.priors import Belief
+from rismp_torch.problem.answer import PerFrame
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.motion import Motion
+from rismp_torch.problem.solution import product_error
 from rismp_torch.problem.statistics import Statistics
 
 
-class Status(IntEnum):
-    """How a frame's run ended."""
-
-    CONVERGED = 0
-    OUT_OF_ITERATIONS = 1
-    DIVERGED = 2
-    POOR_FIT = 3
-    """The iteration settled, but its fit leaves far more of y unexplained than the noise accounts for, or the
-    blocks do not follow the schedule."""
-
-
-def product_error(h_r: Belief, h_b: Belief) -> Tensor:
-    """Return the error variance (B, 1, N, M) of the hops' product, as a mean over the antennas."""
-    energy, var = (each.mean(1)[..., None] for each in (abs2(h_r.mean), h_r.var))
-    return (energy * h_b.var + var * (abs2(h_b.mean) + h_b.var))[:, None]
-
-
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(PerFrame):
     """What a receiver found, in the caller's units. ``...`` is the batch; what does not apply is None.
 
     Attributes:
@@ -54,6 +39,7 @@ class Estimate:
             That of ``cascade_ls`` behind groups of G elements has N G routes in place of the N elements.
         own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M); else the hops' holds for it.
         impairments: by name, the value of each that was fitted.
+        fitted: by name, the frames (...) to which a fault was fitted because they showed it.
         h_r_curvatures, h_b_curvatures: of the paths found, as in `FoundPaths`.
         doppler: (..., M), as told or learned, if the users move. The hops are then those of the last slot.
         motion_weights, motion_errors, motion_power: what `at` needs, as in `Motion`.
@@ -90,6 +76,7 @@ class Estimate:
     motion_power: Tensor | None = None
     h_r_correlation: Tensor | None = None
     h_b_correlation: Tensor | None = None
+    fitted: dict[str, Tensor] | None = None
 
     @property
     def cascade(self) -> Tensor | None:
@@ -111,22 +98,26 @@ class Estimate:
         columns, error = Motion(self.doppler[..., None, :], *parts).at(float(time), self.x.shape[-1])  # type: ignore[arg-type]
         h_b, h_d = columns.to(self.h_r).tensor_split([self.h_r.shape[-1]], -2)
         energy, var = (each.mean(-2)[..., None] for each in (abs2(self.h_r), self.h_r_var))
-        return replace(
-            self,
-            h_b=h_b,
-            h_d=None if self.h_d is None else h_d,
-            h_b_var=((error - var * abs2(h_b)).clamp_min(0) / positive(energy + var)).to(var),
-            own_cascade=self.h_r[..., None] * h_b[..., None, :, :],
-            own_cascade_var=error[..., None, :, :].to(var),
-        )
+        moved = {
+            "h_b": h_b,
+            "h_b_var": ((error - var * abs2(h_b)).clamp_min(0) / positive(energy + var)).to(var),
+            "own_cascade": self.h_r[..., None] * h_b[..., None, :, :],
+            "own_cascade_var": error[..., None, :, :].to(var),
+        } | ({} if self.h_d is None else {"h_d": h_d})
+        # In a batch, only some frames may have been found to move. The others have no power in their motion.
+        moves = self.motion_power.flatten(-2).any(-1)  # type: ignore[union-attr]
+        still = self.with_own_cascade()
+        return replace(self, **where_frames(moves, moved, vars(still), EVERY_FIELD))
 
     def mapped(self, function: Callable[[str, Tensor], Tensor]) -> "Estimate":
         """Return the estimate with ``function`` applied to each field's name and tensor."""
-        arrays: dict[str, Any] = {
-            name: function(name, each) for name, each in vars(self).items() if isinstance(each, Tensor)
-        }
-        fitted = {name: function(f"impairments.{name}", each) for name, each in (self.impairments or {}).items()}
-        return replace(self, **arrays, impairments=fitted or None)
+        changes: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                changes[name] = function(name, value)
+            elif isinstance(value, dict):
+                changes[name] = {key: function(f"{name}.{key}", part) for key, part in value.items()}
+        return replace(self, **changes)
 
     def arrays(self) -> dict[str, Tensor]:
         """Return each tensor, by the name that `mapped` gives it."""
@@ -134,19 +125,11 @@ class Estimate:
         self.mapped(found.setdefault)
         return found
 
-    def of_frames(self, frames: Tensor) -> "Estimate":
-        """Return the ``frames`` at these indices, or under this mask, of an estimate with one batch axis."""
-        return self.mapped(lambda _, values: values[frames])
+    @property
+    def has_own_cascade(self) -> bool:
+        return self.own_cascade is not None
 
-    def with_frames(self, frames: Tensor, others: "Estimate") -> "Estimate":
-        """Return this estimate, of one batch axis, with ``others`` in place of the ``frames`` at these indices."""
-        ours = self
-        if (self.own_cascade is None) != (others.own_cascade is None):
-            ours, others = self._with_own_cascade(), others._with_own_cascade()
-        theirs = others.arrays()
-        return ours.mapped(lambda name, value: value.index_copy(0, frames, theirs[name].to(value.dtype)))
-
-    def _with_own_cascade(self) -> "Estimate":
+    def with_own_cascade(self) -> "Estimate":
         h_r, h_b, h_r_var, h_b_var = self.h_r, self.h_b, self.h_r_var, self.h_b_var
         if self.own_cascade is not None or h_r is None or h_b is None or h_r_var is None or h_b_var is None:
             return self

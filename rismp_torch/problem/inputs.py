@@ -11,13 +11,9 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.numerics.scattering import Scattering
-from rismp_torch.numerics.waves import Shape
-from rismp_torch.problem.band import Band
-from rismp_torch.problem.checks import RisShape, check_ris_shape, check_shape
-from rismp_torch.problem.quantiser import Cells
+from rismp_torch.problem.arrays import Arrays
+from rismp_torch.problem.checks import check_ris_shape, check_shape
 from rismp_torch.problem.runs import find_runs
-from rismp_torch.problem.sizes import Sizes
 
 _SURELY_FITS = 10**7  # Entries.
 _AXES = {
@@ -28,44 +24,17 @@ _AXES = {
 }
 
 
-@dataclass(frozen=True)
-class Frames:
-    """The caller's arrays, in the caller's units and with the batch flattened to one axis B.
+@dataclass(frozen=True, kw_only=True)
+class Frames(Arrays):
+    """The caller's checked arrays, in the caller's units and with the batch flattened to one axis.
 
     Attributes:
-        y, pilots, phases, known_rows: (B, K, T), (B, M, Tp), (B, P, N), (B, Kp, N).
-        known_rows_var: (B, Kp, N) or None.
-        noise_var: (B, 1, 1) or None.
-        symbol_unit: the data's amplitude, (B, 1, 1), if it is known.
-        band: if given, the arrays but for ``phases`` are folded over it.
-        settings: if some are held for several blocks in a row, the number of each block's setting.
-        valid, data_mask: masks (B, K, T) and (B, M, T), where any entry is false.
-        cells: if y comes from few-bit converters. ``y`` and ``noise_var`` are then those of the equivalent linear one.
-        surface: if Θ is not one diagonal. ``phases`` then holds only each element's gain.
+        noise_var: (B, 1, 1), or None if it is to be learned.
+        batch_shape: the caller's leading axes.
     """
 
-    y: Tensor
-    pilots: Tensor
-    phases: Tensor
-    known_rows: Tensor
-    known_rows_var: Tensor | None
     noise_var: Tensor | None
-    pilot_slots: tuple[int, ...]
     batch_shape: tuple[int, ...]
-    ris_shape: RisShape | None = None
-    bs_shape: Shape | None = None
-    symbol_unit: Tensor | None = None
-    band: Band | None = None
-    settings: tuple[int, ...] | None = None
-    valid: Tensor | None = None
-    data_mask: Tensor | None = None
-    cells: Cells | None = None
-    surface: Scattering | None = None
-
-    @property
-    def sizes(self) -> Sizes:
-        """The sizes of each frame."""
-        return Sizes.of(self)
 
     def with_shapes(self, ris_shape: Any, bs_shape: Any) -> "Frames":
         """Return the frames with these shapes of the two arrays, checked against the sizes."""
@@ -75,23 +44,28 @@ class Frames:
         frames.sizes.check()
         return frames
 
-    def in_blocks(self, one_setting: bool = False) -> tuple["Frames", int]:
-        """Return the frames with equal rows of ``phases`` joined into blocks, and how many rows make one.
+    def in_blocks(self, one_setting: bool = False) -> "Frames":
+        """Return the frames with those equal rows of ``phases`` that all of them have joined into blocks.
 
         Rows that are all equal become one block only if the receiver may want ``one_setting``.
         """
-        if self.surface is not None:
-            return self, 1
-        if one_setting and self.band is None and (self.phases == self.phases[:, :1]).all():
-            return replace(self, phases=self.phases[:, :1]), self.phases.shape[1]
-        rows, settings = find_runs(self.phases) if self.band is None else (1, None)
-        return replace(self, phases=self.phases[:, ::rows], settings=settings), rows
+        if self.surface is not None or self.band is not None:
+            return self
+        is_one = one_setting and (self.phases == self.phases[:, :1]).all()
+        rows, settings = (self.phases.shape[1], None) if is_one else find_runs(self.phases)
+        if rows == 1 and settings == self.settings:
+            return self
+        return replace(self, phases=self.phases[:, ::rows], settings=settings, rows_in_block=self.rows_in_block * rows)
 
-    def slot_by_slot(self) -> "Frames":
-        """Return the frames with each slot as a block of its own, for a channel that changes within a setting."""
-        hold, surface = self.y.shape[2] // self.phases.shape[1], self.surface
-        surface = surface and replace(surface, blocks=surface.blocks.repeat_interleave(hold, 1))
-        return replace(self, phases=self.phases.repeat_interleave(hold, 1), settings=None, surface=surface)
+    def layouts(self) -> Tensor:
+        """Return a row (B, ...) of flags for each frame. Frames with equal rows repeat settings and use masks alike."""
+        flags = [(self.phases[:, 1:] != self.phases[:, :-1]).any(2), self.has_holes[:, 0]]
+        flags += [mask.flatten(1).all(1, keepdim=True) for mask in (self.valid, self.data_mask) if mask is not None]
+        return torch.cat(flags, 1)
+
+    def unflatten(self, values: Tensor) -> Tensor:
+        """Return ``values`` (B, ...) with the caller's batch axes."""
+        return values.reshape((*self.batch_shape, *values.shape[1:]))
 
     def arguments(self) -> dict[str, Any]:
         """Return copies of the arrays by the names of `estimate`'s arguments, without those that are not given."""
@@ -264,14 +238,14 @@ def _joined(
     count = int(np.prod(batch))
     flat = {name: a.expand(*batch, *a.shape[-2:]).reshape(count, *a.shape[-2:]) for name, a in arrays.items()}
     return Frames(
-        flat["y"],
-        flat["pilots"],
-        flat["phases"],
-        flat["known_rows"],
-        flat.get("known_rows_var"),
-        flat.get("noise_var"),
-        checked_slots(pilot_slots, pilots.shape[-2], pilots.shape[-1], y.shape[-1]),
-        batch,
+        y=flat["y"],
+        pilots=flat["pilots"],
+        phases=flat["phases"],
+        pilot_slots=checked_slots(pilot_slots, pilots.shape[-2], pilots.shape[-1], y.shape[-1]),
+        known_rows=flat["known_rows"],
+        known_rows_var=flat.get("known_rows_var"),
+        noise_var=flat.get("noise_var"),
+        batch_shape=batch,
     )
 
 

@@ -1,6 +1,6 @@
 """Users that move: each one's hops as weights on a few functions of time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,3 +53,8 @@ class Motion:
         unforeseen = self.power * (1 - now.square().sum(-1)).clamp_min(0)
         error = (self.errors * (now[..., None] * now[..., None, :])).sum((-2, -1)).clamp_min(0)
         return (self.weights * now).sum(-1), error + unforeseen
+
+    def scaled(self, elements: int, h_b: Tensor, h_d: Tensor) -> "Motion":
+        """Scale the weights of Hb by ``h_b``, and those of the direct path by ``h_d``; each (B, 1, M or 1)."""
+        reflected, direct = self.weights.tensor_split([elements], 1)
+        return replace(self, weights=torch.cat([reflected * h_b[..., None], direct * h_d[..., None]], 1))

@@ -1,13 +1,14 @@
 """What y says of the noise level, and of the model, before and beside any receiver."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from rismp_torch.numerics.linalg import eigh, pseudo_inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, split_blocks, to_device, widen
-from rismp_torch.problem.inputs import Frames
+from rismp_torch.problem.arrays import Arrays
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.runs import by_setting
 
@@ -51,7 +52,7 @@ def rank_range(y: Tensor, users: int, blocks: int, heard: Tensor | None = None) 
     return guess, guess / margin, guess * margin * (1 + (3 * guess / positive(power(y))).clamp_max(1))
 
 
-def noise_range(y: Tensor, frames: Frames | Problem) -> tuple[Tensor, Tensor, Tensor]:
+def noise_range(y: Tensor, frames: Arrays) -> tuple[Tensor, Tensor, Tensor]:
     """Return a guess at N0 and the range that holds it, each (B, 1, 1), for ``y``, which is the frames' at any scale.
 
     Where the rank does not show it, pilots may: in a block with more of them than users.
@@ -71,3 +72,13 @@ def noise_range(y: Tensor, frames: Frames | Problem) -> tuple[Tensor, Tensor, Te
     # A few samples give no range, but a better start than none.
     start = torch.where(samples >= _FEWEST_FOR_START, guess.minimum(0.5 * total), 0.1 * total)
     return guess.where(enough, start), (guess / margin) * enough, (guess * margin).where(enough, total)
+
+
+def with_noise_unknown(problem: Problem) -> Problem:
+    """Return frames whose y has been mended, with any range of N0 that the faulty y suggested opened downwards."""
+    floor = problem.signal_power * torch.finfo(problem.noise_var.dtype).eps ** 1.25
+    is_told = problem.noise_min == problem.noise_max
+    guess = problem.noise_var.clamp_max(0.1 * problem.signal_power)
+    return replace(
+        problem, noise_var=problem.noise_var.where(is_told, guess), noise_min=problem.noise_min.where(is_told, floor)
+    )

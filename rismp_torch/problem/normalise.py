@@ -1,4 +1,4 @@
-"""From the caller's units to a `Problem`."""
+"""The first step: from the caller's units to a `Problem`."""
 
 from dataclasses import replace
 
@@ -6,159 +6,158 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.batches import frame_tensors
-from rismp_torch.numerics.tensors import other_slots, power, rms, widen
-from rismp_torch.priors import BernoulliGaussian, Constellation, Gaussian, GaussianMixture, Message, Prior
-from rismp_torch.priors.constellation import PointSet
-from rismp_torch.priors.lines import Lines
+from rismp_torch.numerics.batches import frame_tensors, map_frames
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
+from rismp_torch.numerics.products import gram_matrix
+from rismp_torch.numerics.tensors import frame_mean, frame_sum, positive, power, rms, row_power, widen
+from rismp_torch.priors import Constellation, Message, Prior
+from rismp_torch.priors.bits import InformedBits
 from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.noise import noise_range
-from rismp_torch.problem.problem import Problem, Units
+from rismp_torch.problem.observation import Observation
+from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.quantiser import Cells
-from rismp_torch.problem.statistics import HopStatistics
+from rismp_torch.problem.units import Units
 
-PRIORS = ("auto", "sparse", "mixture", "lines")
-_START_DENSITY = 0.3
 _MIN_SIGNAL_SHARE = 1e-3  # Of y's power; a frame of pure noise still needs a scale.
 
-
-def channel_prior(kind: str | Prior, density: float | None) -> Prior:
-    """Return the unit-power prior of a hop's entries, which learns whatever is not given."""
-    if isinstance(kind, Prior):
-        return kind
-    if kind not in PRIORS:
-        raise InputError(f"prior must be one of {', '.join(PRIORS)} or a Prior, not {kind!r}")
-    if kind == "mixture":
-        return GaussianMixture()
-    if kind == "lines":
-        return Lines()
-    if density is None:
-        return BernoulliGaussian(_START_DENSITY, adaptive=True)
-    return Gaussian() if density == 1 else BernoulliGaussian(density)
+_OTHER_SCALE = 0.6  # The logarithm of the pilots' amplitude, from which the data may have that scale too.
+_FAINT = 0.03  # Of the mean element's energy in the known rows: about what leaks in from paths outside them.
+_UNEXPLAINED = 0.9  # Of an element's row of Hb. Where the known rows leave more, it was found in another's place.
 
 
-def symbol_unit(frames: Frames, nominal: float = 1.0) -> Tensor:
-    """Return the data's amplitude (B, 1, 1): ``nominal``, unless both the pilots and y's data are far from that."""
-    if frames.symbol_unit is not None:
-        return frames.symbol_unit
-    y, pilot_rms = frames.y, rms(frames.pilots) / nominal
-    data_slots = other_slots(frames.pilot_slots, y.shape[-1])
-    pilots_off_scale = pilot_rms.log().abs() > 0.6
-    if not pilots_off_scale.any():
-        return torch.full_like(pilot_rms, nominal)
-    data_rms = pilot_rms * rms(y[..., data_slots]) / rms(y[..., list(frames.pilot_slots)]) if data_slots else pilot_rms
-    return nominal * torch.where(
-        pilots_off_scale & ((data_rms / pilot_rms).log().abs() < data_rms.log().abs()), pilot_rms, 1
-    )
-
-
-def constellation_unit(frames: Frames, signal: Constellation) -> Tensor | None:
-    """Return `symbol_unit` for data from ``signal``; None where that needs no telling.
-
-    A few pilots of QAM can be far from unit power by chance. If they are its own points, it is not scaled.
-    """
+def _symbol_unit(frames: Frames, signal: Prior) -> Tensor:
+    """Return the data's amplitude (B, 1, 1): that of ``signal``, unless the pilots and y both show another."""
     nominal = getattr(signal, "scale", 1.0)
-    unit = symbol_unit(frames, nominal)
-    if frames.symbol_unit is not None or (unit == nominal).all():
-        return unit if isinstance(signal, PointSet) else frames.symbol_unit
-    # The first pilots will do: many cannot be off by chance.
-    pilots = widen(frames.pilots).flatten(1)[:, :64, None] / nominal
-    on_points = ((pilots - signal.points(pilots)).abs().amin(-1) < 1e-4).all(1)
-    return torch.where(on_points[:, None, None], nominal, unit)
+    pilot_rms = rms(frames.pilots) / nominal
+    is_scaled = pilot_rms.log().abs() > _OTHER_SCALE
+    if not is_scaled.any():
+        return torch.full_like(pilot_rms, nominal)
+    if frames.data_slots:
+        data_rms = pilot_rms * rms(frames.y[..., frames.data_slots]) / rms(frames.y[..., list(frames.pilot_slots)])
+        is_scaled = is_scaled & ((data_rms / pilot_rms).log().abs() < data_rms.log().abs())
+    if isinstance(signal, Constellation):
+        # A few QAM pilots can be far from unit power by chance. They are then still the constellation's own points.
+        pilots = widen(frames.pilots).flatten(1)[:, :64, None] / nominal
+        are_points = ((pilots - signal.points(pilots)).abs().amin(-1) < 1e-4).all(1)
+        is_scaled = is_scaled & ~are_points[:, None, None]
+    return nominal * torch.where(is_scaled, pilot_rms, 1)
 
 
-def normalise(
-    frames: Frames,
-    x_prior: Prior,
-    h_r_prior: Prior,
-    h_b_prior: Prior,
-    direct_path: bool,
-    dtype: torch.dtype,
-    statistics: HopStatistics | None,
-) -> Problem:
-    """Scale ``frames`` to unit powers and convert them to the real ``dtype`` or its complex twin."""
-    arrays = (
-        frames.y,
-        frames.pilots,
-        frames.phases,
-        frames.known_rows,
-        *frame_tensors((x_prior, h_r_prior, h_b_prior, statistics)),
-    )
-    if (
-        frames.ris_shape
-        or frames.band
-        or any(array.is_complex() for array in arrays)
-        or any(isinstance(each, Constellation) and each.axes == 2 for each in x_prior.modules())
-    ):
-        working = dtype.to_complex()
+def _is_complex(seen: Observation) -> bool:
+    frames = seen.frames
+    beliefs = frame_tensors((seen.x_prior, seen.h_r_prior, seen.h_b_prior, seen.statistics))
+    arrays = frames.y, frames.pilots, frames.phases, frames.known_rows, *beliefs
+    has_complex_points = any(isinstance(part, Constellation) and part.axes == 2 for part in seen.x_prior.modules())
+    return bool(frames.ris_shape or frames.band or has_complex_points or any(array.is_complex() for array in arrays))
+
+
+def signal_unit(total: Tensor, noise_var: Tensor, wanted: Tensor | int) -> Tensor:
+    """Return the unit (B, 1, 1) in which a y of this ``total`` power has the ``wanted`` power without its noise."""
+    signal = torch.maximum(total - noise_var, _MIN_SIGNAL_SHARE * torch.maximum(total, noise_var))
+    return (torch.where(signal > 0, signal, 1) / wanted).sqrt()
+
+
+def _units(seen: Observation, y_unit: Tensor) -> Units:
+    """Share y's unit between the symbols, the phases and the hops, so that each has unit power."""
+    frames = seen.frames
+    x_unit = _symbol_unit(frames, seen.x_prior)
+    hops_unit = y_unit / (x_unit * rms(frames.phases))
+    if frames.known_rows.shape[1]:
+        h_r_unit = rms(frames.known_rows)
+    elif seen.statistics is not None:
+        h_r_unit = seen.statistics.h_r_unit(hops_unit, frames.sizes.elements)
     else:
-        working = dtype
-    (blocks, elements), users, slots = frames.phases.shape[1:], frames.pilots.shape[1], frames.y.shape[2]
+        h_r_unit = hops_unit.sqrt()
+    return Units(y_unit, x_unit, hops_unit / h_r_unit, h_r_unit)
 
+
+def _check_noise(frames: Frames, total: Tensor) -> None:
+    """Refuse a noise level that y, of this ``total`` power, cannot hold."""
+    assert frames.noise_var is not None
+    samples = frame_sum(frames.y != 0)
+    ratio = frames.noise_var * samples / positive(total * frames.y[0].numel())
+    # n samples of noise alone fall short of their power by a factor r with a chance of about (e / r)ⁿ.
+    if (is_impossible := (ratio > 4) & (samples * (ratio.log() - 1) > 20)).any():
+        raise InputError(
+            f"noise_var is {ratio[is_impossible].max():.3g} times the power of y, which includes the noise; it is the "
+            f"variance E|w|² of one entry in y's own units, and not a deviation or a level in dB"
+        )
+
+
+def normalise(seen: Observation) -> Problem:
+    """Scale the frames to unit powers and convert them to the working precision. With one setting, pilots go first."""
+    frames, dtype, sizes = seen.frames, seen.dtype, seen.frames.sizes
+    working = dtype.to_complex() if _is_complex(seen) else dtype
     y = widen(frames.y)
     total = power(y)
     if not (total.isfinite() & ((total > 1e-280) | (y == 0).flatten(1).all(1)[:, None, None])).all():
         raise InputError("y's power is outside what double precision can hold; rescale it")
     if frames.noise_var is None:
         y_rms = rms(y)
-        noise = tuple(level * y_rms**2 for level in noise_range(y / y_rms, frames))
+        noise = [level * y_rms**2 for level in noise_range(y / y_rms, frames)]
     else:
-        noise = (frames.noise_var,) * 3
-    signal = torch.maximum(total - noise[0], _MIN_SIGNAL_SHARE * torch.maximum(total, noise[0]))
-    y_unit = (torch.where(signal > 0, signal, 1) / (elements * users)).sqrt()
-    x_unit, phase_unit = symbol_unit(frames), rms(frames.phases)
-    hops_unit = y_unit / (x_unit * phase_unit)
-    h_r_unit = rms(frames.known_rows) if frames.known_rows.shape[1] else hops_unit.sqrt()
-    if statistics is not None:
-        h_r_unit = h_r_unit if frames.known_rows.shape[1] else statistics.h_r_unit(hops_unit, elements)
-        statistics = statistics.over(h_r_unit, hops_unit / h_r_unit, y_unit / x_unit)
+        _check_noise(frames, total)
+        noise = [frames.noise_var] * 3
+    units = _units(seen, signal_unit(total, noise[0], sizes.elements * sizes.users))
+    # Rounding is noise too, so a noiseless frame has a level to work with.
+    rounding = sizes.elements * sizes.users * torch.finfo(dtype).eps ** 1.25
+    noise_var, noise_min, noise_max = ((level / units.y**2).clamp_min(rounding).to(dtype) for level in noise)
+
+    order = tuple(range(sizes.slots))
+    pilot_slots = frames.pilot_slots
+    if sizes.phase_blocks == 1 and frames.band is None:
+        pilot_slots = order[: sizes.pilots]
+        order = (*frames.pilot_slots, *frames.data_slots)
 
     def scaled(array: Tensor, unit: Tensor) -> Tensor:
         return (widen(array) * unit.reciprocal()).to(working)
 
-    y = scaled(y, y_unit)
-    order, pilot_slots = tuple(range(slots)), frames.pilot_slots
-    if blocks == 1 and frames.band is None and pilot_slots != order[: len(pilot_slots)]:
-        order, pilot_slots = pilot_slots + tuple(other_slots(pilot_slots, slots)), order[: len(pilot_slots)]
-        y = y[..., list(order)]
-    # Rounding is noise too, so a noiseless frame has a level to work with.
-    rounding = elements * users * torch.finfo(dtype).eps ** 1.25
-    noise_var, noise_min, noise_max = ((level / y_unit**2).clamp_min(rounding).to(dtype) for level in noise)
-    rows, rows_var = scaled(frames.known_rows, h_r_unit), None
-    if frames.known_rows_var is not None:
-        rows_var = (frames.known_rows_var / h_r_unit**2).clamp(1e-10, 1e10).to(dtype)
-    cells = frames.cells
-    if cells is not None:
-        limits = (scaled(each, y_unit)[..., list(order)] for each in (cells.lower, cells.upper))
-        cells = Cells(next(limits), next(limits), (cells.distortion / y_unit**2).to(dtype))
-    valid, data_mask = (None if mask is None else mask[..., list(order)] for mask in (frames.valid, frames.data_mask))
-    return Problem(
+    def in_order(array: Tensor) -> Tensor:
+        return array if pilot_slots == frames.pilot_slots else array[..., list(order)]
+
+    y = in_order(scaled(y, units.y))
+    rows = scaled(frames.known_rows, units.h_r)
+    rows_var = map_frames(lambda var: (var / units.h_r**2).clamp(1e-10, 1e10).to(dtype), frames.known_rows_var)
+    cells = None
+    if frames.cells is not None and frames.y.is_complex() == y.is_complex():
+        lower, upper = (in_order(scaled(limit, units.y)) for limit in (frames.cells.lower, frames.cells.upper))
+        cells = Cells(lower, upper, (frames.cells.distortion / units.y**2).to(dtype))
+    x_prior = seen.x_prior
+    if seen.bit_llr is not None and isinstance(x_prior, Constellation):
+        x_prior = InformedBits(x_prior, seen.bit_llr)
+    phase_unit = rms(frames.phases)
+    problem = Problem(
         y=y,
-        pilots=scaled(frames.pilots, x_unit),
+        pilots=scaled(frames.pilots, units.x),
         pilot_slots=pilot_slots,
         slot_order=order,
         phases=scaled(frames.phases, phase_unit),
+        surface=map_frames(lambda blocks: scaled(blocks, phase_unit[..., None, None, None]), frames.surface),
         known_rows=rows,
         known_rows_var=rows_var,
+        units=units,
         noise_var=noise_var,
         noise_min=noise_min,
         noise_max=noise_max,
         x_prior=x_prior.for_frames(y),
-        h_b_prior=h_b_prior.for_frames(y),
-        h_r_prior=_fit_to_rows(h_r_prior.for_frames(y), rows, rows_var),
-        direct_path=direct_path,
-        units=Units(y_unit, x_unit, hops_unit / h_r_unit, h_r_unit),
+        h_b_prior=seen.h_b_prior.for_frames(y),
+        h_r_prior=_fit_to_rows(seen.h_r_prior.for_frames(y), rows, rows_var),
+        names_prior=seen.names_prior,
+        statistics=seen.statistics and seen.statistics.over(units.h_r, units.h_b, units.y / units.x),
+        direct_path=seen.direct_path,
+        doppler=seen.doppler,
+        faults=seen.faults,
         ris_shape=frames.ris_shape,
         bs_shape=frames.bs_shape,
         band=frames.band,
         settings=frames.settings,
-        statistics=statistics,
-        valid=valid,
-        data_mask=data_mask,
-        surface=frames.surface
-        and replace(frames.surface, blocks=scaled(frames.surface.blocks, phase_unit[..., None, None, None])),
-        cells=cells if frames.y.is_complex() == y.is_complex() else None,
+        rows_in_block=frames.rows_in_block,
+        valid=map_frames(in_order, frames.valid),
+        data_mask=map_frames(in_order, frames.data_mask),
+        cells=cells,
     )
+    return with_unseen_elements(problem)
 
 
 def _fit_to_rows(prior: Prior, rows: Tensor, rows_var: Tensor | None) -> Prior:
@@ -170,3 +169,17 @@ def _fit_to_rows(prior: Prior, rows: Tensor, rows_var: Tensor | None) -> Prior:
     for _ in range(5):
         prior = prior.learn(sample)
     return prior
+
+
+def with_unseen_elements(problem: Problem) -> Problem:
+    """Mark the elements that are faint in one setting's known rows, and of which those rows say next to nothing."""
+    if problem.sizes.phase_blocks > 1 or not problem.sizes.known_rows:
+        return problem
+    rows, sizes = (problem.known_rows * problem.phases).detach(), problem.sizes
+    energy = row_power(rows.mT)
+    faint = energy < _FAINT * frame_mean(energy)
+    if not faint.any():
+        return problem
+    information = gram_matrix(widen(rows)) * (sizes.slots / problem.noise_var.detach())
+    unseen = faint & (diagonal(inverse(add_diagonal(information, 1.0)))[..., None] > _UNEXPLAINED)
+    return replace(problem, unseen=unseen) if unseen.any() else problem

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import torch
@@ -10,20 +9,40 @@ from torch import Tensor
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import real_dtype
-from rismp_torch.priors import Constellation, Prior
-from rismp_torch.priors.bits import InformedBits
+from rismp_torch.priors import Prior
 from rismp_torch.priors.constellation import signal_prior
+from rismp_torch.priors.gaussian import BernoulliGaussian, Gaussian, GaussianMixture
+from rismp_torch.priors.lines import Lines
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.inputs import Frames, check_densities
 from rismp_torch.problem.mixture import with_likely_components
 from rismp_torch.problem.motion import Doppler, check_doppler
-from rismp_torch.problem.normalise import channel_prior, constellation_unit, normalise
-from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.problem import NO_FAULTS, Faults
 from rismp_torch.problem.statistics import HopStatistics, check_statistics
-from rismp_torch.problem.unseen import with_unseen_elements
 
 Density: TypeAlias = float | Sequence[float | None] | None
 ChannelPrior: TypeAlias = str | Prior | tuple[str | Prior, str | Prior]
+
+
+PRIORS = ("auto", "sparse", "mixture", "lines")
+
+
+_START_DENSITY = 0.3
+
+
+def channel_prior(kind: str | Prior, density: float | None) -> Prior:
+    """Return the unit-power prior of a hop's entries, which learns whatever is not given."""
+    if isinstance(kind, Prior):
+        return kind
+    if kind not in PRIORS:
+        raise InputError(f"prior must be one of {', '.join(PRIORS)} or a Prior, not {kind!r}")
+    if kind == "mixture":
+        return GaussianMixture()
+    if kind == "lines":
+        return Lines()
+    if density is None:
+        return BernoulliGaussian(_START_DENSITY, adaptive=True)
+    return Gaussian() if density == 1 else BernoulliGaussian(density)
 
 
 @dataclass(frozen=True)
@@ -42,6 +61,7 @@ class Observation:
 
     names_prior: bool = False
     doppler: Doppler = None
+    faults: Faults = NO_FAULTS
 
     @classmethod
     def of(
@@ -53,6 +73,7 @@ class Observation:
         direct_path: bool,
         precision: str | torch.dtype,
         statistics: Any = None,
+        faults: Faults = NO_FAULTS,
     ) -> "Observation":
         """Return the observation of checked ``frames``; the other arguments are `estimate`'s."""
         densities = check_densities(density)
@@ -60,8 +81,6 @@ class Observation:
         if len(kinds) != 2:
             raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
         x_prior, like = signal_prior(signal), frames.y.new_empty(len(frames.y), dtype=torch.float64)
-        if isinstance(x_prior, Constellation):
-            frames = replace(frames, symbol_unit=constellation_unit(frames, x_prior))
         h_r_prior, h_b_prior = (each.for_frames(like) for each in map(channel_prior, kinds, densities))
         direct_path = check_switch("direct_path", direct_path)
         known = check_statistics(statistics, frames, direct_path)
@@ -79,6 +98,7 @@ class Observation:
             known,
             names_prior=any(kind != "auto" for kind in kinds) or densities != (None, None),
             doppler=doppler,
+            faults=faults,
         )
 
     @property
@@ -86,12 +106,9 @@ class Observation:
         """Whether the caller has chosen a prior of the hops that is not Gaussian."""
         return self.names_prior and not (self.h_r_prior.is_gaussian and self.h_b_prior.is_gaussian)
 
-    @cached_property
-    def problem(self) -> Problem:
-        """The frames, normalised."""
-        x_prior = self.x_prior
-        if self.bit_llr is not None and isinstance(x_prior, Constellation):
-            x_prior = InformedBits(x_prior, self.bit_llr)
-        priors = x_prior, self.h_r_prior, self.h_b_prior
-        problem = normalise(self.frames, *priors, self.direct_path, self.dtype, self.statistics)
-        return with_unseen_elements(replace(problem, names_prior=self.names_prior, doppler=self.doppler))
+    def in_blocks(self, one_setting: bool) -> "Observation":
+        """Return it with `Frames.in_blocks`, and without any mask that leaves nothing out."""
+        frames = self.frames if self.doppler is not None else self.frames.in_blocks(one_setting)
+        masks = {"valid": frames.valid, "data_mask": frames.data_mask}
+        idle: dict[str, Any] = {name: None for name, mask in masks.items() if mask is not None and mask.all()}
+        return replace(self, frames=replace(frames, **idle))

@@ -1,106 +1,108 @@
 """The frames as a receiver gets them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.scattering import Scattering
-from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks, to_device
+from rismp_torch.numerics.batches import map_frames
+from rismp_torch.numerics.tensors import to_device, transmit, widen
 from rismp_torch.priors import Gaussian, Message, Prior
-from rismp_torch.problem.band import Band
-from rismp_torch.problem.checks import RisShape
+from rismp_torch.problem.arrays import Arrays
 from rismp_torch.problem.motion import Doppler
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.runs import by_setting, first_blocks
-from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.solution import Solution
 from rismp_torch.problem.statistics import HopStatistics
+from rismp_torch.problem.units import Units
 
 
 @dataclass(frozen=True)
-class Units:
-    """What one normalised unit of each quantity is worth to the caller; float64, (B, 1, 1)."""
-
-    y: Tensor
-    x: Tensor
-    h_b: Tensor
-    h_r: Tensor
-
-    @cached_property
-    def are_extreme(self) -> bool:
-        """Whether variances, which square them, would overflow or flush to zero in single precision."""
-        units = torch.cat([self.y, self.x, self.h_b, self.h_r, self.y / self.x, self.h_r * self.h_b])
-        return bool(units.log10().abs().max() > 14)
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A batch of frames, scaled so that entries of x, Hb, Hr and Φ have unit power and y's signal has N M.
+class Faults:
+    """What may be wrong with the frames.
 
     Attributes:
-        y: (B, K, T). With one phase setting, the pilot slots come first.
-        pilots: (B, M, Tp).
-        pilot_slots: where in ``y`` the pilots are.
+        impairments: each `Impairment` that is fitted to all frames.
+        surface_noise: whether noise also enters at the surface.
+        sought: the names of those that are fitted to the frames that show them.
+        is_search_asked: whether the caller has asked for that search. A baseline then does it too.
+    """
+
+    impairments: tuple[Any, ...] = ()
+    surface_noise: bool = False
+    sought: frozenset[str] = frozenset()
+    is_search_asked: bool = False
+
+
+NO_FAULTS = Faults()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(Arrays):
+    """A batch of frames, scaled so that entries of x, Hb, Hr and Φ have unit power and y's signal has N M.
+
+    With one phase setting, the pilot slots come first. Masks and impairments have been taken out of ``y`` before a
+    receiver gets the problem. Only one that `shares_band` gets a ``band``, and one that `uses_statistics` any of those.
+
+    Attributes:
         slot_order: the caller's index of each slot of ``y``.
-        phases: (B, P, N). One schedule serves a band.
-        known_rows: the first rows of Hr, (B, Kp, N).
-        known_rows_var: their error variance, (B, Kp, N), or None if they are exact.
         noise_var: N0 as given, or else a first guess; (B, 1, 1).
         noise_min, noise_max: the range in which N0 may be learned; both equal a given N0.
         x_prior, h_b_prior, h_r_prior: with one set of parameters per frame.
+        names_prior: whether the caller has chosen the hops' priors. If not, those under a schedule are Gaussian.
+        statistics: what is known of the hops beforehand.
         direct_path: whether the users also reach the base station directly.
-        ris_shape, bs_shape: of the two arrays, where they are known.
-        band: if given, the frames are folded over it. Only a receiver that `shares_band` gets such a problem.
-        settings: if some are held for several blocks in a row, the number of each block's setting.
-        statistics: what is known of the hops beforehand. Only a receiver that `uses_statistics` gets any.
-        valid, data_mask, cells: as in `Frames`. The masks have been applied before a receiver gets the problem.
+        doppler: if the users move. Each slot is then a block of its own.
+        faults: the radio's impairments to fit, and the faults to look for.
+        impairment_values: the present value of each of those impairments, while they are being fitted.
         curved: whether paths are to be fitted as curved waves.
         unseen: the elements (B, N, 1) that the known rows hardly see; None if there is none.
-        names_prior: whether the caller has chosen the hops' priors. If not, those under a schedule are Gaussian.
-        refit: set by the wrapper that fits impairments, for `Receiver.forward`.
-        surface: as in `Frames`.
-        doppler: if the users move. Each slot is then a block of its own.
         tied: so many users in a row stand for one that moves, and so have one power.
     """
 
-    y: Tensor
-    pilots: Tensor
-    pilot_slots: tuple[int, ...]
     slot_order: tuple[int, ...]
-    phases: Tensor
-    known_rows: Tensor
-    known_rows_var: Tensor | None
+    units: Units
     noise_var: Tensor
     noise_min: Tensor
     noise_max: Tensor
     x_prior: Prior
     h_b_prior: Prior
     h_r_prior: Prior
-    direct_path: bool
-    units: Units
-    ris_shape: RisShape | None = None
-    bs_shape: tuple[int, ...] | None = None
-    band: Band | None = None
-    settings: tuple[int, ...] | None = None
+    names_prior: bool = False
     statistics: HopStatistics | None = None
-    valid: Tensor | None = None
-    data_mask: Tensor | None = None
-    cells: Cells | None = None
+    direct_path: bool = False
+    doppler: Doppler = None
+    faults: Faults = NO_FAULTS
+    impairment_values: tuple[Tensor, ...] = ()
     curved: bool = False
     unseen: Tensor | None = None
-    names_prior: bool = False
-    refit: Any = None
-    surface: Scattering | None = None
-    doppler: Doppler = None
     tied: int = 1
 
-    @property
-    def sizes(self) -> Sizes:
-        """The sizes of each frame."""
-        return Sizes.of(self)
+    def in_units(self, units: Units) -> "Problem":
+        """Return the same frames measured in ``units``, which are multiples of the present ones."""
+        wide = map_frames(widen, units)
+        units = map_frames(lambda unit: unit.to(self.noise_var), units)
+        cells = self.cells and Cells(
+            self.cells.lower / units.y, self.cells.upper / units.y, self.cells.distortion / units.y.square()
+        )
+        return replace(
+            self,
+            y=self.y / units.y,
+            pilots=self.pilots / units.x,
+            known_rows=self.known_rows / units.h_r,
+            known_rows_var=None if self.known_rows_var is None else self.known_rows_var / units.h_r.square(),
+            noise_var=self.noise_var / units.y.square(),
+            noise_min=self.noise_min / units.y.square(),
+            noise_max=self.noise_max / units.y.square(),
+            statistics=self.statistics and self.statistics.over(wide.h_r, wide.h_b, wide.y / wide.x),
+            cells=cells,
+            units=map_frames(torch.mul, self.units, wide),
+        )
+
+    def at_noise(self, level: Tensor) -> "Problem":
+        """Return the frames with N0 fixed at ``level`` (B, 1, 1)."""
+        return replace(self, noise_var=level, noise_min=level, noise_max=level)
 
     @property
     def schedule(self) -> Tensor:
@@ -127,11 +129,6 @@ class Problem:
         """The noise's share of y's power, (B, 1, 1)."""
         return self.noise_var / (self.noise_var + self.signal_power)
 
-    @property
-    def data_slots(self) -> list[int]:
-        """The slots of ``y`` that hold no pilot."""
-        return other_slots(self.pilot_slots, self.y.shape[-1])
-
     def bound_noise(self, measured: Tensor) -> Tensor:
         """Return the noise level (B, 1, 1) to believe, when a fit suggests ``measured``."""
         return measured.maximum(self.noise_min).minimum(self.noise_max)  # clamp has no gradient between equal bounds.
@@ -149,7 +146,7 @@ class Problem:
 
     def residual(self, solution: Solution) -> Tensor:
         """Return y minus its fit, (B, K, T)."""
-        return self.y - join_blocks(solution.channel @ split_blocks(solution.x.mean, self.sizes.phase_blocks))
+        return self.y - transmit(solution.channel, solution.x.mean)
 
     def spread_pilots(self) -> tuple[Tensor, Tensor]:
         """Return X with zeros for the data, (B, M, T), and a real mask (T,) that is 1 on the data slots."""
@@ -167,7 +164,7 @@ class Problem:
     def llr(self, solution: Solution) -> Tensor | None:
         """Return the LLRs (B, M, T − Tp, bits) of the data, if the symbols carry bits."""
         prior = self.x_prior if solution.x_prior is None else solution.x_prior
-        return prior.llr(solution.data_message)
+        return None if solution.data_message is None else prior.llr(solution.data_message)
 
     def in_caller_order(self, x: Tensor) -> Tensor:
         """Undo the reordering of the slots of ``x`` (B, M, T)."""

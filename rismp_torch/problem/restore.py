@@ -1,79 +1,74 @@
-"""From a `Solution` back to the caller's units."""
+"""The last step: from an `Answer` to an `Estimate` in the caller's units."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import frame_mean, positive, power
-from rismp_torch.priors import Belief
-from rismp_torch.problem.estimate import Estimate, Status
+from rismp_torch.numerics.batches import map_frames
+from rismp_torch.numerics.tensors import frame_mean, positive
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.estimate import Estimate
+from rismp_torch.problem.inputs import Frames
 from rismp_torch.problem.problem import Problem
-from rismp_torch.problem.solution import Solution
-
-_POOR_FIT = 3.0  # Residual over noise; a good fit is below 1.
+from rismp_torch.problem.solution import Status
 
 
-def restore(
-    problem: Problem,
-    solution: Solution,
-    iterations: Tensor,
-    start_iterations: Tensor,
-    status: Tensor,
-) -> Estimate:
-    """Return ``solution`` in the caller's units. The three counters are (B,)."""
-    units, dtype = problem.units, problem.y.real.dtype
-    noise_var = problem.bound_noise(solution.noise_var)
-    misfit, *values = solution.refitted or [power(problem.residual(solution))]
-    residual = (misfit / noise_var).flatten()
-    poor = residual > _POOR_FIT
-    if solution.poor_fit is not None:
-        poor = poor | solution.poor_fit.flatten()
-    status = torch.where((status == Status.CONVERGED) & poor, Status.POOR_FIT, status)
-    if units.are_extreme:
-        dtype = torch.float64
+def _with_widened_motion(problem: Problem, answer: Answer) -> Answer:
+    """Calibration has widened the error of the last slot. Widen that of every other slot by as much."""
+    if answer.motion is None or answer.cascade_var is None:
+        return answer
+    slots = problem.sizes.slots
+    growth = frame_mean(answer.cascade_var) / positive(frame_mean(answer.motion.at(slots - 1, slots)[1]))
+    return replace(answer, motion=replace(answer.motion, errors=answer.motion.errors * growth[..., None, None]))
 
-    def hop(belief: Belief | None, unit: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        if belief is None:
-            return None, None
-        return belief.mean * unit.to(dtype), belief.var * unit.square().to(dtype)
 
-    (h_b, h_b_var), (h_r, h_r_var) = hop(solution.h_b, units.h_b), hop(solution.h_r, units.h_r)
-    gain = (units.y / units.x).to(dtype)
-    paths: dict[str, Any] = {}
-    if (found := solution.paths) is not None:
-        gains = {"h_r_gains": found.h_r_gains * units.h_r.to(dtype), "h_b_gains": found.h_b_gains * units.h_b.to(dtype)}
-        paths = vars(found) | gains
-    cascade_unit = (units.h_r * units.h_b).to(dtype)[..., None]
-    if (motion := solution.motion) is not None and solution.cascade_var is not None:
-        # Whatever has widened the last slot's error holds for every slot.
-        growth = frame_mean(solution.cascade_var) / positive(
-            frame_mean(motion.at(problem.sizes.slots - 1, problem.sizes.slots)[1])
-        )
-        h_b_weights, h_d_weights = motion.weights.tensor_split([problem.sizes.elements], 1)
-        paths = {
-            "doppler": motion.doppler[:, 0],
-            "motion_weights": torch.cat([h_b_weights * units.h_b[..., None], h_d_weights * gain[..., None]], 1),
-            "motion_errors": motion.errors * (growth[..., None] * cascade_unit.square())[..., None],
-            "motion_power": motion.power * cascade_unit[:, 0].square(),
-        }
+def restore(problem: Problem, answer: Answer, iterations: Tensor) -> Estimate:
+    """Return ``answer``, which has taken these ``iterations`` (B,), in the caller's units and order of slots."""
+    residual = (answer.misfit / answer.noise_var).flatten()
+    status = torch.where(
+        (answer.status == Status.CONVERGED) & answer.has_failed.flatten(), Status.POOR_FIT, answer.status
+    )
+    dtype = torch.float64 if problem.units.are_extreme else problem.noise_var.dtype
+    answer = replace(_with_widened_motion(problem, answer), corrected=None).from_units(
+        map_frames(lambda unit: unit.to(dtype), problem.units)
+    )
+
+    optional: dict[str, Any] = {} if answer.paths is None else dict(vars(answer.paths))
+    if (motion := answer.motion) is not None:
+        optional["doppler"] = motion.doppler[:, 0]
+        optional |= {f"motion_{name}": getattr(motion, name) for name in ("weights", "errors", "power")}
+    h_eff = answer.channel if problem.rows_in_block == 1 else answer.channel.repeat_interleave(problem.rows_in_block, 1)
     return Estimate(
-        x=problem.in_caller_order(solution.x.mean) * units.x.to(dtype),
-        h_b=h_b,
-        h_r=h_r,
-        h_eff=(solution.channel * gain[:, None]).squeeze(1),
-        h_d=None if solution.h_d is None else solution.h_d * gain,
-        x_var=problem.in_caller_order(solution.x.var) * units.x.square().to(dtype),
-        h_b_var=h_b_var,
-        h_r_var=h_r_var,
-        llr=problem.llr(solution),
-        noise_var=(noise_var * units.y.square()).flatten().to(dtype),
+        x=problem.in_caller_order(answer.x.mean),
+        x_var=problem.in_caller_order(answer.x.var),
+        h_b=None if answer.h_b is None else answer.h_b.mean,
+        h_b_var=None if answer.h_b is None else answer.h_b.var,
+        h_r=None if answer.h_r is None else answer.h_r.mean,
+        h_r_var=None if answer.h_r is None else answer.h_r.var,
+        h_eff=h_eff.squeeze(1),
+        h_d=answer.h_d,
+        own_cascade=answer.cascade,
+        own_cascade_var=answer.cascade_var,
+        llr=answer.llr,
+        noise_var=answer.noise_var.flatten(),
         residual=residual,
         iterations=iterations,
-        start_iterations=start_iterations,
+        start_iterations=answer.start_iterations,
         status=status,
-        **paths,
-        impairments={str(place): value for place, value in enumerate(values)} or None,
-        own_cascade=None if solution.cascade is None else solution.cascade * cascade_unit,
-        own_cascade_var=None if solution.cascade_var is None else solution.cascade_var * cascade_unit.square(),
+        impairments=answer.impairments or None,
+        fitted=answer.fitted or None,
+        h_r_correlation=answer.h_r_correlation,
+        h_b_correlation=answer.h_b_correlation,
+        **optional,
     )
+
+
+def as_called(found: Estimate, frames: Frames) -> Estimate:
+    """Return ``found``, which has one batch axis and is folded over any band, with the caller's axes."""
+
+    def unfolded(name: str, values: Tensor) -> Tensor:
+        return frames.unflatten(values if frames.band is None else frames.band.unfold(name, values))
+
+    return found.mapped(unfolded)

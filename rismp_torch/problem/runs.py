@@ -14,8 +14,8 @@ def first_blocks(settings: Sequence[int]) -> list[int]:
     return [block for block, setting in enumerate(settings) if not block or setting != settings[block - 1]]
 
 
-def find_runs(phases: Tensor, join: bool = True) -> tuple[int, tuple[int, ...] | None]:
-    """Find the runs of equal rows that all frames of ``phases`` (B, P, N) share. Without ``join``, each row is a block.
+def find_runs(phases: Tensor) -> tuple[int, tuple[int, ...] | None]:
+    """Find the runs of equal rows that all frames of ``phases`` (B, P, N) share.
 
     Returns:
         How many rows make one block, which is as long as all runs allow; and the number of each such block's setting,
@@ -25,7 +25,7 @@ def find_runs(phases: Tensor, join: bool = True) -> tuple[int, tuple[int, ...] |
     if all(changes) or not any(changes):
         return 1, None
     settings = [0, *itertools.accumulate(map(int, changes))]
-    rows = math.gcd(len(settings), *first_blocks(settings)) if join else 1
+    rows = math.gcd(len(settings), *first_blocks(settings))
     return rows, None if len(settings) == rows * (settings[-1] + 1) else tuple(settings[::rows])
 
 

@@ -9,13 +9,11 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.large import LARGE
 from rismp_torch.problem.checks import RisShape, shape_size
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # A command checks its sizes before it waits for torch to load.
     import torch
 
     from rismp_torch.numerics.waves import Shape
     from rismp_torch.problem.band import Band
-    from rismp_torch.problem.inputs import Frames
-    from rismp_torch.problem.problem import Problem
 
 _SCHEDULE_BYTES = 48  # For each coefficient: as given, widened, and scaled.
 MOST_USERS_FOR_CASCADE = 32
@@ -36,17 +34,6 @@ class Sizes:
     ris_shape: RisShape | None = None
     bs_shape: Shape | None = None
     subcarriers: int | None = None
-
-    @classmethod
-    def of(cls, frames: Frames | Problem) -> Sizes:
-        """Read the sizes off the arrays. Over a band they are folded: T, Tp and P count all subcarriers'."""
-        (_, antennas, slots), (_, users, pilots), (_, blocks, elements) = (
-            frames.y.shape,
-            frames.pilots.shape,
-            frames.phases.shape,
-        )
-        blocks, rows = blocks * len(frames.band or [0]), frames.known_rows.shape[1]
-        return cls(antennas, slots, elements, users, pilots, rows, blocks, frames.ris_shape, frames.bs_shape)
 
     def check(self, prefix: str = "") -> None:
         """Raise `InputError` if sizes contradict each other. Names in the message begin with ``prefix``."""

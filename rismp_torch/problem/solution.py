@@ -1,11 +1,35 @@
 """What a receiver found, in the units that it works in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Self, TypeVar
 
+import torch
 from torch import Tensor
 
+from rismp_torch.numerics.tensors import abs2, frame_mean, power, row_power, split_blocks
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.problem.motion import Motion
+
+
+class Status(IntEnum):
+    """How a frame's run ended."""
+
+    CONVERGED = 0
+    OUT_OF_ITERATIONS = 1
+    DIVERGED = 2
+    POOR_FIT = 3
+    """The iteration settled, but its fit leaves far more of y unexplained than the noise accounts for, or the
+    blocks do not follow the schedule."""
+
+
+AnySolution = TypeVar("AnySolution", bound="Solution")
+
+
+def product_error(h_r: Belief, h_b: Belief) -> Tensor:
+    """Return the error variance (B, 1, N, M) of the hops' product, as a mean over the antennas."""
+    energy, var = (each.mean(1)[..., None] for each in (abs2(h_r.mean), h_r.var))
+    return (energy * h_b.var + var * (abs2(h_b.mean) + h_b.var))[:, None]
 
 
 @dataclass(frozen=True)
@@ -45,8 +69,7 @@ class Solution:
         poor_fit: the frames that the receiver itself knows to have failed, (B, 1, 1).
         x_prior: the symbols' prior, if the receiver has learned it.
         cascade_var: the error variance of ``cascade``, as a mean over the antennas, (B, 1, N, M).
-        refitted: if the frames were corrected on the way: their mean squared residual (B, 1, 1), and then the value of
-            each impairment.
+        freedom: how many complex values have been fitted to y, (B, 1, 1).
         motion: if the users move. The hops are then those of the last slot.
         specular: the part of ``channel`` that a few paths describe, which cannot have been fitted to noise.
     """
@@ -54,7 +77,7 @@ class Solution:
     x: Belief
     channel: Tensor
     noise_var: Tensor
-    data_message: Message
+    data_message: Message | None
     h_b: Belief | None = None
     h_r: Belief | None = None
     h_d: Tensor | None = None
@@ -63,6 +86,55 @@ class Solution:
     poor_fit: Tensor | None = None
     x_prior: Prior | None = None
     cascade_var: Tensor | None = None
-    refitted: tuple[Tensor, ...] = ()
+    freedom: Tensor | None = None
     motion: Motion | None = None
     specular: Tensor | None = None
+
+    def whole_cascade(self) -> Tensor:
+        """Return the cascade (B, K, N, M), of a solution that has hops."""
+        assert self.h_r is not None and self.h_b is not None
+        return self.h_r.mean[..., None] * self.h_b.mean[:, None] if self.cascade is None else self.cascade
+
+    def cascade_error(self) -> Tensor:
+        """Return the error variance (B, 1, N, M) that it predicts for `whole_cascade`."""
+        assert self.h_r is not None and self.h_b is not None
+        return product_error(self.h_r, self.h_b) if self.cascade_var is None else self.cascade_var
+
+    def predicted_error(self) -> Tensor:
+        """Return the mean of `cascade_error`, (B, 1, 1); 0 without hops."""
+        return torch.zeros_like(self.noise_var) if self.h_r is None else frame_mean(self.cascade_error())
+
+    def cascade_power(self) -> Tensor:
+        """Return the mean power (B, 1, 1) of `whole_cascade`, without forming it."""
+        assert self.h_r is not None and self.h_b is not None
+        if self.cascade is not None:
+            return power(self.cascade)
+        return frame_mean(row_power(self.h_r.mean.mT) * row_power(self.h_b.mean))
+
+    def widened(self, factor: Tensor) -> Self:
+        """Return it with the variances of its hops and its cascade times ``factor`` (B, 1, 1)."""
+        return replace(
+            self,
+            h_r=self.h_r and Belief(self.h_r.mean, self.h_r.var * factor),
+            h_b=self.h_b and Belief(self.h_b.mean, self.h_b.var * factor),
+            cascade_var=None if self.cascade_var is None else self.cascade_var * factor[:, None],
+        )
+
+    def direct_channel(self) -> Tensor:
+        """Return the direct path's part of ``channel``, (B, P, K, M)."""
+        if self.h_d is None:
+            return self.channel.new_zeros(()).expand_as(self.channel)
+        subcarriers = self.h_d.shape[2] // self.channel.shape[3]
+        return split_blocks(self.h_d, subcarriers).repeat_interleave(self.channel.shape[1] // subcarriers, 1)
+
+    def shrunk(self, kept: Tensor) -> Self:
+        """Return it with each user's reflection times ``kept`` (B, 1, M or 1), in all that holds that reflection."""
+        assert self.h_b is not None
+        direct = self.direct_channel()
+        return replace(
+            self,
+            channel=direct + (self.channel - direct) * kept[:, None],
+            h_b=Belief(self.h_b.mean * kept, self.h_b.var),
+            cascade=None if self.cascade is None else self.cascade * kept[:, None],
+            motion=self.motion and self.motion.scaled(self.h_b.mean.shape[1], kept, torch.ones_like(kept)),
+        )

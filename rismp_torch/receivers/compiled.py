@@ -24,7 +24,7 @@ from rismp_torch.numerics.batches import frame_tensors, from_planes, map_frames,
 from rismp_torch.numerics.forms import HookedError, form_of
 from rismp_torch.numerics.products import present_routes
 from rismp_torch.numerics.tensors import to_device
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.stage import Stage
 from rismp_torch.receivers.stepping import Running, Verdict, read_verdicts, try_step
 

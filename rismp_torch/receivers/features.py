@@ -37,32 +37,6 @@ FEATURES = {
 }
 """Each feature, and what a caller knows it as."""
 
-_ON_KNOWN_ROWS = {"schedule": REFUSES, "direct_path": REFUSES}
-_ON_A_GRID = {"one_setting": REFUSES, "known_rows": REFUSES, "direct_path": REFUSES, "prior": IGNORES}
-_TWO_STAGES = {"decoder": APPROXIMATES}
-_ON_PILOTS = _TWO_STAGES | {"one_setting": REFUSES, "known_rows": IGNORES, "prior": IGNORES}
-_TABLE: dict[str, dict[str, Support]] = {
-    "BAMP": _ON_KNOWN_ROWS | {"adc": USES},
-    "BUTAMP": _ON_KNOWN_ROWS | {"adc": USES},
-    "BVAMP": _ON_KNOWN_ROWS,
-    "BiGAMPLS": _ON_KNOWN_ROWS | _TWO_STAGES,
-    "PathEM": {
-        "one_setting": REFUSES,
-        "known_rows": APPROXIMATES,
-        "prior": IGNORES,
-        "statistics": APPROXIMATES,
-        "doppler": USES,
-    },
-    "ScheduledEM": {"surface": USES, "doppler": USES},
-    "ParafacLS": _TWO_STAGES,
-    "LeastSquares": _TWO_STAGES | {"known_rows": IGNORES, "prior": IGNORES, "surface": APPROXIMATES},
-    "_OnPilots": _ON_PILOTS,
-    "CascadeLS": _ON_PILOTS | {"surface": USES},
-    "KRF": _ON_PILOTS,
-    "OMP": _ON_A_GRID | _TWO_STAGES,
-    "DSOMP": _ON_A_GRID | _TWO_STAGES,
-}
-"""Where the package's receivers differ from what their flags say. A subclass has the row of its nearest ancestor."""
 
 _REFUSALS = {
     "one_setting": "needs a schedule of phases, not one setting; use algorithm=auto",
@@ -87,9 +61,9 @@ def support(receiver: Any) -> dict[str, Support]:
         "surface": REFUSES,
         "doppler": REFUSES,
     }
-    ours = (each.__name__ for each in type(inner).__mro__ if each.__module__.startswith("rismp_torch."))
-    row |= next((_TABLE[name] for name in ours if name in _TABLE), {})
-    return row | {name: Support(value) for name, value in (dict(inner.features) | dict(receiver.features)).items()}
+    for owner in (*reversed(type(inner).__mro__), inner, receiver):
+        row |= {name: Support(how) for name, how in vars(owner).get("features", {}).items()}
+    return row
 
 
 def refuse(receiver: Any, asked: Collection[str]) -> None:

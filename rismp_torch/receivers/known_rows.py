@@ -1,5 +1,8 @@
 """What the receivers for one phase setting share. They work on Q = Hr Φ, and start from its known rows."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -8,7 +11,9 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior, SideInformation
 from rismp_torch.priors.vectors import couples_entries, placed
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.sizes import Sizes
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.calibration.one_setting import as_the_rows_show
 
@@ -98,10 +103,10 @@ def solution_from_q(
 class KnownRowsReceiver(Receiver):
     """A receiver for one phase setting, which tells the hops apart by the known rows."""
 
-    def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
-        super().check(blocks, known_rows, False)
-        if known_rows == 0:
+    features: Mapping[str, str] = MappingProxyType({"schedule": "refuses", "direct_path": "refuses"})
+
+    def check_sizes(self, sizes: Sizes) -> None:
+        if sizes.known_rows == 0:
             raise InputError(
                 f"{type(self).__name__} needs known_rows to tell the hops apart; without them, use algorithm=auto"
             )
-        super().check(blocks, known_rows, direct_path)

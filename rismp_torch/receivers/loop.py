@@ -10,7 +10,8 @@ from torch import Tensor
 
 from rismp_torch.numerics.batches import join_frames, take_frames
 from rismp_torch.numerics.products import rounding, would_round
-from rismp_torch.problem import Problem, Status
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Status
 from rismp_torch.receivers.compiled import CompiledBatch, repays_compiling
 from rismp_torch.receivers.stage import Stage, State
 from rismp_torch.receivers.stepping import PlainBatch, Running, StateLayout, Verdict

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.control import Control
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.batches import Field, choose_frames, frame_tensors, narrow_fields, take_frames
 from rismp_torch.numerics.tensors import positive, power
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.stage import Stage, State
 

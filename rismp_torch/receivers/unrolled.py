@@ -6,16 +6,19 @@ from numbers import Integral
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.batches import take_frames
-from rismp_torch.numerics.tensors import to_device
-from rismp_torch.problem import Estimate, Problem, Solution, Status
+from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.estimate import Estimate
+from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.sizes import Sizes
-from rismp_torch.receivers.base import Callback, Receiver, Rivals
+from rismp_torch.problem.solution import Solution, Status
+from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.joint.driver import JointReceiver
+from rismp_torch.receivers.progress import Callback, Tally
+from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.stage import Stage
 
 _SLACK = 1.0  # The rise of the residual from which a step is undone. Later steps were trained to mend a smaller one.
@@ -58,6 +61,7 @@ class Unrolled(Receiver):
         self.receiver, self.iterations = receiver, tuple(int(check_count("iterations", each)) for each in counts)
         self.uses_shape, self.shares_band = receiver.uses_shape, receiver.shares_band
         self.uses_statistics, self.fits_impairments = receiver.uses_statistics, receiver.fits_impairments
+        self.seeks_faults = receiver.seeks_faults
         # Under a schedule it trains EP on the cascade, which has no use for a prior of the entries.
         self.features = {"prior": "ignores"} if isinstance(receiver, JointReceiver) else {}
         self.trained_on: dict[str, Any] = {}
@@ -92,14 +96,14 @@ class Unrolled(Receiver):
     def final_solution(self, problem: Problem, state: Any) -> Solution:
         return self.receiver.final_solution(problem, state)
 
-    def weigh_rivals(self, problem: Problem, state: Any, solution: Solution, rivals: Rivals) -> Solution:
-        return self.receiver.weigh_rivals(problem, state, solution, rivals)
+    def weigh_rivals(self, problem: Problem, state: Any, answer: Answer, tally: Tally) -> Answer:
+        return self.receiver.weigh_rivals(problem, state, answer, tally)
+
+    def kinds(self, problem: Problem) -> Tensor | None:
+        return self.receiver.kinds(problem)
 
     def reobserved(self, problem: Problem, state: Any) -> Any:
         return self.receiver.reobserved(problem, state)
-
-    def check(self, blocks: int, known_rows: int, direct_path: bool) -> None:
-        self.receiver.check(blocks, known_rows, direct_path)
 
     def check_sizes(self, sizes: Sizes) -> None:
         self.receiver.check_sizes(sizes)
@@ -111,8 +115,8 @@ class Unrolled(Receiver):
         # Even a zero gradient turns into NaN on its way back through an overflow, and the parameters are shared. So
         # the other frames are run again, in a graph of their own.
         found = found.mapped(lambda _, value: value.detach())
-        if sound := (found.status != Status.DIVERGED).nonzero()[:, 0].tolist():
-            return found.with_frames(to_device(sound, problem.y.device), self.forward(take_frames(problem, sound)))
+        if (is_sound := found.status != Status.DIVERGED).any():
+            return again(found, is_sound, lambda _, sound: self.forward(sound), problem)
         nothing = sum(each.real[:0].sum() for each in self.parameters())  # So that backward() can still be called.
         return found.mapped(
             lambda _, value: value + nothing if value.is_floating_point() or value.is_complex() else value

@@ -1,12 +1,14 @@
 """From trials to a point's figures, with 95% intervals."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from rismp_torch.errors import InputError
-from rismp_torch.problem import Status
+from rismp_torch.problem.solution import Status
 from rismp_torch.results.intervals import Interval, bursty, proportion, relative_variance, skewed, symmetric
 
 ERRORS = ("x", "hb", "hr", "cascade", "eff", "hd")
@@ -23,6 +25,7 @@ FIGURES = (
     *(f"nmse_{name}_db_doubtful" for name in ERRORS),
     *(f"{name}{end}" for name in ("bler", "coded_ber") for end in ("", "_low", "_high", "_doubtful")),
     *("block_errors", "blocks", "coded_bit_errors", "coded_bits"),
+    "fitted",
 )
 
 Trials = Sequence[Mapping[str, float]]
@@ -42,9 +45,9 @@ def _columns(name: str, interval: Interval, shown: Callable[[float], float] = fl
     return limits | ({f"{name}_doubtful": interval.doubtful} if f"{name}_doubtful" in FIGURES else {})
 
 
-def summarise(trials: Trials) -> dict[str, float]:
+def summarise(trials: Trials) -> dict[str, Any]:
     """Return those of `FIGURES` that apply to ``trials``. Every trial counts, whatever its status."""
-    figures: dict[str, float] = {}
+    figures: dict[str, Any] = {}
     nmse = {name: _values(trials, f"nmse_{name}") for name in ERRORS}
     # Hb fails rarely and badly, in setups where the errors of Hr and the cascade already scatter widely.
     shared = max((relative_variance(nmse[name]) for name in ("hr", "cascade") if len(nmse[name]) > 1), default=0.0)
@@ -78,6 +81,11 @@ def summarise(trials: Trials) -> dict[str, float]:
         }
         figures["joint_iterations"] = figures["iterations"] - figures["start_iterations"]
         figures |= {each.name.lower(): int((status == each).sum()) for each in Status if each != Status.CONVERGED}
+    faults = Counter(name for trial in trials for name, value in trial.items() if name.startswith("fitted_") and value)
+    if faults:
+        figures["fitted"] = ", ".join(
+            f"{name.removeprefix('fitted_')} {count}" for name, count in sorted(faults.items())
+        )
     if len(seconds := _values(trials, "seconds")):
         figures["seconds_per_trial"] = float(seconds.mean())
     return figures
@@ -86,5 +94,5 @@ def summarise(trials: Trials) -> dict[str, float]:
 def check_panels(wanted: Sequence[str]) -> None:
     """Raise `InputError` unless each of ``wanted`` is a figure's column."""
     for name in wanted:
-        if name not in FIGURES:
+        if name not in FIGURES or name == "fitted":
             raise InputError(f"plot.y must list figures of results.csv, such as nmse_x_db or ber, not {name!r}")

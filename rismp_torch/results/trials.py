@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rismp_torch.problem import Status
+from rismp_torch.problem.solution import Status
 from rismp_torch.results.statistics import FIGURES, decibels, summarise
 from rismp_torch.results.store import Job, Trial
 from rismp_torch.results.table import Results, Row, text

@@ -12,10 +12,10 @@ from rismp_torch.impairments.registry import IMPAIRMENTS
 from rismp_torch.numerics.batches import take_frames
 from rismp_torch.numerics.devices import on_host
 from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import power, split_blocks
+from rismp_torch.numerics.tensors import power, split_blocks, transmit
 from rismp_torch.problem.quantiser import best_step, quantise
 from rismp_torch.scenario.system import Radio
-from rismp_torch.scenario.truth import Truth, transmit
+from rismp_torch.scenario.truth import Truth
 
 Streams = Callable[[int, int], np.random.Generator]
 """Gives the generator of a trial and of an impairment's number."""

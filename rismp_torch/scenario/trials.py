@@ -12,7 +12,7 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import on_host, working_on
 from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import join_blocks, other_slots, power, to_device
+from rismp_torch.numerics.tensors import join_blocks, other_slots, power, to_device, transmit
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.motion import check_doppler
@@ -28,7 +28,7 @@ from rismp_torch.scenario.radio import through_radio
 from rismp_torch.scenario.store import Parts, TrialStore
 from rismp_torch.scenario.surfaces import draw_surface, moving, through_surface, with_surface_noise
 from rismp_torch.scenario.system import Radio, Rows, SurfaceKind, System
-from rismp_torch.scenario.truth import Truth, transmit
+from rismp_torch.scenario.truth import Truth
 
 _COMPLEX_KEYS = {"phase_noise_deg", "carrier_offset", "chains_deg", "states"}
 _FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.

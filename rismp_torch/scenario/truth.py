@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from rismp_torch.numerics.scattering import Scattering
-from rismp_torch.numerics.tensors import join_blocks, other_slots, split_blocks
+from rismp_torch.numerics.tensors import other_slots
 from rismp_torch.problem.band import Band
 
 
@@ -56,8 +56,3 @@ class Truth:
     def unfolded(self, name: str, values: Tensor) -> Tensor:
         """Return an array called ``name`` as a caller sees it: over a band, with an axis of subcarriers."""
         return values if self.band is None else self.band.unfold(name, values)
-
-
-def transmit(h_eff: Tensor, x: Tensor) -> Tensor:
-    """Return the noiseless (B, K, T) for the blocks' channels (B, P, K, M) and the symbols (B, M, T)."""
-    return join_blocks(h_eff @ split_blocks(x, h_eff.shape[1]))

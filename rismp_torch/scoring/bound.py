@@ -17,11 +17,12 @@ from rismp_torch.numerics.tensors import (
     rms,
     slot_phases,
     split_blocks,
+    transmit,
     widen,
 )
 from rismp_torch.priors import Prior
 from rismp_torch.problem.statistics import HopStatistics
-from rismp_torch.scenario.truth import Truth, transmit
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.metrics import Guess
 
 _MAX_STEPS, _TOLERANCE = 1000, 1e-4

@@ -11,22 +11,24 @@ from types import MappingProxyType
 from typing import Any
 
 from rismp_torch.errors import InputError, SetupWarning
+from rismp_torch.impairments.registry import unfitted
 from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.numerics.tensors import slot_phases, to_device
-from rismp_torch.problem import Estimate
 from rismp_torch.problem.design import undetermined
+from rismp_torch.problem.estimate import Estimate
+from rismp_torch.problem.normalise import normalise
 from rismp_torch.problem.observation import Observation
 from rismp_torch.problem.surface import arguments_of
-from rismp_torch.receivers.base import Callback, Receiver
+from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.detection import detect_linearly
 from rismp_torch.receivers.features import REFUSES, ignored, support
 from rismp_torch.receivers.joint.detection import detect_through
-from rismp_torch.receivers.receiving import Extras, admit, asked_features, receive
+from rismp_torch.receivers.progress import Callback
+from rismp_torch.receivers.receiving import admit, asked_features, in_blocks_for, receive
 from rismp_torch.receivers.registry import automatic, build_receiver, make_receiver
 from rismp_torch.receivers.unrolled import Unrolled
 from rismp_torch.receivers.weights import fingerprint
 from rismp_torch.receivers.wrappers.decoded import Decoder
-from rismp_torch.receivers.wrappers.impaired import NOT_FITTED
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
@@ -106,12 +108,9 @@ class UnderTest(Contender):
         return ignored(self.receiver, [*self._asked, *asked], also=REFUSES)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        found, notes = receive(
-            self.receiver, seen, callback, Extras(_decoder(self.scenario), self.told.get("impairments"))
-        )
-        for note in (each for each in notes if NOT_FITTED in each):
-            warnings.warn(note, SetupWarning, stacklevel=1)
-        return self.guess(found)
+        for warning in unfitted(normalise(in_blocks_for(self.receiver, seen))) if seen.faults.impairments else ():
+            warnings.warn(warning, SetupWarning, stacklevel=1)
+        return self.guess(receive(self.receiver, seen, callback, _decoder(self.scenario)))
 
 
 class OwnMethod(Contender):
@@ -157,7 +156,8 @@ class TrueChannel(Contender):
         return {"detector": self.detector}
 
     def _detect(self, seen: Observation, truth: Truth) -> Guess:
-        problem, units = seen.problem, seen.problem.units
+        problem = normalise(seen)
+        units = problem.units
         channel = (truth.h_eff * (units.x / units.y)[:, None]).to(problem.y.dtype)
         noise_var = (truth.noise_var / units.y.square()).to(problem.noise_var.dtype)
         x, message = detect_linearly(problem, channel, noise_var, lmmse=True, exact_channel=True)
@@ -176,7 +176,7 @@ class TrueChannel(Contender):
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         guess, decoder = self._detect(seen, truth), _decoder(self.scenario)
         for _ in range(decoder.rounds if decoder else 0):
-            assert decoder is not None and guess.llr is not None  # noqa: PT018
+            assert decoder is not None and guess.llr is not None
             guess = self._detect(replace(seen, bit_llr=decoder.extrinsic(guess.llr)), truth)
         return guess
 
@@ -192,7 +192,7 @@ class Bound(Contender):
             raise InputError("over a band, algorithm=bound needs system.ris_shape and channel=multipath or paths")
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        scenario, dtype = self.scenario, seen.problem.noise_var.dtype
+        scenario, dtype = self.scenario, seen.dtype
         uses_paths = scenario.sizes.ris_shape and truth.surface is None
         if uses_paths and (rays := list(filter(None, map(scenario.rays, truth.trials)))):
             return path_bound(truth, rays, scenario, dtype)

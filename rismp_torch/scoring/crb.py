@@ -57,7 +57,7 @@ def surface_bound(truth: Truth, exact_rows: int) -> Tensor | None:
 
     Hr's error is the noise's and what it takes up of Hb's. The two are uncorrelated, so their energies add.
     """
-    assert truth.surface is not None and truth.unseen is not None  # noqa: PT018
+    assert truth.surface is not None and truth.unseen is not None
     h_r, h_b, x = truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b), truth.x[..., truth.pilot_slots]
     (frames, elements, users), antennas, count = h_b.shape, h_r.shape[1], truth.unseen.blocks.shape[1]
     size, hold = elements * users, truth.x.shape[2] // truth.phases.shape[1]

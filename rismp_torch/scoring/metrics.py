@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.tensors import abs2, frame_sum, widen
 from rismp_torch.priors import Constellation, Prior
-from rismp_torch.problem import Estimate
+from rismp_torch.problem.estimate import Estimate
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
 
@@ -149,6 +149,7 @@ def by_trial(figures: dict[str, Tensor]) -> list[dict[str, float]]:
 def _self_report(found: Estimate, data_slots: list[int], exact_rows: int) -> dict[str, Tensor]:
     """Return what a receiver says of its own run, each (B,), with its predicted NMSE of the unknown entries."""
     figures = {name: getattr(found, name) for name in ("iterations", "start_iterations", "status", "residual")}
+    figures |= {f"fitted_{name}": frames.long() for name, frames in (found.fitted or {}).items()}
     unknown = {
         "x": (found.x, found.x_var, (..., data_slots)),
         "hb": (found.h_b, found.h_b_var, (...,)),

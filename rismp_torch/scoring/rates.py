@@ -118,11 +118,9 @@ class Rates:
         else:
             impairments = {} if guess.source is None else guess.source.impairments or {}
             fitted, hops = impairments.get("states"), self._hops(guess)
-            surface = (
-                self.told
-                if fitted is None or not self.scenario.radio.states
-                else self.told | {"coefficients": fitted[:, None]}
-            )
+            surface = self.told
+            if fitted is not None and self.scenario.radio.states:
+                surface = self.told | {"coefficients": fitted[:, None]}
             believed = self._active(hops, impairments.get("surface_noise"), gain)
             design = design_phases(**hops, noise_var=noise_var, **surface, **believed, **goal)
             phases, precoder = design.surface or self._as_set(design.phases, design.states), design.precoder

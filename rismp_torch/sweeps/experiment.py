@@ -11,23 +11,24 @@ from torch import Tensor
 
 from rismp_torch.diagnosis.limits import observed_limits
 from rismp_torch.errors import InputError
-from rismp_torch.impairments.registry import make_impairments
+from rismp_torch.impairments.registry import make_faults
 from rismp_torch.numerics.devices import on_host, real_dtype
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.numerics.tensors import power
+from rismp_torch.numerics.tensors import power, transmit
 from rismp_torch.plugins.own_code import own_digest
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.capture import with_capture
 from rismp_torch.problem.design import undetermined
 from rismp_torch.problem.identifiability import Identifiability, assess
 from rismp_torch.problem.inputs import Frames, check_densities
+from rismp_torch.problem.normalise import normalise
 from rismp_torch.problem.observation import Observation
-from rismp_torch.problem.runs import find_runs
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.receivers import Progress
 from rismp_torch.receivers.compiled import seconds_compiling
 from rismp_torch.receivers.paper.row_training import rows_from_training
+from rismp_torch.receivers.receiving import in_blocks_for
 from rismp_torch.receivers.registry import automatic, default_settings
 from rismp_torch.results.curves import Histories
 from rismp_torch.scenario.coding import Codebook
@@ -38,7 +39,7 @@ from rismp_torch.scenario.registry import ChannelCache
 from rismp_torch.scenario.store import TrialStore
 from rismp_torch.scenario.system import BLOCK_KEYS, System
 from rismp_torch.scenario.trials import Scenario
-from rismp_torch.scenario.truth import Truth, transmit
+from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.contenders import OwnMethod, make_contender
 from rismp_torch.scoring.methods import noting_files
 from rismp_torch.scoring.metrics import Guess, by_trial, coded_errors, score
@@ -103,14 +104,12 @@ class Experiment:
         name, options = split_name("algorithm", settings.algorithm)
         self.algorithm = automatic(*self.scenario.kind) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
-        impairments = make_impairments(settings.impairments)
+        self.faults = make_faults(settings.impairments, direct_path=False)
         self.contender.told = self.told()
         if settings.stop.block_errors is not None and code is None:
             raise InputError("stop.block_errors needs a code, such as code.rate=0.5")
         if settings.components > 1 and not settings.statistics:
             raise InputError("components needs statistics=true")
-        if self.scenario.needs_hops and impairments:
-            raise InputError("impairments are fitted for a diagonal surface and users that hold still")
         self.rates = Rates(settings.rate, self.scenario)
         for key in ("bit_errors", "frame_errors"):
             if getattr(settings.stop, key) is not None and self.signal.is_gaussian:
@@ -234,14 +233,14 @@ class Experiment:
             band = replace(band, pilot_places=tuple(range(len(band))), pilot_slots=tuple(range(band.slots)))
         pilots, noise_var = truth.x[..., list(slots)], None if self.settings.learn else truth.noise_var
         return Frames(
-            truth.y,
-            pilots,
-            truth.phases,
-            rows,
-            rows_var,
-            noise_var,
-            tuple(slots),
-            (len(rows),),
+            y=truth.y,
+            pilots=pilots,
+            phases=truth.phases,
+            pilot_slots=tuple(slots),
+            known_rows=rows,
+            known_rows_var=rows_var,
+            noise_var=noise_var,
+            batch_shape=(len(rows),),
             band=band,
             surface=truth.surface,
         )
@@ -252,18 +251,17 @@ class Experiment:
         if self.scenario.trains:
             plan = self.settings.rows
             training = self.scenario.draw_training(truth.trials, truth, plan.settings, plan.slots)
-            problem = Observation.of(self._frames(training, rows[:, :0], None), **self.beliefs()).problem
+            problem = normalise(Observation.of(self._frames(training, rows[:, :0], None), **self.beliefs()))
             rows, rows_var, _ = rows_from_training(problem, plan.source)
         return self._frames(truth, rows, rows_var, all_known).with_shapes(self.sizes.ris_shape, self.sizes.bs_shape)
 
     def observe(self, truth: Truth, **changes: Any) -> Observation:
         """Return what the contender is given, with these ``changes`` to its `beliefs`."""
         frames, sizes = self.frames(truth, self.contender.knows_symbols), self.contender.sizes
-        if (self.scenario.protocol is not None or self.scenario.needs_hops) and not (truth.band or truth.surface):
-            frames = replace(frames, settings=find_runs(frames.phases, join=False)[1])
         if not isinstance(self.contender, OwnMethod):
             frames = with_capture(frames, None, None, self.converter(truth).get("adc"))
-        return Observation.of(frames.with_shapes(sizes.ris_shape, sizes.bs_shape), **self.beliefs() | changes)
+        frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
+        return Observation.of(frames, **self.beliefs() | changes, faults=self.faults)
 
     def score(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
         """Return each trial's errors, (B,)."""
@@ -324,4 +322,6 @@ class Experiment:
             seconds = (clock() - start - watched) / len(trials)
         figures = self.figures(guess, truth) or [{}] * len(trials)
         rows = [{"index": index, "seconds": seconds} | each for index, each in zip(trials, figures, strict=True)]
-        return Batch(rows, observed_limits(seen.problem)), guess
+        # The limits are those of the design, so the first batch shows them.
+        limits = observed_limits(normalise(in_blocks_for(None, seen))) if 0 in trials else []
+        return Batch(rows, limits), guess

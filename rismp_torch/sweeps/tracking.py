@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rismp_torch.numerics import clarke
-from rismp_torch.problem import Estimate
+from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.results.curves import Histories
 from rismp_torch.scenario.system import System

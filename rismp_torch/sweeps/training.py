@@ -16,7 +16,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import resolve_device
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.problem import Status
+from rismp_torch.problem.solution import Status
 from rismp_torch.receivers import Unrolled
 from rismp_torch.receivers.receiving import receive
 from rismp_torch.receivers.weights import describe, read_file, write_file
@@ -140,7 +140,7 @@ class Trainer:
     def _errors(self, point: Experiment, trials: range) -> dict[str, Tensor]:
         """Return each trial's NMSEs in dB, their sum as the ``loss``, and whether it ``diverged``; each (B,)."""
         truth = point.scenario.draw(trials, self.device)
-        found, _ = receive(self.model, point.observe(truth))
+        found = receive(self.model, point.observe(truth))
         ratios = point.score(Guess.of(found), truth)
         names = ("hb", "hr") if point.scenario.exact_rows else ("cascade",) if "nmse_cascade" in ratios else ("eff",)
         snr_db = point.settings.snr_db

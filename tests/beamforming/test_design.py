@@ -200,5 +200,5 @@ def test_a_sweep_designs_on_the_states_that_were_fitted():
         "phase_bits": 1,
     }
     keys = {"radio": {"states": [[1, 0], [0.5, 110]]}, "rate": {"link": "uplink", "stuck": [0]}, "channel": "rayleigh"}
-    told, fitted = rismp_torch.sweep({"impairments": [None, "states"]}, system=system, trials=3, snr_db=25, **keys)
+    told, fitted = rismp_torch.sweep({"impairments": ["none", None]}, system=system, trials=3, snr_db=25, **keys)
     assert told["rate_random"] < told["rate"] < fitted["rate"] == pytest.approx(fitted["rate_true"], rel=0.002)

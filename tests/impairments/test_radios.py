@@ -52,14 +52,12 @@ def spoiled(name, frames):
 
 
 @pytest.mark.parametrize("name", ["phase_noise", "gain", "carrier_offset", "dc_offset", "bursts", "interference"])
-def test_an_impairment_is_noticed_and_then_fitted_in_the_callers_units(name):
+def test_an_impairment_is_fitted_unasked_in_the_callers_units(name):
     frames = link(SHAPED, channel=PATHS) if name == "interference" else link()
     y, value = spoiled(name, frames)
     seen = frames.observed | {"y": 1e3 * y[None], "pilots": 1e3 * frames.observed["pilots"]}
-    if name != "interference":
-        with pytest.warns(SetupWarning, match=f"signs of.* {name}"):
-            rismp_torch.estimate(**seen)
-    found = rismp_torch.estimate(**seen, impairments=[name])
+    found = rismp_torch.estimate(**seen)
+    assert found.fitted[name].all()
     assert error_db(frames, found) < error_db(frames, rismp_torch.estimate(**frames.observed)) + 2.5
     assert found.status == Status.CONVERGED
     if value is not None:
@@ -163,7 +161,7 @@ def test_a_resource_grid_with_guards_empty_places_and_shared_pilot_slots(pattern
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda y: y * (np.arange(P * HOLD) > 5), "6 slots of y are exactly 0"),
+        (lambda y: y * (np.arange(P * HOLD) > 5), "exactly 0"),
         (
             lambda y: y / np.sqrt(np.mean(abs(y.reshape(8, P, HOLD)) ** 2, (0, 2))).repeat(HOLD),
             "same power under every",
@@ -243,15 +241,15 @@ def test_an_interferer_does_not_take_the_channels_part_in_its_direction():
     assert nmse_db(direction.mH @ found.cascade.flatten(2).cdouble(), direction.mH @ true).mean() < -10
 
 
-def test_a_carrier_offset_is_noticed_though_the_settings_differ_widely_in_power():
+def test_a_carrier_offset_is_fitted_though_the_settings_differ_widely_in_power():
     system = {"ris_shape": (8, 8), "bs_shape": (2,), "users": 1, "phase_blocks": 64, "block_pilots": 4}
     frames = link(system, channel=PATHS, trials=6)
     phases = torch.from_numpy(scipy.linalg.hadamard(64) + 0j)
     y = frames.h_r @ (phases.T.repeat_interleave(4, 1) * (frames.h_b @ frames.x))
     y = (y / y.abs().square().mean((1, 2), keepdim=True).sqrt()).numpy() * np.exp(2j * np.pi * np.arange(256) / 256)
     y = y + 0.05 * normal(np.random.default_rng(0), *y.shape)
-    with pytest.warns(SetupWarning, match="6 of 6 frames show signs of .*carrier_offset"):
-        rismp_torch.estimate(y, frames.x, phases)
+    offsets = rismp_torch.estimate(y, frames.x, phases).impairments["carrier_offset"]
+    assert offsets.flatten().tolist() == pytest.approx([1 / 256] * 6, rel=0.2)
 
 
 @pytest.mark.slow
@@ -264,15 +262,14 @@ def test_a_delay_of_its_own_in_each_packet_is_found_beyond_a_linear_steps_reach(
     assert figures["nmse_cascade_db"] < min(-30, figures["predicted_cascade_db"] + 6)
 
 
-def test_guards_that_hold_a_large_constant_are_named_and_not_called_clipping():
+def test_guards_that_hold_a_large_constant_are_left_out():
     system = {"ris_shape": (4,), "bs_shape": (2,), "users": 1, "phase_blocks": 24, "block_pilots": 1, "subcarriers": 8}
     frames = rismp_torch.simulate(
         channel={"name": "multipath", "bs_paths": 1, "user_paths": 1}, system=system, trials=1
     )
     is_used = torch.arange(8)[:, None, None] > 1
     given = frames.observed | {"y": frames.y.where(is_used, 30 * frames.y.abs().max())}
-    with pytest.warns(rismp_torch.SetupWarning) as said:
-        rismp_torch.estimate(**given)
-    assert "subcarriers -4, -3 ignore the settings" in str(said[0].message)
-    assert not any("clipping" in str(each.message) for each in said)
-    assert frames.score(rismp_torch.estimate(**given, valid=is_used))["nmse_cascade_db"] < -20
+    found, named = rismp_torch.estimate(**given), rismp_torch.estimate(**given, valid=is_used)
+    assert set(found.fitted) == {"lost_samples"}
+    assert error_db(frames, found) == pytest.approx(error_db(frames, named), abs=0.01)
+    assert error_db(frames, found) < -20

@@ -24,6 +24,7 @@ from rismp_torch.layers import (
 )
 from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.priors import Belief, Constellation, Gaussian
+from rismp_torch.problem.normalise import normalise
 from rismp_torch.receivers import BAMP, Control
 from tests.support import CPU, close, experiment, nmse_db, normal
 
@@ -35,7 +36,7 @@ def batch(array):
 @pytest.mark.parametrize(("precision", "tolerance"), [("complex128", 1e-8), ("complex64", 2e-3)])
 def test_two_layers_match_plain_numpy(precision, tolerance):
     point = experiment(precision=precision)
-    problem = point.observe(point.scenario.draw([0, 1], CPU)).problem
+    problem = normalise(point.observe(point.scenario.draw([0, 1], CPU)))
     arrays = (problem.y, problem.pilots, problem.known_rows * problem.phases)
     plain = Reference(*(each[0].numpy().astype(complex) for each in arrays), problem.noise_var[0].item(), 0.2)
     layers, one = BAMP(inner_steps=0), torch.ones_like(problem.noise_var)

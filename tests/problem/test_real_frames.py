@@ -150,7 +150,7 @@ def test_a_likely_slip_is_named(change, cause):
 )
 def test_a_wrong_schedule_cannot_hide_in_the_learned_noise(sizes, hold):
     frame = link(sizes=sizes, hold=hold)
-    found, _, said = receive(frame, phases=np.roll(frame.phases, 1, 0))
+    found, _, said = receive(frame, phases=np.roll(frame.phases, 1, 0), impairments="none", direct_path=False)
     assert found.status != Status.CONVERGED or "cannot tell noise from a wrong schedule" in said
 
 

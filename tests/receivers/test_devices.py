@@ -17,6 +17,7 @@ from rismp_torch.beamforming import powers, search, states
 from rismp_torch.beamforming.link import check_link
 from rismp_torch.numerics import probes, waves
 from rismp_torch.numerics.batches import map_frames
+from rismp_torch.problem.normalise import normalise
 from rismp_torch.receivers import Control
 from rismp_torch.receivers.paper.row_training import TrainingBiGAMP
 from rismp_torch.results.statistics import summarise
@@ -48,8 +49,8 @@ CASES = [
 
 
 def prepared(name, system, signal, settings):
-    point = experiment("auto" if name == "training" else name, system, signal, **settings)
-    problem = point.observe(point.scenario.draw([0, 1], CPU)).problem
+    point = experiment("auto" if name == "training" else name, system, signal, impairments="none", **settings)
+    problem = normalise(point.observe(point.scenario.draw([0, 1], CPU)))
     return TrainingBiGAMP() if name == "training" else point.contender.receiver, problem
 
 

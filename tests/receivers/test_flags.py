@@ -22,7 +22,7 @@ class Locked(ScheduledEM):
 
 def is_flagged(frames, **changes):
     with pytest.warns(SetupWarning, match="do not fit"):
-        return (estimate(**frames.observed | changes).status == Status.POOR_FIT).all()
+        return (estimate(**frames.observed | changes, impairments="none").status == Status.POOR_FIT).all()
 
 
 def test_a_fit_that_has_locked_on_to_wrong_symbols_is_flagged():

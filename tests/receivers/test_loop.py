@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from rismp_torch import Status
+from rismp_torch.problem.normalise import normalise
 from rismp_torch.receivers.loop import run_stage
 from rismp_torch.receivers.stage import Stage, State
 from tests.support import CPU, TINY, experiment
@@ -20,7 +21,7 @@ class Toy(State):
 def run(gains, **settings):
     """Each step multiplies a frame's error by 1 − damping × gain."""
     point, trials, sizes = experiment(system=TINY), range(len(gains)), []
-    problem = point.observe(point.scenario.draw(trials, CPU)).problem
+    problem = normalise(point.observe(point.scenario.draw(trials, CPU)))
 
     def enter(problem, previous):
         one = torch.ones_like(problem.noise_var)

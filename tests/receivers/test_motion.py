@@ -51,9 +51,12 @@ def test_a_still_frame_loses_little_to_a_shift_that_is_learned_and_is_not_warned
     assert errors(rismp_torch.estimate(**given, statistics=Statistics(doppler="auto")))[0] < still[0] + 0.5
 
 
-def test_a_frame_that_moves_unannounced_is_warned_of():
-    with pytest.warns(rismp_torch.SetupWarning, match="doppler"):
-        rismp_torch.estimate(**moving(0.3)[0])
+def test_a_frame_that_moves_unannounced_is_followed_as_if_it_had_been():
+    given, errors = moving(0.3)
+    found, told = rismp_torch.estimate(**given), rismp_torch.estimate(**given, statistics=Statistics(doppler="auto"))
+    assert set(found.fitted) == {"motion"}
+    assert errors(found)[0] < errors(told)[0] + 0.5
+    assert (found.at(0).cascade - told.at(0).cascade).norm() < 0.02 * told.cascade.norm()
 
 
 def test_the_channel_is_predicted_past_the_frame_and_far_ahead_nothing_is_claimed():

@@ -10,6 +10,7 @@ import torch
 import rismp_torch
 from rismp_torch import InputError
 from rismp_torch.priors import BernoulliGaussian, Constellation, Gaussian, Message, SideInformation
+from rismp_torch.problem.normalise import normalise
 from rismp_torch.receivers import ScheduledEM
 from rismp_torch.receivers.loop import run_stage
 from rismp_torch.receivers.stage import Stage, State
@@ -35,7 +36,7 @@ class Nested(State):
 
 def test_a_state_of_any_nesting_follows_its_frames():
     point = experiment(system=TINY)
-    problem = point.observe(point.scenario.draw(range(3), CPU)).problem
+    problem = normalise(point.observe(point.scenario.draw(range(3), CPU)))
 
     def enter(problem, previous):
         own, one = problem.y[:, 0, :2], torch.ones_like(problem.noise_var)
@@ -121,7 +122,7 @@ class DenseThenSparse(Channel):
 
 def test_one_hops_density_says_nothing_of_the_other():
     point = experiment(channel={"name": f"{__name__}:DenseThenSparse"})
-    problem = point.observe(point.scenario.draw([0], CPU)).problem
+    problem = normalise(point.observe(point.scenario.draw([0], CPU)))
     assert problem.h_b_prior.density.item() == pytest.approx(0.1)
     assert problem.h_r_prior.density.item() > 0.9
 

@@ -33,7 +33,9 @@ def test_the_work_of_an_iteration_has_not_grown(algorithm, most, monkeypatch):
     # A fixed depth, since rounding may move a stop by an iteration.
     monkeypatch.setenv("RISMP_PRODUCT", "plain")
     receiver = make_receiver(algorithm, {"max_iterations": 3})
-    counts = count(receiver, rismp_torch.simulate(system=SMALL | {"slots": 200}, trials=1, device="cpu"))
+    counts = count(
+        receiver, rismp_torch.simulate(system=SMALL | {"slots": 200}, trials=1, device="cpu"), impairments="none"
+    )
     assert all(
         counts[name] < 1.03 * limit for name, limit in zip(("products", "traffic", "calls"), most, strict=True)
     ), counts

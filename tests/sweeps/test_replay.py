@@ -88,7 +88,7 @@ def test_failed_trials_are_named_replayed_and_put_first_in_tensorboard(cli):
 
 
 def test_a_figure_has_a_journals_width_and_formulas_only_when_asked_for():
-    rows = rismp_torch.sweep({"label": [r"$\alpha$", "$5 or $^"]}, system=TINY, trials=1)
+    rows = rismp_torch.sweep({"label": [r"$\alpha$", "$5 or $^"]}, algorithm="bigamp_ls", system=TINY, trials=1)
     assert [rows.figure(columns=each).get_figwidth() for each in (1, 2)] == [3.5, 7.16]
     assert not any(each.get_parse_math() for each in rows.figure().legends[0].get_texts())
     assert rows.figure(x="iteration", y="nmse_hb_db").axes[0].lines[0].get_ydata()[-1] == pytest.approx(

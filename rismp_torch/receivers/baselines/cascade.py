@@ -3,6 +3,9 @@
 Each begins with the linear model, which learns the powers and any noise level that is not given.
 """
 
+from collections.abc import Mapping
+from types import MappingProxyType
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -12,9 +15,11 @@ from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, whitener
 from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, slot_phases, to_device, widen
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.baselines.detection import with_linear_data
+from rismp_torch.receivers.baselines.filling import by_cascade
 from rismp_torch.receivers.baselines.routes import least_squares_on_routes
 from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState
@@ -44,10 +49,16 @@ class _OnPilots(JointReceiver):
     """A subclass gives `_estimate`. With ``lmmse``, the data are detected by LMMSE and not by least squares."""
 
     fits_impairments = False
+    features: Mapping[str, str] = MappingProxyType(
+        {"decoder": "approximates", "one_setting": "refuses", "known_rows": "ignores", "prior": "ignores"}
+    )
 
     def __init__(self, *, lmmse: bool = False, max_iterations: int = 200) -> None:
         super().__init__(LinearModel(uses_data=False), max_iterations=max_iterations)
         self.lmmse = check_switch("lmmse", lmmse)
+
+    def filling(self, problem: Problem) -> Tensor | None:
+        return by_cascade(problem, problem.noise_var)
 
     def _estimate(self, fit: LinearFit) -> Found:
         raise NotImplementedError
@@ -66,6 +77,11 @@ class _OnPilots(JointReceiver):
 
 class CascadeLS(_OnPilots):
     """``cascade_ls``: least squares for the cascade and any direct path; of least norm where they are open."""
+
+    features: Mapping[str, str] = MappingProxyType({"surface": "uses"})
+
+    def filling(self, problem: Problem) -> Tensor | None:
+        return by_cascade(problem, 0.0)
 
     def stages(self, problem: Problem) -> list[Stage]:
         return super().stages(problem) if problem.surface is None else []
@@ -91,6 +107,8 @@ class CascadeLS(_OnPilots):
 
 class KRF(CascadeLS):
     """``krf``: the Khatri–Rao factorisation, which cuts each element's matrix in the LS estimate to rank one."""
+
+    features: Mapping[str, str] = MappingProxyType({"surface": "refuses"})
 
     def _estimate(self, fit: LinearFit) -> Found:
         (found, noise, unmeasured), sizes = self._parts(fit), fit.problem.sizes

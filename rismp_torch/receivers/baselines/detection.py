@@ -8,15 +8,23 @@ from torch import Tensor
 from rismp_torch.numerics.linalg import diagonal, eigh, invert_on_range
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks
 from rismp_torch.priors import Belief, Message
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 
 
 def detect_linearly(
     problem: Problem, channel: Tensor, noise_var: Tensor, lmmse: bool, exact_channel: bool = False
 ) -> tuple[Belief, Message]:
     """Return X (B, M, T) by LS or LMMSE through ``channel`` (B, P, K, M), and the data's likelihood."""
-    (pilots, is_data), (_, blocks, antennas, users) = problem.spread_pilots(), channel.shape
-    gram, y = channel.mH @ channel, split_blocks(problem.y * is_data, blocks)
+    pilots, is_data = problem.spread_pilots()
+    y = problem.y * is_data
+    if problem.valid is not None and problem.data_slots:
+        # Each slot is heard through its own antennas.
+        channel = channel.repeat_interleave(y.shape[2] // channel.shape[1], 1) * problem.valid.mT[..., None]
+        y = y * problem.valid
+    _, blocks, antennas, users = channel.shape
+    gram = channel.mH @ channel
+    y = split_blocks(y, blocks)
     (values, vectors), matched = eigh(gram), channel.mH @ y
     inverse = invert_on_range(values, vectors)
     x, samples = inverse @ matched, (antennas - users) * len(problem.data_slots)

@@ -1,25 +1,40 @@
 """Two-stage receivers: the channel from the pilots alone, then the data by least squares."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
+
+from torch import Tensor
 
 from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.tensors import split_blocks, widen
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_switch
-from rismp_torch.receivers.base import Receiver, Rivals
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
+from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.detection import detect_linearly, with_linear_data
+from rismp_torch.receivers.baselines.filling import by_setting_alone
 from rismp_torch.receivers.joint.driver import Model
 from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.models.hops.model import HopModel
 from rismp_torch.receivers.models.linear import LinearModel
+from rismp_torch.receivers.progress import Tally
 
 
 class LeastSquares(Receiver):
     """``ls``: LS for each block's Hr Φ Hb on its pilots, then LS (or ``lmmse``) for the data. It has no hops."""
 
+    features: Mapping[str, str] = MappingProxyType(
+        {"decoder": "approximates", "known_rows": "ignores", "prior": "ignores", "surface": "approximates"}
+    )
+
     def __init__(self, *, lmmse: bool = False) -> None:
         super().__init__()
         self.lmmse = check_switch("lmmse", lmmse)
+
+    def filling(self, problem: Problem) -> Tensor:
+        return by_setting_alone(problem)
 
     def solution(self, problem: Problem, state: None) -> Solution:
         x, y = (split_blocks(each, problem.phases.shape[1]) for each in (problem.spread_pilots()[0], problem.y))
@@ -35,7 +50,9 @@ class LeastSquares(Receiver):
 class ParafacLS(ScheduledEM):
     """``parafac_ls``: a regularised PARAFAC fit of both hops to the pilots, then the data by LS (or ``lmmse``)."""
 
-    trainable, uses_statistics, fits_impairments = (), False, False
+    trainable = ()
+    uses_statistics = fits_impairments = seeks_faults = False
+    features = MappingProxyType({"decoder": "approximates", "surface": "refuses", "doppler": "refuses"})
 
     def __init__(self, *, lmmse: bool = False, **settings: Any) -> None:
         super().__init__(**settings)
@@ -51,5 +68,5 @@ class ParafacLS(ScheduledEM):
     def final_solution(self, problem: Problem, state: Any) -> Solution:
         return with_linear_data(problem, state.model.final_report(state.fit), self.lmmse)
 
-    def weigh_rivals(self, problem: Problem, state: Any, solution: Solution, rivals: Rivals) -> Solution:
-        return solution
+    def weigh_rivals(self, problem: Problem, state: Any, answer: Answer, tally: Tally) -> Answer:
+        return answer

@@ -1,6 +1,7 @@
 """Compressed-sensing baselines: each user's cascade from the pilots, on a grid of angles; then the data by LS."""
 
 import math
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -12,11 +13,13 @@ from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks
 from rismp_torch.numerics.waves import scan_angles, waves
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_switch, surface_shapes
+from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.sizes import Sizes
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.detection import with_linear_data
+from rismp_torch.receivers.baselines.filling import by_setting_alone
 from rismp_torch.receivers.known_rows import no_message
 
 
@@ -24,6 +27,10 @@ class _OnGrid(Receiver):
     """LS for each block's channel, then a sparse fit to each user's blocks. A subclass gives the `_pursue`."""
 
     uses_shape = True
+    features = MappingProxyType(
+        {"decoder": "approximates", "prior": "ignores"}
+        | dict.fromkeys(("one_setting", "known_rows", "direct_path"), "refuses")
+    )
     oversampling = 1
     lmmse: bool
 
@@ -39,6 +46,9 @@ class _OnGrid(Receiver):
             raise InputError(f"{name} has a grid for one surface, but ris_shape lists several; use algorithm=auto")
         if sizes.pilots < sizes.users * sizes.phase_blocks:
             raise InputError(f"{name} needs a schedule of phases, with as many pilots in each block as users")
+
+    def filling(self, problem: Problem) -> Tensor:
+        return by_setting_alone(problem)
 
     def solution(self, problem: Problem, state: None) -> Solution:
         x = split_blocks(problem.spread_pilots()[0], problem.phases.shape[1])

@@ -10,7 +10,8 @@ from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.scattering import route_cascade
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, widen
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.calibration.errors import hops_with_error
 from rismp_torch.receivers.joint.evidence import Evidence
 
@@ -79,4 +80,4 @@ def least_squares_on_routes(problem: Problem) -> Solution:
     hops = dict(zip(("h_r", "h_b"), hops_with_error(h_r, h_b, by_element), strict=True))
     var = (share * power(cascade))[:, None].expand(-1, -1, *cascade.shape[2:])
     direct = h_d.to(problem.y) if problem.direct_path else None
-    return evidence.solution(channel, noise_var, **hops, h_d=direct, cascade=cascade, cascade_var=var)
+    return evidence.solution(channel, noise_var, None, **hops, h_d=direct, cascade=cascade, cascade_var=var)

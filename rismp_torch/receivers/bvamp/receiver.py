@@ -8,8 +8,9 @@ import torch
 from rismp_torch.numerics.tensors import frame_mean, positive, power, real_inner, relative_change
 from rismp_torch.priors import KnownEntries
 from rismp_torch.priors.vectors import working_copy
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.bvamp import tuning as tuned
 from rismp_torch.receivers.bvamp.state import BVAMPState, add_rows, reobserved, start
 from rismp_torch.receivers.bvamp.updates import HbUpdate, QUpdate, StageRules, XUpdate, rules_for
@@ -32,7 +33,7 @@ class BVAMP(KnownRowsReceiver):
         *("x_noise", "x_step", *denoiser_names("x", "h_b", "q")),
     )
 
-    fits_impairments = True
+    fits_impairments = seeks_faults = True
 
     def __init__(self, *, max_iterations: int = 200, tolerance: float = 0.085) -> None:
         super().__init__()

@@ -14,7 +14,7 @@ from rismp_torch.numerics.linalg import add_diagonal
 from rismp_torch.numerics.products import gram_matrix, product
 from rismp_torch.numerics.tensors import frame_mean, power, real_inner
 from rismp_torch.priors import KnownEntries, Prior
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import flat_belief, h_b_prior, q_prior, start_rows
 from rismp_torch.receivers.stage import State

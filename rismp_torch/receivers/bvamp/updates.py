@@ -12,8 +12,8 @@ from rismp_torch.layers.vamp.linear import column_step
 from rismp_torch.numerics.linalg import trace
 from rismp_torch.numerics.products import add_product, gram_matrix, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, real_inner, row_power
-from rismp_torch.problem import Problem
 from rismp_torch.problem.noise import noise_from_residual
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.bvamp import tuning as tuned
 from rismp_torch.receivers.bvamp.state import BVAMPState, Curvature, RowMoments
 from rismp_torch.receivers.control import Control

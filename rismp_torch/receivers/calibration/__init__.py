@@ -1,13 +1,21 @@
-"""The one place where a receiver's own variances are changed before they are reported."""
+"""The one place where a solver's own estimate and variances are corrected. docs/algorithms.md says what each buys."""
 
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
+from rismp_torch.receivers.calibration.correlation import with_error_correlation
 from rismp_torch.receivers.calibration.one_setting import with_rival_supports
 from rismp_torch.receivers.calibration.schedule import against_the_blocks, without_chance_fits
-from rismp_torch.receivers.calibration.unobserved import with_unheard_antennas
+from rismp_torch.receivers.calibration.unobserved import with_unheard_antennas, with_unobserved
 
 
-def calibrate(problem: Problem, solution: Solution) -> Solution:
-    """Return any receiver's ``solution`` with the errors that its frames show, and with poor fits marked."""
+def checked(problem: Problem, solution: Solution) -> Solution:
+    """Test one solver's ``solution`` against the frames that it has fitted, so that rivals meet on equal terms."""
     if problem.sizes.phase_blocks > 1:
         return against_the_blocks(problem, with_unheard_antennas(problem, without_chance_fits(problem, solution)))
     return with_rival_supports(problem, solution) if problem.sizes.known_rows else solution
+
+
+def calibrate(problem: Problem, answer: Answer) -> Answer:
+    """Return the chosen ``answer`` with the errors that no solver sees, and with their correlations."""
+    return with_error_correlation(problem, with_unobserved(problem, answer))

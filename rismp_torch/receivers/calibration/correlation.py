@@ -11,7 +11,8 @@ from torch import Tensor
 
 from rismp_torch.numerics.linalg import add_diagonal, diagonal
 from rismp_torch.numerics.tensors import positive, slot_phases, widen
-from rismp_torch.problem import Estimate, Problem
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.problem import Problem
 
 
 def _correlation(prior: Tensor, curvature: Tensor) -> Tensor:
@@ -20,20 +21,21 @@ def _correlation(prior: Tensor, curvature: Tensor) -> Tensor:
     return (covariance + covariance.mH) / positive(2 * diagonal(covariance).mean(-1))[..., None, None]
 
 
-def with_error_correlation(problem: Problem, found: Estimate) -> Estimate:
-    """Return ``found`` with the correlations for `Estimate.as_statistics`, of each hop that came with both moments."""
-    known, units, is_plain = problem.statistics, problem.units, not (problem.band or problem.surface or problem.doppler)
-    if known is None or not known.has_means or not is_plain or found.h_r is None or found.h_b is None:
-        return found
-    h_r, h_b = widen(found.h_r / units.h_r), widen(found.h_b / units.h_b)
-    x = widen(found.x / units.x) * (units.y / found.noise_var.view(-1, 1, 1).sqrt())
+@torch.no_grad()
+def with_error_correlation(problem: Problem, answer: Answer) -> Answer:
+    """Add the correlations for `Estimate.as_statistics`, of each hop that came with both a mean and a covariance."""
+    known = problem.statistics
+    is_plain = not (problem.band or problem.surface or problem.doppler)
+    if known is None or not known.has_means or not is_plain or answer.h_r is None or answer.h_b is None:
+        return answer
+    h_r, h_b = widen(answer.h_r.mean), widen(answer.h_b.mean)
+    x = widen(answer.x.mean) * answer.noise_var.rsqrt()
     phases = widen(slot_phases(problem.phases, x.shape[2]))
     if known.h_r_mean is not None and (prior := known.element_covariance(h_r.shape[2])) is not None:
         lit = phases * (h_b @ x)
-        found = replace(found, h_r_correlation=_correlation(prior, lit.conj() @ lit.mT))
+        answer = replace(answer, h_r_correlation=_correlation(prior, lit.conj() @ lit.mT))
     if known.h_b_mean is not None and known.h_b_cov is not None:
         sent = phases[:, None] * x[:, :, None]
-        found = replace(
-            found, h_b_correlation=_correlation(known.h_b_cov, sent.conj() @ sent.mT * (h_r.mH @ h_r)[:, None])
-        )
-    return found
+        curvature = sent.conj() @ sent.mT * (h_r.mH @ h_r)[:, None]
+        answer = replace(answer, h_b_correlation=_correlation(known.h_b_cov, curvature))
+    return answer

@@ -2,39 +2,17 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from rismp_torch.numerics.linalg import diagonal
 from rismp_torch.numerics.reflection import factor_cascade
 from rismp_torch.numerics.tensors import (
     abs2,
-    frame_mean,
     frame_sum,
     positive,
 )
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Solution
-from rismp_torch.problem.estimate import product_error
-
-
-def cascade_of(solution: Solution) -> Tensor:
-    """Return the cascade (B, K, N, M) of a ``solution`` that has hops."""
-    assert solution.h_r is not None
-    assert solution.h_b is not None
-    return solution.h_r.mean[..., None] * solution.h_b.mean[:, None] if solution.cascade is None else solution.cascade
-
-
-def cascade_error(solution: Solution) -> Tensor:
-    """Return the error variance (B, 1, N, M) that ``solution`` claims for `cascade_of` it."""
-    assert solution.h_r is not None
-    assert solution.h_b is not None
-    return product_error(solution.h_r, solution.h_b) if solution.cascade_var is None else solution.cascade_var
-
-
-def predicted_error(solution: Solution) -> Tensor:
-    """Return the mean of `cascade_error`, (B, 1, 1); 0 without hops."""
-    return torch.zeros_like(solution.noise_var) if solution.h_r is None else frame_mean(cascade_error(solution))
+from rismp_torch.problem.solution import AnySolution
 
 
 def hops_with_error(h_r: Tensor, h_b: Tensor, error: Tensor) -> tuple[Belief, Belief]:
@@ -51,16 +29,9 @@ def hops_with_error(h_r: Tensor, h_b: Tensor, error: Tensor) -> tuple[Belief, Be
     return Belief(h_r, h_r_var.mT.expand_as(h_r)), Belief(h_b, h_b_var)
 
 
-def with_cascade(solution: Solution, cascade: Tensor, error: Tensor) -> Solution:
+def with_cascade(solution: AnySolution, cascade: Tensor, error: Tensor) -> AnySolution:
     """Return ``solution`` with this ``cascade`` (B, K, N, M) and its ``error``, and its rank-one fit as the hops."""
     h_r, h_b = factor_cascade(cascade)
     unfactored = abs2(cascade - h_r[..., None] * h_b[:, None]).mean(1, keepdim=True)
     h_r_belief, h_b_belief = hops_with_error(h_r, h_b, error + unfactored)
     return replace(solution, h_r=h_r_belief, h_b=h_b_belief, cascade=cascade, cascade_var=error)
-
-
-def widened(solution: Solution, factor: Tensor) -> Solution:
-    """Return ``solution`` with the variances of its hops and its cascade times ``factor`` (B, 1, 1)."""
-    h_r, h_b = (None if hop is None else Belief(hop.mean, hop.var * factor) for hop in (solution.h_r, solution.h_b))
-    cascade_var = None if solution.cascade_var is None else solution.cascade_var * factor[:, None]
-    return replace(solution, h_r=h_r, h_b=h_b, cascade_var=cascade_var)

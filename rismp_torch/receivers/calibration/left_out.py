@@ -8,9 +8,11 @@ each setting as all earlier ones predict it, under a linear model whose noise le
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, in_range, invert_on_range, smaller_gram, trace
+from rismp_torch.diagnosis.residual import fits_anything
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, in_range, invert_on_range, smaller_gram
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks, widen
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 
 _FEWEST_SETTINGS, _MOST_SETTINGS = 8, 600  # With more, the check would outlast the fit, so it takes the first ones.
 _MOST_BEAMS, _SETTINGS_A_BEAM = 8, 4  # More would be fitted to the weak combinations, and so seem to hold noise.
@@ -18,7 +20,6 @@ _WEAK = 0.5  # Of the mean gain. Stronger combinations only show how the channel
 _HARMLESS = 2.0  # Times the noise level. A frame with no more is at most 3 dB too sure.
 _MAGNIFYING = 0.1  # Without a gain below this, as with half as many settings as elements, no fit magnifies an error.
 _NATS, _NATS_A_BEAM = 2.5, 1.3  # That more noise must gain, beyond so many in each beam. Under 1% of clean frames do.
-_CHECKED = 0.6  # A fit that uses fewer of the samples leaves any excess in its own residual too.
 _GRID = 48  # Ratios of noise to signal that are tried, 2 dB apart.
 
 
@@ -28,7 +29,7 @@ def _by_setting(problem: Problem, y: Tensor) -> tuple[Tensor, Tensor]:
     That weight gives all settings the same noise, summed over users and subcarriers. It is 0 if a user is missing.
     """
     x, y = (
-        split_blocks(widen(each), problem.sizes.phase_blocks).unflatten(1, (len(problem.band or [0]), -1))
+        split_blocks(widen(each), problem.sizes.phase_blocks).unflatten(1, (problem.subcarrier_count, -1))
         for each in (problem.spread_pilots()[0], y)
     )
     gram, matched = (problem.by_setting(each @ x.mH)[:, :, :_MOST_SETTINGS] for each in (x, y))
@@ -64,23 +65,16 @@ def _excess(energies: Tensor, gains: Tensor, counts: Tensor, harmless: Tensor) -
     return levels.gather(2, best), (count * (held.log() + levels / held) + spread).amin(2, keepdim=True) - free
 
 
-def _fits_anything(problem: Problem, h_r: Tensor) -> Tensor:
-    """Tell (B, 1, 1) whether the hops' unknowns are most of the samples in the beams that ``h_r`` fills."""
-    gram, sizes = smaller_gram(h_r), problem.sizes
-    beams = trace(gram).square() / positive(frame_sum(abs2(gram)))
-    return sizes.elements * (beams + sizes.users - 1) > _CHECKED * beams * sizes.users * problem.schedule.shape[1]
-
-
 def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
     """Return the noise (B, 1, 1) that the settings show in y's own beams; 0 unless that is more than ``solution``'s."""
     sizes, y, settings = problem.sizes, widen(problem.y), problem.schedule.shape[1]
-    is_plain = problem.surface is None and problem.doppler is None
+    is_plain = problem.surface is None and solution.motion is None
     if solution.h_r is None or not is_plain or settings < _FEWEST_SETTINGS:
         return torch.zeros_like(solution.noise_var)
     # What goes wrong on the way to the antennas lies in y's strong beams. The others would only dilute it.
     beams = eigh(y @ y.mH)[1][..., -min(settings // _SETTINGS_A_BEAM, _MOST_BEAMS) :].mH
     is_loud = power(beams @ widen(problem.residual(solution))) > problem.bound_noise(solution.noise_var)
-    if not (in_doubt := is_loud | _fits_anything(problem, solution.h_r.mean)).any():
+    if not (in_doubt := is_loud | fits_anything(problem, solution.h_r.mean)).any():
         return torch.zeros_like(solution.noise_var)
     if solution.specular is not None:
         y = y - join_blocks(widen(solution.specular @ split_blocks(problem.spread_pilots()[0], sizes.phase_blocks)))

@@ -17,7 +17,8 @@ from rismp_torch.numerics.tensors import (
 )
 from rismp_torch.priors import Belief
 from rismp_torch.priors.vectors import couples_entries
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 
 _CROWDED = 4.0  # Times the mean power, from which a beam holds more paths than can be parted.
 _SMALL_LINK = 2**21  # M N³. In a larger link, no two elements look alike.

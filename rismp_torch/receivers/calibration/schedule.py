@@ -22,9 +22,9 @@ from rismp_torch.numerics.tensors import (
     to_device,
 )
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.noise import explained_energy
-from rismp_torch.receivers.calibration.errors import cascade_error, predicted_error, widened
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 
 _FEWEST_SAMPLES = 30  # From which spare slots show the noise.
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
@@ -52,9 +52,9 @@ def with_unknown_symbols(problem: Problem, solution: Solution, freedom: Tensor, 
     # A symbol that stays unknown says no more about the channel than its power.
     unknown = (frame_mean(x.var) / is_data.mean()).clamp_max(1)
     rows = join_blocks(solution.channel)
-    absorbed = 1 - 1 / error_growth(eigh(rows @ rows.mH)[0][:, None], freedom / problem.sizes.slots)
+    absorbed = 1 - 1 / error_growth(eigh(rows @ rows.mH)[0][:, None], freedom / len(problem.data_slots))
     least = absorbed.maximum(confused).maximum(unknown) * pilot_error
-    return widened(replace(solution, x=x), (least / positive(predicted_error(solution))).clamp_min(1))
+    return replace(solution, x=x).widened((least / positive(solution.predicted_error())).clamp_min(1))
 
 
 def is_locked(problem: Problem, solution: Solution) -> Tensor:
@@ -82,9 +82,7 @@ def without_chance_fits(problem: Problem, solution: Solution) -> Solution:
     if problem.direct_path:
         channel = channel - (channel * sent).sum(1, keepdim=True) / positive(sent.sum(1, keepdim=True))
     shown = (abs2(channel) * sent).sum((1, 2))[:, None] / problem.bound_noise(solution.noise_var)
-    kept = 1 - 1 / (1 + (shown / _CHANCE_FIT).square())
-    cascade = None if solution.cascade is None else solution.cascade * kept[:, None]
-    return replace(solution, h_b=Belief(solution.h_b.mean * kept, solution.h_b.var), cascade=cascade)
+    return solution.shrunk(1 - 1 / (1 + (shown / _CHANCE_FIT).square()))
 
 
 def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
@@ -101,7 +99,7 @@ def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
     # Where the blocks have slots to spare, those show the noise even if the level given is too low.
     spare = residual[0].numel() - used
     level = ((frame_sum(abs2(residual)) - energy) / spare.clamp_min(1) * (spare >= _FEWEST_SAMPLES)).maximum(noise_var)
-    error = frame_mean(cascade_error(solution)) * problem.signal_power
+    error = frame_mean(solution.cascade_error()) * problem.signal_power
     on_pilots = power(residual[..., to_device(problem.pilot_slots, residual.device)])
     excess = on_pilots - level * (1 + _NOISE_DOUBT + 4 / (sizes.antennas * sizes.pilots) ** 0.5)
     optimism = (excess / positive(error * power(problem.pilots))).clamp(1, 1e6).to(noise_var.dtype)
@@ -110,6 +108,4 @@ def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
     symbol_errors = frame_mean(x.var).square() * frame_sum(abs2(problem.y))
     allowed = _MISMATCH * (level * (used + 3 * used.sqrt()) + symbol_errors)
     poor = (energy > allowed + error * power(x.mean) * residual[0].numel()) | (optimism > _MAX_OPTIMISM)
-    return replace(
-        widened(solution, optimism), poor_fit=poor if solution.poor_fit is None else poor | solution.poor_fit
-    )
+    return replace(solution.widened(optimism), poor_fit=poor if solution.poor_fit is None else poor | solution.poor_fit)

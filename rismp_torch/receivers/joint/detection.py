@@ -11,7 +11,7 @@ from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive,
 from rismp_torch.priors import Belief, Constellation, Message, Prior
 from rismp_torch.priors.bits import InformedBits
 from rismp_torch.priors.scaled import ScaledSymbols
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Symbols:
         gram: E[X_p X_pᴴ], the pilots included, (B, ..., P, M, M).
         freedom: the degrees of freedom that the symbols use, (B, 1, 1).
         prior: of the data, as learned so far.
+        hidden: what lost samples add to E[Y_p X_pᴴ] beyond their filled values, since they share the symbols' errors;
+            (B, ..., P, K or 1, M).
     """
 
     x: Belief
@@ -30,13 +32,15 @@ class Symbols:
     gram: Tensor
     freedom: Tensor
     prior: Prior
+    hidden: Tensor
 
     @classmethod
     def of_pilots(cls, prior: Prior, pilots: Tensor, is_data: Tensor, blocks: int) -> "Symbols":
         """Return what is known before any detection. The tensors are as for `detect_blocks`."""
         known, nothing = split_blocks(pilots, blocks), Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
         no_freedom = is_data.new_zeros(len(pilots), 1, 1)
-        return cls(Belief(pilots, is_data.expand_as(pilots)), nothing, known @ known.mH, no_freedom, prior)
+        gram = known @ known.mH
+        return cls(Belief(pilots, is_data.expand_as(pilots)), nothing, gram, no_freedom, prior, 0 * gram[..., :1, :])
 
     def reobserved(self, problem: Problem, pilots: Tensor, is_data: Tensor) -> "Symbols":
         """Return the symbols with corrected ``pilots`` and prior. The data stay until they are detected again."""
@@ -109,6 +113,7 @@ def detect_blocks(
         known @ known.mH + found.gram.unflatten(0, batch),
         frame_sum(fitted.view(batch[0], -1)) * pilots.shape[-2],
         prior.learn(in_blocks.on_data(found.message)),
+        torch.zeros_like(gram[..., :1, :]),
     )
 
 
@@ -116,33 +121,43 @@ def detect_through(
     detector: Detector, problem: Problem, prior: Prior, y: Tensor, channel: Tensor, noise_var: Tensor
 ) -> Symbols:
     """Detect in ``y`` (B, K, T) through each block's ``channel`` (B, P, K, M); or with an axis F after B in both."""
-    (_, pilots, is_data), channel, blocks = slots_of(problem, y.ndim > 3), channel.to(y.dtype), channel.shape[-3]
-    gain = torch.ones_like(problem.spread_pilots()[0])
+    _, pilots, is_data = slots_of(problem, y.ndim > 3)
+    channel, blocks = channel.to(y.dtype), channel.shape[-3]
+    heard, gain = channel, torch.ones_like(problem.spread_pilots()[0])
     if isinstance(prior, ScaledSymbols):
         gain = gain.index_copy(-1, to_device(problem.data_slots, y.device), prior.gain.to(gain))
     if isinstance(prior, ScaledSymbols) or problem.valid is not None:
         # Each slot gets a channel of its own. A sample that was filled in from a wrong symbol would confirm it.
-        valid = torch.ones_like(problem.y.real) if problem.valid is None else problem.valid
-        valid, gain = (split_blocks(each, y.shape[1]) if y.ndim > 3 else each for each in (valid, gain))
-        channel = channel.repeat_interleave(y.shape[-1] // blocks, -3) * (valid.mT[..., None] * gain.mT[..., None, :])
-    precision = noise_var.reciprocal().view(-1, *[1] * (channel.ndim - 1))
-    gram, matched = (channel.mH @ each * precision for each in (channel, split_blocks(y, channel.shape[-3])))
+        valid = torch.ones_like(problem.y.real) if problem.valid is None else problem.valid.to(problem.y.real)
+        if y.ndim > 3:
+            valid, gain = split_blocks(valid, y.shape[1]), split_blocks(gain, y.shape[1])
+        channel = channel.repeat_interleave(y.shape[-1] // blocks, -3)
+        heard = channel * (valid.mT[..., None] * gain.mT[..., None, :])
+    precision = noise_var.reciprocal().view(-1, *[1] * (heard.ndim - 1))
+    gram = heard.mH @ heard * precision
+    matched = heard.mH @ split_blocks(y, heard.shape[-3]) * precision
     if not isinstance(prior, ScaledSymbols):
         found = detect_blocks(detector, problem, prior, gram, matched, pilots, is_data)
     else:
-        found, power = (
-            detect_blocks(detector, problem, prior.prior, gram, matched, pilots, is_data),
-            positive(abs2(gain)),
+        found = detect_blocks(detector, problem, prior.prior, gram, matched, pilots, is_data)
+        power = positive(abs2(gain))
+        found = replace(
+            found,
+            x=Belief(found.x.mean * gain, found.x.var * power),
+            message=Message(found.message.precision * (gain != 0) / power, found.message.weighted_mean * gain / power),
+            gram=found.gram * (gain.mT[..., None] * gain.mH[..., None, :]),
+            prior=prior,
         )
-        message = Message(found.message.precision * (gain != 0) / power, found.message.weighted_mean * gain / power)
-        gram = found.gram * (gain.mT[..., None] * gain.mH[..., None, :])
-        found = Symbols(Belief(found.x.mean * gain, found.x.var * power), message, gram, found.freedom, prior)
-    return replace(found, gram=found.gram.unflatten(-3, (blocks, -1)).sum(-3))
+    if problem.valid is not None:
+        x = split_blocks(found.x.mean, y.shape[-1])
+        found = replace(found, hidden=(channel * (1 - valid.mT[..., None])) @ (found.gram - x @ x.mH))
+    gram, hidden = (values.unflatten(-3, (blocks, -1)).sum(-3) for values in (found.gram, found.hidden))
+    return replace(found, gram=gram, hidden=hidden)
 
 
 def slots_of(problem: Problem, by_subcarrier: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Return y (B, F, K, T), X with zeros for the data (B, F, M, T) and the data's mask (F, 1, T); or all without F."""
-    (pilots, is_data), count = problem.spread_pilots(), len(problem.band or [0])
+    (pilots, is_data), count = problem.spread_pilots(), problem.subcarrier_count
     if not by_subcarrier:
         return problem.y, pilots, is_data[None]
     return split_blocks(problem.y, count), split_blocks(pilots, count), is_data.view(count, 1, -1)

@@ -11,10 +11,10 @@ from rismp_torch.errors import InputError
 from rismp_torch.layers.schedule.detection import Detector
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.tensors import power
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.base import Receiver
-from rismp_torch.receivers.calibration.errors import predicted_error
 from rismp_torch.receivers.calibration.schedule import with_unknown_symbols
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.detection import detect_through
@@ -170,7 +170,7 @@ class JointReceiver(Receiver):
         )
 
     def _add_data(self, problem: Problem, state: JointState) -> JointState:
-        pilot_error = predicted_error(state.model.final_report(state.fit))
+        pilot_error = state.model.final_report(state.fit).predicted_error()
         state = state.after(state.model.entered(state.fit, True))
         return replace(state, residual=power(problem.y), pilot_error=pilot_error)
 

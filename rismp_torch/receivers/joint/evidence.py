@@ -23,7 +23,8 @@ from rismp_torch.numerics.tensors import (
     widen,
 )
 from rismp_torch.priors import Belief, Message
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.joint.detection import Symbols, slots_of
 
 NOISE_PRIOR = 1.0
@@ -121,7 +122,8 @@ class Evidence:
     def moments(self) -> BlockMoments:
         """Y X̂ᴴ and E[X Xᴴ] under each setting, in double precision."""
         y, x, covariance = self._wide_blocks
-        return BlockMoments(self.problem.by_setting(y @ x.mH), self.problem.by_setting(x @ x.mH + covariance))
+        matched = y @ x.mH if self.problem.valid is None else y @ x.mH + self.symbols.hidden
+        return BlockMoments(self.problem.by_setting(matched), self.problem.by_setting(x @ x.mH + covariance))
 
     @cached_property
     def measured(self) -> Measurements:
@@ -131,6 +133,8 @@ class Evidence:
         whitened = problem.by_block(whitening).mH @ self._in_blocks(self.symbols.x.mean)
         z, columns = problem.by_setting(y @ whitened.mH), frame_sum(seen.to(problem.noise_var))
         spare_energy = frame_sum(abs2(y - problem.by_block(z) @ whitened))
+        if problem.valid is not None:
+            z = z + problem.by_setting(self.symbols.hidden) @ whitening
         spare_samples = (self.slots - columns).clamp_min(0) * y.shape[-2]
         return Measurements(join_blocks(z), root, columns, spare_energy, spare_samples, self.on_data)
 
@@ -168,11 +172,15 @@ class Evidence:
         noise_var = (energy + spread + NOISE_PRIOR * before) / (samples - freedom).clamp_min(NOISE_PRIOR / 2)
         return (energy / samples).to(self.problem.noise_var), noise_var.to(self.problem.noise_var)
 
-    def solution(self, channel: Tensor, noise_var: Tensor, **found: Any) -> Solution:
-        """Return the `Solution` with these symbols, each setting's ``channel`` (B, P, K, M) and what else is found."""
+    def solution(self, channel: Tensor, noise_var: Tensor, freedom: Tensor | None = None, **found: Any) -> Solution:
+        """Return the `Solution` with these symbols, each setting's ``channel`` (B, P, K, M) and what else is found.
+
+        ``freedom`` (B, 1, 1) counts the values that the channel has fitted. Those of the symbols are added to it.
+        """
+        freedom = None if freedom is None else (freedom + self.symbols.freedom).to(self.problem.noise_var)
         x, message, channel = self.symbols.x, self.symbols.message, self.problem.by_block(channel)
         if self.by_subcarrier:
             x = Belief(join_blocks(x.mean), join_blocks(x.var))
             message = Message(join_blocks(message.precision), join_blocks(message.weighted_mean))
         channel, data = channel.flatten(1, -3).to(self.problem.y.dtype), self.problem.data_message(message)
-        return Solution(x, channel, noise_var, data, x_prior=self.symbols.prior, **found)
+        return Solution(x, channel, noise_var, data, x_prior=self.symbols.prior, freedom=freedom, **found)

@@ -1,34 +1,45 @@
 """`ScheduledEM`: the joint receiver that assumes no geometry. It runs the model that suits the frame."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
+from types import MappingProxyType
 
 import torch
+from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.batches import take_frames, where_frames, with_frames
-from rismp_torch.numerics.tensors import frame_mean, positive, power, to_device
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.numerics.batches import take_frames
+from rismp_torch.numerics.tensors import positive, power
+from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_switch
+from rismp_torch.problem.description import heard_samples
 from rismp_torch.problem.design import is_even
+from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE
-from rismp_torch.receivers.base import Rivals
-from rismp_torch.receivers.calibration import calibrate
-from rismp_torch.receivers.calibration.errors import cascade_error, cascade_of, predicted_error, widened
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.calibration.schedule import is_locked
-from rismp_torch.receivers.choice import chosen, weighed_against
+from rismp_torch.receivers.choice import blend, blend_with_unaided, left_out_error, pick
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
 from rismp_torch.receivers.models.cascade.model import CascadeModel
 from rismp_torch.receivers.models.hops.model import HopFit, HopModel
 from rismp_torch.receivers.models.hops.priors import knows_a_hop
 from rismp_torch.receivers.models.linear import LinearModel, columns_of
-from rismp_torch.receivers.models.moving import CYCLES, MovingFit, MovingModel
+from rismp_torch.receivers.models.moving import CYCLES, MovingModel
+from rismp_torch.receivers.progress import Tally
+from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.stage import Stage
 
 _NONLINEAR = 0.3  # The chance that hops with the linear estimate's error are no better than it.
 _TRIED = 25  # Iterations for each speed that is tried. A fit at the right one needs a third of that.
+
+_SATURATED = 0.85  # The share of the samples that a fit has used, from which a faster one could show nothing.
 _CROWDED, _STARTS = 0.65, 5  # The share of the samples that a fit may use up before so many starts are compared.
 _AS_GOOD = 1.3  # Times the least residual. Wrong hops beside the right ones leave twice as much.
+
+_MOVED = 2.0  # Times the error of the pilots' estimate. The data move it by less than once that on average.
+
+_POOR_START = 0.05  # The error of the pilots' estimate, from which the first symbols may be wrong.
 _FAR_AHEAD = 0.05  # Of the linear estimate's error. Hops that predict less have nothing to gain from it.
 
 
@@ -38,10 +49,19 @@ def _knows_more(problem: Problem) -> bool:
     return bool(problem.sizes.known_rows) or problem.statistics is not None or is_sparse
 
 
-def _only_rank_shows_noise(problem: Problem) -> bool:
-    """Tell whether the noise is to be learned from frames that a free cascade could just fit exactly."""
+def _only_rank_shows_noise(problem: Problem) -> Tensor:
+    """Tell (B, 1, 1) whether the noise is to be learned from a frame that a free cascade could just fit exactly."""
     is_square = problem.sizes.elements <= columns_of(problem) / problem.sizes.users <= 1.1 * problem.sizes.elements + 1
-    return is_square and not problem.data_slots and bool((problem.noise_max > 100 * problem.noise_min).any())
+    return (problem.noise_max > 100 * problem.noise_min) & (is_square and not problem.data_slots)
+
+
+def _suits_cascade_model(problem: Problem) -> Tensor:
+    """Tell (B, 1, 1) whether EP on the cascade does as well as Newton's method on the hops."""
+    sizes = problem.sizes
+    if sizes.users > MOST_USERS_FOR_CASCADE:
+        return torch.zeros_like(problem.noise_var, dtype=torch.bool)
+    # With one user or one antenna, an element's cascade has rank one whatever it is.
+    return is_even(problem, fairly=True) & ~(_only_rank_shows_noise(problem) & (min(sizes.users, sizes.antennas) > 1))
 
 
 class ScheduledEM(JointReceiver):
@@ -57,11 +77,21 @@ class ScheduledEM(JointReceiver):
     """
 
     trainable: tuple[str, ...] = ("damping", "noise", "x_noise", "cascade_noise", "cascade_power")
-    uses_statistics = True
+    uses_statistics = seeks_faults = True
+    features: Mapping[str, str] = MappingProxyType({"surface": "uses", "doppler": "uses"})
 
     def __init__(self, *, max_iterations: int = 200, low_rank: bool = True) -> None:
         super().__init__(max_iterations=max_iterations)
         self.low_rank = check_switch("low_rank", low_rank)
+
+    def kinds(self, problem: Problem) -> Tensor | None:
+        if problem.doppler is not None or problem.surface is not None or problem.schedule.shape[1] == 1:
+            return None
+        return (
+            None
+            if _knows_more(problem)
+            else torch.cat([_suits_cascade_model(problem), _only_rank_shows_noise(problem)], 1)
+        )
 
     def model_for(self, problem: Problem) -> Model:
         sizes, known = problem.sizes, problem.statistics
@@ -74,14 +104,9 @@ class ScheduledEM(JointReceiver):
             return HopModel(self.low_rank) if tells_hops else LinearModel()
         if _knows_more(problem):
             return HopModel(self.low_rank)
-        # With one user or one antenna, an element's cascade has rank one whatever it is.
-        has_rank = min(sizes.users, sizes.antennas) > 1
-        if (
-            sizes.users <= MOST_USERS_FOR_CASCADE
-            and is_even(problem, fairly=True)
-            and not (has_rank and _only_rank_shows_noise(problem))
-        ):
+        if _suits_cascade_model(take_frames(problem, [0])):
             return CascadeModel(self.low_rank)
+        has_rank = min(sizes.users, sizes.antennas) > 1
         # With half as many measurements at an antenna as elements, the hops gain under 1 dB in ten times the time.
         return HopModel(self.low_rank) if has_rank and 2 * columns_of(problem) > sizes.elements else LinearModel()
 
@@ -91,40 +116,40 @@ class ScheduledEM(JointReceiver):
         shifts = doppler if isinstance(doppler, tuple) else (cycles / sizes.slots,) * sizes.users
         return MovingModel(HopModel(self.low_rank), shifts, problem)
 
-    def _at_best_speed(self, problem: Problem, fit: MovingFit, solution: Solution, rivals: Rivals) -> Solution:
-        """Try faster users, until two speeds in a row predict a left-out sample no better."""
-        least, frames = fit.left_out_error, list(range(len(problem.y)))
-        has_gained = torch.zeros_like(least, dtype=torch.bool)
-        for cycles in CYCLES[1:]:
-            some, index = take_frames(problem, frames), to_device(frames, problem.y.device)
-            rival = JointReceiver(self._moving(some, cycles), max_iterations=min(self.max_iterations, _TRIED))
-            state = rival.run_stages(some, rivals.following(frames))[0]
-            error = state.fit.left_out_error
-            gains = error < least[index]
-            found = where_frames(gains, rival.final_solution(some, state), take_frames(solution, frames))
-            solution, goes_on = with_frames(solution, index, found), gains | has_gained[index] | (cycles == CYCLES[1])
-            least, has_gained = with_frames((least, has_gained), index, (error.minimum(least[index]), gains))
-            if not (frames := [frames[each] for each in chosen(goes_on)]):
-                break
-        return solution
+    def _at_best_speed(self, speed: int, best: Answer, problem: Problem, tally: Tally, has_gained: Tensor) -> Answer:
+        """Try the speeds in `CYCLES` from this one on, until two in a row predict a left-out sample no better."""
+        rival = JointReceiver(self._moving(problem, CYCLES[speed]), max_iterations=min(self.max_iterations, _TRIED))
+        new = replace(rival.solve(problem, tally), status=best.status)
+        gains = left_out_error(problem, new) < left_out_error(problem, best)
+        assert new.freedom is not None
+        has_room = new.freedom < _SATURATED * heard_samples(problem)
+        goes_on = (gains | has_gained) & has_room & (speed + 1 < len(CYCLES))
+        return again(pick(best, new, gains), goes_on, partial(self._at_best_speed, speed + 1), problem, tally, gains)
 
-    def _from_best_start(self, problem: Problem, fit: HopFit, solution: Solution, rivals: Rivals) -> Solution:
+    def _from_best_start(self, first: Answer, problem: Problem, tally: Tally, uses_data: bool = True) -> Answer:
         """Where few samples are spare, wrong hops fit too. Keep the best of several starts, as sure as they agree."""
-        z = fit.evidence.columns[0]
-        if not (frames := chosen(fit.freedom > _CROWDED * z[0].numel())):
-            return solution
-        some, first = take_frames((problem, (fit.residual, solution)), frames)
+
+        def misfit(answer: Answer) -> Tensor:
+            return answer.misfit if uses_data else power(problem.residual(answer)[..., list(problem.pilot_slots)])
+
         tried = [first]
         for attempt in range(1, _STARTS):
-            rival = JointReceiver(HopModel(self.low_rank, attempt=attempt), max_iterations=self.max_iterations)
-            state = rival.run_stages(some, rivals.following(frames))[0]
-            tried.append((state.residual, rival.final_solution(some, state)))
-        least, best = reduce(lambda one, other: where_frames(other[0] < one[0], other, one), tried)
-        gaps = torch.stack([power(cascade_of(best) - cascade_of(each)) for _, each in tried])
+            rival = JointReceiver(HopModel(self.low_rank, uses_data, attempt), max_iterations=self.max_iterations)
+            tried.append(rival.solve(problem, tally))
+        best = reduce(lambda one, other: pick(one, other, misfit(other) < misfit(one)), tried)
+        gaps = torch.stack([power(best.whole_cascade() - other.whole_cascade()) for other in tried])
+        fits_as_well = torch.stack([misfit(other) < _AS_GOOD * misfit(best) for other in tried])
         # Both are in doubt if another fits about as well. And a fit that no other start has found is not confirmed.
-        gap = (gaps * torch.stack([each < _AS_GOOD * least for each, _ in tried])).amax(0).maximum(gaps.sort(0)[0][1])
-        best = widened(best, (gap / positive(2 * predicted_error(best))).clamp_min(1))
-        return with_frames(solution, to_device(frames, z.device), best)
+        gap = (gaps * fits_as_well).amax(0).maximum(gaps.sort(0).values[1])
+        best = best.widened((gap / positive(2 * best.predicted_error())).clamp_min(1))
+        return best
+
+    def _or_pilots_alone(self, joint: Answer, problem: Problem, tally: Tally) -> Answer:
+        """Wrong symbols can confirm wrong hops. Right ones move an estimate no further than the pilots' own error."""
+        rival = JointReceiver(HopModel(self.low_rank, uses_data=False), max_iterations=self.max_iterations)
+        alone = self._from_best_start(rival.solve(problem, tally), problem, tally, uses_data=False)
+        moved = power(joint.whole_cascade() - alone.whole_cascade())
+        return pick(joint, alone, moved > _MOVED * alone.predicted_error())
 
     def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
         """Most trainable values are those of EP on the cascade, so that runs wherever it can."""
@@ -136,33 +161,47 @@ class ScheduledEM(JointReceiver):
             return super().unrolled_stages(replace(problem, names_prior=False))
         return JointReceiver(CascadeModel(self.low_rank)).unrolled_stages(problem)
 
-    def weigh_rivals(self, problem: Problem, state: JointState, solution: Solution, rivals: Rivals) -> Solution:
-        solution = self._at_best_speed(problem, state.fit, solution, rivals) if problem.doppler == "auto" else solution
-        if problem.surface is not None and isinstance(state.fit, HopFit) and not knows_a_hop(problem):
-            solution = self._from_best_start(problem, state.fit, solution, rivals)
-        solution = replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
-        # The rivals take the surface as diagonal and the users as still.
-        if problem.schedule.shape[1] == 1 or problem.surface is not None or problem.doppler is not None:
-            return solution
-        failed, doubt = calibrate(problem, solution).poor_fit, torch.zeros_like(solution.noise_var)
+    def final_solution(self, problem: Problem, state: JointState) -> Solution:
+        solution = super().final_solution(problem, state)
+        return replace(solution, poor_fit=is_locked(problem, solution)) if problem.data_slots else solution
+
+    def _against_less(self, problem: Problem, state: JointState, answer: Answer, tally: Tally) -> Answer:
+        """Blend ``answer`` with that of a model that assumes less, in the frames where its own may not hold."""
+        failed = answer.poor_fit
         assert failed is not None
+        doubt = failed.to(answer.noise_var)
+        # Wrong symbols confirm a wrong channel. The pilots alone then give a better one, and its true error.
+        wanted = failed & bool(problem.data_slots)
+        is_cascade = isinstance(state.model, CascadeModel)
+        model = CascadeModel(self.low_rank, uses_data=False) if is_cascade else LinearModel(uses_data=False)
+        if isinstance(state.model, HopModel):
+            # The closer the hops are to the linear estimate, the less their linearised errors hold.
+            share = answer.predicted_error() / state.fit.linear_error
+            if _only_rank_shows_noise(problem).all():
+                # The linear model fits every sample there, and its guess at the noise would put good hops in doubt.
+                share = state.fit.freedom / problem.y[0].numel()
+                problem = problem.at_noise(answer.noise_var)
+            wanted = failed | (share > _FAR_AHEAD)
+            doubt = doubt.maximum(_NONLINEAR * share.clamp_max(1).to(doubt))
+        rival = JointReceiver(model, max_iterations=self.max_iterations)
+
+        def blended(ours: Answer, some: Problem, tally: Tally, doubt: Tensor) -> Answer:
+            return replace(blend(some, ours, rival.solve(some, tally), doubt), poor_fit=ours.poor_fit)
+
+        return again(answer, wanted, blended, problem, tally, doubt)
+
+    def weigh_rivals(self, problem: Problem, state: JointState, answer: Answer, tally: Tally) -> Answer:
+        if problem.doppler == "auto":
+            return self._at_best_speed(1, answer, problem, tally, torch.ones_like(answer.misfit, dtype=torch.bool))
+        if problem.surface is not None and isinstance(state.fit, HopFit) and not knows_a_hop(problem):
+            is_crowded = state.fit.freedom > _CROWDED * state.fit.evidence.columns[0][0].numel()
+            answer = again(answer, is_crowded, self._from_best_start, problem, tally)
+            return again(answer, state.pilot_error > _POOR_START, self._or_pilots_alone, problem, tally)
+        # The other rivals take the surface as diagonal and the users as still.
+        if problem.schedule.shape[1] == 1 or problem.surface is not None or problem.doppler is not None:
+            return answer
         if _knows_more(problem) and isinstance(state.model, HopModel):
-            general = ScheduledEM(max_iterations=self.max_iterations, low_rank=self.low_rank)
-            solution = weighed_against(general, problem, solution, rivals, doubt, doubt == 0, knowing=False)
-        else:
-            # Wrong symbols confirm a wrong channel. The pilots alone then give a better one, and its true error.
-            model: Model = LinearModel(uses_data=False)
-            worthwhile = failed & bool(problem.data_slots)
-            if isinstance(state.model, CascadeModel):
-                model = CascadeModel(self.low_rank, uses_data=False)
-            elif isinstance(state.model, HopModel):
-                # The closer the hops are to the linear estimate, the less their linearised errors hold.
-                share = frame_mean(cascade_error(solution)) / state.fit.linear_error
-                if _only_rank_shows_noise(problem):
-                    # The linear model fits every sample there, and its guess at the noise would put good hops in doubt.
-                    share, level = state.fit.freedom / problem.y[0].numel(), solution.noise_var
-                    problem = replace(problem, noise_var=level, noise_min=level, noise_max=level)
-                worthwhile, doubt = failed | (share > _FAR_AHEAD), _NONLINEAR * share.clamp_max(1).to(doubt)
-            general_model = JointReceiver(model, max_iterations=self.max_iterations)
-            solution = weighed_against(general_model, problem, solution, rivals, doubt.maximum(failed), worthwhile)
-        return replace(solution, poor_fit=failed)
+            rival = ScheduledEM(max_iterations=self.max_iterations, low_rank=self.low_rank)
+            blended = blend_with_unaided(problem, answer, rival.solve(problem.knowing_nothing(), tally))
+            return replace(blended, poor_fit=answer.poor_fit)
+        return self._against_less(problem, state, answer, tally)

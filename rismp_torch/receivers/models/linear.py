@@ -8,7 +8,8 @@ from torch import Tensor
 from rismp_torch.layers.schedule.excitation import Excitation
 from rismp_torch.layers.schedule.linear import LinearPosterior, LinearStep
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, to_device, widen
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
@@ -86,7 +87,8 @@ class LinearModel(Model):
 
     def report(self, fit: LinearFit) -> Solution:
         problem, found = fit.problem, fit.found
-        solution = fit.evidence.solution(fit.channel, fit.noise_var)
+        freedom = frame_sum(found.freedom) * problem.sizes.antennas
+        solution = fit.evidence.solution(fit.channel, fit.noise_var, freedom=freedom)
         if problem.schedule.shape[1] == 1:
             return solution
         elements = found.cascade.shape[2]

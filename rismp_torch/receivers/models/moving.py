@@ -9,8 +9,9 @@ from torch import Tensor
 from rismp_torch.numerics import clarke
 from rismp_torch.numerics.tensors import abs2, frame_mean, to_device
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.motion import Motion
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.calibration.errors import hops_with_error
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
@@ -33,12 +34,6 @@ class MovingFit(Fit):
     """The fit of the ``still`` users that stand for the moving ones."""
 
     still: HopFit
-
-    @property
-    def left_out_error(self) -> Tensor:
-        """How well it would predict a sample that was left out (B, 1, 1), by generalised cross-validation."""
-        samples = self.evidence.slots * self.problem.sizes.antennas
-        return self.still.residual / (1 - self.still.freedom / samples).clamp_min(1e-3).square()
 
 
 class MovingModel(Model):
@@ -73,6 +68,7 @@ class MovingModel(Model):
         symbols = replace(
             symbols,
             x=x,
+            hidden=symbols.hidden.repeat_interleave(self.functions.shape[1], 3) * by_slot[:, None],
             gram=gram.to(torch.promote_types(gram.dtype, torch.float64))
             * (by_slot.double()[..., None] * by_slot[:, None]),
         )
@@ -110,7 +106,7 @@ class MovingModel(Model):
         h_r_belief, h_b_belief = hops_with_error(h_r, h_b, error)
         hops = {"h_r": h_r_belief, "h_b": h_b_belief, "h_d": h_d if fit.problem.direct_path else None}
         cascade = {"cascade": h_r[..., None] * h_b[:, None], "cascade_var": error}
-        return fit.evidence.solution(channel, still.noise_var, **hops, **cascade, motion=motion)
+        return fit.evidence.solution(channel, still.noise_var, **hops, **cascade, motion=motion, freedom=still.freedom)
 
     def report(self, fit: MovingFit) -> Solution:
         var = fit.still.columns.var[:, : fit.problem.sizes.elements] * frame_mean(abs2(fit.still.h_r.mean))

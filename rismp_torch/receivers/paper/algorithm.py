@@ -14,7 +14,7 @@ from rismp_torch.layers.paper.output import OutputLayer, OutputMemory
 from rismp_torch.layers.paper.rows import RowMemory
 from rismp_torch.numerics.tensors import power
 from rismp_torch.priors import Belief, KnownEntries, Message, Prior
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.known_rows import h_b_prior, no_message, start_rows
 from rismp_torch.receivers.stage import State

@@ -1,6 +1,8 @@
 """BAMP and BUTAMP: the printed `algorithm`, with its stages, its inner solve for Q, and when to stop."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -17,9 +19,10 @@ from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message
 from rismp_torch.priors.vectors import working_copy
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_count, check_share, check_switch
+from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.quantiser import Cells
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import (
@@ -66,7 +69,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
 
     noise_slowness = 1.0
     basis_lifetime: int | None = None
-    fits_impairments = True
+    fits_impairments = seeks_faults = True
+    features: Mapping[str, str] = MappingProxyType({"adc": "uses"})
 
     trainable: tuple[str, ...] = (
         *("damping", "inner_damping", "noise", "q_error_as_noise", "u_error_as_noise"),
@@ -245,7 +249,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         self, problem: Problem, state: TwoLayerState, y: Tensor, noise: Tensor, control: Control
     ) -> tuple[Any, Message, Message | None]:
         """Return the second layer's memory and its messages to U and to Q, with a variance for each entry."""
-        assert isinstance(self.second, BilinearLayer) and isinstance(state.second, BilinearMemory)  # noqa: PT018
+        assert isinstance(self.second, BilinearLayer) and isinstance(state.second, BilinearMemory)
         given = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
         given = given if state.rows is None else y.shape[1]
         output, observed = self.second(state.q, state.u, given), Message(1 / noise, y * (1 / noise))
@@ -264,7 +268,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         self, problem: Problem, state: TwoLayerState, y: Tensor, noise: Tensor, control: Control
     ) -> tuple[Any, Message, Message | None]:
         """The same with all of Q taken as given, and its error as noise."""
-        assert isinstance(self.second, OutputLayer) and isinstance(state.second, OutputMemory)  # noqa: PT018
+        assert isinstance(self.second, OutputLayer) and isinstance(state.second, OutputMemory)
         q, is_exact = state.q.mean, state.rows is None and problem.known_rows_var is None
         q_error = 0 if is_exact else self._q_error(problem, state, control)
         if problem.cells is None:

@@ -21,8 +21,10 @@ from rismp_torch.numerics.tensors import (
 )
 from rismp_torch.priors import Belief, GaussianMixture, Message, Prior
 from rismp_torch.priors.vectors import couples_entries
-from rismp_torch.problem import Estimate, Problem, Solution
 from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.estimate import Estimate
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.least_squares import ParafacLS
 from rismp_torch.receivers.control import Control

@@ -14,7 +14,7 @@ from rismp_torch.numerics.products import gram_matrix
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power
 from rismp_torch.priors import Belief, KnownEntries, Message, SideInformation
 from rismp_torch.priors.vectors import working_copy
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.known_rows import flat_belief, has_coupled_prior
 from rismp_torch.receivers.paper import tuning as tuned
 

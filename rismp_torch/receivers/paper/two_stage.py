@@ -1,13 +1,15 @@
 """The paper's baseline, BiG-AMP + LS."""
 
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 from torch.nn.functional import pad
 
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import check_switch
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.baselines.detection import with_linear_data
 from rismp_torch.receivers.paper.algorithm import TwoLayerState
 from rismp_torch.receivers.paper.receiver import BAMP
@@ -21,7 +23,9 @@ class BiGAMPLS(BAMP):
     It has the joint receivers' priors, known rows and other settings, without an inner solve by default.
     """
 
-    trainable, fits_impairments = (), False
+    trainable = ()
+    fits_impairments = seeks_faults = False
+    features = MappingProxyType({"decoder": "approximates", "adc": "approximates"})
 
     def __init__(self, *, lmmse: bool = False, inner_steps: int = 0, **settings: Any) -> None:
         super().__init__(inner_steps=inner_steps, **settings)

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.batches import take_frames
-from rismp_torch.problem import Estimate
+from rismp_torch.priors.constellation import Constellation
+from rismp_torch.problem.checks import check_count
+from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.observation import Observation
+from rismp_torch.receivers.rerun import again
 
 ROUNDS = 4
 _SURE = 15.0  # Decoders saturate near here, and a larger LLR would then seem to have been contradicted.
@@ -28,7 +30,7 @@ class Decoder:
         return self.decode(llr).clamp(-_SURE, _SURE) - llr.clamp(-_SURE, _SURE)
 
 
-def checked_llr(decoded: Any, given: Tensor) -> Tensor:
+def _checked_llr(decoded: Any, given: Tensor) -> Tensor:
     """Return what a user's decoder made of the LLRs ``given``, as a tensor like them."""
     try:
         result = torch.as_tensor(decoded).detach()
@@ -42,18 +44,40 @@ def checked_llr(decoded: Any, given: Tensor) -> Tensor:
     return result.to(given)
 
 
+def as_decoder(decoder: Any, rounds: int, seen: Observation) -> Decoder:
+    """Return a user's ``decoder``, which sees LLRs as the caller does, as one of folded frames."""
+    if not callable(decoder):
+        raise InputError(f"decoder must be a function of the LLRs, not {type(decoder).__name__}")
+    if not isinstance(seen.x_prior, Constellation):
+        raise InputError("decoder needs a signal that carries bits, such as signal='qpsk'")
+    band = seen.frames.band
+
+    def decode(llr: Tensor) -> Tensor:
+        unfolded = llr if band is None else band.unfold("llr", llr)
+        shown = seen.frames.unflatten(unfolded)
+        decoded = _checked_llr(decoder(shown.clone()), shown).reshape(unfolded.shape)
+        return decoded if band is None else band.fold("llr", decoded)
+
+    return Decoder(decode, check_count("decoder_rounds", rounds, least=0))
+
+
 def with_decoder(
     run: Callable[[Observation], Estimate], decoder: Decoder, seen: Observation, found: Estimate
 ) -> Estimate:
     """Return ``found`` after the rounds. A frame leaves them once the decoder's decisions stay as they were."""
+
+    def once_more(old: Estimate, some: Observation) -> Estimate:
+        new = run(some)
+        return replace(new, iterations=new.iterations + old.iterations)
+
     decided = None
     for _ in range(decoder.rounds if found.llr is not None and found.llr.numel() else 0):
         assert found.llr is not None
         extrinsic = decoder.extrinsic(found.llr.detach())
-        before, decided = decided, extrinsic + found.llr.clamp(-_SURE, _SURE) < 0
-        changed = torch.ones_like(decided) if before is None else decided != before
-        if not len(frames := changed.flatten(1).any(1).nonzero()[:, 0]):
+        before = decided
+        decided = extrinsic + found.llr.clamp(-_SURE, _SURE) < 0
+        has_changed = (torch.ones_like(decided) if before is None else decided != before).flatten(1).any(1)
+        if not has_changed.any():
             break
-        again = run(take_frames(replace(seen, bit_llr=extrinsic), frames.tolist()))
-        found = found.with_frames(frames, replace(again, iterations=again.iterations + found.iterations[frames]))
+        found = again(found, has_changed, once_more, replace(seen, bit_llr=extrinsic))
     return found

@@ -28,7 +28,7 @@ from rismp_torch.numerics.tensors import (
     widen,
 )
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Solution
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
@@ -53,6 +53,7 @@ class CascadeFit(Fit):
         measured: what the schedule sees of that message's mean, (B, S, K, M).
         cascade: the posterior of C.
         channel: the posterior of G.
+        freedom: the values that have been fitted, (B, 1, 1).
     """
 
     schedule: Schedule
@@ -66,6 +67,7 @@ class CascadeFit(Fit):
     cascade: Belief
     channel: Belief
     noise_var: Tensor
+    freedom: Tensor
 
     @property
     def prior_var(self) -> Tensor:
@@ -133,6 +135,7 @@ class CascadeModel(Model):
             cascade=cascade,
             channel=channel,
             noise_var=problem.noise_var,
+            freedom=torch.zeros_like(widen(problem.noise_var)),
         )
 
     def for_detection(self, state: CascadeFit, control: Control) -> tuple[Tensor, Tensor, Tensor]:
@@ -155,7 +158,8 @@ class CascadeModel(Model):
         if self.low_rank:
             freedom = freedom + state.modes.freedom(widen(state.noise_var))
         residual, noise_var = evidence.noise(state.in_antennas(channel), freedom, state.noise_var)
-        return replace(state, from_blocks=message, residual=residual, noise_var=state.problem.bound_noise(noise_var))
+        noise_var = state.problem.bound_noise(noise_var)
+        return replace(state, from_blocks=message, residual=residual, noise_var=noise_var, freedom=freedom)
 
     def _learn_prior(self, state: CascadeFit, energies: Tensor, by_mode: bool) -> CascadeFit:
         shares = state.modes.shares(widen(state.noise_var))[0] if by_mode else state.mode_shares
@@ -225,7 +229,9 @@ class CascadeModel(Model):
     def report(self, state: CascadeFit) -> Solution:
         dtype, direct = state.problem.y.dtype, state.schedule.direct(state.from_blocks.mean, state.cascade.mean)
         h_d = state.in_antennas(direct)[:, 0].to(dtype) if state.problem.direct_path else None
-        solution = state.evidence.solution(state.in_antennas(state.channel.mean), state.noise_var, h_d=h_d)
+        solution = state.evidence.solution(
+            state.in_antennas(state.channel.mean), state.noise_var, h_d=h_d, freedom=state.freedom
+        )
         # Noise has turned each mode that stands out a little towards each that does not.
         turned = state.modes.shares(widen(state.noise_var))[1] * state.user_powers * self.low_rank
         error = (state.cascade.var + turned).mean(2, keepdim=True).to(state.noise_var)

@@ -7,7 +7,7 @@ from rismp_torch.layers.schedule.hops import FirstHop
 from rismp_torch.layers.schedule.newton import NewtonStep
 from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.tensors import abs2, positive
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.models.hops import tuning as tuned
 
 

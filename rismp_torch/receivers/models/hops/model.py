@@ -20,7 +20,8 @@ from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, real_inner, widen
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Problem, Solution
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.calibration.errors import hops_with_error
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
@@ -295,6 +296,7 @@ class HopModel(Model):
             h_r=Belief(h_r, h_r_var.to(like.real).expand_as(h_r)),
             h_b=Belief(h_b, h_b_var.to(like.real)),
             h_d=h_d if problem.direct_path else None,
+            freedom=fit.freedom,
         )
 
     def report(self, fit: HopFit) -> Solution:
@@ -317,7 +319,7 @@ class HopModel(Model):
         h_r_errors, h_b_errors = self.sampled_errors(fit)
         h_r_var = abs2(priors.colouring.modes[:, None] @ h_r_errors).mean(1)
         solution = self._solution(fit, h_r_var, abs2(h_b_errors).mean(1))
-        assert solution.h_r is not None and solution.h_b is not None  # noqa: PT018
+        assert solution.h_r is not None and solution.h_b is not None
         parts = fit.h_r.mean, h_b, h_r_errors, h_b_errors
         error = cascade_error(*parts) if problem.surface is None else routed_errors(problem, *parts)[:, None, ..., 0, 0]
         error = error.to(problem.noise_var)

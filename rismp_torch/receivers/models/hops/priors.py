@@ -13,7 +13,7 @@ from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, pseudo_inv
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, frame_sum, positive, widen
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.priors.vectors import placed, working_copy
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.statistics import HopStatistics
 from rismp_torch.receivers.models.hops import tuning as tuned
 from rismp_torch.receivers.models.linear import learned_power

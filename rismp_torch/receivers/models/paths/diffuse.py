@@ -12,7 +12,7 @@ from rismp_torch.numerics.linalg import eigh, reads_are_free
 from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Hop, PathState, geometries
 from rismp_torch.receivers.models.paths.steps import feed, reflected

@@ -10,9 +10,10 @@ from rismp_torch.layers.paths.fit import PathStep
 from rismp_torch.numerics.large import LARGE
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import frame_sum, positive, power
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.design import symbol_grams
 from rismp_torch.problem.noise import noise_from_residual
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.detection import slots_of
 from rismp_torch.receivers.joint.driver import Model

@@ -15,9 +15,10 @@ from rismp_torch.numerics import clarke
 from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.tensors import abs2, positive, widen
 from rismp_torch.numerics.waves import wrap
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.motion import Motion
-from rismp_torch.receivers.calibration.errors import cascade_error, cascade_of, hops_with_error
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
+from rismp_torch.receivers.calibration.errors import hops_with_error
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths.model import PathModel
 from rismp_torch.receivers.models.paths.state import PathState
@@ -71,7 +72,7 @@ class MovingPaths(PathModel):
 
     def report(self, state: PathState) -> Solution:
         found, times = super().report(state), self.weights.shape[1]
-        assert found.h_r is not None and found.h_b is not None  # noqa: PT018
+        assert found.h_r is not None and found.h_b is not None
         h_r = found.h_r.mean.unflatten(2, (times, -1))
         still = h_r[:, :, times // 2]
         # Whatever Hr has of a motion belongs to the users.
@@ -81,12 +82,12 @@ class MovingPaths(PathModel):
         basis = clarke.basis(doppler[:, 0].cpu().numpy(), self.slots, np.arange(self.slots), self.width)
         functions = torch.from_numpy(basis).to(self.weights)
         onto = pseudo_inverse(functions.mT @ functions) @ functions.mT @ self.weights
-        error = widen(cascade_error(found)).mean(2)[..., None, None].expand(-1, still.shape[2], -1, -1, -1)
+        error = widen(found.cascade_error()).mean(2)[..., None, None].expand(-1, still.shape[2], -1, -1, -1)
         motion = Motion(
             doppler,
             torch.einsum("bmqt,btnm->bnmq", onto.to(by_time), by_time),
             error * torch.eye(self.width, device=error.device),
-            widen(abs2(cascade_of(found))).mean((1, 2))[:, None],
+            widen(abs2(found.whole_cascade())).mean((1, 2))[:, None],
         )
         h_b, error = motion.at(self.slots - 1, self.slots)
         h_b, error = h_b.to(still), error[:, None].to(found.noise_var)

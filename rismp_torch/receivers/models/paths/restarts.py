@@ -10,7 +10,7 @@ from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power
 from rismp_torch.numerics.waves import wrap
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Link, PathState, geometries
 

@@ -21,8 +21,8 @@ from rismp_torch.numerics.tensors import (
 )
 from rismp_torch.numerics.waves import offsets, wrap
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Problem, Solution
-from rismp_torch.problem.solution import FoundPaths
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import FoundPaths, Solution
 from rismp_torch.receivers.choice import with_known_rows
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
@@ -77,7 +77,7 @@ def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor
     link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
     left = z - feed(problem.schedule, link.h_b.specular, measured).send(link.h_r.specular)
     before, after = (_levels(problem, state, each) for each in (z, left))
-    if len(problem.band or [0]) == 1:
+    if problem.subcarrier_count == 1:
         after = after.minimum(before)  # What the paths leak into an empty mode, the diffuse part takes out again.
     samples = measured.columns * (z.shape[2] / before.shape[1])
     gain = negative_log_likelihood(before, link.noise_var) - negative_log_likelihood(after, link.noise_var)
@@ -88,7 +88,7 @@ def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor
 
 def _overfit(problem: Problem, state: PathState) -> Tensor:
     """Return the share (B, 1, 1) of a band's paths that is in doubt because they could fit any few settings."""
-    if len(problem.band or [0]) == 1:
+    if problem.subcarrier_count == 1:
         return torch.zeros_like(state.link.noise_var)
     unmeasured = max(1 - problem.schedule.shape[1] / problem.schedule.shape[2], 0)
     return unmeasured / 2 * (state.link.load(state.measured) / tuned.FULL_LOAD).clamp_max(1) ** tuned.LOAD_POWER
@@ -103,7 +103,7 @@ def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]
     link, (gain, values) = state.link, _likelihood_gain(problem, state)
     cost, freedom = link.h_r.cost + link.h_b.cost, positive(link.h_r.path_freedom + link.h_b.path_freedom)
     # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
-    fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if len(problem.band or [0]) > 1 else 0
+    fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if problem.subcarrier_count > 1 else 0
     hidden = (cost / values).clamp_max(10).exp()
     # What wrong paths miss shows as a diffuse part, but for what the search can hide.
     # A search that ran out of iterations may still have been on its way: then the paths now explain y by themselves.
@@ -208,7 +208,7 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     length, (diffuse, own) = (cost / positive(gain)).clamp_max(1), _error_parts(link)
     unexplained = ((2 * cost - gain) / values).clamp_max(0).exp().maximum((diffuse / positive(diffuse + own)).square())
     doubt = torch.sigmoid(cost - gain).maximum((length * (2 * cost / samples).clamp_max(1)).square() * unexplained)
-    if problem.data_slots and len(problem.band or [0]) == 1:
+    if problem.data_slots and problem.subcarrier_count == 1:
         # Uncertain symbols adapt to any paths. As far as they are uncertain, only the pilots count.
         on_pilots = replace(state, evidence=Evidence.of_pilots(problem, by_subcarrier=True))
         unknown = frame_mean(state.evidence.symbols.x.var) / (1 - problem.sizes.pilots / problem.sizes.slots)
@@ -216,7 +216,7 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
             (unknown * (cost / positive(_likelihood_gain(problem, on_pilots)[0])).clamp_max(1)).square()
         )
     error, spurious = link.cascade_errors.mean(1, keepdim=True), _spurious_paths(problem, state)[0]
-    if len(problem.band or [0]) > 1:
+    if problem.subcarrier_count > 1:
         doubt = doubt.maximum(spurious * (spurious > tuned.CONVINCING))
     return doubt, has_diffuse(link) | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
 
@@ -229,7 +229,8 @@ def path_solution(problem: Problem, state: PathState) -> Solution:
     h_r, h_b = Belief(h_r_mean, h_r_var.expand_as(h_r_mean)), Belief(h_b_mean, h_b_var.mT.expand_as(h_b_mean))
     h_d = join_blocks(link.h_d) if problem.direct_path else None
     found = {"h_r": h_r, "h_b": h_b, "h_d": h_d, "paths": paths if problem.ris_shape else None}
-    return with_known_rows(problem, state.evidence.solution(link.channel, link.noise_var, **found))
+    freedom = link.h_r.freedom + link.h_b.freedom + problem.direct_path * link.h_d[0].numel()
+    return with_known_rows(problem, state.evidence.solution(link.channel, link.noise_var, freedom, **found))
 
 
 def specular_channel(state: PathState) -> Tensor:

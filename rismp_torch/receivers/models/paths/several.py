@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from rismp_torch.priors import Belief
-from rismp_torch.problem import Problem, Solution
 from rismp_torch.problem.checks import surface_shapes
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.joint.driver import Fit, Model
 from rismp_torch.receivers.joint.evidence import Evidence, Measurements
@@ -46,7 +47,7 @@ def _evidence(whole: Evidence, place: int, others: Tensor | None = None) -> _Lef
     problem, measured = whole.problem, whole.measured
     shapes = surface_shapes(problem.ris_shape)
     first = sum(map(math.prod, shapes[:place]))
-    own, count = slice(first, first + math.prod(shapes[place])), len(problem.band or [0])
+    own, count = slice(first, first + math.prod(shapes[place])), problem.subcarrier_count
 
     def part(rows: Tensor | None) -> Tensor | None:
         return None if rows is None else rows.unflatten(2, (count, -1))[..., own].flatten(2)
@@ -127,7 +128,7 @@ class SeveralSurfaces(Model):
         return y, fit.problem.by_block(self._channel(fit)), noise_var + errors
 
     def report(self, fit: SeveralFit) -> Solution:
-        found, count = [self.paths.report(each) for each in fit.parts], len(fit.problem.band or [0])
+        found, count = [self.paths.report(each) for each in fit.parts], fit.problem.subcarrier_count
 
         def joined(name: str, axis: int) -> Belief:
             parts = ([getattr(getattr(each, name), part) for each in found] for part in ("mean", "var"))
@@ -135,4 +136,6 @@ class SeveralSurfaces(Model):
             return Belief(*(torch.cat(each, axis + 1).flatten(axis, axis + 1) for each in by_subcarrier))
 
         hops = {"h_r": joined("h_r", 2), "h_b": joined("h_b", 1), "h_d": found[-1].h_d}
-        return fit.evidence.solution(self._channel(fit), found[-1].noise_var, **hops)
+        freedom = torch.stack([part.link.h_r.freedom + part.link.h_b.freedom for part in fit.parts]).sum(0)
+        freedom = freedom + fit.problem.direct_path * fit.parts[0].link.h_d[0].numel()
+        return fit.evidence.solution(self._channel(fit), found[-1].noise_var, freedom, **hops)

@@ -16,7 +16,7 @@ from rismp_torch.layers.paths.search import distinct_peaks, power_pattern, row_b
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.joint.detection import slots_of
 from rismp_torch.receivers.joint.driver import Fit
 from rismp_torch.receivers.joint.evidence import Evidence, Measurements

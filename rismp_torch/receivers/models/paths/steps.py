@@ -14,7 +14,7 @@ from rismp_torch.numerics.batches import join_frames, map_frames
 from rismp_torch.numerics.linalg import eigh, in_range, reads_are_free
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
-from rismp_torch.problem import Problem
+from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.joint.evidence import Measurements
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Hop, PathState, geometries

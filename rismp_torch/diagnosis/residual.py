@@ -1,0 +1,79 @@
+"""What the residual of a finished fit says of the model."""
+
+import torch
+from torch import Tensor
+
+from rismp_torch.impairments.base import Leftover
+from rismp_torch.numerics.linalg import smaller_gram, trace
+from rismp_torch.numerics.scattering import Scattering
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.description import heard_samples
+from rismp_torch.problem.noise import explained_energy
+from rismp_torch.problem.problem import Problem
+
+_CHANCE = 4.0  # Standard deviations.
+_NOISE_DOUBT = 0.02  # The share by which a fit may miss the expected residual without that mattering.
+
+_PLAIN_EXCESS = 0.3  # The share from which no error in its degrees of freedom accounts for that.
+_CHECKED = 0.6  # A fit that uses fewer of the samples leaves any fault in its own residual too.
+_FEWEST_SETTINGS = 8  # With fewer, no trend stands out from chance.
+
+
+def fits_anything(problem: Problem, h_r: Tensor) -> Tensor:
+    """Tell (B, 1, 1) whether the hops' unknowns are most of the samples in the beams that ``h_r`` fills."""
+    gram, sizes = smaller_gram(h_r), problem.sizes
+    beams = trace(gram).square() / positive(frame_sum(abs2(gram)))
+    columns = min(sizes.users * problem.schedule.shape[1], sizes.slots // problem.subcarrier_count)
+    return sizes.elements * (beams + sizes.users - 1) > _CHECKED * beams * columns
+
+
+def _exceeds_noise(problem: Problem, answer: Answer, doubt: float) -> Tensor:
+    heard = heard_samples(problem)
+    spare = heard if answer.freedom is None else (heard - answer.freedom).maximum(heard * doubt)
+    allowed = spare * (1 + doubt) + _CHANCE * spare.sqrt()
+    return answer.misfit * problem.y[0].numel() > allowed * problem.noise_max
+
+
+def is_unexplained(problem: Problem, answer: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether a fit is poor, or leaves clearly more than the most noise that the frame can have."""
+    is_misled = False if answer.shown_noise is None else answer.shown_noise > 0
+    return answer.has_failed | is_misled | _exceeds_noise(problem, answer, _PLAIN_EXCESS)
+
+
+def leaves_only_noise(problem: Problem, answer: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether the noise level is told or closely bounded, and the fit leaves no more than that."""
+    is_known = problem.noise_max < 2 * problem.noise_min
+    return is_known & ~_exceeds_noise(problem, answer, _NOISE_DOUBT) & ~is_unexplained(problem, answer)
+
+
+def is_explained(problem: Problem, answer: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether a fit `leaves_only_noise`, and has had enough spare samples for that to prove it."""
+    # A level that was not told may itself hold a fault.
+    is_quiet = leaves_only_noise(problem, answer) & (problem.noise_min == problem.noise_max)
+    if answer.h_r is None or problem.schedule.shape[1] == 1:
+        return is_quiet
+    return is_quiet & ~fits_anything(problem, answer.h_r.mean)
+
+
+def shows_direct_path(left: Leftover) -> Tensor:
+    """Tell (B, 1, 1) whether the residual holds a channel that no setting changes."""
+    count = left.problem.subcarrier_count
+    energy, dimensions = explained_energy(split_blocks(left.residual, count), split_blocks(left.x, count))
+    # The residual may fill only a few beams, so its own spread over them gives the scatter of that energy.
+    spread = smaller_gram(left.residual) / frame_sum(left.used)
+    columns = dimensions / left.residual.shape[1]
+    return energy > columns * trace(spread) + 3 * _CHANCE * (columns * frame_sum(abs2(spread))).sqrt()
+
+
+def shows_motion(left: Leftover) -> Tensor:
+    """Tell (B, 1, 1) whether the residual holds what a steady change of Hb would leave in it."""
+    problem, blocks = left.problem, left.channel.shape[1]
+    if left.hops is None or problem.band is not None or problem.schedule.shape[1] < _FEWEST_SETTINGS:
+        return torch.zeros_like(left.noise_var, dtype=torch.bool)
+    matched = split_blocks(left.residual * left.air.times, blocks) @ split_blocks(left.x, blocks).mH
+    heard = torch.einsum("bkn,bpkm->bpnm", left.hops[0].conj(), problem.by_setting(matched))
+    slopes = (problem.surface or Scattering.of_phases(problem.schedule)).arriving(heard)
+    # Without motion the settings' slopes are independent, so their sum has the energy of its terms.
+    ratio = frame_sum(abs2(slopes.sum(1))) / positive(frame_sum(abs2(slopes)))
+    return ratio > 1 + 2 * _CHANCE / slopes[0, 0].numel() ** 0.5

@@ -1,0 +1,110 @@
+"""The one scale on which explanations of a frame compete: the nats that it takes to describe y with each.
+
+It is minus the logarithm of the marginal likelihood, as Laplace's method gives it from a finished fit. Each group of
+coefficients has a Gaussian prior at the power that it was found with, as in Hansen and Yu's gMDL.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.problem import Problem
+
+_LEAST_SPARE = 0.05  # Of the samples, that are taken to be left over by any fit.
+
+_AS_GOOD = 1.5  # Times the lowest noise level that any explanation leaves.
+
+
+def coefficient_cost(count: Tensor | float, energy: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the nats and the degrees of freedom of so many coefficients, whose ``energy`` in y is over the noise."""
+    snr = energy / (count + 1e-9)
+    freedom = count * snr / (1 + snr)
+    return count * snr.log1p() + freedom, freedom
+
+
+def heard_samples(problem: Problem) -> Tensor:
+    """Return how many samples (B, 1, 1) of y are valid."""
+    return torch.zeros_like(problem.noise_var) + (
+        problem.y[0].numel() if problem.valid is None else frame_sum(problem.valid)
+    )
+
+
+def fitted_values(problem: Problem, answer: Answer) -> Tensor:
+    """Return the solver's degrees of freedom (B, 1, 1). If it does not say, those of a channel for each setting."""
+    if answer.freedom is not None:
+        return answer.freedom
+    sizes = problem.sizes
+    channels = min(problem.schedule.shape[1], sizes.elements) * problem.subcarrier_count
+    symbols = len(problem.data_slots) * problem.x_prior.is_gaussian
+    count = sizes.users * ((sizes.antennas - sizes.known_rows) * channels + symbols)
+    return (heard_samples(problem) / 2).clamp_max(count)
+
+
+@dataclass(frozen=True)
+class Description:
+    """The parts of the length of y under one answer, each (B, 1, 1).
+
+    Attributes:
+        noise_var: the level that its residual shows.
+        freedom, energy: of the reflected channel that holds still. The energy is over the noise.
+        moves: 1 if the users move, and else 0.
+        others: the nats for the residual and for all else that was fitted.
+    """
+
+    noise_var: Tensor
+    freedom: Tensor
+    energy: Tensor
+    moves: Tensor
+    others: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, answer: Answer) -> "Description":
+        """Return it for an ``answer`` to ``problem``."""
+        samples, heard, sizes = problem.y[0].numel(), heard_samples(problem), problem.sizes
+        freedom = fitted_values(problem, answer).double()
+        nats, spent = (0.0, 0.0) if answer.corrected is None else (answer.corrected.nats, answer.corrected.freedom)
+        left = answer.misfit.double() * samples
+        noise_var = (left / (heard - freedom - spent).maximum(_LEAST_SPARE * heard)).maximum(answer.noise_var)
+        nats = nats + heard * noise_var.log() + left / noise_var
+        nats = nats + (samples - heard) * (math.log(problem.signal_power) + 1)
+
+        def energy(channel: Tensor) -> Tensor:
+            return power(channel) * power(answer.x.mean) * (sizes.users * heard / noise_var)
+
+        # A direct path and each term of a motion have powers of their own, far from that of the reflection.
+        reflected = energy(answer.channel)
+        if answer.h_d is not None and answer.h_b is not None:
+            direct = answer.direct_channel()
+            direct_nats, direct_freedom = coefficient_cost(answer.h_d[0].numel(), energy(direct))
+            nats, freedom, reflected = nats + direct_nats, freedom - direct_freedom, energy(answer.channel - direct)
+        if answer.motion is not None:
+            by_term = abs2(answer.motion.weights[:, : sizes.elements]).sum((1, 2))
+            shares = (by_term / positive(by_term.sum(1, keepdim=True)))[:, 1:, None]
+            count = (freedom / 2).clamp_max(sizes.elements * sizes.users)
+            term_nats, term_freedom = coefficient_cost(count, reflected * shares)
+            nats, freedom = nats + frame_sum(term_nats), freedom - frame_sum(term_freedom)
+        return cls(
+            noise_var,
+            freedom.clamp_min(1),
+            reflected,
+            torch.full_like(freedom, answer.motion is not None),
+            nats + freedom,
+        )
+
+
+def description_lengths(all_of: Description) -> Tensor:
+    """Return the nats (B, E, 1) of y under E explanations, whose parts stand side by side on that axis.
+
+    The model of moving users counts the same channel's degrees of freedom more sparingly than the others. So it is
+    charged for as many as a still explanation needs, if one fits about as well.
+    """
+    is_rival = (all_of.noise_var < _AS_GOOD * all_of.noise_var.amin(1, keepdim=True)) & (all_of.moves == 0)
+    needed = all_of.freedom.where(is_rival, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=0)
+    freedom = all_of.freedom.maximum(needed * (all_of.moves == 1))
+    # At a low SNR the degrees of freedom are fewer than the coefficients, by the factor 1 + 1 / snr.
+    snr = positive(all_of.energy / freedom)
+    return all_of.others + freedom * (1 + 1 / snr) * snr.log1p()

@@ -1,0 +1,122 @@
+"""Zero is always a candidate: no estimate keeps more power than y shows that the channel has.
+
+An estimate of power p and error e claims that the channel has the power p + e. Where y shows less, the excess is
+noise that has been fitted, and the estimate is shrunk as a Wiener filter would shrink it.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rismp_torch.numerics.batches import map_frames
+from rismp_torch.numerics.linalg import pseudo_inverse
+from rismp_torch.numerics.tensors import frame_mean, positive, power, row_power, transmit, widen
+from rismp_torch.priors.base import Belief
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.description import fitted_values, heard_samples
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import product_error
+from rismp_torch.receivers.calibration.errors import with_cascade
+from rismp_torch.receivers.rerun import again
+
+_CHANCE = 3.0  # Standard deviations of the noise's power, within which y does not show a channel at all.
+_NOISE_DOUBT = 5.0  # A learned noise level may be too low by this, over the root of the spare samples.
+
+_GOOD = 0.2  # The error, over its own power, up to which an estimate is left as it is.
+
+
+def shown_power(problem: Problem, answer: Answer) -> Tensor:
+    """Return the mean power (B, 1, 1) of the cascade's entries that y shows beyond any doubt about its noise."""
+    problem, answer = answer.as_fitted(problem)
+    heard, x = heard_samples(problem), answer.x
+    y = problem.y if answer.h_d is None else problem.y - transmit(answer.direct_channel(), x.mean)
+    share = 1 if problem.valid is None else frame_mean(problem.valid.any(1, keepdim=True) * 1.0)
+    spare = (heard - fitted_values(problem, answer)).clamp_min(1)
+    noise_var = problem.bound_noise(answer.noise_var * (1 + _NOISE_DOUBT * spare.rsqrt())).maximum(answer.noise_var)
+    excess = positive(power(y) / share - noise_var)
+    kept = (1 - (_CHANCE * answer.noise_var * heard.rsqrt() / excess).clamp_max(1) ** 4).to(excess)
+    sent = power(x.mean) + frame_mean(x.var)
+    return kept * excess * share / (problem.signal_power * positive(sent))
+
+
+def _kept(own: Tensor, error: Tensor, shown: Tensor) -> Tensor:
+    """Return the factor on an estimate of power ``own``, with this ``error``, of a quantity of power ``shown``."""
+    kept = (shown / positive(own + error)).clamp_max(1) * (shown / positive(own)).clamp_max(1)
+    return _as_far_as_poor(kept, error / positive(own))
+
+
+def _as_far_as_poor(kept: Tensor, error_share: Tensor) -> Tensor:
+    """A good estimate has had its scale confirmed by y far better than y's power could confirm it."""
+    return 1 - (1 - kept) * ((error_share - _GOOD) / (1 - _GOOD)).clamp(0, 1)
+
+
+def _beyond_the_settings(answer: Answer, problem: Problem, shown: Tensor) -> Answer:
+    """Shrink only the part of the cascade that no setting has measured. The settings' own channels stay."""
+    phases = widen(problem.schedule)
+    projector = (phases.mT @ pseudo_inverse(phases.conj() @ phases.mT) @ phases.conj()).to(answer.channel)
+    cascade = answer.whole_cascade()
+    by_subcarrier = cascade.unflatten(2, (problem.subcarrier_count, -1))
+    measured = torch.einsum("bkfnm,bnj->bkfjm", by_subcarrier, projector).flatten(2, 3)
+    guessed = cascade - measured
+    kept = _kept(power(guessed), answer.predicted_error(), (shown - power(measured)).clamp_min(0))
+    return with_cascade(answer, measured + kept[:, None] * guessed, answer.cascade_error())
+
+
+def _hop_by_hop(problem: Problem, answer: Answer, shown: Tensor) -> Answer:
+    """With one setting, the known rows fix each hop's scale. Hr Φ Hb is measured directly, and stays as it is."""
+    assert answer.h_r is not None and answer.h_b is not None
+    known = problem.sizes.known_rows
+    h_b = answer.h_b
+    h_b_kept = _kept(power(h_b.mean), frame_mean(h_b.var), shown)
+    rows = Belief(answer.h_r.mean[:, known:], answer.h_r.var[:, known:])
+    own = frame_mean(row_power(rows.mean.mT) * row_power(h_b.mean)) if rows.mean.numel() else shown
+    error = frame_mean(product_error(rows, h_b)) if rows.mean.numel() else 0 * shown
+    rows_kept = (_kept(own, error, shown) / positive(h_b_kept)).clamp_max(1)
+    h_r = torch.cat([answer.h_r.mean[:, :known], rows.mean * rows_kept], 1)
+    return replace(
+        answer,
+        h_r=Belief(h_r, answer.h_r.var),
+        h_b=Belief(h_b.mean * h_b_kept, h_b.var),
+        cascade=None if answer.cascade is None else h_r[..., None] * (h_b.mean * h_b_kept)[:, None],
+    )
+
+
+def within_shown_power(problem: Problem, answer: Answer) -> Answer:
+    """Shrink a poor estimate of the reflection to the power that y shows."""
+    if answer.h_r is None or (problem.statistics is not None and problem.statistics.has_means):
+        return answer
+    shown = shown_power(problem, answer).to(answer.noise_var)
+    if problem.sizes.known_rows and problem.schedule.shape[1] == 1:
+        return _hop_by_hop(problem, answer, shown)
+    own, error = answer.cascade_power(), answer.predicted_error()
+    kept = _kept(own, error, shown)
+    if problem.band is not None and problem.band.is_comb:
+        return answer.shrunk(kept)
+    # The settings' channels may be good where the cascade is not, so the whole is shrunk as far as those are noise.
+    fitted_noise = fitted_values(problem, answer) * answer.noise_var / heard_samples(problem)
+    noise_share = fitted_noise / positive(
+        power(answer.channel - answer.direct_channel()) * problem.sizes.users * power(answer.x.mean)
+    )
+    answer = answer.shrunk(_as_far_as_poor(kept, noise_share.to(kept)))
+    is_plain = problem.surface is None and answer.motion is None and not problem.sizes.known_rows
+    if not is_plain or problem.schedule.shape[1] >= problem.sizes.elements:
+        return answer
+    return again(answer, _kept(answer.cascade_power(), error, shown) < 1 - _GOOD, _beyond_the_settings, problem, shown)
+
+
+def without_estimate(answer: Answer, problem: Problem) -> Answer:
+    """Return zero for all that is unknown, with the prior's variance, as a poor fit."""
+    pilots, is_data = problem.spread_pilots()
+    zero: Answer = map_frames(torch.zeros_like, answer)
+    one = torch.ones_like(problem.noise_var)
+    return replace(
+        zero,
+        x=Belief(pilots, is_data.expand_as(pilots)),
+        h_r=zero.h_r and Belief(zero.h_r.mean, zero.h_r.var + 1),
+        h_b=zero.h_b and Belief(zero.h_b.mean, zero.h_b.var + 1),
+        cascade_var=map_frames(one[:, None].add, zero.cascade_var),
+        noise_var=answer.noise_var,
+        misfit=power(problem.y),
+        poor_fit=one > 0,
+    )

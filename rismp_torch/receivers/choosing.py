@@ -1,0 +1,117 @@
+"""The step that chooses: each explanation is solved, and the one that describes a frame most briefly wins it."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from rismp_torch.diagnosis.residual import leaves_only_noise
+from rismp_torch.errors import BatchTooLargeError
+from rismp_torch.impairments.additive import Interference
+from rismp_torch.impairments.registry import IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED
+from rismp_torch.numerics.batches import map_frames, marked_frames, take_frames, where_frames, with_frames
+from rismp_torch.numerics.tensors import power, to_device
+from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.description import Description, description_lengths
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Status
+from rismp_torch.receivers.calibration.power import within_shown_power, without_estimate
+from rismp_torch.receivers.explaining import DRIFT, Explanation, explain
+from rismp_torch.receivers.progress import Tally
+from rismp_torch.receivers.rerun import again
+from rismp_torch.receivers.solver import Solver
+from rismp_torch.receivers.solving import at_shown_noise, solve
+
+_MARGIN = 12.0  # Nats by which a fault must shorten the description. Two fits of one model differ by a few.
+_MOST_FAULTS = 4  # In one frame.
+
+_TOO_STRONG = 3.0  # Times the power that y allows the cascade.
+
+
+def _solved(solver: Solver, explanation: Explanation, before: Answer, tally: Tally) -> Answer:
+    """Return the answer under one more fault than ``before`` has fitted."""
+    try:
+        answer = solve(solver, explanation.problem, tally)
+    except BatchTooLargeError:
+        if len(before.status) > 1:
+            raise
+        # The caller has not asked for this fit, so a frame that is too large for it keeps the answer that it has.
+        return before
+    lags = {name: before.impairments[name] for name in (SHIFT, LAG) if name in before.impairments}
+    lags |= {} if explanation.shift is None else {explanation.name: explanation.shift.flatten()}
+    # An impairment says itself whether its fit has found anything.
+    is_told = explanation.name in (*IMPAIRMENTS, DRIFT)
+    own = {} if is_told else {explanation.name: torch.ones_like(answer.status, dtype=torch.bool)}
+    fitted = before.fitted | own | answer.fitted
+    return replace(answer, fitted=fitted, impairments=answer.impairments | lags)
+
+
+def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether the fit has found the fault, and has not merely absorbed another in a huge channel."""
+    problem = explanation.problem
+    none = torch.zeros_like(answer.status, dtype=torch.bool)
+    news = [none, *(is_fitted & ~before.fitted.get(name, none) for name, is_fitted in answer.fitted.items())]
+    is_found = (torch.stack(news).any(0) & (answer.status != Status.DIVERGED)).view(-1, 1, 1)
+    if answer.h_r is None:
+        return is_found
+    if explanation.name == Interference.name:
+        # A channel that drifts fills its own few directions, just as a source does. Nothing is left of it then.
+        is_found = is_found & (answer.predicted_error() < answer.cascade_power())
+    return is_found & (answer.cascade_power() < _TOO_STRONG * power(problem.y) / problem.signal_power)
+
+
+def _concluded(solver: Solver, answer: Answer, problem: Problem, tally: Tally) -> Answer:
+    """Return the ``answer`` that no further fault improves, weighed against the last candidate: zero."""
+    answer = at_shown_noise(solver, answer, problem, tally)
+    return within_shown_power(problem, answer) if solver.seeks_faults else answer
+
+
+def choose(
+    solver: Solver, problem: Problem, first: Answer, explanations: list[Explanation], tally: Tally, depth: int = 1
+) -> Answer:
+    """Return for each frame the best of the ``first`` answer and those under the ``explanations``.
+
+    A frame that has one fault may have more, so each winner is then examined in the same way.
+    """
+    tally = tally.holding(problem, first)
+    if not explanations:
+        return _concluded(solver, first, problem, tally)
+    tried = []
+    descriptions = [Description.of(problem, first)]
+    is_mended = torch.zeros_like(first.misfit, dtype=torch.bool)
+    had_excess = ~leaves_only_noise(problem, first)
+    for explanation in explanations:
+        # Motion is tried last. It is slow to fit, and cannot beat a fault that leaves nothing but the noise.
+        wanted = explanation.wanted & ~(is_mended & had_excess & (explanation.name == MOTION))
+        described = map_frames(lambda part: torch.full_like(part, torch.inf), descriptions[0])
+        answer = first
+        if frames := marked_frames(wanted):
+            some, counted = take_frames((explanation, tally), frames)
+            before = first.of_frames(frames)
+            answer = _solved(solver, some, before, counted)
+            is_usable, index = _is_usable(some, answer, before), to_device(frames, problem.y.device)
+            own = where_frames(is_usable, Description.of(some.problem, answer), take_frames(described, frames))
+            described = with_frames(described, index, own)
+            is_mended = is_mended | with_frames(
+                is_mended, index, is_usable & leaves_only_noise(take_frames(problem, frames), answer)
+            )
+        descriptions.append(described)
+        tried.append((frames, answer))
+    nats = description_lengths(map_frames(lambda *parts: torch.cat(parts, 1), *descriptions)).nan_to_num(torch.inf)
+    nats[:, 0] -= _MARGIN
+    winner = nats.argmin(1, keepdim=True) - 1
+
+    def examined(_: Answer, explanation: Explanation, tally: Tally, answer: Answer) -> Answer:
+        # Whether I and Q are swapped or Q is negated, y cannot tell, and the two channels differ by a factor of j.
+        if explanation.name == SWAPPED:
+            return without_estimate(answer, explanation.problem)
+        further = explain(solver, explanation.problem, answer) if depth < _MOST_FAULTS else []
+        return choose(solver, explanation.problem, answer, further, tally, depth + 1)
+
+    chosen = again(first, winner < 0, partial(_concluded, solver), problem, tally)
+    for number, (frames, answer) in enumerate(tried):
+        if rows := marked_frames(winner[frames] == number):
+            run = partial(examined, answer=answer.of_frames(rows))
+            chosen = again(chosen, winner == number, run, explanations[number], tally)
+    return chosen
