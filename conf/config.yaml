@@ -15,7 +15,7 @@ power_dbm: null     # the same as a link budget: each user's power, and the nois
 noise_dbm: null
 trials: 32
 label: null
-impairments: null   # those that the receiver fits: auto, or a list of names
+impairments: null   # null fits what each frame shows; or a list of names, auto or none
 
 rate:
   link: null        # uplink or downlink: design phases on each estimate, and score them on the true channel

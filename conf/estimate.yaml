@@ -17,7 +17,7 @@ bs_shape: null
 subcarriers: null
 pilot_subcarriers: null
 doppler: null       # cycles a slot, for all users or for each; or auto
-impairments: null   # auto, or a list of names
+impairments: null   # null fits what each frame shows; or a list of names, auto or none
 adc: null           # [bits, step]
 precision: complex64
 device: auto

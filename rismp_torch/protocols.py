@@ -89,18 +89,25 @@ def on_off(antennas: int, elements: int, users: int, slots: int | None = None) -
 def three_phase(antennas: int, elements: int, users: int, slots: int | None = None) -> Training:
     """Wang, Liu and Cui's: the surface off; the first user under DFT settings; each other user with K elements on.
 
-    Further slots are shared evenly among the three phases.
+    At the shortest lengths, a user's last few elements share a slot with the next user's first. Further slots are
+    shared evenly among the three phases.
     """
     rounds = _rounds(antennas, elements, users)
-    counts = np.array([users, elements, (users - 1) * rounds])
-    length = _length("three_phase", (antennas, elements, users), slots, int(counts.sum()))
+    packed = max(users - 1, -(-(users - 1) * elements // antennas))
+    length = _length("three_phase", (antennas, elements, users), slots, users + elements + packed)
+    is_packed = length < users + elements + (users - 1) * rounds
+    third = packed if is_packed else (users - 1) * rounds
+    counts = np.array([users, elements, third])
     counts += np.bincount((np.arange(length - counts.sum()) + 1) % (2 + (users > 1)), minlength=3)
-    # Only the users after the first have a third phase.
-    turns = np.arange(counts[2]) % max((users - 1) * rounds, 1)
-    groups = np.arange(elements) // antennas == turns[:, None] % rounds
-    senders = np.r_[np.zeros(counts[1], int), 1 + turns // rounds]
-    phases = np.r_[np.zeros((counts[0], elements)), _dft(counts[1], elements), groups]
-    return phases, np.c_[_dft(users, counts[0]), np.eye(users)[:, senders] * users**0.5]
+    # Only the users after the first have a third phase. This is the slot there of each of their elements.
+    turn = (
+        np.arange(users - 1)[:, None] * (elements if is_packed else rounds * antennas) + np.arange(elements)
+    ) // antennas
+    is_measured = turn == (np.arange(counts[2]) % max(third, 1))[:, None, None]
+    senders = np.c_[np.zeros(counts[2]), is_measured.any(2)].T
+    phases = np.r_[np.zeros((counts[0], elements)), _dft(counts[1], elements), is_measured.any(1)]
+    alone = np.eye(users)[:, [0] * counts[1]]
+    return phases, np.c_[_dft(users, counts[0]), alone * users**0.5, senders * np.sqrt(users / senders.sum(0))]
 
 
 def two_phase(

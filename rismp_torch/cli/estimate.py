@@ -1,5 +1,7 @@
 """``rismp-estimate``: recover the frames in a file."""
 
+import math
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -12,7 +14,7 @@ from rismp_torch.beamforming.design import design_phases
 from rismp_torch.cli.common import one_line_errors, say, start
 from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import OUTPUT_SUFFIXES, ArrayFile, save_arrays, split_source
-from rismp_torch.files.frames import ARRAYS, MASKS, STATISTICS, SURFACE, read_frames, read_statistics
+from rismp_torch.files.frames import ARRAYS, MASKS, STATISTICS, SURFACE, from_zero, read_frames, read_statistics
 from rismp_torch.files.recordings import by_subcarrier, read_recording
 from rismp_torch.numerics.devices import device_name, resolve_device
 from rismp_torch.problem.capture import without_invalid
@@ -117,6 +119,22 @@ def _kind_of(surface: Surface) -> dict[str, Any]:
     return {"groups": groups, "coupling": surface.coupling, "behind": surface.behind}
 
 
+def _that_fits(readings: list[np.ndarray], arguments: dict[str, Any]) -> np.ndarray:
+    """Return the one reading of ``pilot_slots`` that explains y far better than the other."""
+    if len(readings) == 1:
+        return readings[0]
+    plain: dict[str, Any] = {"algorithm": "auto", "impairments": "none", "noise_var": None}
+    with warnings.catch_warnings(action="ignore"):
+        fits = [estimate(**dict(arguments | plain, pilot_slots=slots)) for slots in readings]
+    left_from_0, left_from_1 = (
+        fit.noise_var.double().mul(fit.residual.clamp_min(1)).log().mean().item() for fit in fits
+    )
+    if abs(left_from_0 - left_from_1) < math.log(2):
+        raise InputError("pilot_slots may count from 0 or from 1, and y fits both; set first_slot=0 or first_slot=1")
+    say(f"pilot_slots is taken to count from {int(left_from_1 < left_from_0)}, which alone fits y")
+    return readings[left_from_1 < left_from_0]
+
+
 def _summarise(found: Estimate) -> None:
     count = found.status.numel()
     print(
@@ -127,6 +145,8 @@ def _summarise(found: Estimate) -> None:
         print(
             f"Predicted NMSE of the cascaded channel: {decibels(found.predicted_nmse('cascade').mean().item()):.1f} dB"
         )
+    for name, frames in (found.fitted or {}).items():
+        print(f"Fitted {name} in {int(frames.sum())} of {count}")
     for status in Status:
         if status != Status.CONVERGED and (failed := int((found.status == status).sum())):
             say(
@@ -156,9 +176,7 @@ def _task(config: DictConfig) -> None:
     if source.file is not None:
         given["y"], recorded = read_recording(source.file, **source.model_dump(exclude={"file", "order"}))
     given |= {} if settings.subcarriers is None else {"subcarriers": np.array(settings.subcarriers)}
-    arguments, unused = read_frames(
-        file, struct, names, settings.axes.model_dump(exclude_none=True), settings.first_slot, given
-    )
+    arguments, unused = read_frames(file, struct, names, settings.axes.model_dump(exclude_none=True), given)
     if recorded is not None:
         subcarriers = arguments.get("subcarriers")
         arguments["y"], recorded = (by_subcarrier(each, subcarriers, source.order) for each in (given["y"], recorded))
@@ -178,6 +196,11 @@ def _task(config: DictConfig) -> None:
         say(f"warning: {lost} slots fall into gaps of the recording, and are left out")
         arguments["valid"] = recorded * arguments.get("valid", True)
     arguments["y"] = as_tensor("y", without_invalid(arguments["y"], arguments.get("valid")), device)
+    if "pilot_slots" in arguments:
+        readings = from_zero(
+            arguments, settings.first_slot, Path(split_source(settings.input)[0]).suffix.lower() == ".mat"
+        )
+        arguments["pilot_slots"] = _that_fits(readings, arguments | _overrides(settings))
     found = estimate(**arguments | _overrides(settings))
     arrays: dict[str, Any] = dict.fromkeys(vars(found)) | {
         name.replace(".", "_"): each for name, each in found.arrays().items()

@@ -50,9 +50,32 @@ class ArrayFile:
         more = f" and {len(shown) - _MAX_LISTED} more" if len(shown) > _MAX_LISTED else ""
         return f"{self.path} holds {', '.join(shown[:_MAX_LISTED]) or 'no arrays'}{more}"
 
+    def _cells(self, name: str) -> list[str]:
+        """Return the variables that the cell or the list ``name`` holds, in their order."""
+        prefix = f"{name}." if name else ""
+        return [inner for inner in self.variables if inner.startswith(prefix) and inner.removeprefix(prefix).isdigit()]
+
+    def has(self, name: str) -> bool:
+        """Tell whether ``name`` is an array, or a cell of arrays."""
+        return name in self.variables or bool(self._cells(name))
+
+    def _stacked(self, name: str, cells: list[str]) -> np.ndarray:
+        """Return like matrices as one array, with the cells on its first axis."""
+        first = self.variables[cells[0]]
+        if odd := [cell for cell in cells if self.variables[cell].shape != first.shape]:
+            raise InputError(
+                f"the cells of {name} in {self.path} differ: {cells[0]} is {first.summary} and {odd[0]} "
+                f"{self.variables[odd[0]].summary}; name one of them, or give all one shape"
+            )
+        require_memory(BYTES_PER_ENTRY * len(cells) * entries(first), f"reading {name} from {self.path}")
+        with reading(self.path):
+            return np.stack([self.variables[cell].read() for cell in cells])
+
     def read(self, name: str) -> np.ndarray:
         """Return the variable at the dotted path ``name``, with its axes as its author saw them."""
         name = name if name in self.variables else name.strip("/").replace("/", ".")
+        if name not in self.variables and (cells := self._cells(name)):
+            return self._stacked(name, cells)
         if name not in self.variables:
             raise InputError(f"there is no array {name!r}: {self.contents()}")
         variable = self.variables[name]
@@ -85,7 +108,7 @@ def load_array(key: str, source: str) -> np.ndarray:
                 found for found, variable in file.variables.items() if not (variable.is_text or variable.unreadable)
             ]
             name = numeric[0] if len(numeric) == 1 else key.rpartition(".")[2]
-            if name not in numeric:
+            if name not in numeric and (name in file.variables or not file.has(name)):
                 raise InputError(f"{file.contents()}; name the variable, as {key}=FILE:VARIABLE")
         return file.read(name)
     except InputError as error:
@@ -99,3 +122,10 @@ def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
             scipy.io.savemat(file, dict(arrays))
         else:
             np.savez(file, **arrays)
+
+
+def in_any_case(path: Path) -> Path:
+    """Return ``path``, or else the file beside it whose name differs only in its capitals."""
+    if path.exists() or not path.parent.is_dir():
+        return path
+    return next((other for other in path.parent.iterdir() if other.name.lower() == path.name.lower()), path)

@@ -1,12 +1,11 @@
 """A file of captured frames, read as the arguments of `rismp_torch.estimate`."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rismp_torch.errors import InputError, SetupWarning
+from rismp_torch.errors import InputError
 from rismp_torch.files.arrays import ArrayFile
 from rismp_torch.problem.statistics import Statistics
 from rismp_torch.problem.surface import Surface
@@ -25,10 +24,8 @@ ARRAYS = (
     "pilot_subcarriers",
 )
 MASKS = ("valid", "data_mask")
-"""Read only where a key names them, since older files may hold something else under these names."""
-
 SURFACE = ("matrices", "coupling", "transmitted", "behind")
-"""The same holds for these."""
+"""Read only where a key names them, since files often hold something else under such names."""
 
 STATISTICS = ("h_r_mean", "h_r_cov", "h_r_antenna_cov", "h_r_element_cov", "h_b_mean", "h_b_cov", "h_d_cov")
 _ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn"}
@@ -80,19 +77,19 @@ def _in_order(name: str, values: np.ndarray, axes: str) -> np.ndarray:
     return values.transpose([plain.index(letter) for letter in order if letter in plain])
 
 
-def _from_zero(slots: np.ndarray, first_slot: int | None, matlab: bool) -> np.ndarray:
+def from_zero(arguments: dict[str, Any], first_slot: int | None, is_matlab: bool) -> list[np.ndarray]:
+    """Return each reading of a file's ``pilot_slots`` that is possible, counted from 0. The one as stored is first."""
+    slots = arguments["pilot_slots"]
     is_mask = slots.size > 2 and np.isin(slots, (0, 1)).all()
     if is_mask or slots.dtype.kind not in "iuf":
-        return slots
-    if first_slot is None and matlab and slots.min() == 1:
-        warnings.warn(
-            "pilot_slots starts at 1, but slots count from 0; set first_slot=1 for MATLAB's indices, or else 0",
-            SetupWarning,
-            stacklevel=1,
-        )
+        return [slots]
     if first_slot and slots.min() < first_slot:
         raise InputError(f"first_slot={first_slot}, but pilot_slots holds {slots.min():g}")
-    return slots.astype(float) - (first_slot or 0)
+    if first_slot is None and slots.min() >= 1:
+        first_slot = 1 if slots.max() == np.shape(arguments["y"])[-1] else None if is_matlab else 0
+        if first_slot is None:
+            return [slots, slots.astype(float) - 1]
+    return [slots.astype(float) - (first_slot or 0)]
 
 
 def read_statistics(
@@ -124,7 +121,6 @@ def read_frames(
     struct: str | None,
     names: Mapping[str, str],
     axes: Mapping[str, str],
-    first_slot: int | None = None,
     given: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the arguments that ``file`` or its ``struct`` holds, and the variables that were not used.
@@ -138,16 +134,16 @@ def read_frames(
     for key in surface:
         unused.pop((f"{struct}." if struct else "") + names[key], None)
     found |= {"phases": surface["matrices"]} if "matrices" in surface else {}
-    for argument in (*ARRAYS, *_WORDS, "direct_path", *(each for each in MASKS if each in names)):
+    for argument in (*ARRAYS, *_WORDS, "direct_path", *MASKS):
         name = (f"{struct}." if struct else "") + names.get(argument, argument)
         if argument in found:
             continue
-        if name not in file.variables:
+        if not file.has(name):
             if argument in REQUIRED or argument in names:
                 raise InputError(f"{argument} is missing: {file.contents()}; name it with variables.{argument}=NAME")
             continue
         values = file.read(name)
-        unused.pop(name, None)
+        unused = {other: None for other in unused if other != name and not other.startswith(f"{name}.")}
         if values.size == 0 and argument not in REQUIRED:
             continue
         if argument in (*ARRAYS, *MASKS) or (argument == "signal" and values.dtype.kind in "iufc"):
@@ -164,8 +160,6 @@ def read_frames(
             found[argument] = str(values.astype(str).item()).strip()
         else:
             found[argument] = {0: False, 1: True}.get(values.item(), values.item())
-    if "pilot_slots" in found:
-        found["pilot_slots"] = _from_zero(found["pilot_slots"], first_slot, file.path.suffix.lower() == ".mat")
     kinds = {name: file.variables[name].unreadable for name in unused}
     found = _as_meant(found)
     if surface:

@@ -1,15 +1,17 @@
 """A ray tracer's path lists: Sionna RT's, DeepMIMO's, and text tables."""
 
-import warnings
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from rismp_torch.errors import InputError, SetupWarning
-from rismp_torch.files.arrays import ArrayFile, load_array, split_source
+from rismp_torch.errors import InputError
+from rismp_torch.files.arrays import ArrayFile, in_any_case, load_array, reading, split_source
 from rismp_torch.files.tables import read_columns
+from rismp_torch.files.text import read_text
 from rismp_torch.numerics.memory import require_memory
 
 _BYTES_A_PATH = 400
@@ -77,11 +79,6 @@ def _without_extra_axes(source: str, name: str, values: np.ndarray) -> np.ndarra
     return values if values.ndim == 5 else values[:, None, :, None]
 
 
-def _at_the_centre(values: np.ndarray) -> np.ndarray:
-    """Return the mean over opposite corners of both arrays, which is the value between their centres."""
-    return (values[:, 0, :, 0] + values[:, -1, :, -1]) / 2
-
-
 def read_sionna(source: str, frequency: float | None, has_carrier: bool | None) -> PathList:
     """Read the fields of Sionna RT's ``Paths`` from ``FILE`` or ``FILE:PREFIX``.
 
@@ -100,19 +97,25 @@ def read_sionna(source: str, frequency: float | None, has_carrier: bool | None) 
         raise InputError(f"{source}: the fields of the paths differ in their shapes")
     if has_carrier is None and raw["a"].ndim - (not np.iscomplexobj(raw["a"])) == 6:
         has_carrier = True  # Only cir() has a time axis without a batch axis.
-    valid = (delays[:, 0, :, 0] >= 0) & (angles.pop()[:, 0, :, 0] != 0 if masks else True)
+    if has_carrier is None and raw["a"].ndim == 7 and np.iscomplexobj(raw["a"]) and not masks:
+        raise InputError(
+            f"{source} is from Sionna 0.19, whose Paths and cir() look alike; set channel.has_carrier_phase=true for "
+            f"the gains of cir(), and false for those of Paths"
+        )
+    valid = np.asarray((delays >= 0).all((1, 3)) & (angles.pop().all((1, 3)) if masks else True))
     delays, gains = delays.astype(float), gains.astype(complex)
+    if delays.shape[1] * delays.shape[3] > 1:
+        # Each antenna was traced by itself. Without the carrier's phase, their paths are all nearly alike.
+        gains = gains * _with_carrier(path, np.ones_like(gains), -delays, frequency) if has_carrier else gains
+        gains, delays, has_carrier = gains.mean((1, 3), keepdims=True), delays.mean((1, 3), keepdims=True), False
     gains = gains if has_carrier else _with_carrier(path, gains, delays, frequency)
     if gains.shape[1] * gains.shape[3] > 1:
         gains = _centred_gains(source, gains, valid)
-    parts = (
-        gains[:, 0, :, 0],
-        _at_the_centre(delays),
-        *(
-            _direction(azimuth[:, 0, :, 0].astype(float), zenith[:, 0, :, 0].astype(float))
-            for azimuth, zenith in (angles[:2], angles[2:])
-        ),
+    ends = (
+        _direction(azimuth.astype(float), zenith.astype(float)).mean((1, 3))
+        for azimuth, zenith in (angles[:2], angles[2:])
     )
+    parts = gains[:, 0, :, 0], delays[:, 0, :, 0], *(end / np.linalg.norm(end, axis=-1, keepdims=True) for end in ends)
     _check_zeniths(
         np.concatenate([each[:, 0, :, 0][valid] for each in angles[1::2]]),
         f"{source}: theta",
@@ -150,20 +153,26 @@ def _centred_gains(source: str, gains: np.ndarray, valid: np.ndarray) -> np.ndar
     return gains
 
 
+def _deepmimo_settings(path: Path) -> dict[str, Any]:
+    """Return the ray tracer's settings in a scenario's ``params.json``; nothing if there is no such file."""
+    if not path.is_file():
+        return {}
+    with reading(path):
+        traced = dict(json.loads(read_text(path)).get("rt_params", {}))
+        return traced | ({"frequency": float(traced["frequency"])} if "frequency" in traced else {})
+
+
 def read_deepmimo(source: str, frequency: float | None, has_carrier: bool | None, elevations: bool) -> PathList:
     """Read DeepMIMO's files for one transmitter. ``source`` names the one whose name begins with ``power``."""
     path = Path(source)
-    if not path.name.startswith("power"):
+    if not path.name.lower().startswith("power"):
         raise InputError(f"{source} must be DeepMIMO's file of powers, such as power_t000_tx000_r001.mat")
-    if has_carrier is None and frequency is not None:
-        warnings.warn(
-            "DeepMIMO's phases are taken to hold the carrier's, so channel.frequency is not used; set "
-            "channel.has_carrier_phase=false for a scenario converted from Sionna, and true for any other",
-            SetupWarning,
-            stacklevel=1,
-        )
+    traced = _deepmimo_settings(in_any_case(path.with_name("params.json")))
+    if has_carrier is None and "raytracer_name" in traced:
+        has_carrier = "sionna" not in str(traced["raytracer_name"]).lower()
+    frequency = frequency or traced.get("frequency")
     names = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
-    files = (path.with_name(name + path.name.removeprefix("power")) for name in names)
+    files = (in_any_case(path.with_name(name + path.name[len("power") :])) for name in names)
     fields = [np.atleast_2d(load_array(name, str(file))) for name, file in zip(names, files, strict=True)]
     if (
         len({each.shape for each in fields}) > 1
@@ -177,6 +186,11 @@ def read_deepmimo(source: str, frequency: float | None, has_carrier: bool | None
     zeniths = [np.radians(90 - each if elevations else each) for each in angles[1::2]]
     cure = f"set channel.elevations={str(not elevations).lower()}; scenarios converted from AODT hold elevations"
     _check_zeniths(np.concatenate([each[valid] for each in zeniths]), f"{source}: aod_el or aoa_el", cure)
+    if has_carrier is None:
+        raise InputError(
+            f"{source} has no params.json beside it that names the tracer, so its phases may lack the carrier's; set "
+            f"channel.has_carrier_phase=false for a scenario converted from Sionna, and true for any other"
+        )
     ends = (_direction(np.radians(azimuth), zenith) for azimuth, zenith in zip(angles[::2], zeniths, strict=True))
     return _present(source, valid, gains, delays, *ends)
 

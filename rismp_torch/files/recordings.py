@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from rismp_torch.errors import InputError
-from rismp_torch.files.arrays import reading
+from rismp_torch.files.arrays import in_any_case, reading
 from rismp_torch.files.formats import BYTES_PER_ENTRY
 from rismp_torch.numerics.memory import require_memory
 
@@ -42,10 +42,15 @@ class _Folder:
 
 
 def _open_file(name: str) -> IO[bytes]:
-    return Path(name).open("rb")
+    return in_any_case(Path(name)).open("rb")
 
 
-_ON_DISK = _Folder(lambda name: Path(name).stat().st_size if Path(name).is_file() else None, _open_file)
+def _file_size(name: str) -> int | None:
+    path = in_any_case(Path(name))
+    return path.stat().st_size if path.is_file() else None
+
+
+_ON_DISK = _Folder(_file_size, _open_file)
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ def _described(folder: _Folder, meta: str) -> _Recording:
     data = (
         str(place.with_name(PurePosixPath(fields["core:dataset"]).name))
         if "core:dataset" in fields
-        else meta.removesuffix(_META) + _DATA
+        else meta[: -len(_META)] + _DATA
     )
     if (size := folder.size(data)) is None:
         raise InputError(f"there are no samples: {PurePosixPath(data).name} is missing")
@@ -135,7 +140,7 @@ def _described(folder: _Folder, meta: str) -> _Recording:
 
 def _listed(folder: _Folder, name: str) -> list[_Recording]:
     """Return the recording of a metadata file, or those of a collection in their order."""
-    if not name.endswith(_COLLECTION):
+    if not name.lower().endswith(_COLLECTION):
         return [_described(folder, name)]
     streams = folder.json(name)["collection"]["core:streams"]
     stems = (
@@ -188,12 +193,12 @@ def _recordings(
             )
             raise InputError(f"this raw file {cause}")
         return [_Recording(_ON_DISK, path.as_posix(), datatype, channels, [_Segment(0, count, 0)])]
-    if path.name.endswith(_ARCHIVES) and path.is_file():
+    if path.name.lower().endswith(_ARCHIVES) and path.is_file():
         return _in_archive(path, name, stack)
-    if path.suffix in (_META, _COLLECTION):
+    if path.suffix.lower() in (_META, _COLLECTION):
         return _listed(_ON_DISK, path.as_posix())
     for meta in (Path(f"{path}{_META}"), path.with_suffix(_META)):
-        if meta.is_file():
+        if in_any_case(meta).is_file():
             return _listed(_ON_DISK, meta.as_posix())
     raise InputError(
         "it has no SigMF metadata; for a raw file, give recording.datatype, such as cf32_le, and recording.channels"
@@ -248,7 +253,7 @@ def read_recording(
     ``recording`` keys of ``rismp-estimate``.
     """
     path = Path(source).expanduser()
-    if not (path.is_file() or Path(f"{path}{_META}").is_file()):
+    if not (path.is_file() or in_any_case(Path(f"{path}{_META}")).is_file()):
         raise InputError(f"recording.file={path} does not exist")
     with reading(path), ExitStack() as stack:
         try:

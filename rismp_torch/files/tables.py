@@ -104,7 +104,7 @@ def _lines(path: Path) -> list[tuple[int, str]]:
     if not path.is_file():
         raise InputError(f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}")
     require_memory(_BYTES_A_CHARACTER * path.stat().st_size, f"reading {path}")
-    text = read_text(path, legacy=True)
+    text = read_text(path)
     text = text if text.isascii() else unicodedata.normalize("NFKC", text.translate(_MINUS))
     return [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\x1a')]
 

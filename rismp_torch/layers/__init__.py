@@ -4,16 +4,7 @@ from rismp_torch.layers.denoiser import Denoiser, GaussianProduct
 from rismp_torch.layers.paper.bilinear import BackwardPass, BilinearLayer, BilinearMemory, Prediction
 from rismp_torch.layers.paper.output import OutputLayer
 from rismp_torch.layers.paper.rows import AMPSolver, RowMemory, RowProblem, RowSolver, UTAMPSolver, whiten
-from rismp_torch.layers.vamp.exchange import (
-    Block,
-    Cavity,
-    Exchange,
-    Fit,
-    LinearEstimator,
-    LinearStep,
-    Variable,
-    exchange,
-)
+from rismp_torch.layers.vamp.exchange import Cavity, Exchange, Fit, LinearEstimator, LinearStep, Variable, exchange
 from rismp_torch.layers.vamp.linear import ColumnStep, Eigen, GaussianColumnStep, KroneckerStep, RowStep
 from rismp_torch.layers.vamp.start import LinearStart
 
@@ -22,7 +13,6 @@ __all__ = [
     "BackwardPass",
     "BilinearLayer",
     "BilinearMemory",
-    "Block",
     "Cavity",
     "ColumnStep",
     "Denoiser",

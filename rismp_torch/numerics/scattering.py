@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.tensors import abs2, to_device
 
 
@@ -76,7 +77,13 @@ def from_blocks(blocks: Tensor) -> Tensor:
     return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
 
 
+def require_coupled_memory(settings: int, elements: int, device: torch.device | None = None) -> None:
+    """Refuse a coupled surface whose dense responses would not fit: several copies of each, in double precision."""
+    require_memory(5 * 16 * settings * elements**2, f"{settings} settings of {elements} coupled elements", device)
+
+
 def coupled(phases: Tensor, coupling: Tensor) -> Tensor:
     """Return (Φ⁻¹ − S)⁻¹ (..., N, N) for ``phases`` (..., N), in a form that allows elements that are off."""
+    require_coupled_memory(phases.shape[:-1].numel(), phases.shape[-1], phases.device)
     identity = torch.eye(phases.shape[-1], dtype=phases.dtype, device=phases.device)
     return torch.linalg.inv_ex(identity - phases[..., None] * coupling)[0] * phases[..., None, :]

@@ -6,21 +6,18 @@ import functools
 import hashlib
 import importlib
 import importlib.util
+import pkgutil
 import site
 import sys
 import sysconfig
-import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import psutil
-import torch
 
 from rismp_torch.errors import InputError
 
-_DATA_SUFFIXES = ".pt .pth .ckpt .safetensors .onnx .npy .npz .mat .h5 .hdf5 .pkl .pickle .joblib .bin .json .yaml"
 _IMPORTED: dict[Path, str] = {}
 
 
@@ -72,15 +69,17 @@ def _imports(tree: ast.AST, package: str) -> Iterator[str]:
             yield from (f"{base}.{each.name}" for each in node.names)
 
 
-def _sources(module: str) -> dict[str, tuple[Path, ast.AST]]:
+def _sources(module: str) -> dict[str, Path]:
     """Return the files of ``module``, and of those of the user's modules that it imports, however indirectly."""
-    found, waiting, root = dict[str, tuple[Path, ast.AST]](), [module], module.partition(".")[0]
+    found, waiting, root = dict[str, Path](), [module], module.partition(".")[0]
     while waiting:
         top = (name := waiting.pop()).partition(".")[0]
         ours = top == root != "rismp_torch" or ((home := _source(top)) is not None and is_own(home))
         if ours and name not in found and (path := _source(name)) is not None:
-            found[name] = path, ast.parse(path.read_bytes(), path)
-            waiting += _imports(found[name][1], name if path.stem == "__init__" else name.rpartition(".")[0])
+            found[name] = path
+            waiting += _imports(
+                ast.parse(path.read_bytes(), path), name if path.stem == "__init__" else name.rpartition(".")[0]
+            )
     return found
 
 
@@ -95,10 +94,10 @@ def _is_stale(name: str, path: Path) -> bool:
 
 def import_own(key: str, name: str) -> Any:
     """Return the object that the setting ``key`` calls ``module:name``, from the module's text as it is now."""
-    module, _, attribute = name.partition(":")
+    module = name.partition(":")[0]
     try:
         with _in_current_folder():
-            paths = {each: path for each, (path, _) in _sources(module).items() if is_own(path)}
+            paths = {each: path for each, path in _sources(module).items() if is_own(path)}
             stale = any(_is_stale(*each) for each in paths.items())
             for each, path in paths.items():
                 if stale or each not in sys.modules:
@@ -107,7 +106,7 @@ def import_own(key: str, name: str) -> Any:
                     with contextlib.suppress(OSError):
                         Path(importlib.util.cache_from_source(str(path))).unlink()
                 _IMPORTED[path] = file_digest(path)
-            return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+            return pkgutil.resolve_name(name)
     except Exception as error:
         missing = isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}.")
         cause = f"{error}; is {module}.py in {Path.cwd()}?" if missing else f"{type(error).__name__}: {error}"
@@ -124,76 +123,19 @@ def _files_named(value: Any) -> Iterator[Path]:
                 yield path
 
 
-def own_digest(name: str, settings: Mapping[str, Any]) -> str:
-    """Return a digest of the code of ``module:name``, and of the files that it or its ``settings`` name."""
-    with _in_current_folder():
-        sources = _sources(name.partition(":")[0]).values()
-    files = [*(path for path, _ in sources), *_files_named(settings)]
-    for path, tree in sources:
-        texts = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
-        for text in (each for each in texts if isinstance(each, str) and each.endswith(tuple(_DATA_SUFFIXES.split()))):
-            files += _files_named([text, path.parent / text])
+def _digest_of(files: Iterable[Path]) -> str:
     return hashlib.sha256("".join(sorted(set(map(file_digest, files)))).encode()).hexdigest()[:16]
 
 
-def _is_library(value: Any) -> bool:
-    file = getattr(sys.modules.get(name := getattr(value, "__module__", None) or ""), "__file__", None)
-    return name in sys.builtin_module_names or (file is not None and not is_own(Path(file)))
+def own_digest(name: str, settings: Mapping[str, Any]) -> str:
+    """Return a digest of the code of ``module:name``, and of the files that its ``settings`` name."""
+    with _in_current_folder():
+        sources = _sources(name.partition(":")[0]).values() if ":" in name else ()
+    return _digest_of([*sources, *_files_named(settings)])
 
 
-def _parts(value: Any, seen: dict[int, Any]) -> Iterator[Any]:
-    """Yield all that decides what ``value`` computes: its code, its values, and the globals that it reads."""
-    if isinstance(value, torch.Tensor):
-        yield (
-            value.shape,
-            value.detach().cpu().resolve_conj().flatten().contiguous().view(torch.uint8).numpy().tobytes(),
-        )
-    elif isinstance(value, np.ndarray):
-        yield value.shape, value.tobytes()
-    elif isinstance(value, str | bytes | int | float | complex | np.generic | Path | None):
-        yield value, *map(file_digest, _files_named(value))
-    elif isinstance(value, types.ModuleType):
-        file = getattr(value, "__file__", None)
-        yield file_digest(Path(file)) if file and is_own(Path(file)) else value.__name__
-    elif id(value) not in seen:
-        seen[id(value)] = value
-        for item in _contents(value):
-            yield from _parts(item, seen)
-
-
-def _contents(value: Any) -> list[Any]:
-    if isinstance(value, Mapping):
-        return list(value.items())
-    if isinstance(value, list | tuple | set | frozenset):
-        return list(value) if isinstance(value, list | tuple) else sorted(map(repr, value))
-    if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_consts, value.co_names]
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, types.MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, type | types.FunctionType) and _is_library(value) and not hasattr(value, "__wrapped__"):
-        return [value.__qualname__]
-    if isinstance(value, type):
-        return [value.__bases__, {key: each for key, each in vars(value).items() if key != "__module__"}]
-    if isinstance(value, types.FunctionType) and not hasattr(value, "__wrapped__"):
-        codes = [value.__code__]
-        for code in codes:
-            codes += [each for each in code.co_consts if isinstance(each, types.CodeType)]
-        read = [value.__globals__.get(name) for code in codes for name in code.co_names]
-        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, enclosed, read]
-    state = {key: each for key, each in getattr(value, "__dict__", {}).items() if key != "training"}
-    return [type(value), state, getattr(value, "__wrapped__", None), getattr(value, "fget", None)]
-
-
-def object_digest(value: Any) -> str:
-    """Return a digest of a function or a module that may have no file, as in a notebook.
-
-    A pickle would not do: its bytes change with line numbers and versions, and a stored sweep would not resume.
-    """
-    digest = hashlib.sha256()
-    for part in _parts(value, {}):
-        for piece in part if isinstance(part, tuple) else (part,):
-            digest.update(piece if isinstance(piece, bytes) else repr(piece).encode())
-    return digest.hexdigest()[:16]
+@functools.cache
+def package_digest() -> str:
+    """Return a digest of this package's code and data."""
+    package = Path(__file__).parents[1]
+    return _digest_of([*package.rglob("*.py"), *package.glob("data/*")])

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, transmit
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.problem import Problem
 
 _LEAST_SPARE = 0.05  # Of the samples, that are taken to be left over by any fit.
 
+_SAME_FREEDOM = 0.75  # Two models' counts for one channel differ by up to a fifth.
 _AS_GOOD = 1.5  # Times the lowest noise level that any explanation leaves.
 
 
@@ -99,12 +100,31 @@ class Description:
 def description_lengths(all_of: Description) -> Tensor:
     """Return the nats (B, E, 1) of y under E explanations, whose parts stand side by side on that axis.
 
-    The model of moving users counts the same channel's degrees of freedom more sparingly than the others. So it is
+    Models count one channel's degrees of freedom differently, and a fault can bring another model with it. So a count
+    a little below the first explanation's earns nothing. The model of moving users counts most sparingly, and is
     charged for as many as a still explanation needs, if one fits about as well.
     """
     is_rival = (all_of.noise_var < _AS_GOOD * all_of.noise_var.amin(1, keepdim=True)) & (all_of.moves == 0)
     needed = all_of.freedom.where(is_rival, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=0)
     freedom = all_of.freedom.maximum(needed * (all_of.moves == 1))
+    first = freedom[:, :1]
+    freedom = freedom.where((freedom > first) | (freedom < _SAME_FREEDOM * first), first)
     # At a low SNR the degrees of freedom are fewer than the coefficients, by the factor 1 + 1 / snr.
     snr = positive(all_of.energy / freedom)
     return all_of.others + freedom * (1 + 1 / snr) * snr.log1p()
+
+
+def lead_over_zero(problem: Problem, answer: Answer) -> Tensor:
+    """Return the nats (B, 1, 1) by which ``answer`` describes y more briefly than if nothing were reflected."""
+    length = description_lengths(Description.of(problem, answer))
+    problem, answer = answer.as_fitted(problem)
+    heard, samples = heard_samples(problem), problem.y[0].numel()
+    direct = answer.direct_channel()
+    left = problem.y if answer.h_d is None else problem.y - transmit(direct, answer.x.mean)
+    energy = frame_sum(abs2(left if problem.valid is None else left * problem.valid)).double()
+    noise_var = positive(problem.bound_noise(energy / heard))
+    nats = heard * noise_var.log() + energy / noise_var + (samples - heard) * (math.log(problem.signal_power) + 1)
+    if answer.h_d is not None:
+        direct_energy = power(direct) * power(answer.x.mean) * problem.sizes.users * heard / noise_var
+        nats = nats + coefficient_cost(answer.h_d[0].numel(), direct_energy)[0]
+    return nats - length

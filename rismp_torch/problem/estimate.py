@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from rismp_torch.errors import InputError
@@ -15,6 +16,14 @@ from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.problem.motion import Motion
 from rismp_torch.problem.solution import product_error
 from rismp_torch.problem.statistics import Statistics
+
+
+class NamedTensors(dict[str, Tensor]):
+    """Tensors by name. Like a tensor it has `numpy`, so one loop converts every field of an `Estimate`."""
+
+    def numpy(self) -> dict[str, np.ndarray]:
+        """Return each tensor as an array."""
+        return {name: values.numpy() for name, values in self.items()}
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,11 @@ class Estimate(PerFrame):
     h_r_correlation: Tensor | None = None
     h_b_correlation: Tensor | None = None
     fitted: dict[str, Tensor] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("impairments", "fitted"):
+            if (tensors := getattr(self, name)) is not None:
+                object.__setattr__(self, name, NamedTensors(tensors))
 
     @property
     def cascade(self) -> Tensor | None:

@@ -19,6 +19,8 @@ _SCHEDULE_BYTES = 48  # For each coefficient: as given, widened, and scaled.
 MOST_USERS_FOR_CASCADE = 32
 """Up to here EP on the cascade runs. It takes an M × M ``eigh`` for each element, where EM on the hops takes one."""
 
+MOST_ELEMENTS = 2**18
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -37,6 +39,8 @@ class Sizes:
 
     def check(self, prefix: str = "") -> None:
         """Raise `InputError` if sizes contradict each other. Names in the message begin with ``prefix``."""
+        if self.elements > MOST_ELEMENTS:
+            raise InputError(f"{prefix}elements={self.elements} is above the limit of {MOST_ELEMENTS:,} elements")
         for part, whole in (("pilots", "slots"), ("phase_blocks", "slots"), ("known_rows", "antennas")):
             if (size := getattr(self, part)) > (most := getattr(self, whole)):
                 raise InputError(f"{prefix}{part}={size} is more than the frame's {prefix}{whole}={most}")

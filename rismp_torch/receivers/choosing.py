@@ -13,7 +13,7 @@ from rismp_torch.impairments.registry import IMPAIRMENTS, LAG, MOTION, SHIFT, SW
 from rismp_torch.numerics.batches import map_frames, marked_frames, take_frames, where_frames, with_frames
 from rismp_torch.numerics.tensors import power, to_device
 from rismp_torch.problem.answer import Answer
-from rismp_torch.problem.description import Description, description_lengths
+from rismp_torch.problem.description import Description, description_lengths, fitted_values, heard_samples
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Status
 from rismp_torch.receivers.calibration.power import within_shown_power, without_estimate
@@ -25,7 +25,7 @@ from rismp_torch.receivers.solving import at_shown_noise, solve
 
 _MARGIN = 12.0  # Nats by which a fault must shorten the description. Two fits of one model differ by a few.
 _MOST_FAULTS = 4  # In one frame.
-
+_SATURATED = 0.95  # Of the samples.
 _TOO_STRONG = 3.0  # Times the power that y allows the cascade.
 
 
@@ -53,8 +53,12 @@ def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tens
     none = torch.zeros_like(answer.status, dtype=torch.bool)
     news = [none, *(is_fitted & ~before.fitted.get(name, none) for name, is_fitted in answer.fitted.items())]
     is_found = (torch.stack(news).any(0) & (answer.status != Status.DIVERGED)).view(-1, 1, 1)
+    # A fit with as many free values as samples explains any y, and so is no evidence.
+    is_found = is_found & (fitted_values(problem, answer) < _SATURATED * heard_samples(problem))
     if answer.h_r is None:
         return is_found
+    if explanation.name == MOTION and answer.motion is not None:
+        is_found = is_found & (answer.motion.doppler > 0).any(2, keepdim=True)
     if explanation.name == Interference.name:
         # A channel that drifts fills its own few directions, just as a source does. Nothing is left of it then.
         is_found = is_found & (answer.predicted_error() < answer.cascade_power())

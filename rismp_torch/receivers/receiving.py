@@ -45,8 +45,11 @@ def asked_features(sizes: Sizes, band: Band | None, **others: Any) -> list[str]:
 
 def in_blocks_for(receiver: Receiver | None, seen: Observation) -> Observation:
     """Join equal rows of the phases. They become one setting only for a receiver that needs or can use that."""
-    needs_one = receiver is not None and support(receiver)["schedule"] is REFUSES
-    return seen.in_blocks(one_setting=needs_one or bool(seen.frames.sizes.known_rows))
+    if receiver is None or support(receiver)["schedule"] is not REFUSES:
+        return seen.in_blocks(one_setting=bool(seen.frames.sizes.known_rows))
+    # A receiver for one setting gives one channel, and not one for each row.
+    seen = seen.in_blocks(one_setting=True)
+    return replace(seen, frames=replace(seen.frames, rows_in_block=1))
 
 
 def sought_by(receiver: Receiver, seen: Observation) -> Observation:

@@ -77,17 +77,16 @@ def _check_contents(folder: Path, stored: Sequence[Job], jobs: Sequence[Job]) ->
 
 
 def check_files(job: Job, refusal: str, cure: str) -> None:
-    """Raise `InputError` if a file that the job's method has read is no longer what it was."""
+    """Raise `InputError` if a file that the job's method or channel has read is no longer what it was."""
     for name, digest in job.files.items():
         if file_digest(Path(name)) != digest:
-            raise InputError(f"{refusal}: algorithm={job.settings['algorithm']} read {name}, which has changed; {cure}")
+            raise InputError(f"{refusal}: its method or its channel read {name}, which has changed; {cure}")
 
 
-def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Sequence[Job]) -> None:
-    """Announce ``jobs`` in ``folder``, or refuse if its ``stored`` jobs hold trials of another experiment.
+def check_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Sequence[Job]) -> None:
+    """Refuse ``jobs`` if the ``stored`` jobs of ``folder`` hold trials of another experiment.
 
     An experiment is its constant settings. What either side sweeps may grow, since each point has its own row.
-    A job that is there already takes the name that it has there.
     """
     complete_settings([*(job for _, job in stored), *jobs])
     begun = [job for store, job in stored if store.has_trials()]
@@ -101,6 +100,10 @@ def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Seq
             f"{folder} holds trials of another experiment: {key} is {there!r} there and {here!r} here; use another "
             f"folder{pooling}"
         )
+
+
+def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Sequence[Job]) -> None:
+    """Announce ``jobs`` in ``folder``. One that is among the ``stored`` jobs takes the name that it has there."""
     planned = {settings_digest(job.settings): job for job in jobs}
     for store, old in stored:
         if (job := planned.get(settings_digest(old.settings))) is not None:

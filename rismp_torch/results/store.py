@@ -8,7 +8,6 @@ import platform
 import uuid
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -57,8 +56,9 @@ class Job:
         limits: what the setup was found to limit.
         error: why the last run failed, if it did.
         defaults: for each of ``settings``, the value that a job stored without that key had.
-        files: the digest of each file that a user's method read as it ran.
+        files: the digest of each file that a user's method or channel read as it ran.
         display_name: of its algorithm in a figure, if the user gave one.
+        code: a digest of the package's code that its trials were last found to agree with.
         name: of its folder: a digest of the settings that it was first stored with.
     """
 
@@ -72,6 +72,7 @@ class Job:
     defaults: dict[str, Any] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
     display_name: str | None = None
+    code: str | None = None
     name: str = ""
 
     def __post_init__(self) -> None:
@@ -102,6 +103,17 @@ def _read(path: Path) -> dict[str, Any]:
     return content
 
 
+def _migrated(job: Job) -> Job:
+    """Return a stored job with its settings in today's keys."""
+    if job.settings["algorithm"] == "true_channel":
+        job.settings.setdefault("algorithm.detector", "lmmse")  # A job without that key had no other detector.
+    if job.settings.get("channel.seen_as") == "paths" and "channel.seen_as" not in job.swept:
+        del job.settings["channel.seen_as"]  # Hops off the grid are always seen so.
+        job.config.get("channel", {}).pop("seen_as", None)
+    job.defaults.pop("channel.seen_as", None)
+    return job
+
+
 class JobStore:
     """A job's folder: its manifest, and one file for each finished batch. No batch file is ever rewritten."""
 
@@ -125,10 +137,8 @@ class JobStore:
         try:
             content = _read(path)
             stored = {name: content[name] for name in _JOB_FIELDS}
-            stored |= {name: content[name] for name in ("defaults", "files", "display_name") if name in content}
-            if stored["settings"]["algorithm"] == "true_channel":
-                stored["settings"].setdefault("algorithm.detector", "lmmse")  # The only one before release 0.3.
-            return Job(**stored, name=self.folder.name)
+            stored |= {name: content[name] for name in ("defaults", "files", "display_name", "code") if name in content}
+            return _migrated(Job(**stored, name=self.folder.name))
         except InputError:
             raise
         except (ValueError, KeyError, TypeError):
@@ -170,14 +180,6 @@ class JobStore:
             return {name: list(map(float, values)) for name, values in _read(self.folder / _CURVES)["curves"].items()}
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return {}
-
-    def releases(self) -> set[str]:
-        """Return the releases that stored the first and the last trials."""
-        paths, found = sorted(self.folder.glob(_BATCHES)), set()
-        for path in paths[:1] + paths[-1:]:
-            with suppress(ValueError, KeyError, TypeError):  # `trials` reports a damaged file.
-                found.add(_read(path)["versions"]["rismp-torch"])
-        return found
 
     def has_trials(self) -> bool:
         """Tell whether any batch has been stored."""

@@ -1,6 +1,6 @@
 """Random channel models."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -127,8 +127,6 @@ class GeometricChannel(Channel):
 
     paths: Count = 30
     on_grid: bool = True
-    seen_as: Literal["beams", "paths"] = "beams"
-    """What ``prior=auto`` and the bound take a hop off the grid for. Sweeps stored without this key had beams."""
 
     def _waves(self, elements: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         gains = standard_normal((elements, self.paths), rng)
@@ -156,7 +154,7 @@ class GeometricChannel(Channel):
         return (self.paths / sizes.antennas, self.paths / sizes.users) if self.on_grid else (None, None)
 
     def prior(self) -> str:
-        return "sparse" if self.on_grid else "lines" if self.seen_as == "paths" else "mixture"
+        return "sparse" if self.on_grid else "lines"
 
     def check(self, sizes: Sizes, real: bool) -> None:
         if real:

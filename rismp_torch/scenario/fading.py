@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.waves import turn
 
-_HEADINGS = 48  # Their mean is Clarke's Bessel function for lags of up to 13 cycles.
+_HEADINGS = 64  # Their mean is Clarke's Bessel function for lags of up to 18 cycles, and a frame has at most 16.
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ class FileChannel(Channel):
     index: Whole | list[Whole] | None = None
     equal_power: bool = False
     density: Any = 1.0
-    spread_seeds: bool = False
+    spread_seeds: bool = True
 
     def _load(self, name: str, source: str) -> tuple[Tensor, tuple[int, ...]]:
         """Return an array as `_arrange` does, and its shape in the file."""

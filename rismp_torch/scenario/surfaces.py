@@ -1,5 +1,7 @@
 """How a surface that is more than a diagonal, and users that move, change a drawn frame."""
 
+import functools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +10,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.beamforming.surfaces import symmetric_unitary
-from rismp_torch.numerics.scattering import Scattering, coupled
+from rismp_torch.errors import InputError
+from rismp_torch.numerics.scattering import Scattering, coupled, require_coupled_memory
 from rismp_torch.numerics.tensors import join_blocks, power, split_blocks
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.sizes import Sizes
@@ -24,6 +27,24 @@ def design_arguments(kind: SurfaceKind, sizes: Sizes) -> dict[str, Any]:
     places = np.indices(sizes.ris_shape or (sizes.elements,)).reshape(-1, sizes.elements).T
     radians = np.pi / 2 * np.linalg.norm(places[:, None] - places, axis=-1)
     return given | {"coupling": kind.coupling * np.exp(-1j * radians) / np.where(radians > 0, radians, np.inf)}
+
+
+@functools.lru_cache(4)
+def _coupling_norm(shape: tuple[int, ...], coupling: float) -> float:
+    sizes = Sizes(1, 1, math.prod(shape), 1, 1, ris_shape=shape)
+    return float(np.linalg.norm(design_arguments(SurfaceKind(coupling=coupling), sizes)["coupling"], 2))
+
+
+def check_coupling(kind: SurfaceKind, sizes: Sizes) -> None:
+    """Refuse a coupled surface that is too large, or whose elements would give each other more power than they get."""
+    if not kind.coupling:
+        return
+    require_coupled_memory(sizes.phase_blocks, sizes.elements)
+    if (norm := _coupling_norm(tuple(sizes.ris_shape or (sizes.elements,)), kind.coupling)) > 1:
+        raise InputError(
+            f"surface.coupling={kind.coupling:g} is not passive on these {sizes.elements} elements: its scattering "
+            f"matrix has the norm {norm:.2f}; use at most {math.floor(100 * kind.coupling / norm) / 100}"
+        )
 
 
 def draw_surface(kind: SurfaceKind, phases: Tensor, sizes: Sizes, rngs: list[np.random.Generator]) -> Scattering:

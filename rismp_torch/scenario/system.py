@@ -143,7 +143,7 @@ def yielding_defaults(system: Mapping[str, Any]) -> list[str]:
     is_ruled_out = {
         "antennas": given.bs_shape,
         "elements": given.ris_shape,
-        "known_rows": has_protocol or antennas < (given.known_rows or 0),
+        "known_rows": has_protocol or given.phase_blocks > 1 or antennas < (given.known_rows or 0),
         "pilots": has_protocol or (given.pilots or 0) > (given.slots or math.inf),
         "slots": has_protocol
         or (given.pilots or 0) > (given.slots or math.inf)

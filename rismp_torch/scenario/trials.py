@@ -12,7 +12,7 @@ from torch import Tensor
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import on_host, working_on
 from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import join_blocks, other_slots, power, to_device, transmit
+from rismp_torch.numerics.tensors import frame_mean, join_blocks, other_slots, power, row_power, to_device, transmit
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.motion import check_doppler
@@ -26,7 +26,7 @@ from rismp_torch.scenario.multipath import PathChannel, Rays
 from rismp_torch.scenario.protocol import Protocol
 from rismp_torch.scenario.radio import through_radio
 from rismp_torch.scenario.store import Parts, TrialStore
-from rismp_torch.scenario.surfaces import draw_surface, moving, through_surface, with_surface_noise
+from rismp_torch.scenario.surfaces import check_coupling, draw_surface, moving, through_surface, with_surface_noise
 from rismp_torch.scenario.system import Radio, Rows, SurfaceKind, System
 from rismp_torch.scenario.truth import Truth
 
@@ -69,6 +69,11 @@ def _fitted_statistics(link: str, components: int, hops: _Unkeyed) -> Statistics
     """The points of a sweep that have the same ``link`` share the fit, which takes thousands of draws."""
     draws = map(hops.draw, range(_FIRST_SAMPLE, _FIRST_SAMPLE + max(_SAMPLES, _FOR_COMPONENT * components)))
     return Statistics.from_samples(*(torch.cat(parts) for parts in zip(*draws, strict=True)), components=components)
+
+
+def _usual_channel_power(h_r: Tensor, h_b: Tensor, elements: int) -> Tensor:
+    """Return the mean power (B, 1, 1) of Hr Φ Hb under random phases of modulus 1, for hops (B, K, N) and (B, N, M)."""
+    return elements * frame_mean(row_power(h_r.mT) * row_power(h_b))
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,7 @@ class Scenario:
         if self.system.frames > 1 and (self.sizes.known_rows or self.sizes.phase_blocks == 1):
             raise InputError("system.frames needs a schedule of phases, and no system.known_rows")
         self.surface.check(self.sizes)
+        check_coupling(self.surface, self.sizes)
         check_doppler(self.channel.largest_shift(), self.sizes.users, self.sizes.slots)
         self.layout.check(self.sizes)
         self.channel.check(self.sizes, self.system.real)
@@ -131,6 +137,11 @@ class Scenario:
     def direct_path(self) -> bool:
         """Whether the users also reach the base station directly."""
         return self.system.direct_path_db is not None or self.channel.has_direct_path
+
+    @property
+    def _has_usual_design(self) -> bool:
+        """A protocol or an active surface changes the received power, but must leave the noise as it is."""
+        return self.protocol is None and not self.surface.gain_db
 
     @property
     def needs_hops(self) -> bool:
@@ -253,7 +264,8 @@ class Scenario:
         h_eff = effective_channel(h_r, phases[:, None], h_b)
         if system.direct_path_db is not None:
             h_d = each(_Stream.DIRECT_PATH, lambda rng: standard_normal((sizes.antennas, sizes.users), rng, real))
-            size = (power(h_eff) * 10 ** (system.direct_path_db / 10)).sqrt()
+            usual = _usual_channel_power(join_blocks(h_r), h_b.flatten(1, 2), sizes.elements)
+            size = ((power(h_eff) if self._has_usual_design else usual) * 10 ** (system.direct_path_db / 10)).sqrt()
             direct = [(h_d * size)[:, None].expand(-1, count, -1, -1)]
         h_eff = (h_eff + direct[0][:, :, None] if direct else h_eff).flatten(1, 2)
         noise = each(_Stream.NOISE, lambda rng: standard_normal((sizes.antennas, count * sizes.slots), rng, real))
@@ -318,6 +330,13 @@ class Scenario:
         noise = [standard_normal((self.sizes.elements, self.sizes.slots), rng, self.system.real) for rng in rngs]
         return with_surface_noise(truth, self.surface.noise_db, self._stack(noise, truth.y.device))
 
+    def _reference_power(self, truth: Truth, signal: Tensor) -> Tensor:
+        """Return the power (B, 1, 1) that ``snr_db`` refers to. It is the frame's own under the usual design."""
+        if self._has_usual_design:
+            return power(signal)
+        direct = 0 if truth.h_d is None else power(truth.h_d)
+        return self.sizes.users * (_usual_channel_power(truth.h_r, truth.h_b, self.sizes.elements) + direct)
+
     def draw(self, trials: Sequence[int], device: torch.device, symbols: Tensor | None = None) -> Truth:
         """Return these trials on ``device``, with a user's ``symbols`` if given. Random numbers come from the CPU."""
         with on_host():
@@ -329,7 +348,7 @@ class Scenario:
         if symbols is not None or self.needs_hops:
             truth = self._moving(self._through_surface(truth))
             signal = transmit(truth.h_eff, x)
-        noise_var = power(signal) * 10 ** (-(self.snr_db or 0) / 10)
+        noise_var = self._reference_power(truth, signal) * 10 ** (-(self.snr_db or 0) / 10)
         noise_var = noise_var if self.noise_var is None else torch.full_like(noise_var, self.noise_var)
         noise = noise * noise_var.sqrt()
         truth = self._with_surface_noise(replace(truth, y=signal + noise, noise=noise, noise_var=noise_var))

@@ -10,14 +10,19 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
+import torch
+
 from rismp_torch.errors import InputError, SetupWarning
 from rismp_torch.impairments.registry import unfitted
 from rismp_torch.layers.schedule.detection import Detector
-from rismp_torch.numerics.tensors import slot_phases, to_device
+from rismp_torch.numerics.linalg import smaller_gram, trace
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, slot_phases, to_device
+from rismp_torch.plugins.own_code import own_digest
 from rismp_torch.problem.design import undetermined
 from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.normalise import normalise
 from rismp_torch.problem.observation import Observation
+from rismp_torch.problem.statistics import check_statistics
 from rismp_torch.problem.surface import arguments_of
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.detection import detect_linearly
@@ -29,13 +34,14 @@ from rismp_torch.receivers.registry import automatic, build_receiver, make_recei
 from rismp_torch.receivers.unrolled import Unrolled
 from rismp_torch.receivers.weights import fingerprint
 from rismp_torch.receivers.wrappers.decoded import Decoder
+from rismp_torch.scenario.channels import GeometricChannel, SparseChannel
 from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.bound import informed_bound, support_bound
 from rismp_torch.scoring.crb import cascade_bound, surface_bound
 from rismp_torch.scoring.lines_bound import lines_bound
-from rismp_torch.scoring.methods import as_guess, bind, digest_of, find_own, noting_files
+from rismp_torch.scoring.methods import as_guess, bind, find_own, noting_files
 from rismp_torch.scoring.metrics import Guess
 from rismp_torch.scoring.path_bound import path_bound
 
@@ -100,7 +106,7 @@ class UnderTest(Contender):
         self._asked = asked_features(scenario.sizes, scenario.layout.band, **others)
         self.sizes = admit(self.receiver, scenario.sizes, self._asked)
         if own is not None:
-            self.content = digest_of(name, options)
+            self.content = own_digest(name, options)
         elif isinstance(self.receiver, Unrolled):
             self.content = fingerprint(self.receiver)
 
@@ -120,7 +126,7 @@ class OwnMethod(Contender):
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         super().__init__(name, {}, scenario)
-        self.name, self.content = name, digest_of(name, options)
+        self.name, self.content = name, own_digest(name, options)
         self.call = bind(name, find_own(name), options)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
@@ -181,6 +187,14 @@ class TrueChannel(Contender):
         return guess
 
 
+def _has_low_rank(scenario: Scenario) -> bool:
+    """Tell whether the first trial's Hr fills far fewer modes than independent entries would."""
+    h_r = scenario.draw([0], torch.device("cpu")).h_r
+    gram = smaller_gram(h_r)
+    modes = trace(gram).square() / positive(frame_sum(abs2(gram)))
+    return bool(modes < 0.5 / (1 / h_r.shape[1] + 1 / h_r.shape[2]))
+
+
 class Bound(Contender):
     """The model linearised at the truth, with the supports known; or, for hops that are seen as paths, at those."""
 
@@ -190,16 +204,24 @@ class Bound(Contender):
         super().__init__(name, options, scenario)
         if self.sizes.subcarriers and not (self.sizes.ris_shape and isinstance(scenario.channel, PathChannel)):
             raise InputError("over a band, algorithm=bound needs system.ris_shape and channel=multipath or paths")
+        if isinstance(scenario.channel, PathChannel) and not scenario.surface.is_plain:
+            raise InputError("algorithm=bound follows paths only behind a diagonal surface; use algorithm=crb")
+        has_model = isinstance(scenario.channel, PathChannel | SparseChannel | GeometricChannel)
+        self.known = scenario.channel.statistics(self.sizes)
+        if not (has_model or self.known) and (self.sizes.ris_shape or _has_low_rank(scenario)):
+            raise InputError(
+                "algorithm=bound would take these hops' entries as independent, but they have paths or a low rank that "
+                "a receiver can use, so it would be no bound; use algorithm=crb or known_symbols"
+            )
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         scenario, dtype = self.scenario, seen.dtype
-        uses_paths = scenario.sizes.ris_shape and truth.surface is None
-        if uses_paths and (rays := list(filter(None, map(scenario.rays, truth.trials)))):
+        if rays := list(filter(None, map(scenario.rays, truth.trials))):
             return path_bound(truth, rays, scenario, dtype)
         if waves := list(filter(None, map(scenario.waves, truth.trials))):
             return lines_bound(truth, waves, scenario.signal, scenario.exact_rows, dtype)
-        if seen.statistics is not None:
-            return informed_bound(truth, seen.statistics, scenario.signal, scenario.exact_rows, dtype)
+        if (known := seen.statistics or check_statistics(self.known, seen.frames, seen.direct_path)) is not None:
+            return informed_bound(truth, known, scenario.signal, scenario.exact_rows, dtype)
         return support_bound(truth, scenario.signal, scenario.exact_rows, dtype)
 
 

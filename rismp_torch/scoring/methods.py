@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from rismp_torch.errors import InputError
-from rismp_torch.plugins.own_code import file_digest, import_own, is_own, object_digest, own_digest
+from rismp_torch.plugins.own_code import file_digest, import_own, is_own
 from rismp_torch.priors import Constellation, Prior
 from rismp_torch.problem.inputs import as_tensor
 from rismp_torch.scenario.truth import Truth
@@ -22,7 +22,7 @@ from rismp_torch.scoring.metrics import Guess
 
 OUTPUTS = ("x", "llr", "h_eff", "h_r", "h_b", "h_d", "cascade")
 _HARD_LLR = 3.0  # For a decision without a reliability: that of a bit error rate of 5%, where codes begin to work.
-_GIVEN: dict[str, tuple[Any, str]] = {}
+_GIVEN: dict[str, Any] = {}
 _FILES_READ: dict[str, set[str]] = {}
 _ONE_AT_A_TIME = threading.Lock()  # A user's code need not be safe for threads.
 _WATCHED = threading.local()
@@ -37,18 +37,13 @@ def remember(method: Any, taken: Mapping[str, Any]) -> str:
             break
         name = f"{plain}_{number}"
     _FILES_READ.pop(name, None)
-    _GIVEN[name] = method, object_digest(method)
+    _GIVEN[name] = method
     return name
 
 
 def find_own(name: str) -> Any:
     """Return the user's object that ``algorithm=name`` stands for; None for one of the package's."""
-    return _GIVEN[name][0] if name in _GIVEN else import_own("algorithm", name) if ":" in name else None
-
-
-def digest_of(name: str, settings: Mapping[str, Any]) -> str:
-    """Return a digest of the code and the files of the user's object ``name``."""
-    return object_digest([_GIVEN[name][1], sorted(settings.items())]) if name in _GIVEN else own_digest(name, settings)
+    return _GIVEN[name] if name in _GIVEN else import_own("algorithm", name) if ":" in name else None
 
 
 def _note_opening(event: str, arguments: tuple[Any, ...]) -> None:
@@ -65,7 +60,7 @@ def _start_watching() -> None:
 
 @contextmanager
 def noting_files(name: str) -> Iterator[None]:
-    """Note the files that a user's method ``name`` reads in this thread. Their names may be made up as it runs."""
+    """Note the files that a user's method or channel ``name`` reads in this thread, whatever their names."""
     if name not in _GIVEN and ":" not in name:
         yield
         return
@@ -79,10 +74,15 @@ def noting_files(name: str) -> Iterator[None]:
         _FILES_READ.setdefault(name, set()).update(map(str, own))
 
 
-def files_read(name: str) -> dict[str, str]:
-    """Return the digest of each file that the method ``name`` has read in this process, and that is still there."""
-    paths = map(Path, sorted(_FILES_READ.get(name, ())))
-    return {str(path): file_digest(path) for path in paths if path.is_file()}
+@functools.lru_cache(2**16)
+def _digest_at(path: Path, changed_at: int) -> str:
+    return file_digest(path)
+
+
+def files_read(*names: str) -> dict[str, str]:
+    """Return the digest of each file that the user's code with these ``names`` has read, and that is still there."""
+    paths = map(Path, sorted({path for name in names for path in _FILES_READ.get(name, set()).copy()}))
+    return {str(path): _digest_at(path, path.stat().st_ctime_ns) for path in paths if path.is_file()}
 
 
 def named_parameters(method: Any) -> dict[str, inspect.Parameter]:

@@ -3,6 +3,7 @@
 import copy
 import functools
 import itertools
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -28,6 +29,8 @@ from rismp_torch.sweeps.settings import GROUPS, assign, flatten
 
 CONFIGS = "pkg://rismp_torch.conf"
 
+MOST_POINTS = 20_000
+
 
 @dataclass(frozen=True)
 class Point:
@@ -52,6 +55,12 @@ def plain(config: DictConfig) -> dict[str, Any]:
     own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     values = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
     return {str(key): value for key, value in dict(values or {}).items()}  # type: ignore[arg-type]
+
+
+def _check_points(axes: Iterable[Iterable[Any]]) -> None:
+    """Refuse too many combinations of these swept values, without listing them."""
+    if math.prod(sum(1 for _ in itertools.islice(axis, MOST_POINTS + 1)) for axis in axes) > MOST_POINTS:
+        raise InputError(f"the sweep has more than the limit of {MOST_POINTS:,} points; split it into several")
 
 
 def _key(name: str) -> str:
@@ -163,6 +172,7 @@ class Composer:
         """Return the points of a multirun as Hydra's sweeper will make them, and the swept keys."""
         overrides = self._parse([*self._preset_arguments(config), *config.hydra.overrides.task])
         swept = dict.fromkeys(_key(each.key_or_group) for each in overrides if each.is_sweep_override())
+        _check_points(each.sweep_iterator() for each in overrides if each.is_sweep_override())
         jobs = BasicSweeper.split_arguments(overrides, None)[0]
         return [self.command_point(self.loader.load_sweep_config(config, each)) for each in jobs], list(swept)
 
@@ -195,12 +205,14 @@ class Composer:
             for each in self._parse(self._preset_arguments(self._with_options({"experiment": fixed["experiment"]}))):
                 if (key := _key(each.key_or_group)) not in fixed:
                     axes[key] = list(each.sweep_iterator()) if each.is_sweep_override() else [each.value()]
+        _check_points(values for values in swept.values() if isinstance(values, range))
         for name, values in _simple(swept).items():
             if not isinstance(values, list):
                 raise InputError(f"the swept {name} needs a list of values, not {values!r}")
             if _key(name) in fixed:
                 raise InputError(f"{name} is both swept and fixed; give it once")
             axes[_key(name)] = values
+        _check_points(axes.values())
         changes = [_dotted(dict(zip(axes, each, strict=True))) for each in itertools.product(*axes.values())]
         points = [self.keyword_point(fixed | change) for change in changes]
         return points, list(dict.fromkeys(key for change in changes for key in change))

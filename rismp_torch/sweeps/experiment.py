@@ -284,12 +284,14 @@ class Experiment:
     ) -> Batch:
         """Draw, receive and score these trials. Batches that share a device take ``turn`` around the receiver."""
         if self._first is None:
-            return self._frame(self.scenario.draw(trials, device), watch, turn)[0]
+            return self._frame(self._draw(self.scenario, trials, device), watch, turn)[0]
         first, known, limits = self._first, dict[str, Any](), list[str]()
 
         def receive(frame: Scenario) -> Trials:
             point = first if frame is first.scenario else self
-            batch, guess = point._frame(frame.draw(trials, device), watch if point is first else None, turn, **known)
+            batch, guess = point._frame(
+                self._draw(frame, trials, device), watch if point is first else None, turn, **known
+            )
             if self.contender.uses_statistics and guess.source is not None and guess.source.h_r is not None:
                 known["statistics"] = carried(guess.source, self.scenario, self.beliefs().get("statistics"))
             limits[:] = batch.limits
@@ -297,6 +299,10 @@ class Experiment:
 
         last, histories = follow([first.scenario, *later_frames(self.scenario)], receive)
         return Batch(last, limits, histories)
+
+    def _draw(self, scenario: Scenario, trials: Sequence[int], device: torch.device) -> Truth:
+        with noting_files(self.settings.channel["name"]):
+            return scenario.draw(trials, device)
 
     def _frame(
         self, truth: Truth, watch: Watcher | None, turn: AbstractContextManager[Any] | None, **known: Any

@@ -132,11 +132,13 @@ def _run_missing(
                 _check_finite(batch.trials)
                 done.update({int(trial["index"]): trial for trial in batch.trials})
                 job.planned = rule.needed(done)
-                if (files := files_read(experiment.algorithm)).keys() - job.files.keys():
+                if (
+                    files := files_read(experiment.algorithm, experiment.settings.channel["name"])
+                ).keys() - job.files.keys():
                     job.files = files | job.files
                     store.save(job)
                 if changed := [name for name, digest in files.items() if job.files[name] != digest]:
-                    raise InputError(f"{changed[0]}, which algorithm={experiment.algorithm} reads, changed as it ran")
+                    raise InputError(f"{changed[0]}, which the method or the channel reads, changed as it ran")
                 # Trials past the stop are dropped, so that the result does not depend on the batch size.
                 if kept := [trial for trial in batch.trials if trial["index"] < job.planned]:
                     store.add(kept, device_name(device))

@@ -1,16 +1,12 @@
 """A key that the user did not set resumes with its stored value, whatever today's default is."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
-from rismp_torch.problem.sizes import Sizes
-from rismp_torch.receivers.registry import automatic
 from rismp_torch.results.store import Job, canonical
 from rismp_torch.scenario.registry import CHANNELS
 from rismp_torch.scenario.system import default_totals
 from rismp_torch.sweeps.compose import Point
-from rismp_torch.sweeps.experiment import Experiment
 from rismp_torch.sweeps.settings import GROUPS, RUN_KEYS, Settings, assign, flatten
 
 
@@ -31,7 +27,7 @@ def _channel_defaults(job: Job) -> dict[str, Any]:
 
 
 def _unset_totals(job: Job) -> list[str]:
-    """Return the totals that a job of a release before 0.3 holds at their default, by which it meant "not set"."""
+    """Return the totals that a stored job holds at their default, if it could not yet store them as null."""
     null_is_unset = job.defaults.get("system.slots", 0) is None
     return [] if null_is_unset else default_totals(job.config.get("system", {}))
 
@@ -98,22 +94,3 @@ class Resumption:
                 if key in own and own[key] != value:
                     self.taken[key] = value
         return values
-
-    def picked(self, experiment: Experiment, point: Point) -> dict[str, Any]:
-        """Return the ``algorithm`` group to run: for ``auto``, what it picked for stored frames of the same kind."""
-        algorithm = experiment.settings.algorithm
-        if algorithm["name"] != "auto" or not self.stored:
-            return algorithm
-        job, asked = self._nearest(_deciding(experiment.settings.model_dump()), point.chosen | {"algorithm"})
-        system = {each.name: job.settings.get(f"system.{each.name}", each.default) for each in fields(Sizes)}
-        today = automatic(
-            Sizes(**system), any(job.settings.get(key) is not None for key in ("system.direct_path_db", "channel.h_d"))
-        )
-        if asked["algorithm"] != "auto" or today != experiment.algorithm:
-            return algorithm
-        stored, ours = {"algorithm": job.settings["algorithm"]} | _options(job, "algorithm"), experiment.identity()
-        self.taken |= {
-            key: value for key, value in stored.items() if ours.get(key, value) != value and key not in point.chosen
-        }
-        options = {key.removeprefix("algorithm."): value for key, value in _options(job, "algorithm").items()}
-        return options | algorithm | {"name": job.settings["algorithm"]}

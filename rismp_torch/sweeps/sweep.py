@@ -10,12 +10,13 @@ from typing import Any
 import torch
 
 from rismp_torch.errors import InputError
+from rismp_torch.plugins.own_code import package_digest
 from rismp_torch.receivers import Receiver
 from rismp_torch.receivers.registry import default_settings
-from rismp_torch.results.folders import claim_folder, find_jobs
+from rismp_torch.results.folders import check_folder, claim_folder, find_jobs
 from rismp_torch.results.labels import check_formulas
 from rismp_torch.results.statistics import check_panels
-from rismp_torch.results.store import Job, JobStore, settings_digest, versions
+from rismp_torch.results.store import Job, JobStore, settings_digest
 from rismp_torch.results.table import text
 from rismp_torch.results.trials import title
 from rismp_torch.scenario.registry import ChannelCache
@@ -24,13 +25,14 @@ from rismp_torch.scoring.methods import find_own, named_parameters
 from rismp_torch.sweeps.compose import Point
 from rismp_torch.sweeps.experiment import Experiment
 from rismp_torch.sweeps.job import Reporter, run_job
+from rismp_torch.sweeps.replay import check_reproduced
 from rismp_torch.sweeps.resources import Machine
 from rismp_torch.sweeps.resume import Resumption
 from rismp_torch.sweeps.runner import plan_batches
 from rismp_torch.sweeps.settings import RUN_KEYS, Settings, flatten
 from rismp_torch.sweeps.stopping import StopRule
 
-_KEYS_OF_THE_GAIN = ("system.protocol", "system.phases", "system.phase_schedule", "system.direct_path_db")
+_KEYS_OF_THE_GAIN = ("system.phases", "system.phase_schedule", "system.direct_path_db")
 _KEYS_OF_VALUES = ("snr_db", "ebno_db", "noise_var", "power_dbm", "noise_dbm", "seed", "label", "channel.density")
 _UNLIKE_DB = 2.0
 
@@ -120,8 +122,6 @@ class Sweep:
         for point, values in zip(points, _each_with_own_keys(every, self._channels), strict=True):
             asked = Settings.checked(values)
             experiment = Experiment(asked, self._channels)
-            if (algorithm := resumption.picked(experiment, point)) != asked.algorithm:
-                experiment = Experiment(asked.model_copy(update={"algorithm": algorithm}), self._channels)
             if (reason := experiment.sits_out()) is not None and len(
                 {each["system"].get("protocol") for each in every}
             ) > 1:
@@ -135,6 +135,13 @@ class Sweep:
             self.setups.append(experiment.identifiability())
             experiments.append(experiment)
         self.jobs = list(distinct.values())
+        check_folder(self.folder, stored, self.jobs)
+        check_reproduced(
+            self.folder,
+            begun,
+            self.jobs,
+            machine.planning_device(experiments[0].settings.device if machine.threads else "cpu"),
+        )
         claim_folder(self.folder, stored, self.jobs)
         for caution in [
             *(line for each in experiments for line in each.cautions()),
@@ -148,7 +155,6 @@ class Sweep:
         self._alike_trials = Counter[str]()
         for job in self.jobs:
             self._alike_trials[_graph_name(job)] += self._missing[job.name]
-        self._note_other_releases(begun)
 
     def _describe(self, experiment: Experiment, asked: Settings, order: int) -> Job:
         """Return a point's manifest. A swept key tells points apart even if no trial depends on it."""
@@ -158,7 +164,9 @@ class Sweep:
         # The SNR and Eb/N0 follow from each other.
         levels = [key for key in experiment.levels if experiment.levels.keys() & set(self.swept)]
         job = Job(settings, asked.trials, list(dict.fromkeys(self.swept + levels)), order, config)
-        return replace(job, defaults=experiment.defaults(), display_name=experiment.contender.display_name)
+        return replace(
+            job, defaults=experiment.defaults(), display_name=experiment.contender.display_name, code=package_digest()
+        )
 
     def _check(self, experiment: Experiment, job: Job) -> None:
         settings = experiment.settings
@@ -185,18 +193,6 @@ class Sweep:
             )
             for settings, job in self._planned.values()
         }
-
-    def _note_other_releases(self, begun: Sequence[tuple[JobStore, Job]]) -> None:
-        """Say so if this release is about to add its first trials to those of another."""
-        ours, releases = versions()["rismp-torch"], set[str]()
-        for store, _ in begun:
-            if ours in (releases := releases | store.releases()):
-                return
-        if releases and any(self._missing.values()):
-            self.reporter.say(
-                f"note: this sweep was begun by rismp-torch {', '.join(sorted(releases))} and is extended by {ours}, "
-                f"whose receivers may differ slightly"
-            )
 
     def run(self, values: dict[str, Any]) -> Exception | None:
         """Run the point that was given as ``values``, and return its failure if it has one."""

@@ -163,3 +163,10 @@ def test_an_element_that_the_known_rows_do_not_see_is_warned_of_and_shows_in_the
 def test_butamp_does_not_swing_where_the_known_rows_give_a_poor_start():
     found = figures("butamp", {"known_rows": 100}, trials=3, options={"max_iterations": 60})
     assert found["nmse_x_db"] < -19.5
+
+
+def test_equal_rows_give_a_receiver_for_one_setting_one_channel():
+    system = {"antennas": 24, "elements": 4, "users": 4, "known_rows": 16, "slots": 40, "pilots": 16}
+    seen = rismp_torch.simulate(system=system, trials=2).observed | {"algorithm": "bvamp"}
+    rows = seen["phases"].reshape(2, 1, 4).expand(2, 40, 4)
+    assert rismp_torch.estimate(**seen | {"phases": rows}).h_eff.equal(rismp_torch.estimate(**seen).h_eff)

@@ -97,10 +97,6 @@ class Variable:
         )
 
 
-Block = Variable
-"""The same class. In this package a block is otherwise the slots under one setting of the RIS."""
-
-
 class LinearEstimator(nn.Module):
     """The posterior under a Gaussian likelihood. That is an argument, because it is made anew in each iteration."""
 

@@ -198,30 +198,34 @@ class ThreePhase(_OnPilots):
     """
 
     def _estimate(self, fit: LinearFit) -> Found:
-        problem, (reflected, direct), noise_var = fit.problem, fit.powers.split(1, 1), widen(fit.noise_var)
+        problem, noise_var = fit.problem, widen(fit.noise_var)
+        reflected, direct = fit.powers.split(1, 1)
         slots = to_device(problem.pilot_slots, problem.y.device)
         y, x = widen(problem.y)[..., slots], widen(problem.pilots)
         phases = widen(slot_phases(problem.phases, problem.y.shape[2]))[..., slots]
         is_on = (phases != 0).any(1, keepdim=True)
-        if ((x != 0).sum(1, keepdim=True) * is_on > 1).any():
+        is_second, is_third = is_on & (x[:, :1] != 0), is_on & (x[:, 1:] != 0).any(1, keepdim=True)
+        if (is_second & is_third).any():
             raise InputError("three_phase needs frames in which one user at a time sends while the surface is on")
+
         h_d, h_d_cov = _ridge(y * ~is_on, x * ~is_on, direct * problem.direct_path, noise_var)
-        y, found, errors = y - h_d @ x, list[Tensor](), list[Tensor]()
-        for user, power in enumerate(reflected.split(1, 2)):
-            sent = phases * x[:, user, None]
-            used, energy = (sent != 0).any(1, keepdim=True), abs2(x[:, user, None] * is_on)
-            # What the earlier steps have left is noise to this one.
-            noise = noise_var + diagonal(h_d_cov)[:, user, None, None] * energy.amax(2, keepdim=True)
-            if not found:
-                first, covariance = _ridge(y * used, sent, power.expand(-1, -1, sent.shape[1]), noise)
-                found.append(first)
-                errors.append(diagonal(covariance)[:, None])
-                continue
-            strength = abs2(first).mean(1, keepdim=True)
-            var = power / positive(strength + errors[0])
-            noise = noise + frame_sum(var * errors[0] @ abs2(sent)) / frame_sum(used).clamp_min(1)
-            through = (first.mT[..., None] * sent[:, :, None]).flatten(2)
-            gains, covariance = _ridge((y * used).flatten(1)[:, None], through, var, noise)
-            found.append(first * gains)
-            errors.append(strength * diagonal(covariance)[:, None] + errors[0] * var)
-        return torch.cat([torch.stack(found, 3), h_d[:, :, None]], 2), torch.stack(errors, 3)
+        y = y - h_d @ x
+        # What the earlier steps have left is noise to the later ones.
+        left = diagonal(h_d_cov)[:, None] @ abs2(x)
+        noise = noise_var + (left * is_second).amax(2, keepdim=True)
+        first, covariance = _ridge(
+            y * is_second, phases * x[:, :1], reflected[..., :1].expand(-1, -1, phases.shape[1]), noise
+        )
+        found, error = first[..., None], diagonal(covariance)[:, None, :, None]
+        if problem.sizes.users > 1:
+            third = is_third.any(0)[0]
+            sent = (phases[:, :, None] * x[:, None, 1:])[..., third]
+            strength = abs2(found).mean(1, keepdim=True)
+            var = reflected[:, :, None, 1:] / positive(strength + error)
+            leaked = frame_sum((var * error)[:, 0, ..., None] * abs2(sent)) / frame_sum(is_third).clamp_min(1)
+            noise = noise_var + (left * is_third).amax(2, keepdim=True) + leaked
+            through = (first.mT[:, :, None, :, None] * sent[:, :, :, None]).flatten(3).flatten(1, 2)
+            gains, covariance = _ridge((y * is_third)[..., third].flatten(1)[:, None], through, var.flatten(2), noise)
+            found = torch.cat([found, found * gains.view_as(var)], 3)
+            error = torch.cat([error, strength * diagonal(covariance).view_as(var) + error * var], 3)
+        return torch.cat([found, h_d[:, :, None]], 2), error

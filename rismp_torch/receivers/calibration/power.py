@@ -14,7 +14,7 @@ from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.tensors import frame_mean, positive, power, row_power, transmit, widen
 from rismp_torch.priors.base import Belief
 from rismp_torch.problem.answer import Answer
-from rismp_torch.problem.description import fitted_values, heard_samples
+from rismp_torch.problem.description import fitted_values, heard_samples, lead_over_zero
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import product_error
 from rismp_torch.receivers.calibration.errors import with_cascade
@@ -22,7 +22,9 @@ from rismp_torch.receivers.rerun import again
 
 _CHANCE = 3.0  # Standard deviations of the noise's power, within which y does not show a channel at all.
 _NOISE_DOUBT = 5.0  # A learned noise level may be too low by this, over the root of the spare samples.
+_LOST = 4.0  # Roots of its degrees of freedom, by which a fit's description may lag behind zero's by chance.
 
+_LEAST_KEPT = 1e-3  # An estimate keeps its direction, which is all that the design of phases needs.
 _GOOD = 0.2  # The error, over its own power, up to which an estimate is left as it is.
 
 
@@ -40,10 +42,23 @@ def shown_power(problem: Problem, answer: Answer) -> Tensor:
     return kept * excess * share / (problem.signal_power * positive(sent))
 
 
+def _by_the_evidence(shown: Tensor, problem: Problem, answer: Answer) -> Tensor:
+    """Correct the ``shown`` power by how well the fit describes y, which sees structure where y's power sees none."""
+    if answer.freedom is None:
+        return shown
+    lead = lead_over_zero(problem, answer).nan_to_num(0).to(shown)
+    shown = shown * torch.sigmoid(lead * answer.freedom.clamp_min(1).rsqrt().to(shown) + _LOST)
+    if problem.band is not None and problem.band.is_comb:
+        # A comb's pilots can be fitted well with the wrong delays, so a good fit proves nothing between its teeth.
+        return shown
+    claimed = answer.cascade_power() + answer.predicted_error()
+    return shown + torch.sigmoid(lead - _CHANCE) * (claimed - shown).clamp_min(0)
+
+
 def _kept(own: Tensor, error: Tensor, shown: Tensor) -> Tensor:
     """Return the factor on an estimate of power ``own``, with this ``error``, of a quantity of power ``shown``."""
     kept = (shown / positive(own + error)).clamp_max(1) * (shown / positive(own)).clamp_max(1)
-    return _as_far_as_poor(kept, error / positive(own))
+    return _as_far_as_poor(kept.clamp_min(_LEAST_KEPT), error / positive(own))
 
 
 def _as_far_as_poor(kept: Tensor, error_share: Tensor) -> Tensor:
@@ -89,7 +104,9 @@ def within_shown_power(problem: Problem, answer: Answer) -> Answer:
     shown = shown_power(problem, answer).to(answer.noise_var)
     if problem.sizes.known_rows and problem.schedule.shape[1] == 1:
         return _hop_by_hop(problem, answer, shown)
-    own, error = answer.cascade_power(), answer.predicted_error()
+    shown = _by_the_evidence(shown, problem, answer)
+    own = answer.cascade_power()
+    error = answer.predicted_error()
     kept = _kept(own, error, shown)
     if problem.band is not None and problem.band.is_comb:
         return answer.shrunk(kept)

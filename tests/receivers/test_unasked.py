@@ -1,0 +1,122 @@
+"""Faults that nobody names are found, fitted and reported; and no estimate is worse than zero."""
+
+import numpy as np
+import pytest
+
+import rismp_torch
+from rismp_torch import Statistics, Status
+from tests.support import nmse_db, normal
+
+pytestmark = pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
+
+ANTENNAS, ELEMENTS, USERS, SETTINGS, HOLD = 8, 8, 2, 24, 4
+NOISE_VAR = 0.05
+
+
+def link(seed=0):
+    """Return the clean y, the other arguments of `estimate`, and the cascade."""
+    rng = np.random.default_rng(seed)
+    h_r, h_b = normal(rng, ANTENNAS, ELEMENTS), normal(rng, ELEMENTS, USERS)
+    phases = 1j ** rng.integers(4, size=(SETTINGS, ELEMENTS))
+    pilots = np.tile(np.fft.fft(np.eye(HOLD))[:USERS], SETTINGS) * 1j ** rng.integers(4, size=SETTINGS * HOLD)
+    y = h_r @ (phases.repeat(HOLD, 0).T * (h_b @ pilots))
+    return y + NOISE_VAR**0.5 * normal(rng, *y.shape), {"pilots": pilots, "phases": phases}, h_r[..., None] * h_b
+
+
+def clipped(y):
+    top = np.quantile(abs(y.real), 0.97)
+    return y.real.clip(-top, top) + 1j * y.imag.clip(-top, top)
+
+
+FAULTS = {
+    "direct_path": lambda y, told: (y + 3 * normal(np.random.default_rng(1), ANTENNAS, USERS) @ told["pilots"], told),
+    "lost_samples": lambda y, told: (y * (np.arange(y.shape[1]) % 17 != 3), told),
+    "clipping": lambda y, told: (clipped(y), told),
+    "capture_lag": lambda y, told: (np.roll(y, 2, 1), told),
+    "surface_lag": lambda y, told: (y, told | {"phases": np.roll(told["phases"], 1, 0)}),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_is_fitted_and_named_unless_that_is_turned_off(fault):
+    clean, told, cascade = link()
+    y, spoiled = FAULTS[fault](clean, told)
+    found = rismp_torch.estimate(y, **spoiled)
+    assert found.fitted.numpy() == {fault: True}
+    error = nmse_db(found.cascade.flatten(1), cascade.reshape(ANTENNAS, -1))
+    assert error < nmse_db(rismp_torch.estimate(clean, **told).cascade.flatten(1), cascade.reshape(ANTENNAS, -1)) + 2
+    assert abs(error - 10 * np.log10(found.predicted_nmse("cascade").item())) < 3
+    assert rismp_torch.estimate(y, **spoiled, impairments="none", direct_path=False).fitted is None
+    assert rismp_torch.estimate(y, **spoiled, algorithm="cascade_ls").fitted is None
+
+
+def test_clean_frames_raise_no_alarm():
+    links = [link(seed) for seed in range(16)]
+    told = {name: np.stack([arguments[name] for _, arguments, _ in links]) for name in ("pilots", "phases")}
+    assert rismp_torch.estimate(np.stack([y for y, _, _ in links]), **told).fitted is None
+
+
+def test_dft_settings_and_pilots_raise_no_alarm_though_a_shift_or_a_direct_path_fits_them_too():
+    rng = np.random.default_rng(0)
+    phases, pilots = np.fft.fft(np.eye(16)), np.tile(np.fft.fft(np.eye(4)), 16)
+    y = normal(rng, 32, 8, 16) @ (phases.repeat(4, 0).T * (normal(rng, 32, 16, 4) @ pilots))
+    assert rismp_torch.estimate(y + normal(rng, *y.shape), pilots, phases).fitted is None
+
+
+def test_swapped_i_and_q_are_named_and_nothing_confident_is_returned():
+    y, told, _ = link()
+    with pytest.warns(rismp_torch.SetupWarning, match="I and Q look swapped"):
+        found = rismp_torch.estimate(y.imag + 1j * y.real, **told)
+    assert found.status == Status.POOR_FIT
+    assert found.predicted_nmse("cascade") > 0.9
+
+
+def test_motion_is_followed_as_if_it_were_named():
+    system = {"antennas": 8, "elements": 8, "users": 2, "protocol": "every_slot", "pilots": 96}
+    frames = rismp_torch.simulate(channel={"name": "rayleigh", "doppler": 0.004}, system=system, snr_db=25, trials=1)
+    found = rismp_torch.estimate(**frames.observed)
+    named = rismp_torch.estimate(**frames.observed | {"statistics": Statistics(doppler=0.004)})
+    assert set(found.fitted) == {"motion"}
+    assert frames.score(found)["nmse_cascade_db"] < frames.score(named)["nmse_cascade_db"] + 1.5
+
+
+def test_a_sweeps_table_says_what_was_fitted():
+    system = {"antennas": 8, "elements": 8, "users": 2, "phase_blocks": 24, "block_pilots": 4}
+    keys = {"channel": "rayleigh", "system": system, "radio": {"dc_offset_db": 0}, "trials": 2}
+    ours, baseline = rismp_torch.sweep({"algorithm": ["scheduled_em", "cascade_ls"]}, **keys)
+    assert ours["fitted"] == "dc_offset 2"
+    assert not baseline["fitted"]
+
+
+def test_least_squares_leaves_masked_samples_out_exactly():
+    y, told, _ = link()
+    valid = np.random.default_rng(2).random(y.shape) > 0.2
+    found = rismp_torch.estimate(np.where(valid, y, np.nan), **told, valid=valid, algorithm="cascade_ls")
+    design = (told["phases"].repeat(HOLD, 0)[:, :, None] * told["pilots"].T[:, None]).reshape(y.shape[1], -1)
+    exact = np.stack(
+        [np.linalg.lstsq(design[heard], row[heard], rcond=None)[0] for row, heard in zip(y, valid, strict=True)]
+    )
+    assert nmse_db(found.cascade.flatten(1), exact) < -60
+
+
+WEAK = {"antennas": 8, "elements": 16, "users": 2}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"system": WEAK | {"protocol": "on_off"}, "noise_var": 3e3},
+        {"system": WEAK | {"phase_blocks": 12, "block_pilots": 2}, "snr_db": -8, "learn": True},
+        {"system": WEAK | {"phase_blocks": 12, "block_pilots": 3}, "snr_db": -20, "learn": True},
+    ],
+)
+def test_a_reflection_under_the_noise_is_no_worse_than_zero(keys):
+    frames = rismp_torch.simulate(channel="rayleigh", trials=8, seed=5, **keys)
+    assert frames.score(rismp_torch.estimate(**frames.observed))["nmse_cascade_db"] < 0.1
+
+
+@pytest.mark.parametrize("algorithm", ["bamp", "butamp", "bvamp"])
+def test_one_setting_at_a_low_snr_is_no_worse_than_zero(algorithm):
+    system = {"antennas": 80, "elements": 32, "users": 16, "slots": 32, "pilots": 16, "known_rows": 24}
+    frames = rismp_torch.simulate(system=system, snr_db=-5, trials=4, seed=5)
+    assert frames.score(rismp_torch.estimate(**frames.observed, algorithm=algorithm))["nmse_cascade_db"] < 0.1
