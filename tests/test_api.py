@@ -77,7 +77,9 @@ def test_the_callback_sees_every_iteration():
         (lambda a: {"algorithm": "gamp"}, "algorithm must be one of"),
         (lambda a: {"precision": "half"}, "precision must be"),
         (lambda a: {"algorithm": "bamp", "known_rows": None}, "BAMP needs known_rows"),
-        (lambda a: {"phases": torch.ones(3_000_000), "known_rows": None}, r"would need about [\d,.]+ GB"),
+        (lambda a: {"phases": torch.ones(3_000_000), "known_rows": None}, "above the limit of 262,144 elements"),
+        (lambda a: {"phases": torch.ones(260_000), "known_rows": None}, r"would need about [\d,.]+ GB"),
+        (lambda a: {"noise_var": 1e9}, "times the power of y"),
     ],
 )
 def test_bad_arguments_are_named(change, message):

@@ -11,21 +11,23 @@ import rismp_torch
 from tests.support import ROOT, read_rows
 
 FIXTURES = ROOT / "tests" / "fixtures"
-STORED = ("format1", "release_2d28682/paper", "release_2d28682/blocks")
+STORED = ("format1", "geometric_2d28682", "release_2d28682/paper", "release_2d28682/blocks")
 STORED += ("release_a2ef4a7/radios", "release_a2ef4a7/statistics")
 
 
 @pytest.mark.parametrize("stored", STORED)
-def test_a_result_of_format_1_opens_whole_and_can_be_extended(stored, cli):
+def test_a_result_of_format_1_opens_whole_and_takes_no_trials_of_other_code(stored, cli):
     shutil.copytree(FIXTURES / stored, "old")
     expected = read_rows("old")
     assert cli("rismp-report", "input=old").code == 0
     for row, old in zip(read_rows("old"), expected, strict=True):
         # Means and counts stay. Intervals may be corrected.
         assert {name: old[name] for name in old if not name.endswith(("_low", "_high"))}.items() <= row.items()
-    cli("rismp", *Path("old/command.txt").read_text().split(), "trials=3", "hydra.sweep.dir=old")
-    assert [row["trials"] for row in read_rows("old")] == ["3"] * len(expected)
-    assert len(list(Path("old").glob("jobs/*"))) == len(expected)
+    before = read_rows("old")
+    command = Path("old/command.txt").read_text().split()
+    cli("rismp", *command, "trials=3", "hydra.sweep.dir=old").refused("have changed since", "another folder")
+    assert cli("rismp-report", "input=old").code == 0
+    assert read_rows("old") == before
 
 
 @pytest.mark.parametrize("drawn", json.loads((FIXTURES / "release_2d28682" / "frames.json").read_text()))

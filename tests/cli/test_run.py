@@ -155,7 +155,7 @@ def test_bad_settings_get_one_line_and_store_nothing(cli, arguments, words):
         (b"trials: [1", "mine.yaml"),
         (b"trials: 1\ntrials: 2", "duplicate key trials"),
         (b"trails: 2", "unknown key trails"),
-        ("label: é".encode("latin-1"), "UTF-8"),
+        (b"label: \x00\x81\x8d\x00\x00", "is not text"),
     ],
 )
 def test_a_broken_preset_of_ones_own_gets_one_line(cli, content, words):

@@ -1,6 +1,5 @@
 """Channel files as people save them."""
 
-import json
 import pickle
 
 import h5py
@@ -174,15 +173,8 @@ def test_a_direct_path_one_antenna_and_a_further_axis(tmp_path):
             drawn(**keys | change)
 
 
-def test_seeds_spread_over_the_realizations_but_seed_0_and_old_jobs_keep_their_order(tmp_path):
+def test_seeds_spread_over_the_realizations_but_seed_0_keeps_their_order(tmp_path):
     np.savez(tmp_path / "a.npz", h_r=np.arange(1.0, 51).reshape(50, 1, 1), h_b=np.ones((50, 1, 1)))
     keys = {"channel": {"name": "file", "h_r": tmp_path / "a.npz"}, "system": FRAME}
     first, second = (rismp_torch.simulate(**keys, seed=seed, trials=50).h_r.real.flatten().tolist() for seed in (0, 1))
     assert first == sorted(second) != second
-    rismp_torch.sweep(**keys, seed=1, trials=1, algorithm="ls", folder=tmp_path)
-    (path,) = tmp_path.glob("jobs/*/job.json")
-    job = json.loads(path.read_text())
-    del job["settings"]["channel.spread_seeds"], job["config"]["channel"]["spread_seeds"], job["defaults"]
-    path.write_text(json.dumps(job))
-    assert rismp_torch.sweep(**keys, seed=1, trials=2, algorithm="ls", folder=tmp_path)[0]["trials"] == 2
-    assert json.loads(path.read_text())["settings"]["channel.spread_seeds"] is False

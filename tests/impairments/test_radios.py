@@ -60,6 +60,10 @@ def test_an_impairment_is_fitted_unasked_in_the_callers_units(name):
     assert found.fitted[name].all()
     assert error_db(frames, found) < error_db(frames, rismp_torch.estimate(**frames.observed)) + 2.5
     assert found.status == Status.CONVERGED
+    if name == "phase_noise" and "carrier_offset" in found.fitted:
+        # A walk's trend and an offset that all users share turn the settings alike.
+        middles = TIMES.reshape(P, HOLD).mean(1)
+        value = value - 2 * np.pi * found.impairments["carrier_offset"].mean().item() * middles
     if value is not None:
         unit = 1e3 if np.iscomplexobj(value) else 1
         assert np.linalg.norm(found.impairments[name][0].numpy() / unit - value) < 0.2 * np.linalg.norm(
@@ -222,12 +226,11 @@ def test_identify_says_when_a_schedule_cannot_check_itself():
     assert not rismp_torch.identify(**sizes, phase_blocks=32).cautions
 
 
-def test_the_command_reads_a_mask_only_when_it_is_named(cli):
+def test_the_command_reads_the_mask_in_its_file(cli):
     frames, valid = link(radio={"dc_offset_db": 0}), np.arange(P * HOLD) != 7
     np.savez("a.npz", y=np.where(valid, frames.y[0], np.nan), pilots=frames.x[0], phases=frames.phases[0], valid=valid)
     command = "rismp-estimate", "input=a.npz", "output=b.npz", "impairments=[dc_offset]"
-    cli(*command).refused("non-finite")
-    assert cli(*command, "variables.valid=valid").code == 0
+    assert cli(*command).code == 0
     assert nmse_db(np.load("b.npz")["h_eff"], frames.h_eff[0]).mean() < -20
     assert np.load("b.npz")["impairments_dc_offset"].shape == (8,)
 

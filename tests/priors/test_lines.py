@@ -1,6 +1,5 @@
 """Paths off the grid: the prior, its place in the receivers, and the bound."""
 
-import shutil
 import warnings
 
 import numpy as np
@@ -13,7 +12,7 @@ from rismp_torch.layers.vamp.entrywise import EntrywiseKroneckerStep, EntrywiseR
 from rismp_torch.layers.vamp.exchange import Cavity
 from rismp_torch.priors import Belief, Gaussian, GaussianMixture, Lines, Message, VectorPrior
 from rismp_torch.receivers import BVAMP, Unrolled
-from tests.support import CPU, ROOT, TINY, close, experiment, nmse_db, normal, read_rows
+from tests.support import CPU, TINY, close, experiment, nmse_db, normal
 
 SYSTEM = {"antennas": 128, "elements": 40, "users": 32, "slots": 64, "pilots": 32, "known_rows": 44}
 OFF_GRID = {"name": "geometric", "on_grid": False, "paths": 8}
@@ -152,7 +151,7 @@ def test_a_real_system_is_refused_by_name():
 
 def test_the_bound_is_the_dense_linearised_estimate():
     system = {"antennas": 12, "elements": 3, "users": 6, "slots": 8, "pilots": 8, "known_rows": 1}
-    point = experiment("bound", system, channel=OFF_GRID | {"paths": 1, "seen_as": "paths"}, precision="complex128")
+    point = experiment("bound", system, channel=OFF_GRID | {"paths": 1}, precision="complex128")
     truth, waves = point.scenario.draw([0], CPU), point.scenario.waves(0)
 
     def hops(change):
@@ -179,16 +178,3 @@ def test_the_bound_is_the_dense_linearised_estimate():
     found = point.contender.answer(point.observe(truth), truth, None)
     expected = (slopes(lambda change: list(hops(change))[1]) @ error).reshape(3, 6)
     assert nmse_db((found.h_b - truth.h_b)[0], expected) < -40
-
-
-@pytest.mark.slow
-def test_a_stored_sweep_goes_on_with_the_mixture_and_its_bound(cli):
-    stored = ROOT / "tests" / "fixtures" / "geometric_2d28682"
-    command = (stored / "command.txt").read_text().split()
-    shutil.copytree(stored, "old")
-    figures = {}
-    for folder, more in (("old", []), ("beams", ["channel.seen_as=beams"]), ("new", [])):
-        cli("rismp", *command, "trials=2", *more, f"hydra.sweep.dir={folder}")
-        figures[folder] = np.array([float(row["nmse_hr_db"]) for row in read_rows(folder)])
-    np.testing.assert_allclose(figures["old"], figures["beams"], atol=0.5)
-    assert (figures["new"] < figures["old"] - 1).all()

@@ -117,7 +117,7 @@ def test_coinciding_paths_a_dead_user_and_noise_alone_stay_finite_and_apart():
         [[1e-12]],
     ]
     found = rismp_torch.estimate(batch, pilots, phases, ris_shape=(8, 8), bs_shape=(2, 8))
-    assert all(value is None or value.isfinite().all() for value in vars(found).values())
+    assert all(value.isfinite().all() for value in vars(found).values() if isinstance(value, torch.Tensor))
     for frame, scale in ((0, 1), (3, 1e-12)):
         assert nmse_db(found.cascade[frame, ..., 0] / scale, h_r * h_b[:, 0]) < -38
     assert found.predicted_nmse("cascade")[1] > 0.25

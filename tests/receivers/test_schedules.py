@@ -20,7 +20,10 @@ def test_street_canyon():
     assert joint["nmse_cascade_db"] < min(-27.5, cascade("parafac_ls") - 8, cascade("known_symbols") + 2)
 
 
-def test_without_low_rank_it_meets_the_bound_and_with_it_gains():
+def test_without_low_rank_it_meets_the_bound_of_independent_entries_and_with_it_gains(monkeypatch):
+    with pytest.raises(rismp_torch.InputError, match="no bound"):
+        cascade("bound")
+    monkeypatch.setattr("rismp_torch.scoring.contenders._has_low_rank", lambda scenario: False)
     plain = cascade("scheduled_em", options={"low_rank": False})
     assert plain == pytest.approx(cascade("bound"), abs=0.5)
     assert cascade("scheduled_em") < plain - 1

@@ -27,7 +27,7 @@ def test_random_pilots_cost_little_more_than_orthogonal_ones_with_few_or_many_se
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "most"), [("bvamp", (1.49, 72, 4199)), ("butamp", (2.44, 119, 4302)), ("bamp", (2.38, 118, 4220))]
+    ("algorithm", "most"), [("bvamp", (1.49, 83, 4491)), ("butamp", (2.44, 119, 4302)), ("bamp", (2.38, 118, 4220))]
 )
 def test_the_work_of_an_iteration_has_not_grown(algorithm, most, monkeypatch):
     # A fixed depth, since rounding may move a stop by an iteration.

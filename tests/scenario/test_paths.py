@@ -42,7 +42,7 @@ def test_deepmimos_files_give_the_same_also_traced_the_other_way(tmp_path):
         for name, values in zip(names, canyon_fields(prefix), strict=True):
             scipy.io.savemat(tmp_path / f"{name}_t000_tx000_{tag}.mat", {name: values})
     files = {hop: tmp_path / f"power_t000_tx000_{tag}.mat" for hop, tag in (("h_r", "r000"), ("h_b", "r001"))}
-    assert_sionnas_own(name="paths", format="deepmimo", h_r_from="ris", h_b_from="ris", **files)
+    assert_sionnas_own(name="paths", format="deepmimo", h_r_from="ris", h_b_from="ris", has_carrier_phase=True, **files)
 
 
 @pytest.mark.parametrize(
@@ -134,5 +134,12 @@ def test_deepmimos_conventions_are_keys(tmp_path):
     assert traced_error_db(tmp_path / name, **keys, elevations=True) < -50
     with pytest.raises(InputError, match=r"channel\.elevations=true"):
         traced_error_db(tmp_path / name, **keys)
-    with pytest.warns(rismp_torch.SetupWarning, match="has_carrier_phase=false"):
+    with pytest.raises(InputError, match="has_carrier_phase=false"):
         traced_error_db(TRACED / "deepmimo" / name, **keys | {"has_carrier_phase": None})
+
+
+def test_deepmimos_params_name_the_tracer_and_the_frequency_in_any_capitals(tmp_path):
+    for path in (TRACED / "deepmimo").iterdir():
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    (tmp_path / "PARAMS.JSON").write_text('{"rt_params": {"raytracer_name": "Sionna Ray Tracing", "frequency": 3.5e9}}')
+    assert traced_error_db(tmp_path / "power_t000_tx000_r001.npz", format="deepmimo") < -50

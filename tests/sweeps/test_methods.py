@@ -100,7 +100,7 @@ def test_sweep_takes_objects_and_notices_that_one_has_changed():
     assert "Mine, at $5" in [each.get_text() for each in figure.legends[0].get_texts()]
     assert r"\Phi" in figure.axes[-1].get_ylabel()
     gain += 1
-    with pytest.raises(InputError, match="algorithm=mine have changed"):
+    with pytest.raises(InputError, match="have changed since: its trial"):
         rismp_torch.sweep(swept, folder="out", **keys)
 
 
