@@ -1,4 +1,4 @@
-"""`design_phases` and `sum_rate`."""
+"""`design_phases`, which chooses a setting of the RIS, and `sum_rate`, which evaluates one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,8 +37,9 @@ class Design:
         precoder: on the downlink (..., K, M), or (..., F, K, M) over a band, of total power 1; else None.
         rate: (...), the weighted sum rate on the channel that was given, in bits a slot.
         states: with ``bits``, the whole numbers (..., N) for which ``phases`` is exp(2πj ``states`` / 2**bits).
-            With ``coefficients``, the index of each element's. A stuck element has 0.
-        surface: for any but a plain surface, the whole setting. ``phases`` is then only its diagonal.
+            With ``coefficients``, the index of each element's coefficient. A stuck element has 0.
+        surface: the whole setting, if the surface is connected in groups, coupled, two-sided, active or noisy.
+            ``phases`` is then only its diagonal.
     """
 
     phases: Tensor
@@ -49,7 +50,7 @@ class Design:
 
 
 def _best_precoder(link: Link, channel: Tensor, powers: Tensor | None = None) -> Tensor:
-    """Return the precoder (B, F, K, M) for ``channel``, also trying the start ``powers`` (B, F, 1, M)."""
+    """Return the precoder (B, F, K, M) for ``channel``. Any ``powers`` (B, F, 1, M) are one more starting point."""
     starts = starting_powers(STARTS, link.weights).expand(-1, channel.shape[1], -1, -1)
     starts = starts if powers is None else torch.cat([powers, starts], 2)
     return precoder_for(channel, best_powers(channel.mH @ channel, link.weights, starts))
@@ -61,7 +62,7 @@ def _rate(link: Link, channel: Tensor, precoder: Tensor | None) -> Tensor:
 
 
 def _leaving(surface: Surface, h_b: Array, wideband: bool) -> tuple[Tensor, Tensor]:
-    """Return Θ Hb (..., N, M) for a caller's arguments, and Θ (..., N, N) of the front side."""
+    """Return Θ Hb (..., N, M) for the caller's ``surface`` and ``h_b``, and the front side's Θ (..., N, N)."""
     hop = as_tensor("h_b", h_b, keep_graph=True)
     matrices = from_blocks(surface.blocks(hop.device)).to(hop.real.dtype.to_complex())
     try:
@@ -109,19 +110,21 @@ def sum_rate(
         matrix=None if surface_noise is None else matrix,
         surface_noise=surface_noise,
     )
-    channel, used = given.channel(given.phases), given.precoder  # type: ignore[arg-type]
+    channel = given.channel(given.phases)  # type: ignore[arg-type]
     if given.surface_noise is not None and given.phases is not None:
         routes = given.h_r * given.phases[:, :, None] if given.matrix is None else given.h_r @ given.matrix
         channel = given.whitened(channel, routes)
-    if given.downlink and used is None:
+    used_precoder = given.precoder
+    if given.downlink and used_precoder is None:
         # At the best precoder, the rate's gradient does not depend on how that precoder moves.
         with torch.no_grad():
-            used = _best_precoder(given, channel)
-    return _rate(given, channel, used)
+            used_precoder = _best_precoder(given, channel)
+    return _rate(given, channel, used_precoder)
 
 
 def _require_memory(link: Link) -> None:
-    (frames, band, antennas, elements), users = link.h_r.shape, link.h_b.shape[-1]
+    frames, band, antennas, elements = link.h_r.shape
+    users = link.h_b.shape[-1]
     choices = 4 if link.coefficients is None else link.coefficients.shape[-1]
     by_element = 4 * antennas + 4 * users * (antennas if antennas <= STARTS else 2 * STARTS)
     by_subcarrier = elements * by_element + 2 * STARTS * (antennas * (24 * users + 32) + 192 * users**2)
@@ -131,19 +134,23 @@ def _require_memory(link: Link) -> None:
 
 def _best_setting(link: Link, bits: int | None) -> tuple[Tensor, Tensor | None, Tensor]:
     """Return the coefficients (B, 1, N), their states if the surface has any, and the users' powers (B, F, 1, M)."""
-    table, fixed = link.coefficients, link.stuck_at
+    table = link.coefficients
+    fixed = link.stuck_at
     if fixed is None:
         fixed = torch.ones_like(link.h_b[:, :1, :, 0]) if table is None else table[..., 0]
     search = Search(link if link.stuck is None else link.with_fixed(link.stuck, fixed))
-    (found, starts), states = search.run(), None
+    found, starts = search.run()
+    states = None
     if table is None and bits is None:
         phases = turn(found.setting[:, :, 0].double())
     else:
         choices = EvenStates(2 ** (bits or 0)) if table is None else OwnStates(table)
         found = StateSearch(search, choices).run(found, starts)
-        phases, states = choices.coefficients(found.setting[..., None])[:, :, 0, :, 0], found.setting[:, :, 0]
+        phases = choices.coefficients(found.setting[..., None])[:, :, 0, :, 0]
+        states = found.setting[:, :, 0]
     if link.stuck is not None:
-        phases, states = torch.where(link.stuck, fixed, phases), None if states is None else states * ~link.stuck
+        phases = torch.where(link.stuck, fixed, phases)
+        states = None if states is None else states * ~link.stuck
     return phases, states, found.powers
 
 
@@ -157,9 +164,9 @@ def _hops_of(cascade: Array, *hops: Array | None) -> tuple[Tensor, Tensor]:
 
 
 def _kind(link: Link, groups: int, coupling: Array | None, behind: Sequence[int] | None) -> Kind | None:
-    """Return the kind of surface that the arguments name; None for a plain one."""
-    (elements, users), device = link.h_b.shape[-2:], link.h_b.device
-    matrix = None if coupling is None else as_tensor("coupling", coupling, device).to(link.h_b)
+    """Return the kind of surface that the arguments describe; None for a passive, noiseless, diagonal one."""
+    elements, users = link.h_b.shape[-2:]
+    matrix = None if coupling is None else as_tensor("coupling", coupling, link.h_b.device).to(link.h_b)
     # Each element's gain if all had an equal share of the budget.
     load = abs2(link.h_b).sum(3).mean(1) + (0 if link.surface_noise is None else link.surface_noise[:, 0, 0])
     gains = None if link.budget is None else (link.budget[:, 0, 0] / elements / load.clamp_min(1e-12)).sqrt()
@@ -174,7 +181,7 @@ def _kind(link: Link, groups: int, coupling: Array | None, behind: Sequence[int]
 
 
 def _as_called(link: Link, kind: Kind, setting: Tensor) -> tuple[Tensor, Surface]:
-    """Return the diagonal (..., N) of a ``setting`` (B, 1, sides, A, G, G), and all of it."""
+    """Return the diagonal (..., N) of a ``setting`` (B, 1, sides, A, G, G), and the setting as a `Surface`."""
     setting = setting if kind.gains is None else kind.response(setting).blocks
     setting = setting.reshape(*link.batch_shape, *setting.shape[2:]).to(link.dtype.to_complex())
     front, *back = setting.diagonal(dim1=-2, dim2=-1).flatten(-2).unbind(-2)
@@ -223,8 +230,8 @@ def design_phases(
             elements, or (..., 1 or N, C).
         stuck: a mask (..., N) of the elements that cannot be set.
         stuck_at: their coefficients, a number or (..., N); by default the first state, or 1.
-        cascade: in place of the hops, (..., K, N, M). Its nearest matrix of rank one stands for each element.
-        groups: the size of the groups of neighbours that are connected, each by a symmetric unitary matrix.
+        cascade: in place of the hops, (..., K, N, M). Each element's K × M matrix is approximated by rank one.
+        groups: the group size of a beyond-diagonal RIS. A symmetric unitary matrix connects each group of neighbours.
         coupling: the elements' mutual coupling (N, N), as in `Surface`.
         behind: the users behind a STAR surface, whose elements then split their energy between its two sides.
         surface_noise: on the uplink, the variance of noise that enters at each element, a number or (...).
@@ -246,23 +253,23 @@ def design_phases(
     surface |= {"surface_noise": surface_noise, "budget": budget}
     given = check_link(link, wideband, h_r=h_r, h_b=h_b, noise_var=noise_var, h_d=h_d, weights=weights, **surface)
     _require_memory(given)
-    kind, whole = _kind(given, groups, coupling, behind), None
-    if kind is not None and any(each is not None for each in (bits, coefficients, stuck, cascade)):
+    kind = _kind(given, groups, coupling, behind)
+    if kind is not None and any(argument is not None for argument in (bits, coefficients, stuck, cascade)):
         raise InputError(
             "groups, coupling, behind, surface_noise and budget take no bits, coefficients, stuck or cascade"
         )
+    whole_setting = None
     with guarded(given.h_r.device, (given.h_b.shape[-1], given.h_r.shape[-2])):
         phases, states, powers = _best_setting(given, bits)
-        channel, complex_dtype = given.channel(phases), given.dtype.to_complex()
+        channel = given.channel(phases)
         if kind is not None:
             setting, powers = best_setting(given, kind, phases)
-            channel, (phases, whole) = (
-                channel_through(given, kind.response(setting))[:, 0],
-                _as_called(given, kind, setting),
-            )
+            channel = channel_through(given, kind.response(setting))[:, 0]
+            phases, whole_setting = _as_called(given, kind, setting)
     precoder = _best_precoder(given, channel, powers) if given.downlink else None
     rate = _rate(given, channel, precoder)
+    complex_dtype = given.dtype.to_complex()
     if precoder is not None:
         precoder = precoder.reshape(*given.batch_shape, *precoder.shape[1 if wideband else 2 :]).to(complex_dtype)
     states = None if states is None else states.reshape(*given.batch_shape, -1)
-    return Design(phases.reshape(*given.batch_shape, -1).to(complex_dtype), precoder, rate, states, whole)
+    return Design(phases.reshape(*given.batch_shape, -1).to(complex_dtype), precoder, rate, states, whole_setting)

@@ -1,4 +1,4 @@
-"""A caller's hops, checked, and the rate of a link through them."""
+"""`Link`, which holds a caller's hops after checking and scaling, and the users' rates on the uplink and downlink."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +21,7 @@ _PER_SUBCARRIER = ("h_r", "h_b", "h_d", "precoder")
 
 @dataclass(frozen=True)
 class Link:
-    """Hops in units of the noise, in double precision, with the batch flattened to B and F subcarriers.
+    """Hops scaled to a noise variance of 1, in double precision. The batch is flattened to B; F counts subcarriers.
 
     Attributes:
         h_r, h_b, h_d: (B, F, K, N), (B, F, N, M), and (B, F, K, M) or None.
@@ -29,7 +29,7 @@ class Link:
         phases, precoder: as the caller gave them, (B, 1, N) and (B, F, K, M), or None.
         dtype: the real dtype of the caller's hops.
         coefficients, stuck, stuck_at: as the caller gave them, (B, 1, N, C), (B, 1, N) and (B, 1, N), or None.
-        matrix: Θ (B, 1, N, N), if ``h_b`` is what leaves a `Surface`.
+        matrix: Θ (B, 1, N, N), if ``h_b`` holds Θ Hb for a `Surface`.
         surface_noise, budget: in the units of ``h_b``, (B, 1, 1, 1), or None.
     """
 
@@ -50,7 +50,7 @@ class Link:
     budget: Tensor | None = None
 
     def whitened(self, channel: Tensor, routes: Tensor) -> Tensor:
-        """Return ``channel`` (B, ..., K, M) under white noise, if the surface's arrives by ``routes`` Hr Θ."""
+        """Whiten ``channel`` (B, ..., K, M) for the antennas' noise plus the surface's, sent via ``routes`` Hr Θ."""
         assert self.surface_noise is not None
         noise = routes @ routes.mH * self.surface_noise.view(-1, *[1] * (routes.ndim - 1))
         root = torch.linalg.cholesky_ex(add_diagonal(noise, 1.0))[0]
@@ -70,7 +70,7 @@ def _argument(name: str, value: Any, device: torch.device | None) -> Tensor:
     if value is None:
         raise InputError(f"{name} is None; a receiver gives hops only under a schedule of phases, or with known rows")
     checked = as_tensor(name, value, device)
-    # The check detaches, and people train through the rate.
+    # `as_tensor` detaches. Keep the caller's graph, so that the rate can serve as a training loss.
     return value.to(checked.device, checked.dtype) if isinstance(value, Tensor) else checked
 
 
@@ -93,7 +93,8 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
     sizes: dict[str, tuple[int, str]] = {}
     batch: tuple[int, ...] = (1,) * check_switch("wideband", wideband)
     for name, array in arrays.items():
-        axes, lead = _AXES[name], array.ndim - len(_AXES[name])
+        axes = _AXES[name]
+        lead = array.ndim - len(axes)
         if lead < 0 or array.numel() == 0:
             raise InputError(f"{name} must have shape (..., {', '.join(axes)}), not {tuple(array.shape)}")
         for letter, size in zip(axes, array.shape[lead:], strict=True):
@@ -112,10 +113,8 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
             ) from None
     if wideband and max(arrays["h_r"].ndim, arrays["h_b"].ndim) < 3:
         raise InputError("with wideband=True, h_r must have shape (..., F, K, N) and h_b (..., F, N, M)")
-    noise_var, weights = (
-        arrays["noise_var"],
-        arrays.setdefault("weights", arrays["h_r"].real.new_ones(1, sizes["M"][0])),
-    )
+    noise_var = arrays["noise_var"]
+    weights = arrays.setdefault("weights", arrays["h_r"].real.new_ones(1, sizes["M"][0]))
     if noise_var.is_complex() or (noise_var <= 0).any():
         raise InputError("noise_var must be real and above 0")
     if weights.is_complex() or (weights < 0).any() or (weights.sum(-1) == 0).any():
@@ -135,26 +134,33 @@ def check_link(link: str, wideband: bool, **given: Any) -> Link:
         raise InputError("stuck_at is given without stuck")
 
     def flat(name: str) -> Tensor:
-        core, band = (
-            arrays[name].shape[arrays[name].ndim - len(_AXES[name]) :],
-            batch[-1] if name in _PER_SUBCARRIER else 1,
-        )
+        core = arrays[name].shape[arrays[name].ndim - len(_AXES[name]) :]
+        band = batch[-1] if name in _PER_SUBCARRIER else 1
         values = widen(arrays[name]) if _AXES[name] in ("M", "") else arrays[name].to(torch.complex128)
         return values.expand(*batch[:-1], band, *core).reshape(-1, band, *core)
 
-    # Each hop at its own scale would not survive single precision.
-    h_r, h_b, unit = flat("h_r"), flat("h_b"), flat("noise_var").rsqrt()[..., None, None]
+    # At their physical scales the hops would not survive the search's single precision. So Hb is scaled to a largest
+    # entry of 1, and Hr takes that scale and the noise's.
+    h_b = flat("h_b")
     scale = h_b.detach().abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-300)
-    h_d, phases, precoder = (flat(name) if name in arrays else None for name in ("h_d", "phases", "precoder"))
-    dtype = torch.promote_types(arrays["h_r"].real.dtype, arrays["h_b"].real.dtype)
-    h_d = None if h_d is None else h_d * unit
-    table, stuck, stuck_at = (flat(name) if name in arrays else None for name in ("coefficients", "stuck", "stuck_at"))
-    hops, surface = (h_r * (scale * unit), h_b / scale, h_d), (table, None if stuck is None else stuck != 0, stuck_at)
-    powers = (
-        flat(name)[..., None, None] / scale**2 if name in arrays else None for name in ("surface_noise", "budget")
+    unit = flat("noise_var").rsqrt()[..., None, None]
+    return Link(
+        h_r=flat("h_r") * (scale * unit),
+        h_b=h_b / scale,
+        h_d=flat("h_d") * unit if "h_d" in arrays else None,
+        weights=flat("weights"),
+        phases=flat("phases") if "phases" in arrays else None,
+        precoder=flat("precoder") if "precoder" in arrays else None,
+        downlink=link == "downlink",
+        batch_shape=batch[:-1],
+        dtype=torch.promote_types(arrays["h_r"].real.dtype, arrays["h_b"].real.dtype),
+        coefficients=flat("coefficients") if "coefficients" in arrays else None,
+        stuck=flat("stuck") != 0 if "stuck" in arrays else None,
+        stuck_at=flat("stuck_at") if "stuck_at" in arrays else None,
+        matrix=flat("matrix") if "matrix" in arrays else None,
+        surface_noise=flat("surface_noise")[..., None, None] / scale**2 if "surface_noise" in arrays else None,
+        budget=flat("budget")[..., None, None] / scale**2 if "budget" in arrays else None,
     )
-    active = flat("matrix") if "matrix" in arrays else None, *powers
-    return Link(*hops, flat("weights"), phases, precoder, link == "downlink", batch[:-1], dtype, *surface, *active)
 
 
 def lmmse_errors(gram: Tensor) -> Tensor:
@@ -166,12 +172,12 @@ def lmmse_errors(gram: Tensor) -> Tensor:
 
 
 def uplink_rates(errors: Tensor) -> Tensor:
-    """Return each user's bits a slot (..., M) from `lmmse_errors`."""
+    """Return each user's rate (..., M), in bits a slot, from `lmmse_errors`."""
     return -errors.diagonal(dim1=-2, dim2=-1).real.clamp(1e-300, 1).log2()
 
 
 def downlink_rates(channel: Tensor, precoder: Tensor) -> Tensor:
-    """Return each user's bits a slot (..., M) when the users receive Gᵀ ``precoder``, both (..., K, M)."""
+    """Return each user's rate (..., M), in bits a slot, if they receive Gᵀ ``precoder``. Both are (..., K, M)."""
     received = abs2(channel.mT @ precoder)
     others = 1 - torch.eye(received.shape[-1], dtype=received.dtype, device=received.device)
     return torch.log1p(received.diagonal(dim1=-2, dim2=-1) / (1 + (received * others).sum(-1))) / np.log(2)

@@ -1,4 +1,7 @@
-"""The search for phases, from many starts at once. Arrays are (B, F, starts, ...), with F = 1 for the phases."""
+"""The search for continuous phases, by L-BFGS from 16 starting points at once.
+
+Arrays are (B, F, S, ...) for S starting points, with F = 1 for the phases.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,14 +17,14 @@ from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.numerics.waves import turn
 
 STARTS = 16
-_ROUNDS = ((STARTS, 24), (6, 20), (2, 30), (1, 30))  # The best so many starts take so many steps.
-_MEMORY = 6
+_ROUNDS = ((STARTS, 24), (6, 20), (2, 30), (1, 30))  # For each round: the best starts that are kept, and their steps.
+_MEMORY = 6  # Curvature pairs that L-BFGS keeps.
 _MAX_TURN = 1.5  # Radians in one step.
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """Angles or states (B, 1, S, N), the users' ``powers`` (B, F, S, M), and the ``rate`` (B, 1, S, 1) earned."""
+    """Angles or states (B, 1, S, N), the users' ``powers`` (B, F, S, M), and the ``rate`` (B, 1, S, 1) they give."""
 
     setting: Tensor
     powers: Tensor
@@ -30,12 +33,15 @@ class Candidates:
     def best(self, count: int) -> "Candidates":
         """Return the ``count`` best, the best first."""
         order = self.rate.argsort(dim=2, descending=True, stable=True)[:, :, :count]
-        return map_frames(lambda each: torch.take_along_dim(each, order, 2), self)
+        return map_frames(lambda values: torch.take_along_dim(values, order, 2), self)
 
 
 @dataclass(frozen=True)
 class _Pair:
-    """A step, the fall of the slope along it, and 1 over their product; 0 where the rate is not concave there."""
+    """A curvature pair of L-BFGS: a step ``move``, and the ``fall`` of the gradient over that step.
+
+    ``weight`` is 1 over their inner product, or 0 where the rate is not concave along the step.
+    """
 
     move: Tensor
     fall: Tensor
@@ -53,17 +59,14 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _direction(slope: Tensor, metric: Tensor, pairs: list[_Pair]) -> Tensor:
-    """Return the quasi-Newton step by the two-loop recursion, from the diagonal first guess ``metric``."""
+    """Return the quasi-Newton step by the two-loop recursion. ``metric`` is the initial, diagonal inverse Hessian."""
     shares = []
     for pair in reversed(pairs):
         shares.append(pair.weight * _dot(pair.move, slope))
         slope = slope.addcmul(shares[-1], pair.fall, value=-1)
     last = pairs[-1]
-    step = (
-        slope
-        * metric
-        * torch.where(last.weight > 0, 1 / positive(last.weight * _dot(last.fall, metric * last.fall)), 1)
-    )
+    scale = torch.where(last.weight > 0, 1 / positive(last.weight * _dot(last.fall, metric * last.fall)), 1)
+    step = slope * metric * scale
     for pair, share in zip(pairs, reversed(shares), strict=True):
         step = step.addcmul(share - pair.weight * _dot(pair.fall, step), pair.move)
     return step
@@ -73,21 +76,25 @@ class Search:
     """Maximises a link's weighted sum rate. Large products are in single precision, and M × M work in double."""
 
     def __init__(self, link: Link) -> None:
-        self.link, self.weights = link, (link.weights / link.weights.amax(-1, keepdim=True))[:, :, None]
+        self.link = link
+        self.weights = (link.weights / link.weights.amax(-1, keepdim=True))[:, :, None]
         size = link.h_r.abs().amax((1, 2, 3), keepdim=True)
-        size = (size if link.h_d is None else size.maximum(link.h_d.abs().amax((1, 2, 3), keepdim=True))).clamp_min(
-            1e-150
-        )
-        self.h_r_t, self.h_b_t = ((each.mT).to(torch.complex64).contiguous() for each in (link.h_r / size, link.h_b))
-        self.back, self.h_b_adjoint = self.h_r_t.mH.resolve_conj(), self.h_b_t.conj().resolve_conj()
+        if link.h_d is not None:
+            size = size.maximum(link.h_d.abs().amax((1, 2, 3), keepdim=True))
+        size = size.clamp_min(1e-150)
+        self.h_r_t = (link.h_r / size).mT.to(torch.complex64).contiguous()
+        self.h_b_t = link.h_b.mT.to(torch.complex64).contiguous()
+        self.back = self.h_r_t.mH.resolve_conj()
+        self.h_b_adjoint = self.h_b_t.conj().resolve_conj()
         self.direct = None if link.h_d is None else (link.h_d / size).mT.to(torch.complex64)[:, :, None]
-        self.gain, self.cascade = size.square()[..., None], None
+        self.gain = size.square()[..., None]
+        self.cascade = None
         if link.h_r.shape[2] <= STARTS:
-            # With so few antennas, the cascade (B, N, F M K) is smaller than what each start would send through Hr.
+            # With at most 16 antennas, the cascade (B, N, F M K) is no larger than Φ Hb of all starts together.
             self.cascade = (self.h_b_t.mT[..., None] * self.h_r_t[:, :, :, None]).transpose(1, 2).flatten(2)
 
     def channels(self, phases: Tensor) -> Tensor:
-        """Return Gᵀ (B, F, S, M, K), over √``gain``."""
+        """Return Gᵀ (B, F, S, M, K), divided by √``gain``."""
         if self.cascade is None:
             feeds = phases[..., None, :] * self.h_b_t[:, :, None]
             reflected = (feeds.flatten(2, 3) @ self.h_r_t).unflatten(2, feeds.shape[2:4])
@@ -105,7 +112,7 @@ class Search:
         return (uplink_rates(errors) * weights).sum(-1, keepdim=True).mean(1, keepdim=True)
 
     def field(self, phases: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the rate's derivative (B, 1, S, N) by conj(``phases``), up to a factor for each frame; and E."""
+        """Return ∂rate / ∂conj(``phases``) (B, 1, S, N), up to a factor for each frame, and the `lmmse_errors` E."""
         channels = self.channels(phases)
         errors = lmmse_errors(with_powers(self.gram(channels), powers))
         pull = with_powers((errors * (self.weights / positive(diagonal(errors)))[..., None, :]) @ errors, powers)
@@ -116,35 +123,34 @@ class Search:
         return (back * self.h_b_adjoint[:, :, None]).sum((1, 3))[:, None], errors
 
     def _starts(self) -> Candidates:
-        (frames, band, users, elements), weights = self.h_b_t.shape, self.link.weights
-        angles = (
-            torch.rand(STARTS, elements, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32)
-            * math.tau
-        )
+        frames, band, users, elements = self.h_b_t.shape
+        weights = self.link.weights
+        generator = torch.Generator().manual_seed(0)
+        angles = torch.rand(STARTS, elements, generator=generator, device="cpu", dtype=torch.float32) * math.tau
         angles = angles.to(weights.device, non_blocking=True).repeat(frames, 1, 1, 1)
         powers = starting_powers(STARTS, weights) if self.link.downlink else weights.new_ones(1, 1, STARTS, users)
         powers = powers.expand(frames, band, -1, -1)
         if self.direct is not None:
-            # From a surface that is off, the first step lines it up with the direct path.
+            # Every second start is aligned with the direct path: it follows the gradient at a surface that is off.
             angles[:, :, ::2] = self.field(0 * turn(angles[:, :, ::2]), powers[:, :, ::2])[0].angle()
             angles[:, :, 2::2] += 0.3 * angles[:, :, 3::2].sin()
         return Candidates(angles, powers, weights.new_full((frames, 1, STARTS, 1), -1))
 
     def _climb(self, start: Candidates, steps: int) -> Candidates:
-        """Take L-BFGS steps on the angles, of one evaluation each: a step that loses is tried again shorter."""
-        best, angles, powers, pairs = (
-            replace(start, rate=start.rate * 0 - 1),
-            start.setting,
-            start.powers,
-            list[_Pair](),
-        )
+        """Take L-BFGS steps on the angles, one evaluation each. After a step that lowers the rate, halve the next."""
+        best = replace(start, rate=start.rate * 0 - 1)
+        angles = start.setting
+        powers = start.powers
+        pairs: list[_Pair] = []
         slope = metric = torch.zeros_like(angles)
         length = torch.ones_like(angles[..., :1])
         for _ in range(steps):
             phases = turn(angles)
             field, errors = self.field(phases, powers)
-            here, relative = Candidates(angles, powers, self.rate(errors, self.weights)), field * phases.conj()
-            better, strength = here.rate >= best.rate, abs2(relative).sqrt()
+            here = Candidates(angles, powers, self.rate(errors, self.weights))
+            better = here.rate >= best.rate
+            relative = field * phases.conj()
+            strength = abs2(relative).sqrt()
             pairs = [*pairs[1 - _MEMORY :], _Pair.of(angles - best.setting, slope - relative.imag)]
             best = where_frames(better, here, best)
             slope = torch.where(better, relative.imag, slope)
@@ -156,7 +162,7 @@ class Search:
         return best
 
     def run(self) -> tuple[Candidates, Candidates]:
-        """Return the best continuous setting found, as one candidate, and all starts after their first climb."""
+        """Return the best continuous setting found, as one candidate, and all starts after the first round."""
         found = first = self._climb(self._starts(), _ROUNDS[0][1])
         for count, steps in _ROUNDS[1:]:
             found = self._climb(found.best(count), steps)

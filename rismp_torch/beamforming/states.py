@@ -1,4 +1,4 @@
-"""The search among a surface's few states, from the continuous `Search`'s results. Arrays are as there."""
+"""The search among a surface's discrete states. It starts from the results of `Search`, and shares its array shapes."""
 
 import math
 from dataclasses import dataclass
@@ -12,9 +12,16 @@ from rismp_torch.beamforming.search import STARTS, Candidates, Search
 from rismp_torch.numerics.tensors import abs2, positive, to_device
 from rismp_torch.numerics.waves import turn
 
-_ROUNDS = ((2 * STARTS, 4), (8, 5), (4, 5), (2, 6))  # The best so many candidates take so many steps.
+_ROUNDS = (
+    (2 * STARTS, 4),
+    (8, 5),
+    (4, 5),
+    (2, 6),
+)  # For each round: the best candidates that are kept, and their steps.
 _SHORTLIST = 16  # The elements whose change is tried exactly in one step.
-_HARDEN_STATES, _HARDEN_STEPS, _HARDEN_RATE = 8, 40, 0.5  # With more states, rounding loses too little to matter.
+_HARDEN_STATES = 8  # The most for which `_harden` runs. With more states, plain rounding loses too little to matter.
+_HARDEN_STEPS = 40
+_HARDEN_RATE = 0.5
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class EvenStates:
 
     @property
     def symmetry(self) -> float:
-        """The least turn that leaves the set of states as it is."""
+        """The smallest rotation, in radians, that maps the set of states onto itself."""
         return math.tau / self.count
 
     def coefficients(self, states: Tensor) -> Tensor:
@@ -33,7 +40,7 @@ class EvenStates:
         return turn(states.double() * self.symmetry)
 
     def nearest(self, direction: Tensor) -> Tensor:
-        """Return the states (B, 1, S, N) that reach furthest along the complex ``direction``."""
+        """Return the states (B, 1, S, N) with the largest projection on the complex ``direction``."""
         return (direction.angle().double() / self.symmetry).round().long() % self.count
 
     def rivals(self, states: Tensor) -> Tensor:
@@ -43,7 +50,7 @@ class EvenStates:
 
 @dataclass(frozen=True)
 class OwnStates:
-    """Each element's own coefficients, ``table`` (B, 1, N, count). The methods are `EvenStates`'."""
+    """Each element's own coefficients, ``table`` (B, 1, N, count). `EvenStates` describes the methods."""
 
     table: Tensor
     symmetry = math.tau
@@ -69,8 +76,13 @@ class StateSearch:
         self.search, self.states = search, states
 
     def _harden(self, start: Candidates) -> tuple[Tensor, Tensor]:
-        """Climb inside the polygon of the states, from near its centre to a corner, by mirror ascent."""
-        search, pull, powers = self.search, 0.1 * turn(start.setting), start.powers
+        """Relax each element to the convex hull of its states, and go by mirror ascent from near its centre to a state.
+
+        Return the direction in which each element has moved, and the users' powers.
+        """
+        search = self.search
+        pull = 0.1 * turn(start.setting)
+        powers = start.powers
         every = torch.arange(self.states.count, device=pull.device).view(1, 1, 1, 1, -1)
         corners = self.states.coefficients(every).to(pull.dtype).movedim(-1, 0).contiguous()
         scaled = corners.conj() * positive(abs2(corners).amax(0).mean(-1, keepdim=True)).rsqrt()
@@ -86,22 +98,25 @@ class StateSearch:
         return self.search.rate(errors, self.search.weights[..., None, :])[..., 0]
 
     def _improve(self, found: Candidates) -> Candidates:
-        """Change the states of as many elements as gains most, or of none. The work hardly depends on N."""
-        search, states, powers = self.search, found.setting, found.powers
+        """Change the states of up to 16 elements, as many as raises the rate most. The work hardly depends on N."""
+        search = self.search
+        states = found.setting
+        powers = found.powers
         phases = self.states.coefficients(states[..., None]).to(search.h_r_t.dtype)
         field, errors = search.field(phases[..., 0], powers)
         powers = improve_powers(powers, errors, search.weights) if search.link.downlink else powers
 
-        # The slope tells which changes are worth an exact look.
+        # The gradient shortlists the changes whose rates are then computed exactly.
         rivals = self.states.rivals(states)
         changes = self.states.coefficients(rivals).to(phases.dtype) - phases
         slopes, which = (changes * field.conj()[..., None]).real.max(-1, keepdim=True)
         listed = slopes[..., 0].topk(min(_SHORTLIST, states.shape[-1])).indices
-        rival, change = (each.gather(-1, which)[..., 0].gather(-1, listed) for each in (rivals, changes))
-        h_r, h_b = (
-            torch.take_along_dim(each[:, :, None], listed[..., None], 3) for each in (search.h_r_t, search.h_b_t.mT)
-        )
-        channels, moved = search.channels(phases[..., 0]), change[..., None] * h_b
+        rival = rivals.gather(-1, which)[..., 0].gather(-1, listed)
+        change = changes.gather(-1, which)[..., 0].gather(-1, listed)
+        h_r = torch.take_along_dim(search.h_r_t[:, :, None], listed[..., None], 3)
+        h_b = torch.take_along_dim(search.h_b_t.mT[:, :, None], listed[..., None], 3)
+        moved = change[..., None] * h_b
+        channels = search.channels(phases[..., 0])
         gram = search.gram(channels)[..., None, :, :]
 
         # One element changes G by a rank-one matrix, and so GᴴG by one of rank two.
@@ -109,7 +124,7 @@ class StateSearch:
         half = seen.to(gram.dtype)[..., None] * moved[..., None, :] * search.gain[..., None]
         ranks = self._rates(gram + half + half.mH, powers).argsort(dim=-1, descending=True, stable=True).argsort()
 
-        # Then the best 0, 1, 2, 4 and so on are changed together.
+        # Try the best 0, 1, 2, 4, 8 and 16 changes together, and keep the set with the highest rate.
         counts = to_device([0, *(2**power for power in range(_SHORTLIST.bit_length()))], ranks.device)
         together = ranks[..., None, :] < counts[:, None]
         feeds = (together[..., None, :] * moved.mT[..., None, :, :]).flatten(3, 4)
@@ -120,7 +135,7 @@ class StateSearch:
         return Candidates(states.scatter(-1, listed, new), powers, rate)
 
     def run(self, best: Candidates, starts: Candidates) -> Candidates:
-        """Return the best states found, from every one of the ``starts`` and from ``best`` at several common turns."""
+        """Return the best states found, from each of the ``starts`` and from 16 common rotations of ``best``."""
         few = self.states.count <= _HARDEN_STATES
         direction, powers = self._harden(starts) if few else (turn(starts.setting), starts.powers)
         turns = (torch.arange(STARTS, device=powers.device)[:, None] / STARTS - 0.5) * self.states.symmetry
