@@ -1,4 +1,4 @@
-"""What a radio adds to a frame: one class each, which both simulates it and fits it."""
+"""Radio impairments. Each has one class, which both simulates it and fits it to received frames."""
 
 from rismp_torch.impairments.additive import Bursts, DCOffset, Interference
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover

@@ -1,4 +1,4 @@
-"""What adds to y besides white noise: a constant, other sources, bursts, and samples that are lost."""
+"""Impairments that add to y: a DC offset, interference, bursts of noise, and lost samples."""
 
 from dataclasses import replace
 
@@ -24,20 +24,24 @@ from rismp_torch.numerics.waves import waves
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.problem import Problem
 
-_CHANCE = 12.0  # Standard deviations, for a sum of squares whose few large terms give it a long tail.
-_PLAIN_OFFSET = 6.0  # Times the power that a signal's own mean has, from which y's mean is an offset at the start.
-_ABOVE_EDGE = 1.5  # Times the largest eigenvalue of noise alone, from which a direction holds a source.
+# The DC offset.
+_CHANCE = 12.0  # Standard deviations for significance. The test's sum of squares has few large terms, so a long tail.
+_PLAIN_OFFSET = 6.0  # At the start, y's mean is an offset above this many times the power of a signal's own mean.
 
-_PLAIN_SOURCE = 4.0  # Times the noise, from which a source is fitted unasked.
+# Interference.
+_ABOVE_EDGE = 1.5  # An eigenvector holds an interferer above this many times the largest eigenvalue of noise alone.
+_PLAIN_SOURCE = 4.0  # An interferer is fitted unasked above this many times the noise,
+_WORTH_A_DIRECTION = 0.25  # if it also has more than this share of y's power in its direction.
+_FEWEST_SPARE = 8  # Spare pilots that are needed to find an interferer's direction,
+_FEWEST_DIMENSIONS = 4  # or else dimensions of the pilots that no cascade reaches.
+_MOST_PILOTS = 512  # Finding those dimensions factors the pilots' covariance, so it is done up to this many pilots.
+_HIDDEN = 0.7  # A path with this share of its energy in an interferer's direction cannot be estimated from the rest.
 
-_WORTH_A_DIRECTION = 0.25  # Its least share of the power of y in its direction then.
-_FEWEST_SPARE, _FEWEST_DIMENSIONS = 8, 4
-_MOST_PILOTS = 512  # Whose covariance is factored to find those dimensions.
-_HIDDEN = 0.7  # The share of a path's energy in a source's direction, from which the rest says too little of it.
-_BURST_DB = 10.0  # Of a simulated burst, over the signal.
-_PLAIN_BURST, _BURST = 5.0, 2.5  # Times the median slot's power in y, and in the residual.
-
-_SUSPECT = 3.5  # Times the median slot's power in y, from which a slot starts with little weight.
+# Bursts.
+_BURST_DB = 10.0  # A simulated burst's power over the signal's.
+_PLAIN_BURST = 5.0  # A slot of y holds a burst above this many times the median slot's power.
+_BURST = 2.5  # The same threshold for a slot of the residual.
+_SUSPECT = 3.5  # A slot of y starts with little weight above this many times the median slot's power.
 
 
 class _Additive(Impairment):
@@ -64,21 +68,23 @@ def _drawn_at(size_db: float, air: Air, values: Tensor) -> Tensor:
 
 
 class DCOffset(_Additive):
-    """``dc_offset``: a constant on each antenna. Simulated at so many dB over the signal."""
+    """``dc_offset``: a constant on each antenna. Its simulated size is its power over the signal's, in dB."""
 
-    name, key = "dc_offset", "dc_offset_db"
+    name = "dc_offset"
+    key = "dc_offset_db"
 
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _drawn_at(size, air, standard_normal((1, air.y.shape[1], 1), rng, not air.y.is_complex()))
 
     def _mean(self, left: Leftover, values: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the weighted mean (B, K, 1) of ``values`` as they were received, and the slots that it is worth."""
+        """Return the weighted mean (B, K, 1) of ``values`` as received, and its effective number of slots."""
         weights = used if left.effect.weights is None else used * left.effect.weights.square()
         count = positive(frame_sum(weights))
         return (left.effect.as_received(values) * weights).sum(2, keepdim=True) / count, count
 
     def start(self, pilots: Leftover) -> Tensor:
-        y, sizes = pilots.problem.y, pilots.problem.sizes
+        y = pilots.problem.y
+        sizes = pilots.problem.sizes
         mean, _ = self._mean(pilots, y, torch.ones_like(pilots.used))
         draws = sizes.slots if sizes.phase_blocks == 1 else min(pilots.air.setting_count * sizes.users, sizes.slots)
         return mean * (power(mean) * draws > _PLAIN_OFFSET * (power(y) - power(mean)))
@@ -91,23 +97,25 @@ class DCOffset(_Additive):
 
 
 def _by_visible_paths(sources: Tensor, left: Leftover) -> Tensor:
-    """Return the fit of y (B, K, T) from those plane waves of Hr alone that the ``sources`` (B, K, T) do not hide.
+    """Return the fit of y (B, K, T) from only those paths of Hr that the interfering ``sources`` (B, K, T) do not hide.
 
-    It fills in the sources' directions. Any other part of the fit has only learned the hole that they left there.
+    These paths predict the signal in the interferers' directions. The other paths have only fitted the gap that
+    cancelling the interference left there.
     """
-    problem, paths = left.problem, left.paths
+    problem = left.problem
+    paths = left.paths
     if paths is None or left.hops is None or not problem.bs_shape or problem.band or problem.sizes.known_rows:
         return left.signal
     shapes = problem.bs_shape, problem.ris_shape or ()
     steps = (paths.h_r_frequencies * (2 * torch.pi)).split([len(shape) for shape in shapes], -1)
-    rows, ris = (waves(*each) for each in zip(steps, shapes, strict=True))
+    rows, ris = (waves(step, shape) for step, shape in zip(steps, shapes, strict=True))
     overlap = abs2(rows.conj() @ sources).sum(-1, keepdim=True) / positive(frame_sum(abs2(sources)) * rows.shape[-1])
     change = (rows * paths.h_r_gains * (overlap < _HIDDEN)).mT @ ris - left.hops[0]
     return replace(left, channel=left.channel + effective_channel(change, problem.phases, left.hops[1])).signal
 
 
 def _spare_dimensions(problem: Problem) -> int:
-    """Return the dimensions of a narrow band's pilots that no cascade reaches, if they are few enough to find."""
+    """Return how many dimensions of the pilot slots no cascade reaches; 0 for a band, a `Surface` or many pilots."""
     sizes = problem.sizes
     if problem.band is not None or problem.surface is not None or sizes.pilots > _MOST_PILOTS:
         return 0
@@ -115,25 +123,27 @@ def _spare_dimensions(problem: Problem) -> int:
 
 
 def _beyond_any_channel(left: Leftover) -> tuple[Tensor, int]:
-    """Return a part (B, K, ...) of y that holds only noise and interference, and how many slots it is worth."""
+    """Return a part (B, K, ...) of y that holds only noise and interference, and its effective number of slots."""
     problem = left.problem
     if (spare := spare_pilots(problem)) >= _FEWEST_SPARE:
         return left.on_pilots.residual, spare
     index = to_device(problem.pilot_slots, problem.y.device)
-    phases, x = widen(slot_phases(problem.phases, problem.y.shape[2])[..., index]), widen(problem.pilots)
+    phases = widen(slot_phases(problem.phases, problem.y.shape[2])[..., index])
+    x = widen(problem.pilots)
     spare = _spare_dimensions(problem)
     unreached = eigh((phases.mH @ phases + problem.direct_path) * (x.mH @ x))[1][..., :spare]
     return problem.y[..., index] @ unreached.to(problem.y), spare
 
 
 class Interference(_Additive):
-    """``interference``: what sources from a few directions add to y. Simulated as one, at so many dB over the signal.
+    """``interference``: what interferers from a few directions add to y.
 
-    Spare pilots, or more settings than elements, show their directions. Without either,
-    a source cannot be told from a part of the channel.
+    Spare pilots, or more settings than elements, reveal their directions. Without either, an interferer cannot be
+    told from a part of the channel. The simulation draws one interferer; its size is its power over the signal's in dB.
     """
 
-    name, key = "interference", "interference_db"
+    name = "interference"
+    key = "interference_db"
 
     def limit(self, problem: Problem) -> str | None:
         has_spare = spare_pilots(problem) >= _FEWEST_SPARE or _spare_dimensions(problem) >= _FEWEST_DIMENSIONS
@@ -148,11 +158,11 @@ class Interference(_Additive):
 
     def _sources(self, value: Tensor | None, left: Leftover) -> tuple[Tensor, Tensor]:
         """Return the directions (B, K, K), and each one's power over the noise (B, K, 1); 1 without a source."""
-        problem, antennas = left.problem, left.problem.sizes.antennas
+        problem = left.problem
+        antennas = problem.sizes.antennas
         if value is not None:
-            left = replace(
-                left, problem=replace(problem, y=problem.y + replace(left.effect, added=None).removed(value))
-            )
+            with_interference = problem.y + replace(left.effect, added=None).removed(value)
+            left = replace(left, problem=replace(problem, y=with_interference))
         unexplained, spare = _beyond_any_channel(left)
         powers, directions = eigh(unexplained @ unexplained.mH / spare)
         seen = powers[:, -min(antennas, spare) :, None]
@@ -168,20 +178,18 @@ class Interference(_Additive):
         return self._within(None, pilots, pilots.effect.as_received(pilots.problem.y))
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
-        return self._within(
-            value, left, value + left.effect.as_received(left.problem.y - _by_visible_paths(value, left))
-        )
+        residual = left.effect.as_received(left.problem.y - _by_visible_paths(value, left))
+        return self._within(value, left, value + residual)
 
     def absent(self, left: Leftover) -> Tensor:
         return torch.zeros_like(left.problem.y)
 
     def shows(self, left: Leftover) -> Tensor:
-        # Fitting a source costs the channel's part in its direction, which only a source of like power repays.
+        # Cancelling an interferer also removes the signal in its direction, so it pays only if their powers are alike.
         directions, ratio = self._sources(None, left)
         unexplained, spare = _beyond_any_channel(left)
-        share = abs2(directions.mH @ unexplained).sum(2) / (
-            spare * positive(abs2(directions.mH @ left.problem.y).mean(2))
-        )
+        received = positive(abs2(directions.mH @ left.problem.y).mean(2))
+        share = abs2(directions.mH @ unexplained).sum(2) / (spare * received)
         return frame_sum((ratio[..., 0] > _PLAIN_SOURCE) & (share > _WORTH_A_DIRECTION)) > 0
 
     def freedom(self, value: Tensor, left: Leftover) -> Tensor:
@@ -192,9 +200,11 @@ class Interference(_Additive):
 
 
 class Bursts(Impairment):
-    """``bursts``: each slot's noise over the usual, (B, 1, T). Simulated in a share of the slots."""
+    """``bursts``: each slot's noise power over the usual one, (B, 1, T). Simulated in a share of the slots."""
 
-    name, key, needs_schedule = "bursts", "bursts", False
+    name = "bursts"
+    key = "bursts"
+    needs_schedule = False
 
     def limit(self, problem: Problem) -> None:
         return None
@@ -208,17 +218,20 @@ class Bursts(Impairment):
         return torch.from_numpy(1 + struck * 10 ** ((snr_db + _BURST_DB) / 10)).view(1, 1, -1)
 
     def _excess(self, values: Tensor, used: Tensor, least: float, boldly: bool = False) -> Tensor:
-        """Return each slot's power over the median of those ``used``; 1 below ``least`` or within chance."""
-        antennas, levels = values.shape[1], abs2(values).mean(1, keepdim=True)
-        usual = (
-            torch.where((used > 0) & (levels > 0), levels, torch.nan).nanquantile(0.5, 2, keepdim=True).nan_to_num(0)
-        )
+        """Return each slot's power over the median of the slots ``used``.
+
+        A ratio below ``least`` becomes 1. Unless ``boldly``, so does one that noise alone could give.
+        """
+        antennas = values.shape[1]
+        levels = abs2(values).mean(1, keepdim=True)
+        counted = torch.where((used > 0) & (levels > 0), levels, torch.nan)
+        usual = counted.nanquantile(0.5, 2, keepdim=True).nan_to_num(0)
         ratio = levels / positive(usual)
         least = least if boldly else max(least, 1 + 5 / antennas**0.5 + 16 / antennas)
         return torch.where((ratio > least) & (usual > 0), ratio, 1)
 
     def start(self, pilots: Leftover) -> Tensor:
-        # A strong slot of the signal fills few beams, and a burst all of them.
+        # The signal fills few beams and a burst fills all, so look in the weaker half of y's eigenvectors.
         y = pilots.problem.y
         if y.shape[1] >= 16 <= y.shape[2] and pilots.problem.sizes.phase_blocks > 1:
             unit = y * positive(abs2(y).sum(1, keepdim=True)).rsqrt()
@@ -233,16 +246,17 @@ class Bursts(Impairment):
         return torch.where(left.used > 0, spread, value)
 
     def _whitened(self, values: Tensor, left: Leftover) -> Tensor:
-        """Take out of ``values`` what lies along each block's channel, where a poor fit leaves most."""
-        blocks, (antennas, users) = left.channel.shape[1], left.channel.shape[2:]
+        """Project each block's channel out of ``values``, since a poor fit leaves most of its error along it."""
+        _, blocks, antennas, users = left.channel.shape
         if antennas < 2 * users:
             return values
-        by_block, gram = split_blocks(values, blocks), left.channel.mH @ left.channel
+        by_block = split_blocks(values, blocks)
+        gram = left.channel.mH @ left.channel
         along = inverse(add_diagonal(gram, 1e-4 * trace(gram)[..., 0] / users)) @ (left.channel.mH @ by_block)
         return join_blocks(by_block - left.channel @ along.nan_to_num(0))
 
     def shows(self, left: Leftover) -> Tensor:
-        # A fit may absorb most of a burst, which then only shows as a slot that is louder than its design explains.
+        # A fit may absorb most of a burst, which then shows only as more power than the phases and symbols explain.
         problem = left.problem
         gains = slot_phases(abs2(problem.phases).mean(2, keepdim=True), left.air.slots).tile(problem.subcarrier_count)
         expected = gains * (abs2(left.x) + (left.x == 0) * problem.spread_pilots()[1]).mean(1, keepdim=True)
@@ -262,7 +276,7 @@ class Bursts(Impairment):
 
 
 class LostSamples(_Additive):
-    """Samples that ``valid`` leaves out while others of their slot are kept. The fit stands in for them."""
+    """Samples that ``valid`` leaves out while others of their slot are kept. They are imputed from the fit."""
 
     name = "valid"
 

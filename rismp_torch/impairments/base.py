@@ -17,7 +17,7 @@ from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import FoundPaths, Solution
 
 EVIDENCE = 10.0
-"""Nats by which an impairment must explain y better than none does. Below that it is taken as absent."""
+"""The gain in log-likelihood, in nats, that fitting an impairment must bring. Below that it is taken as absent."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,14 @@ class Effect:
     def of_all(cls, effects: Iterable["Effect"]) -> "Effect":
         """Return what ``effects`` do together."""
         parts: dict[str, Tensor] = {}
-        for name, value in (item for each in effects for item in vars(each).items() if item[1] is not None):
-            known = name in parts and name != "phases"
-            parts[name] = (parts[name] + value if name == "added" else parts[name] * value) if known else value
+        for effect in effects:
+            for name, value in vars(effect).items():
+                if value is None:
+                    continue
+                if name not in parts or name == "phases":
+                    parts[name] = value
+                else:
+                    parts[name] = parts[name] + value if name == "added" else parts[name] * value
         return cls(**parts)
 
     @property
@@ -55,7 +60,7 @@ class Effect:
         return self.symbol_gain * self.weights
 
     def removed(self, y: Tensor) -> Tensor:
-        """Return ``y`` (B, K, T) as the plain model would give it for X times `on_symbols`."""
+        """Return ``y`` (B, K, T) as the model without impairments would give it for X times `on_symbols`."""
         y = y if self.added is None else y - self.added
         y = y if self.gain is None else y * self.gain.reciprocal()
         return y if self.weights is None else y * self.weights
@@ -68,7 +73,10 @@ class Effect:
 
 @dataclass(frozen=True)
 class Air:
-    """A batch of frames, folded over any ``band``: ``y`` (B, K, T), and the ``phases`` (B, P, N) as they are told."""
+    """A batch of frames: ``y`` (B, K, T), and the nominal ``phases`` (B, P, N).
+
+    The subcarriers of any ``band`` follow one another along T.
+    """
 
     y: Tensor
     phases: Tensor
@@ -78,19 +86,22 @@ class Air:
 
     @classmethod
     def of(cls, problem: Problem) -> "Air":
-        """Return that part of ``problem``. Equal settings in a row count as one only if a block is too short alone."""
+        """Return the frames of ``problem``.
+
+        Consecutive blocks with equal phases count as one setting only if a block has fewer than max(M, 2) slots.
+        """
         sizes = problem.sizes
         settings = problem.settings if sizes.slots // sizes.phase_blocks < max(sizes.users, 2) else None
         return cls(problem.y, problem.phases, sizes.users, problem.band, settings)
 
     @property
     def slots(self) -> int:
-        """T on one subcarrier."""
+        """The number of slots on one subcarrier."""
         return self.y.shape[2] // len(self.band or [0])
 
     @property
     def setting_count(self) -> int:
-        """The settings of the RIS that follow one another."""
+        """The number of consecutive settings of the RIS in a frame."""
         return self.settings[-1] + 1 if self.settings else self.phases.shape[1]
 
     @cached_property
@@ -100,7 +111,7 @@ class Air:
 
     @cached_property
     def setting_of_slot(self) -> Tensor:
-        """(T,)."""
+        """The index of each slot's setting, (T,)."""
         block = torch.arange(self.y.shape[2], device=self.y.device) % self.slots // (self.slots // self.phases.shape[1])
         return block if self.settings is None else to_device(self.settings, self.y.device)[block]
 
@@ -111,11 +122,11 @@ class Air:
 
 @dataclass(frozen=True)
 class Leftover:
-    """What a fit leaves of frames from which the impairments, as far as they are known, have been removed.
+    """A fit of the channel and its residual, for frames from which the estimated impairments have been removed.
 
     Attributes:
         problem: those frames.
-        effect: all that was removed.
+        effect: the joint effect of the impairments that were removed.
         channel, x: the fit, (B, P, K, M) and (B, M, T); ``x`` includes the effect on it.
         used: 1 for the slots that the fit has used, (B, 1, T).
         noise_var: N0, (B, 1, 1).
@@ -136,17 +147,20 @@ class Leftover:
 
     @classmethod
     def of_pilots(cls, problem: Problem, effect: Effect) -> "Leftover":
-        """Return what least squares on each setting's own pilots leaves. It needs no model of the channel."""
+        """Fit each setting's channel to its own pilots by least squares. That needs no model of the channel."""
         x, is_data = problem.spread_pilots()
-        x_blocks, y_blocks = (split_blocks(each, problem.sizes.phase_blocks) for each in (x, problem.y))
-        inverse, used = pseudo_inverse(problem.by_setting(x_blocks @ x_blocks.mH)), (1 - is_data).expand(len(x), 1, -1)
+        x_blocks = split_blocks(x, problem.sizes.phase_blocks)
+        y_blocks = split_blocks(problem.y, problem.sizes.phase_blocks)
+        inverse = pseudo_inverse(problem.by_setting(x_blocks @ x_blocks.mH))
+        used = (1 - is_data).expand(len(x), 1, -1)
         channel = problem.by_block(problem.by_setting(y_blocks @ x_blocks.mH) @ inverse)
         return cls(problem, effect, channel, x, used, problem.noise_var, pilot_inverse=inverse)
 
     @classmethod
     def of_solution(cls, problem: Problem, effect: Effect, solution: Solution) -> "Leftover":
-        """Return what a receiver's ``solution`` leaves. Data slots count once it has begun to detect them."""
-        x, is_data = solution.x.mean, problem.spread_pilots()[1]
+        """Take the fit from a receiver's ``solution``. Data slots count once it has begun to detect them."""
+        x = solution.x.mean
+        _, is_data = problem.spread_pilots()
         used = 1 - is_data * (frame_sum(abs2(x) * is_data) == 0)
         hops = None if solution.h_r is None or solution.h_b is None else (solution.h_r.mean, solution.h_b.mean)
         noise_var = problem.bound_noise(solution.noise_var)
@@ -182,14 +196,16 @@ class Leftover:
         """Return the fit that the same hops give under other ``phases`` (B, P, N)."""
         assert self.hops is not None
         count = self.problem.subcarrier_count
-        h_r, h_b = split_blocks(self.hops[0], count), self.hops[1].unflatten(1, (count, -1))
+        h_r = split_blocks(self.hops[0], count)
+        h_b = self.hops[1].unflatten(1, (count, -1))
         moved = effective_channel(h_r, (phases - self.problem.phases)[:, None], h_b).flatten(1, 2)
         return replace(self, problem=replace(self.problem, phases=phases), channel=self.channel + moved)
 
 
 def spare_pilots(problem: Problem) -> int:
-    """Return the pilot slots beyond those that each setting's own channel could explain."""
-    length, counts = problem.y.shape[2] // problem.sizes.phase_blocks, dict[int, int]()
+    """Count the pilot slots beyond the M that each setting needs for a least-squares fit of its own channel."""
+    length = problem.y.shape[2] // problem.sizes.phase_blocks
+    counts: dict[int, int] = {}
     for block in (slot // length for slot in problem.pilot_slots):
         setting = block if problem.settings is None else problem.settings[block]
         counts[setting] = counts.get(setting, 0) + 1
@@ -198,24 +214,27 @@ def spare_pilots(problem: Problem) -> int:
 
 
 def if_significant(value: Tensor, nats: Tensor, parameters: float) -> Tensor:
-    """Return ``value`` where it gains more ``nats`` (B, 1, 1) than so many real ``parameters`` by chance; else 0."""
+    """Return ``value`` in the frames where it passes a likelihood-ratio test, and 0 in the others.
+
+    Its gain in log-likelihood, ``nats`` (B, 1, 1), must exceed what that many real ``parameters`` gain on noise alone.
+    """
     return value * (nats > parameters / 2 + (parameters * EVIDENCE) ** 0.5 + EVIDENCE)
 
 
 class Impairment:
-    """Something that a radio adds. Its *value* is a tensor of three axes, with the batch first.
+    """A radio impairment. Its *value*, the parameters that are fitted, is a tensor of three axes, with the batch first.
 
     A subclass gives `effect`, `start` and `refit`. They work in the units of a `Problem`.
     """
 
     name = ""
-    """As ``impairments=`` takes it, and its key in `Estimate.impairments`."""
+    """Its name in ``impairments=``, and its key in `Estimate.impairments`."""
 
     key = ""
-    """Its size in the ``radio`` settings."""
+    """The key of the ``radio`` settings that gives its size in a simulation."""
 
     needs_schedule = True
-    """Whether it is refused with one setting."""
+    """Whether it needs a schedule of phases, and so is refused for frames with one setting."""
 
     def limit(self, problem: Problem) -> str | None:
         """Return what these frames lack for it to be fitted; None if they lack nothing."""
@@ -230,24 +249,24 @@ class Impairment:
         raise NotImplementedError
 
     def start(self, pilots: Leftover) -> Tensor:
-        """Return a first value, from what least squares on the ``pilots`` leaves before any channel is known."""
+        """Return a first value, from the least-squares fit of the ``pilots``, before the receiver has run."""
         raise NotImplementedError
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
-        """Return a better value, from what the receiver's fit leaves with ``value`` removed."""
+        """Return a better value, from the residual of the receiver's fit to frames with ``value`` removed."""
         raise NotImplementedError
 
     def absent(self, left: Leftover) -> Tensor:
-        """Return the value that does nothing. Only an impairment that is looked for unasked needs it."""
+        """Return the value that does nothing. Only an impairment that is detected automatically needs it."""
         raise NotImplementedError
 
     def shows(self, left: Leftover) -> Tensor:
-        """Tell (B, 1, 1) whether frames that were received without it seem to have it: a fit of it is significant."""
+        """Detect it (B, 1, 1) in frames that were estimated without it: by default, where its fit is significant."""
         absent = self.absent(left)
         return frame_sum(self.refit(absent, left) != absent) > 0
 
     def freedom(self, value: Tensor, left: Leftover) -> Tensor | float:
-        """Return how many complex numbers ``value`` has fitted to each frame."""
+        """Return the complex degrees of freedom that ``value`` uses up in each frame."""
         return value[0].numel() / (1 if value.is_complex() else 2)
 
     def noise_growth(self, value: Tensor, left: Leftover) -> Tensor | None:
@@ -255,7 +274,7 @@ class Impairment:
         return None
 
     def error_share(self, value: Tensor, left: Leftover) -> Tensor | float:
-        """Return the error (B, 1, 1) that its own uncertainty adds to the cascade, as a share of that one's power."""
+        """Return the error (B, 1, 1) that an uncertain ``value`` adds to the cascade, over the cascade's power."""
         return 0.0
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:

@@ -1,4 +1,4 @@
-"""A frequency offset for each user."""
+"""A carrier frequency offset for each user."""
 
 import math
 from dataclasses import replace
@@ -12,11 +12,14 @@ from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive,
 from rismp_torch.numerics.waves import turn
 
 _START_STEPS = 3
-_MAX_TURNS = 0.2  # Over the frame, in one step. The linearisation does not hold further out.
+_MAX_TURNS = 0.2  # The largest step, in cycles over the frame. The linearisation does not hold further out.
 
 
 def _slopes(left: Leftover, derivative: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each slot's match with the residual of X's ``derivative`` (B, M, T), and the energy of that."""
+    """Return the terms of a Gauss-Newton step, for each user and slot, given X's ``derivative`` (B, M, T).
+
+    They are the correlation of the residual with the derivative as it is received, and that derivative's energy.
+    """
     blocks = left.channel.shape[1]
     back = join_blocks(left.channel.mH @ split_blocks(left.residual, blocks))
     gains = abs2(left.channel).sum(2).mT.repeat_interleave(derivative.shape[2] // blocks, 2)
@@ -24,24 +27,24 @@ def _slopes(left: Leftover, derivative: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _within_settings(pilots: Leftover) -> tuple[Tensor, Tensor]:
-    """`_slopes` for the part of the derivative that no change of a setting's own channel could stand in for."""
+    """`_slopes` for the part of the derivative that a change of each setting's own channel could not absorb."""
     problem = pilots.problem
     assert pilots.pilot_inverse is not None
-    x, turning = (
-        split_blocks(each, pilots.channel.shape[1])
-        for each in (pilots.x, pilots.x * (1j * math.tau * pilots.air.times))
-    )
+    blocks = pilots.channel.shape[1]
+    x = split_blocks(pilots.x, blocks)
+    turning = split_blocks(pilots.x * (1j * math.tau * pilots.air.times), blocks)
     share = problem.by_setting(turning @ x.mH) @ pilots.pilot_inverse
     return _slopes(pilots, join_blocks(turning - problem.by_block(share) @ x))
 
 
 class CarrierOffset(Impairment):
-    """``carrier_offset``: in cycles a slot, (B, M, 1). Simulated as uniform within so many turns a frame.
+    """``carrier_offset``: in cycles a slot, (B, M, 1). Simulated as uniform within ± its size, in turns a frame.
 
     The channel is that of the middle of the frame. Without spare pilots, offsets must be within 0.3 turns a frame.
     """
 
-    name, key = "carrier_offset", "carrier_offset"
+    name = "carrier_offset"
+    key = "carrier_offset"
 
     def effect(self, value: Tensor, air: Air) -> Effect:
         return Effect(symbol_gain=turn(math.tau * value * air.times))
@@ -50,7 +53,8 @@ class CarrierOffset(Impairment):
         return torch.from_numpy(rng.uniform(-size, size, (1, air.users, 1)) / air.slots)
 
     def start(self, pilots: Leftover) -> Tensor:
-        problem, value = pilots.problem, torch.zeros_like(pilots.x.real[..., :1])
+        problem = pilots.problem
+        value = torch.zeros_like(pilots.x.real[..., :1])
         if not (spare := spare_pilots(problem)):
             return value
         times = pilots.air.times[to_device(problem.pilot_slots, value.device)]
@@ -58,7 +62,7 @@ class CarrierOffset(Impairment):
             turned = Leftover.of_pilots(
                 replace(problem, pilots=problem.pilots * turn(math.tau * value * times)), pilots.effect
             )
-            match, energy = (each.sum(2, keepdim=True) for each in _within_settings(turned))
+            match, energy = (part.sum(2, keepdim=True) for part in _within_settings(turned))
             value = value + match / positive(energy)
         noise_var = positive(frame_sum(abs2(turned.residual)) / (spare * problem.sizes.antennas))
         return if_significant(value, frame_sum(value.square() * energy) / noise_var, value.shape[1])
@@ -73,21 +77,19 @@ class CarrierOffset(Impairment):
         return torch.zeros_like(left.x.real[..., :1])
 
     def shows(self, left: Leftover) -> Tensor:
-        # Offsets of whole turns leave no fit to refit them to, but spare pilots show them.
+        # An offset of whole turns a frame ruins the receiver's fit, so `refit` misses it. Spare pilots still show it.
         return super().shows(left) | (frame_sum(self.start(left.on_pilots) != 0) > 0)
 
     def error_share(self, value: Tensor, left: Leftover) -> Tensor | float:
         if left.paths is not None:
             return 0.0
-        # The hops absorb a drift from setting to setting as far as their unknowns fill the settings' channels. What is
-        # left to measure the offset by may be only its drift within each setting.
-        sizes, times = left.problem.sizes, left.air.times
+        # The hops absorb the phase drift between settings, in the ratio of their unknowns to the entries of all
+        # settings' channels. If they absorb it all, only the drift within each setting measures the offset.
+        sizes = left.problem.sizes
+        times = left.air.times
         channels = left.air.setting_count * sizes.antennas * sizes.users
         spare = max(1 - sizes.elements * (sizes.antennas + sizes.users - 1) / channels, 0)
         across = frame_sum(_slopes(left, left.x * (1j * math.tau * times))[1])
-        var = (
-            sizes.users
-            * left.noise_var
-            / positive(2 * (spare * across + frame_sum(_within_settings(left.on_pilots)[1])))
-        )
+        within = frame_sum(_within_settings(left.on_pilots)[1])
+        var = sizes.users * left.noise_var / positive(2 * (spare * across + within))
         return (math.tau**2 * var * times.square().mean()).clamp_max(1) * (frame_sum(value != 0) > 0)

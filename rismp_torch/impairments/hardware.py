@@ -1,4 +1,4 @@
-"""What the hardware does in every frame: a gain on each antenna, and the surface's true states."""
+"""Static hardware errors: the gain of each antenna's RF chain, and the true coefficients of the surface's states."""
 
 import math
 from collections.abc import Sequence
@@ -15,18 +15,18 @@ from rismp_torch.numerics.waves import scan, wrap
 from rismp_torch.problem.problem import Problem
 
 _MOST_STATES = 16
-_NO_BEAM = 0.3  # Of y's strongest mode. With less in its best beam, it does not look like a few plane waves.
-
-_SAME_DIRECTION = 0.1  # In lobes of the surface.
+_NO_BEAM = 0.3  # With less than this share in its best beam, y's strongest eigenvector is not a few plane waves.
+_SAME_DIRECTION = 0.1  # Two paths share a direction at the surface within this share of a beamwidth.
 
 
 class Chains(Impairment):
-    """``chains``: a complex gain on each antenna, (B, K, 1). Simulated as phases within so many degrees.
+    """``chains``: a complex gain on each antenna, (B, K, 1). Simulated as phases within ± its size in degrees.
 
     It is part of the link, so ``h_r`` includes it. Only a receiver that knows ``bs_shape`` has anything to fit.
     """
 
-    name, key = "chains", "chains_deg"
+    name = "chains"
+    key = "chains_deg"
 
     def limit(self, problem: Problem) -> str | None:
         return None if problem.bs_shape and problem.ris_shape and not problem.sizes.known_rows else ""
@@ -38,7 +38,8 @@ class Chains(Impairment):
         return torch.from_numpy(np.exp(1j * np.radians(rng.uniform(-size, size, (1, air.y.shape[1], 1)))))
 
     def start(self, pilots: Leftover) -> Tensor:
-        y, antennas = pilots.problem.y, pilots.problem.sizes.antennas
+        y = pilots.problem.y
+        antennas = pilots.problem.sizes.antennas
         strongest = eigh(y @ y.mH)[1][..., -1:]
         best = abs2(scan(strongest.mT, pilots.problem.bs_shape or ())).amax(2, keepdim=True) / antennas
         scrambled = best < min(_NO_BEAM, 1.5 * (math.log(antennas) + 4) / antennas)
@@ -62,9 +63,8 @@ class Chains(Impairment):
         # A fit may absorb the gains in false paths, which leave the surface in a true one's direction.
         shape = left.problem.ris_shape or ()
         frequencies = left.paths.h_r_frequencies[..., -len(shape) :]
-        lobes = (
-            wrap(math.tau * (frequencies[:, None] - frequencies[:, :, None])) * frequencies.new_tensor(shape) / math.tau
-        )
+        gaps = wrap(math.tau * (frequencies[:, None] - frequencies[:, :, None]))
+        lobes = gaps * frequencies.new_tensor(shape) / math.tau
         is_path = left.paths.h_r_gains[..., 0] != 0
         are_twins = ((lobes.abs() < _SAME_DIRECTION).all(3) & is_path[:, None] & is_path[:, :, None]).triu(1)
         return super().shows(left) | (frame_sum(are_twins.any(1)) > frame_sum(is_path) / 2)
@@ -79,20 +79,20 @@ def _distinct(phases: Tensor) -> Tensor:
 
 
 class States(Impairment):
-    """``states``: the true coefficient of each state, anticlockwise from 1. The first is as told: y shows only ratios.
+    """``states``: the true coefficient of each of the surface's states, anticlockwise from 1.
 
-    The value (B, 2, states) holds them as told, and as they are. Simulated from a list of [modulus, degrees].
+    y shows only their ratios, so the first keeps its nominal value. The value (B, 2, states) holds the nominal
+    coefficients and then the true ones. Simulated from a list of [modulus, degrees].
     """
 
-    name, key = "states", "states"
+    name = "states"
+    key = "states"
 
     def limit(self, problem: Problem) -> str | None:
         few = problem.y.is_complex() and 2 <= len(_distinct(problem.schedule)) <= _MOST_STATES
-        return (
-            None
-            if few and problem.surface is None
-            else f"a complex y, and diagonal phases that take 2 to {_MOST_STATES} values"
-        )
+        if few and problem.surface is None:
+            return None
+        return f"a complex y, and diagonal phases that take 2 to {_MOST_STATES} values"
 
     def _index(self, value: Tensor, air: Air) -> Tensor:
         return abs2(air.phases[..., None] - value[:, None, :1]).argmin(-1)
@@ -101,10 +101,8 @@ class States(Impairment):
         return Effect(phases=value[:, 1].gather(1, self._index(value, air).flatten(1)).view_as(air.phases))
 
     def draw(self, size: Sequence[Sequence[float]], air: Air, rng: np.random.Generator) -> Tensor:
-        told, true = (
-            _distinct(air.phases.cpu()),
-            torch.tensor([modulus * np.exp(1j * np.radians(angle)) for modulus, angle in size]),
-        )
+        told = _distinct(air.phases.cpu())
+        true = torch.tensor([modulus * np.exp(1j * np.radians(angle)) for modulus, angle in size])
         if len(told) != len(true):
             raise InputError(f"radio.states lists {len(true)} states, but the schedule takes {len(told)} values")
         return torch.stack([told, true])[None]
@@ -115,14 +113,15 @@ class States(Impairment):
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
         if left.hops is None:
             return value
-        phases, (told, known) = left.problem.phases, value.split(1, 1)
+        phases = left.problem.phases
+        told, known = value.split(1, 1)
         index = abs2(phases[..., None] - known[:, None]).argmin(-1)
         parts = [
             left.with_channel_for(phases + (index == state)).signal - left.signal for state in range(value.shape[2])
         ]
         slopes = torch.stack(parts, 1).flatten(2)
         gram = slopes.conj() @ slopes.mT
-        # A prior of about one unit holds what a direct path would hide.
+        # A prior of about unit variance regularises the change that a direct path would make unobservable.
         spread = inverse(add_diagonal(gram, left.level[:, 0] + 1e-4 * diagonal(gram)))
         known = known + (spread @ (slopes.conj() @ left.residual.flatten(1)[..., None])).mT
         known = known * (told[..., :1] * known[..., :1].conj() / positive(abs2(known[..., :1])))
@@ -136,7 +135,7 @@ class States(Impairment):
     def shows(self, left: Leftover) -> Tensor:
         if left.hops is None:
             return torch.zeros_like(left.noise_var, dtype=torch.bool)
-        # The states' errors go together, so what counts is how much of the residual they remove together.
+        # The states' errors are correlated, so test by how much all of them together lower the residual.
         value = self.refit(self.absent(left), left)
         phases = self.effect(value, left.air).phases
         assert phases is not None

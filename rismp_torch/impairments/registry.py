@@ -26,17 +26,18 @@ from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.problem import Faults, Problem
 
 IMPAIRMENTS: dict[str, type[Impairment]] = {
-    each.name: each
-    for each in (Bursts, DCOffset, CarrierOffset, Interference, Chains, PhaseNoise, Gain, Timing, States)
+    kind.name: kind
+    for kind in (Bursts, DCOffset, CarrierOffset, Interference, Chains, PhaseNoise, Gain, Timing, States)
 }
-"""In the order in which they are started: each would mislead the later ones."""
+"""In the order in which their first values are found. Each one, if not yet removed, would bias those after it."""
 
 
 SURFACE_NOISE = "surface_noise"
-"""It mixes the antennas, so a wrapper of its own fits it, and it is named alone."""
+"""This noise is correlated across the antennas, so its own wrapper fits it. It cannot be listed with other names."""
 
 
-DIRECT_PATH, MOTION = "direct_path", "motion"
+DIRECT_PATH = "direct_path"
+MOTION = "motion"
 OF_THE_CAPTURE = "lost_samples", "clipping", "capture_lag", "surface_lag", "swapped_iq"
 LOST_SAMPLES, CLIPPING, SHIFT, LAG, SWAPPED = OF_THE_CAPTURE
 """With the `IMPAIRMENTS`, these are the keys of `Estimate.fitted`."""
@@ -60,7 +61,7 @@ def in_order(impairments: Iterable[Impairment]) -> tuple[Impairment, ...]:
 
 
 def make_faults(impairments: Any, direct_path: bool | None) -> Faults:
-    """Return what `estimate`'s arguments of these names ask to fit, and to look for."""
+    """Turn these two arguments of `estimate` into the faults to fit, and those to detect automatically."""
     is_list = isinstance(impairments, Sequence) and not isinstance(impairments, str)
     names = list(impairments) if is_list else [] if impairments is None else [impairments]
     sought = frozenset([DIRECT_PATH] if direct_path is None else [])
@@ -105,13 +106,14 @@ def unfitted(problem: Problem) -> list[str]:
 def with_absent_values(problem: Problem, answer: Answer) -> Answer:
     """Give each impairment the value that does nothing in the frames to which it was not fitted.
 
-    If the caller has asked for the search, that also holds for those that no frame has shown.
+    With ``impairments="auto"``, also do so for the impairments that were detected in no frame.
     """
-    values, none = dict(answer.impairments), torch.zeros_like(answer.status, dtype=torch.bool)
+    values = dict(answer.impairments)
+    no_frames = torch.zeros_like(answer.status, dtype=torch.bool)
     for name, kind in IMPAIRMENTS.items():
         if name in values or (problem.faults.is_search_asked and can_fit(kind(), problem)):
             absent = kind().reported(kind().absent(Leftover.of_pilots(problem, Effect())), problem)
-            is_fitted = answer.fitted.get(name, none)
+            is_fitted = answer.fitted.get(name, no_frames)
             values[name] = where_frames(is_fitted, values.get(name, absent), absent, (None,))
     return replace(
         answer,

@@ -11,14 +11,14 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
 from rismp_torch.problem.problem import Problem
 
 _NEPERS = math.log(10) / 20  # In one dB.
-_MAX_STEP = 0.5  # Radians or nepers. The linearisation does not hold further out.
+_MAX_STEP = 0.5  # The largest step, in radians or nepers. The linearisation does not hold further out.
 
 
 def smooth(seen: Tensor, var: Tensor) -> Tensor:
-    """Return the posterior mean, of mean 0, of values ``seen`` (B, 1, P) with an error ``var`` (B, 1, 1).
+    """Return the posterior mean of values ``seen`` (B, 1, P) with error variance ``var`` (B, 1, 1), centred on 0.
 
-    They are a random walk, or independent, or 0: whichever, at whichever size, has the most evidence. The cosines
-    are the eigenvectors of all three priors.
+    The prior is a random walk, independent values, or all zeros: the kind and the variance with the most evidence.
+    The DCT diagonalises all three priors.
     """
     count = seen.shape[2]
     mirrored = torch.fft.rfft(torch.cat([seen, seen.flip(2)], 2))
@@ -48,18 +48,17 @@ class _PerSetting(Impairment):
         return self.absent(pilots)
 
     def _match(self, left: Leftover) -> tuple[Tensor, Tensor]:
-        """Return each setting's match of the residual with the derivative, and the derivative's energy."""
+        """Return each setting's correlation of the residual with the derivative, and the derivative's energy."""
         derivative = left.signal * self.direction(left.air)
-        parts = torch.linalg.vecdot(derivative, left.residual, dim=1)[:, None], abs2(derivative).sum(1, keepdim=True)
-        return left.air.by_setting(parts[0]), left.air.by_setting(parts[1])
+        match = torch.linalg.vecdot(derivative, left.residual, dim=1)[:, None]
+        energy = abs2(derivative).sum(1, keepdim=True)
+        return left.air.by_setting(match), left.air.by_setting(energy)
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
         match, energy = self._match(left)
         usual = positive(frame_mean(energy))
-        reach = (
-            _MAX_STEP
-            * (left.air.by_setting(abs2(left.signal).sum(1, keepdim=True)).mean(2, keepdim=True) / usual).sqrt()
-        )
+        signal_energy = left.air.by_setting(abs2(left.signal).sum(1, keepdim=True)).mean(2, keepdim=True)
+        reach = _MAX_STEP * (signal_energy / usual).sqrt()
         step = (match.real / energy.maximum(usual)).clamp(-reach, reach)
         return smooth(value + step, left.level / (2 * usual))
 
@@ -70,9 +69,10 @@ class _PerSetting(Impairment):
 
 
 class PhaseNoise(_PerSetting):
-    """``phase_noise``: a common phase for each setting, in radians. Simulated as a walk, with steps in degrees."""
+    """``phase_noise``: a common phase for each setting, in radians. Simulated as a random walk, steps in degrees."""
 
-    name, key = "phase_noise", "phase_noise_deg"
+    name = "phase_noise"
+    key = "phase_noise_deg"
 
     def direction(self, air: Air) -> complex:
         return 1j
@@ -84,7 +84,8 @@ class PhaseNoise(_PerSetting):
 class Gain(_PerSetting):
     """``gain``: a common amplitude for each setting, as a factor. Simulated as independent, with a deviation in dB."""
 
-    name, key = "gain", "gain_db"
+    name = "gain"
+    key = "gain_db"
 
     def limit(self, problem: Problem) -> None:
         return None
@@ -102,7 +103,8 @@ class Gain(_PerSetting):
 class Timing(_PerSetting):
     """``timing``: a delay for each setting, in OFDM symbols. Simulated as independent, with that deviation."""
 
-    name, key = "timing", "timing"
+    name = "timing"
+    key = "timing"
 
     def limit(self, problem: Problem) -> str | None:
         return None if problem.subcarrier_count > 1 else "several subcarriers"
@@ -115,16 +117,16 @@ class Timing(_PerSetting):
         return _centred(rng.normal(0, size, air.setting_count))
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
-        """A delay of more than one over the band is out of a linear step's reach, so each is also searched for."""
-        air, subcarriers = left.air, left.air.band.subcarriers if left.air.band else (0,)
-        places, size = [each - min(subcarriers) for each in subcarriers], 4 * (max(subcarriers) - min(subcarriers) + 1)
-        match = torch.linalg.vecdot(left.signal, left.signal + left.residual, dim=1).unflatten(1, (len(places), -1))
-        match = match.new_zeros(*match.shape[:2], air.setting_count).index_add(
-            2, air.setting_of_slot[: air.slots], match
-        )
-        spectrum = match.new_zeros(len(match), size, air.setting_count).index_add(
-            1, to_device(places, match.device), match
-        )
+        """A linearised step cannot reach a delay beyond 1 / bandwidth, so also search a grid of delays by FFT."""
+        air = left.air
+        subcarriers = air.band.subcarriers if air.band else (0,)
+        places = [subcarrier - min(subcarriers) for subcarrier in subcarriers]
+        size = 4 * (max(subcarriers) - min(subcarriers) + 1)
+        by_slot = torch.linalg.vecdot(left.signal, left.signal + left.residual, dim=1).unflatten(1, (len(places), -1))
+        match = by_slot.new_zeros(*by_slot.shape[:2], air.setting_count)
+        match = match.index_add(2, air.setting_of_slot[: air.slots], by_slot)
+        spectrum = match.new_zeros(len(match), size, air.setting_count)
+        spectrum = spectrum.index_add(1, to_device(places, match.device), match)
         delays = torch.fft.fftfreq(size, device=value.device, dtype=value.dtype)
         turns = torch.exp(2j * math.pi * min(subcarriers) * delays)[:, None]
         scores = (torch.fft.ifft(spectrum, dim=1, norm="forward") * turns).real
@@ -136,5 +138,5 @@ class Timing(_PerSetting):
 
 
 def _centred(values: np.ndarray) -> Tensor:
-    """y cannot show the mean, which belongs to the channel."""
+    """Return ``values`` without their mean, as (1, 1, settings). The mean cannot be told from the channel."""
     return torch.from_numpy(values - values.mean()).view(1, 1, -1)
