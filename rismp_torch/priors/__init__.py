@@ -1,4 +1,4 @@
-"""What is believed of one entry: denoise, sample, learn."""
+"""Priors of channel entries and symbols. Each one denoises a message, and may draw samples and learn by EM."""
 
 import lazy_loader
 

@@ -1,4 +1,4 @@
-"""Messages, beliefs, and what every prior offers."""
+"""Gaussian messages, posterior beliefs, and the base class of all priors."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -38,13 +38,13 @@ class Belief:
 
 
 class Prior(nn.Module):
-    """What is believed of one entry. Receivers normalise the problem, so their priors have unit power.
+    """The prior distribution of one entry. Receivers normalise the problem, so their priors have unit power.
 
     Parameters that can differ between frames are buffers of shape (1 or B, 1, 1, ...).
     """
 
     is_gaussian = False
-    """True for a zero-mean Gaussian, which a linear step can take exactly."""
+    """True for a zero-mean Gaussian, which an LMMSE step can include exactly."""
 
     def forward(self, message: Message) -> Belief:
         """Return the posterior of each entry, shaped like ``message``."""
@@ -78,9 +78,8 @@ class Prior(nn.Module):
 
 def per_frame(value: float | Tensor) -> Tensor:
     """Shape a number, or one number per frame, as (1 or B, 1, 1)."""
-    return (value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")).reshape(
-        -1, 1, 1
-    )
+    values = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
+    return values.reshape(-1, 1, 1)
 
 
 def standard_normal(shape: tuple[int, ...], rng: np.random.Generator, real: bool = False) -> Tensor:

@@ -1,4 +1,4 @@
-"""Symbols whose bits are not equally likely, because a decoder has spoken of them."""
+"""The prior of symbols whose bits have a priori LLRs from a channel decoder."""
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ class InformedBits(Prior):
         self.register_buffer("bit_llr", bit_llr)
 
     def _log_posterior(self, message: Message) -> tuple[Tensor, Tensor, Tensor]:
-        """Return it for each point, (B, M, slots, points), with the points and their bits (points, bits)."""
+        """Return each point's log-posterior (B, M, slots, points), the points, and their bits (points, bits)."""
         points = self.constellation.points(message.weighted_mean)
         ones = self.constellation.bits(points)
         fit = 2 * (message.weighted_mean[..., None] * points.conj()).real - message.precision[..., None] * abs2(points)
@@ -42,6 +42,6 @@ class InformedBits(Prior):
         return torch.stack(ratios, -1) - self.bit_llr
 
     def as_observation(self, is_complex: bool) -> Tensor:
-        """For BPSK or QPSK, return the weighted mean (B, M, slots) of a `Message` that says the same as the LLRs."""
+        """For BPSK or QPSK, return the weighted mean (B, M, slots) of a `Message` that is equivalent to the LLRs."""
         axes = self.bit_llr * (self.constellation.axes**0.5 / (4 if is_complex else 2))
         return torch.complex(axes[..., 0], axes[..., 1]) if self.constellation.axes == 2 else axes[..., 0]

@@ -67,9 +67,10 @@ class Constellation(Prior):
         log_likelihood, _ = self._log_likelihood(message)
         labels = self._labels(log_likelihood)
         ones = labels.view(-1, *[1] * (log_likelihood.ndim - 1), labels.shape[-1])
-        each = log_likelihood[..., None]
-        ratio = torch.where(ones, -torch.inf, each).logsumexp(0) - torch.where(ones, each, -torch.inf).logsumexp(0)
-        return ratio.movedim(0, -2).flatten(-2)
+        by_level = log_likelihood[..., None]
+        if_zero = torch.where(ones, -torch.inf, by_level).logsumexp(0)
+        if_one = torch.where(ones, by_level, -torch.inf).logsumexp(0)
+        return (if_zero - if_one).movedim(0, -2).flatten(-2)
 
     def bits(self, symbols: Tensor) -> Tensor:
         """Return the bits (..., bits per symbol) of the points nearest to ``symbols``."""
@@ -110,8 +111,12 @@ class PointSet(Constellation):
         ):
             raise InputError(f"signal's labels must give each of the {len(values)} points other bits, and use each bit")
         self.scale = float(np.mean(abs(values) ** 2) ** 0.5)
-        self.name, self.axes, self.axis_bits = "points", 1 + bool(values.imag.any()), 0
-        self.bits_per_symbol, self.values, self.labels = bits.shape[1], values / self.scale, bits == 1
+        self.name = "points"
+        self.axes = 1 + bool(values.imag.any())
+        self.axis_bits = 0
+        self.bits_per_symbol = bits.shape[1]
+        self.values = values / self.scale
+        self.labels = bits == 1
 
     def points(self, like: Tensor) -> Tensor:
         values = self.values if like.is_complex() else self.values.real

@@ -1,4 +1,4 @@
-"""The Gaussian prior and its sparse relatives."""
+"""The Gaussian prior, and two sparse ones: Bernoulli-Gaussian and a Gaussian mixture."""
 
 import math
 from collections.abc import Sequence
@@ -62,7 +62,8 @@ class BernoulliGaussian(Prior):
 
         The odds underflow harmlessly at a high SNR, where each likelihood alone would not.
         """
-        density, variance = self.density.to(message.precision), self.variance.to(message.precision)
+        density = self.density.to(message.precision)
+        variance = self.variance.to(message.precision)
         scale = message.log_scale
         log_odds = torch.log2((1 / density - 1) * variance**scale)
         precision = message.precision + variance.reciprocal()
@@ -117,8 +118,12 @@ class GaussianMixture(Prior):
         self.adaptive = adaptive
 
     def _components(self, message: Message) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each component's posterior weight and variance, and |h|², as (B, components, rows, columns)."""
-        precision, observed = message.precision[:, None], abs2(message.weighted_mean)[:, None]
+        """Return each component's posterior weight and variance, and the message's |weighted mean|².
+
+        Each broadcasts to (B, components, rows, columns).
+        """
+        precision = message.precision[:, None]
+        observed = abs2(message.weighted_mean)[:, None]
         variances = self.variances.to(precision)
         snr = variances * precision
         var = variances / (1 + snr)

@@ -17,7 +17,8 @@ class KnownEntries(Prior):
 
     def __init__(self, prior: Prior, values: Tensor, dim: int) -> None:
         super().__init__()
-        self.prior, self.dim = prior, dim
+        self.prior = prior
+        self.dim = dim
         self.register_buffer("values", values)
 
     def complete(self, rest: Belief) -> Belief:
@@ -49,7 +50,8 @@ class SideInformation(Prior):
             self.register_buffer(name, values.view(*[1] * (3 - values.ndim), *values.shape))
 
     def _combine(self, message: Message) -> Message:
-        ours, entries = self.weighted_mean.shape[1:], message.weighted_mean.shape[1:]
+        ours = self.weighted_mean.shape[1:]
+        entries = message.weighted_mean.shape[1:]
         if any(size not in (1, whole) for size, whole in zip(ours, entries, strict=True)):
             raise InputError(
                 f"SideInformation covers {tuple(ours)} entries of a frame, but {tuple(entries)} are to be estimated"

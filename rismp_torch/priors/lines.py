@@ -11,24 +11,29 @@ from rismp_torch.numerics.tensors import abs2, damp, positive
 from rismp_torch.priors.base import Belief, Message
 from rismp_torch.priors.vectors import VectorPrior
 
-_GRIDS = 3  # Shifted copies of the beams. Two neighbours then hold any path to −28 dB; two grids lose 1 dB.
-_DAMPING = 1 / _GRIDS  # Each grid answers for the whole residual, so together they would overshoot by their number.
-_COLD_ROUNDS = 12  # In the first call. Later calls take one each, and the receiver's iterations do the rest.
-_FIRST_DENSITY, _FIRST_DIFFUSE = 0.1, 0.05
-_SPARE = 0.5  # A grid with less than this share of the fullest one's paths only holds errors: 2.5 dB on the grid.
-_CHANCE = 1.5  # Standard deviations of a beam's excess power that are put down to chance: 2 dB with 60 elements.
-_MAX_POWER = 2.0  # Of the paths. Hops have about unit power, and more is a receiver's own error, fed back.
+# Shifted copies of the DFT grid. With 3, two neighbouring points fit any path to −28 dB; with 2, estimates lose 1 dB.
+_GRIDS = 3
+_DAMPING = 1 / _GRIDS  # Each grid fits the whole residual, so undamped they would together overshoot threefold.
+_COLD_ROUNDS = 12  # EP rounds in the first call. Later calls take one each, and the receiver's iterations do the rest.
+_FIRST_DENSITY = 0.1
+_FIRST_DIFFUSE = 0.05
+# A grid whose density is below this share of the highest only fits errors, and is dropped.
+# That gains 2.5 dB for a channel on the grid.
+_SPARE = 0.5
+# A beam's excess power counts as diffuse only beyond this many standard deviations. That gains 2 dB with 60 elements.
+_CHANCE = 1.5
+_MAX_POWER = 2.0  # Caps the paths' total power. Hops have about unit power, so more is a receiver's own error fed back.
 _LEAST = 1e-5
 
 
 class _Gains(NamedTuple):
-    """What one round found of the paths' gains, each (B, grids, N, beams).
+    """The estimates of the paths' gains after one round of EP, each (B, grids, N, beams).
 
     Attributes:
-        observed: the gain as the message and all other gains show it.
-        error: the variance of that.
-        shrink: the posterior mean over ``observed``.
-        kept: the posterior variance over ``error``.
+        observed: the gain's extrinsic estimate, from the message and all other gains.
+        error: the variance of that estimate.
+        shrink: the posterior mean divided by ``observed``.
+        kept: the posterior variance divided by ``error``.
     """
 
     observed: Tensor
@@ -48,7 +53,7 @@ def _by_beam(values: Tensor) -> Tensor:
 
 
 class Lines(VectorPrior):
-    """Each vector is a few plane waves at any angles, and a diffuse rest where they are too many to part.
+    """Each vector is a few plane waves at any angles, plus a diffuse part where they are too close to resolve.
 
     The waves are sparse gains on a grid three times as fine as the beams, found by EP from a warm start. Their density
     and power, and each beam's diffuse power, are learned from all elements of a frame. The beams must be those of
@@ -64,7 +69,8 @@ class Lines(VectorPrior):
     def start(self, like: Tensor) -> None:
         if not like.is_complex():
             raise InputError("prior=lines is for complex channels; use prior=mixture")
-        (frames, elements, beams), real = like.shape, like.real.detach()
+        frames, elements, beams = like.shape
+        real = like.real.detach()
         self.register_buffer("gains", like.new_zeros(()).expand(frames, _GRIDS, elements, beams))
         self.register_buffer("var", real.new_full((frames, _GRIDS, elements, 1), 1 / _GRIDS))
         self.register_buffer("density", real.new_full((frames, _GRIDS, 1, 1), _FIRST_DENSITY))
@@ -84,10 +90,11 @@ class Lines(VectorPrior):
 
         Each grid is unitary and has one variance a vector, so the step is exact whatever the noise in each beam.
         """
-        weight, residual = (self.var.sum(1) + self.diffuse + noise).reciprocal(), seen - self._beams(self.gains)
+        weight = (self.var.sum(1) + self.diffuse + noise).reciprocal()
+        residual = seen - self._beams(self.gains)
         total = irfft(rfft(weight)[:, None] * self._leakage.conj(), seen.shape[-1]).clamp_min(_LEAST).reciprocal()
         observed = torch.addcmul(self.gains, ifft(fft(weight * residual)[:, None] * self._shifts.conj()), total)
-        # A sparse prior would take any noise that it was not told of for paths.
+        # Raise the variance if the residual exceeds it, or the sparse prior would fit the extra noise with paths.
         misfit = (weight * abs2(residual)).mean(-1, keepdim=True).clamp_min(1)[:, None]
         return observed, (misfit * total - self.var).maximum(_LEAST * total), total
 
@@ -100,25 +107,23 @@ class Lines(VectorPrior):
         active = active * (self.density > 2 * _LEAST)
         shrink = active * wiener
         found = _Gains(observed, error, shrink, torch.addcmul(shrink, shrink - shrink * active, evidence))
-        var = ((found.kept * error).mean(-1, keepdim=True) / (error / total).mean(-1, keepdim=True)).clamp_min(
-            _LEAST**2
-        )
-        self.gains, self.var = damp(self.gains, found.cavity(var), _DAMPING), damp(self.var, var, _DAMPING)
+        var = (found.kept * error).mean(-1, keepdim=True) / (error / total).mean(-1, keepdim=True)
+        var = var.clamp_min(_LEAST**2)
+        self.gains = damp(self.gains, found.cavity(var), _DAMPING)
+        self.var = damp(self.var, var, _DAMPING)
 
         density = active.mean((2, 3), keepdim=True)
-        power = (shrink * error * (1 + evidence)).mean((1, 2, 3), keepdim=True) / positive(
-            density.mean(1, keepdim=True)
-        )
-        self.density = torch.where(
-            density >= _SPARE * density.amax(1, keepdim=True), density.clamp(4 * _LEAST, 1 - _LEAST), _LEAST
-        )
+        power = (shrink * error * (1 + evidence)).mean((1, 2, 3), keepdim=True)
+        power = power / positive(density.mean(1, keepdim=True))
+        is_kept = density >= _SPARE * density.amax(1, keepdim=True)
+        self.density = torch.where(is_kept, density.clamp(4 * _LEAST, 1 - _LEAST), _LEAST)
         self.path_power = power.clamp_min(_LEAST).minimum(_MAX_POWER / self.density.sum(1, keepdim=True))
         return found
 
     def _paths(self, found: _Gains) -> Belief:
-        """Return what the paths alone say of each entry, with a variance for each beam.
+        """Return each entry's estimate from the paths alone, with a variance for each beam.
 
-        Where paths crowd, their fit follows the message more closely than one variance a vector allows for.
+        One variance a vector is not enough: where paths crowd, their fit follows the message more closely.
         """
         profile = _by_beam(found.kept * found.error) / _by_beam(1 - found.kept).clamp_min(0.1)
         share = self.var / self.var.mean(2, keepdim=True)
@@ -130,8 +135,10 @@ class Lines(VectorPrior):
         seen = noise * message.weighted_mean
         for _ in range(_COLD_ROUNDS if self._is_cold else 1):
             found = self._round(seen, noise)
-        self._is_cold, paths = False, self._paths(found)
-        weight, residual = (paths.var + self.diffuse + noise).reciprocal(), seen - paths.mean
+        self._is_cold = False
+        paths = self._paths(found)
+        weight = (paths.var + self.diffuse + noise).reciprocal()
+        residual = seen - paths.mean
         excess = (weight.square() * abs2(residual)).mean(1, keepdim=True) / weight.mean(1, keepdim=True)
         excess = excess / (1 + _CHANCE / seen.shape[1] ** 0.5)
         self.diffuse = (self.diffuse * positive(excess).sqrt()).clamp(_LEAST, seen.shape[-1])

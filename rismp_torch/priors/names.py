@@ -1,18 +1,12 @@
-"""The signals by name."""
+"""The names that ``signal`` takes, and each constellation's bits."""
 
 import re
 
 from rismp_torch.errors import InputError
 
 AXES_AND_BITS = {"bpsk": (1, 1), "qpsk": (2, 1), "16qam": (2, 2), "64qam": (2, 3), "256qam": (2, 4), "1024qam": (2, 5)}
-
-
 PSK_BITS = {f"{2**bits}psk": bits for bits in range(3, 7)}
-
-
 _ALIASES = {"2psk": "bpsk", "4psk": "qpsk", "4qam": "qpsk"}
-
-
 SIGNALS = ("gaussian", *AXES_AND_BITS, *PSK_BITS)
 
 

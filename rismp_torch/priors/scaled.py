@@ -1,4 +1,4 @@
-"""Symbols that reach the air with a known gain."""
+"""The prior of symbols that are transmitted with a known gain."""
 
 from torch import Tensor
 
@@ -7,7 +7,7 @@ from rismp_torch.priors.base import Belief, Message, Prior
 
 
 class ScaledSymbols(Prior):
-    """Each entry is one of ``prior`` times its ``gain`` (B, M, T − Tp). With a gain of 0, nothing is sent."""
+    """Each entry is a symbol from ``prior`` times its ``gain`` (B, M, T − Tp). With a gain of 0, nothing is sent."""
 
     gain: Tensor
 
@@ -17,7 +17,7 @@ class ScaledSymbols(Prior):
         self.register_buffer("gain", gain)
 
     def unscaled(self, message: Message) -> Message:
-        """Return what ``message`` says of the symbols themselves."""
+        """Turn a ``message`` about the entries into one about the symbols without their gain."""
         return Message(message.precision * abs2(self.gain), message.weighted_mean * self.gain.conj())
 
     def forward(self, message: Message) -> Belief:

@@ -15,18 +15,19 @@ _KNOWN_PRECISION = 1e4  # Of a known entry, at unit power: 40 dB, beyond which n
 
 
 class VectorPrior(Prior):
-    """What is believed of each element's whole vector, at unit power an entry. A subclass writes `denoise`.
+    """The joint prior of each element's whole vector, at unit power an entry. A subclass writes `denoise`.
 
-    It sees Hr's columns and Hb's rows alike, along the last axis, and the known rows as entries that are very sure.
+    Hr's columns and Hb's rows both arrive along the last axis, and the known rows as entries with a precision of 1e4.
     It may keep a warm start in buffers: `start` makes them, and `denoise` assigns new tensors to them. Receivers call
-    a copy in each iteration, so a step that is undone leaves no trace.
+    a copy in each iteration, so undoing a step also restores the warm start.
     """
 
     known: Tensor | None
 
     def __init__(self) -> None:
         super().__init__()
-        self.dim, self.length = -1, 0
+        self.dim = -1
+        self.length = 0
         self.register_buffer("known", None)
 
     def start(self, like: Tensor) -> None:
@@ -39,7 +40,8 @@ class VectorPrior(Prior):
     def forward(self, message: Message) -> Belief:
         weighted = message.weighted_mean.movedim(self.dim, -1)
         precision = message.precision.expand(message.weighted_mean.shape).movedim(self.dim, -1)
-        first, count = 0 if self.known is None else self.known.shape[-1], weighted.shape[-1]
+        first = 0 if self.known is None else self.known.shape[-1]
+        count = weighted.shape[-1]
         if self.known is not None:
             weighted = torch.cat([self.known * _KNOWN_PRECISION, weighted], -1)
             precision = pad(precision, (first, 0), value=_KNOWN_PRECISION)
@@ -49,11 +51,11 @@ class VectorPrior(Prior):
         if missing := self.length - first - count:
             precision, weighted = pad(precision, (0, missing)), pad(weighted, (0, missing))
         belief = self.denoise(Message(precision, weighted))
-        return Belief(*(each.narrow(-1, first, count).movedim(-1, self.dim) for each in (belief.mean, belief.var)))
+        return Belief(*(part.narrow(-1, first, count).movedim(-1, self.dim) for part in (belief.mean, belief.var)))
 
 
 def _vector_priors(prior: Prior | None) -> Iterator[VectorPrior]:
-    return (each for each in (() if prior is None else prior.modules()) if isinstance(each, VectorPrior))
+    return (module for module in (() if prior is None else prior.modules()) if isinstance(module, VectorPrior))
 
 
 def couples_entries(prior: Prior | None) -> bool:
@@ -62,18 +64,19 @@ def couples_entries(prior: Prior | None) -> bool:
 
 
 def working_copy(prior: AnyPrior) -> AnyPrior:
-    """Return a ``prior`` whose warm start may move on without changing the given one. No tensor is copied."""
+    """Return a copy of ``prior`` whose warm start can be updated without changing the original. No tensor is copied."""
     return map_frames(lambda tensor: tensor, prior) if couples_entries(prior) else prior
 
 
 def placed(prior: AnyPrior, hop: Tensor, dim: int, known: Tensor | None = None) -> AnyPrior:
     """Return ``prior`` for the vectors along ``dim`` of a matrix shaped like ``hop``, which begins with ``known``.
 
-    Messages then cover the entries after the known ones, or the first of those.
+    Messages then cover the entries after the known ones: all of them, or only the first few.
     """
     prior = working_copy(prior)
-    for each in _vector_priors(prior):
-        each.dim, each.length = dim, hop.shape[dim]
-        each.known = None if known is None else known.movedim(dim, -1)
-        each.start(hop.movedim(dim, -1))
+    for vector_prior in _vector_priors(prior):
+        vector_prior.dim = dim
+        vector_prior.length = hop.shape[dim]
+        vector_prior.known = None if known is None else known.movedim(dim, -1)
+        vector_prior.start(hop.movedim(dim, -1))
     return prior
