@@ -1,4 +1,4 @@
-"""A user's own code: importing it as it is now, and naming all that it depends on."""
+"""A user's own code: importing its current version, and hashing it together with the files that it depends on."""
 
 import ast
 import contextlib
@@ -18,11 +18,11 @@ import psutil
 
 from rismp_torch.errors import InputError
 
-_IMPORTED: dict[Path, str] = {}
+_IMPORTED: dict[Path, str] = {}  # Each file's digest when it was last imported.
 
 
 def file_digest(path: Path) -> str:
-    """Return a short name for what the file at ``path`` holds; ``missing`` if it cannot be read."""
+    """Return 16 hex digits of the SHA-256 of the file at ``path``; ``missing`` if it cannot be read."""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()[:16]
@@ -33,7 +33,8 @@ def file_digest(path: Path) -> str:
 @functools.cache
 def _library_folders() -> tuple[Path, ...]:
     folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")] + [site.getusersitepackages()]
-    return *(Path(each).resolve() for each in (*folders, "/proc", "/sys", "/dev", "/etc")), Path(__file__).parents[1]
+    folders += ["/proc", "/sys", "/dev", "/etc"]
+    return *(Path(folder).resolve() for folder in folders), Path(__file__).parents[1]
 
 
 def is_own(path: Path) -> bool:
@@ -43,7 +44,7 @@ def is_own(path: Path) -> bool:
 
 @contextlib.contextmanager
 def _in_current_folder() -> Iterator[None]:
-    """Find modules there too, as ``python -m`` does. A command's own path begins with the folder of its script."""
+    """Also import from the current folder, as ``python -m`` does. An installed command does not by itself."""
     sys.path.insert(0, folder := str(Path.cwd()))
     importlib.invalidate_caches()
     try:
@@ -63,23 +64,25 @@ def _source(module: str) -> Path | None:
 def _imports(tree: ast.AST, package: str) -> Iterator[str]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            yield from (each.name for each in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and (package or not node.level):
             yield (base := importlib.util.resolve_name("." * node.level + (node.module or ""), package))
-            yield from (f"{base}.{each.name}" for each in node.names)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
 
 
 def _sources(module: str) -> dict[str, Path]:
     """Return the files of ``module``, and of those of the user's modules that it imports, however indirectly."""
-    found, waiting, root = dict[str, Path](), [module], module.partition(".")[0]
+    found: dict[str, Path] = {}
+    waiting = [module]
+    root = module.partition(".")[0]
     while waiting:
-        top = (name := waiting.pop()).partition(".")[0]
+        name = waiting.pop()
+        top = name.partition(".")[0]
         ours = top == root != "rismp_torch" or ((home := _source(top)) is not None and is_own(home))
         if ours and name not in found and (path := _source(name)) is not None:
             found[name] = path
-            waiting += _imports(
-                ast.parse(path.read_bytes(), path), name if path.stem == "__init__" else name.rpartition(".")[0]
-            )
+            package = name if path.stem == "__init__" else name.rpartition(".")[0]
+            waiting += _imports(ast.parse(path.read_bytes(), path), package)
     return found
 
 
@@ -93,16 +96,16 @@ def _is_stale(name: str, path: Path) -> bool:
 
 
 def import_own(key: str, name: str) -> Any:
-    """Return the object that the setting ``key`` calls ``module:name``, from the module's text as it is now."""
+    """Return the object that the setting ``key`` calls ``module:name``. Edited modules are imported again."""
     module = name.partition(":")[0]
     try:
         with _in_current_folder():
-            paths = {each: path for each, path in _sources(module).items() if is_own(path)}
-            stale = any(_is_stale(*each) for each in paths.items())
-            for each, path in paths.items():
-                if stale or each not in sys.modules:
-                    sys.modules.pop(each, None)
-                    # Python would trust this copy after an edit of equal length within the same second.
+            paths = {own_module: path for own_module, path in _sources(module).items() if is_own(path)}
+            stale = any(_is_stale(own_module, path) for own_module, path in paths.items())
+            for own_module, path in paths.items():
+                if stale or own_module not in sys.modules:
+                    sys.modules.pop(own_module, None)
+                    # Python would reuse the cached bytecode after an edit of equal length within the same second.
                     with contextlib.suppress(OSError):
                         Path(importlib.util.cache_from_source(str(path))).unlink()
                 _IMPORTED[path] = file_digest(path)
