@@ -1,1 +1,1 @@
-"""Users' arrays, frames and path lists."""
+"""Reading users' files: arrays, received frames, IQ recordings and ray tracers' path lists."""

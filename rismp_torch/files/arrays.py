@@ -60,7 +60,7 @@ class ArrayFile:
         return name in self.variables or bool(self._cells(name))
 
     def _stacked(self, name: str, cells: list[str]) -> np.ndarray:
-        """Return like matrices as one array, with the cells on its first axis."""
+        """Return matrices of one shape as one array, with the cells on its first axis."""
         first = self.variables[cells[0]]
         if odd := [cell for cell in cells if self.variables[cell].shape != first.shape]:
             raise InputError(
@@ -72,7 +72,7 @@ class ArrayFile:
             return np.stack([self.variables[cell].read() for cell in cells])
 
     def read(self, name: str) -> np.ndarray:
-        """Return the variable at the dotted path ``name``, with its axes as its author saw them."""
+        """Return the variable at the dotted path ``name``, with its axes ordered as in the program that saved it."""
         name = name if name in self.variables else name.strip("/").replace("/", ".")
         if name not in self.variables and (cells := self._cells(name)):
             return self._stacked(name, cells)

@@ -16,7 +16,7 @@ from rismp_torch.files.matlab import is_matlab_v4, list_hdf5, list_matlab_v4, li
 from rismp_torch.files.variables import Listing, Variable, list_value
 from rismp_torch.numerics.memory import require_memory
 
-BYTES_PER_ENTRY = 48  # As read, as complex128, and once rearranged.
+BYTES_PER_ENTRY = 48  # Three copies of 16 bytes: as read, as complex128, and with the axes rearranged.
 _NO_PICKLE = "holds pickled Python objects, which are never loaded because they can run code; save plain arrays"
 
 

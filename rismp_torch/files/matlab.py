@@ -1,4 +1,4 @@
-"""MATLAB's three formats, of which the last is HDF5."""
+"""Listing the variables of MATLAB's three formats: v4, v5 to v7, and v7.3, which is HDF5."""
 
 import struct
 import zlib
@@ -15,15 +15,16 @@ from scipy.io.matlab import varmats_from_mat
 from rismp_torch.files.variables import Listing, Variable, as_text, child_name, list_value
 from rismp_torch.numerics.memory import require_memory
 
-_COMPRESSED = 15  # The type of such a variable's tag.
-_OPAQUE = 17  # The class of an object.
+_COMPRESSED = 15  # The data type in the tag of a compressed variable.
+_OPAQUE = 17  # The array class of a MATLAB object, such as a string or a table.
 _MAX_DEPTH = 16  # HDF5 links can form a loop.
 
 
 def _header(stream: IO[bytes]) -> tuple[int, ...]:
-    """Return the first words of a file's one variable, decompressed: its tag, its size, and then its flags'."""
+    """Return the first five words of the one variable in ``stream``, decompressed: type, size, flags' tag, flags."""
     stream.seek(126)
-    order, start = "<" if stream.read(2) == b"IM" else ">", stream.read(4096)
+    order = "<" if stream.read(2) == b"IM" else ">"
+    start = stream.read(4096)
     if struct.unpack(f"{order}I", start[:4])[0] == _COMPRESSED:
         start = zlib.decompressobj().decompress(start[8:], 20)
     stream.seek(0)
@@ -31,7 +32,7 @@ def _header(stream: IO[bytes]) -> tuple[int, ...]:
 
 
 def is_matlab_v4(start: bytes) -> bool:
-    """Tell whether a file begins as that format does: a type, two sizes, a flag for complex, and a name's length."""
+    """Tell whether a file begins with a v4 header: a type, two sizes, a flag for complex, and a name's length."""
     headers = (struct.unpack(f"{order}5i", start[:20]) for order in "<>" if len(start) > 20)
     return any(
         0 <= kind < 1053 and min(rows, columns) >= 0 and flag in (0, 1) and 1 < length < 256
@@ -41,9 +42,8 @@ def is_matlab_v4(start: bytes) -> bool:
 
 def list_matlab_v4(path: Path) -> Listing:
     def read(name: str) -> np.ndarray:
-        return dict(list_value(name, scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name], 1))[
-            name
-        ].read()
+        value = scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
+        return dict(list_value(name, value, 1))[name].read()
 
     for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
         yield name, Variable(shape, partial(read, name), kind == "char")
@@ -109,10 +109,10 @@ def _read_sparse(path: Path, location: str, shape: tuple[int, int]) -> np.ndarra
 
 
 def _is_struct_array(fields: list[Any], group: h5py.Group) -> bool:
-    """MATLAB stores one as a struct of arrays of references, which unlike cells have no class."""
+    """MATLAB stores a struct array as a struct of arrays of references, which unlike cells have no class."""
     return group.attrs.get("MATLAB_class") == b"struct" and any(
-        isinstance(each, h5py.Dataset) and h5py.check_ref_dtype(each.dtype) and "MATLAB_class" not in each.attrs
-        for each in fields
+        isinstance(field, h5py.Dataset) and h5py.check_ref_dtype(field.dtype) and "MATLAB_class" not in field.attrs
+        for field in fields
     )
 
 

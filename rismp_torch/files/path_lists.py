@@ -86,14 +86,16 @@ def read_sionna(source: str, frequency: float | None, has_carrier: bool | None) 
     variable of that name.
     """
     path, prefix = split_source(source)
-    file, prefix = ArrayFile(path), prefix or ""
+    file = ArrayFile(path)
+    prefix = prefix or ""
     if frequency is None and "frequency" in file.variables:
         stored = file.read("frequency")
         frequency = float(stored.flat[0]) if stored.size and stored.dtype.kind in "iuf" else None
     masks = [name for name in ("valid", "mask") if prefix + name in file.variables][:1]
     raw = {name: file.read(prefix + name) for name in ("a", "tau", "phi_t", "theta_t", "phi_r", "theta_r", *masks)}
-    gains, delays, *angles = fields = [_without_extra_axes(source, *each) for each in raw.items()]
-    if len({each.shape[::2] for each in fields}) > 1:
+    fields = [_without_extra_axes(source, name, values) for name, values in raw.items()]
+    gains, delays, *angles = fields
+    if len({field.shape[::2] for field in fields}) > 1:
         raise InputError(f"{source}: the fields of the paths differ in their shapes")
     if has_carrier is None and raw["a"].ndim - (not np.iscomplexobj(raw["a"])) == 6:
         has_carrier = True  # Only cir() has a time axis without a batch axis.
@@ -103,11 +105,14 @@ def read_sionna(source: str, frequency: float | None, has_carrier: bool | None) 
             f"the gains of cir(), and false for those of Paths"
         )
     valid = np.asarray((delays >= 0).all((1, 3)) & (angles.pop().all((1, 3)) if masks else True))
-    delays, gains = delays.astype(float), gains.astype(complex)
+    delays = delays.astype(float)
+    gains = gains.astype(complex)
     if delays.shape[1] * delays.shape[3] > 1:
-        # Each antenna was traced by itself. Without the carrier's phase, their paths are all nearly alike.
+        # Each antenna was traced by itself. Without the carrier's phase their paths are nearly equal, so average them.
         gains = gains * _with_carrier(path, np.ones_like(gains), -delays, frequency) if has_carrier else gains
-        gains, delays, has_carrier = gains.mean((1, 3), keepdims=True), delays.mean((1, 3), keepdims=True), False
+        gains = gains.mean((1, 3), keepdims=True)
+        delays = delays.mean((1, 3), keepdims=True)
+        has_carrier = False
     gains = gains if has_carrier else _with_carrier(path, gains, delays, frequency)
     if gains.shape[1] * gains.shape[3] > 1:
         gains = _centred_gains(source, gains, valid)
@@ -116,11 +121,8 @@ def read_sionna(source: str, frequency: float | None, has_carrier: bool | None) 
         for azimuth, zenith in (angles[:2], angles[2:])
     )
     parts = gains[:, 0, :, 0], delays[:, 0, :, 0], *(end / np.linalg.norm(end, axis=-1, keepdims=True) for end in ends)
-    _check_zeniths(
-        np.concatenate([each[:, 0, :, 0][valid] for each in angles[1::2]]),
-        f"{source}: theta",
-        "save it in radians, as it comes",
-    )
+    zeniths = np.concatenate([zenith[:, 0, :, 0][valid] for zenith in angles[1::2]])
+    _check_zeniths(zeniths, f"{source}: theta", "save it in radians, as it comes")
     return _present(source, *(part.reshape(-1, *part.shape[2:]) for part in (valid, *parts)))
 
 
@@ -131,12 +133,12 @@ def _centred_gains(source: str, gains: np.ndarray, valid: np.ndarray) -> np.ndar
     column and by another from one column to the next.
     """
     for axis in (1, 3):
-        each = np.moveaxis(gains, axis, -1)
-        count, shown = each.shape[-1], each[:, 0][valid] if axis == 3 else each[:, :, 0][valid]
+        by_antenna = np.moveaxis(gains, axis, -1)
+        count = by_antenna.shape[-1]
+        shown = by_antenna[:, 0][valid] if axis == 3 else by_antenna[:, :, 0][valid]
         turns = shown[shown[:, 0] != 0] / shown[shown[:, 0] != 0, :1]
         for rows in (size for size in range(count, 0, -1) if count % size == 0):
-            steps = [np.angle(each[..., min(step, count - 1)] * each[..., 0].conj()) for step in (1, rows)]
-            row, column = np.arange(count) % rows, np.arange(count) // rows
+            column, row = np.divmod(np.arange(count), rows)
             plane = (
                 np.exp(1j * (np.angle(turns[:, 1:2]) * row + np.angle(turns[:, min(rows, count - 1), None]) * column))
                 if count > 1
@@ -148,8 +150,9 @@ def _centred_gains(source: str, gains: np.ndarray, valid: np.ndarray) -> np.ndar
             raise InputError(
                 f"{source} was traced with arrays other than even planes of one polarisation; use 1 x 1 arrays"
             )
+        steps = [np.angle(by_antenna[..., min(step, count - 1)] * by_antenna[..., 0].conj()) for step in (1, rows)]
         shift = steps[0] * (rows - 1) / 2 + steps[1] * (count // rows - 1) / 2
-        gains = np.moveaxis(each[..., :1] * np.exp(1j * shift)[..., None], -1, axis)
+        gains = np.moveaxis(by_antenna[..., :1] * np.exp(1j * shift)[..., None], -1, axis)
     return gains
 
 
@@ -175,17 +178,18 @@ def read_deepmimo(source: str, frequency: float | None, has_carrier: bool | None
     files = (in_any_case(path.with_name(name + path.name[len("power") :])) for name in names)
     fields = [np.atleast_2d(load_array(name, str(file))) for name, file in zip(names, files, strict=True)]
     if (
-        len({each.shape for each in fields}) > 1
+        len({field.shape for field in fields}) > 1
         or fields[0].ndim != 2
-        or any(each.dtype.kind not in "iuf" for each in fields)
+        or any(field.dtype.kind not in "iuf" for field in fields)
     ):
         raise InputError(f"{source} and the files beside it must all hold real numbers of the shape (receivers, paths)")
-    power, phase, delays, *angles = (each.astype(float) for each in fields)
-    gains, valid = 10 ** (power / 20) * np.exp(1j * np.radians(phase)), ~np.isnan(power)
+    power, phase, delays, *angles = (field.astype(float) for field in fields)
+    valid = ~np.isnan(power)
+    gains = 10 ** (power / 20) * np.exp(1j * np.radians(phase))
     gains = _with_carrier(source, gains, delays, frequency) if has_carrier is False else gains
-    zeniths = [np.radians(90 - each if elevations else each) for each in angles[1::2]]
+    zeniths = [np.radians(90 - angle if elevations else angle) for angle in angles[1::2]]
     cure = f"set channel.elevations={str(not elevations).lower()}; scenarios converted from AODT hold elevations"
-    _check_zeniths(np.concatenate([each[valid] for each in zeniths]), f"{source}: aod_el or aoa_el", cure)
+    _check_zeniths(np.concatenate([zenith[valid] for zenith in zeniths]), f"{source}: aod_el or aoa_el", cure)
     if has_carrier is None:
         raise InputError(
             f"{source} has no params.json beside it that names the tracer, so its phases may lack the carrier's; set "

@@ -1,6 +1,7 @@
 """``y`` from a SigMF recording, or a raw file of IQ, whose samples are already one for each slot.
 
-The ``sigmf`` package would hash the whole file, round wide samples to single precision, and read headers as samples.
+The ``sigmf`` package is not used: it would hash the whole file, round wide samples to single precision, and read
+headers as samples.
 """
 
 import json
@@ -22,7 +23,8 @@ from rismp_torch.numerics.memory import require_memory
 
 _META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-_LARGEST_META, _MOST_CHANNELS = 2**28, 2**16
+_LARGEST_META = 2**28  # Bytes.
+_MOST_CHANNELS = 2**16
 
 
 @dataclass(frozen=True)
@@ -94,15 +96,16 @@ def _whole(fields: dict[str, Any], key: str, default: int, most: int = 2**63) ->
 
 
 def _segments(captures: list[dict[str, Any]], first: int, size: int, sample_bytes: int) -> Iterator[_Segment]:
-    starts = [_whole(each, "sample_start", first) for each in captures]
+    starts = [_whole(capture, "sample_start", first) for capture in captures]
     # Indices count from core:offset, but some writers count from the start of the file.
     starts = [start - first * (starts[0] >= first) for start in starts]
     if starts != sorted(starts):
         raise InputError("the captures are not in the order of their core:sample_start")
-    # A first capture without an index has its own start for one, so a later index shows what was lost since.
+    # If the first capture has no core:global_index, take its sample_start. A later index then shows the lost samples.
     zero = _whole(captures[0], "global_index", _whole(captures[0], "sample_start", first)) - starts[0]
     if starts[0]:
-        captures, starts = [{}, *captures], [0, *starts]
+        captures = [{}, *captures]
+        starts = [0, *starts]
     headers = lost = 0
     for capture, start, end in zip(captures, starts, [*starts[1:], None], strict=True):
         headers += _whole(capture, "header_bytes", 0)
@@ -122,18 +125,19 @@ def _segments(captures: list[dict[str, Any]], first: int, size: int, sample_byte
 
 def _described(folder: _Folder, meta: str) -> _Recording:
     content = folder.json(meta)
-    fields, place = content["global"], PurePosixPath(meta)
-    data = (
-        str(place.with_name(PurePosixPath(fields["core:dataset"]).name))
-        if "core:dataset" in fields
-        else meta[: -len(_META)] + _DATA
-    )
+    fields = content["global"]
+    if "core:dataset" in fields:
+        data = str(PurePosixPath(meta).with_name(PurePosixPath(fields["core:dataset"]).name))
+    else:
+        data = meta[: -len(_META)] + _DATA
     if (size := folder.size(data)) is None:
         raise InputError(f"there are no samples: {PurePosixPath(data).name} is missing")
-    (kind, parts), channels = _sample_type(fields["core:datatype"]), _whole(fields, "num_channels", 1, _MOST_CHANNELS)
+    kind, parts = _sample_type(fields["core:datatype"])
+    channels = _whole(fields, "num_channels", 1, _MOST_CHANNELS)
     if not channels:
         raise InputError("core:num_channels is 0")
-    first, size = _whole(fields, "offset", 0), size - _whole(fields, "trailing_bytes", 0)
+    first = _whole(fields, "offset", 0)
+    size -= _whole(fields, "trailing_bytes", 0)
     segments = list(_segments(content.get("captures") or [{}], first, size, kind.itemsize * parts * channels))
     return _Recording(folder, data, fields["core:datatype"], channels, segments, first)
 
@@ -142,27 +146,26 @@ def _listed(folder: _Folder, name: str) -> list[_Recording]:
     """Return the recording of a metadata file, or those of a collection in their order."""
     if not name.lower().endswith(_COLLECTION):
         return [_described(folder, name)]
-    streams = folder.json(name)["collection"]["core:streams"]
-    stems = (
-        PurePosixPath(each["name"] if isinstance(each, dict) else each[0]).name.removesuffix(_META) for each in streams
-    )
     beside = PurePosixPath(name).parent
-    # An archive may keep each recording in a folder of its own.
-    places = ([str(each / f"{stem}{_META}") for each in (beside, beside / stem)] for stem in stems)
-    return [
-        _described(folder, next((each for each in pair if folder.size(each) is not None), pair[0])) for pair in places
-    ]
+    recordings = []
+    for stream in folder.json(name)["collection"]["core:streams"]:
+        stem = PurePosixPath(stream["name"] if isinstance(stream, dict) else stream[0]).name.removesuffix(_META)
+        # An archive may keep each recording in a folder of its own.
+        metas = [str(parent / f"{stem}{_META}") for parent in (beside, beside / stem)]
+        found = next((meta for meta in metas if folder.size(meta) is not None), metas[0])
+        recordings.append(_described(folder, found))
+    return recordings
 
 
 def _in_archive(path: Path, wanted: str | None, stack: ExitStack) -> list[_Recording]:
     if zipfile.is_zipfile(path):
         packed = stack.enter_context(zipfile.ZipFile(path))
-        sizes = {each.filename: each.file_size for each in packed.infolist()}
+        sizes = {member.filename: member.file_size for member in packed.infolist()}
         folder = _Folder(sizes.get, packed.open)
     else:
         archive = stack.enter_context(tarfile.open(path))  # noqa: SIM115
-        members = {str(PurePosixPath(each.name)): each for each in archive if each.isfile()}
-        sizes = {name: each.size for name, each in members.items()}
+        members = {str(PurePosixPath(member.name)): member for member in archive if member.isfile()}
+        sizes = {name: member.size for name, member in members.items()}
         folder = _Folder(sizes.get, lambda name: archive.extractfile(members[name]))  # type: ignore[arg-type, return-value]
     collections, metas = (
         [name for name in sizes if name.endswith(end) and not PurePosixPath(name).name.startswith("._")]
@@ -207,33 +210,36 @@ def _recordings(
 
 def _samples(recording: _Recording, start: int | None, slots: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the samples (channels, slots), and a mask of that shape that is false for those that were lost."""
-    (kind, parts), segments = _sample_type(recording.datatype), [each for each in recording.segments if each.count]
-    length, begin = (
-        max((each.time + each.count for each in segments), default=0),
-        (start or 0) - recording.first * ((start or 0) >= recording.first),
-    )
+    kind, parts = _sample_type(recording.datatype)
+    segments = [segment for segment in recording.segments if segment.count]
+    length = max((segment.time + segment.count for segment in segments), default=0)
+    begin = start or 0
+    if begin >= recording.first:
+        begin -= recording.first
     count = length - begin if slots is None else slots
     if not 0 < count <= length - begin:
         raise InputError(
             f"it has {length} samples from index {recording.first} on, too few for recording.start and recording.slots"
         )
     require_memory(BYTES_PER_ENTRY * count * recording.channels, f"reading {count} samples")
-    numbers, valid = np.zeros((count, recording.channels, parts)), np.zeros(count, bool)
-    used = [each for each in segments if each.time < begin + count and each.time + each.count > begin]
-    if len(tuned := list(dict.fromkeys(each.frequency for each in used if each.frequency is not None))) > 1:
+    numbers = np.zeros((count, recording.channels, parts))
+    valid = np.zeros(count, bool)
+    used = [segment for segment in segments if segment.time < begin + count and segment.time + segment.count > begin]
+    tuned = list(dict.fromkeys(segment.frequency for segment in used if segment.frequency is not None))
+    if len(tuned) > 1:
         raise InputError(
             f"the radio was retuned from {tuned[0]} to {tuned[1]} Hz (core:frequency); read one capture with "
             f"recording.start and recording.slots"
         )
+    # Unsigned samples have their zero in the middle of their range.
+    zero = (kind.kind == "u") * np.float64(2 ** (8 * kind.itemsize - 1))
     with recording.folder.open(recording.data) as stream:
         for segment in used:
-            low, high = max(segment.time, begin), min(segment.time + segment.count, begin + count)
+            low = max(segment.time, begin)
+            high = min(segment.time + segment.count, begin + count)
             stream.seek(segment.place + (low - segment.time) * kind.itemsize * numbers[0].size)
             stored = np.frombuffer(stream.read((high - low) * kind.itemsize * numbers[0].size), kind)
-            # Unsigned samples have their zero in the middle of their range.
-            numbers[low - begin : high - begin] = stored.reshape(high - low, -1, parts) - (
-                kind.kind == "u"
-            ) * np.float64(2 ** (8 * kind.itemsize - 1))
+            numbers[low - begin : high - begin] = stored.reshape(high - low, -1, parts) - zero
             valid[low - begin : high - begin] = True
     samples = (numbers.view(complex) if parts == 2 else numbers)[..., 0].T
     return samples, np.broadcast_to(valid, samples.shape)
@@ -247,17 +253,18 @@ def read_recording(
     datatype: str | None = None,
     channels: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (channels, ``slots``) from the index ``start`` on, in the recording's own units, and which are valid.
+    """Return the samples (channels, ``slots``) from the index ``start`` on, unscaled, and a mask of the valid ones.
 
-    A gap in the recording counts in both, and its samples are 0 and not valid. The other arguments are the
-    ``recording`` keys of ``rismp-estimate``.
+    A gap in the recording counts towards ``start`` and ``slots``, and its samples are 0 and not valid. The other
+    arguments are the ``recording`` keys of ``rismp-estimate``.
     """
     path = Path(source).expanduser()
     if not (path.is_file() or in_any_case(Path(f"{path}{_META}")).is_file()):
         raise InputError(f"recording.file={path} does not exist")
     with reading(path), ExitStack() as stack:
         try:
-            parts = [_samples(each, start, slots) for each in _recordings(path, name, datatype, channels, stack)]
+            recordings = _recordings(path, name, datatype, channels, stack)
+            parts = [_samples(recording, start, slots) for recording in recordings]
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except KeyError as error:
@@ -269,12 +276,16 @@ def read_recording(
 
 
 def by_subcarrier(samples: np.ndarray, subcarriers: np.ndarray | None, order: str | None) -> np.ndarray:
-    """Turn a recording's (channels, T) into (F, K, T), if there are ``subcarriers``. ``order`` is its channels'."""
+    """Turn a recording's (channels, T) into (F, K, T), if there are ``subcarriers``.
+
+    ``order`` is ``fk`` if a subcarrier's antennas are adjacent channels, and ``kf`` if an antenna's subcarriers are.
+    """
     if subcarriers is None:
         if order is not None:
             raise InputError("recording.order is given without subcarriers")
         return samples
-    channels, count = len(samples), np.size(subcarriers)
+    channels = len(samples)
+    count = np.size(subcarriers)
     if channels % max(count, 1) or not count:
         raise InputError(f"the recording has {channels} channels, which is no multiple of the {count} subcarriers")
     if order is None and 1 < count < channels:

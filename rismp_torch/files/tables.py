@@ -60,11 +60,13 @@ def _numbers_in(cells: Sequence[str]) -> int:
 
 
 def _delimiter(lines: Sequence[str]) -> str | None:
-    """Return what splits the lines into numbers; None for spaces. A comma comes last, as it may be a decimal one."""
-    counts = {each: sum(_numbers_in(_cells(line, each)) for line in lines) for each in ("\t", ";", "|", None, ",")}
-    return next(
-        each for each, count in counts.items() if count > 0.6 * max(counts.values()) or not any(counts.values())
-    )
+    """Return the delimiter that splits the lines into numbers; None for spaces.
+
+    The comma is tried last, as it may be a decimal mark.
+    """
+    counts = {mark: sum(_numbers_in(_cells(line, mark)) for line in lines) for mark in ("\t", ";", "|", None, ",")}
+    most = max(counts.values())
+    return next(mark for mark, count in counts.items() if count > 0.6 * most or not most)
 
 
 def _column_name(cell: str) -> str:
@@ -72,7 +74,7 @@ def _column_name(cell: str) -> str:
 
 
 def _columns(where: str, header: list[str] | None, given: Sequence[str] | None) -> list[str]:
-    """Return what each cell of a row is. A ``header`` with our names must agree with any that are ``given``."""
+    """Return each column's name. A ``header`` with names from `COLUMNS` must agree with any that are ``given``."""
     if given is None:
         if header is None:
             raise InputError(
@@ -114,8 +116,8 @@ def read_columns(
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Return the names of the columns in use, their values (paths, columns), and the link of each path.
 
-    Above the first row, a line with few numbers is a title, or the header if it has our names. Further columns are
-    ignored only if the header has them too, since a decimal comma can also make a row longer.
+    Above the first row, a line with few numbers is a title, or the header if it has names from `COLUMNS`. Further
+    columns are ignored only if the header has them too, since a decimal comma can also make a row longer.
     """
     if unknown := [name for name in given or () if name not in COLUMNS]:
         raise InputError(f"channel.columns has {unknown[0]!r}, which is not one of {', '.join(COLUMNS)}")
@@ -123,10 +125,17 @@ def read_columns(
     delimiter = _delimiter(
         [line for _, line in lines[:_MOST_TITLE_LINES:5] + lines[-5:] if not line.lstrip().startswith("#")]
     )
-    values, links, link, marks = array.array("d"), array.array("q"), 0, set[str]()
-    header, titles, names, width = None, list[str](), None, 0
+    values = array.array("d")
+    links = array.array("q")
+    link = 0
+    decimal_marks: set[str] = set()
+    header: list[str] | None = None
+    titles: list[str] = []
+    names: list[str] | None = None
+    width = 0
     for number, line in lines:
-        cells, where = _cells(line, delimiter), f"{path}, line {number}"
+        cells = _cells(line, delimiter)
+        where = f"{path}, line {number}"
         is_comment = cells[0].startswith(("#", "%")) and not re.match(r"#[A-Z/0]+[!?]?$|##", cells[0])
         if separator is not None and separator in (line.strip(), "".join(cells)):
             link += 1
@@ -143,7 +152,7 @@ def read_columns(
         if names is None:
             # A header in the file's own words still says how many columns there are.
             names = _columns(str(path), header or (titles if given and len(titles) == len(cells) else None), given)
-            # Between spaces, an empty cell leaves no trace but a shorter row.
+            # With spaces as the delimiter, an empty cell shows only as a shorter row, so every column must be there.
             width = max((place for place, name in enumerate(names, 1) if name != "skip" or not delimiter), default=0)
         if len(cells) < width or any(cells[len(names) :]):
             raise InputError(
@@ -151,7 +160,7 @@ def read_columns(
                 f"need a header or skip, a line between links channel.separator, and decimal commas semicolons"
             )
         values.extend(
-            _value(where, name, cell, marks) for name, cell in zip(names, cells, strict=False) if name != "skip"
+            _value(where, name, cell, decimal_marks) for name, cell in zip(names, cells, strict=False) if name != "skip"
         )
         links.append(link)
     if names is None:

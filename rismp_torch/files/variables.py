@@ -1,4 +1,4 @@
-"""One listed variable, and finding the arrays inside a loaded value."""
+"""`Variable`, an entry in the listing of a file, and the search for arrays inside structs, cells and lists."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -16,9 +16,9 @@ from rismp_torch.errors import InputError
 
 @dataclass(frozen=True)
 class Variable:
-    """An array or a text in a file, with its ``shape`` as its author saw it. ``read`` loads it.
+    """An array or a text in a file, with the ``shape`` that it had in the program that saved it. ``read`` loads it.
 
-    Anything else is listed too, with the type that is ``unreadable``.
+    Any other object is listed too, and ``unreadable`` then names its type.
     """
 
     shape: tuple[int, ...]
