@@ -6,7 +6,7 @@ from torch import Tensor
 from rismp_torch.impairments.base import Leftover
 from rismp_torch.numerics.linalg import smaller_gram, trace
 from rismp_torch.numerics.scattering import Scattering
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, split_blocks
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.description import heard_samples
 from rismp_torch.problem.noise import explained_energy
@@ -17,6 +17,7 @@ _NOISE_DOUBT = 0.02  # The share by which a fit may miss the expected residual w
 
 _PLAIN_EXCESS = 0.3  # The share from which no error in its degrees of freedom accounts for that.
 _CHECKED = 0.6  # A fit that uses fewer of the samples leaves any fault in its own residual too.
+_GOOD = 0.05  # An error as a share of the cascade, or a residual as a share of y.
 _FEWEST_SETTINGS = 8  # With fewer, no trend stands out from chance.
 
 
@@ -54,6 +55,20 @@ def is_explained(problem: Problem, answer: Answer) -> Tensor:
     if answer.h_r is None or problem.schedule.shape[1] == 1:
         return is_quiet
     return is_quiet & ~fits_anything(problem, answer.h_r.mean)
+
+
+def cannot_absorb_faults(problem: Problem, answer: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether a fit is good, and has so few free values that any fault would show in its residual."""
+    if answer.h_r is None or problem.schedule.shape[1] == 1:
+        return torch.zeros_like(answer.has_failed)
+    is_lean = ~fits_anything(problem, answer.h_r.mean)
+    if answer.specular is not None:
+        diffuse = answer.channel - answer.direct_channel() - answer.specular
+        is_lean = is_lean | (power(diffuse) < _GOOD**2 * power(answer.specular))
+    # A gross fault would pass for noise where the noise is learned, but then for a large share of y.
+    is_quiet = leaves_only_noise(problem, answer) | (answer.misfit < _GOOD * power(problem.y))
+    is_good = answer.predicted_error() < _GOOD * answer.cascade_power()
+    return is_lean & is_quiet & is_good & ~is_unexplained(problem, answer)
 
 
 def shows_direct_path(left: Leftover) -> Tensor:

@@ -31,7 +31,7 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:
         if is_out_of_memory(error):
             raise InputError(f"reading {path} needs more memory than is free") from None
-        raise InputError(f"{path} is cut off or damaged: {error or type(error).__name__}") from None
+        raise InputError(f"{path} is cut off or damaged: {str(error) or type(error).__name__}") from None
 
 
 class ArrayFile:

@@ -167,7 +167,7 @@ def _deepmimo_settings(path: Path) -> dict[str, Any]:
 
 def read_deepmimo(source: str, frequency: float | None, has_carrier: bool | None, elevations: bool) -> PathList:
     """Read DeepMIMO's files for one transmitter. ``source`` names the one whose name begins with ``power``."""
-    path = Path(source)
+    path = Path(source).expanduser()
     if not path.name.lower().startswith("power"):
         raise InputError(f"{source} must be DeepMIMO's file of powers, such as power_t000_tx000_r001.mat")
     traced = _deepmimo_settings(in_any_case(path.with_name("params.json")))
@@ -193,7 +193,8 @@ def read_deepmimo(source: str, frequency: float | None, has_carrier: bool | None
     if has_carrier is None:
         raise InputError(
             f"{source} has no params.json beside it that names the tracer, so its phases may lack the carrier's; set "
-            f"channel.has_carrier_phase=false for a scenario converted from Sionna, and true for any other"
+            f"channel.has_carrier_phase=false for a scenario converted from Sionna, and true for any other. "
+            f"Check too that its aod_el and aoa_el are zenith angles, since the converter for AODT stores elevations"
         )
     ends = (_direction(np.radians(azimuth), zenith) for azimuth, zenith in zip(angles[::2], zeniths, strict=True))
     return _present(source, valid, gains, delays, *ends)

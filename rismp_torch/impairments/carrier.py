@@ -64,6 +64,8 @@ class CarrierOffset(Impairment):
             )
             match, energy = (part.sum(2, keepdim=True) for part in _within_settings(turned))
             value = value + match / positive(energy)
+        # Beyond half a turn within a setting, a user's pilots look like another code, and the fit has followed noise.
+        value = value * (value.abs() * pilots.air.slots < pilots.air.setting_count / 2)
         noise_var = positive(frame_sum(abs2(turned.residual)) / (spare * problem.sizes.antennas))
         return if_significant(value, frame_sum(value.square() * energy) / noise_var, value.shape[1])
 

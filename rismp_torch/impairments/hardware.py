@@ -73,7 +73,9 @@ class Chains(Impairment):
 def _distinct(phases: Tensor) -> Tensor:
     """Return the different coefficients (states,) among ``phases``, anticlockwise from 1."""
     pairs = torch.view_as_real(phases.to(torch.complex128).flatten())
-    _, which, counts = (pairs * 1e4).round().unique(dim=0, return_inverse=True, return_counts=True)
+    # One number for each pair, since torch finds the distinct rows of a matrix a hundred times more slowly.
+    keys = (pairs * 1e4).round() @ pairs.new_tensor([2.0**26, 1.0])
+    _, which, counts = keys.unique(return_inverse=True, return_counts=True)
     states = torch.view_as_complex(pairs.new_zeros(len(counts), 2).index_add_(0, which, pairs) / counts[:, None])
     return states[((states.angle() + 1e-3) % math.tau + 10 * (states == 0)).argsort()]
 

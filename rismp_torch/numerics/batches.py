@@ -6,7 +6,7 @@ A library of trees such as optree would need each class registered, and users' s
 """
 
 import copy
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -19,13 +19,22 @@ T = TypeVar("T")
 Field = tuple[type, str]
 """A dataclass, and the name of one of its fields."""
 
+_SCALARS = frozenset({int, float, str, bool, type(None)})
+
+
+def _holds_only_scalars(items: Iterable[Any]) -> bool:
+    """Tell it without a loop in Python, since a problem lists hundreds of slots."""
+    return set(map(type, items)) <= _SCALARS
+
 
 def _map_tensors(function: Callable[..., Tensor], field: Field | None, trees: Sequence[Any]) -> Any:
     """Rebuild the first of ``trees`` with ``function(field, *tensors)`` in place of each tensor."""
     tree = trees[0]
     if isinstance(tree, Tensor):
         return function(field, *trees)
-    if isinstance(tree, tuple | list) and not all(isinstance(item, int | float | str) for item in tree):
+    if type(tree) in _SCALARS:
+        return tree
+    if isinstance(tree, tuple | list) and not _holds_only_scalars(tree):
         # A list may grow with the iterations. A frame that has ended then keeps its last entry.
         places = range(max(map(len, trees)))
         columns = ([each[min(place, len(each) - 1)] for each in trees if each] for place in places)
@@ -61,19 +70,27 @@ def map_frames(function: Callable[..., Tensor], tree: T, *others: T, narrow: Con
     return _map_tensors(apply, None, (tree, *others))
 
 
-def _tensors(tree: Any, field: Field | None = None) -> Iterator[tuple[Field | None, Tensor]]:
-    """Yield what `_map_tensors` visits. The loop does this in every iteration, so nothing is rebuilt."""
-    if isinstance(tree, Tensor):
-        yield field, tree
-    elif isinstance(tree, nn.Module):
-        yield from _tensors((tree._buffers, tree._modules))
-    elif isinstance(tree, tuple | list | dict):
-        for item in tree.values() if isinstance(tree, dict) else tree:
-            if not isinstance(item, int):
-                yield from _tensors(item, field)
-    elif is_dataclass(tree) and not isinstance(tree, type):
-        for name in tree.__dataclass_fields__:
-            yield from _tensors(getattr(tree, name, None), (type(tree), name))
+def _tensors(tree: Any) -> list[tuple[Field | None, Tensor]]:
+    """List what `_map_tensors` visits. The loop does this in every iteration, so nothing is rebuilt."""
+    found: list[tuple[Field | None, Tensor]] = []
+
+    def visit(node: Any, field: Field | None) -> None:
+        if type(node) in _SCALARS:
+            return
+        if isinstance(node, Tensor):
+            found.append((field, node))
+        elif isinstance(node, nn.Module):
+            visit((node._buffers, node._modules), None)
+        elif isinstance(node, (tuple, list, dict)):
+            items = node.values() if isinstance(node, dict) else node
+            for item in () if _holds_only_scalars(items) else items:
+                visit(item, field)
+        else:
+            for name in getattr(type(node), "__dataclass_fields__", ()):
+                visit(getattr(node, name, None), (type(node), name))
+
+    visit(tree, None)
+    return found
 
 
 def narrow_fields(tree: Any) -> dict[Field, int]:

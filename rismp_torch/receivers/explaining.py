@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from rismp_torch.diagnosis.likelihood import PilotLikelihood
-from rismp_torch.diagnosis.residual import is_explained, is_unexplained, shows_direct_path, shows_motion
+from rismp_torch.diagnosis.residual import (
+    cannot_absorb_faults,
+    is_explained,
+    is_unexplained,
+    shows_direct_path,
+    shows_motion,
+)
 from rismp_torch.impairments.additive import Bursts, DCOffset
 from rismp_torch.impairments.base import Effect, Leftover
 from rismp_torch.impairments.carrier import CarrierOffset
@@ -117,6 +123,23 @@ def _best_shift(pilots: PilotLikelihood) -> tuple[Tensor, Tensor]:
     return to_device([0, *shifts], best.device)[best], gain
 
 
+def _leaves_a_pattern(names: Collection[str], problem: Problem, answer: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether the residual shows any of the faults with these ``names``."""
+    left = _leftover(problem, answer)
+    signs = [IMPAIRMENTS[name]().shows(left) for name in names if name in IMPAIRMENTS]
+    signs += [shows_motion(left), shows_direct_path(left) & (not problem.direct_path)]
+    return torch.stack(signs).any(0)
+
+
+def _frames_in_doubt(names: Collection[str], problem: Problem, answer: Answer) -> list[int]:
+    """Return the frames that need all the tests. A fit that can absorb no fault is cleared by its residual alone."""
+    in_doubt = ~is_explained(problem, answer)
+    if frames := marked_frames(in_doubt & cannot_absorb_faults(problem, answer)):
+        has_pattern = _leaves_a_pattern(names, take_frames(problem, frames), answer.of_frames(frames))
+        in_doubt = with_frames(in_doubt, to_device(frames, in_doubt.device), has_pattern)
+    return marked_frames(in_doubt)
+
+
 def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str, Tensor]:
     """Return, for each of the faults with these ``names``, the frames (B, 1, 1) that show it; for a shift, its size."""
     left = _leftover(problem, answer)
@@ -186,11 +209,13 @@ def _allowing_for(name: str, sign: Tensor, problem: Problem) -> Explanation:
 @torch.no_grad()
 def explain(solver: Solver, problem: Problem, answer: Answer) -> list[Explanation]:
     """Return the explanations that are worth a fit to any of the frames, given their ``answer`` so far."""
-    if not problem.faults.sought or not (frames := marked_frames(~is_explained(problem, answer))):
+    if not problem.faults.sought or is_explained(problem, answer).all():
         return []
     sought = problem.faults.sought | ({DRIFT} if PhaseNoise.name in problem.faults.sought else set())
     names = [name for name in sorted(sought) if _is_possible(name, solver, problem)]
     names.sort(key=MOTION.__eq__)
-    signs = _signs(names, take_frames(problem, frames), answer.of_frames(frames)) if names else {}
+    if not names or not (frames := _frames_in_doubt(names, problem, answer)):
+        return []
+    signs = _signs(names, take_frames(problem, frames), answer.of_frames(frames))
     none, index = torch.zeros_like(problem.noise_var, dtype=torch.long), to_device(frames, problem.y.device)
     return [_allowing_for(name, with_frames(none, index, signs[name]), problem) for name in names if signs[name].any()]

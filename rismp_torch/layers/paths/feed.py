@@ -103,7 +103,7 @@ class _FactoredFeed(Feed):
 
     def waves(self, waves: Tensor) -> Iterator[tuple[slice, Tensor]]:
         if self.hop.shape[1] == 1:
-            yield slice(None), self.send(waves[:, None])
+            yield from super().waves(waves)  # They are so many that forming A costs less.
             return
         across, hops = self._delays
         users, settings = self.hop.shape[2], self.phases.shape[1]

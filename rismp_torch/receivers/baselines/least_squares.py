@@ -51,7 +51,7 @@ class ParafacLS(ScheduledEM):
     """``parafac_ls``: a regularised PARAFAC fit of both hops to the pilots, then the data by LS (or ``lmmse``)."""
 
     trainable = ()
-    uses_statistics = fits_impairments = seeks_faults = False
+    uses_statistics = fits_impairments = seeks_faults = uses_data = False
     features = MappingProxyType({"decoder": "approximates", "surface": "refuses", "doppler": "refuses"})
 
     def __init__(self, *, lmmse: bool = False, **settings: Any) -> None:

@@ -22,6 +22,7 @@ from rismp_torch.problem.solution import Solution
 
 _CROWDED = 4.0  # Times the mean power, from which a beam holds more paths than can be parted.
 _SMALL_LINK = 2**21  # M N³. In a larger link, no two elements look alike.
+_SPARSE_ROUNDS = 20
 _SHOWN = 3.0  # Nats from which an entry that was not found is absent.
 
 
@@ -101,5 +102,19 @@ def with_rival_supports(problem: Problem, solution: Solution) -> Solution:
     # The nats by which an entry of the usual size would show, beside those that have been found.
     usual = frame_sum(energy.square()) / positive(2 * frame_sum(energy))
     shown = (diagonal(gram) - diagonal(gram @ covariance(energy) @ gram)).clamp_min(0) * usual
-    var = diagonal(covariance(energy + frame_mean(energy) / (1 + shown / _SHOWN).square())).mT
-    return replace(solution, h_b=Belief(h_b.mean, h_b.var.maximum(var.to(h_b.var))))
+    var = diagonal(covariance(energy + frame_mean(energy) / (1 + shown / _SHOWN).square()))
+
+    # Message passing can also settle on too many entries. Sparse Bayesian learning looks for fewer that do as well.
+    found = widen(h_b.mean).mT
+    matched = gram @ found[..., None]
+    prior = frame_mean(energy).expand_as(energy)
+    for _ in range(_SPARSE_ROUNDS):
+        spread = covariance(prior)
+        rival, used = (spread @ matched)[..., 0], 1 - diagonal(spread) / positive(prior)
+        prior = abs2(rival) / used.clamp_min(1e-9)
+    own_count = (1 - diagonal(covariance(energy)) / positive(energy)).sum(2, keepdim=True)
+    var = var.maximum(abs2(rival - found) * torch.sigmoid(own_count - used.sum(2, keepdim=True) - 1))
+    var = h_b.var.maximum(var.mT.to(h_b.var))
+    # An entry that is in doubt is also shrunk, as a Wiener filter would.
+    kept = (abs2(h_b.mean) + h_b.var) / positive(abs2(h_b.mean) + var)
+    return replace(solution, h_b=Belief(h_b.mean * kept, var))

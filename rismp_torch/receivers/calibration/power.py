@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import pseudo_inverse
-from rismp_torch.numerics.tensors import frame_mean, positive, power, row_power, transmit, widen
+from rismp_torch.numerics.tensors import frame_mean, positive, power, row_power, to_device, transmit, widen
 from rismp_torch.priors.base import Belief
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.description import fitted_values, heard_samples, lead_over_zero
@@ -31,20 +31,26 @@ _GOOD = 0.2  # The error, over its own power, up to which an estimate is left as
 def shown_power(problem: Problem, answer: Answer) -> Tensor:
     """Return the mean power (B, 1, 1) of the cascade's entries that y shows beyond any doubt about its noise."""
     problem, answer = answer.as_fitted(problem)
-    heard, x = heard_samples(problem), answer.x
-    y = problem.y if answer.h_d is None else problem.y - transmit(answer.direct_channel(), x.mean)
+    x = answer.x
+    spare = (heard_samples(problem) - fitted_values(problem, answer)).clamp_min(1)
+    if answer.h_d is not None:
+        # Symbols that were detected through a direct path have absorbed reflection and noise, so only pilots count.
+        slots = to_device(problem.pilot_slots, problem.y.device)
+        left = (problem.y - transmit(answer.direct_channel(), x.mean))[..., slots]
+        problem = replace(problem, y=left, valid=None if problem.valid is None else problem.valid[..., slots])
+        x = Belief(x.mean[..., slots], x.var[..., slots])
+    y, heard = problem.y, heard_samples(problem)
     share = 1 if problem.valid is None else frame_mean(problem.valid.any(1, keepdim=True) * 1.0)
-    spare = (heard - fitted_values(problem, answer)).clamp_min(1)
     noise_var = problem.bound_noise(answer.noise_var * (1 + _NOISE_DOUBT * spare.rsqrt())).maximum(answer.noise_var)
     excess = positive(power(y) / share - noise_var)
-    kept = (1 - (_CHANCE * answer.noise_var * heard.rsqrt() / excess).clamp_max(1) ** 4).to(excess)
-    sent = power(x.mean) + frame_mean(x.var)
-    return kept * excess * share / (problem.signal_power * positive(sent))
+    shown = excess * (1 - (_CHANCE * answer.noise_var * heard.rsqrt() / excess).clamp_max(1) ** 4).to(excess)
+    return shown * share / (problem.signal_power * positive(power(x.mean) + frame_mean(x.var)))
 
 
 def _by_the_evidence(shown: Tensor, problem: Problem, answer: Answer) -> Tensor:
     """Correct the ``shown`` power by how well the fit describes y, which sees structure where y's power sees none."""
-    if answer.freedom is None:
+    # Zero would be credited with the symbols that were fitted through a direct path, at no cost.
+    if answer.freedom is None or (answer.h_d is not None and problem.data_slots and problem.x_prior.is_gaussian):
         return shown
     lead = lead_over_zero(problem, answer).nan_to_num(0).to(shown)
     shown = shown * torch.sigmoid(lead * answer.freedom.clamp_min(1).rsqrt().to(shown) + _LOST)

@@ -129,7 +129,10 @@ class JointReceiver(Receiver):
         return self.model
 
     def stages(self, problem: Problem) -> list[Stage]:
-        model = self.model_for(problem)
+        return self.stages_of(self.model_for(problem), problem)
+
+    def stages_of(self, model: Model, problem: Problem) -> list[Stage]:
+        """Return the stages that fit ``model``: its searches, one on the pilots, and one on the data if it has any."""
         if needed := len(problem.y) * model.memory(problem):
             require_memory(needed, f"{len(problem.y)} frames with {problem.sizes}", problem.y.device, in_parts=True)
         pilots = Stage(

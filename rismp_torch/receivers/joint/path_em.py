@@ -1,5 +1,6 @@
 """`PathEM`: the joint receiver for hops that are a few paths, and the rivals that those are weighed against."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
@@ -83,7 +84,9 @@ class PathEM(JointReceiver):
         self.shares_band = check_switch("share_band", share_band)
 
     def solve(self, problem: Problem, tally: Tally) -> Answer:
-        if problem.doppler is not None and not follows_paths(problem.sizes, problem.direct_path):
+        shapes = surface_shapes(problem.ris_shape)
+        are_tiny = len(shapes) > 1 and max(map(math.prod, shapes)) <= tuned.TINY_SURFACE and problem.band is None
+        if are_tiny or (problem.doppler is not None and not follows_paths(problem.sizes, problem.direct_path)):
             return ScheduledEM(max_iterations=2 * self.max_iterations).solve(problem, tally)
         return super().solve(problem, tally)
 

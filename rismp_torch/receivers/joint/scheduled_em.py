@@ -8,6 +8,7 @@ from types import MappingProxyType
 import torch
 from torch import Tensor
 
+from rismp_torch.diagnosis.residual import is_unexplained
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import take_frames
 from rismp_torch.numerics.tensors import positive, power
@@ -17,17 +18,18 @@ from rismp_torch.problem.description import heard_samples
 from rismp_torch.problem.design import is_even
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE
-from rismp_torch.problem.solution import Solution
+from rismp_torch.problem.solution import Solution, Status
 from rismp_torch.receivers.calibration.schedule import is_locked
 from rismp_torch.receivers.choice import blend, blend_with_unaided, left_out_error, pick
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState, Model
+from rismp_torch.receivers.models import alternating
 from rismp_torch.receivers.models.cascade.model import CascadeModel
-from rismp_torch.receivers.models.hops.model import HopFit, HopModel
+from rismp_torch.receivers.models.hops.model import HopModel
 from rismp_torch.receivers.models.hops.priors import knows_a_hop
 from rismp_torch.receivers.models.linear import LinearModel, columns_of
-from rismp_torch.receivers.models.moving import CYCLES, MovingModel
+from rismp_torch.receivers.models.moving import CYCLES, MovingFit, MovingModel
 from rismp_torch.receivers.progress import Tally
-from rismp_torch.receivers.rerun import again
+from rismp_torch.receivers.rerun import again, apart
 from rismp_torch.receivers.stage import Stage
 
 _NONLINEAR = 0.3  # The chance that hops with the linear estimate's error are no better than it.
@@ -77,12 +79,32 @@ class ScheduledEM(JointReceiver):
     """
 
     trainable: tuple[str, ...] = ("damping", "noise", "x_noise", "cascade_noise", "cascade_power")
-    uses_statistics = seeks_faults = True
+    uses_statistics = seeks_faults = uses_data = True
     features: Mapping[str, str] = MappingProxyType({"surface": "uses", "doppler": "uses"})
 
     def __init__(self, *, max_iterations: int = 200, low_rank: bool = True) -> None:
         super().__init__(max_iterations=max_iterations)
         self.low_rank = check_switch("low_rank", low_rank)
+
+    def solve(self, problem: Problem, tally: Tally) -> Answer:
+        """Alternate between the hops first, and run the heavier models only on the frames that need them."""
+        is_plain = problem.surface is None and problem.doppler is None and not problem.has_holes.any()
+        if not is_plain or _knows_more(problem) or problem.schedule.shape[1] == 1 or not alternating.suits(problem):
+            return super().solve(problem, tally)
+        same_pilots = alternating.has_same_pilots(problem)
+        return apart(same_pilots, self._cheapest_first, same_pilots, problem, tally)
+
+    def _cheapest_first(self, same_pilots: Tensor, problem: Problem, tally: Tally) -> Answer:
+        model = alternating.AlternatingModel(bool(same_pilots.all()), self.uses_data)
+        most = min(alternating.MOST_ITERATIONS, self.max_iterations)
+        stages = [replace(stage, max_iterations=most) for stage in self.stages_of(model, problem)]
+        state, status, start_iterations = self.run_stages(problem, tally, stages)
+        answer = self.answer(problem, state, status, start_iterations)
+        is_done = (status == Status.CONVERGED).view(-1, 1, 1) & ~is_unexplained(problem, answer)
+        heavier = super().solve
+        return again(
+            answer, ~(is_done & alternating.is_enough(state.fit, answer)), lambda _, *run: heavier(*run), problem, tally
+        )
 
     def kinds(self, problem: Problem) -> Tensor | None:
         if problem.doppler is not None or problem.surface is not None or problem.schedule.shape[1] == 1:
@@ -95,10 +117,8 @@ class ScheduledEM(JointReceiver):
 
     def model_for(self, problem: Problem) -> Model:
         sizes, known = problem.sizes, problem.statistics
-        if problem.doppler is not None:
-            return self._moving(problem, CYCLES[0])
-        if problem.surface is not None:
-            return HopModel(self.low_rank)
+        if problem.doppler is not None or problem.surface is not None:
+            return self._hops(problem)
         if problem.schedule.shape[1] == 1:
             tells_hops = (known is not None and known.has_means) or (sizes.known_rows and not problem.direct_path)
             return HopModel(self.low_rank) if tells_hops else LinearModel()
@@ -110,15 +130,17 @@ class ScheduledEM(JointReceiver):
         # With half as many measurements at an antenna as elements, the hops gain under 1 dB in ten times the time.
         return HopModel(self.low_rank) if has_rank and 2 * columns_of(problem) > sizes.elements else LinearModel()
 
-    def _moving(self, problem: Problem, cycles: float) -> MovingModel:
-        """Return the model for the shifts that are told, or else for so many ``cycles`` in the frame."""
-        doppler, sizes = problem.doppler, problem.sizes
+    def _hops(self, problem: Problem, cycles: float = CYCLES[0], uses_data: bool = True, attempt: int = 0) -> Model:
+        """Return the model of the hops. Users that move have the shifts that are told, or else these ``cycles``."""
+        hops, doppler, sizes = HopModel(self.low_rank, uses_data, attempt), problem.doppler, problem.sizes
+        if doppler is None:
+            return hops
         shifts = doppler if isinstance(doppler, tuple) else (cycles / sizes.slots,) * sizes.users
-        return MovingModel(HopModel(self.low_rank), shifts, problem)
+        return MovingModel(hops, shifts, problem)
 
     def _at_best_speed(self, speed: int, best: Answer, problem: Problem, tally: Tally, has_gained: Tensor) -> Answer:
         """Try the speeds in `CYCLES` from this one on, until two in a row predict a left-out sample no better."""
-        rival = JointReceiver(self._moving(problem, CYCLES[speed]), max_iterations=min(self.max_iterations, _TRIED))
+        rival = JointReceiver(self._hops(problem, CYCLES[speed]), max_iterations=min(self.max_iterations, _TRIED))
         new = replace(rival.solve(problem, tally), status=best.status)
         gains = left_out_error(problem, new) < left_out_error(problem, best)
         assert new.freedom is not None
@@ -134,7 +156,9 @@ class ScheduledEM(JointReceiver):
 
         tried = [first]
         for attempt in range(1, _STARTS):
-            rival = JointReceiver(HopModel(self.low_rank, uses_data, attempt), max_iterations=self.max_iterations)
+            rival = JointReceiver(
+                self._hops(problem, uses_data=uses_data, attempt=attempt), max_iterations=self.max_iterations
+            )
             tried.append(rival.solve(problem, tally))
         best = reduce(lambda one, other: pick(one, other, misfit(other) < misfit(one)), tried)
         gaps = torch.stack([power(best.whole_cascade() - other.whole_cascade()) for other in tried])
@@ -146,7 +170,7 @@ class ScheduledEM(JointReceiver):
 
     def _or_pilots_alone(self, joint: Answer, problem: Problem, tally: Tally) -> Answer:
         """Wrong symbols can confirm wrong hops. Right ones move an estimate no further than the pilots' own error."""
-        rival = JointReceiver(HopModel(self.low_rank, uses_data=False), max_iterations=self.max_iterations)
+        rival = JointReceiver(self._hops(problem, uses_data=False), max_iterations=self.max_iterations)
         alone = self._from_best_start(rival.solve(problem, tally), problem, tally, uses_data=False)
         moved = power(joint.whole_cascade() - alone.whole_cascade())
         return pick(joint, alone, moved > _MOVED * alone.predicted_error())
@@ -193,8 +217,9 @@ class ScheduledEM(JointReceiver):
     def weigh_rivals(self, problem: Problem, state: JointState, answer: Answer, tally: Tally) -> Answer:
         if problem.doppler == "auto":
             return self._at_best_speed(1, answer, problem, tally, torch.ones_like(answer.misfit, dtype=torch.bool))
-        if problem.surface is not None and isinstance(state.fit, HopFit) and not knows_a_hop(problem):
-            is_crowded = state.fit.freedom > _CROWDED * state.fit.evidence.columns[0][0].numel()
+        if problem.surface is not None and not knows_a_hop(problem):
+            fit = state.fit.still if isinstance(state.fit, MovingFit) else state.fit
+            is_crowded = fit.freedom > _CROWDED * fit.evidence.columns[0][0].numel()
             answer = again(answer, is_crowded, self._from_best_start, problem, tally)
             return again(answer, state.pilot_error > _POOR_START, self._or_pilots_alone, problem, tally)
         # The other rivals take the surface as diagonal and the users as still.

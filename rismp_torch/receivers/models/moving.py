@@ -40,7 +40,8 @@ class MovingModel(Model):
     """``hops`` for users with these ``doppler`` shifts. Hr holds still; Hb and any direct path move."""
 
     def __init__(self, hops: HopModel, doppler: tuple[float, ...], problem: Problem) -> None:
-        self.hops, self.doppler, self.tolerance = hops, doppler, hops.tolerance
+        self.hops, self.doppler = hops, doppler
+        self.tolerance, self.uses_data = hops.tolerance, hops.uses_data
         functions = clarke.basis(np.array(doppler), problem.sizes.slots, np.arange(problem.sizes.slots))
         self.functions = torch.from_numpy(functions).mT.to(problem.noise_var)  # (M, Q, T)
         self.padding = max(width_for(problem) - functions.shape[2], 0)

@@ -218,7 +218,11 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     error, spurious = link.cascade_errors.mean(1, keepdim=True), _spurious_paths(problem, state)[0]
     if problem.subcarrier_count > 1:
         doubt = doubt.maximum(spurious * (spurious > tuned.CONVINCING))
-    return doubt, has_diffuse(link) | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
+    # A diffuse part is better fitted by the general model only where the settings measure much of the surface.
+    may_gain = has_diffuse(link) & (
+        is_limited_by_diffuse(link) | (2 * problem.schedule.shape[1] > problem.sizes.elements)
+    )
+    return doubt, may_gain | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
 
 
 def path_solution(problem: Problem, state: PathState) -> Solution:

@@ -1,0 +1,309 @@
+"""The cheapest model under a schedule: variational alternating least squares on two white Gaussian hops.
+
+A step takes two N × N Cholesky factors, in the working precision. That is enough for a well-posed frame.
+`is_enough` tells which frames are not, and `ScheduledEM` passes those on to its heavier models.
+
+A direct path is M further columns of Hr. They belong to elements that never switch, and that each hear one user.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rismp_torch.numerics.linalg import (
+    add_diagonal,
+    cholesky,
+    conjugate_gradient,
+    diagonal,
+    eigenvalues,
+    inverse,
+    smaller_gram,
+)
+from rismp_torch.numerics.reflection import effective_channel
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, row_power, split_blocks
+from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
+from rismp_torch.receivers.calibration.errors import hops_with_error
+from rismp_torch.receivers.control import Control
+from rismp_torch.receivers.joint.driver import Fit, Model
+from rismp_torch.receivers.joint.evidence import Evidence
+from rismp_torch.receivers.models.linear import columns_of
+
+MOST_ITERATIONS = 30
+"""Alternating crawls where the hops trade against each other. Newton's method is then the faster way."""
+
+_MOST_LOAD = 0.6  # The hops' unknowns over the samples. Above it, alternating ends 0.2 dB or more behind.
+_MOST_ELEMENTS = 1024  # Beyond, the N × N factors cost more than expectation propagation does.
+_LEAST_NOISE = 1e-2  # Times the root of the rounding unit, as a share of y. Below, the normal equations lose digits.
+_MOST_MISSED = 0.03  # The share of the error that learning Hr's spatial modes could remove: 0.13 dB.
+_MOST_ERROR = 0.1  # Of the cascade's power. Above it, the priors matter, and the heavier models learn better ones.
+_OVER_RELAXATION = 1.25  # On Hb's step. Hr follows Hb part of the way, so the plain step always falls short.
+_SAME_PILOTS = 1e-8  # The variance of X Xᴴ over the settings, up to which all settings count as having the same.
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """The sums over the slots that both steps need. D is N, or N + M with a direct path.
+
+    Attributes:
+        phases: (B, P, D).
+        grams: E[X Xᴴ] under each setting, (B, P, M, M).
+        user_gram: their mean, (B, M, M).
+        overlap: Σ_p φ_p φ_pᴴ, with each setting weighted by its symbols' energy, (B, D, D).
+        matched: Σ_p conj(φ_pn) Y_p X_pᴴ for each element n, (B, D, K, M).
+        unevenness: the variance of ``grams`` over the settings, as a share of their mean's power, (B, 1, 1).
+        is_even: whether that is zero in all frames, so that sums over the settings have a closed form.
+    """
+
+    phases: Tensor
+    grams: Tensor
+    user_gram: Tensor
+    overlap: Tensor
+    matched: Tensor
+    unevenness: Tensor
+    is_even: bool
+
+    @classmethod
+    def of(cls, evidence: Evidence, is_even: bool) -> "_Sums":
+        problem = evidence.problem
+        phases = pad(problem.schedule, (0, problem.direct_path * problem.sizes.users), value=1.0)
+        grams = problem.by_setting(evidence.symbols.gram)
+        user_gram = grams.mean(1)
+        energies = diagonal(grams).sum(2, keepdim=True)
+        weights = energies / positive(energies.mean(1, keepdim=True))
+        unevenness = power(grams - weights[..., None] * user_gram[:, None]) / positive(power(user_gram))
+        y, x = (split_blocks(part, problem.phases.shape[1]) for part in (evidence.y, evidence.symbols.x.mean))
+        by_setting = problem.by_setting(y @ x.mH)
+        matched = (phases.mH @ by_setting.flatten(2)).unflatten(2, by_setting.shape[2:])
+        return cls(phases, grams, user_gram, phases.mT @ (phases.conj() * weights), matched, unevenness, is_even)
+
+    @cached_property
+    def _roots(self) -> Tensor:
+        """A square root of each of the ``grams``, side by side, (B, M, P M)."""
+        return cholesky(self.grams).transpose(1, 2).flatten(2)
+
+    @cached_property
+    def _phases_by_column(self) -> Tensor:
+        """The setting of each column of `_roots`, (B, D, P M)."""
+        return self.phases.mT.repeat_interleave(self.grams.shape[2], 2)
+
+    def leaving(self, h_b: Tensor) -> Tensor:
+        """Return the Gram matrix (B, D, D) of what leaves the elements, for ``h_b`` (B, D, M)."""
+        if self.is_even:
+            return self.overlap * (h_b @ self.user_gram @ h_b.mH)
+        lit = (h_b @ self._roots).mul_(self._phases_by_column)
+        return lit @ lit.mH
+
+    def curvature(self, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
+        """Return Σ_p Φ_pᴴ ``h_r_gram`` Φ_p ``h_b`` E[X_p X_pᴴ], (B, D, M)."""
+        if self.is_even:
+            return (h_r_gram * self.overlap.conj()) @ (h_b @ self.user_gram)
+        lit = (h_b @ self._roots).mul_(self._phases_by_column)
+        return (h_r_gram @ lit).mul_(self._phases_by_column.conj()) @ self._roots.mH
+
+
+@dataclass(frozen=True)
+class AlternatingFit(Fit):
+    """The posterior of each hop, given the other's. Hb's entries have the power 1.
+
+    Attributes:
+        h_r, h_b: (B, K, D) and (B, D, M). With a direct path, ``h_b`` ends in an identity.
+        h_r_var: of each column's entries, (B, D, 1).
+        h_b_cov: of a user's column at the mean energy of the symbols, (B, N, N).
+        h_r_powers: the prior variance of each column's entries, (B, D, 1).
+        h_r_freedom, h_b_freedom: the values that each hop has fitted, (B, 1, 1).
+    """
+
+    sums: _Sums
+    h_r: Tensor
+    h_b: Tensor
+    h_r_var: Tensor
+    h_b_cov: Tensor
+    h_r_powers: Tensor
+    h_r_freedom: Tensor
+    h_b_freedom: Tensor
+    noise_var: Tensor
+
+
+def _strongest_directions(matrices: Tensor) -> Tensor:
+    """Return the first right singular vector (..., M) of each of ``matrices`` (..., K, M), by power iteration."""
+    gram = matrices.mH @ matrices
+    vector = torch.take_along_dim(gram, diagonal(gram).argmax(-1)[..., None, None], -2)[..., 0, :]
+    for _ in range(4):
+        vector = vector * positive(abs2(vector).mean(-1, keepdim=True)).rsqrt()
+        vector = (vector[..., None] * gram).sum(-2)
+    return vector * positive(abs2(vector).mean(-1, keepdim=True)).rsqrt()
+
+
+def suits(problem: Problem) -> bool:
+    """Tell whether frames of these sizes can be well-posed."""
+    sizes = problem.sizes
+    columns = min(columns_of(problem), sizes.pilots)
+    unknowns = sizes.elements * (sizes.antennas + sizes.users - 1) + problem.direct_path * sizes.antennas * sizes.users
+    return unknowns <= _MOST_LOAD * sizes.antennas * columns and sizes.elements <= _MOST_ELEMENTS
+
+
+def has_same_pilots(problem: Problem) -> Tensor:
+    """Tell (B, 1, 1) whether the pilots' X Xᴴ is the same under all settings, as for orthogonal pilots."""
+    x = split_blocks(problem.spread_pilots()[0], problem.phases.shape[1])
+    grams = problem.by_setting(x @ x.mH)
+    return power(grams - grams[:, :1]) <= _SAME_PILOTS * power(grams)
+
+
+def is_enough(fit: AlternatingFit, solution: Solution) -> Tensor:
+    """Tell (B, 1, 1) whether no heavier model could gain on a ``fit`` that has converged, and on its ``solution``."""
+    elements = fit.problem.sizes.elements
+    h_r = fit.h_r[..., :elements]
+    error = frame_mean(fit.h_r_var[:, :elements])
+    modes = eigenvalues(smaller_gram(h_r))[..., None] / max(h_r.shape[1:])
+    # A prior for each mode would remove the error of those that hold little more than that error.
+    missed = frame_mean(error / (modes + error)) - error / (frame_mean(modes) + error)
+    is_precise = fit.noise_var > _LEAST_NOISE * torch.finfo(error.dtype).eps ** 0.5 * power(fit.problem.y)
+    return is_precise & (missed < _MOST_MISSED) & (solution.predicted_error() < _MOST_ERROR * solution.cascade_power())
+
+
+class AlternatingModel(Model):
+    """White Gaussian hops and any direct path. ``same_pilots`` is what `has_same_pilots` says of all frames."""
+
+    tolerance = 1e-2
+
+    def __init__(self, same_pilots: bool, uses_data: bool = True) -> None:
+        self.same_pilots = same_pilots
+        self.uses_data = uses_data
+
+    def start(self, evidence: Evidence) -> AlternatingFit:
+        """Each element's row of Hb starts as the strongest direction of a ridge estimate of its cascade."""
+        problem, sizes = evidence.problem, evidence.problem.sizes
+        sums = _Sums.of(evidence, self.same_pilots)
+        energy = frame_mean(diagonal(sums.user_gram))
+        # The estimate takes all settings to have the same pilots. What differs between them is noise to it.
+        ridge = problem.noise_var / energy + sizes.elements * sums.unevenness
+        whitened = sums.matched.flatten(1, 2) @ inverse(add_diagonal(sums.user_gram, 1e-3 * energy[:, 0]))
+        gains = inverse(add_diagonal(sums.overlap.conj(), ridge[:, 0]))[:, : sizes.elements]
+        cascade = (gains @ whitened.view_as(sums.matched).flatten(2)).unflatten(2, sums.matched.shape[2:])
+        direct = torch.eye(sizes.users, dtype=cascade.dtype, device=cascade.device).expand(len(cascade), -1, -1)
+        h_b = torch.cat([_strongest_directions(cascade), direct[:, : problem.direct_path * sizes.users]], 1)
+        zero = torch.zeros_like(problem.noise_var)
+        ones = torch.ones_like(h_b.real[..., :1])
+        return AlternatingFit(
+            residual=power(problem.y) * sizes.slots / sizes.pilots,
+            change=zero + 1,
+            evidence=evidence,
+            sums=sums,
+            h_r=torch.zeros_like(sums.matched[..., 0].mT),
+            h_b=h_b,
+            h_r_var=ones,
+            h_b_cov=torch.zeros_like(sums.overlap[:, : sizes.elements, : sizes.elements]),
+            h_r_powers=pad(ones[:, : sizes.elements], (0, 0, 0, h_b.shape[1] - sizes.elements), value=sizes.elements),
+            h_r_freedom=zero,
+            h_b_freedom=zero,
+            noise_var=problem.noise_var,
+        )
+
+    def _fit_h_r(self, fit: AlternatingFit) -> tuple[AlternatingFit, Tensor]:
+        """Return the fit with Hr's posterior given Hb's, and E[Hrᴴ Hr] (B, D, D)."""
+        sums, sizes = fit.sums, fit.problem.sizes
+        direct = fit.h_b.shape[1] - sizes.elements
+        errors = pad(fit.h_b_cov, (0, direct, 0, direct)) * frame_sum(diagonal(sums.user_gram))
+        curvature = torch.addcmul(sums.leaving(fit.h_b), sums.overlap, errors)
+        spread = inverse(add_diagonal(curvature, (fit.noise_var / fit.h_r_powers)[..., 0]))
+        h_r = (sums.matched @ fit.h_b.conj()[..., None])[..., 0].mT @ spread
+        var = diagonal(spread)[..., None] * fit.noise_var
+        energies = row_power(h_r.mT) + var
+        # The elements share one power, and each user's direct path has its own.
+        reflected = frame_mean(energies[:, : sizes.elements]).expand(-1, sizes.elements, -1)
+        fit = replace(
+            fit,
+            h_r=h_r,
+            h_r_var=var,
+            h_r_powers=torch.cat([reflected, energies[:, sizes.elements :]], 1),
+            h_r_freedom=sizes.antennas * frame_sum(1 - var / fit.h_r_powers),
+        )
+        return fit, torch.baddbmm(spread * (sizes.antennas * fit.noise_var), h_r.mH, h_r)
+
+    def _fit_h_b(self, fit: AlternatingFit, h_r_gram: Tensor) -> AlternatingFit:
+        """Solve for Hb. The equations for equal pilots at equal energies precondition those for any others."""
+        sums, sizes = fit.sums, fit.problem.sizes
+        elements, direct = slice(sizes.elements), fit.h_b.shape[1] - sizes.elements
+        energy = frame_mean(diagonal(sums.user_gram))
+        seen = (h_r_gram * sums.overlap.conj())[:, elements, elements]
+        spread = inverse(add_diagonal(seen, (fit.noise_var / energy)[:, 0]))
+        by_user = inverse(add_diagonal(sums.user_gram, 1e-3 * energy[:, 0]))
+
+        def normal(h_b: Tensor) -> Tensor:
+            return (sums.curvature(h_r_gram, h_b) + fit.noise_var * h_b)[:, elements]
+
+        heard = (fit.h_r.mH[:, elements, None] @ sums.matched[:, elements])[:, :, 0]
+        move = conjugate_gradient(
+            lambda values: normal(pad(values, (0, 0, 0, direct))),
+            lambda values: spread @ values @ by_user,
+            heard - normal(fit.h_b),
+            steps=1 if sums.is_even else 2,
+        )
+        cov = spread * (fit.noise_var / energy)
+        # Each element's scale has been counted in Hr.
+        freedom = (sizes.users - 1) * frame_sum(1 - diagonal(cov))
+        return replace(
+            fit, h_b=fit.h_b + pad(_OVER_RELAXATION * move, (0, 0, 0, direct)), h_b_cov=cov, h_b_freedom=freedom
+        )
+
+    def _noise(self, fit: AlternatingFit) -> tuple[Tensor, Tensor]:
+        """Return the mean squared residual, from the sums and without forming the fit; and the noise that it shows."""
+        evidence = fit.evidence
+        cross = frame_sum(((fit.h_r.mH[:, :, None] @ fit.sums.matched)[:, :, 0] * fit.h_b.conj()).real)
+        own = frame_sum((fit.sums.curvature(fit.h_r.mH @ fit.h_r, fit.h_b) * fit.h_b.conj()).real)
+        energy = positive(power(evidence.y) * evidence.y[0].numel() - 2 * cross + own)
+        samples = evidence.slots * fit.h_r.shape[1]
+        return energy / samples, energy / (samples - fit.h_r_freedom - fit.h_b_freedom).clamp_min(1)
+
+    def update(self, old: AlternatingFit, control: Control) -> AlternatingFit:
+        fit = replace(old, sums=_Sums.of(old.evidence, False)) if old.evidence.on_data else old
+        fit = self._fit_h_b(*self._fit_h_r(fit))
+        residual, noise_var = self._noise(fit)
+        fit = replace(fit, residual=residual, noise_var=fit.problem.bound_noise(noise_var))
+        elements = slice(fit.problem.sizes.elements)
+        moved = power(_without_scales(fit.h_b[:, elements], old.h_b[:, elements])) / frame_mean(diagonal(fit.h_b_cov))
+        change = moved.maximum((fit.noise_var / old.noise_var).log().square())
+        return replace(fit, change=change + float(control.iteration == 0))
+
+    def _errors(self, fit: AlternatingFit) -> Tensor:
+        """Return the cascade's error variance (B, 1, N, M)."""
+        sizes = fit.problem.sizes
+        h_r_var = fit.h_r_var[:, : sizes.elements]
+        energies = diagonal(fit.sums.user_gram)[:, None]
+        h_b_var = diagonal(fit.h_b_cov)[..., None] * (frame_mean(energies) / positive(energies))
+        h_r_power = row_power(fit.h_r.mT)[:, : sizes.elements]
+        # An error along an element's own row of Hb only moves its scale, which Hr's error holds already.
+        error = h_r_var * (abs2(fit.h_b[:, : sizes.elements]) + h_b_var) + h_r_power * h_b_var * (1 - 1 / sizes.users)
+        # Each hop's variance takes the other as known. A fit of f values to n samples has the error f / (n − f).
+        samples = sizes.antennas * fit.evidence.slots.clamp_max(columns_of(fit.problem))
+        both, h_r_alone, h_b_alone = (
+            freedom / (samples - freedom).clamp_min(1)
+            for freedom in (fit.h_r_freedom + fit.h_b_freedom, fit.h_r_freedom, fit.h_b_freedom)
+        )
+        return (error * (both / positive(h_r_alone + h_b_alone)).clamp_min(1))[:, None]
+
+    def for_detection(self, fit: AlternatingFit, control: Control) -> tuple[Tensor, Tensor, Tensor]:
+        # A channel that has fitted f values to n samples has an error of f / n times the noise.
+        load = (fit.h_r_freedom + fit.h_b_freedom) / (fit.evidence.slots * fit.h_r.shape[1])
+        return fit.problem.y, fit.problem.by_block(_channel(fit)), fit.noise_var.maximum(fit.residual) * (1 + load)
+
+    def report(self, fit: AlternatingFit) -> Solution:
+        elements = fit.problem.sizes.elements
+        h_r, h_b = hops_with_error(fit.h_r[..., :elements], fit.h_b[:, :elements], self._errors(fit))
+        h_d = fit.h_r[..., elements:] if fit.problem.direct_path else None
+        freedom = fit.h_r_freedom + fit.h_b_freedom
+        return fit.evidence.solution(_channel(fit), fit.noise_var, freedom, h_r=h_r, h_b=h_b, h_d=h_d)
+
+
+def _channel(fit: AlternatingFit) -> Tensor:
+    """Return each setting's channel (B, P, K, M)."""
+    return effective_channel(fit.h_r, fit.sums.phases, fit.h_b)
+
+
+def _without_scales(new: Tensor, old: Tensor) -> Tensor:
+    """Return the part of each row of ``new`` (B, N, M) that is no multiple of its ``old`` one."""
+    return new - old * (torch.linalg.vecdot(old, new) / positive(abs2(old).sum(2)))[..., None]
