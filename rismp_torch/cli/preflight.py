@@ -42,7 +42,7 @@ def _expand_home(section: DictConfig) -> None:
 
 
 def _compose_each_job_once(loader: Any) -> None:
-    """This check, Hydra's own and its launcher would each compose every job, which can outlast a small one."""
+    """Hydra's check and its launcher would each compose every job, which can take longer than a small job."""
     compose, composed = loader.load_sweep_config, dict[tuple[str, ...], DictConfig]()
 
     def remembered(master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
@@ -102,3 +102,7 @@ class Preflight(Callback):
                 _compose_each_job_once(loader)
             points, swept = Composer(loader).command_sweep(config)
             _plan(points, swept, config, "sweep")
+            if COMMAND.sweep is not None and COMMAND.sweep.is_finished:
+                for point in points:
+                    COMMAND.sweep.run(point.values)
+                raise SystemExit(0)  # The launcher would take longer to find that out than the report takes.

@@ -6,6 +6,7 @@ late or a conjugated capture is a map of y. Their marginal likelihoods need no f
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -132,7 +133,7 @@ def _covariance(problem: Problem, settings: Sequence[int], sent: Tensor, direct_
     if problem.surface is None:
         responses = problem.schedule[:, index, None]
     else:
-        responses = problem.surface.blocks[:, index].flatten(3)
+        responses = replace(problem.surface, blocks=problem.surface.blocks[:, index]).dense().blocks.flatten(3)
     sides = problem.surface.sides if problem.surface is not None and responses.shape[2] > 1 else [0] * sent.shape[1]
     covariance = torch.zeros_like(sent[:, 0, :, None])
     for side, response in enumerate(responses.unbind(2)):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.numerics.tensors import abs2, to_device
+from rismp_torch.numerics.tensors import abs2, join_blocks, power, split_blocks, to_device
 
 
 @dataclass(frozen=True)
@@ -16,10 +16,13 @@ class Scattering:
     Attributes:
         blocks: (B, P, sides, A, G, G).
         sides: the side of the surface that each user is on.
+        coupling: if the elements are weakly coupled, their S (B, N, N). ``blocks`` is then only the diagonal Φ, and
+            Θ = (Φ⁻¹ − S)⁻¹ is formed when a solver asks for `dense`. Of the other methods, only `arriving` allows it.
     """
 
     blocks: Tensor
     sides: tuple[int, ...]
+    coupling: Tensor | None = None
 
     @classmethod
     def of_phases(cls, phases: Tensor) -> "Scattering":
@@ -30,6 +33,17 @@ class Scattering:
     def group(self) -> int:
         """G. Only a whole group's scale can pass from one hop to the other unseen."""
         return self.blocks.shape[-1]
+
+    def dense(self) -> "Scattering":
+        """Return it with any ``coupling`` written out in the ``blocks``."""
+        if self.coupling is None:
+            return self
+        return Scattering(coupled(self.blocks.flatten(2), self.coupling[:, None])[:, :, None, None], self.sides)
+
+    def over(self, unit: Tensor, dtype: torch.dtype) -> "Scattering":
+        """Return Θ divided by ``unit`` (B, 1, 1)."""
+        blocks = (self.blocks * unit.reciprocal()[..., None, None, None]).to(dtype)
+        return Scattering(blocks, self.sides, None if self.coupling is None else (self.coupling * unit).to(dtype))
 
     def by_user(self, values: Tensor, axis: int) -> Tensor:
         """Turn the ``axis`` of sides in ``values`` into one of users, or leave it at length 1."""
@@ -45,6 +59,9 @@ class Scattering:
 
     def arriving(self, values: Tensor) -> Tensor:
         """Return Θᴴ times each setting's own ``values`` (B, P, N, M). Its sum over them is the adjoint of `leaving`."""
+        if self.coupling is not None:
+            phases = self.blocks.flatten(2).mH.repeat_interleave(values.shape[3], 2)
+            return split_blocks(through_coupling(phases, self.coupling.mH, join_blocks(values)), values.shape[1])
         blocks, grouped = self.by_user(self.blocks, 2), values.mT.unflatten(3, (-1, self.group))[..., None]
         return (blocks.conj() * grouped if self.group == 1 else blocks.mH @ grouped).flatten(3).mT
 
@@ -87,3 +104,20 @@ def coupled(phases: Tensor, coupling: Tensor) -> Tensor:
     require_coupled_memory(phases.shape[:-1].numel(), phases.shape[-1], phases.device)
     identity = torch.eye(phases.shape[-1], dtype=phases.dtype, device=phases.device)
     return torch.linalg.inv_ex(identity - phases[..., None] * coupling)[0] * phases[..., None, :]
+
+
+WEAK_COUPLING = 0.6
+"""The norm of Φ S up to which a wave's bounces between the elements die out fast enough to be summed."""
+
+
+def through_coupling(phases: Tensor, coupling: Tensor, arriving: Tensor) -> Tensor:
+    """Return (Φ⁻¹ − S)⁻¹ times each column of ``arriving`` (B, N, S), whose own Φ is that column of ``phases``.
+
+    It sums the wave's bounces between the elements, until they are below the rounding of the receivers' equations.
+    """
+    total = bounce = arriving * phases
+    least = 10 * torch.finfo(phases.dtype).eps * power(total)
+    while (power(bounce) > least).any():
+        bounce = (coupling @ bounce).mul_(phases)
+        total = total + bounce
+    return total

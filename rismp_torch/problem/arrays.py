@@ -74,6 +74,13 @@ class Arrays:
             return self.y.new_zeros(len(self.y), 1, 1, dtype=torch.bool)
         return (self.valid.any(1, keepdim=True) != self.valid.all(1, keepdim=True)).any(2, keepdim=True)
 
+    def with_dense_surface(self) -> Self:
+        """Return the frames with the responses of any weakly coupled surface written out."""
+        if self.surface is None or self.surface.coupling is None:
+            return self
+        surface = self.surface.dense()
+        return replace(self, surface=surface, phases=surface.gains().to(self.phases))
+
     def slot_by_slot(self) -> Self:
         """Return the frames with each slot as a block of its own, for a channel that changes within a setting."""
         hold = self.y.shape[2] // self.phases.shape[1]

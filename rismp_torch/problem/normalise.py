@@ -133,7 +133,7 @@ def normalise(seen: Observation) -> Problem:
         pilot_slots=pilot_slots,
         slot_order=order,
         phases=scaled(frames.phases, phase_unit),
-        surface=map_frames(lambda blocks: scaled(blocks, phase_unit[..., None, None, None]), frames.surface),
+        surface=frames.surface and frames.surface.over(phase_unit, working),
         known_rows=rows,
         known_rows_var=rows_var,
         units=units,

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.numerics.scattering import Scattering, coupled, diagonal_blocks, from_blocks
+from rismp_torch.numerics.large import LARGE
+from rismp_torch.numerics.scattering import WEAK_COUPLING, Scattering, coupled, diagonal_blocks, from_blocks
 from rismp_torch.problem.inputs import Frames, as_tensor
 
 _ROUNDING = 1e-7  # Of the largest entry. Entries below it connect no elements.
@@ -88,11 +89,25 @@ def arguments_of(frames: Frames) -> dict[str, Any]:
     return frames.arguments() | ({} if frames.surface is None else {"phases": as_surface(frames.surface)})
 
 
+def _is_weakly_coupled(surface: Surface) -> bool:
+    """Tell whether it is a large schedule of coupled elements whose responses are better left unformed."""
+    if surface.coupling is None or surface.transmitted is not None:
+        return False
+    phases = as_tensor("the Surface's phases", surface.phases)
+    coupling = as_tensor("the Surface's coupling", surface.coupling)
+    if phases.ndim < 2 or coupling.shape != phases.shape[-1:] * 2 or phases.shape[-2] * coupling.numel() < LARGE:
+        return False
+    return bool(torch.linalg.matrix_norm(coupling.cpu(), 2) * phases.abs().max().cpu() <= WEAK_COUPLING)
+
+
 def split_surface(phases: Any, y: Any) -> tuple[Any, Tensor | None]:
     """Return an array to check in place of ``phases``, and the blocks (..., P, sides, A, G, G) if they are needed."""
     if not isinstance(phases, Surface):
         _refuse_bare_matrices(phases, y)
         return phases, None
+    if _is_weakly_coupled(phases):
+        own = as_tensor("the Surface's phases", phases.phases, keep_graph=True).to(torch.complex128)
+        return own.abs().to(own), own[..., None, :, None, None]
     blocks = phases.blocks()
     blocks = blocks if blocks.ndim > 4 else blocks[None]
     if blocks.shape[-4] == blocks.shape[-1] == 1:
@@ -118,4 +133,7 @@ def with_surface(frames: Frames, surface: Any, blocks: Tensor | None) -> Frames:
     if frames.band is not None:
         raise InputError("a Surface takes one carrier; pass the subcarriers as a batch, without subcarriers")
     blocks = blocks.to(frames.y.device).expand(*frames.batch_shape, *blocks.shape[-5:]).reshape(-1, *blocks.shape[-5:])
-    return replace(frames, surface=Scattering(blocks, surface.sides(frames.sizes.users)))
+    coupling = None
+    if _is_weakly_coupled(surface):
+        coupling = as_tensor("the Surface's coupling", surface.coupling).to(blocks).expand(len(blocks), -1, -1)
+    return replace(frames, surface=Scattering(blocks, surface.sides(frames.sizes.users), coupling))

@@ -74,6 +74,7 @@ class Solver(nn.Module):
 
     def solve(self, problem: Problem, tally: Tally) -> Answer:
         """Return its best answer to each frame."""
+        problem = problem.with_dense_surface()
         kinds = self.kinds(problem) if len(problem.y) > 1 else None
         return self.solve_alike(problem, tally) if kinds is None else apart(kinds, self.solve_alike, problem, tally)
 

@@ -33,7 +33,9 @@ def _slot_by_slot(solver: Solver, problem: Problem, tally: Tally) -> Answer:
 def _wrapped(solver: Solver, problem: Problem, tally: Tally) -> Answer:
     faults = problem.faults
     if faults.surface_noise:
-        return under_surface_noise(partial(_wrapped, solver), replace(problem, faults=NO_FAULTS), tally)
+        return under_surface_noise(
+            partial(_wrapped, solver), replace(problem.with_dense_surface(), faults=NO_FAULTS), tally
+        )
     if problem.doppler is not None and (problem.settings or problem.phases.shape[1] < problem.y.shape[2]):
         return _slot_by_slot(solver, problem, tally)
     run: Run = solver.solve

@@ -147,8 +147,7 @@ def _step_scale(levels: set[float]) -> int:
 
 def _spread(results: Results, row: Row) -> dict[str, float]:
     """Return the best, the median and the worst trial of each of a row's NMSEs, in dB."""
-    jobs = (job.name for job in results.jobs if results.row_of[job.name] is row)
-    trials, spread = [trial for name in jobs for trial in results.stored[name][1].values()], dict[str, float]()
+    trials, spread = results.trials_of(row), dict[str, float]()
     for name in (f"nmse_{each}" for each in ERRORS):
         if values := [trial[name] for trial in trials if name in trial]:
             ends = {"best": min(values), "median": statistics.median(values), "worst": max(values)}

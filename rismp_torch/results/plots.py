@@ -74,14 +74,12 @@ def _choose_panels(results: Results, wanted: Sequence[str] | None) -> list[str]:
 
 def by_iteration(results: Results) -> Results:
     """Return the stored convergence as results, with a row for each point and iteration; none if there is none."""
-    rows, done = [], set()
-    for job in results.jobs:
-        row, curves = results.row_of[job.name], results.curves.get(job.name, {})
-        if curves and id(row) not in done and any(each is row for each in results.rows):
-            done.add(id(row))
-            point = {key: row[key] for key in results.keys} | {"complete": True}
-            steps = enumerate(zip(*curves.values(), strict=False), 1)
-            rows += [point | dict(zip(curves, values, strict=True)) | {"iteration": step} for step, values in steps]
+    rows = []
+    for row in results.rows:
+        curves = next(filter(None, (results.curves.get(job.name) for job in results.jobs_of(row))), {})
+        point = {key: row[key] for key in results.keys} | {"complete": True}
+        steps = enumerate(zip(*curves.values(), strict=False), 1)
+        rows += [point | dict(zip(curves, values, strict=True)) | {"iteration": step} for step, values in steps]
     return replace(results, keys=[*results.keys, "iteration"], rows=rows)
 
 
@@ -98,19 +96,18 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
         dotted: dict[str, Any] = style | {"linestyle": ":", "linewidth": 0.8}
         axes.plot(places, values, **dotted)
     axes.plot(places, [math.nan if limit else value for value, limit in zip(values, is_limit, strict=True)], **style)
+    bars = [
+        (place, row[f"{y}_low"], row[f"{y}_high"], ":" if row.get(f"{y}_doubtful") else "-")
+        for place, row, limit in zip(places, rows, is_limit, strict=True)
+        if not limit and row.get(f"{y}_low") is not None
+    ]
+    if bars:
+        *ends, dashes = map(list, zip(*bars, strict=True))
+        axes.vlines(*ends, color=style["color"], linewidth=0.8, linestyle=dashes)
     for place, value, row, limit in zip(places, values, rows, is_limit, strict=True):
         if limit:
             axes.errorbar(
                 [place], [value], [0.6 * value], uplims=True, color=style["color"], elinewidth=0.9, capsize=2.5
-            )
-        elif row.get(f"{y}_low") is not None:
-            axes.vlines(
-                place,
-                row[f"{y}_low"],
-                row[f"{y}_high"],
-                color=style["color"],
-                linewidth=0.8,
-                linestyle=":" if row.get(f"{y}_doubtful") else "-",
             )
         if not row["complete"]:
             axes.plot([place], [value], "x", color="red", markersize=10)

@@ -8,7 +8,7 @@ import platform
 import uuid
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,8 @@ Trial = dict[str, float]
 
 def canonical(value: Any) -> Any:
     """Return a JSON value in which 20 and 20.0, or a tuple and a list, are the same."""
+    if value is None or isinstance(value, (str, int)):
+        return value
     if isinstance(value, Mapping):
         return {key: canonical(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -90,8 +92,10 @@ class Job:
 
 
 def _write(path: Path, content: Mapping[str, Any]) -> None:
-    with atomic_write(path) as file:
-        file.write(json.dumps({"format": FORMAT, "versions": versions(), **content}, indent=1).encode())
+    encoded = json.dumps({"format": FORMAT, "versions": versions(), **content}, indent=1).encode()
+    if not path.is_file() or path.read_bytes() != encoded:
+        with atomic_write(path) as file:
+            file.write(encoded)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -127,7 +131,7 @@ class JobStore:
 
     def save(self, job: Job) -> None:
         """Write the manifest."""
-        _write(self.folder / MANIFEST, asdict(job))
+        _write(self.folder / MANIFEST, vars(job))
 
     def job(self) -> Job | None:
         """Return the manifest; None if there is none or, with a warning, if it is damaged."""

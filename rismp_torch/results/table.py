@@ -3,8 +3,10 @@
 import csv
 import io
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +43,22 @@ class Results:
         """The columns of results.csv."""
         return [*self.keys, *COUNTS, *FIGURES]
 
-    @property
+    @cached_property
+    def _jobs_by_row(self) -> dict[int, list[Job]]:
+        found = defaultdict[int, list[Job]](list)
+        for job in self.jobs:
+            found[id(self.row_of[job.name])].append(job)
+        return found
+
+    def jobs_of(self, row: Row) -> list[Job]:
+        """Return the jobs of one of the ``rows``: one for each seed."""
+        return self._jobs_by_row[id(row)]
+
+    def trials_of(self, row: Row) -> list[Trial]:
+        """Return the stored trials of one of the ``rows``."""
+        return [trial for job in self.jobs_of(row) for trial in self.stored[job.name][1].values()]
+
+    @cached_property
     def level(self) -> str:
         """The key that has set the noise."""
         return next((key for key in LEVELS[1:] if any(job.config.get(key) is not None for job in self.jobs)), LEVELS[0])
@@ -52,11 +69,17 @@ class Results:
         others = [
             key for key in self.keys if key != x and (key not in LEVELS or (key == self.level and x not in LEVELS))
         ]
+        peers = defaultdict[Any, list[Row]](list)
+        for row in self.rows:
+            peers[x == "algorithm" or row["algorithm"]].append(row)
+        named = {
+            group: [key for key in others if key in ("algorithm", "label") or _distinct(rows, [key]) > 1]
+            for group, rows in peers.items()
+        }
         curves: dict[tuple[tuple[str, str], ...], list[Row]] = {}
         for row in self.rows:
-            peers = [each for each in self.rows if x == "algorithm" or each["algorithm"] == row["algorithm"]]
-            named = [key for key in others if key in ("algorithm", "label") or _distinct(peers, [key]) > 1]
-            curves.setdefault(tuple((key, text(row[key])) for key in named if row[key] is not None), []).append(row)
+            keys = named[x == "algorithm" or row["algorithm"]]
+            curves.setdefault(tuple((key, text(row[key])) for key in keys if row[key] is not None), []).append(row)
         return curves
 
 
@@ -82,9 +105,11 @@ def _choose_keys(jobs: Sequence[Job]) -> list[str]:
     for key in (*LEVELS[1:], "algorithm.detector", "label"):
         if key not in keys and any(point.get(key) not in (None, "") for point in points):
             keys.append(key)
+    told_apart = _distinct(points, keys)
     for key in present:
-        if _distinct(points, [*keys, key]) > _distinct(points, keys):
+        if told_apart < len(points) and (more := _distinct(points, [*keys, key])) > told_apart:
             keys.append(key)
+            told_apart = more
     return keys
 
 

@@ -57,6 +57,21 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return {str(key): value for key, value in dict(values or {}).items()}  # type: ignore[arg-type]
 
 
+def _interpolates(config: DictConfig) -> bool:
+    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    return "${" in repr(OmegaConf.to_container(own))
+
+
+def _as_overrides(options: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(f"{group}={options[group]}" for group in ("experiment", *GROUPS) if options.get(group))
+
+
+def _is_number(override: Any) -> bool:
+    """Tell whether ``override`` sets one of the command's own keys to a number."""
+    is_own = not override.is_hydra_override() and override.key_or_group not in ("experiment", *GROUPS)
+    return is_own and not override.is_delete() and isinstance(override.value(), int | float)
+
+
 def _check_points(axes: Iterable[Iterable[Any]]) -> None:
     """Refuse too many combinations of these swept values, without listing them."""
     if math.prod(sum(1 for _ in itertools.islice(axis, MOST_POINTS + 1)) for axis in axes) > MOST_POINTS:
@@ -110,21 +125,28 @@ class Composer:
     def __init__(self, loader: ConfigLoader) -> None:
         self.loader = loader
         self._composed: dict[tuple[str, ...], DictConfig] = {}
+        # Composing takes a tenth of a second, so the points of a sweep share all that they can.
+        self._values = functools.cache(self._plain_values)
+        self._keys_in = functools.cache(self._read_keys)
+        self._own_keys: dict[str, set[str]] = {}
 
     @functools.cached_property
     def _options(self) -> dict[str, list[str]]:
         return {group: self.loader.get_group_options(group) for group in ("experiment", *GROUPS)}
 
-    def _with_options(self, options: Mapping[str, Any]) -> DictConfig:
-        overrides = tuple(f"{group}={options[group]}" for group in ("experiment", *GROUPS) if options.get(group))
+    def _with_options(self, overrides: tuple[str, ...]) -> DictConfig:
         if overrides not in self._composed:
             self._composed[overrides] = self.loader.load_configuration("config", list(overrides), RunMode.RUN)
         return self._composed[overrides]
 
+    def _plain_values(self, overrides: tuple[str, ...]) -> tuple[dict[str, Any], bool]:
+        """Return the values under these options, which callers must not change, and whether any follows another."""
+        return plain(self._with_options(overrides)), _interpolates(self._with_options(overrides))
+
     def _is_option(self, group: str, name: Any) -> bool:
         return name in self._options[group]
 
-    def _keys_in(self, path: str) -> set[str]:
+    def _read_keys(self, path: str) -> set[str]:
         """Return the keys that the YAML file at ``path`` sets, also those that it sets to their defaults."""
         if (source := next((each for each in self.loader.get_sources() if each.is_config(path)), None)) is None:
             return set()
@@ -136,14 +158,16 @@ class Composer:
         """A key counts as chosen if it is given, stands in the user's files, or is not its option's default."""
         flat, shipped = flatten(values), _shipped()
         options = {group: flat[group] for group in GROUPS if shipped._is_option(group, flat.get(group))}
-        usual = flatten(plain(shipped._with_options(options)))
+        usual = flatten(shipped._values(_as_overrides(options))[0])
         chosen = set(given) | {key for key, value in flat.items() if key not in usual or usual[key] != value}
         if preset := config.hydra.runtime.choices.get("experiment"):
             chosen |= self._keys_in(f"experiment/{preset}")
         if config.hydra.job.config_name != "config":
             chosen |= self._keys_in(config.hydra.job.config_name)
         if isinstance(values.get("system"), dict) and yielding_defaults(values["system"]):
-            chosen |= self._keys_in_own_files(config)
+            if (choices := repr(config.hydra.runtime.choices)) not in self._own_keys:
+                self._own_keys[choices] = self._keys_in_own_files(config)
+            chosen |= self._own_keys[choices]
         return Point(values, frozenset(chosen))
 
     def _keys_in_own_files(self, config: DictConfig) -> set[str]:
@@ -173,8 +197,25 @@ class Composer:
         overrides = self._parse([*self._preset_arguments(config), *config.hydra.overrides.task])
         swept = dict.fromkeys(_key(each.key_or_group) for each in overrides if each.is_sweep_override())
         _check_points(each.sweep_iterator() for each in overrides if each.is_sweep_override())
-        jobs = BasicSweeper.split_arguments(overrides, None)[0]
-        return [self.command_point(self.loader.load_sweep_config(config, each)) for each in jobs], list(swept)
+        parse = functools.cache(lambda argument: self._parse([argument])[0])
+        composed: dict[tuple[str, ...], tuple[DictConfig, dict[str, Any], bool]] = {}
+        points = []
+        for arguments in BasicSweeper.split_arguments(overrides, None)[0]:
+            numbers = {
+                argument: parse(argument)
+                for argument in arguments
+                if parse(argument).key_or_group in swept and _is_number(parse(argument))
+            }
+            # Jobs that differ only in numbers share one composition, unless other values follow from those.
+            if (kind := tuple(argument for argument in arguments if argument not in numbers)) not in composed:
+                first = self.loader.load_sweep_config(config, arguments)
+                composed[kind] = first, plain(first), _interpolates(first)
+            first, values, interpolates = composed[kind]
+            values = plain(self.loader.load_sweep_config(config, arguments)) if interpolates else copy.deepcopy(values)
+            for number in numbers.values():
+                assign(values, number.key_or_group, number.value())
+            points.append(self._point(first, values, (_key(parse(argument).key_or_group) for argument in arguments)))
+        return points, list(swept)
 
     def keyword_point(self, keys: Mapping[str, Any]) -> Point:
         """Return the point for keyword arguments. A group takes an option's name, or a dict."""
@@ -187,13 +228,17 @@ class Composer:
         if "experiment" in own:
             known = ", ".join(self._options["experiment"])
             raise InputError(f"experiment must be one of {known}, not {own['experiment']!r}")
-        config = copy.deepcopy(self._with_options({group: options[group] for group in options.keys() - own.keys()}))
+        overrides = _as_overrides({group: options[group] for group in options.keys() - own.keys()})
+        config, (values, interpolates) = self._with_options(overrides), self._values(overrides)
         settings = {key: value for key, value in given.items() if key not in ("experiment", *GROUPS)}
-        # Into the config too, so that a preset's interpolations see them. Texts stay out: they are not templates.
-        for key, value in settings.items():
-            if isinstance(value, int | float) and OmegaConf.select(config, key) is not None:
-                OmegaConf.update(config, key, value, merge=False)
-        values = plain(config) | {group: {"name": name} for group, name in own.items()}
+        if interpolates:
+            # Numbers go into the config, so that a preset's interpolations see them. Texts are not templates.
+            config = copy.deepcopy(config)
+            for key, value in settings.items():
+                if isinstance(value, int | float) and OmegaConf.select(config, key) is not None:
+                    OmegaConf.update(config, key, value, merge=False)
+            values = plain(config)
+        values = copy.deepcopy(values) | {group: {"name": name} for group, name in own.items()}
         for key, value in settings.items():
             assign(values, key, value)
         return self._point(config, values, given)
@@ -202,7 +247,8 @@ class Composer:
         """Return the points for all combinations of the ``swept`` values and a preset's, and the swept keys."""
         fixed, axes = _dotted(keys), dict[str, list[Any]]()
         if self._is_option("experiment", fixed.get("experiment")):
-            for each in self._parse(self._preset_arguments(self._with_options({"experiment": fixed["experiment"]}))):
+            preset = self._with_options(_as_overrides({"experiment": fixed["experiment"]}))
+            for each in self._parse(self._preset_arguments(preset)):
                 if (key := _key(each.key_or_group)) not in fixed:
                     axes[key] = list(each.sweep_iterator()) if each.is_sweep_override() else [each.value()]
         _check_points(values for values in swept.values() if isinstance(values, range))

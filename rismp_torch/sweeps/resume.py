@@ -1,5 +1,6 @@
 """A key that the user did not set resumes with its stored value, whatever today's default is."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,13 +58,19 @@ class Resumption:
         self.stored = [(job, _asked(job)) for job in stored]
         self.swept = {key for job in stored for key in job.swept}
         self.taken: dict[str, Any] = {}
+        self._by_point = defaultdict[str, list[tuple[Job, dict[str, Any]]]](list)
+        for job, asked in self.stored:
+            self._by_point[self._point_name(asked)].append((job, asked))
+
+    def _point_name(self, values: dict[str, Any]) -> str:
+        return repr([values.get(key) for key in sorted(self.swept)])
 
     def _nearest(self, own: dict[str, Any], chosen: frozenset[str]) -> tuple[Job, dict[str, Any]]:
         def distance(pair: tuple[Job, dict[str, Any]]) -> tuple[int, int]:
             different = [key for key, value in own.items() if pair[1].get(key, value) != value]
             return len(chosen.intersection(different)), len(different)
 
-        return min(self.stored, key=distance)
+        return min(self._by_point.get(self._point_name(own), self.stored), key=distance)
 
     def _is_open(self, key: str, own: dict[str, Any], point: Point) -> bool:
         """Tell whether ``key`` is only a default, which no stored job with the same option has run with."""
@@ -75,9 +82,10 @@ class Resumption:
 
     def values(self, point: Point) -> dict[str, Any]:
         """Return the point's values, with each open key as the most similar stored job has it."""
-        values, own = point.asked(), _deciding(point.asked())
+        values = point.asked()
         if not self.stored:
             return values
+        own = _deciding(values)
         job, asked = self._nearest(own, point.chosen)
         for name in set(_unset_totals(job)) & set(default_totals(values["system"])):
             values["system"][name] = None

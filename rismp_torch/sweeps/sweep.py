@@ -194,6 +194,11 @@ class Sweep:
             for settings, job in self._planned.values()
         }
 
+    @property
+    def is_finished(self) -> bool:
+        """Whether the folder held all trials when the sweep was planned."""
+        return not any(self._missing.values())
+
     def run(self, values: dict[str, Any]) -> Exception | None:
         """Run the point that was given as ``values``, and return its failure if it has one."""
         if settings_digest(values) in self._skipped:

@@ -88,7 +88,7 @@ class ScheduledEM(JointReceiver):
 
     def solve(self, problem: Problem, tally: Tally) -> Answer:
         """Alternate between the hops first, and run the heavier models only on the frames that need them."""
-        is_plain = problem.surface is None and problem.doppler is None and not problem.has_holes.any()
+        is_plain = problem.doppler is None and not problem.has_holes.any()
         if not is_plain or _knows_more(problem) or problem.schedule.shape[1] == 1 or not alternating.suits(problem):
             return super().solve(problem, tally)
         same_pilots = alternating.has_same_pilots(problem)

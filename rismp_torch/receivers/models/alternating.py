@@ -3,27 +3,35 @@
 A step takes two N × N Cholesky factors, in the working precision. That is enough for a well-posed frame.
 `is_enough` tells which frames are not, and `ScheduledEM` passes those on to its heavier models.
 
-A direct path is M further columns of Hr. They belong to elements that never switch, and that each hear one user.
+A direct path is M further columns of Hr, of elements that never switch and each hear one user. So D is N or N + M.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rismp_torch.layers.schedule.normal_equations import AnyPilots, CoupledElements, EqualPilots
 from rismp_torch.numerics.linalg import (
     add_diagonal,
-    cholesky,
     conjugate_gradient,
     diagonal,
     eigenvalues,
     inverse,
     smaller_gram,
 )
-from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, row_power, split_blocks
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_mean,
+    frame_sum,
+    positive,
+    power,
+    real_inner,
+    row_power,
+    slot_phases,
+    split_blocks,
+)
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.calibration.errors import hops_with_error
@@ -44,65 +52,24 @@ _OVER_RELAXATION = 1.25  # On Hb's step. Hr follows Hb part of the way, so the p
 _SAME_PILOTS = 1e-8  # The variance of X Xᴴ over the settings, up to which all settings count as having the same.
 
 
-@dataclass(frozen=True)
-class _Sums:
-    """The sums over the slots that both steps need. D is N, or N + M with a direct path.
-
-    Attributes:
-        phases: (B, P, D).
-        grams: E[X Xᴴ] under each setting, (B, P, M, M).
-        user_gram: their mean, (B, M, M).
-        overlap: Σ_p φ_p φ_pᴴ, with each setting weighted by its symbols' energy, (B, D, D).
-        matched: Σ_p conj(φ_pn) Y_p X_pᴴ for each element n, (B, D, K, M).
-        unevenness: the variance of ``grams`` over the settings, as a share of their mean's power, (B, 1, 1).
-        is_even: whether that is zero in all frames, so that sums over the settings have a closed form.
-    """
-
-    phases: Tensor
-    grams: Tensor
-    user_gram: Tensor
-    overlap: Tensor
-    matched: Tensor
-    unevenness: Tensor
-    is_even: bool
-
-    @classmethod
-    def of(cls, evidence: Evidence, is_even: bool) -> "_Sums":
-        problem = evidence.problem
-        phases = pad(problem.schedule, (0, problem.direct_path * problem.sizes.users), value=1.0)
-        grams = problem.by_setting(evidence.symbols.gram)
-        user_gram = grams.mean(1)
-        energies = diagonal(grams).sum(2, keepdim=True)
-        weights = energies / positive(energies.mean(1, keepdim=True))
-        unevenness = power(grams - weights[..., None] * user_gram[:, None]) / positive(power(user_gram))
-        y, x = (split_blocks(part, problem.phases.shape[1]) for part in (evidence.y, evidence.symbols.x.mean))
-        by_setting = problem.by_setting(y @ x.mH)
-        matched = (phases.mH @ by_setting.flatten(2)).unflatten(2, by_setting.shape[2:])
-        return cls(phases, grams, user_gram, phases.mT @ (phases.conj() * weights), matched, unevenness, is_even)
-
-    @cached_property
-    def _roots(self) -> Tensor:
-        """A square root of each of the ``grams``, side by side, (B, M, P M)."""
-        return cholesky(self.grams).transpose(1, 2).flatten(2)
-
-    @cached_property
-    def _phases_by_column(self) -> Tensor:
-        """The setting of each column of `_roots`, (B, D, P M)."""
-        return self.phases.mT.repeat_interleave(self.grams.shape[2], 2)
-
-    def leaving(self, h_b: Tensor) -> Tensor:
-        """Return the Gram matrix (B, D, D) of what leaves the elements, for ``h_b`` (B, D, M)."""
-        if self.is_even:
-            return self.overlap * (h_b @ self.user_gram @ h_b.mH)
-        lit = (h_b @ self._roots).mul_(self._phases_by_column)
-        return lit @ lit.mH
-
-    def curvature(self, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
-        """Return Σ_p Φ_pᴴ ``h_r_gram`` Φ_p ``h_b`` E[X_p X_pᴴ], (B, D, M)."""
-        if self.is_even:
-            return (h_r_gram * self.overlap.conj()) @ (h_b @ self.user_gram)
-        lit = (h_b @ self._roots).mul_(self._phases_by_column)
-        return (h_r_gram @ lit).mul_(self._phases_by_column.conj()) @ self._roots.mH
+def _equations(evidence: Evidence, same_pilots: bool) -> EqualPilots:
+    """Return the hops' equations in the cheapest form that holds for these symbols."""
+    problem, x = evidence.problem, evidence.symbols.x.mean
+    direct = problem.direct_path * problem.sizes.users
+    own = problem.schedule if problem.surface is None else problem.surface.blocks.flatten(2)
+    phases = pad(own, (0, direct), value=1.0)
+    grams = problem.by_setting(evidence.symbols.gram)
+    blocks = problem.phases.shape[1]
+    by_setting = problem.by_setting(split_blocks(evidence.y, blocks) @ split_blocks(x, blocks).mH)
+    sums = EqualPilots.sums(phases, grams, by_setting)
+    if problem.surface is None and same_pilots and not evidence.on_data:
+        return EqualPilots(*sums)
+    if problem.surface is None and (evidence.on_data or x.shape[2] > grams.shape[1] * grams.shape[2]):
+        return AnyPilots(*sums, *AnyPilots.columns(phases, grams))
+    by_slot = slot_phases(problem.by_block(phases[:, :, None])[:, :, 0], x.shape[2]).contiguous()
+    if problem.surface is None or problem.surface.coupling is None:
+        return AnyPilots(*sums, x, by_slot)
+    return CoupledElements(*sums, x, by_slot, pad(problem.surface.coupling, (0, direct, 0, direct)), evidence.y)
 
 
 @dataclass(frozen=True)
@@ -110,6 +77,7 @@ class AlternatingFit(Fit):
     """The posterior of each hop, given the other's. Hb's entries have the power 1.
 
     Attributes:
+        h_r_equations: as `EqualPilots.for_h_r` gives them for ``h_b``.
         h_r, h_b: (B, K, D) and (B, D, M). With a direct path, ``h_b`` ends in an identity.
         h_r_var: of each column's entries, (B, D, 1).
         h_b_cov: of a user's column at the mean energy of the symbols, (B, N, N).
@@ -117,7 +85,8 @@ class AlternatingFit(Fit):
         h_r_freedom, h_b_freedom: the values that each hop has fitted, (B, 1, 1).
     """
 
-    sums: _Sums
+    sums: EqualPilots
+    h_r_equations: tuple[Tensor, Tensor]
     h_r: Tensor
     h_b: Tensor
     h_r_var: Tensor
@@ -139,11 +108,12 @@ def _strongest_directions(matrices: Tensor) -> Tensor:
 
 
 def suits(problem: Problem) -> bool:
-    """Tell whether frames of these sizes can be well-posed."""
+    """Tell whether frames of these sizes can be well-posed, behind elements that are at most weakly coupled."""
     sizes = problem.sizes
     columns = min(columns_of(problem), sizes.pilots)
     unknowns = sizes.elements * (sizes.antennas + sizes.users - 1) + problem.direct_path * sizes.antennas * sizes.users
-    return unknowns <= _MOST_LOAD * sizes.antennas * columns and sizes.elements <= _MOST_ELEMENTS
+    is_diagonal = problem.surface is None or (problem.surface.coupling is not None and not problem.data_slots)
+    return is_diagonal and unknowns <= _MOST_LOAD * sizes.antennas * columns and sizes.elements <= _MOST_ELEMENTS
 
 
 def has_same_pilots(problem: Problem) -> Tensor:
@@ -177,10 +147,10 @@ class AlternatingModel(Model):
     def start(self, evidence: Evidence) -> AlternatingFit:
         """Each element's row of Hb starts as the strongest direction of a ridge estimate of its cascade."""
         problem, sizes = evidence.problem, evidence.problem.sizes
-        sums = _Sums.of(evidence, self.same_pilots)
+        sums = _equations(evidence, self.same_pilots)
         energy = frame_mean(diagonal(sums.user_gram))
         # The estimate takes all settings to have the same pilots. What differs between them is noise to it.
-        ridge = problem.noise_var / energy + sizes.elements * sums.unevenness
+        ridge = problem.noise_var / energy + sizes.elements * sums.unevenness()
         whitened = sums.matched.flatten(1, 2) @ inverse(add_diagonal(sums.user_gram, 1e-3 * energy[:, 0]))
         gains = inverse(add_diagonal(sums.overlap.conj(), ridge[:, 0]))[:, : sizes.elements]
         cascade = (gains @ whitened.view_as(sums.matched).flatten(2)).unflatten(2, sums.matched.shape[2:])
@@ -193,6 +163,7 @@ class AlternatingModel(Model):
             change=zero + 1,
             evidence=evidence,
             sums=sums,
+            h_r_equations=sums.for_h_r(h_b),
             h_r=torch.zeros_like(sums.matched[..., 0].mT),
             h_b=h_b,
             h_r_var=ones,
@@ -208,9 +179,10 @@ class AlternatingModel(Model):
         sums, sizes = fit.sums, fit.problem.sizes
         direct = fit.h_b.shape[1] - sizes.elements
         errors = pad(fit.h_b_cov, (0, direct, 0, direct)) * frame_sum(diagonal(sums.user_gram))
-        curvature = torch.addcmul(sums.leaving(fit.h_b), sums.overlap, errors)
+        leaving, target = fit.h_r_equations
+        curvature = torch.addcmul(leaving, sums.overlap, errors)
         spread = inverse(add_diagonal(curvature, (fit.noise_var / fit.h_r_powers)[..., 0]))
-        h_r = (sums.matched @ fit.h_b.conj()[..., None])[..., 0].mT @ spread
+        h_r = target @ spread
         var = diagonal(spread)[..., None] * fit.noise_var
         energies = row_power(h_r.mT) + var
         # The elements share one power, and each user's direct path has its own.
@@ -233,39 +205,56 @@ class AlternatingModel(Model):
         spread = inverse(add_diagonal(seen, (fit.noise_var / energy)[:, 0]))
         by_user = inverse(add_diagonal(sums.user_gram, 1e-3 * energy[:, 0]))
 
-        def normal(h_b: Tensor) -> Tensor:
-            return (sums.curvature(h_r_gram, h_b) + fit.noise_var * h_b)[:, elements]
-
-        heard = (fit.h_r.mH[:, elements, None] @ sums.matched[:, elements])[:, :, 0]
         move = conjugate_gradient(
-            lambda values: normal(pad(values, (0, 0, 0, direct))),
-            lambda values: spread @ values @ by_user,
-            heard - normal(fit.h_b),
-            steps=1 if sums.is_even else 2,
+            lambda rows: sums.curvature(h_r_gram, pad(rows, (0, 0, 0, direct)))[:, elements] + fit.noise_var * rows,
+            lambda rows: spread @ rows @ by_user,
+            (sums.h_b_residual(fit.h_r, h_r_gram, fit.h_b) - fit.noise_var * fit.h_b)[:, elements],
+            sums.steps,
         )
+        h_b = fit.h_b + pad(_OVER_RELAXATION * move, (0, 0, 0, direct))
         cov = spread * (fit.noise_var / energy)
         # Each element's scale has been counted in Hr.
         freedom = (sizes.users - 1) * frame_sum(1 - diagonal(cov))
-        return replace(
-            fit, h_b=fit.h_b + pad(_OVER_RELAXATION * move, (0, 0, 0, direct)), h_b_cov=cov, h_b_freedom=freedom
-        )
+        return replace(fit, h_b=h_b, h_r_equations=sums.for_h_r(h_b), h_b_cov=cov, h_b_freedom=freedom)
 
     def _noise(self, fit: AlternatingFit) -> tuple[Tensor, Tensor]:
         """Return the mean squared residual, from the sums and without forming the fit; and the noise that it shows."""
         evidence = fit.evidence
-        cross = frame_sum(((fit.h_r.mH[:, :, None] @ fit.sums.matched)[:, :, 0] * fit.h_b.conj()).real)
-        own = frame_sum((fit.sums.curvature(fit.h_r.mH @ fit.h_r, fit.h_b) * fit.h_b.conj()).real)
-        energy = positive(power(evidence.y) * evidence.y[0].numel() - 2 * cross + own)
+        leaving, target = fit.h_r_equations
+        explained = real_inner(fit.h_r, 2 * target - fit.h_r @ leaving).to(fit.noise_var)
+        energy = positive(power(evidence.y) * evidence.y[0].numel() - explained)
         samples = evidence.slots * fit.h_r.shape[1]
         return energy / samples, energy / (samples - fit.h_r_freedom - fit.h_b_freedom).clamp_min(1)
 
+    def entered(self, fit: AlternatingFit, on_data: bool) -> AlternatingFit:
+        # The frames of one stage must hold their equations in one form.
+        sums = fit.sums
+        if not on_data:
+            return fit
+        return replace(
+            fit,
+            sums=AnyPilots(
+                sums.phases, sums.grams, sums.matched, sums.overlap, *AnyPilots.columns(sums.phases, sums.grams)
+            ),
+        )
+
     def update(self, old: AlternatingFit, control: Control) -> AlternatingFit:
-        fit = replace(old, sums=_Sums.of(old.evidence, False)) if old.evidence.on_data else old
+        fit = old
+        if old.evidence.on_data:
+            sums = _equations(old.evidence, self.same_pilots)
+            fit = replace(old, sums=sums, h_r_equations=sums.for_h_r(old.h_b))
+        if control.iteration and isinstance(fit.sums, CoupledElements):
+            fit = _with_better_scales(fit, fit.sums, is_first=control.iteration == 1)
         fit = self._fit_h_b(*self._fit_h_r(fit))
         residual, noise_var = self._noise(fit)
         fit = replace(fit, residual=residual, noise_var=fit.problem.bound_noise(noise_var))
         elements = slice(fit.problem.sizes.elements)
         moved = power(_without_scales(fit.h_b[:, elements], old.h_b[:, elements])) / frame_mean(diagonal(fit.h_b_cov))
+        if isinstance(fit.sums, CoupledElements):
+            # The scales count there too, and the nats that the step has gained for each of them show their move.
+            moved = moved.maximum(
+                (old.residual - residual).abs() / noise_var * fit.sums.y[0].numel() / fit.h_b[0].numel() / 10
+            )
         change = moved.maximum((fit.noise_var / old.noise_var).log().square())
         return replace(fit, change=change + float(control.iteration == 0))
 
@@ -289,19 +278,30 @@ class AlternatingModel(Model):
     def for_detection(self, fit: AlternatingFit, control: Control) -> tuple[Tensor, Tensor, Tensor]:
         # A channel that has fitted f values to n samples has an error of f / n times the noise.
         load = (fit.h_r_freedom + fit.h_b_freedom) / (fit.evidence.slots * fit.h_r.shape[1])
-        return fit.problem.y, fit.problem.by_block(_channel(fit)), fit.noise_var.maximum(fit.residual) * (1 + load)
+        return (
+            fit.problem.y,
+            fit.problem.by_block(fit.sums.channel(fit.h_r, fit.h_b)),
+            fit.noise_var.maximum(fit.residual) * (1 + load),
+        )
 
     def report(self, fit: AlternatingFit) -> Solution:
         elements = fit.problem.sizes.elements
         h_r, h_b = hops_with_error(fit.h_r[..., :elements], fit.h_b[:, :elements], self._errors(fit))
         h_d = fit.h_r[..., elements:] if fit.problem.direct_path else None
         freedom = fit.h_r_freedom + fit.h_b_freedom
-        return fit.evidence.solution(_channel(fit), fit.noise_var, freedom, h_r=h_r, h_b=h_b, h_d=h_d)
+        return fit.evidence.solution(
+            fit.sums.channel(fit.h_r, fit.h_b), fit.noise_var, freedom, h_r=h_r, h_b=h_b, h_d=h_d
+        )
 
 
-def _channel(fit: AlternatingFit) -> Tensor:
-    """Return each setting's channel (B, P, K, M)."""
-    return effective_channel(fit.h_r, fit.sums.phases, fit.h_b)
+def _with_better_scales(fit: AlternatingFit, sums: CoupledElements, is_first: bool) -> AlternatingFit:
+    """Move each element's scale between the hops, as far as the coupling shows it."""
+    if is_first:
+        factors = sums.phases_of_scales(fit.h_r, fit.h_b)
+    else:
+        factors = sums.scale_step(fit.h_r, fit.h_b, fit.noise_var).exp()
+    factors[:, fit.problem.sizes.elements :] = 1
+    return replace(fit, h_b=fit.h_b * factors, h_r_equations=sums.for_h_r(fit.h_b * factors))
 
 
 def _without_scales(new: Tensor, old: Tensor) -> Tensor:
