@@ -49,6 +49,7 @@ log:
   progress: true
 
 plot:
+  kind: null        # lines; map, over two swept keys; or cdf, of the trials
   x: null
   y: null
   title: null

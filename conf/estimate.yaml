@@ -25,12 +25,13 @@ device: auto
 first_slot: null    # 1 if pilot_slots count as MATLAB's do
 
 # The order of an array's axes, where it differs: b batch, f subcarrier, k antenna, m user, t slot, p setting, n element,
-# q I and Q.
+# r radio chain, q I and Q.
 axes:
   y: null
   pilots: null
   phases: null
   known_rows: null
+  combiners: null
 
 # y from a SigMF recording, and not from the input file.
 recording:
@@ -64,9 +65,10 @@ variables:
   bs_shape: null
   subcarriers: null
   pilot_subcarriers: null
-  valid: null         # these two are read only if they are named here
+  combiners: null
+  valid: null
   data_mask: null
-  matrices: null      # and so are the four of a Surface
+  matrices: null      # the four of a Surface are read only if they are named here
   coupling: null
   transmitted: null
   behind: null

@@ -7,6 +7,7 @@ input: null
 output: null
 
 plot:
+  kind: null
   x: null
   y: null
   title: null

@@ -17,10 +17,11 @@ system:
   pilot_kind: random
   phase_blocks: 1   # P
   phase_bits: 2
-  phase_schedule: random
+  phase_schedule: random  # or dft, designed
   phases: null
   direct_path_db: null
   real: false
+  chains: null      # R radio chains behind random combiners; null is one for each antenna
   ris_shape: null   # [count] or [rows,columns]
   bs_shape: null
   block_pilots: null  # in place of pilots and slots: for each phase setting

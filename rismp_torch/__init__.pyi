@@ -9,6 +9,8 @@ from . import (
 )
 from .api import estimate as estimate, estimate_known_rows as estimate_known_rows
 from .beamforming.design import Design as Design, design_phases as design_phases, sum_rate as sum_rate
+from .beamforming.training import design_training as design_training
+from .datasets import dataset as dataset
 from .conformance import check_receiver as check_receiver
 from .errors import InputError as InputError, SetupWarning as SetupWarning
 from .priors.constellation import nr_llr as nr_llr
@@ -24,6 +26,7 @@ from .simulation import (
     replay as replay,
     score as score,
     simulate as simulate,
+    state_evolution as state_evolution,
     sweep as sweep,
 )
 

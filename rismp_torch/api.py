@@ -20,6 +20,7 @@ from rismp_torch.numerics.memory import require_memory
 from rismp_torch.priors import Prior
 from rismp_torch.problem.capture import with_capture, without_invalid
 from rismp_torch.problem.checks import check_switch
+from rismp_torch.problem.combiners import at_the_antennas, with_combiners
 from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import Frames, check_densities, check_frames
 from rismp_torch.problem.normalise import normalise
@@ -133,6 +134,7 @@ def estimate(
     pilot_subcarriers: Array | None = None,
     statistics: Statistics | None = None,
     impairments: str | Sequence[str | Impairment] | None = None,
+    combiners: Array | None = None,
     valid: Array | None = None,
     data_mask: Array | None = None,
     adc: tuple[int, Array] | None = None,
@@ -157,8 +159,8 @@ def estimate(
         signal: ``gaussian``, ``bpsk``, ``qpsk``, ``8psk`` to ``64psk``, or ``16qam`` to ``1024qam``; your own
             points, or a `PointSet` with their labels; or a unit-power `Prior`. The data may be at any scale.
         algorithm: ``auto``, ``bvamp``, ``bamp``, ``butamp``, ``scheduled_em``, ``path_em``, ``bigamp_ls``,
-            ``parafac_ls``, ``omp``, ``ds_omp``, ``ls``, ``cascade_ls``, ``cascade_lmmse``, ``krf``, ``three_phase``,
-            or a `Receiver`. Only an `Unrolled` one passes gradients.
+            ``parafac_ls``, ``parafac_als``, ``omp``, ``ds_omp``, ``polar_omp``, ``sbl``, ``ls``, ``cascade_ls``,
+            ``cascade_lmmse``, ``krf``, ``three_phase``, or a `Receiver`. Only an `Unrolled` one passes gradients.
         known_rows_var: the error variance of ``known_rows``, broadcastable to it; None if they are exact.
         prior: of the hops' entries: ``sparse``, ``mixture``, ``lines`` or a unit-power `Prior`; or a pair (h_r, h_b).
             ``auto`` is ``sparse`` for BAMP, BUTAMP and BVAMP, and for the others Gaussian unless ``density`` is set.
@@ -174,6 +176,8 @@ def estimate(
         statistics: what is known of the hops beforehand, for ``scheduled_em`` and ``path_em``.
         impairments: those to fit to every frame, by name or as an `Impairment`. Any other fault that a frame shows is
             fitted too, unless this is ``none``. A baseline looks for faults only with ``auto``.
+        combiners: (..., T or P, K, R), if the base station has R radio chains. ``y`` is then (..., R, T): each slot's
+            Wᴴ times the antennas' signal, with the noise in it. One combiner serves all subcarriers.
         valid: a mask that broadcasts to ``y``, of the samples to use. The others may hold NaN.
         data_mask: a mask that broadcasts to x (..., M, T), of where users send data. Other data slots are empty.
         adc: (bits, step) of the converters that gave ``y``'s I and Q. The step may be one for each frame.
@@ -188,11 +192,16 @@ def estimate(
         SetupWarning: if the setup limits what can be identified, or the receiver ignores an argument.
     """
     named = _named_receiver(algorithm)
+    if combiners is not None and adc is not None:
+        raise InputError("adc cannot be combined with combiners; leave it out, and its distortion counts as noise")
     with torch.no_grad() if named is None else named.graph_mode():
         gains, blocks = split_surface(phases, y)
-        arrays = without_invalid(y, valid), pilots, gains, known_rows, known_rows_var, pilot_slots, noise_var
+        y, bases = without_invalid(y, valid), None
+        if combiners is not None:
+            (y, bases), valid = at_the_antennas(y, combiners, valid, subcarriers is not None), None
+        arrays = y, pilots, gains, known_rows, known_rows_var, pilot_slots, noise_var
         frames = with_surface(_checked(arrays, subcarriers, pilot_subcarriers), phases, blocks)
-        frames = with_capture(frames, valid, data_mask, adc).with_shapes(ris_shape, bs_shape)
+        frames = with_capture(with_combiners(frames.with_shapes(ris_shape, bs_shape), bases), valid, data_mask, adc)
     faults = make_faults(impairments, direct_path)
     direct_path = getattr(statistics, "h_d_cov", None) is not None if direct_path is None else direct_path
     seen = Observation.of(frames, density, signal, prior, direct_path, precision, statistics, faults)

@@ -67,6 +67,11 @@ class Simulation:
     _experiment: Experiment = field(kw_only=True)
 
     @property
+    def cascade(self) -> Tensor:
+        """``h_r[k, n] * h_b[n, m]``, (B, K, N, M), formed on each use."""
+        return self.h_r[..., None] * self.h_b[..., None, :, :]
+
+    @property
     def paths(self) -> FoundPaths | None:
         """The true paths, laid out as in an `Estimate`; None if the channel is not made of paths."""
         if not (rays := list(filter(None, map(self._experiment.scenario.rays, self._truth.trials)))):
@@ -90,7 +95,7 @@ class Simulation:
         if not (frames := np.atleast_1d(np.arange(len(self))[index]).tolist()):
             raise IndexError(f"{index} picks none of the {len(self)} trials")
         truth = replace(take_frames(self._truth, frames), trials=[self._truth.trials[frame] for frame in frames])
-        return _simulation(self._experiment, truth)
+        return as_simulation(self._experiment, truth)
 
     def score(self, found: Estimate | Mapping[str, Any]) -> dict[str, Any]:
         """Return `score` for these frames."""
@@ -100,15 +105,17 @@ class Simulation:
         return f"Simulation({len(self.y)} trials, {self._experiment.sizes})"
 
 
-def _simulation(experiment: Experiment, truth: Truth) -> Simulation:
+def as_simulation(experiment: Experiment, truth: Truth) -> Simulation:
+    """Return the trials of ``truth`` as a caller sees them."""
     observed = arguments_of(experiment.frames(truth)) | experiment.told() | experiment.converter(truth)
+    observed |= truth.behind_combiners()
     arrays: dict[str, Any] = {name: getattr(truth, name) for name in ("y", "x", "h_r", "h_b", "h_d")} | {
         "h_eff": truth.h_eff.squeeze(1)
     }
     arrays = {name: None if value is None else truth.unfolded(name, value) for name, value in arrays.items()}
     return Simulation(
         observed,
-        **arrays,
+        **arrays | {"y": observed["y"] if truth.combiners is not None else arrays["y"]},
         phases=truth.phases,
         noise_var=truth.noise_var.flatten(),
         _truth=truth,
@@ -134,7 +141,24 @@ def simulate(*, config_dir: str | Path | None = None, symbols: Any = None, **key
     trials, device = range(experiment.settings.trials), resolve_device(experiment.settings.device)
     require_memory(len(trials) * experiment.trial_bytes() // 4, f"{len(trials)} trials with {experiment.sizes}", device)
     own = None if symbols is None else as_tensor("symbols", symbols, device)
-    return _simulation(experiment, experiment.scenario.draw(trials, device, own))
+    return as_simulation(experiment, experiment.scenario.draw(trials, device, own))
+
+
+def state_evolution(*, config_dir: str | Path | None = None, **keys: Any) -> dict[str, np.ndarray]:
+    """Predict the errors of message passing with one setting, without running any trial.
+
+    Args:
+        keys: as for `simulate`, and so is ``config_dir``.
+
+    Returns:
+        ``nmse_x_db``, ``nmse_hb_db``, ``nmse_hr_db`` and ``nmse_cascade_db`` after each iteration, where they apply.
+
+    Raises:
+        InputError: for a link other than the paper's: independent entries, one setting and known rows.
+    """
+    with composer(config_dir) as compose:
+        settings = Settings.checked(compose.keyword_point(keys | {"algorithm": "state_evolution"}).asked())
+    return {f"{name}_db": 10 * np.log10(errors) for name, errors in Experiment(settings).contender.curves.items()}
 
 
 def score(frames: Simulation, found: Estimate | Mapping[str, Any]) -> dict[str, Any]:
@@ -191,7 +215,7 @@ def replay(row: Mapping[str, Any], device: str = "auto") -> tuple[Simulation, Es
     except (KeyError, TypeError, ValueError, IndexError):
         raise InputError("replay takes one row of load_trials, which has a job and a trial") from None
     found = replay_trial(folder, trial, device)
-    frames, guess = _simulation(found.experiment, found.truth), found.guess
+    frames, guess = as_simulation(found.experiment, found.truth), found.guess
     if guess.source is not None and guess.x is not None:
         return frames, guess.source.mapped(found.truth.unfolded)
     return frames, as_arrays(guess, found.truth)
@@ -232,11 +256,12 @@ class Rows(list[dict[str, Any]]):
         title: str | None = None,
         columns: int | None = None,
         math: bool | None = None,
+        kind: str | None = None,
     ) -> Figure:
         """Return the sweep's matplotlib figure. The arguments are the ``plot`` keys."""
         if self._results is None or not self:
             raise InputError("only the rows that sweep returns have a figure")
-        plot = Plot.checked({"x": x, "y": y, "title": title, "columns": columns, "math": math}, "plot.")
+        plot = Plot.checked({"x": x, "y": y, "title": title, "columns": columns, "math": math, "kind": kind}, "plot.")
         return make_figure(replace(self._results, rows=list(self)), **plot.model_dump())
 
 

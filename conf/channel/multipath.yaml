@@ -11,6 +11,7 @@ channel:
   max_cosine: 1.0
   distance: null    # wavelengths from an array to the nearest source; null is the far field
   distance_ratio: 1.0
+  visible: 1.0      # the share of the surface that each user sees
   doppler: 0        # the users' largest shift, in cycles a slot
 
 # The sizes follow from system.ris_shape and system.bs_shape. An array without a shape is a line.

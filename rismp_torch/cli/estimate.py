@@ -38,6 +38,7 @@ class Axes(Group):
     pilots: str | None = None
     phases: str | None = None
     known_rows: str | None = None
+    combiners: str | None = None
 
 
 class Recording(Group):

@@ -93,6 +93,7 @@ def _mode_limits(problem: Problem) -> list[str]:
     if (
         (sparse_on_known_rows and sizes.users > 16)
         or not problem.data_slots
+        or sizes.chains
         or sizes.users > min(sizes.antennas, sizes.elements, sizes.slots)
     ):
         return []

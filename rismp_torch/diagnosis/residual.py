@@ -26,7 +26,8 @@ def fits_anything(problem: Problem, h_r: Tensor) -> Tensor:
     gram, sizes = smaller_gram(h_r), problem.sizes
     beams = trace(gram).square() / positive(frame_sum(abs2(gram)))
     columns = min(sizes.users * problem.schedule.shape[1], sizes.slots // problem.subcarrier_count)
-    return sizes.elements * (beams + sizes.users - 1) > _CHECKED * beams * columns
+    samples = (beams * columns).clamp_max(heard_samples(problem) / problem.subcarrier_count)
+    return sizes.elements * (beams + sizes.users - 1) > _CHECKED * samples
 
 
 def _exceeds_noise(problem: Problem, answer: Answer, doubt: float) -> Tensor:

@@ -82,6 +82,8 @@ def _idle_subcarriers(frames: Frames, levels: torch.Tensor) -> list[int]:
 def before_receiving(frames: Frames, mends_losses: bool) -> list[str]:
     """Return what the arrays themselves give away. Lost and clipped samples count unless the receiver mends them."""
     sizes = frames.sizes
+    if frames.combiners is not None:
+        return _coded_phases(frames) * (frames.surface is None)  # The other signs are those of antennas' own samples.
     frames, has_lost, has_clipped = without_losses(frames)
     found = _coded_phases(frames) * (frames.surface is None) + _plain_signs(frames)
     if has_lost.any() and not mends_losses:
@@ -138,6 +140,8 @@ def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
     sizes, noise_var = frames.sizes, found.noise_var.double().view(-1, 1, 1)
     poor = int((found.status == Status.POOR_FIT).sum())
     unfit = f"{poor} of {len(noise_var)} frames do not fit the model"
+    if frames.combiners is not None:
+        return [f"{unfit}. Perhaps combiners is conjugated: y is Wᴴ times the antennas' signal"] * bool(poor)
     if sizes.unfolded(frames.band).phase_blocks == 1 or found.h_r is None:
         return [f"{unfit}: they leave far more of y than noise_var, or the learned noise, accounts for"] * bool(poor)
     loud = noise_var * found.residual.view(-1, 1, 1).clamp_min(1) > _LOUD_NOISE * power(widen(frames.y))

@@ -22,14 +22,15 @@ ARRAYS = (
     "bs_shape",
     "subcarriers",
     "pilot_subcarriers",
+    "combiners",
 )
 MASKS = ("valid", "data_mask")
 SURFACE = ("matrices", "coupling", "transmitted", "behind")
 """Read only where a key names them, since files often hold something else under such names."""
 
 STATISTICS = ("h_r_mean", "h_r_cov", "h_r_antenna_cov", "h_r_element_cov", "h_b_mean", "h_b_cov", "h_d_cov")
-_ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn"}
-_LETTERS = "b batch, f subcarrier, k antenna, m user, t slot, p setting, n element, q I and Q"
+_ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn", "combiners": "btkr"}
+_LETTERS = "b batch, f subcarrier, k antenna, m user, t slot, p setting, n element, r radio chain, q I and Q"
 _WORDS = ("signal", "algorithm", "prior")
 
 

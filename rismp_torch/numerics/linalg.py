@@ -226,17 +226,16 @@ def conjugate_gradient(
 
 
 def masked_fit(
-    send: Callable[[Tensor], Tensor], back: Callable[[Tensor], Tensor], y: Tensor, valid: Tensor, ridge: Tensor | float
+    send: Callable[[Tensor], Tensor],
+    back: Callable[[Tensor], Tensor],
+    y: Tensor,
+    heard: Callable[[Tensor], Tensor],
+    ridge: Tensor | float,
 ) -> Tensor:
-    """Return the fit of ``y`` (B, K, T) by ridge regression on each row's ``valid`` samples; of least norm at ridge 0.
+    """Return the fit of ``y`` (B, K, T) by ridge regression on the part that was heard; of least norm at ridge 0.
 
-    ``send`` maps coefficients (B, K, D) to rows like y's, and ``back`` is its adjoint.
+    ``send`` maps coefficients (B, K, D) to arrays like y, and ``back`` is its adjoint. ``heard`` is a projection.
     """
-    target = back(y * valid)
-
-    def normal(rows: Tensor) -> Tensor:
-        values = rows.view_as(target)
-        return (back(send(values) * valid) + ridge * values).flatten(0, 1)
-
-    rows = conjugate_gradient(normal, lambda values: values, target.flatten(0, 1), 4 * target.shape[2], 1e-9)
-    return send(rows.reshape(target.shape))
+    target = back(heard(y))
+    steps = 4 * min(target[0].numel(), max(target.shape[2], _MANY_ROWS))
+    return send(conjugate_gradient(lambda c: back(heard(send(c))) + ridge * c, lambda c: c, target, steps, 1e-9))

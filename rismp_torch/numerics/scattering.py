@@ -116,7 +116,7 @@ def through_coupling(phases: Tensor, coupling: Tensor, arriving: Tensor) -> Tens
     It sums the wave's bounces between the elements, until they are below the rounding of the receivers' equations.
     """
     total = bounce = arriving * phases
-    least = 10 * torch.finfo(phases.dtype).eps * power(total)
+    least = 50 * torch.finfo(phases.dtype).eps * power(total)
     while (power(bounce) > least).any():
         bounce = (coupling @ bounce).mul_(phases)
         total = total + bounce

@@ -150,3 +150,11 @@ def real_inner(a: Tensor, b: Tensor) -> Tensor:
 def transmit(h_eff: Tensor, x: Tensor) -> Tensor:
     """Return the noiseless (B, K, T) for the blocks' channels (B, P, K, M) and the symbols (B, M, T)."""
     return join_blocks(h_eff @ split_blocks(x, h_eff.shape[1]))
+
+
+def through_combiners(bases: Tensor | None, values: Tensor) -> Tensor:
+    """Project each slot of ``values`` (B, K, T) on its orthonormal basis in any ``bases`` (B, T, K, R)."""
+    if bases is None:
+        return values
+    bases = bases.to(values.dtype)
+    return (bases * (bases.conj() * values.mT[..., None]).sum(2, keepdim=True)).sum(3).mT

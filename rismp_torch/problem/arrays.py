@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.scattering import Scattering
-from rismp_torch.numerics.tensors import other_slots
+from rismp_torch.numerics.tensors import other_slots, power, through_combiners
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.checks import RisShape
 from rismp_torch.problem.quantiser import Cells
@@ -29,6 +29,7 @@ class Arrays:
         rows_in_block: how many equal rows of the caller's ``phases`` have been joined into each block.
         valid, data_mask: masks (B, K, T) and (B, M, T), or None if they are true everywhere.
         cells: if y comes from few-bit converters. ``y`` and the noise are then those of the equivalent linear one.
+        combiners: with fewer radio chains than antennas, a basis of what each slot hears, (B, T, K, R).
         surface: if Θ is not one diagonal. ``phases`` then holds only each element's gain.
     """
 
@@ -46,6 +47,7 @@ class Arrays:
     valid: Tensor | None = None
     data_mask: Tensor | None = None
     cells: Cells | None = None
+    combiners: Tensor | None = None
     surface: Scattering | None = None
 
     @property
@@ -60,7 +62,9 @@ class Arrays:
         _, users, pilots = self.pilots.shape
         blocks = self.phases.shape[1] * self.subcarrier_count
         rows = self.known_rows.shape[1]
-        return Sizes(antennas, slots, self.phases.shape[2], users, pilots, rows, blocks, self.ris_shape, self.bs_shape)
+        sizes = antennas, slots, self.phases.shape[2], users, pilots, rows, blocks
+        chains = None if self.combiners is None else self.combiners.shape[3]
+        return Sizes(*sizes, self.ris_shape, self.bs_shape, chains=chains)
 
     @property
     def data_slots(self) -> list[int]:
@@ -73,6 +77,15 @@ class Arrays:
         if self.valid is None:
             return self.y.new_zeros(len(self.y), 1, 1, dtype=torch.bool)
         return (self.valid.any(1, keepdim=True) != self.valid.all(1, keepdim=True)).any(2, keepdim=True)
+
+    def heard(self, values: Tensor) -> Tensor:
+        """Return the part of ``values`` (B, K, T) that passes any ``combiners``."""
+        return through_combiners(self.combiners, values)
+
+    @property
+    def heard_share(self) -> Tensor | float:
+        """The share (B, 1, 1) of white signals at the antennas that passes any ``combiners``."""
+        return 1.0 if self.combiners is None else power(self.combiners) * self.combiners.shape[3]
 
     def with_dense_surface(self) -> Self:
         """Return the frames with the responses of any weakly coupled surface written out."""

@@ -12,7 +12,8 @@ from rismp_torch.problem.inputs import Frames, as_tensor
 from rismp_torch.problem.quantiser import read_converter
 
 
-def _mask(name: str, given: Any, shape: tuple[int, ...], device: torch.device | None) -> Tensor:
+def checked_mask(name: str, given: Any, shape: tuple[int, ...], device: torch.device | None) -> Tensor:
+    """Return the mask that a caller has ``given``, broadcast to ``shape``."""
     mask = as_tensor(name, given, device)
     if not ((mask == 0) | (mask == 1)).all():
         raise InputError(f"{name} must be a mask of true and false")
@@ -27,10 +28,10 @@ def without_invalid(y: Any, valid: Any) -> Any:
     if valid is None:
         return y
     if isinstance(y, Tensor):
-        return torch.where(_mask("valid", valid, tuple(y.shape), y.device), y, 0)
+        return torch.where(checked_mask("valid", valid, tuple(y.shape), y.device), y, 0)
     values = np.asarray(y)
     return (
-        np.where(_mask("valid", valid, values.shape, torch.device("cpu")).numpy(), values, 0)
+        np.where(checked_mask("valid", valid, values.shape, torch.device("cpu")).numpy(), values, 0)
         if values.dtype.kind in "iufc"
         else y
     )
@@ -42,7 +43,7 @@ def _folded(name: str, given: Any, frames: Frames, rows: int) -> Tensor | None:
         return None
     band = frames.band
     core = (rows, frames.y.shape[2]) if band is None else (len(band), rows, band.slots)
-    mask = _mask(name, given, (*frames.batch_shape, *core), frames.y.device).reshape(len(frames.y), *core)
+    mask = checked_mask(name, given, (*frames.batch_shape, *core), frames.y.device).reshape(len(frames.y), *core)
     return None if mask.all() else mask if band is None else band.fold("y", mask)
 
 

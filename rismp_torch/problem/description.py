@@ -28,10 +28,9 @@ def coefficient_cost(count: Tensor | float, energy: Tensor) -> tuple[Tensor, Ten
 
 
 def heard_samples(problem: Problem) -> Tensor:
-    """Return how many samples (B, 1, 1) of y are valid."""
-    return torch.zeros_like(problem.noise_var) + (
-        problem.y[0].numel() if problem.valid is None else frame_sum(problem.valid)
-    )
+    """Return how many samples (B, 1, 1) of y are valid, or have passed the combiners."""
+    count = problem.y[0].numel() * problem.heard_share if problem.valid is None else frame_sum(problem.valid)
+    return torch.zeros_like(problem.noise_var) + count
 
 
 def fitted_values(problem: Problem, answer: Answer) -> Tensor:
@@ -120,7 +119,7 @@ def lead_over_zero(problem: Problem, answer: Answer) -> Tensor:
     problem, answer = answer.as_fitted(problem)
     heard, samples = heard_samples(problem), problem.y[0].numel()
     direct = answer.direct_channel()
-    left = problem.y if answer.h_d is None else problem.y - transmit(direct, answer.x.mean)
+    left = problem.y if answer.h_d is None else problem.y - problem.heard(transmit(direct, answer.x.mean))
     energy = frame_sum(abs2(left if problem.valid is None else left * problem.valid)).double()
     noise_var = positive(problem.bound_noise(energy / heard))
     nats = heard * noise_var.log() + energy / noise_var + (samples - heard) * (math.log(problem.signal_power) + 1)

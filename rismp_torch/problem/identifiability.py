@@ -94,6 +94,18 @@ def settings_needed(sizes: Sizes, direct_path: bool) -> int:
     return min(needed, (n - 1).bit_length()) if sizes.ris_shape else needed
 
 
+def _chain_limits(sizes: Sizes, direct_path: bool) -> list[str]:
+    """Return why the samples behind the combiners are too few for the hops. A few paths need far fewer."""
+    unknowns = sizes.elements * (sizes.antennas - sizes.known_rows + sizes.users - (sizes.known_rows == 0))
+    unknowns += direct_path * sizes.antennas * sizes.users
+    if not sizes.chains or sizes.ris_shape or sizes.chains * sizes.pilots >= unknowns:
+        return []
+    return [
+        f"{sizes.chains} radio chains take {sizes.chains * sizes.pilots} samples of the pilots, but the hops have "
+        f"{unknowns} unknowns; send at least {-(-unknowns // sizes.chains)} pilots (system.pilots), or give ris_shape"
+    ]
+
+
 def assess(
     sizes: Sizes,
     densities: tuple[float | None, float | None],
@@ -127,6 +139,7 @@ def assess(
         ]
     else:
         limits = []
+    limits = limits or _chain_limits(sizes, direct_path)
     cascade = not limits
     if blocks == 1:
         # A sparse Hb under known rows stands in for pilots.
@@ -141,6 +154,7 @@ def assess(
             f"{pilots} pilots cannot tell {users} users apart in this setup; send at least {needed} (system.pilots)"
         )
     modes = sizes.antennas if direct_path else min(sizes.antennas, sizes.elements)
+    modes = min(modes, sizes.chains or modes)
     crowded = modes < users and pilots < sizes.slots
     if crowded:
         limits.append(
@@ -189,6 +203,7 @@ def identify(
     ris_shape: Sequence[int] | Sequence[Sequence[int]] | None = None,
     bs_shape: Sequence[int] | None = None,
     subcarriers: int | None = None,
+    chains: int | None = None,
     phases: ArrayLike | Tensor | None = None,
     pilot_slots: ArrayLike | Tensor | None = None,
 ) -> Identifiability:
@@ -205,9 +220,9 @@ def identify(
         raise InputError(f"pilots must be a count, or with phases the symbols of the {users} users, (M, Tp)")
     count: Any = pilots if symbols is None else symbols.shape[1]
     blocks = len(schedule) if schedule is not None and schedule.ndim == 2 and phase_blocks == 1 else phase_blocks
-    sizes = Sizes(antennas, slots, elements, users, count, known_rows, blocks, subcarriers=subcarriers)
+    sizes = Sizes(antennas, slots, elements, users, count, known_rows, blocks, subcarriers=subcarriers, chains=chains)
     for name, size in vars(sizes).items():
-        if size is not None or not name.endswith(("shape", "subcarriers")):
+        if size is not None or not name.endswith(("shape", "subcarriers", "chains")):
             check_count(name, size, least=int(name != "known_rows"))
     sizes = replace(
         sizes, ris_shape=check_ris_shape("ris_shape", ris_shape), bs_shape=check_shape("bs_shape", bs_shape)

@@ -90,10 +90,12 @@ def normalise(seen: Observation) -> Problem:
     frames, dtype, sizes = seen.frames, seen.dtype, seen.frames.sizes
     working = dtype.to_complex() if _is_complex(seen) else dtype
     y = widen(frames.y)
-    total = power(y)
+    total = power(y) / frames.heard_share
     if not (total.isfinite() & ((total > 1e-280) | (y == 0).flatten(1).all(1)[:, None, None])).all():
         raise InputError("y's power is outside what double precision can hold; rescale it")
-    if frames.noise_var is None:
+    if frames.noise_var is None and frames.combiners is not None:
+        noise = [0.1 * total, 0 * total, total]  # Only a fit can tell, since no two slots hear the same.
+    elif frames.noise_var is None:
         y_rms = rms(y)
         noise = [level * y_rms**2 for level in noise_range(y / y_rms, frames)]
     else:
@@ -156,6 +158,7 @@ def normalise(seen: Observation) -> Problem:
         valid=map_frames(in_order, frames.valid),
         data_mask=map_frames(in_order, frames.data_mask),
         cells=cells,
+        combiners=map_frames(lambda bases: bases[:, list(order)].to(working), frames.combiners),
     )
     return with_unseen_elements(problem)
 

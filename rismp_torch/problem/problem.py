@@ -57,6 +57,7 @@ class Problem(Arrays):
         faults: the radio's impairments to fit, and the faults to look for.
         impairment_values: the present value of each of those impairments, while they are being fitted.
         curved: whether paths are to be fitted as curved waves.
+        visible: a first guess (B, M, N) at the elements that each user sees, if paths are to be fitted to such regions.
         unseen: the elements (B, N, 1) that the known rows hardly see; None if there is none.
         tied: so many users in a row stand for one that moves, and so have one power.
     """
@@ -76,6 +77,7 @@ class Problem(Arrays):
     faults: Faults = NO_FAULTS
     impairment_values: tuple[Tensor, ...] = ()
     curved: bool = False
+    visible: Tensor | None = None
     unseen: Tensor | None = None
     tied: int = 1
 
@@ -146,7 +148,7 @@ class Problem(Arrays):
 
     def residual(self, solution: Solution) -> Tensor:
         """Return y minus its fit, (B, K, T)."""
-        return self.y - transmit(solution.channel, solution.x.mean)
+        return self.y - self.heard(transmit(solution.channel, solution.x.mean))
 
     def spread_pilots(self) -> tuple[Tensor, Tensor]:
         """Return X with zeros for the data, (B, M, T), and a real mask (T,) that is 1 on the data slots."""

@@ -24,7 +24,7 @@ MOST_ELEMENTS = 2**18
 
 @dataclass(frozen=True)
 class Sizes:
-    """K, T, N, M, Tp, Kp and P, the shapes of the two arrays where they are known, and F for an OFDM frame."""
+    """K, T, N, M, Tp, Kp and P, the two arrays' shapes where they are known, F for OFDM, and R for combiners."""
 
     antennas: int
     slots: int
@@ -36,13 +36,19 @@ class Sizes:
     ris_shape: RisShape | None = None
     bs_shape: Shape | None = None
     subcarriers: int | None = None
+    chains: int | None = None
 
     def check(self, prefix: str = "") -> None:
         """Raise `InputError` if sizes contradict each other. Names in the message begin with ``prefix``."""
         if self.elements > MOST_ELEMENTS:
             raise InputError(f"{prefix}elements={self.elements} is above the limit of {MOST_ELEMENTS:,} elements")
-        for part, whole in (("pilots", "slots"), ("phase_blocks", "slots"), ("known_rows", "antennas")):
-            if (size := getattr(self, part)) > (most := getattr(self, whole)):
+        for part, whole in (
+            ("pilots", "slots"),
+            ("phase_blocks", "slots"),
+            ("known_rows", "antennas"),
+            ("chains", "antennas"),
+        ):
+            if (size := getattr(self, part) or 0) > (most := getattr(self, whole)):
                 raise InputError(f"{prefix}{part}={size} is more than the frame's {prefix}{whole}={most}")
         for name, whole in (("ris_shape", "elements"), ("bs_shape", "antennas")):
             if (shape := getattr(self, name)) is not None and shape_size(shape) != (count := getattr(self, whole)):
@@ -78,6 +84,10 @@ class Sizes:
         Without ``shares_band``, each subcarrier is a frame of its own, with its own copy of the schedule.
         """
         k, t, n, m, p, band = self.antennas, self.slots, self.elements, self.users, self.phase_blocks, self.subcarriers
+        if self.chains:
+            return replace(self, chains=None).frame_bytes(dtype, shares_band) + 128 * (band or 1) * t * k * (
+                self.chains + m
+            )
         if band is None:
             # Under a schedule the cascade is held in double precision, many times over.
             return self._hop_bytes(dtype) + (p > 1 and m <= MOST_USERS_FOR_CASCADE) * 200 * k * m * (n + p)

@@ -143,6 +143,24 @@ class HopStatistics:
         blocks = self.h_r_cov[0].unflatten(-1, (-1, elements)).unflatten(-3, (-1, elements))
         return blocks.diagonal(dim1=-4, dim2=-2).mean(-1)
 
+    def cascade_moments(self, elements: int, powers: Tensor) -> Tensor:
+        """Return E[c cᴴ] (B, M, N, N) for a row c of each user's cascade, as a mean over the antennas.
+
+        Where a hop has no covariance, it is white at whatever gives the users' cascades these ``powers`` (B, M).
+        """
+        white = torch.eye(elements, dtype=powers.dtype, device=powers.device)
+        h_r = self.element_covariance(elements)
+        if self.h_r_mean is not None:
+            h_r = self.h_r_mean.mT @ self.h_r_mean.conj() / self.h_r_mean.shape[1] + (0 if h_r is None else h_r)
+        h_b = self.h_b_cov
+        if self.h_b_mean is not None:
+            means = self.h_b_mean.mT[..., None]
+            h_b = means @ means.mH + (0 if h_b is None else h_b)
+        moments = (white if h_r is None else h_r[:, None]) * (white if h_b is None else h_b)
+        if h_r is not None and h_b is not None:
+            return moments
+        return moments * (powers / positive(diagonal(moments).mean(-1)))[..., None, None]
+
     def h_r_unit(self, hops_unit: Tensor, elements: int) -> Tensor:
         """Return the rms (B, 1, 1) of Hr's entries, given that of the cascade's."""
 

@@ -3,7 +3,8 @@
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.baselines.cascade import KRF, CascadeLMMSE, CascadeLS, ThreePhase
 from rismp_torch.receivers.baselines.least_squares import LeastSquares, ParafacLS
-from rismp_torch.receivers.baselines.pursuit import DSOMP, OMP
+from rismp_torch.receivers.baselines.parafac import ParafacALS
+from rismp_torch.receivers.baselines.pursuit import DSOMP, OMP, SBL, PolarOMP
 from rismp_torch.receivers.bvamp.receiver import BVAMP
 from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.features import support
@@ -25,6 +26,7 @@ __all__ = [
     "DSOMP",
     "KRF",
     "OMP",
+    "SBL",
     "BiGAMPLS",
     "CascadeLMMSE",
     "CascadeLS",
@@ -34,8 +36,10 @@ __all__ = [
     "JointReceiver",
     "LeastSquares",
     "Model",
+    "ParafacALS",
     "ParafacLS",
     "PathEM",
+    "PolarOMP",
     "Progress",
     "Receiver",
     "ScheduledEM",

@@ -25,7 +25,7 @@ from rismp_torch.impairments.hardware import States
 from rismp_torch.impairments.registry import DIRECT_PATH, IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED, can_fit, in_order
 from rismp_torch.impairments.settings import Gain, PhaseNoise, Timing
 from rismp_torch.numerics.batches import marked_frames, take_frames, with_frames
-from rismp_torch.numerics.tensors import positive, power, slot_phases, to_device
+from rismp_torch.numerics.tensors import positive, power, slot_phases, to_device, transmit
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.noise import with_noise_unknown
 from rismp_torch.problem.problem import Problem
@@ -106,6 +106,8 @@ def _is_possible(name: str, solver: Solver, problem: Problem) -> bool:
 def _leftover(problem: Problem, answer: Answer) -> Leftover:
     """Return what ``answer`` leaves. A diffuse part can absorb a fault, so of a fit with paths only those count."""
     problem, answer = answer.as_fitted(problem)
+    if problem.combiners is not None:
+        problem = replace(problem, y=transmit(answer.channel, answer.x.mean) + problem.residual(answer), combiners=None)
     if answer.specular is not None:
         answer = replace(answer, channel=answer.specular + answer.direct_channel())
     weights = None if problem.valid is None else problem.valid.any(1, keepdim=True).to(problem.noise_var)
@@ -150,7 +152,7 @@ def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str
 
     gains = dict.fromkeys((DIRECT_PATH, MOTION, SWAPPED, SHIFT, LAG), torch.zeros_like(left.noise_var))
     shift = lag = torch.zeros_like(has_failed, dtype=torch.long)
-    if PilotLikelihood.applies(problem):
+    if problem.combiners is None and PilotLikelihood.applies(problem):
         direct = answer.direct_channel()
         pilots = PilotLikelihood(
             left.problem, (power(direct) / positive(power(answer.channel - direct))).clamp_max(1e4)

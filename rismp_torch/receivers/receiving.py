@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rismp_torch.impairments.registry import CLIPPING, LOST_SAMPLES
+from rismp_torch.errors import InputError
+from rismp_torch.impairments.registry import CLIPPING, DIRECT_PATH, LOST_SAMPLES
 from rismp_torch.numerics.guard import guarded
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.estimate import Estimate
@@ -38,6 +39,7 @@ def asked_features(sizes: Sizes, band: Band | None, **others: Any) -> list[str]:
         "known_rows": sizes.known_rows,
         "shapes": sizes.ris_shape or sizes.bs_shape,
         "subcarriers": band,
+        "combiners": sizes.chains,
         "comb": band is not None and band.is_comb,
     }
     return [feature for feature, is_given in (own | others).items() if is_given]
@@ -54,6 +56,10 @@ def in_blocks_for(receiver: Receiver | None, seen: Observation) -> Observation:
 
 def sought_by(receiver: Receiver, seen: Observation) -> Observation:
     """Return ``seen`` with the faults to look for. A baseline, or a network of fixed depth, looks only if asked."""
+    if seen.frames.combiners is not None:
+        if seen.faults.impairments or seen.faults.surface_noise or seen.faults.is_search_asked:
+            raise InputError("impairments are not fitted behind combiners; leave that argument out")
+        seen = replace(seen, faults=replace(seen.faults, sought=seen.faults.sought & {DIRECT_PATH}))
     if (receiver.seeks_faults and not receiver.keeps_graph) or seen.faults.is_search_asked:
         return seen
     return replace(seen, faults=replace(seen.faults, sought=frozenset()))

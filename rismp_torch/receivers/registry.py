@@ -13,12 +13,15 @@ from rismp_torch.receivers import (
     DSOMP,
     KRF,
     OMP,
+    SBL,
     BiGAMPLS,
     CascadeLMMSE,
     CascadeLS,
     LeastSquares,
+    ParafacALS,
     ParafacLS,
     PathEM,
+    PolarOMP,
     Receiver,
     ScheduledEM,
     ThreePhase,
@@ -34,8 +37,11 @@ RECEIVERS: dict[str, type[Receiver]] = {
     "path_em": PathEM,
     "omp": OMP,
     "ds_omp": DSOMP,
+    "polar_omp": PolarOMP,
+    "sbl": SBL,
     "bigamp_ls": BiGAMPLS,
     "parafac_ls": ParafacLS,
+    "parafac_als": ParafacALS,
     "ls": LeastSquares,
     "cascade_ls": CascadeLS,
     "cascade_lmmse": CascadeLMMSE,
@@ -46,7 +52,11 @@ RECEIVERS: dict[str, type[Receiver]] = {
 
 def automatic(sizes: Sizes, direct_path: bool, is_diagonal: bool = True, moves: bool = False) -> str:
     """Return the name of the receiver that ``auto`` stands for."""
-    if not is_diagonal or (moves and not (follows_paths(sizes, direct_path) and sizes.phase_blocks > 1)):
+    if (
+        not is_diagonal
+        or (sizes.chains and sizes.phase_blocks == 1)
+        or (moves and not (follows_paths(sizes, direct_path) and sizes.phase_blocks > 1))
+    ):
         return "scheduled_em"
     if sizes.phase_blocks > 1 and (sizes.ris_shape or (sizes.subcarriers or 1) > 1):
         return "path_em"

@@ -39,6 +39,9 @@ class Solver(nn.Module):
     seeks_faults = False
     """Whether it fits faults that the caller has not named, and shrinks a useless estimate. A baseline does not."""
 
+    is_least_squares = False
+    """Whether it has no prior, so that its `filling` alone makes it exact behind combiners."""
+
     keeps_graph = False
     """Whether its estimates carry gradients."""
     features: Mapping[str, str] = MappingProxyType({})

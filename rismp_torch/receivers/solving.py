@@ -14,6 +14,7 @@ from rismp_torch.receivers.progress import Run, Tally
 from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.solver import Solver
 from rismp_torch.receivers.wrappers.band import on_each_subcarrier
+from rismp_torch.receivers.wrappers.combined import behind_combiners
 from rismp_torch.receivers.wrappers.impaired import with_corrections
 from rismp_torch.receivers.wrappers.realigned import realigned
 from rismp_torch.receivers.wrappers.surface_noise import under_surface_noise
@@ -32,6 +33,8 @@ def _slot_by_slot(solver: Solver, problem: Problem, tally: Tally) -> Answer:
 
 def _wrapped(solver: Solver, problem: Problem, tally: Tally) -> Answer:
     faults = problem.faults
+    if problem.combiners is not None:
+        return behind_combiners(partial(_wrapped, solver), solver, problem, tally)
     if faults.surface_noise:
         return under_surface_noise(
             partial(_wrapped, solver), replace(problem.with_dense_surface(), faults=NO_FAULTS), tally
@@ -52,7 +55,7 @@ def _wrapped(solver: Solver, problem: Problem, tally: Tally) -> Answer:
 def solve(solver: Solver, problem: Problem, tally: Tally) -> Answer:
     """Return the answer of ``solver`` under the model that ``problem`` states: its masks, impairments and band."""
     answer = _wrapped(solver, problem, tally)
-    if solver.keeps_graph or problem.faults.surface_noise:
+    if solver.keeps_graph or problem.faults.surface_noise or problem.combiners is not None:
         return answer
     return replace(answer, shown_noise=noise_left_out(*answer.as_fitted(problem)))
 

@@ -21,7 +21,7 @@ from torch.utils.tensorboard import summary
 
 from rismp_torch.atomic import atomic_write
 from rismp_torch.results.curves import Histories, all_curves, mean_curves
-from rismp_torch.results.statistics import ERRORS, RATES, decibels
+from rismp_torch.results.statistics import ERRORS, PREDICTED, RATES, decibels
 from rismp_torch.results.store import Job
 from rismp_torch.results.table import Results, Row, text
 from rismp_torch.results.trials import findings
@@ -72,7 +72,13 @@ def write_convergence(folder: Path, job: Job, histories: Histories, part: str = 
     curves = means if tag else all_curves(histories)
     points = sorted((step, tag, value) for tag, values in curves.items() for step, value in enumerate(values, 1))
     run = folder / part / _run_name(job.point.items(), job.name[:6])
-    _write_run(run, ((step, summary.scalar(tag, value)) for step, tag, value in points))
+    charts = {
+        name: ["Multiline", [f"^convergence/(nmse|predicted)_{name}_db$"]]
+        for name in PREDICTED
+        if f"convergence/predicted_{name}_db" in curves
+    }
+    layout = [(0, summary.custom_scalars({"True and predicted NMSE (dB)": charts}))] if charts else []
+    _write_run(run, [*layout, *((step, summary.scalar(tag, value)) for step, tag, value in points)])
 
 
 def _headline(results: Results) -> str:

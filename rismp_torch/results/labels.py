@@ -1,5 +1,6 @@
 """The words in a figure. Ours may hold formulas; a user's are plain text unless formulas are asked for."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from rismp_torch.errors import InputError
@@ -13,7 +14,10 @@ RECEIVERS = {
     "omp": "OMP",
     "ds_omp": "DS-OMP",
     "bigamp_ls": "BiG-AMP + LS",
-    "parafac_ls": "PARAFAC + LS",
+    "parafac_ls": "Hops on the pilots + LS",
+    "parafac_als": "PARAFAC ALS",
+    "polar_omp": "Polar-domain OMP",
+    "sbl": "SBL",
     "ls": "LS",
     "cascade_ls": "Cascade LS",
     "cascade_lmmse": "Cascade LMMSE",
@@ -26,6 +30,8 @@ REFERENCES = {
     "true_channel": "True channel",
     "true_channel_lmmse": "True channel, LMMSE",
     "known_symbols": "All symbols known",
+    "oracle_ls": "LS on the true paths",
+    "state_evolution": "State evolution",
 }
 _HB, _HR, _TP, _KP = (rf"${letter}_\mathrm{{{index}}}$" for letter, index in ("Hb", "Hr", "Tp", "Kp"))
 _SYMBOLS = {
@@ -47,11 +53,27 @@ _SYMBOLS = {
     "code.rate": "code rate",
     "code.feedback": "decoder rounds",
 }
+_UNITS = {"db": "(dB)", "dbm": "(dBm)", "deg": "(degrees)"}
 _AXES = {
     "channel.distance": "Nearest source (wavelengths)",
     "system.pilots": f"Pilot slots {_TP}",
     "system.known_rows": f"Known rows {_KP}",
     "system.phase_blocks": "RIS settings P",
+    "system.antennas": "Antennas K",
+    "system.slots": "Slots T",
+    "system.elements": "RIS elements N",
+    "system.users": "Users M",
+    "system.subcarriers": "Subcarriers F",
+    "system.chains": "Radio chains R",
+    "system.block_pilots": "Pilots for each setting",
+    "system.block_slots": "Slots for each setting",
+    "channel.density": "Share of non-zero entries",
+    "channel.visible": "Visible share of the surface",
+    "channel.spacing": "Element spacing (wavelengths)",
+    "solved": "Share of solved trials",
+    "predicted_x_db": "Predicted NMSE of $X$ (dB)",
+    "predicted_hb_db": f"Predicted NMSE of {_HB} (dB)",
+    "predicted_hr_db": f"Predicted NMSE of {_HR} (dB)",
     "predicted_cascade_db": "Predicted NMSE of the cascade (dB)",
     "nmse_x_db": "NMSE of $X$ (dB)",
     "nmse_hb_db": f"NMSE of {_HB} (dB)",
@@ -77,8 +99,12 @@ _AXES = {
 
 
 def axis_label(key: str) -> str:
-    """Return the label for a setting or a figure."""
-    return _AXES.get(key, _SYMBOLS.get(key, key))
+    """Return the label for a setting or a figure. One without a name of its own is spelt out from its key."""
+    if key in _AXES or key in _SYMBOLS:
+        return (_SYMBOLS | _AXES)[key]
+    *words, last = re.split(r"[._]", key.removeprefix("system.").replace("$", r"\$"))
+    text = " ".join([*words, _UNITS.get(last, last)])
+    return text[:1].upper() + text[1:]
 
 
 def check_formulas(*texts: str | None) -> None:

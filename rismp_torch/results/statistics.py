@@ -26,7 +26,10 @@ FIGURES = (
     *(f"{name}{end}" for name in ("bler", "coded_ber") for end in ("", "_low", "_high", "_doubtful")),
     *("block_errors", "blocks", "coded_bit_errors", "coded_bits"),
     "fitted",
+    "solved",
 )
+SOLVED = 0.1
+"""The NMSE of the cascade below which a trial counts as solved."""
 
 Trials = Sequence[Mapping[str, float]]
 
@@ -56,6 +59,8 @@ def summarise(trials: Trials) -> dict[str, Any]:
             figures |= _columns(f"nmse_{name}_db", skewed(values, shared if name == "hb" else 0.0), decibels)
         elif len(values):
             figures[f"nmse_{name}_db"] = decibels(values[0])
+    if len(nmse["cascade"]):
+        figures["solved"] = float(np.mean(nmse["cascade"] < SOLVED))
     for name in PREDICTED:
         # Not a mean over some trials only, where older ones were stored without it.
         if 0 < len(values := _values(trials, f"predicted_{name}")) == len(trials):

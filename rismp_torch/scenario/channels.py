@@ -1,5 +1,7 @@
 """Random channel models."""
 
+import functools
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -8,9 +10,11 @@ from pydantic import Field
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.tensors import abs2
 from rismp_torch.priors import BernoulliGaussian
 from rismp_torch.priors.base import standard_normal
+from rismp_torch.problem.checks import surface_shapes
 from rismp_torch.problem.inputs import as_tensor, check_densities
 from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.statistics import Statistics
@@ -171,11 +175,26 @@ def correlate(values: Tensor, correlation: float, dim: int) -> Tensor:
     return rows.movedim(0, dim)
 
 
+@functools.lru_cache(4)
+def _dense_surface(shapes: tuple[tuple[int, ...], ...], spacing: float) -> tuple[Tensor, Tensor]:
+    """Return the elements' correlation sinc(2 d) at the distance d in wavelengths, (N, N), and its symmetric root."""
+    require_memory(48 * sum(map(math.prod, shapes)) ** 2, "the correlation of channel.spacing")
+    places = (spacing * torch.from_numpy(np.indices(shape).reshape(len(shape), -1).T.astype(float)) for shape in shapes)
+    exact = "donot_use_mm_for_euclid_dist"
+    correlation = torch.block_diag(*(torch.sinc(2 * torch.cdist(own, own, compute_mode=exact)) for own in places))
+    values, vectors = torch.linalg.eigh(correlation)
+    return correlation, vectors * values.clamp_min(0).sqrt() @ vectors.T
+
+
 class RayleighChannel(Channel):
-    """Dense Gaussian hops in the antenna domain, with exponential correlation between antennas and between elements."""
+    """Dense Gaussian hops in the antenna domain, with exponential correlation between antennas and between elements.
+
+    With the elements' ``spacing`` in wavelengths, their correlation is that of isotropic scattering in its place.
+    """
 
     antenna_correlation: Correlation = 0.5
     element_correlation: Correlation = 0.5
+    spacing: Annotated[Number, Field(gt=0)] | None = None
     doppler: Annotated[Number, Field(ge=0)] = 0
 
     def largest_shift(self) -> float:
@@ -184,6 +203,9 @@ class RayleighChannel(Channel):
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
         h_r = correlate(standard_normal((sizes.antennas, sizes.elements), rng, real), self.antenna_correlation, 0)
         h_b = standard_normal((sizes.elements, sizes.users), rng, real)
+        if self.spacing is not None:
+            root = _dense_surface(tuple(surface_shapes(sizes.ris_shape or (sizes.elements,))), self.spacing)[1].to(h_b)
+            return h_r @ root, root @ h_b
         return correlate(h_r, self.element_correlation, 1), correlate(h_b, self.element_correlation, 0)
 
     def densities(self, sizes: Sizes) -> tuple[float, float]:
@@ -197,4 +219,8 @@ class RayleighChannel(Channel):
                 (self.element_correlation, sizes.elements),
             )
         )
+        if self.spacing is not None:
+            elements = _dense_surface(tuple(surface_shapes(sizes.ris_shape or (sizes.elements,))), self.spacing)[
+                0
+            ].numpy()
         return Statistics(h_r_cov=(antennas, elements), h_b_cov=elements)

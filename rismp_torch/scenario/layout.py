@@ -46,7 +46,7 @@ class Layout:
         """Return the frame's settings of the RIS, (P, N)."""
         if self.own_phases is not None:
             return self.own_phases
-        if self.system.phase_schedule == "random":
+        if self.system.phase_schedule != "dft":
             return self.random_phases(self.system.phase_blocks, elements, rng)
         # The DFT's constant column would look just like a direct path.
         first = int(direct_path)

@@ -44,6 +44,7 @@ class Rays:
         diffuse_taps: any diffuse parts, as taps (taps, K, N) and (taps, N, M) at the ``diffuse_delays`` (taps,).
         distances: of the sources from the arrays, in wavelengths, (1, L, 2) and (M, L, 1); None for plane waves.
         facing: whether Hr's first path is a line of sight, on which each pair of elements has its own distance.
+        visible: 1 for the elements that each user sees, (M, N); None if all do.
     """
 
     h_r: Paths
@@ -55,6 +56,7 @@ class Rays:
     diffuse_delays: Tensor | None = None
     distances: tuple[Tensor, Tensor] | None = None
     facing: bool = False
+    visible: Tensor | None = None
 
     def over(self, band: Sequence[int], spacing: float) -> tuple[tuple[Paths, Geometry], ...]:
         """Return both hops' paths and geometries, with a delay axis if ``band`` lists any subcarriers."""
@@ -71,9 +73,15 @@ class Rays:
         """Return the rows' and the RIS's responses in Hr (0) or Hb (1), for sources so many times ``nearer``."""
         paths, geometry = self.over((), 0)[hop]
         if self.distances is None:
-            return geometry.row_waves(paths.angles), geometry.ris_waves(paths.angles)
-        distances, (rows, ris), steps = self.distances[hop] / nearer, geometry.apertures, geometry.parts(paths.angles)
-        return rows.spherical(steps[1], distances[..., :1]), ris.spherical(steps[2], distances[..., -1:])
+            at_rows, at_ris = geometry.row_waves(paths.angles), geometry.ris_waves(paths.angles)
+        else:
+            distances, (rows, ris), steps = (
+                self.distances[hop] / nearer,
+                geometry.apertures,
+                geometry.parts(paths.angles),
+            )
+            at_rows, at_ris = rows.spherical(steps[1], distances[..., :1]), ris.spherical(steps[2], distances[..., -1:])
+        return at_rows, at_ris if self.visible is None or not hop else at_ris * self.visible[:, None]
 
     def _line_of_sight(self) -> Tensor:
         """Return (K, N) from each pair's distance, for arrays that see each other at the angles of Hr's first path."""
@@ -151,6 +159,7 @@ class MultipathChannel(PathChannel):
 
     Of each hop's power, ``los_share`` is in its first path and ``diffuse_share`` in independent entries. The users'
     powers fall evenly, in dB, over ``power_spread_db``. Each hop's delays are uniform up to ``max_delay`` seconds.
+    Each user sees a rectangle of its own, which is the share ``visible`` of the surface.
     With a ``distance``, each path's sources lie from that to ``distance_ratio`` times as many wavelengths away.
     """
 
@@ -163,6 +172,7 @@ class MultipathChannel(PathChannel):
     max_delay: Annotated[Number, Field(ge=0, le=1e-3)] = 1e-7
     max_cosine: Annotated[Number, Field(gt=0, le=1)] = 1.0
     distance: Annotated[Number, Field(gt=0, le=1e9)] | None = None
+    visible: Annotated[Number, Field(gt=0, le=1)] = 1.0
     distance_ratio: Annotated[Number, Field(ge=1, le=1e6)] = 1.0
     doppler: Annotated[Number, Field(ge=0)] = 0
 
@@ -175,6 +185,7 @@ class MultipathChannel(PathChannel):
         if rays.diffuse_taps is None:
             return found, None
         size, shape = abs2(rays.diffuse_taps[1][0]).mean(0).sqrt(), (sizes.elements, sizes.users)
+        size = size if rays.visible is None else size * rays.visible.T / rays.visible.mean(1).sqrt()
         return found + Fading.scattered(lambda: standard_normal(shape, motion) * size, motion), None
 
     def _paths(self, hops: int, count: int, shape: Shape, rng: np.random.Generator) -> Paths:
@@ -187,6 +198,15 @@ class MultipathChannel(PathChannel):
         scattered = gains[:, first:] * abs2(gains[:, first:]).sum(1, keepdim=True).rsqrt()
         share = max(1 - self.los_share - self.diffuse_share, 0)
         return Paths(torch.cat([gains[:, :first].sgn() * self.los_share**0.5, scattered * share**0.5], 1), angles)
+
+    def _region(self, shape: Shape, rng: np.random.Generator) -> Tensor:
+        """Return a mask (N,) of one rectangle, or one run of a line, at a random place."""
+        first = max(round(shape[0] * self.visible ** (1 / len(shape))), 1)
+        sides = [first, *(min(max(round(self.visible * shape[0] * size / first), 1), size) for size in shape[1:])]
+        starts = [rng.integers(size - side + 1) for size, side in zip(shape, sides, strict=True)]
+        mask = torch.zeros(shape, dtype=torch.float64)
+        mask[tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))] = 1
+        return mask.flatten()
 
     def rays(self, sizes: Sizes, rng: np.random.Generator, trial: int) -> Rays:
         bs, ris = array_shapes(sizes)
@@ -218,6 +238,10 @@ class MultipathChannel(PathChannel):
             if self.los_share:
                 h_r_distances[0, 0, 1] = h_r_distances[0, 0, 0]
             rays = replace(rays, distances=(h_r_distances, h_b_distances), facing=self.los_share > 0)
+        if self.visible < 1:
+            visible = torch.stack([self._region(ris, rng) for _ in range(sizes.users)])
+            taps = rays.diffuse_taps and (rays.diffuse_taps[0], rays.diffuse_taps[1] * visible.T)
+            rays = replace(rays, visible=visible, diffuse_taps=taps)
         return rays.with_user_gains(
             10 ** torch.linspace(0, -self.power_spread_db / 20, sizes.users, dtype=torch.float64)
         )

@@ -31,10 +31,11 @@ class System(Group):
     pilot_kind: Literal["random", "orthogonal"] = "random"
     phase_blocks: Count = 1
     phase_bits: Annotated[Whole, Field(le=32)] | None = 2
-    phase_schedule: Literal["random", "dft"] = "random"
+    phase_schedule: Literal["random", "dft", "designed"] = "random"
     phases: str | None = None
     direct_path_db: Decibels | None = None
     real: bool = False
+    chains: Count | None = None
     ris_shape: RisShape | None = None
     bs_shape: Shape | None = None
     block_pilots: Count | None = None
@@ -101,6 +102,7 @@ class System(Group):
             self.ris_shape,
             self.bs_shape,
             self.subcarriers,
+            self.chains,
         )
         sizes.check("system.")
         if self.frame_slots % self.phase_blocks:
@@ -109,8 +111,9 @@ class System(Group):
             raise InputError(f"system.pilot_comb={self.pilot_comb} needs at least as many system.subcarriers")
         if self.real and (self.ris_shape or self.subcarriers):
             raise InputError("waves are complex, so a ris_shape or subcarriers cannot be used with system.real=true")
-        if self.real and self.phase_schedule == "dft":
-            raise InputError("system.phase_schedule=dft is complex, so it cannot be used with system.real=true")
+        if self.real and (self.phase_schedule != "random" or self.chains):
+            key = "chains" if self.chains else f"phase_schedule={self.phase_schedule}"
+            raise InputError(f"system.{key} is complex, so it cannot be used with system.real=true")
         return sizes
 
 

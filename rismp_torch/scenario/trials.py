@@ -1,5 +1,6 @@
 """Monte Carlo trials: each one's draw depends on the seed and its own index, and on nothing else."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -9,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rismp_torch.beamforming.training import design_training
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.devices import on_host, working_on
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import frame_mean, join_blocks, other_slots, power, row_power, to_device, transmit
+from rismp_torch.numerics.waves import turn
 from rismp_torch.priors import Prior
 from rismp_torch.priors.base import standard_normal
 from rismp_torch.problem.motion import check_doppler
@@ -31,7 +34,9 @@ from rismp_torch.scenario.system import Radio, Rows, SurfaceKind, System
 from rismp_torch.scenario.truth import Truth
 
 _COMPLEX_KEYS = {"phase_noise_deg", "carrier_offset", "chains_deg", "states"}
-_FIRST_SAMPLE, _SAMPLES = 2**42, 256  # The trials from which a channel's statistics are fitted.
+_FIRST_SAMPLE = 2**42  # The first of the trials from which a channel's statistics are fitted.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096  # Of those trials. With 256, LMMSE is up to 3 dB behind the exact one.
+_SAMPLED_ENTRIES = 2**25  # Of all their hops together, which limits their number for a large link.
 _UNSEEN = 32  # Settings under which a surface that is not diagonal is scored. They give an NMSE to about 0.1 dB.
 _FOR_COMPONENT = 62  # So many of them for each component of a mixture.
 
@@ -51,6 +56,7 @@ class _Stream(IntEnum):
     SURFACE = 9
     MOTION = 10
     SURFACE_NOISE = 11
+    COMBINERS = 12
 
 
 _LASTING = (_Stream.CHANNEL, _Stream.DIRECT_PATH, _Stream.MOTION)
@@ -67,7 +73,9 @@ class _Unkeyed:
 @lru_cache(2)
 def _fitted_statistics(link: str, components: int, hops: _Unkeyed) -> Statistics:
     """The points of a sweep that have the same ``link`` share the fit, which takes thousands of draws."""
-    draws = map(hops.draw, range(_FIRST_SAMPLE, _FIRST_SAMPLE + max(_SAMPLES, _FOR_COMPONENT * components)))
+    fitting = _SAMPLED_ENTRIES // sum(hop.numel() for hop in hops.draw(_FIRST_SAMPLE))
+    count = max(min(fitting, _MOST_SAMPLES), _FEWEST_SAMPLES, _FOR_COMPONENT * components)
+    draws = map(hops.draw, range(_FIRST_SAMPLE, _FIRST_SAMPLE + count))
     return Statistics.from_samples(*(torch.cat(parts) for parts in zip(*draws, strict=True)), components=components)
 
 
@@ -119,6 +127,10 @@ class Scenario:
             raise InputError("surface and channel.doppler take no system.real, subcarriers, rows.source or radio")
         if self.system.frames > 1 and (self.sizes.known_rows or self.sizes.phase_blocks == 1):
             raise InputError("system.frames needs a schedule of phases, and no system.known_rows")
+        if self.sizes.chains and (self.trains or self.radio != Radio() or self.surface.noise_db is not None):
+            raise InputError("system.chains takes no rows.source, surface.noise_db or key of radio")
+        if self.system.phase_schedule == "designed" and (self.system.phase_bits == 0 or not self.surface.is_plain):
+            raise InputError("system.phase_schedule=designed needs a diagonal surface, and system.phase_bits above 0")
         self.surface.check(self.sizes)
         check_coupling(self.surface, self.sizes)
         check_doppler(self.channel.largest_shift(), self.sizes.users, self.sizes.slots)
@@ -140,8 +152,8 @@ class Scenario:
 
     @property
     def _has_usual_design(self) -> bool:
-        """A protocol or an active surface changes the received power, but must leave the noise as it is."""
-        return self.protocol is None and not self.surface.gain_db
+        """A protocol, designed settings or an active surface change the received power, but not the noise."""
+        return self.protocol is None and not self.surface.gain_db and self.system.phase_schedule != "designed"
 
     @property
     def needs_hops(self) -> bool:
@@ -221,8 +233,9 @@ class Scenario:
         )
         frame = system.model_copy(update={"known_rows": None}), getattr(self.signal, "name", type(self.signal))
         code = None if self.code is None else (self.code.message_bits, self.code.settings.interleave)
+        design = (self.snr_db, self.noise_var, self.components) * (system.phase_schedule == "designed")
         return link, repr(
-            (link, frame, code, self.protocol and self.protocol.content, self.frame, self.surface.gain_db)
+            (link, frame, code, design, self.protocol and self.protocol.content, self.frame, self.surface.gain_db)
         )
 
     def messages(self, trials: Sequence[int]) -> Tensor:
@@ -253,6 +266,8 @@ class Scenario:
             phases, pilots = (self._stack(parts, device) for parts in zip(*map(self.training, trials), strict=True))
         else:
             phases = each(_Stream.PHASES, lambda rng: self.layout.draw_phases(sizes.elements, rng, self.direct_path))
+            if system.phase_schedule == "designed" and system.phases is None:
+                phases = self._stack([self._designed_phases] * len(trials), device)
             pilots = self.layout.orthogonal_pilots(sizes.users)[None]
         if self.protocol is not None or system.pilot_kind == "orthogonal":
             x[..., self._pilot_slots] = pilots.repeat(1, 1, len(self._pilot_slots) // sizes.pilots).to(x)
@@ -330,6 +345,26 @@ class Scenario:
         noise = [standard_normal((self.sizes.elements, self.sizes.slots), rng, self.system.real) for rng in rngs]
         return with_surface_noise(truth, self.surface.noise_db, self._stack(noise, truth.y.device))
 
+    @on_host()
+    def _draw_combiners(self, trials: Sequence[int], device: torch.device) -> Tensor:
+        """Return new random phase shifts (B, T, K, R) for each slot. All subcarriers share them."""
+        shape = self.sizes.slots, self.sizes.antennas, self.sizes.chains or 0
+        turns = [torch.from_numpy(self._rng(trial, _Stream.COMBINERS).random(shape)) for trial in trials]
+        return self._stack([turn(math.tau * own).repeat(self.sizes.subcarriers or 1, 1, 1) for own in turns], device)
+
+    @cached_property
+    def _designed_phases(self) -> Tensor:
+        """The settings (P, N) that `design_training` chooses for the channel's own statistics, at this noise level."""
+        sizes, known = self.sizes, self.statistics
+        h_r, h_b, *_ = map(torch.cat, zip(*(self._link(_FIRST_SAMPLE + trial) for trial in range(16)), strict=True))
+        reflected = float(_usual_channel_power(h_r, h_b, sizes.elements).mean())
+        direct = 0 if self.system.direct_path_db is None else reflected * 10 ** (self.system.direct_path_db / 10)
+        noise_var = self.noise_var or sizes.users * (reflected + direct) * 10 ** (-(self.snr_db or 0) / 10)
+        # The design assumes one round of orthogonal pilots for each setting. More or fewer scale the noise.
+        noise_var *= sizes.users * sizes.phase_blocks / sizes.pilots
+        known = replace(known, h_d_cov=direct) if direct else known
+        return design_training(known, sizes.phase_blocks, sizes.users, noise_var, self.system.phase_bits)
+
     def _reference_power(self, truth: Truth, signal: Tensor) -> Tensor:
         """Return the power (B, 1, 1) that ``snr_db`` refers to. It is the frame's own under the usual design."""
         if self._has_usual_design:
@@ -337,8 +372,11 @@ class Scenario:
         direct = 0 if truth.h_d is None else power(truth.h_d)
         return self.sizes.users * (_usual_channel_power(truth.h_r, truth.h_b, self.sizes.elements) + direct)
 
-    def draw(self, trials: Sequence[int], device: torch.device, symbols: Tensor | None = None) -> Truth:
-        """Return these trials on ``device``, with a user's ``symbols`` if given. Random numbers come from the CPU."""
+    def draw(
+        self, trials: Sequence[int], device: torch.device, symbols: Tensor | None = None, snr_db: float | None = None
+    ) -> Truth:
+        """Return these trials on ``device``, with any other ``symbols`` or SNR. Random numbers come from the CPU."""
+        snr_db = self.snr_db if snr_db is None else snr_db
         with on_host():
             parts = self.store.get(self.keys[1], trials, device, partial(self._draw_frames, device))
         signal, noise, x, phases, h_eff, h_r, h_b, *direct = parts
@@ -348,10 +386,12 @@ class Scenario:
         if symbols is not None or self.needs_hops:
             truth = self._moving(self._through_surface(truth))
             signal = transmit(truth.h_eff, x)
-        noise_var = self._reference_power(truth, signal) * 10 ** (-(self.snr_db or 0) / 10)
+        noise_var = self._reference_power(truth, signal) * 10 ** (-(snr_db or 0) / 10)
         noise_var = noise_var if self.noise_var is None else torch.full_like(noise_var, self.noise_var)
         noise = noise * noise_var.sqrt()
         truth = self._with_surface_noise(replace(truth, y=signal + noise, noise=noise, noise_var=noise_var))
+        if self.sizes.chains:
+            return replace(truth, combiners=self._draw_combiners(trials, device))
         if not self.radio.model_dump(exclude_none=True):
             return truth
         return through_radio(truth, signal, self.radio, lambda trial, part: self._rng(trial, _Stream.RADIO, part))

@@ -1,12 +1,14 @@
 """What was sent, and through which channel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
 from rismp_torch.numerics.scattering import Scattering
-from rismp_torch.numerics.tensors import other_slots
+from rismp_torch.numerics.tensors import other_slots, power, through_combiners, transmit
 from rismp_torch.problem.band import Band
+from rismp_torch.problem.combiners import orthonormalised
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Truth:
         surface: as in `Frames`.
         unseen: with it, further settings of that surface, under which an estimate is scored.
         surface_noise: the variance of any noise at the elements, (B, 1, 1).
+        combiners: of a base station with R radio chains, (B, T, K, R). ``y`` is still that of the antennas.
     """
 
     y: Tensor
@@ -42,6 +45,24 @@ class Truth:
     surface: Scattering | None = None
     surface_noise: Tensor | None = None
     unseen: Scattering | None = None
+    combiners: Tensor | None = None
+
+    @cached_property
+    def combiner_bases(self) -> Tensor | None:
+        """An orthonormal basis of each of the ``combiners``."""
+        return None if self.combiners is None else orthonormalised(self.combiners)[0]
+
+    def heard(self, values: Tensor) -> Tensor:
+        """Return the part of ``values`` (B, K, T) that passes any ``combiners``."""
+        return through_combiners(self.combiner_bases, values)
+
+    def behind_combiners(self) -> dict[str, Tensor]:
+        """Return `estimate`'s arguments ``y`` and ``combiners``, if there are any."""
+        if self.combiners is None:
+            return {}
+        y = (self.combiners.mH @ self.y.mT[..., None])[..., 0].mT
+        slots = y.shape[2] // len(self.band or [0])
+        return {"y": self.unfolded("y", y), "combiners": self.combiners[:, :slots].clone()}
 
     @property
     def response(self) -> Scattering:
@@ -52,6 +73,10 @@ class Truth:
     def data_slots(self) -> list[int]:
         """The slots that hold no pilot."""
         return other_slots(self.pilot_slots, self.x.shape[-1])
+
+    def signal_to_noise(self) -> Tensor:
+        """Return each frame's own SNR (B,), as a ratio."""
+        return (power(transmit(self.h_eff, self.x)) / self.noise_var).flatten()
 
     def unfolded(self, name: str, values: Tensor) -> Tensor:
         """Return an array called ``name`` as a caller sees it: over a band, with an axis of subcarriers."""

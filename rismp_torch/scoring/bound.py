@@ -17,6 +17,7 @@ from rismp_torch.numerics.tensors import (
     rms,
     slot_phases,
     split_blocks,
+    through_combiners,
     transmit,
     widen,
 )
@@ -157,6 +158,8 @@ def linearised_estimate(
     reflected, x_blocks = transmit(leaving, x), split_blocks(x, settings)
     noise_var = (truth.noise_var / units[3].square()).to(dtype)
 
+    bases = None if truth.combiner_bases is None else truth.combiner_bases.to(working)
+
     def pack(parts: Iterable[Tensor]) -> Tensor:
         return torch.cat([part.flatten(1).to(working if part.is_complex() else dtype) for part in parts], 1)
 
@@ -170,6 +173,7 @@ def linearised_estimate(
         return change + e_d @ x + h_d @ e_x if direct else change
 
     def adjoint(residual: Tensor) -> Tensor:
+        residual = through_combiners(bases, residual)
         back = split_blocks(h_r.mH @ residual, settings)
         to_x, to_h_d = (h_d.mH @ residual, residual @ x.mH) if direct else (0, h_d)
         to_h_b = surface.arriving(back @ x_blocks.mH).sum(1)

@@ -39,10 +39,12 @@ from rismp_torch.scenario.multipath import PathChannel
 from rismp_torch.scenario.trials import Scenario
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.bound import informed_bound, support_bound
-from rismp_torch.scoring.crb import cascade_bound, surface_bound
+from rismp_torch.scoring.crb import cascade_bound, combined_bound, surface_bound
+from rismp_torch.scoring.evolution import evolution_of
 from rismp_torch.scoring.lines_bound import lines_bound
 from rismp_torch.scoring.methods import as_guess, bind, find_own, noting_files
 from rismp_torch.scoring.metrics import Guess
+from rismp_torch.scoring.oracle import least_squares_on_true_paths
 from rismp_torch.scoring.path_bound import path_bound
 
 _REFERENCE_ROUNDS = 24  # Of EP. A joint receiver has as many over its iterations, where one detection has few.
@@ -61,6 +63,8 @@ class Contender:
     display_name: str | None = None
     told: Mapping[str, Any] = MappingProxyType({})
     """What `Simulation.observed` holds besides the arrays."""
+    curves: Mapping[str, list[float]] = MappingProxyType({})
+    """Each figure by iteration, if that is known without running any trial."""
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         if options:
@@ -131,7 +135,7 @@ class OwnMethod(Contender):
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         adc = {} if truth.adc_step is None else {"adc": (self.scenario.radio.adc_bits, truth.adc_step.flatten())}
-        result = self.call(arguments_of(seen.frames) | copy.deepcopy(dict(self.told)) | adc)
+        result = self.call(arguments_of(seen.frames) | copy.deepcopy(dict(self.told)) | adc | truth.behind_combiners())
         if isinstance(result, Estimate):
             return Guess.of(result if (band := truth.band) is None else result.mapped(band.fold))
         return as_guess(self.name, result, truth, self.scenario.signal)
@@ -165,6 +169,9 @@ class TrueChannel(Contender):
         problem = normalise(seen)
         units = problem.units
         channel = (truth.h_eff * (units.x / units.y)[:, None]).to(problem.y.dtype)
+        if (bases := problem.combiners) is not None:
+            by_slot = channel.repeat_interleave(bases.shape[1] // channel.shape[1], 1)
+            channel = bases @ (bases.mH @ by_slot)
         noise_var = (truth.noise_var / units.y.square()).to(problem.noise_var.dtype)
         x, message = detect_linearly(problem, channel, noise_var, lmmse=True, exact_channel=True)
         mean = x.mean
@@ -232,12 +239,16 @@ class CramerRao(Contender):
         super().__init__(name, options, scenario)
         if self.sizes.subcarriers:
             raise InputError("algorithm=crb is for one carrier; over a band, use algorithm=bound")
+        if self.sizes.chains and not scenario.surface.is_plain:
+            raise InputError("algorithm=crb takes system.chains only behind a diagonal surface; use algorithm=bound")
         self.sizes = self.sizes.without_shapes()
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         slots, sizes, rows = truth.pilot_slots, self.sizes, self.scenario.exact_rows
         phases, x = slot_phases(truth.phases[:1], sizes.slots)[0, :, slots].T, truth.x[0, :, slots].T
-        if truth.surface is not None:
+        if truth.combiners is not None:
+            bound = combined_bound(truth, rows)
+        elif truth.surface is not None:
             bound = surface_bound(truth, rows)
         elif undetermined(phases, x[..., None] * x.conj()[:, None], sizes.antennas, rows, truth.h_d is not None):
             bound = None
@@ -248,12 +259,41 @@ class CramerRao(Contender):
         return Guess(bounds={} if bound is None else {"nmse_cascade": bound})
 
 
+class OracleLS(Contender):
+    """Least squares for the cascade, on the true direction of every path."""
+
+    def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
+        super().__init__(name, options, scenario)
+        if not isinstance(scenario.channel, PathChannel) or self.sizes.subcarriers or scenario.needs_hops:
+            raise InputError(
+                "algorithm=oracle_ls needs channel=multipath, paths or cdl, on one carrier, with a diagonal surface "
+                "and users that hold still"
+            )
+
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
+        return least_squares_on_true_paths(truth, list(filter(None, map(self.scenario.rays, truth.trials))))
+
+
+class StateEvolution(Contender):
+    """The errors at which state evolution ends. They are the same for every trial."""
+
+    def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
+        super().__init__(name, options, scenario)
+        self.curves = {figure: errors.tolist() for figure, errors in evolution_of(scenario).items()}
+
+    def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
+        ones = torch.ones_like(truth.noise_var.flatten())
+        return Guess(bounds={figure: errors[-1] * ones for figure, errors in self.curves.items()})
+
+
 REFERENCES: dict[str, type[Contender]] = {
     "bound": Bound,
     "crb": CramerRao,
     "true_channel": TrueChannel,
     "true_channel_lmmse": TrueChannel,
     "known_symbols": KnownSymbols,
+    "oracle_ls": OracleLS,
+    "state_evolution": StateEvolution,
 }
 
 

@@ -91,3 +91,37 @@ def surface_bound(truth: Truth, exact_rows: int) -> Tensor | None:
     error = error + (antennas - exact_rows) * frame_sum(diagonal(new_lit.mH @ lit_inverse @ new_lit))
     noise_var = truth.noise_var / (rms(truth.h_r) * rms(truth.h_b)).square()
     return (error * noise_var / frame_sum(abs2(h_r[:, None] @ new_lit))).flatten()
+
+
+def combined_bound(truth: Truth, exact_rows: int) -> Tensor | None:
+    """Return `cascade_bound` behind combiners; None if the pilots of any frame leave the cascade open.
+
+    The combiners mix Hr's rows, so all unknowns share one Fisher matrix.
+    """
+    assert truth.combiner_bases is not None
+    slots, h_r, h_b = truth.pilot_slots, truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b)
+    (frames, elements, users), antennas = h_b.shape, h_r.shape[1]
+    x, heard = truth.x[..., slots], truth.combiner_bases[:, slots].conj()
+    size = (antennas + users) * (elements + users)
+    needed = 16 * frames * size * (6 * size + 2 * heard[0, :, 0].numel())
+    require_memory(needed, f"the Cramér–Rao bound for {size} unknowns behind combiners", x.device, True)
+    phases = slot_phases(truth.phases, truth.x.shape[-1])[..., slots]
+    slopes = [
+        torch.einsum("btkr,bnt->btrkn", heard[:, :, exact_rows:], phases * (h_b @ x)),
+        torch.einsum("btkr,bkn,bnt,bmt->btrnm", heard, h_r, phases, x),
+        *[torch.einsum("btkr,bmt->btrkm", heard, x)] * (truth.h_d is not None),
+    ]
+    jacobian = torch.cat([slope.flatten(3) for slope in slopes], 3).flatten(1, 2)
+    values, vectors = eigh(jacobian.mH @ jacobian)
+    # The energy by which each eigenvector of the Fisher matrix moves the cascade.
+    of_h_r, of_h_b = vectors.mT.tensor_split([(antennas - exact_rows) * elements], 2)
+    of_h_r = of_h_r.unflatten(2, (-1, elements))
+    of_h_b = of_h_b[..., : elements * users].unflatten(2, (elements, users))
+    cross = (of_h_r * h_r[:, None, exact_rows:].conj()).sum(2) * (of_h_b.conj() * h_b[:, None]).sum(3)
+    own = abs2(of_h_r).sum(2) * abs2(h_b).sum(2)[:, None] + abs2(of_h_b).sum(3) * abs2(h_r).sum(1)[:, None]
+    effects, is_measured = (own + 2 * cross.real).sum(2), values > _NULL * values[:, -1:]
+    if ((effects * ~is_measured).sum(1) > 1e-6 * effects.sum(1)).any():
+        return None
+    noise_var = truth.noise_var / (rms(truth.h_r) * rms(truth.h_b)).square()
+    error = frame_sum(effects * is_measured / positive(values))
+    return (error * noise_var / frame_sum(abs2(h_r).sum(1) * abs2(h_b).sum(2))).flatten()

@@ -106,6 +106,22 @@ def _load_weights(name: str, module: Any, path: Any) -> None:
         raise InputError(f"algorithm.weights={path} is not a state_dict of {name}: {cause}") from None
 
 
+def _in_own_precision(module: nn.Module, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the ``arguments`` with their arrays in the precision of the ``module``'s weights, if it has any."""
+
+    def is_inexact(value: Any) -> bool:
+        return isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
+
+    if (weight := next(filter(is_inexact, (*module.parameters(), *module.buffers())), None)) is None:
+        return dict(arguments)
+    real = weight.dtype.to_real()
+    complex_ = torch.promote_types(real, torch.float32).to_complex()
+    return {
+        name: value.to(complex_ if value.is_complex() else real) if is_inexact(value) else value
+        for name, value in arguments.items()
+    }
+
+
 def bind(name: str, method: Any, settings: Mapping[str, Any]) -> Callable[[Mapping[str, Any]], Any]:
     """Return ``method`` as a function of `Simulation.observed`. A class is built from the ``settings``."""
     if not callable(method):
@@ -132,7 +148,7 @@ def bind(name: str, method: Any, settings: Mapping[str, Any]) -> Callable[[Mappi
                 return method(**arguments)
             was_training = method.training
             try:
-                return method.to(observed["y"].device).eval()(**arguments)
+                return method.to(observed["y"].device).eval()(**_in_own_precision(method, arguments))
             finally:
                 method.train(was_training)
 

@@ -50,6 +50,37 @@ def _derivatives(
     return delays, rows, waves, true.flatten(1)
 
 
+def _by_blocks(beams: Tensor, seen: Tensor, through: Tensor, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the Gram matrix of y's derivatives by all parameters, and their match with the ``noise``.
+
+    For P blocks of L slots, ``x`` is (P, M, L) and ``noise`` (P, K, L). A derivative of block p's channel is
+    ``beams``[i] ⊗ ``seen``[i, p] for Hr, and ``through``[m, j, p] in user m's column.
+    """
+    x_gram, noise = x @ x.mH, noise @ x.mH
+    weighted = torch.einsum("ipm,pml->ipl", seen, x_gram)
+    h_r_gram = (beams @ beams.mH) * (weighted.flatten(1) @ seen.flatten(1).mH)
+    cross = torch.einsum("ipm,mjpi->imj", weighted, through.conj() @ beams.T).flatten(1)
+    by_user = [
+        (own * x_gram[:, user].T[:, None, :, None]).flatten(2) @ through.flatten(2).mH
+        for user, own in enumerate(through)
+    ]
+    h_b_gram = torch.cat(by_user, 1).movedim(0, 1).flatten(1)
+    gram = torch.cat([torch.cat([h_r_gram, cross], 1), torch.cat([cross.mH, h_b_gram], 1)])
+    h_r_slope = torch.einsum("ipm,ipm->i", torch.einsum("ik,pkm->ipm", beams.conj(), noise), seen.conj())
+    return gram, torch.cat([h_r_slope, torch.einsum("mjpk,pkm->mj", through.conj(), noise).flatten()])
+
+
+def _by_slots(
+    beams: Tensor, seen: Tensor, through: Tensor, x: Tensor, noise: Tensor, bases: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`_by_blocks` behind combiners with these ``bases`` (T, K, R), for the ``noise`` (K, T)."""
+    heard = bases.conj().unflatten(0, (len(x), -1))
+    of_h_r = torch.einsum("plkr,ik->iplr", heard, beams) * torch.einsum("ipm,pml->ipl", seen, x)[..., None]
+    of_h_b = torch.einsum("plkr,mjpk->mjplr", heard, through) * x.transpose(0, 1)[:, None, :, :, None]
+    slopes = torch.cat([of_h_r, of_h_b.flatten(0, 1)]).flatten(1)
+    return slopes @ slopes.mH, slopes.conj() @ torch.einsum("tkr,kt->tr", bases.conj(), noise).flatten()
+
+
 def _path_errors(truth: Truth, frame: int, rays: Rays, hops: Sequence[tuple[Paths, Geometry]]) -> tuple[Tensor, Tensor]:
     """Return the errors of Hr (F, K, N) and Hb (F, N, M) for the frame's own noise, with all else known."""
     (d, a, b, h_r_true), (user_d, gain, wave, h_b_true) = (
@@ -59,27 +90,16 @@ def _path_errors(truth: Truth, frame: int, rays: Rays, hops: Sequence[tuple[Path
     h_r, h_b = split_blocks(truth.h_r[frame], count), truth.h_b[frame].unflatten(0, (count, -1))
     phases, noise_var = truth.phases[frame][None, ..., None], truth.noise_var[frame]
     x = split_blocks(truth.x[frame], count * truth.phases.shape[1])
-    x_gram, noise = x @ x.mH, split_blocks(truth.noise[frame], len(x)) @ x.mH
 
-    # With p over all subcarriers' blocks, a derivative of block p's channel is a[i] ⊗ seen[i, p] for Hr, and
-    # through[m, j, p] in user m's column.
     seen = (torch.einsum("in,fpnm->ifpm", b, phases * h_b[:, None]) * d[..., None, None]).flatten(1, 2)
     through = (torch.einsum("mjn,fpnk->mjfpk", user_waves, phases * h_r.mT[:, None]) * user_d[..., None, None]).flatten(
         2, 3
     )
-    weighted = torch.einsum("ipm,pml->ipl", seen, x_gram)
-    h_r_gram = (a @ a.mH) * (weighted.flatten(1) @ seen.flatten(1).mH)
-    cross = torch.einsum("ipm,mjpi->imj", weighted, through.conj() @ a.T).flatten(1)
-    by_user = [
-        (own * x_gram[:, user].T[:, None, :, None]).flatten(2) @ through.flatten(2).mH
-        for user, own in enumerate(through)
-    ]
-    h_b_gram = torch.cat(by_user, 1).movedim(0, 1).flatten(1)
-    gram = torch.cat([torch.cat([h_r_gram, cross], 1), torch.cat([cross.mH, h_b_gram], 1)]).real * 2 / noise_var
-    h_r_slope = torch.einsum("ipm,ipm->i", torch.einsum("ik,pkm->ipm", a.conj(), noise), seen.conj())
-    slope = (
-        torch.cat([h_r_slope, torch.einsum("mjpk,pkm->mj", through.conj(), noise).flatten()]).real * 2 / noise_var[0]
-    )
+    if truth.combiner_bases is None:
+        gram, slope = _by_blocks(a, seen, through, x, split_blocks(truth.noise[frame], len(x)))
+    else:
+        gram, slope = _by_slots(a, seen, through, x, truth.noise[frame], truth.combiner_bases[frame])
+    gram, slope = gram.real * 2 / noise_var, slope.real * 2 / noise_var[0]
     true = torch.cat([h_r_true.flatten(), h_b_true.flatten()])
     error = torch.linalg.solve(add_diagonal(gram, 1 + 1e-13 * diagonal(gram)), slope - true)
     e_b = (user_d * error[len(a) :].view(len(wave), -1, 1)).mT @ user_waves

@@ -11,10 +11,11 @@ from torch import Tensor
 from rismp_torch.numerics.batches import take_frames
 from rismp_torch.receivers import Progress
 from rismp_torch.results.curves import Histories
+from rismp_torch.results.statistics import PREDICTED
 from rismp_torch.scenario.truth import Truth
 from rismp_torch.sweeps.experiment import Experiment
 
-_FOLLOWED = ("nmse_x", "nmse_hb", "nmse_hr", "nmse_cascade", "residual", "damping")
+_FOLLOWED = (*(f"{kind}_{name}" for kind in ("nmse", "predicted") for name in PREDICTED), "residual", "damping")
 _SHOWN_EVERY = 10.0  # Seconds.
 
 
@@ -42,4 +43,4 @@ class Convergence:
         for trials, names, _ in self._steps:
             for name, trial in itertools.product(names, trials):
                 histories[name][trial].append(next(numbers))
-        return histories
+        return histories or {name: {0: curve} for name, curve in self.experiment.contender.curves.items()}

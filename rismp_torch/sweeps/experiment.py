@@ -14,7 +14,6 @@ from rismp_torch.errors import InputError
 from rismp_torch.impairments.registry import make_faults
 from rismp_torch.numerics.devices import on_host, real_dtype
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.numerics.tensors import power, transmit
 from rismp_torch.plugins.own_code import own_digest
 from rismp_torch.priors.constellation import signal_prior
 from rismp_torch.problem.capture import with_capture
@@ -105,6 +104,8 @@ class Experiment:
         self.algorithm = automatic(*self.scenario.kind) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
         self.faults = make_faults(settings.impairments, direct_path=False)
+        if sizes.chains and settings.impairments not in (None, "none"):
+            raise InputError("impairments are not fitted behind combiners (system.chains); leave that key out")
         self.contender.told = self.told()
         if settings.stop.block_errors is not None and code is None:
             raise InputError("stop.block_errors needs a code, such as code.rate=0.5")
@@ -233,7 +234,8 @@ class Experiment:
             band = replace(band, pilot_places=tuple(range(len(band))), pilot_slots=tuple(range(band.slots)))
         pilots, noise_var = truth.x[..., list(slots)], None if self.settings.learn else truth.noise_var
         return Frames(
-            y=truth.y,
+            y=truth.heard(truth.y),
+            combiners=truth.combiner_bases if (self.sizes.chains or 0) < self.sizes.antennas else None,
             pilots=pilots,
             phases=truth.phases,
             pilot_slots=tuple(slots),
@@ -271,7 +273,7 @@ class Experiment:
         """Return all figures of each trial."""
         figures = self.score(guess, truth) | self.rates(guess, truth) | coded_errors(guess, truth, self.scenario)
         if self.scenario.noise_var is not None:
-            figures["snr"] = (power(transmit(truth.h_eff, truth.x)) / truth.noise_var).flatten()
+            figures["snr"] = truth.signal_to_noise()
         return by_trial(figures)
 
     @torch.no_grad()

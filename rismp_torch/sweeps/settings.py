@@ -53,6 +53,7 @@ class Marks(Group):
 class Plot(Group):
     """The figure of a sweep."""
 
+    kind: Literal["lines", "map", "cdf"] | None = None
     x: str | None = None
     y: Annotated[list[str] | None, BeforeValidator(lambda y: [y] if isinstance(y, str) else y)] = None
     title: str | None = None

@@ -85,6 +85,16 @@ def _rescaled_noise(experiments: Sequence[Experiment], swept: Sequence[str]) -> 
     ]
 
 
+def _check_map(settings: Settings, jobs: Sequence[Job]) -> None:
+    """Refuse a map before its trials have run, if the ``jobs`` do not vary two numbers."""
+    values = [
+        {job.settings.get(key) for job in jobs if isinstance(job.settings.get(key), int | float)}
+        for key in set(jobs[0].swept) - {"seed"}
+    ]
+    if settings.plot.kind == "map" and sum(len(numbers) > 1 for numbers in values) < 2:
+        raise InputError("plot.kind=map needs two swept keys with numbers as values, such as snr_db and system.pilots")
+
+
 def _graph_name(job: Job) -> str:
     """Return a name that points share if they differ only in numbers, and so run the same compiled graphs."""
     return repr({key: value for key, value in job.settings.items() if key not in _KEYS_OF_VALUES})
@@ -135,6 +145,7 @@ class Sweep:
             self.setups.append(experiment.identifiability())
             experiments.append(experiment)
         self.jobs = list(distinct.values())
+        _check_map(experiments[0].settings, [*self.jobs, *(job for _, job in stored)])
         check_folder(self.folder, stored, self.jobs)
         check_reproduced(
             self.folder,

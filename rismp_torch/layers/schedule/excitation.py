@@ -58,11 +58,6 @@ class Excitation:
         """φ_sᴴ φ_s' for each pair of columns, (B, S, S)."""
         return (self.schedule.conj() @ self.schedule.mT)[:, self.index[:, None], self.index]
 
-    @cached_property
-    def user_gram(self) -> Tensor:
-        """X Xᴴ (B, M, M) as an average element receives it."""
-        return self.symbols * abs2(self.phases).mean(1, keepdim=True) @ self.symbols.mH
-
     def energies(self) -> Tensor:
         """Return the energy that each user sends through the whole surface, and past it: (B, 2, M)."""
         through = abs2(self.phases).sum(1, keepdim=True)

@@ -4,6 +4,7 @@ Each begins with the linear model, which learns the powers and any noise level t
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 
 import torch
@@ -12,12 +13,23 @@ from torch.nn.functional import pad
 
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, whitener
+from rismp_torch.numerics.linalg import add_diagonal, conjugate_gradient, diagonal, eigh, inverse, whitener
+from rismp_torch.numerics.probes import probes
 from rismp_torch.numerics.reflection import factor_cascade
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, slot_phases, to_device, widen
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_mean,
+    frame_sum,
+    positive,
+    real_inner,
+    slot_phases,
+    to_device,
+    widen,
+)
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
+from rismp_torch.problem.statistics import HopStatistics
 from rismp_torch.receivers.baselines.detection import with_linear_data
 from rismp_torch.receivers.baselines.filling import by_cascade
 from rismp_torch.receivers.baselines.routes import least_squares_on_routes
@@ -25,6 +37,8 @@ from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.joint.driver import JointReceiver, JointState
 from rismp_torch.receivers.models.linear import LinearFit, LinearModel
 from rismp_torch.receivers.stage import Stage
+
+_PROBES = 8
 
 Found = tuple[Tensor, Tensor]
 """The cascade and below it any direct path, (B, K, N + 1 or N, M), and their error variance (B, 1, N + 1 or N, M)."""
@@ -78,7 +92,8 @@ class _OnPilots(JointReceiver):
 class CascadeLS(_OnPilots):
     """``cascade_ls``: least squares for the cascade and any direct path; of least norm where they are open."""
 
-    features: Mapping[str, str] = MappingProxyType({"surface": "uses"})
+    features: Mapping[str, str] = MappingProxyType({"surface": "uses", "combiners": "uses"})
+    is_least_squares = True
 
     def filling(self, problem: Problem) -> Tensor | None:
         return by_cascade(problem, 0.0)
@@ -121,6 +136,14 @@ class KRF(CascadeLS):
         return torch.cat([h_r[..., None] * h_b[:, None], direct], 2), noise * share + unmeasured
 
 
+def _h_r_moment(known: HopStatistics, white: Tensor) -> Tensor:
+    """Return the second moment (B, N, N) of a row of Hr, which is ``white`` if nothing is known of it."""
+    covariance, mean = known.element_covariance(white.shape[-1]), known.h_r_mean
+    if mean is None:
+        return white if covariance is None else covariance
+    return mean.mT @ mean.conj() / mean.shape[1] + (0 if covariance is None else covariance)
+
+
 class CascadeLMMSE(_OnPilots):
     """``cascade_lmmse``: linear MMSE with the cascade's mean and covariance, as they follow from any `Statistics`.
 
@@ -128,6 +151,21 @@ class CascadeLMMSE(_OnPilots):
     """
 
     uses_statistics = True
+    features: Mapping[str, str] = MappingProxyType({"combiners": "uses"})
+
+    def solution(self, problem: Problem, state: JointState) -> Solution:
+        freedom = (frame_sum(state.fit.found.freedom) * problem.sizes.antennas).to(problem.noise_var)
+        return replace(super().solution(problem, state), freedom=freedom)
+
+    def _user_covariances(self, fit: LinearFit, known: HopStatistics) -> Tensor:
+        """Return those (B, M, N, N) of Hb's columns."""
+        if known.h_b_cov is not None:
+            return known.h_b_cov
+        like = fit.found.cascade
+        white = torch.eye(like.shape[2], dtype=like.dtype, device=like.device)
+        power = fit.powers[:, 0] / positive(diagonal(_h_r_moment(known, white[None])).mean(1, keepdim=True))
+        power = power if known.h_b_mean is None else (power - abs2(known.h_b_mean).mean(1)).clamp_min(0)
+        return power[..., None, None] * white
 
     def _moments(self, fit: LinearFit) -> tuple[Tensor, Tensor, Tensor]:
         """Return the antennas' modes (B, K, K), and in them: the mean and each mode's covariance, (B, K or 1, D, D)."""
@@ -142,12 +180,7 @@ class CascadeLMMSE(_OnPilots):
         if known.h_r_mean is None and len(known.h_r_cov or ()) == 2:
             values, modes = eigh(known.h_r_cov[0])  # type: ignore[index]
             by_mode = (values / positive(values.mean(1, keepdim=True)))[..., None]
-        h_r_cov = known.element_covariance(elements)
-        h_r_moment = h_r.mT @ h_r.conj() / antennas + (white * (known.h_r_mean is None) if h_r_cov is None else h_r_cov)
-        open_power = (
-            fit.powers[:, 0] / positive(diagonal(h_r_moment).mean(1, keepdim=True)) - abs2(h_b).mean(1)
-        ).clamp_min(0)
-        h_b_cov = open_power[..., None, None] * white[:, None] if known.h_b_cov is None else known.h_b_cov
+        h_r_moment, h_b_cov = _h_r_moment(known, white), self._user_covariances(fit, known)
         h_b_moment = h_b[:, :, :, None, None] * h_b.conj()[:, None, None] + h_b_cov.movedim(
             1, -1
         ).diag_embed().transpose(2, 3)
@@ -178,15 +211,66 @@ class CascadeLMMSE(_OnPilots):
         surprise = modes.mH @ (z - mean.flatten(2) @ feeds)
         move = surprise @ gain[:, 0] if gain.shape[1] == 1 else (surprise[:, :, None] @ gain)[:, :, 0]
         error = (diagonal(covariance) - torch.linalg.vecdot(shared, gain, dim=-2).real).mean(1, keepdim=True)
-        return mean + (modes @ move).view_as(mean), error.clamp_min(0).unflatten(2, mean.shape[2:])
+        error = error.clamp_min(0).unflatten(2, mean.shape[2:])
+        if fit.problem.statistics.h_r_mean is None:
+            return mean + (modes @ move).view_as(mean), error
+        return self._across_antennas(fit, mean, covariance[:, 0], error)
+
+    def _across_antennas(self, fit: LinearFit, mean: Tensor, by_row: Tensor, error: Tensor) -> Found:
+        """Hr's mean carries each user's deviation to all antennas alike, which ``by_row`` (B, D, D) leaves out."""
+        problem, (z, feeds) = fit.problem, _independent_columns(fit)
+        known, elements = map_frames(lambda part: part.to(mean), problem.statistics), problem.sizes.elements
+        assert known is not None and known.h_r_mean is not None
+        h_r, h_b_cov = known.h_r_mean, self._user_covariances(fit, known)
+        through_mean = (h_r.mT @ h_r.conj() / h_r.shape[1])[:, None] * h_b_cov
+        through_mean = through_mean.movedim(1, -1).diag_embed().transpose(2, 3).flatten(3).flatten(1, 2)
+        extra = by_row.shape[1] - through_mean.shape[1]
+        scattered = by_row - pad(through_mean, (0, extra, 0, extra))
+        antennas = torch.eye(h_r.shape[1], dtype=h_r.dtype, device=h_r.device)
+        if len(known.h_r_cov or ()) == 2:
+            antennas = known.h_r_cov[0] / positive(frame_mean(diagonal(known.h_r_cov[0])))  # type: ignore[index]
+
+        def covariance(values: Tensor) -> Tensor:
+            """Multiply (B, K, D) by the covariance of all entries."""
+            reflected, direct = (values @ scattered.mT).tensor_split([through_mean.shape[1]], 2)
+            heard = (h_r.conj()[..., None] * values.view_as(mean)[:, :, :elements]).sum(1)
+            shared = h_r[..., None] * (h_b_cov @ heard.mT[..., None])[..., 0].mT[:, None]
+            return torch.cat([antennas @ reflected + shared.flatten(2), direct], 2)
+
+        rough = inverse(add_diagonal(feeds.mH @ scattered.mT @ feeds, fit.noise_var[:, 0]))
+
+        def explained(measured: Tensor) -> Tensor:
+            weights = conjugate_gradient(
+                lambda columns: covariance(columns @ feeds.mH) @ feeds + fit.noise_var * columns,
+                lambda columns: columns @ rough,
+                measured,
+                steps=4 * measured[0].numel(),
+                tolerance=1e-6,
+            )
+            return covariance(weights @ feeds.mH)
+
+        # The trace of the error's covariance is measured on random probes.
+        is_reflected = torch.arange(by_row.shape[1], device=z.device) < through_mean.shape[1]
+        total = torch.zeros_like(error[:, 0, :1, :1])
+        for probe in (probes(mean.flatten(2), _PROBES) * is_reflected).unbind(1):
+            spread = covariance(probe)
+            total = total + real_inner(probe, spread - explained(spread @ feeds)) / _PROBES
+        share = total / positive(frame_sum(error[:, :, :elements]) * h_r.shape[1])
+        return mean + explained(z - mean.flatten(2) @ feeds).view_as(mean), error * share.clamp_min(0)[:, None]
 
 
-def _ridge(z: Tensor, feeds: Tensor, var: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the LMMSE estimate (B, rows, D) and its covariance (B, D, D), for z = c ``feeds`` + noise."""
-    deviation = positive(var).sqrt()
-    covariance = inverse(add_diagonal(feeds @ feeds.mH * (deviation * deviation.mT / noise_var), 1.0)) * (
-        deviation * deviation.mT
-    )
+def _ridge(z: Tensor, feeds: Tensor, prior: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the LMMSE estimate (B, rows, D) and its covariance (B, D, D), for z = c ``feeds`` + noise.
+
+    ``prior`` is E[cᴴ c] for a row c: (B, D, D), or its diagonal (B, 1, D).
+    """
+    if prior.shape[1] == 1:
+        root = positive(prior.real[:, 0]).sqrt().diag_embed().to(feeds)
+    else:
+        values, vectors = eigh(prior.to(feeds))
+        root = (vectors * values.sqrt()[:, None]) @ vectors.mH
+    seen = root @ feeds
+    covariance = root @ inverse(add_diagonal(seen @ seen.mH / noise_var, 1.0)) @ root
     return z @ feeds.mH @ covariance / noise_var, covariance
 
 
@@ -195,11 +279,24 @@ class ThreePhase(_OnPilots):
 
     The direct path comes from the slots in which the surface is off, and the first user's cascade from those in which
     it sends alone. Each other user's cascade is that one times a gain for each element, which its own slots give.
+    As in their paper, it takes the hops' covariances, from `Statistics`. Without them, it learns each user's power.
     """
+
+    uses_statistics = True
+
+    def _priors(self, fit: LinearFit) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each user's reflected and direct power (B, 1, M), and the prior of the first user's cascade."""
+        reflected, direct = fit.powers.split(1, 1)
+        known, elements = fit.problem.statistics, fit.problem.sizes.elements
+        if known is None:
+            return reflected, direct, reflected[..., :1].expand(-1, -1, elements)
+        covariances = known.cascade_moments(elements, reflected[:, 0])
+        direct = direct if known.h_d_cov is None else diagonal(known.h_d_cov).mean(2)[:, None]
+        return diagonal(covariances).mean(2)[:, None], direct, covariances[:, 0].mT
 
     def _estimate(self, fit: LinearFit) -> Found:
         problem, noise_var = fit.problem, widen(fit.noise_var)
-        reflected, direct = fit.powers.split(1, 1)
+        reflected, direct, first_prior = self._priors(fit)
         slots = to_device(problem.pilot_slots, problem.y.device)
         y, x = widen(problem.y)[..., slots], widen(problem.pilots)
         phases = widen(slot_phases(problem.phases, problem.y.shape[2]))[..., slots]
@@ -213,9 +310,7 @@ class ThreePhase(_OnPilots):
         # What the earlier steps have left is noise to the later ones.
         left = diagonal(h_d_cov)[:, None] @ abs2(x)
         noise = noise_var + (left * is_second).amax(2, keepdim=True)
-        first, covariance = _ridge(
-            y * is_second, phases * x[:, :1], reflected[..., :1].expand(-1, -1, phases.shape[1]), noise
-        )
+        first, covariance = _ridge(y * is_second, phases * x[:, :1], first_prior, noise)
         found, error = first[..., None], diagonal(covariance)[:, None, :, None]
         if problem.sizes.users > 1:
             third = is_third.any(0)[0]

@@ -3,6 +3,8 @@
 On a y that is filled in with that, the estimator gives exactly its estimate from the valid samples alone.
 """
 
+from collections.abc import Callable
+
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -11,9 +13,10 @@ from rismp_torch.numerics.tensors import join_blocks, slot_phases, split_blocks,
 from rismp_torch.problem.problem import Problem
 
 
-def _is_used(problem: Problem) -> Tensor:
-    assert problem.valid is not None
-    return problem.valid & (problem.spread_pilots()[1] == 0)
+def _heard(problem: Problem) -> Callable[[Tensor], Tensor]:
+    """Return the projection on what the pilot slots have heard. A mask is a combiner that selects antennas."""
+    is_used = (problem.spread_pilots()[1] == 0) & (True if problem.valid is None else problem.valid)
+    return lambda values: problem.heard(values) * is_used
 
 
 def by_cascade(problem: Problem, ridge: Tensor | float) -> Tensor | None:
@@ -21,11 +24,18 @@ def by_cascade(problem: Problem, ridge: Tensor | float) -> Tensor | None:
     if problem.surface is not None:
         return None
     x = widen(problem.spread_pilots()[0])
-    phases = widen(slot_phases(problem.phases, x.shape[2]))
+    count = problem.subcarrier_count
+    phases = widen(slot_phases(problem.phases, x.shape[2] // count))
     phases = pad(phases, (0, 0, 0, int(problem.direct_path)), value=problem.sizes.elements**0.5)
-    feeds = (phases[:, :, None] * x[:, None]).flatten(1, 2)
-    fit = masked_fit(lambda rows: rows @ feeds, lambda y: y @ feeds.mH, widen(problem.y), _is_used(problem), ridge)
-    return fit.to(problem.y)
+    feeds = (phases[:, None, :, None] * split_blocks(x, count)[:, :, None]).flatten(2, 3)
+
+    def send(rows: Tensor) -> Tensor:
+        return join_blocks(split_blocks(rows, count) @ feeds)
+
+    def back(y: Tensor) -> Tensor:
+        return join_blocks(split_blocks(y, count) @ feeds.mH)
+
+    return masked_fit(send, back, widen(problem.y), _heard(problem), ridge).to(problem.y)
 
 
 def by_setting_alone(problem: Problem) -> Tensor:
@@ -39,4 +49,4 @@ def by_setting_alone(problem: Problem) -> Tensor:
     def back(y: Tensor) -> Tensor:
         return join_blocks(problem.by_setting(split_blocks(y, blocks.shape[1]) @ blocks.mH))
 
-    return masked_fit(send, back, widen(problem.y), _is_used(problem), 0.0).to(problem.y)
+    return masked_fit(send, back, widen(problem.y), _heard(problem), 0.0).to(problem.y)

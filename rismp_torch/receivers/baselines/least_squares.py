@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import pseudo_inverse
+from rismp_torch.numerics.linalg import diagonal, pseudo_inverse
 from rismp_torch.numerics.tensors import split_blocks, widen
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_switch
@@ -20,6 +20,14 @@ from rismp_torch.receivers.joint.scheduled_em import ScheduledEM
 from rismp_torch.receivers.models.hops.model import HopModel
 from rismp_torch.receivers.models.linear import LinearModel
 from rismp_torch.receivers.progress import Tally
+
+
+def channel_of_each_setting(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Return it (B, P, K, M) by least squares on the setting's pilots, and the factor (B, P, M) on its noise."""
+    # In double precision: the normal equations square the condition of nearly square pilots.
+    x, y = (widen(split_blocks(part, problem.phases.shape[1])) for part in (problem.spread_pilots()[0], problem.y))
+    spread = pseudo_inverse(problem.by_setting(x @ x.mH))
+    return problem.by_setting(y @ x.mH) @ spread, diagonal(spread)
 
 
 class LeastSquares(Receiver):
@@ -37,18 +45,16 @@ class LeastSquares(Receiver):
         return by_setting_alone(problem)
 
     def solution(self, problem: Problem, state: None) -> Solution:
-        x, y = (split_blocks(each, problem.phases.shape[1]) for each in (problem.spread_pilots()[0], problem.y))
-        # In double precision: the normal equations square the condition of nearly square pilots.
-        x, y = widen(x), widen(y)
-        channel = problem.by_block(problem.by_setting(y @ x.mH) @ pseudo_inverse(problem.by_setting(x @ x.mH))).to(
-            problem.y.dtype
-        )
+        channel = problem.by_block(channel_of_each_setting(problem)[0]).to(problem.y.dtype)
         belief, message = detect_linearly(problem, channel, problem.noise_var, self.lmmse)
         return Solution(belief, channel, problem.noise_var, message)
 
 
 class ParafacLS(ScheduledEM):
-    """``parafac_ls``: a regularised PARAFAC fit of both hops to the pilots, then the data by LS (or ``lmmse``)."""
+    """``parafac_ls``: our own model of the hops on the pilots alone, then the data by LS (or ``lmmse``).
+
+    It shows what the data add. The published alternating least squares is `ParafacALS`.
+    """
 
     trainable = ()
     uses_statistics = fits_impairments = seeks_faults = uses_data = False

@@ -4,6 +4,7 @@ Each was taken out in turn, or set to its nearest neighbour's value, on the case
 seed 1000. Time is counted in iterations. The case is the default one unless it is named.
 """
 
+import math
 from dataclasses import dataclass
 
 # Damping: the weight of a denoiser's new reply.
@@ -53,17 +54,19 @@ class Rules:
         pooled: the axes of Q over which its errors are pooled.
         q_rounds: exchanges about Q per iteration.
         first_noise: the least noise, over y's power, that a stage starts at with fewer known rows than elements.
+        caution_steps: the iterations on all rows after which `GUESS_PENALTY` fades: 20 dB at Kp = 70.
     """
 
     damping: float
     pooled: tuple[int, ...]
     q_rounds: int
     first_noise: float
+    caution_steps: float
 
 
 # A round costs little beside the factorisation that it reuses: 2.4 dB with one.
-ENTRYWISE = Rules(DAMPING, pooled=(1, 2), q_rounds=3, first_noise=0)
+ENTRYWISE = Rules(DAMPING, pooled=(1, 2), q_rounds=3, first_noise=0, caution_steps=30)
 # With `Lines`, elements that look alike in y swing together: 12 dB on Hb with 3 paths. Some rows are far stronger
 # than others, as is what Hb's errors add to them. Each round factorises anew, but with one, 16 paths can diverge.
 # Above 25 dB, Q and Hb would freeze on each other's errors: 5 dB on X and 8 dB on Hb at 40 dB.
-COUPLED = Rules(0.5, pooled=(2,), q_rounds=2, first_noise=3e-3)
+COUPLED = Rules(0.5, pooled=(2,), q_rounds=2, first_noise=3e-3, caution_steps=math.inf)

@@ -107,7 +107,9 @@ class QUpdate(_Update):
 
         q_var = frame_mean(q.belief.var)
         # A poorly determined row adapts to Hb's errors and would confirm them, so it gets less weight.
-        weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + tuned.GUESS_PENALTY * q_var))
+        # But where the known rows alone stall, only those rows can lead on, so that caution fades with time.
+        penalty = tuned.GUESS_PENALTY / (1 + (control.iteration / rules_for(problem).caution_steps) ** 4)
+        weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + penalty * q_var))
         # Cap the open rows' total weight too: only the known rows fix the scale, and many small biases add up.
         anchors = problem.known_rows.shape[1]
         weight = control.scaled(

@@ -36,13 +36,13 @@ def shown_power(problem: Problem, answer: Answer) -> Tensor:
     if answer.h_d is not None:
         # Symbols that were detected through a direct path have absorbed reflection and noise, so only pilots count.
         slots = to_device(problem.pilot_slots, problem.y.device)
-        left = (problem.y - transmit(answer.direct_channel(), x.mean))[..., slots]
+        left = (problem.y - problem.heard(transmit(answer.direct_channel(), x.mean)))[..., slots]
         problem = replace(problem, y=left, valid=None if problem.valid is None else problem.valid[..., slots])
         x = Belief(x.mean[..., slots], x.var[..., slots])
     y, heard = problem.y, heard_samples(problem)
     share = 1 if problem.valid is None else frame_mean(problem.valid.any(1, keepdim=True) * 1.0)
     noise_var = problem.bound_noise(answer.noise_var * (1 + _NOISE_DOUBT * spare.rsqrt())).maximum(answer.noise_var)
-    excess = positive(power(y) / share - noise_var)
+    excess = positive(power(y) / (share * problem.heard_share) - noise_var)
     shown = excess * (1 - (_CHANCE * answer.noise_var * heard.rsqrt() / excess).clamp_max(1) ** 4).to(excess)
     return shown * share / (problem.signal_power * positive(power(x.mean) + frame_mean(x.var)))
 

@@ -21,6 +21,7 @@ from rismp_torch.receivers.models.moving import width_for
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.model import PathModel
 from rismp_torch.receivers.models.paths.moving import MovingPaths
+from rismp_torch.receivers.models.paths.regions import regions_in
 from rismp_torch.receivers.models.paths.result import (
     credibility,
     drifts,
@@ -71,7 +72,7 @@ class PathEM(JointReceiver):
 
     uses_shape = uses_statistics = seeks_faults = True
     features = MappingProxyType(
-        {"one_setting": "refuses", "prior": "ignores", "doppler": "uses"}
+        {"one_setting": "refuses", "prior": "ignores", "doppler": "uses", "combiners": "uses"}
         | dict.fromkeys(("known_rows", "statistics"), "approximates")
     )
 
@@ -124,6 +125,12 @@ class PathEM(JointReceiver):
         state = self.run_stages(curved, tally, [probe])[0]
         return again(flat, is_bent(curved, state.fit), fitted, curved, tally)
 
+    def _or_in_regions(self, whole: Answer, problem: Problem, tally: Tally, visible: Tensor) -> Answer:
+        """Fit each user's paths to the region that it seems to see, and keep them if they explain y better."""
+        regional = replace(problem, visible=visible)
+        new = self.answer(regional, *self.run_stages(regional, tally))
+        return pick(whole, new, new.verdict.evidence > whole.verdict.evidence)
+
     def _or_the_hops(self, paths: Answer, problem: Problem, tally: Tally) -> Answer:
         """Weigh the paths against the hops of `ScheduledEM`, which assume no geometry."""
         run: Run = ScheduledEM(max_iterations=2 * self.max_iterations).solve
@@ -137,7 +144,17 @@ class PathEM(JointReceiver):
     def weigh_rivals(self, problem: Problem, state: JointState, answer: Answer, tally: Tally) -> Answer:
         fit = state.fit
         if isinstance(fit, PathState) and problem.doppler is None and max(problem.ris_shape or [0]) >= 3:
-            is_unexplained = is_limited_by_diffuse(fit.link)
+            visible, has_regions = regions_in(problem, answer)
+            before = answer.verdict.evidence
+            answer = again(
+                answer,
+                has_regions & (problem.sizes.elements >= tuned.LARGE_SURFACE),
+                self._or_in_regions,
+                problem,
+                tally,
+                visible,
+            )
+            is_unexplained = is_limited_by_diffuse(fit.link) & (answer.verdict.evidence == before)
             if problem.subcarrier_count > 1:
                 is_unexplained = is_unexplained | has_fans(problem, fit.link)
             # Curved waves could absorb a drift, and hide its error.

@@ -80,7 +80,7 @@ class ScheduledEM(JointReceiver):
 
     trainable: tuple[str, ...] = ("damping", "noise", "x_noise", "cascade_noise", "cascade_power")
     uses_statistics = seeks_faults = uses_data = True
-    features: Mapping[str, str] = MappingProxyType({"surface": "uses", "doppler": "uses"})
+    features: Mapping[str, str] = MappingProxyType(dict.fromkeys(("surface", "doppler", "combiners"), "uses"))
 
     def __init__(self, *, max_iterations: int = 200, low_rank: bool = True) -> None:
         super().__init__(max_iterations=max_iterations)

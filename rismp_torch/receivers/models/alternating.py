@@ -49,6 +49,7 @@ _LEAST_NOISE = 1e-2  # Times the root of the rounding unit, as a share of y. Bel
 _MOST_MISSED = 0.03  # The share of the error that learning Hr's spatial modes could remove: 0.13 dB.
 _MOST_ERROR = 0.1  # Of the cascade's power. Above it, the priors matter, and the heavier models learn better ones.
 _OVER_RELAXATION = 1.25  # On Hb's step. Hr follows Hb part of the way, so the plain step always falls short.
+_SLOWEST_RATE = 0.9  # Steps at the rounding level do not shrink at all.
 _SAME_PILOTS = 1e-8  # The variance of X Xᴴ over the settings, up to which all settings count as having the same.
 
 
@@ -83,6 +84,7 @@ class AlternatingFit(Fit):
         h_b_cov: of a user's column at the mean energy of the symbols, (B, N, N).
         h_r_powers: the prior variance of each column's entries, (B, D, 1).
         h_r_freedom, h_b_freedom: the values that each hop has fitted, (B, 1, 1).
+        moved: Hb's last squared step over its error, (B, 1, 1).
     """
 
     sums: EqualPilots
@@ -94,6 +96,7 @@ class AlternatingFit(Fit):
     h_r_powers: Tensor
     h_r_freedom: Tensor
     h_b_freedom: Tensor
+    moved: Tensor
     noise_var: Tensor
 
 
@@ -171,6 +174,7 @@ class AlternatingModel(Model):
             h_r_powers=pad(ones[:, : sizes.elements], (0, 0, 0, h_b.shape[1] - sizes.elements), value=sizes.elements),
             h_r_freedom=zero,
             h_b_freedom=zero,
+            moved=zero,
             noise_var=problem.noise_var,
         )
 
@@ -255,8 +259,10 @@ class AlternatingModel(Model):
             moved = moved.maximum(
                 (old.residual - residual).abs() / noise_var * fit.sums.y[0].numel() / fit.h_b[0].numel() / 10
             )
-        change = moved.maximum((fit.noise_var / old.noise_var).log().square())
-        return replace(fit, change=change + float(control.iteration == 0))
+        # Steps that shrink at the rate r have r / (1 − r) times the last one still to go.
+        rate = (moved / positive(old.moved)).sqrt().clamp(0.5, _SLOWEST_RATE)
+        change = (moved * (rate / (1 - rate)).square()).maximum((fit.noise_var / old.noise_var).log().square())
+        return replace(fit, moved=moved, change=change + float(control.iteration == 0))
 
     def _errors(self, fit: AlternatingFit) -> Tensor:
         """Return the cascade's error variance (B, 1, N, M)."""

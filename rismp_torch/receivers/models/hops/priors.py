@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.layers.schedule.cascade import extrinsic
-from rismp_torch.layers.schedule.hops import Colouring, hermitian_root
+from rismp_torch.layers.schedule.excitation import Excitation
+from rismp_torch.layers.schedule.hops import Colouring, SecondHop, hermitian_root
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, pseudo_inverse
+from rismp_torch.numerics.linalg import add_diagonal, eigh, pseudo_inverse
 from rismp_torch.numerics.tensors import abs2, damp, frame_mean, frame_sum, positive, widen
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.priors.vectors import placed, working_copy
@@ -114,15 +115,24 @@ class HopPriors:
     h_b: Entries
     h_d: Entries
 
-    def pulls(self, h_r_freedom: Tensor, h_b_freedom: Tensor, user_gram: Tensor) -> tuple[Tensor, Tensor]:
+    def pulls(
+        self, second: SecondHop, sent: Excitation, h_b_freedom: Tensor, h_b_remain: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Return the precisions with which each hop's errors draw the other towards its mean, as in variational Bayes.
 
         Each value fitted in one hop costs a nat for each factor e in the energy that the other lets it be seen with.
-        For Hr that is one number (B, 1, 1). For Hb it is (B, M, M), since only what the users do send lights Hr.
+        For Hr that is one number (B, 1, 1). For Hb it is (B, M, M): each column of Z counts with the values of Hr that
+        it fixes, as far as its samples are not spent on the Hb of its own users, of which ``h_b_remain`` is left.
         """
-        h_b_energy = (abs2(self.column_mean[:, : self.h_r_mean.shape[2]]) + self.h_b.power).sum(1)
-        lit = positive(frame_sum(h_b_energy * diagonal(user_gram)))
-        return h_b_freedom / positive(frame_sum(abs2(self.h_r_mean) + self.h_r.power)), user_gram * (h_r_freedom / lit)
+        antennas, elements = self.h_r_mean.shape[1:]
+        by_user = (abs2(self.column_mean[:, :elements]) + self.h_b.power).sum(1)[..., None] * abs2(sent.symbols)
+        energies = positive(by_user.sum(1, keepdim=True))
+        shares = by_user / energies
+        spent = elements * (1 - h_b_remain) / positive(antennas * shares.sum(2)[:, None])
+        leverage = (1 - second.remain).sum(1, keepdim=True) @ abs2(second.basis).mT
+        weights = leverage * (1 - spent @ shares).clamp_min(0) / energies
+        on_h_r = h_b_freedom / positive(frame_sum(abs2(self.h_r_mean) + self.h_r.power))
+        return on_h_r, sent.symbols * weights @ sent.symbols.mH
 
     def anchored(self) -> "HopPriors":
         """Return them with Hr at unit power if both hops' powers are learned, since only their product shows."""

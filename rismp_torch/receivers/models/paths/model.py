@@ -20,6 +20,7 @@ from rismp_torch.receivers.joint.driver import Model
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
+from rismp_torch.receivers.models.paths.regions import refitted_regions
 from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
 from rismp_torch.receivers.models.paths.result import (
     path_solution,
@@ -111,6 +112,10 @@ class PathModel(Model):
         """Update Hb, then Hr unless it has to ``wait`` for more iterations, then the direct path and the noise."""
         problem, before, measured = state.problem, state.link, state.measured
         step = self.strict if with_diffuse else self.bold
+        if state.visible is not None and (with_diffuse or control.iteration >= tuned.REGION_WAIT):
+            visible = refitted_regions(problem, state)
+            h_b = replace(before.h_b, specular=before.h_b.specular * visible[:, None])
+            state = replace(state, visible=visible, link=replace(before, h_b=h_b))
         state = replace(state, link=replace(state.link, h_b=fit_h_b_paths(step, problem, state)))
         if with_diffuse:
             state = replace(state, link=replace(state.link, h_b=fit_h_b_diffuse(problem, state)))

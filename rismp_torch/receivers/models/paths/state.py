@@ -136,6 +136,7 @@ class PathState(Fit):
         disagreement: how far the nearest other start ended from the kept one, from 0 to 1, (B, 1, 1). After the
             search it is 0 unless that has failed.
         users_are_apart: whether their pilots are orthogonal, and the frames small enough to fit all users at once.
+        visible: 1 for the elements that each user sees, (B, M, N); None if all are taken to.
     """
 
     link: Link
@@ -147,6 +148,7 @@ class PathState(Fit):
     phase_spectrum: Tensor
     disagreement: Tensor
     users_are_apart: bool = False
+    visible: Tensor | None = None
 
     @property
     def measured(self) -> Measurements:
@@ -249,7 +251,19 @@ def first_state(evidence: Evidence, places: int, users_are_apart: bool) -> PathS
     # No link is kept yet, so any other is better.
     kept = replace(link, h_r=replace(link.h_r, cost=one * 1e30))
     state = PathState(
-        power(problem.y), one, evidence, link, kept, modes, powers, samples, one, one, one, users_are_apart
+        power(problem.y),
+        one,
+        evidence,
+        link,
+        kept,
+        modes,
+        powers,
+        samples,
+        one,
+        one,
+        one,
+        users_are_apart,
+        problem.visible,
     )
     return with_schedule(problem, state, measured.energies.sum((1, 3)))
 

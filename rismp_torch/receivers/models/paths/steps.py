@@ -93,12 +93,14 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         root = measured.root[..., group, None, :].movedim(3, 0)
         size = abs2(root).sum(-1).sqrt()
         direction, size = root * positive(size).reciprocal()[..., None], size.flatten(0, 1)
-        a = Feed.of(phases, rows, size[..., None])
+        seen = 1 if state.visible is None else state.visible[:, group, None, None].transpose(0, 1).flatten(0, 1)
+        a = Feed.of(phases, rows * seen, size[..., None])
         before = a.send(link.h_b.specular[:, :, group, None].movedim(2, 0).flatten(0, 1))
         z = before + (residual * direction.conj()).sum(-1).flatten(0, 1).flatten(2)[:, :, None]
         total = frame_sum(column_energy * size.square())[:, 0].clamp_min(_FAINT)
+        total = total if state.visible is None else frame_sum(a.element_energies())[:, 0].clamp_min(_FAINT)
         fit = step(join_frames(link.h_b.paths[group]), Sounding(z, a, total, *others), geometry)
-        hop = geometry.hop(fit.paths)
+        hop = geometry.hop(fit.paths) * seen
         hops += hop.chunk(together)
         fits += [map_frames(itemgetter(slice(at, at + len(h_r))), fit) for at in range(0, len(hop), len(h_r))]
         if first + together < users:

@@ -7,6 +7,8 @@ MARGIN = 2.0  # The same afterwards, when a wrong path would stay.
 EARLY_SHARE = 0.3  # Of the delays that a comb of pilots tells apart, taken as negative: room for a timing offset.
 ALIAS_OVERLAP = 0.9  # Of a user's pilots under two delays, from which those count as the same.
 TINY_SURFACE = 6  # Elements. On several such surfaces, paths gain at most 0.6 dB on the hops, in 20 times the time.
+LARGE_SURFACE = 32  # Elements, from which a user may see only a region.
+REGION_WAIT = 5  # Iterations of a search before the users' regions move. Until then, too many paths are missing.
 MODES = 8  # The strongest modes of Hr, through which the users' paths are fitted. More only cost time.
 
 # Restarts.

@@ -1,0 +1,4 @@
+name: sbl
+oversampling: 2
+rounds: 20
+lmmse: false
