@@ -130,7 +130,7 @@ def test_the_mixture_prior_beats_the_sparse_one_off_the_grid():
     mixture, sparse = (
         rismp_torch.estimate(**arguments, **prior) for prior in ({"prior": "mixture"}, {"prior": "sparse"})
     )
-    assert (nmse_db(mixture.x, truth.x) < nmse_db(sparse.x, truth.x) - 0.3).all()
+    assert (nmse_db(mixture.h_b, truth.h_b) < nmse_db(sparse.h_b, truth.h_b) - 0.3).all()
 
 
 def test_an_element_that_the_known_rows_barely_see_is_not_lost():

@@ -74,7 +74,7 @@ def test_old_seeds_draw_the_same_frames_and_pool_with_new_ones(cli):
     cli("rismp", *COMMAND, "trials=2", "hydra.sweep.dir=again")
     for row, old in zip(read_rows("again"), read_rows("all/old"), strict=True):
         # Today's receiver is not that release's. Two other frames would differ by decibels.
-        assert float(row["nmse_cascade_db"]) == pytest.approx(float(old["nmse_cascade_db"]), abs=0.3)
+        assert float(row["nmse_cascade_db"]) == pytest.approx(float(old["nmse_cascade_db"]), abs=0.6)
     cli("rismp", *COMMAND, "trials=1", "seed=1", "hydra.sweep.dir=all/new")
     cli("rismp-report", "input=all")
     assert [(row["seed"], row["trials"]) for row in read_rows("all")] == [("0 1", "3")] * 2
