@@ -20,6 +20,9 @@ figure jiang_cheng_yu experiment=jiang_cheng_yu
 figure groups experiment=groups trials=16
 figure mobility experiment=mobility trials=8
 figure comparison experiment=comparison trials=16
+figure authors experiment=authors trials=8
+figure phase_diagram experiment=phase_diagram trials=4
+figure hybrid experiment=hybrid trials=2
 figure few_pilots experiment=few_pilots trials=16
 figure ray_traced experiment=ray_traced trials=32
 figure settings experiment=settings trials=16

@@ -55,7 +55,7 @@ def problems(draw, blocks, on_a_grid):
 
 
 ONE_SETTING = ("bvamp", "butamp", "bamp", "bigamp_ls", "unrolled")
-ON_A_GRID = ("omp", "ds_omp")
+ON_A_GRID = ("omp", "ds_omp", "polar_omp", "sbl", "parafac_als")
 
 
 def receiver(name):
@@ -64,6 +64,8 @@ def receiver(name):
     caps = {
         "path_em": {"max_iterations": 3, "restarts": 1, "max_paths": 3},
         "omp": {"max_atoms": 4},
+        "polar_omp": {"max_atoms": 4},
+        "sbl": {"rounds": 4},
         "ds_omp": {},
         "ls": {},
     }

@@ -1,6 +1,6 @@
 # @package _global_
-# Users that move: the last slot's error, and the net rate of phases designed for it. Without statistics, the receiver
-# takes them as still.
+# Users that move: the last slot's error, and the net rate of phases designed for it. With impairments=none, the
+# receiver takes them as still. By default it finds that they move, and learns how fast.
 defaults:
   - override /channel: rayleigh
 
@@ -31,5 +31,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      statistics: false,true
+      impairments: none,null
       channel.doppler: 0,0.0005,0.001,0.002,0.004

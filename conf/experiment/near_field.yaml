@@ -31,5 +31,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      algorithm: path_em,bound
+      algorithm: path_em,polar_omp,omp,bound
       channel.distance: 10,20,50,200

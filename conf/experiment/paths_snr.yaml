@@ -23,5 +23,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      algorithm: path_em,omp,ds_omp,scheduled_em,bound
+      algorithm: path_em,omp,ds_omp,sbl,scheduled_em,oracle_ls,bound
       snr_db: -10,-5,0,10,20

@@ -28,5 +28,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      impairments: null,auto
+      impairments: none,null
       snr_db: -5,0,10,20

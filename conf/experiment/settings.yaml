@@ -23,5 +23,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      algorithm: path_em,omp,ds_omp,scheduled_em,bound
+      algorithm: path_em,omp,ds_omp,sbl,scheduled_em,oracle_ls,bound
       system.phase_blocks: 8,16,24,32,48,64

@@ -124,9 +124,10 @@ def _that_fits(readings: list[np.ndarray], arguments: dict[str, Any]) -> np.ndar
     """Return the one reading of ``pilot_slots`` that explains y far better than the other."""
     if len(readings) == 1:
         return readings[0]
-    plain: dict[str, Any] = {"algorithm": "auto", "impairments": "none", "noise_var": None}
+    plain = arguments | {"algorithm": "auto", "impairments": "none", "noise_var": None}
+    plain.pop("pilot_slots", None)
     with warnings.catch_warnings(action="ignore"):
-        fits = [estimate(**dict(arguments | plain, pilot_slots=slots)) for slots in readings]
+        fits = [estimate(**plain, pilot_slots=slots) for slots in readings]
     left_from_0, left_from_1 = (
         fit.noise_var.double().mul(fit.residual.clamp_min(1)).log().mean().item() for fit in fits
     )

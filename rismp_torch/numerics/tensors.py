@@ -137,7 +137,7 @@ def other_slots(taken: Sequence[int], slots: int) -> list[int]:
 
 def to_device(values: Sequence[float], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
     """Return ``values`` as a tensor on ``device``, without waiting for the work that is queued there."""
-    return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
+    return torch.as_tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
 
 
 def real_inner(a: Tensor, b: Tensor) -> Tensor:

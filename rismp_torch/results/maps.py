@@ -72,7 +72,7 @@ def draw_map(results: Results, x: str, panels: Sequence[str], page: Page) -> Swe
 def draw_cdf(results: Results, panels: Sequence[str], page: Page) -> SweepFigure:
     """Draw, for each point of the sweep, the share of its trials at or below each value of the ``panels``."""
     points = results.series("trial")
-    styles = [style | {"marker": ""} for style in styles_of(points, "trial")]
+    styles: list[dict[str, Any]] = [style | {"marker": ""} for style in styles_of(points, "trial")]
     figure, all_axes = page.figure(len(panels), page.entries(results, points, styles))
     for (name, rows), style in zip(points.items(), styles, strict=True):
         trials = [trial_figures(trial) for row in rows for trial in results.trials_of(row)]

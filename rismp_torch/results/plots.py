@@ -80,8 +80,8 @@ def _draw_curve(axes: Axes, rows: Sequence[Row], x: str, y: str, style: dict[str
         if not limit and row.get(f"{y}_low") is not None
     ]
     if bars:
-        *ends, dashes = map(list, zip(*bars, strict=True))
-        axes.vlines(*ends, color=style["color"], linewidth=0.8, linestyle=dashes)
+        bar_places, lows, highs, dashes = map(list, zip(*bars, strict=True))
+        axes.vlines(bar_places, lows, highs, color=style["color"], linewidth=0.8, linestyle=dashes)
     for place, value, row, limit in zip(places, values, rows, is_limit, strict=True):
         if limit:
             axes.errorbar(
@@ -104,7 +104,7 @@ def _lines(
     limits = {y: {"color": "0.4", "linestyle": dash, "linewidth": 1.0} for y, (_, dash) in _RATE_LIMITS.items()}
     limits = limits if "rate" in panels else {}
     entries += [(style, _RATE_LIMITS[y][0], False) for y, style in limits.items()]
-    marked = [
+    marked: list[tuple[Mapping[str, Any], dict[str, Any]]] = [
         (mark, {"color": "black", "marker": marker, "markersize": 6, "linestyle": ""})
         for mark, marker in zip((mark for mark in marks if mark["y"] in panels), cycle("*PX"))
     ]

@@ -14,7 +14,8 @@ def write_report(results: Results, folder: Path, **plot: Any) -> None:
     write_csv(results, folder / "results.csv")
     figures = {"results": make_figure(results, **plot)}
     if any(results.curves.values()):
-        figures["convergence"] = make_figure(results, **dict(plot, x="iteration"))
+        plot["x"] = "iteration"
+        figures["convergence"] = make_figure(results, **plot)
     for name, figure in figures.items():
         save_figure(figure, folder / name)
         save_table(figure, folder / name)

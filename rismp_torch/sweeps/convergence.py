@@ -3,7 +3,8 @@
 import itertools
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,11 +37,17 @@ class Convergence:
             self.show(self.histories())
             self._shown_at = time.monotonic()
 
-    def histories(self) -> Histories:
-        """Return each figure of each trial, by iteration."""
+    def histories(self, ended: Sequence[Mapping[str, Any]] = ()) -> Histories:
+        """Return each figure of each trial, by iteration.
+
+        The curves of trials that have ``ended`` end on their stored figures, which are chosen and calibrated.
+        """
         histories: Histories = defaultdict(lambda: defaultdict(list))
         numbers = iter(torch.cat([values for *_, values in self._steps]).tolist() if self._steps else [])  # One read.
         for trials, names, _ in self._steps:
             for name, trial in itertools.product(names, trials):
                 histories[name][trial].append(next(numbers))
+        for (name, curves), row in itertools.product(histories.items(), ended):
+            if row["index"] in curves and row.get(name) is not None:
+                curves[row["index"]][-1] = row[name]
         return histories or {name: {0: curve} for name, curve in self.experiment.contender.curves.items()}

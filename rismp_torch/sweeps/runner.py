@@ -89,7 +89,7 @@ class Runner:
             if not is_out_of_memory(error) or len(trials) == 1:
                 raise
         else:
-            if convergence is not None and self.show is not None and (histories := convergence.histories()):
+            if convergence is not None and self.show is not None and (histories := convergence.histories(batch.trials)):
                 self.show(histories)
             return batch
         # Outside the handler, whose traceback would keep the failed batch's tensors alive.

@@ -227,8 +227,8 @@ class CascadeLMMSE(_OnPilots):
         extra = by_row.shape[1] - through_mean.shape[1]
         scattered = by_row - pad(through_mean, (0, extra, 0, extra))
         antennas = torch.eye(h_r.shape[1], dtype=h_r.dtype, device=h_r.device)
-        if len(known.h_r_cov or ()) == 2:
-            antennas = known.h_r_cov[0] / positive(frame_mean(diagonal(known.h_r_cov[0])))  # type: ignore[index]
+        if isinstance(known.h_r_cov, tuple) and len(known.h_r_cov) == 2:
+            antennas = known.h_r_cov[0] / positive(frame_mean(diagonal(known.h_r_cov[0])))
 
         def covariance(values: Tensor) -> Tensor:
             """Multiply (B, K, D) by the covariance of all entries."""

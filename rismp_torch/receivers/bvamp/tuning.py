@@ -4,7 +4,6 @@ Each was taken out in turn, or set to its nearest neighbour's value, on the case
 seed 1000. Time is counted in iterations. The case is the default one unless it is named.
 """
 
-import math
 from dataclasses import dataclass
 
 # Damping: the weight of a denoiser's new reply.
@@ -37,6 +36,7 @@ COMPILE_START_FROM = 4000  # The known rows take only a few iterations.
 
 # Weights and trust.
 GUESS_PENALTY = 14  # Rows that are mostly a guess confirm Hb's errors: three times the time off the grid.
+CAUTION_STEPS = 30  # Iterations after which that penalty has halved: 20 dB on Hb at Kp = 70.
 MAX_OPEN_WEIGHT = 8  # Times the known rows' weight, or the open rows' small biases add up: 17 dB at K = 1600.
 MIN_TRUST = 0.3  # A linear step with less would hardly move: 52% more time at Kp = 80 with 0.1.
 MIN_CURVATURE = 0.55  # Of the data slots, in Hb's step, which overshoots below a half: 13% more time at `MIN_TRUST`.
@@ -54,19 +54,17 @@ class Rules:
         pooled: the axes of Q over which its errors are pooled.
         q_rounds: exchanges about Q per iteration.
         first_noise: the least noise, over y's power, that a stage starts at with fewer known rows than elements.
-        caution_steps: the iterations on all rows after which `GUESS_PENALTY` fades: 20 dB at Kp = 70.
     """
 
     damping: float
     pooled: tuple[int, ...]
     q_rounds: int
     first_noise: float
-    caution_steps: float
 
 
 # A round costs little beside the factorisation that it reuses: 2.4 dB with one.
-ENTRYWISE = Rules(DAMPING, pooled=(1, 2), q_rounds=3, first_noise=0, caution_steps=30)
+ENTRYWISE = Rules(DAMPING, pooled=(1, 2), q_rounds=3, first_noise=0)
 # With `Lines`, elements that look alike in y swing together: 12 dB on Hb with 3 paths. Some rows are far stronger
 # than others, as is what Hb's errors add to them. Each round factorises anew, but with one, 16 paths can diverge.
 # Above 25 dB, Q and Hb would freeze on each other's errors: 5 dB on X and 8 dB on Hb at 40 dB.
-COUPLED = Rules(0.5, pooled=(2,), q_rounds=2, first_noise=3e-3, caution_steps=math.inf)
+COUPLED = Rules(0.5, pooled=(2,), q_rounds=2, first_noise=3e-3)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import pseudo_inverse
-from rismp_torch.numerics.tensors import frame_mean, positive, power, row_power, to_device, transmit, widen
+from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, row_power, to_device, transmit, widen
 from rismp_torch.priors.base import Belief
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.description import fitted_values, heard_samples, lead_over_zero
@@ -87,14 +87,21 @@ def _beyond_the_settings(answer: Answer, problem: Problem, shown: Tensor) -> Ans
 def _hop_by_hop(problem: Problem, answer: Answer, shown: Tensor) -> Answer:
     """With one setting, the known rows fix each hop's scale. Hr Φ Hb is measured directly, and stays as it is."""
     assert answer.h_r is not None and answer.h_b is not None
-    known = problem.sizes.known_rows
-    h_b = answer.h_b
-    h_b_kept = _kept(power(h_b.mean), frame_mean(h_b.var), shown)
-    rows = Belief(answer.h_r.mean[:, known:], answer.h_r.var[:, known:])
-    own = frame_mean(row_power(rows.mean.mT) * row_power(h_b.mean)) if rows.mean.numel() else shown
-    error = frame_mean(product_error(rows, h_b)) if rows.mean.numel() else 0 * shown
-    rows_kept = (_kept(own, error, shown) / positive(h_b_kept)).clamp_max(1)
-    h_r = torch.cat([answer.h_r.mean[:, :known], rows.mean * rows_kept], 1)
+    known, h_b = problem.sizes.known_rows, answer.h_b
+    # Hb is judged by the power that it sends through the known rows, which may be stronger or weaker than the others.
+    excess = positive(row_power(problem.y) - answer.noise_var)
+    shown_in_known = shown * frame_mean(excess[:, :known]) / frame_mean(excess)
+    gains = row_power(problem.known_rows.mT)
+    h_b_kept = _kept(frame_mean(gains * abs2(h_b.mean)), frame_mean(gains * h_b.var), shown_in_known)
+    h_r = answer.h_r.mean
+    if known < h_r.shape[1]:
+        rows = Belief(h_r[:, known:], answer.h_r.var[:, known:])
+        energies = row_power(h_b.mean).mT
+        own = frame_mean(abs2(rows.mean) * energies)
+        rows_kept = (_kept(own, frame_mean(product_error(rows, h_b)), shown) / positive(h_b_kept)).clamp_max(1)
+        # A few unresolved rows can hold nearly all the error. The others are left as they are.
+        is_poor = (rows.var * energies).mean(2, keepdim=True) > _GOOD * own
+        h_r = torch.cat([h_r[:, :known], rows.mean * rows_kept.where(is_poor, 1)], 1)
     return replace(
         answer,
         h_r=Belief(h_r, answer.h_r.var),

@@ -88,8 +88,8 @@ class ScheduledEM(JointReceiver):
 
     def solve(self, problem: Problem, tally: Tally) -> Answer:
         """Alternate between the hops first, and run the heavier models only on the frames that need them."""
-        is_plain = problem.doppler is None and not problem.has_holes.any()
-        if not is_plain or _knows_more(problem) or problem.schedule.shape[1] == 1 or not alternating.suits(problem):
+        is_plain = problem.doppler is None and problem.schedule.shape[1] > 1 and not _knows_more(problem)
+        if not is_plain or not alternating.suits(problem) or problem.has_holes.any():
             return super().solve(problem, tally)
         same_pilots = alternating.has_same_pilots(problem)
         return apart(same_pilots, self._cheapest_first, same_pilots, problem, tally)

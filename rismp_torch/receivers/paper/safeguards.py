@@ -123,6 +123,8 @@ def calibrated_beliefs(
         exact = where_frames(needs_more, further, exact)
     measured = frame_mean(exact.belief.var + abs2(q.mean[:, sample] - exact.belief.mean))
     error = q.var[:, fixed:] * (measured / positive(frame_mean(q.var[:, sample]))).clamp_min(1)
+    # An entry that has nothing to do with the truth is off by its own power plus the prior's, and by no more.
+    error = error.minimum(abs2(q.mean[:, fixed:]) + power(q.mean) + frame_mean(q.var))
 
     open_share = 1 - problem.known_rows.shape[1] / antennas
     by_q = open_share * (exact.freedom * elements / users).clamp_max(1)
