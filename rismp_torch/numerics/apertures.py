@@ -1,8 +1,8 @@
 """An evenly spaced array's response to a wave: its parameters, its derivatives, and the search for it.
 
-A plane wave has a phase step along each axis. A *curved* one adds terms of second order, in radians at the array's
-edge. They need no wavelength or spacing, and move between the hops of a RIS just as the steps do. A near source also
-leaves terms of third order and a taper of the amplitude, which a *finely* curved one adds.
+A plane wave has a phase step along each axis. A *curved* (near-field) wave adds second-order phase terms, in radians
+at the array's edge. These need no wavelength or spacing, and like the steps they are ambiguous between the two hops of
+a RIS. A *finely* curved wave also has the third-order terms and the amplitude taper of a very near source.
 """
 
 import functools
@@ -18,18 +18,15 @@ from rismp_torch.numerics.tensors import to_device
 from rismp_torch.numerics.waves import Shape, places, scan, scan_angles, turn, waves
 
 PLANE, CURVED, FINELY_CURVED = range(3)
-_LOBES = (
-    3.0,
-    2.0,
-    1.0,
-)  # How far a term of second order, one of third order, and a taper go before a wave looks different.
-_CURVATURE_STEP = 1.5  # Radians at the edge between the curvatures that are searched. Halfway, a peak loses a tenth.
+# The change of a second-order term, a third-order term and a taper from which two waves can be resolved.
+_LOBES = (3.0, 2.0, 1.0)
+_CURVATURE_STEP = 1.5  # The search grid, in radians at the edge. Midway between two points, a peak loses a tenth.
 
 
 def _exponents(shape: Shape, order: int) -> list[tuple[int, ...]]:
     """Return the powers of the axes in each term of this ``order`` that the array is long enough to show."""
     every = itertools.product(*(range(min(order, size - 1), -1, -1) for size in shape))
-    return [each for each in every if sum(each) == order]
+    return [powers for powers in every if sum(powers) == order]
 
 
 @functools.lru_cache(32)
@@ -42,7 +39,7 @@ def _bends(shape: Shape, detail: int) -> tuple[np.ndarray, tuple[int, ...]]:
     for kind, order in enumerate((2, 3, 1)[: (0, 1, 3)[detail]]):
         for exponents in _exponents(shape, order) if shape else ():
             term = np.prod(where**exponents, 1)
-            # Without what a gain and a step can do, so that those mean the same with and without it.
+            # Project out the constant and linear parts, so that a bend changes neither the gain nor the steps.
             terms.append(-1j * term if order == 1 else term - lower @ np.linalg.lstsq(lower, term, rcond=None)[0])
             kinds.append(kind)
     return np.array(terms, complex).reshape(len(terms), len(where)).T, tuple(kinds)
@@ -62,7 +59,7 @@ class Aperture:
 
     @property
     def lobes(self) -> list[float]:
-        """For each bend, how far it goes before a wave looks different."""
+        """For each bend, the change from which two waves can be resolved."""
         return [_LOBES[kind] for kind in self.kinds]
 
     def _terms(self, like: Tensor) -> Tensor:
@@ -88,7 +85,7 @@ class Aperture:
         steps = scan_angles(self.shape, values)
         if not self.kinds:
             return scan(values, self.shape)[..., None, :], steps, steps.new_zeros(1, 0)
-        squares = [int(max(each) == 2) for each in _exponents(self.shape, 2)]
+        squares = [int(max(powers) == 2) for powers in _exponents(self.shape, 2)]
         count = round(reach / _CURVATURE_STEP)
         levels = torch.arange(-count, count + 1, device=values.device, dtype=steps.dtype) * _CURVATURE_STEP
         bends = levels[:, None] * to_device(
@@ -98,12 +95,11 @@ class Aperture:
 
     def curvatures(self, bends: Tensor) -> Tensor:
         """Return the terms of second order in cycles per element squared: x², or x², x y and y²."""
-        found, edges = (
-            dict(zip(_exponents(self.shape, 2), bends.unbind(-1), strict=False)),
-            np.array(self.shape) / 2 - 0.5,
-        )
-        every, zero = _exponents((3,) * len(self.shape), 2), bends.new_zeros(bends.shape[:-1])
-        terms = [found[each] / (math.tau * np.prod(edges**each)) if each in found else zero for each in every]
+        found = dict(zip(_exponents(self.shape, 2), bends.unbind(-1), strict=False))
+        edges = np.array(self.shape) / 2 - 0.5
+        every = _exponents((3,) * len(self.shape), 2)
+        zero = bends.new_zeros(bends.shape[:-1])
+        terms = [found[powers] / (math.tau * np.prod(edges**powers)) if powers in found else zero for powers in every]
         return torch.stack(terms, -1) if terms else bends[..., :0]
 
     def spherical(self, steps: Tensor, distance: Tensor) -> Tensor:

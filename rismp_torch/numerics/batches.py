@@ -23,7 +23,7 @@ _SCALARS = frozenset({int, float, str, bool, type(None)})
 
 
 def _holds_only_scalars(items: Iterable[Any]) -> bool:
-    """Tell it without a loop in Python, since a problem lists hundreds of slots."""
+    """Tell whether all ``items`` are scalars. It avoids a Python loop, since a problem lists hundreds of slots."""
     return set(map(type, items)) <= _SCALARS
 
 
@@ -37,24 +37,24 @@ def _map_tensors(function: Callable[..., Tensor], field: Field | None, trees: Se
     if isinstance(tree, tuple | list) and not _holds_only_scalars(tree):
         # A list may grow with the iterations. A frame that has ended then keeps its last entry.
         places = range(max(map(len, trees)))
-        columns = ([each[min(place, len(each) - 1)] for each in trees if each] for place in places)
+        columns = ([entries[min(place, len(entries) - 1)] for entries in trees if entries] for place in places)
         items = [_map_tensors(function, field, column) for column in columns]
         return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
     if isinstance(tree, dict):
         result = copy.copy(tree)
-        result.update({key: _map_tensors(function, field, [each[key] for each in trees]) for key in tree})
+        result.update({key: _map_tensors(function, field, [mapping[key] for mapping in trees]) for key in tree})
         return result
     if isinstance(tree, nn.Module):
         module = copy.copy(tree)
         for store in ("_buffers", "_modules"):
-            module.__dict__[store] = _map_tensors(function, None, [getattr(each, store) for each in trees])
+            module.__dict__[store] = _map_tensors(function, None, [getattr(source, store) for source in trees])
         return module
     if is_dataclass(tree) and not isinstance(tree, type):
-        names = [each.name for each in fields(tree)]
+        names = [member.name for member in fields(tree)]
         return replace(
             tree,
             **{
-                name: _map_tensors(function, (type(tree), name), [getattr(each, name) for each in trees])
+                name: _map_tensors(function, (type(tree), name), [getattr(instance, name) for instance in trees])
                 for name in names
             },
         )
@@ -62,7 +62,7 @@ def _map_tensors(function: Callable[..., Tensor], field: Field | None, trees: Se
 
 
 def map_frames(function: Callable[..., Tensor], tree: T, *others: T, narrow: Container[Field | None] = ()) -> T:
-    """Apply ``function`` to each per-frame tensor of ``tree``, together with its like in the ``others``."""
+    """Apply ``function`` to each per-frame tensor of ``tree`` and the matching tensors of the ``others``."""
 
     def apply(field: Field | None, tensor: Tensor, *more: Tensor) -> Tensor:
         return function(tensor, *more) if tensor.ndim >= 3 or (tensor.ndim and field in narrow) else tensor
@@ -155,7 +155,7 @@ def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] 
 
 
 def _placed(parts: Sequence[Tensor], index: Tensor) -> Tensor:
-    """Joining and then sorting would copy twice."""
+    """Return the frames of ``parts`` at the rows ``index``, in one copy. Joining and then sorting would take two."""
     result = parts[0].new_empty(len(index), *parts[0].shape[1:])
     for part, places in zip(parts, index.split([len(part) for part in parts]), strict=True):
         result.index_copy_(0, places, part.to(result.dtype))

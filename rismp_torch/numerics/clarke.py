@@ -1,4 +1,4 @@
-"""Clarke's fading as a few functions of time, each with an independent Gaussian weight of unit power."""
+"""Clarke's fading as a Karhunen–Loève expansion: a few functions of time with independent CN(0, 1) weights."""
 
 import functools
 
@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 
 MOST_CYCLES = 16
-"""Of the largest Doppler shift in a frame. The anchors resolve no more."""
+"""The most cycles of the largest Doppler shift in one frame. The `_ANCHORS` sample times resolve no more."""
 
 _ANCHORS = 64
 _LEFT_OUT = 1e-6  # The share of the power below which a function is dropped.
@@ -20,7 +20,7 @@ def correlation(doppler: float, lags: np.ndarray) -> np.ndarray:
 @functools.lru_cache(64)
 def _weights(doppler: float, slots: int) -> tuple[np.ndarray, np.ndarray]:
     anchors = np.linspace(0, slots - 1, _ANCHORS)
-    powers, functions = (each[..., ::-1] for each in np.linalg.eigh(correlation(doppler, anchors[:, None] - anchors)))
+    powers, functions = (part[..., ::-1] for part in np.linalg.eigh(correlation(doppler, anchors[:, None] - anchors)))
     kept = powers > _LEFT_OUT * _ANCHORS
     # An eigenvector's sign is arbitrary, and a stored estimate must mean the same on another machine.
     return anchors, functions[:, kept] * np.sign(functions[-1, kept]) / np.sqrt(powers[kept])
@@ -36,6 +36,6 @@ def basis(doppler: np.ndarray, slots: int, times: np.ndarray, count: int | None 
     for shift in np.unique(doppler).tolist():
         anchors, weights = _weights(shift, slots)
         found[shift] = correlation(shift, times[:, None] - anchors) @ weights
-    count = count or max(each.shape[1] for each in found.values())
-    padded = {shift: np.pad(each, ((0, 0), (0, count)))[:, :count] for shift, each in found.items()}
+    count = count or max(functions.shape[1] for functions in found.values())
+    padded = {shift: np.pad(functions, ((0, 0), (0, count)))[:, :count] for shift, functions in found.items()}
     return np.stack([padded[shift] for shift in doppler.flatten().tolist()]).reshape(*doppler.shape, len(times), count)

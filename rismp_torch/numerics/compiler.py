@@ -22,9 +22,9 @@ from rismp_torch.numerics.recording import record
 from rismp_torch.numerics.tensors import abs2, tracing
 
 Function = Callable[..., Sequence[Tensor]]
-_ALLOWED_ERROR = 3000  # Rounding units, beyond what rounding the inputs does to the plain function.
-_ALLOWED_ROUGH_ERROR = 0.03  # In its place where products are rounded to bfloat16, which both do in other ways.
-_ALLOWED_SPREAD = 30  # Times that effect of rounding the inputs. The compiled function rounds in many more places.
+_ALLOWED_ERROR = 3000  # In rounding units, on top of the plain function's own sensitivity to rounded inputs.
+_ALLOWED_ROUGH_ERROR = 0.03  # The relative error allowed instead with bfloat16, which the two paths round differently.
+_ALLOWED_SPREAD = 30  # The factor on that sensitivity, since the compiled function rounds in many more places.
 _OPTIONS = {
     "size_asserts": False,  # A graph is only ever given the shapes that it was compiled for.
     "alignment_asserts": False,
@@ -36,7 +36,7 @@ _OPTIONS = {
 
 @torch.library.custom_op("rismp::eigh", mutates_args=())
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The compiler does not look inside, so the checks that `eigh` makes on a GPU still run."""
+    """`batched_eigh` as an operation that the compiler cannot look into, so that its checks on a GPU still run."""
     values, vectors = batched_eigh(matrices)
     return values.contiguous(), vectors.contiguous()
 
@@ -53,7 +53,7 @@ def _errors(found: Tensor, expected: Tensor) -> Tensor:
 
 
 def _check(compiled: Function, plain: Function, inputs: Sequence[Tensor], is_rough: bool) -> None:
-    """Raise `ArithmeticError` unless both give the same, as far as rounding lets them.
+    """Raise `ArithmeticError` unless ``compiled`` and ``plain`` agree up to rounding.
 
     Some outputs are sensitive by nature, such as the eigenvectors of equal eigenvalues. A second plain run, on inputs
     that are moved by one rounding unit, shows which. The median frame counts, since a frame at a threshold may flip.
@@ -93,7 +93,7 @@ def _kernels_that_release_the_interpreter() -> AbstractContextManager[object]:
 
 
 def _build(graph: torch.fx.GraphModule, planes: Sequence[Tensor]) -> Function:
-    """torch keeps what it builds on disk, under a digest of the graph, the machine and its own version."""
+    """Compile ``graph``. torch caches the result on disk, by a digest of the graph, the machine and its version."""
     with _kernels_that_release_the_interpreter():
         return torch._inductor.standalone_compile(
             graph, list(planes), dynamic_shapes="from_example_inputs", options={"config_patches": _OPTIONS}
@@ -106,10 +106,10 @@ def compile_on_planes(function: Function, inputs: Sequence[Tensor]) -> Function:
     Raises:
         Exception: of any kind, if the function reads a tensor on the host, there is no compiler, or the check fails.
     """
-    # Copies, or a tensor that stands in two places now would be taken for one input in every later call.
+    # Copy the inputs. A tensor that is passed twice now would otherwise be compiled as one input for all calls.
     inputs = [tensor.resolve_conj().clone(memory_format=torch.contiguous_format) for tensor in inputs]
     planes = to_planes(inputs)
-    is_rough = "bfloat16" in present_routes(planes[0].device)  # Asked first, since its self-check must not be recorded.
+    is_rough = "bfloat16" in present_routes(planes[0].device)  # Before tracing, or its self-check would be recorded.
     with warnings.catch_warnings(action="ignore"):  # The compiler warns of each factorisation that stays complex.
         with tracing():
             graph = record(torch.func.functionalize(function), inputs)

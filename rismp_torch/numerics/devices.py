@@ -46,7 +46,7 @@ def device_name(device: torch.device) -> str:
 
 
 def _first_working_gpu() -> torch.device | None:
-    """A GPU that is full is passed over. If none works, a warning says why."""
+    """Return the first GPU that starts and has free memory. If none does, warn with the cause and return None."""
     troubles = []
     # A GPU that torch cannot even count is tried too, to learn the cause.
     for device in [

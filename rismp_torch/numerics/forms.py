@@ -1,4 +1,4 @@
-"""A key for all that a traced function takes as constant, so that its graph is reused only where it still holds."""
+"""The cache key of a compiled graph: all the code, settings and numbers that tracing has taken as constant."""
 
 from collections.abc import Hashable
 from functools import partial

@@ -1,4 +1,4 @@
-"""Keeping a GPU from going silently wrong: full precision, no kernels that need a compiler, and a self-check."""
+"""Guards against wrong results on a GPU: no TF32, no kernels that need a C compiler, and a check against the CPU."""
 
 import functools
 import threading
@@ -16,18 +16,18 @@ from rismp_torch.numerics.linalg import EIGH_ROUTES, add_diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import widen
 
 _LARGEST_CHECKED, _CHECKED_FRAMES = 512, 3
-_ALLOWED = 300  # Times the rounding unit. TF32's rounding is ten times that, and a sound result a tenth.
+_ALLOWED = 300  # Rounding units of error. TF32's rounding is ten times that, and a correct result's error a tenth.
 _CHECKING = threading.RLock()
 
 
 def _own_precisions(backends: Sequence[Any]) -> list[str]:
-    """Return each backend's own setting. Reading it gives an inherited one, which would then outlive its source."""
+    """Return each backend's own precision, not one inherited from a parent, which must not be restored as its own."""
     inherited: list[tuple[Any, str]] = []
     parent: Any
     for parent in (torch.backends, torch.backends.cudnn):
         inherited.append((parent, parent.fp32_precision))
         parent.fp32_precision = "none"
-    own = [each.fp32_precision for each in backends]
+    own = [backend.fp32_precision for backend in backends]
     for parent, precision in inherited:
         parent.fp32_precision = precision
     return own
@@ -45,9 +45,9 @@ class _FullPrecision:
         with self._lock:
             self._inside += 1
             backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-            if self._inside == 1 and any(each.fp32_precision not in ("none", "ieee") for each in backends):
+            if self._inside == 1 and any(backend.fp32_precision not in ("none", "ieee") for backend in backends):
                 self._by_backend, self._overall = list(zip(backends, _own_precisions(backends), strict=True)), None
-                with suppress(RuntimeError):  # It has no one value if the caller has set the backends apart.
+                with suppress(RuntimeError):  # torch raises if the caller has given the backends different precisions.
                     self._overall = torch.get_float32_matmul_precision()
                 torch.set_float32_matmul_precision("highest")
 
@@ -93,7 +93,7 @@ def measure_errors(device: torch.device, size: int, dtype: torch.dtype) -> dict[
     on_device = gram.to(device, here.dtype)
 
     def decomposed() -> Tensor:
-        found, vectors = (widen(each).cpu() for each in eigh(on_device))
+        found, vectors = (widen(part).cpu() for part in eigh(on_device))
         return (vectors * found[:, None]) @ vectors.mH
 
     checks: dict[str, tuple[Callable[[], Tensor], Tensor]] = {
@@ -106,7 +106,7 @@ def measure_errors(device: torch.device, size: int, dtype: torch.dtype) -> dict[
     errors: dict[str, float] = {}
     for name, (compute, expected) in checks.items():
         if name == "eigh" and max(errors.values()) > _allowed_error(size, dtype):
-            continue  # Its own check needs sound products, and would take the blame for them.
+            continue  # The check of eigh uses products, so it would blame eigh for their errors.
         try:
             errors[name] = _error(compute(), expected)
         except RuntimeError as error:
@@ -117,7 +117,7 @@ def measure_errors(device: torch.device, size: int, dtype: torch.dtype) -> dict[
 
 
 def _first_eigh_route(device: torch.device) -> str:
-    """Return where `eigh` starts on this build of torch, and say if it will be slow."""
+    """Return the first of `EIGH_ROUTES` to try on this build of torch, and warn if `eigh` will be slow."""
     if device.type != "cuda" or torch.version.cuda is None:
         return "plain"
     if torch.__version__ < "2.12":
@@ -128,7 +128,7 @@ def _first_eigh_route(device: torch.device) -> str:
 
 
 def _avoid_built_kernels() -> None:
-    """torch gives a real outer product on CUDA to a kernel that needs a C compiler at run time. cuBLAS does not."""
+    """Send real outer products on CUDA to cuBLAS. torch's own kernel for them needs a C compiler at run time."""
     native_kernels: Any = getattr(torch.backends, "python_native", None)
     if native_kernels is not None:
         native_kernels.disable_operations("bmm")
@@ -150,7 +150,7 @@ def _check_size(device: torch.device, size: int, dtype: torch.dtype) -> None:
 
 
 def check_device(device: torch.device, sizes: Sequence[int], dtype: torch.dtype) -> None:
-    """Check once that ``device`` computes rightly at these matrix ``sizes``; take a safe route, or raise `InputError`.
+    """Check once that ``device`` is correct at these matrix ``sizes``. If not, fall back or raise `InputError`.
 
     It also loads the linear algebra library, which must not first happen in two threads at once.
     """

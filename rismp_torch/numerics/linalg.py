@@ -18,8 +18,8 @@ _RANK_CUTOFF = 10  # Rounding units of the largest eigenvalue. A null eigenvalue
 
 _MAX_EIGH_BATCH = 512  # On a GPU, where batched eigh takes up to 2 MB of workspace a matrix, however small.
 EIGH_WORKSPACE = _MAX_EIGH_BATCH * 2 * 2**20
-_CHECKED_CALLS = 2  # Of each shape: the known fault can also depend on an earlier call.
-_EIGH_ERROR = 1000  # Times the rounding unit. A sound result has a tenth of that, and a faulty one is wrong altogether.
+_CHECKED_CALLS = 2  # For each shape. Two, because the known fault of CUDA's eigh can depend on an earlier call.
+_EIGH_ERROR = 1000  # Rounding units of error. A correct result has a tenth of that; a faulty one is entirely wrong.
 
 EIGH_ROUTES: dict[str, str] = {}
 """For each kind of device that is checked, where `eigh` runs: ``plain``, in ``double`` precision, or on the ``cpu``."""
@@ -67,27 +67,20 @@ def _in_parts(
 
 
 def _eigh_by_route(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """On a device that is checked, the first results of each shape are tested: a fault can depend on the batch size."""
+    """Run ``eigh`` as `EIGH_ROUTES` says. Check the first results of each shape, as a fault can depend on the batch."""
     device, route = matrices.device, EIGH_ROUTES.get(matrices.device.type)
     if route is None:
         return torch.linalg.eigh(matrices)
     values, vectors = torch.linalg.eigh(
         matrices if route == "plain" else widen(matrices).to("cpu" if route == "cpu" else device)
     )
-    values, vectors, key = (
-        values.to(matrices.real),
-        vectors.to(matrices),
-        (device, route, matrices.shape, matrices.dtype),
-    )
+    values, vectors = values.to(matrices.real), vectors.to(matrices)
+    key = device, route, matrices.shape, matrices.dtype
     if EIGH_CHECKS[key] >= _CHECKED_CALLS or not matrices.numel():
         return values, vectors
     rebuilt = (vectors * values[..., None, :]) @ vectors.mH
-    error = (
-        ((rebuilt - matrices).tril().norm(dim=(-2, -1)) / positive(matrices.norm(dim=(-2, -1))))
-        .nan_to_num(1)
-        .max()
-        .item()
-    )
+    errors = (rebuilt - matrices).tril().norm(dim=(-2, -1)) / positive(matrices.norm(dim=(-2, -1)))
+    error = errors.nan_to_num(1).max().item()
     if error <= _EIGH_ERROR * torch.finfo(values.dtype).eps * max(matrices.shape[-1] / 100, 1):
         EIGH_CHECKS[key] += 1
         return values, vectors
@@ -149,7 +142,7 @@ def eigenvalues(gram: Tensor) -> Tensor:
 
 
 def cholesky(gram: Tensor) -> Tensor:
-    """Return L with L Lᴴ = ``gram`` (..., n, n), loaded just enough to be definite; NaN where that fails."""
+    """Return L with L Lᴴ = ``gram`` (..., n, n), after a diagonal loading at the rounding level; NaN if it fails."""
     entries = diagonal(gram)
     rounding = torch.finfo(entries.dtype).eps * gram.shape[-1] ** 0.5 * 4
     load = positive(rounding * (entries + rounding * entries.mean(-1, keepdim=True)))
@@ -232,9 +225,10 @@ def masked_fit(
     heard: Callable[[Tensor], Tensor],
     ridge: Tensor | float,
 ) -> Tensor:
-    """Return the fit of ``y`` (B, K, T) by ridge regression on the part that was heard; of least norm at ridge 0.
+    """Return the fit of ``y`` (B, K, T) by ridge regression on the observed samples; of least norm at ridge 0.
 
-    ``send`` maps coefficients (B, K, D) to arrays like y, and ``back`` is its adjoint. ``heard`` is a projection.
+    ``send`` maps coefficients (B, K, D) to arrays like y, and ``back`` is its adjoint. ``heard`` projects on the
+    observed samples.
     """
     target = back(heard(y))
     steps = 4 * min(target[0].numel(), max(target.shape[2], _MANY_ROWS))

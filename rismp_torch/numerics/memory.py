@@ -17,7 +17,7 @@ def _cgroup_limits() -> Iterator[int]:
     """Yield the limits of this process's control groups and of those above them, as a container or Slurm sets them."""
     lines = _OWN_CGROUPS.read_text().splitlines() if os.access(_OWN_CGROUPS, os.R_OK) else []
     own = {Path(line.split(":", 2)[-1].lstrip("/")) for line in lines if line.split(":")[1] in ("", "memory")}
-    for group in {Path(), *own, *(parent for each in own for parent in each.parents)}:
+    for group in {Path(), *own, *(parent for path in own for parent in path.parents)}:
         for path in (_CGROUPS / group / "memory.max", _CGROUPS / "memory" / group / "memory.limit_in_bytes"):
             if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
                 yield int(limit)
@@ -46,5 +46,6 @@ def require_memory(needed: int, what: str, device: torch.device | None = None, i
     device = device or torch.device("cpu")
     if needed > (free := free_memory(device)):
         raise (BatchTooLargeError if in_parts else InputError)(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, but {device} has {free / 1e9:,.1f} GB free"
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, but {device} has {free / 1e9:,.1f} GB free; "
+            "make it smaller, or free some memory"
         )

@@ -21,8 +21,8 @@ def _real_products(lefts: list[Tensor], rights: list[Tensor]) -> list[Tensor]:
     return [real_product(left, right) for left, right in zip(lefts, rights, strict=True)]
 
 
-# The compiler takes oneDNN's product only for constant weights, so it gets an operation that it cannot look into. That
-# takes several products at once, because the compiler builds a kernel for each stretch between two such calls.
+# The compiler uses oneDNN's product only for constant weights, so it is wrapped in an opaque operation. One call takes
+# several products, because the compiler builds a separate kernel for the code between any two such calls.
 torch.library.define("rismp::products", "(Tensor[] lefts, Tensor[] rights) -> Tensor[]")
 torch.library.impl("rismp::products", "cpu", _real_products)
 torch.library.register_fake("rismp::products", lambda lefts, rights: list(map(torch.bmm, lefts, rights)))
@@ -163,7 +163,7 @@ class OnPlanes(fx.Interpreter):
             if args[1] in (-1, args[0].ndim - 1):
                 return planes.real if args[2] == 0 else planes.imag
         if name in ("view", "_unsafe_view"):
-            # A plane may lie in memory otherwise than the traced tensor did.
+            # A plane's strides may differ from the traced tensor's, so a view could fail.
             name, target = "alias", torch.reshape
             if isinstance(args[0], Tensor) and not isinstance(args[1], torch.dtype):
                 return target(*args)

@@ -1,4 +1,4 @@
-"""Fixed random values, with which a trace or an error is measured."""
+"""Fixed random probe vectors, for Monte Carlo estimates of a trace (Hutchinson's method) or of an error."""
 
 import functools
 

@@ -45,7 +45,7 @@ def real_product(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _by_rows(a: Tensor) -> Tensor:
-    """Transposing whole entries is far cheaper than transposing their parts."""
+    """Return ``a`` with contiguous rows. Transposing complex entries is far cheaper than transposing their parts."""
     return a if a.stride(2) == 1 else a.contiguous()
 
 
@@ -89,7 +89,7 @@ def _in_bfloat16(a: Tensor, b: Tensor) -> Tensor:
 
 @functools.cache
 def _onednn_is_exact() -> bool:
-    """It can be missing, and it can be set to compute in bfloat16."""
+    """Tell whether oneDNN's product is exact in float32. The library can be missing, or set to use bfloat16."""
     a, b = torch.randn(2, 1, 96, 96, dtype=torch.complex64, generator=torch.Generator().manual_seed(0), device="cpu")
     exact = a.to(torch.complex128) @ b.to(torch.complex128)
     try:
@@ -100,7 +100,7 @@ def _onednn_is_exact() -> bool:
 
 @functools.cache
 def _native_routes() -> tuple[str, str]:
-    """They follow from the hardware and not from a timing, so that a machine gives the same digits in every run."""
+    """Return the routes of exact and rough products. The hardware decides, not a timing, so runs repeat exactly."""
     cpu = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
     # MKL leaves AVX-512 unused on AMD's cores, and oneDNN does not.
     is_amd = "AMD" in cpu.get("cpu_name", "") and torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -129,7 +129,7 @@ def present_routes(device: torch.device) -> tuple[str, str]:
 
 
 def would_round(y: Tensor, elements: int) -> bool:
-    """Tell whether `rounding` changes anything for frames like ``y`` (B, K, T), behind so many ``elements``."""
+    """Tell whether `rounding` would use bfloat16 for frames like ``y`` (B, K, T) and a RIS of so many ``elements``."""
     is_large = y.dtype == torch.complex64 and y[0].numel() * elements >= _SMALLEST
     return is_large and routes(y.device)[1] == "bfloat16"
 
@@ -163,7 +163,7 @@ def add_product(start: Tensor, a: Tensor, b: Tensor, sign: int = 1, rough: bool 
 
 
 def accumulate(total: Tensor, a: Tensor, b: Tensor, rough: bool = False) -> Tensor:
-    """Return ``total + a @ b``, in the place of ``total`` unless a gradient may need that."""
+    """Return ``total + a @ b``. It overwrites ``total``, unless gradients are enabled."""
     if torch.is_grad_enabled():
         return add_product(total, a, b, rough=rough)
     return total.add_(multiply(a, b)) if (multiply := _faster(a, b, rough)) else total.baddbmm_(a, b)

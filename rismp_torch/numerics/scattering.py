@@ -31,7 +31,7 @@ class Scattering:
 
     @property
     def group(self) -> int:
-        """G. Only a whole group's scale can pass from one hop to the other unseen."""
+        """G, the elements in a group. The hops' scale ambiguity is one factor for each group, not for each element."""
         return self.blocks.shape[-1]
 
     def dense(self) -> "Scattering":
@@ -113,7 +113,7 @@ WEAK_COUPLING = 0.6
 def through_coupling(phases: Tensor, coupling: Tensor, arriving: Tensor) -> Tensor:
     """Return (Φ⁻¹ − S)⁻¹ times each column of ``arriving`` (B, N, S), whose own Φ is that column of ``phases``.
 
-    It sums the wave's bounces between the elements, until they are below the rounding of the receivers' equations.
+    It sums the Neumann series of the bounces between elements, until a term has under 50 eps of the first's power.
     """
     total = bounce = arriving * phases
     least = 50 * torch.finfo(phases.dtype).eps * power(total)

@@ -16,7 +16,7 @@ Shape = tuple[int, ...]
 
 @functools.lru_cache(64)
 def _grid(shape: Shape, as_angles: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Return a grid's points (points, axes), around 0 or ``as_angles`` from 0. Callers share it, and must not write."""
+    """Return a grid's points (points, axes): centred on 0, or ``as_angles`` in [0, 2π). Cached, so never modify it."""
     index = np.indices(shape, dtype=float).reshape(len(shape), math.prod(shape)).T
     points = index * (math.tau / np.array(shape)) if as_angles else index - (np.array(shape) - 1) / 2
     with torch.inference_mode(False):

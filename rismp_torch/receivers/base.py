@@ -1,4 +1,4 @@
-"""`Receiver`: the way of a normalised frame to its estimate."""
+"""`Receiver`: the steps that take a normalised frame to its estimate."""
 
 import inspect
 from contextlib import AbstractContextManager, nullcontext
@@ -31,8 +31,8 @@ class Receiver(Solver):
     def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
         """Estimate each frame of a normalised ``problem``; ``callback`` is called after every iteration.
 
-        It solves the model that the caller has stated, and explains what that leaves by the faults that each frame
-        shows. It chooses between those explanations, calibrates the predicted errors, and restores the caller's units.
+        It fits the model that the caller has stated, and tests the residual for faults such as a carrier offset. It
+        fits those too and keeps each frame's best fit, calibrates the predicted errors, and restores the units.
         """
         tally = Tally.of(problem, callback)
         with self.graph_mode(), guarded(problem.y.device, problem.sizes.factored, problem.noise_var.dtype):
@@ -50,9 +50,9 @@ class Receiver(Solver):
     def default_settings(cls) -> dict[str, Any]:
         """Return the keyword arguments of its constructor, with their defaults."""
         defaults: dict[str, Any] = {}
-        for each in reversed(cls.__mro__):
-            if issubclass(each, Receiver):
-                parameters = inspect.signature(each.__init__).parameters.values()
+        for base in reversed(cls.__mro__):
+            if issubclass(base, Receiver):
+                parameters = inspect.signature(base.__init__).parameters.values()
                 defaults |= {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
         return defaults
 

@@ -1,4 +1,4 @@
-"""The chooser: of two answers to the same frames, it picks the better or blends them, frame by frame."""
+"""Combining two answers to the same frames: pick the better one, or blend them, frame by frame."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import AnySolution, Status
 from rismp_torch.receivers.calibration.errors import with_cascade
 
-_DECIDED = 0.9  # The weight from which the special estimate is kept as it is. That costs a hundredth of their distance.
+_DECIDED = 0.9  # From this weight on, skip the blend and keep the special estimate. It costs 1% of their distance.
 _SLIP = 2.0  # The factor by which the general estimate's error, in amplitude, may exceed its prediction.
 _CONTRADICTED = 1.5 * _SLIP**2
 
@@ -31,9 +31,8 @@ def _scaled_to_rows(h_r: Belief, h_b: Belief, rows: Tensor) -> tuple[Belief, Bel
     size = (positive(abs2(rows).sum(1, keepdim=True)) / positive(abs2(ours).sum(1, keepdim=True))).sqrt()
     scale = size * torch.linalg.vecdot(ours, rows, dim=1)[:, None].sgn()
     scale = torch.where(scale == 0, 1, scale)
-    return Belief(h_r.mean * scale, h_r.var * abs2(scale)), Belief(
-        h_b.mean / scale.mT, h_b.var / positive(abs2(scale)).mT
-    )
+    h_r = Belief(h_r.mean * scale, h_r.var * abs2(scale))
+    return h_r, Belief(h_b.mean / scale.mT, h_b.var / positive(abs2(scale)).mT)
 
 
 def with_known_rows(problem: Problem, solution: AnySolution) -> AnySolution:
@@ -84,7 +83,7 @@ def blend(problem: Problem, special: Answer, general: Answer, doubt: Tensor) -> 
     # Two estimates that are far apart cannot both be close to the truth.
     error = claimed.maximum((positive(distance).sqrt() - _SLIP * known.sqrt()).clamp_min(0).square())
     error = positive(torch.lerp(error.minimum(known + distance), known + distance, doubt))
-    # Their errors are at most nested and at least independent, whatever this one frame's distance suggests.
+    # Bound the distance by its values for nested errors and for independent ones, since one frame's is noisy.
     distance = positive(distance.clamp((known - error).abs(), known + error))
     weight = 0.5 + (known - error) / (2 * distance)
     shrink = 1 - weight * (1 - weight) * distance / torch.lerp(known, error, weight)
@@ -98,8 +97,8 @@ def blend(problem: Problem, special: Answer, general: Answer, doubt: Tensor) -> 
 
 
 def blend_with_unaided(problem: Problem, aided: Answer, unaided: Answer) -> Answer:
-    """`blend` an answer that has used what is known of the hops with one that has not, in case that is wrong."""
-    # If what is known were right, it could move the estimate no further than the unaided one's own error.
+    """`blend` an answer that used prior knowledge of the hops with one that did not, in case the knowledge is wrong."""
+    # Correct knowledge moves the estimate no further than the unaided estimate's own error.
     moved = power(aided.whole_cascade() - unaided.whole_cascade()) / positive(unaided.predicted_error())
     return blend(problem, aided, unaided, (moved > _CONTRADICTED).to(moved))
 

@@ -1,4 +1,4 @@
-"""The step that chooses: each explanation is solved, and the one that describes a frame most briefly wins it."""
+"""The step "choose": fit each proposed fault, and keep for each frame the fit of least description length."""
 
 from dataclasses import replace
 from functools import partial
@@ -24,9 +24,9 @@ from rismp_torch.receivers.solver import Solver
 from rismp_torch.receivers.solving import at_shown_noise, solve
 
 _MARGIN = 12.0  # Nats by which a fault must shorten the description. Two fits of one model differ by a few.
-_MOST_FAULTS = 4  # In one frame.
-_SATURATED = 0.95  # Of the samples.
-_TOO_STRONG = 3.0  # Times the power that y allows the cascade.
+_MOST_FAULTS = 4  # The most faults that are fitted to one frame.
+_SATURATED = 0.95  # A fit with this many degrees of freedom per sample, or more, is no evidence of a fault.
+_TOO_STRONG = 3.0  # A cascade with this many times the power that y allows has absorbed some other fault.
 
 
 def _solved(solver: Solver, explanation: Explanation, before: Answer, tally: Tally) -> Answer:
@@ -40,7 +40,7 @@ def _solved(solver: Solver, explanation: Explanation, before: Answer, tally: Tal
         return before
     lags = {name: before.impairments[name] for name in (SHIFT, LAG) if name in before.impairments}
     lags |= {} if explanation.shift is None else {explanation.name: explanation.shift.flatten()}
-    # An impairment says itself whether its fit has found anything.
+    # An impairment reports in `fitted` whether it was found. Any other fault counts as found once it is fitted.
     is_told = explanation.name in (*IMPAIRMENTS, DRIFT)
     own = {} if is_told else {explanation.name: torch.ones_like(answer.status, dtype=torch.bool)}
     fitted = before.fitted | own | answer.fitted
@@ -60,13 +60,13 @@ def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tens
     if explanation.name == MOTION and answer.motion is not None:
         is_found = is_found & (answer.motion.doppler > 0).any(2, keepdim=True)
     if explanation.name == Interference.name:
-        # A channel that drifts fills its own few directions, just as a source does. Nothing is left of it then.
+        # A drifting channel also has low rank, and an interferer's fit would absorb it. Require that a channel is left.
         is_found = is_found & (answer.predicted_error() < answer.cascade_power())
     return is_found & (answer.cascade_power() < _TOO_STRONG * power(problem.y) / problem.signal_power)
 
 
 def _concluded(solver: Solver, answer: Answer, problem: Problem, tally: Tally) -> Answer:
-    """Return the ``answer`` that no further fault improves, weighed against the last candidate: zero."""
+    """Finish an ``answer`` that no further fault improves: check its noise level, and shrink it if it is poor."""
     answer = at_shown_noise(solver, answer, problem, tally)
     return within_shown_power(problem, answer) if solver.seeks_faults else answer
 

@@ -32,7 +32,7 @@ NOT_COMPILED = "a step could not be compiled"
 # Entries of y in one group. A CPU is fastest while a group stays in its cache, and a GPU needs long kernels.
 _CPU_GROUP, _GPU_GROUP = 2**16, 2**23
 _PAPER_ENTRIES = 500 * 200 + 500 * 200 + 200 * 200 + 200 * 100  # Of Y, Q, U and Hb, at the paper's size.
-_GPU_TRIALS = 50  # A GPU saves about this many times less time on a trial than a CPU, and compiles no faster.
+_GPU_TRIALS = 50  # A GPU needs this many times more trials to repay compiling, since it saves less on each.
 _NAMES = tuple(field.name for field in fields(Running))
 
 Group = dict[str, list[Tensor]]
@@ -44,7 +44,7 @@ class Compilation:
     """A request to compile.
 
     Attributes:
-        batch_size: of the batches to come, so that a smaller first one does not get a graph of its own.
+        batch_size: the size of the batches to come, so that a smaller first one does not get a graph of its own.
         trials: how many are planned for these graphs. None compiles every stage that can be.
         announce: is called before a graph is compiled, or loaded from disk.
     """
@@ -58,12 +58,12 @@ _REQUEST = ContextVar[Compilation | None]("compilation", default=None)
 _COMPILING = threading.Lock()
 _WAITED = ContextVar("waited", default=0.0)
 _GRAPHS: dict[Hashable, Callable[..., Any] | None] = {}
-"""By all that a trace depends on. None stands for a step that has failed to compile."""
+"""The compiled graphs, keyed by all that a trace depends on. None stands for a step that failed to compile."""
 
 
 @contextmanager
 def compiling(request: Compilation | None) -> Iterator[None]:
-    """In this thread, compile the stages that repay it for this ``request``. None runs all plainly."""
+    """In this thread, compile the stages for which this ``request`` plans enough work. None compiles nothing."""
     token = _REQUEST.set(request)
     try:
         yield
@@ -93,19 +93,19 @@ def repays_compiling(stage: Stage, problem: Problem) -> bool:
 
 
 def _group_size(y: Tensor, batch_size: int) -> int:
-    """Return a power of two, so that few sizes ever occur."""
+    """Return the frames in a group. It is a power of two, so that few graphs are ever compiled."""
     fitting = max((_CPU_GROUP if y.is_cpu else _GPU_GROUP) // y[0].numel(), 1)
     return 2 ** min(fitting.bit_length() - 1, (batch_size - 1).bit_length())
 
 
 def _step(stage: Stage, template: Running, iteration: Tensor, *tensors: Tensor) -> list[Tensor]:
-    """The function that is compiled. It gives the flags, the pacing, the state, and but for one frame the best."""
+    """Run one step, as compiled. Return the flags, the pacing, the state and, for several frames, the best state."""
     run = with_tensors(template, tensors)
     trial, pacing, flags = try_step(stage, run, iteration)
     if _form(trial) != _form(run.state):
         raise TypeError("the step changes the shapes or the settings of its state")
     if len(flags) == 1:
-        # For one frame, keeping a state is free on the host. In the graph it would copy the state twice.
+        # For one frame, the host picks the state at no cost. Picking it in the graph would copy it twice.
         return frame_tensors((flags, pacing, trial))
     verdict = Verdict(*flags.split(1, dim=1))
     state = where_frames(verdict.taken, trial, run.state)  # type: ignore[arg-type]
@@ -141,14 +141,15 @@ def _graph_for(stage: Stage, run: Running, size: int, request: Compilation) -> C
             _GRAPHS.pop(key, None)
             raise
         cause = str(getattr(error, "inner_exception", error)).strip().partition("\n")[0]
-        warnings.warn(f"{NOT_COMPILED} ({cause}), so it runs plainly", SetupWarning, stacklevel=1)
+        message = f"{NOT_COMPILED} ({cause}), so it runs uncompiled; check the C++ compiler, or set compile to false"
+        warnings.warn(message, SetupWarning, stacklevel=1)
         return None
     finally:
         _WAITED.set(_WAITED.get() + time.perf_counter() - start)
 
 
 def _shaped_like(latest: Tensor, best: Tensor) -> Tensor:
-    """The best state may be the stage's first, in which a variance can still be one number for a whole row."""
+    """Expand ``best`` to the shape of ``latest``. In a stage's first state, a variance may be one number a row."""
     return best if best.shape == latest.shape else best.expand_as(latest)
 
 
@@ -166,7 +167,7 @@ def _regrouped(whole: Group, slots: list[int], size: int) -> list[Group]:
 
 @dataclass(frozen=True)
 class CompiledBatch:
-    """The running frames on real planes, where they stay from step to step. It serves as `PlainBatch` does.
+    """The running frames as real and imaginary planes, kept so between steps. Its methods are those of `PlainBatch`.
 
     Attributes:
         template: has the structure and the dtypes of the frames, and none of their values.

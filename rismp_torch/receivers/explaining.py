@@ -1,4 +1,4 @@
-"""The step that explains: which faults does each frame show, beyond those that its answer has allowed for?
+"""The step "explain": list the faults that each frame shows, beyond those that have been fitted already.
 
 The tests here are cheap, and only propose. Each proposal is then solved, and `choose` keeps the best.
 """
@@ -32,12 +32,10 @@ from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.features import REFUSES, support
 from rismp_torch.receivers.solver import Solver
 
-_MARGIN = 6.0  # Nats in the pilots' likelihood: what a free value gains by chance, and the odds that we ask for.
-
-_DECISIVE = 15.0  # Half of the gain from which one explanation plainly leads.
-
-_USELESS = 0.2  # As an error of the cascade, or as a share of noise in y.
-_MOST_SHIFT = 4  # Slots by which a capture may be early or late; or else by a whole block.
+_MARGIN = 6.0  # Nats that a fault must gain in the pilots' likelihood: a free value's chance gain, plus prior odds.
+_DECISIVE = 15.0  # Nats. A fault that gains twice this clearly leads, and weaker signs of others are ignored.
+_USELESS = 0.2  # The cascade's NMSE, or the noise's share of y, above which a fit counts as useless.
+_MOST_SHIFT = 4  # The most slots by which a capture is tested for being early or late. One whole block is tested too.
 DRIFT = "drift"
 """The explanation that fits all of `_DRIFTS` together. Each keeps its value only if that is significant."""
 _DRIFTS = (Bursts.name, DCOffset.name, CarrierOffset.name, PhaseNoise.name, Gain.name, Timing.name)
@@ -55,7 +53,7 @@ class Explanation:
 
 
 def _shifted(problem: Problem, values: Tensor, shift: Tensor | int) -> Tensor:
-    """Return ``values`` (B, rows, T) as if captured ``shift`` (B, 1, 1) slots sooner; what falls out comes round."""
+    """Return ``values`` (B, rows, T) as if captured ``shift`` (B, 1, 1) slots sooner, by a cyclic shift."""
     slots = values.shape[2] // problem.subcarrier_count
     order = to_device(problem.slot_order, values.device)
     source = order.argsort()[order - order % slots + (order % slots + shift) % slots]
@@ -104,7 +102,7 @@ def _is_possible(name: str, solver: Solver, problem: Problem) -> bool:
 
 
 def _leftover(problem: Problem, answer: Answer) -> Leftover:
-    """Return what ``answer`` leaves. A diffuse part can absorb a fault, so of a fit with paths only those count."""
+    """Return ``answer``'s residual. Of a fit with paths, subtract only the paths: a diffuse part can absorb a fault."""
     problem, answer = answer.as_fitted(problem)
     if problem.combiners is not None:
         problem = replace(problem, y=transmit(answer.channel, answer.x.mean) + problem.residual(answer), combiners=None)
@@ -168,7 +166,7 @@ def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str
         if LAG in names and pilots.by_setting:
             late, early = pilots.of_lag(1), pilots.of_lag(-1)
             lag, gains[LAG] = torch.where(late > early, 1, -1), late.maximum(early)
-    # One fault raises the likelihood of the others too. Those that lag far behind wait until it has been taken out.
+    # One fault raises the likelihood of the others too. Those with under half its gain wait until it is removed.
     bar = (torch.stack(list(gains.values())).nan_to_num(0).amax(0) / 2).clamp_min(_MARGIN)
     is_open = (bar < _DECISIVE) | (gains[MOTION] > bar)
     # Under few settings the likelihood says little, so where paths were not found, any gain is worth a fit.

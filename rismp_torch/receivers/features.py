@@ -1,4 +1,4 @@
-"""What each receiver does with each feature of a frame. `estimate`, sweeps, the manual and `check_receiver` read it."""
+"""The table of how each receiver takes each feature. `estimate`, sweeps, the manual and `check_receiver` read it."""
 
 from collections.abc import Collection
 from enum import StrEnum
@@ -77,6 +77,7 @@ def refuse(receiver: Any, asked: Collection[str]) -> None:
 
 
 def ignored(receiver: Any, asked: Collection[str], also: Support = IGNORES) -> list[str]:
-    """Return a warning for the ``asked`` features that ``receiver`` ignores, or ``also`` takes in that way."""
-    names = [FEATURES[each] for each, how in support(receiver).items() if how in (IGNORES, also) and each in asked]
-    return [f"{type(receiver.wrapped).__name__} makes no use of {name}" for name in names]
+    """Return a warning for each ``asked`` feature whose support by ``receiver`` is `IGNORES`, or is ``also``."""
+    names = [FEATURES[name] for name, how in support(receiver).items() if how in (IGNORES, also) and name in asked]
+    receiver_name = type(receiver.wrapped).__name__
+    return [f"{receiver_name} makes no use of {name}; leave it out, or choose another algorithm" for name in names]

@@ -36,7 +36,7 @@ def _rows_message(problem: Problem, var: Tensor) -> Message:
 
 
 def h_b_prior(problem: Problem) -> Prior:
-    """Return Hb's prior, told that each element's vector is a row."""
+    """Return Hb's prior, set up so that a prior on whole vectors takes each element's row as one."""
     return placed(problem.h_b_prior, _shaped(problem, problem.sizes.elements, problem.sizes.users), -1)
 
 
@@ -88,7 +88,7 @@ def solution_from_q(
     channel = all_rows(q.mean @ h_b.mean)
     h_b, q = as_the_rows_show(problem, h_b, q, problem.bound_noise(noise_var))
     mean, var = all_rows(q.mean), all_rows(q.var, 1.0)
-    # An element that is off shows nothing of its column, which keeps the prior.
+    # An element that is switched off reveals nothing of its column of Hr, which keeps the prior.
     gain = abs2(problem.phases)
     inverse_gain = torch.where(gain > 0, positive(gain).reciprocal(), 0)
     h_r = Belief(mean * (problem.phases.conj() * inverse_gain), torch.where(gain > 0, var * inverse_gain, 1))

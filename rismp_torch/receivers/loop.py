@@ -40,7 +40,7 @@ def _ending(stage: Stage, verdict: Verdict, is_last: bool) -> Status | None:
     has_converged = verdict.taken and verdict.settled and (is_last or not stage.parameters)
     if not (has_converged or is_last):
         return None
-    # An unrolled frame keeps a bad end, since its gradient is what steers training away from there.
+    # An unrolled frame returns its last state even after a relapse, so that training gets a gradient against it.
     if verdict.taken and verdict.relapsed and not stage.parameters:
         return Status.DIVERGED
     return Status.CONVERGED if has_converged else Status.OUT_OF_ITERATIONS

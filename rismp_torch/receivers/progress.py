@@ -37,12 +37,12 @@ Callback = Callable[[Progress], None]
 
 @dataclass(frozen=True)
 class Tally:
-    """Goes with a `Problem` into each run, and is sliced with it.
+    """The count of each frame's iterations, and the callback. It goes with a `Problem`, and is sliced with it.
 
     Attributes:
         frames: each frame's place in the whole batch, (B, 1, 1).
         steps: the iterations of each frame of the whole batch so far. All slices share this list.
-        shown: gives the estimate of some frames while a later run has not yet won against it.
+        shown: gives the estimate that the callback sees during later runs, whose results may still be discarded.
         is_split: whether each frame stands in several rows, one for each subcarrier.
     """
 
@@ -60,7 +60,7 @@ class Tally:
 
     @cached_property
     def _places(self) -> list[int]:
-        """Reading ``frames`` waits for a GPU, which the whole batch is spared."""
+        """``frames`` as a list. For the whole batch it is known without reading the tensor, which waits for a GPU."""
         return (
             list(range(len(self.steps)))
             if len(self.frames) == len(self.steps) and not self.is_split

@@ -1,4 +1,4 @@
-"""The one way from an `Observation` to an `Estimate`, whether `estimate` or a sweep brings it."""
+"""From an `Observation` to an `Estimate`. Both `estimate` and a sweep call `receive`."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -46,7 +46,7 @@ def asked_features(sizes: Sizes, band: Band | None, **others: Any) -> list[str]:
 
 
 def in_blocks_for(receiver: Receiver | None, seen: Observation) -> Observation:
-    """Join equal rows of the phases. They become one setting only for a receiver that needs or can use that."""
+    """Join slots with equal phases into blocks. Merge all into one setting only if ``receiver`` needs or can use it."""
     if receiver is None or support(receiver)["schedule"] is not REFUSES:
         return seen.in_blocks(one_setting=bool(seen.frames.sizes.known_rows))
     # A receiver for one setting gives one channel, and not one for each row.
@@ -55,7 +55,7 @@ def in_blocks_for(receiver: Receiver | None, seen: Observation) -> Observation:
 
 
 def sought_by(receiver: Receiver, seen: Observation) -> Observation:
-    """Return ``seen`` with the faults to look for. A baseline, or a network of fixed depth, looks only if asked."""
+    """Return ``seen`` with the faults to look for. A baseline or an `Unrolled` receiver looks only if asked."""
     if seen.frames.combiners is not None:
         if seen.faults.impairments or seen.faults.surface_noise or seen.faults.is_search_asked:
             raise InputError("impairments are not fitted behind combiners; leave that argument out")

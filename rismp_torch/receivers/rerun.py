@@ -1,4 +1,4 @@
-"""The one way to run some frames again, or apart, and to join the results."""
+"""Running a solver on some frames of a batch, again or in separate groups, and merging the results."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -27,7 +27,7 @@ def again(found: Result, wanted: Tensor, run: Callable[..., Result], *inputs: An
 def apart(kinds: Tensor, run: Callable[..., Result], *inputs: Any) -> Result:
     """Return ``run(*inputs)``, run apart on each set of frames that have equal rows in ``kinds`` (B, ...).
 
-    A choice that holds for a whole run then cannot make a frame depend on the others in its batch.
+    A choice that holds for a whole run, such as the model, then cannot make a frame depend on its batch.
     """
     groups: dict[tuple[Any, ...], list[int]] = {}
     for frame, kind in enumerate(kinds.flatten(1).tolist()):
@@ -42,5 +42,5 @@ def apart(kinds: Tensor, run: Callable[..., Result], *inputs: Any) -> Result:
 
 
 def in_units(run: Run, problem: Problem, tally: Tally, units: Units) -> Answer:
-    """Return ``run``'s answer to frames that have unit power only in other ``units``."""
+    """Rescale ``problem`` to ``units``, in which it has unit power, ``run`` it, and scale the answer back."""
     return run(problem.in_units(units), tally).from_units(map_frames(lambda unit: unit.to(problem.noise_var), units))

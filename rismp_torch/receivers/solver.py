@@ -40,7 +40,7 @@ class Solver(nn.Module):
     """Whether it fits faults that the caller has not named, and shrinks a useless estimate. A baseline does not."""
 
     is_least_squares = False
-    """Whether it has no prior, so that its `filling` alone makes it exact behind combiners."""
+    """Whether it has no prior. Behind combiners, one run on y completed by its `filling` is then exact."""
 
     keeps_graph = False
     """Whether its estimates carry gradients."""
@@ -56,7 +56,7 @@ class Solver(nn.Module):
         raise NotImplementedError
 
     def final_solution(self, problem: Problem, state: Any) -> Solution:
-        """Return `solution` for the last state. It may take longer over its variances, which no callback waits for."""
+        """Return `solution` for the last state. No callback waits for it, so it may compute costlier variances."""
         return self.solution(problem, state)
 
     def reobserved(self, problem: Problem, state: Any) -> Any:
@@ -64,11 +64,11 @@ class Solver(nn.Module):
         return state
 
     def filling(self, problem: Problem) -> Tensor | None:
-        """Return its fit (B, K, T) of y from the valid samples alone, if that has a closed form."""
+        """Return its fit (B, K, T) of y from the valid samples alone, to fill in lost ones; None without a formula."""
         return None
 
     def kinds(self, problem: Problem) -> Tensor | None:
-        """Return a row (B, ...) for each frame, if its `stages` depend on the frame. Unequal rows are solved apart."""
+        """Return a key (B, ...) for each frame, if its `stages` depend on the frame. Each key's frames run apart."""
         return None
 
     def weigh_rivals(self, problem: Problem, state: Any, answer: Answer, tally: Tally) -> Answer:

@@ -1,4 +1,4 @@
-"""The step that solves: any solver, inside the wrappers that its frames need."""
+"""The step "solve": run any solver inside the wrappers for its frames' band, combiners, masks and impairments."""
 
 from dataclasses import replace
 from functools import partial
@@ -61,7 +61,7 @@ def solve(solver: Solver, problem: Problem, tally: Tally) -> Answer:
 
 
 def at_shown_noise(solver: Solver, answer: Answer, problem: Problem, tally: Tally) -> Answer:
-    """Where the settings predict each other worse than the noise explains, solve again at the level they show."""
+    """Solve again at a higher noise level, in the frames where cross-validation between the settings shows one."""
 
     def safer(first: Answer, some: Problem, tally: Tally) -> Answer:
         assert first.shown_noise is not None

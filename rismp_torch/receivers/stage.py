@@ -27,7 +27,7 @@ class State:
 
 @dataclass(frozen=True)
 class Stage:
-    """A run of like iterations.
+    """A run of iterations of one kind, such as those on the known rows.
 
     Attributes:
         enter: makes the stage's first state from the last stage's final one, or from None.
@@ -37,9 +37,9 @@ class Stage:
         epsilon: if given, the frame stops when its change is below this instead.
         slack: a step that raises the residual by more than this share is undone, and the pace halved.
             None never undoes a step.
-        overshot: tells (B, 1, 1) whether a state's last step swung back on the one before. Such a step is kept,
+        overshot: tells (B, 1, 1) whether a state's last step reversed much of the one before. Such a step is kept,
             but slows the pace.
-        max_pace: how far the pace may grow while steps succeed.
+        max_pace: how far the pace, the factor on ``damping``, may grow while steps succeed.
         adaptive: whether the pace scales ``damping``.
         provisional: the next stage may discard this one's result, so its divergence is not the frame's.
         first_pace: where the pace starts.
@@ -47,12 +47,12 @@ class Stage:
         reported: gives the parts of a state that a result needs and the residual does not follow from. Only they are
             then checked to be finite, and not the whole state.
         needed: tells (B, 1, 1), from the last stage's final state, which frames run this one. By default all do.
-        rough: whether its ``rough`` products may be rounded, in the frames whose noise hides that.
+        rough: whether products marked ``rough`` may use bfloat16, in frames whose SNR is low enough to hide that.
         renewal: every so many steps, `Control.renews` lets a step redo work that the others reuse.
-        compile_from: for a step that can be traced into one graph, the trials of the paper's size from which that
-            repays on a CPU. A step that renews runs plainly.
-        first_step_differs: whether it does other work than later steps, or changes the state's shapes. If so, it
-            runs plainly too.
+        compile_from: the number of trials, at the paper's size on a CPU, from which compiling the step pays. None if
+            it cannot be traced into one graph. A step that renews is never compiled.
+        first_step_differs: whether the first step does other work than later ones, or changes the state's shapes. If
+            so, it is not compiled either.
     """
 
     enter: Callable[[Problem, Any], State]

@@ -1,4 +1,4 @@
-"""One step of the loop: a stage's own step, the verdict on it, and the pace of the next."""
+"""One iteration of the loop: take a stage's step, accept or undo it, and adapt the damping of the next."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,23 +14,23 @@ from rismp_torch.receivers.control import Control
 from rismp_torch.receivers.stage import Stage, State
 
 _BACK_OFF, _RECOVERY = 0.5, 1.1  # Factors on the pace after a step that is undone, and after one that is kept.
-_CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02  # The same after a step that swings back, and after one that does not.
+_CALM_DOWN, _CALM_RECOVERY = 0.75, 1.02  # The same after a step that oscillates, and after one that does not.
 _UNROLLED_BACK_OFF = 0.3  # An unrolled stage has no step to spare, so it backs off firmly.
 _UNROLLED_MEMORY = 0.7  # The share of the pace's logarithm that is left after a good unrolled step.
 _JITTER, _JITTER_STEPS = 3, 30  # Within this factor of the tolerance for so many steps, a frame counts as settled.
-_MIN_PACE = 1 / 32  # Slower, a frame would not arrive within its cap.
+_MIN_PACE = 1 / 32  # With a smaller factor on the damping, a frame would not converge within its cap.
 _BLOW_UP = 10.0  # A residual this many times y's power: far worse than estimating nothing.
-_RELAPSE = 3.0  # An end this many times worse than the best residual has lost what it had found.
+_RELAPSE = 3.0  # A frame that ends with this many times its best residual counts as diverged.
 
 
 class StateLayout:
-    """Knows which of a state's tensors of one or two axes are ``per_frame``, in a batch of so many ``frames``."""
+    """Records which of a state's tensors of one or two axes are ``per_frame``, in a batch of so many ``frames``."""
 
     def __init__(self, frames: int) -> None:
         self.frames, self.per_frame, self._seen = frames, set[Field](), set[Field]()
 
     def note(self, state: State, for_one_frame: Callable[[], State] | None = None) -> None:
-        """Decide for the fields that are new. A shared tensor may be as long as the batch; one frame's state tells."""
+        """Classify new fields. A shared tensor may have the batch's length by chance, so check on one frame's state."""
         lengths = {field: length for field, length in narrow_fields(state).items() if field not in self._seen}
         self._seen |= lengths.keys()
         if self.frames > 1 and (likely := [field for field, length in lengths.items() if length == self.frames]):
@@ -88,7 +88,7 @@ def read_verdicts(flags: Tensor) -> list[Verdict]:
 
 
 def _is_finite(stage: Stage, state: State, checked: State | None) -> Tensor:
-    """What ``state`` has taken over from one that has been ``checked`` is not read again."""
+    """Tell (B, 1, 1) whether ``state`` is finite. Tensors that it shares with a ``checked`` state are skipped."""
     known = {id(tensor) for tensor in frame_tensors(checked)}
     unread = {
         id(tensor): tensor
@@ -103,15 +103,15 @@ def _adapt(stage: Stage, run: Running, trial: State, sound: Tensor) -> tuple[Ten
     """Return which frames undo the step to ``trial``, and the pace of the next step, both (B, 1, 1)."""
     undone, pace = torch.zeros_like(sound), run.pacing.pace
     if stage.parameters:
-        # The pace falls smoothly with any rise of the residual, and recovers slowly: a frame that has swung once is apt
-        # to again.
+        # The pace falls smoothly with any rise of the residual. It recovers slowly, since a frame that has oscillated
+        # once tends to do so again.
         if stage.slack is not None:
             rose = trial.residual > (1 + stage.slack) * run.best.residual
             undone = torch.where(sound, rose, pace > _UNROLLED_BACK_OFF)
         calm = (positive(run.best.residual) / positive(trial.residual)).clamp(_MIN_PACE**0.5, 1).square()
         pace = torch.where(undone, pace * _UNROLLED_BACK_OFF, calm.minimum(pace**_UNROLLED_MEMORY))
     elif stage.slack is not None:
-        # At the least pace a rise is taken as it comes: some fixed points lie uphill.
+        # At the least pace, accept a rise: some fixed points have a larger residual than the way to them.
         undone = ~(sound & (trial.residual <= (1 + stage.slack) * run.state.residual)) & (pace > _MIN_PACE)
         pace = (pace * torch.where(undone, _BACK_OFF, _RECOVERY)).clamp(_MIN_PACE, stage.max_pace)
     elif stage.overshot is not None:

@@ -21,7 +21,7 @@ from rismp_torch.receivers.progress import Callback, Tally
 from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.stage import Stage
 
-_SLACK = 1.0  # The rise of the residual from which a step is undone. Later steps were trained to mend a smaller one.
+_SLACK = 1.0  # Undo a step that doubles the residual. Later steps were trained to correct a smaller rise.
 
 
 class Unrolled(Receiver):
@@ -58,7 +58,8 @@ class Unrolled(Receiver):
         counts: Any = (iterations,) * 2 if isinstance(iterations, Integral) else iterations
         if not isinstance(counts, Sequence) or len(counts) != 2:
             raise InputError(f"iterations must be one count or two, such as (8, 8), not {iterations!r}")
-        self.receiver, self.iterations = receiver, tuple(int(check_count("iterations", each)) for each in counts)
+        self.receiver = receiver
+        self.iterations = tuple(int(check_count("iterations", count)) for count in counts)
         self.uses_shape, self.shares_band = receiver.uses_shape, receiver.shares_band
         self.uses_statistics, self.fits_impairments = receiver.uses_statistics, receiver.fits_impairments
         self.seeks_faults = receiver.seeks_faults
@@ -117,7 +118,7 @@ class Unrolled(Receiver):
         found = found.mapped(lambda _, value: value.detach())
         if (is_sound := found.status != Status.DIVERGED).any():
             return again(found, is_sound, lambda _, sound: self.forward(sound), problem)
-        nothing = sum(each.real[:0].sum() for each in self.parameters())  # So that backward() can still be called.
+        nothing = sum(weight.real[:0].sum() for weight in self.parameters())  # So that backward() can still be called.
         return found.mapped(
             lambda _, value: value + nothing if value.is_floating_point() or value.is_complex() else value
         )

@@ -22,7 +22,7 @@ from rismp_torch.receivers.unrolled import Unrolled
 FORMAT = 1
 _KIND = "rismp-torch weights"
 # A file never names code to import: the class of any other receiver has to come from the caller.
-_OURS: dict[str, type[Receiver]] = {each.__name__: each for each in (BAMP, BUTAMP, BVAMP, ScheduledEM)}
+_OURS: dict[str, type[Receiver]] = {receiver.__name__: receiver for receiver in (BAMP, BUTAMP, BVAMP, ScheduledEM)}
 
 
 def _digest(content: Mapping[str, Any]) -> str:
@@ -33,7 +33,7 @@ def _digest(content: Mapping[str, Any]) -> str:
 
 
 def describe(model: Unrolled) -> dict[str, Any]:
-    """Return all that decides what ``model`` computes."""
+    """Return everything that determines ``model``'s output: its receiver, settings, iterations and weights."""
     receiver = model.receiver
     settings = {name: getattr(receiver, name) for name in receiver.default_settings() if hasattr(receiver, name)}
     return {
@@ -63,21 +63,23 @@ def read_file(path: str | Path) -> dict[str, Any]:
     try:
         stored = Path(path).expanduser().read_bytes()
     except OSError as error:
-        raise InputError(f"the weights {path} cannot be read: {error.strerror}") from None
+        raise InputError(f"the weights {path} cannot be read: {error.strerror}; check the path") from None
     try:
         with warnings.catch_warnings(action="ignore"):
             content = torch.load(io.BytesIO(stored), map_location="cpu", weights_only=True)
     except MemoryError:
         raise
     except Exception:  # torch has no one exception for a file that it cannot read.
-        raise InputError(f"the weights {path} are damaged, or hold more than plain values and tensors") from None
+        raise InputError(
+            f"the weights {path} are damaged, or hold more than plain values and tensors; copy or save them again"
+        ) from None
     if not isinstance(content, dict) or content.get("kind") != _KIND:
-        raise InputError(f"{path} is damaged, or is not a file of weights from rismp-train or save_weights")
+        raise InputError(f"{path} is not a file of weights, or is damaged; give one from rismp-train or save_weights")
     if content.pop("digest", None) != _digest(content):
-        raise InputError(f"the weights {path} are damaged: they do not match their digest")
+        raise InputError(f"the weights {path} are damaged: they do not match their digest; copy or save them again")
     if content["format"] > FORMAT:
         raise InputError(
-            f"{path} has weights format {content['format']}, and this release reads up to {FORMAT}; upgrade"
+            f"{path} is from a newer release (weights format {content['format']}, above {FORMAT}); upgrade rismp-torch"
         )
     return content
 
@@ -104,15 +106,17 @@ def load_weights(path: str | Path, receiver: type[Receiver] | None = None) -> Un
     content = read_file(path)
     name = content["receiver"]
     if receiver is not None and receiver.__name__ != name:
-        raise InputError(f"the weights {path} are for {name}, not {receiver.__name__}")
+        raise InputError(f"the weights {path} are for {name}, not {receiver.__name__}; give {name} as receiver")
     if (chosen := receiver or _OURS.get(name)) is None:
         raise InputError(f"the weights {path} are for a receiver {name} of your own; name its class as receiver")
     try:
         model = Unrolled(chosen(**content["settings"]), content["iterations"])
         model.to(next(iter(content["weights"].values())).dtype).load_state_dict(content["weights"])
     except (TypeError, RuntimeError):
-        raise InputError(f"the weights {path} are for other settings or parameters than {name} has here") from None
-    if not all(each.isfinite().all() for each in model.parameters()):
-        raise InputError(f"the weights {path} are not all finite")
+        raise InputError(
+            f"the weights {path} are for another version of {name}, with other settings or parameters; train them again"
+        ) from None
+    if not all(weight.isfinite().all() for weight in model.parameters()):
+        raise InputError(f"the weights {path} are not all finite, so their training diverged; train them again")
     model.trained_on = content["trained_on"]
     return model.eval()

@@ -31,7 +31,7 @@ class BilinearMemory:
 
 @dataclass(frozen=True)
 class Prediction:
-    """What the factors say of Z: Z̄, V̄ and V, each (B, I, L). Once V̄ and V are damped, ``corrected`` holds Z too."""
+    """The forward estimate of Z: Z̄, V̄ and V, each (B, I, L). ``corrected`` is Z̄ less its Onsager term, if known."""
 
     mean: Tensor
     v_bar: Tensor

@@ -1,7 +1,7 @@
-"""The layer Y = A B + W for an A that is given, with its variances as a column times a row.
+"""The output layer Y = A B + W for a known A, with a rank-one approximation of the variances.
 
-Each variance is a sum over a whole row or column of A, so little is lost. They then need no matrix product, and none
-is stored for each entry of Y.
+Each variance is a sum over a whole row or column of A, so a column times a row fits them well. They then need no matrix
+product, and none is stored for each entry of Y.
 """
 
 from dataclasses import dataclass
@@ -20,9 +20,9 @@ class OutputMemory:
 
     Attributes:
         s: the scaled residual s̃, (B, I, L).
-        v_s: its variance summed over the rows, plainly and by their power in A, (B, 2, L).
+        v_s: its variance summed over the rows, both unweighted and weighted by each row's power in A, (B, 2, L).
         spread: B's variances summed over its rows, (B, 1, L). V̄ is that times the power of A's rows.
-        b: a damped copy of B's mean, (B, J, L). Whoever gives A has damped that.
+        b: a damped copy of B's mean, (B, J, L). A has no such copy, since the caller damps it.
     """
 
     s: Tensor
@@ -51,7 +51,7 @@ class OutputLayer(nn.Module):
         mean = damp(memory.b, b.mean, damping)
         (rows, columns), spread = row_and_column_power(a), damp(memory.spread, b.var.sum(1, keepdim=True), damping)
         gain = torch.addcmul(noise / damping, rows / damping, spread).reciprocal_()
-        # The Onsager term and the damping in one: s̃ moves by its gain times what its noise leaves of the residual.
+        # One update applies both the Onsager term and the damping: s̃ += gain × (residual − noise × s̃).
         s = torch.addcmul(memory.s, torch.addcmul(residual, memory.s, noise, value=-1), gain)
         v_s = (1 - damping) * memory.v_s + torch.cat([torch.ones_like(rows), rows], 2).mT @ gain
         precision = columns.mT / positive(frame_mean(columns)) * v_s[:, 1:]

@@ -16,7 +16,7 @@ _MIN_WEIGHT = 0.02  # Of the mean; an element that no user reaches must not be s
 
 
 def element_weights(energy: Tensor, noise_var: Tensor) -> Tensor:
-    """Return the metric (B, 1, N), of mean 1, in which one variance suits a whole row of Q.
+    """Return the elements' weights (B, 1, N), of mean 1, under which one variance suits a whole row of Q.
 
     An entry's error falls with the ``energy`` (B, N) of its row of U, but never exceeds its prior's variance.
     """
@@ -35,7 +35,7 @@ def singular_basis(a: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def whiten(h_b: Tensor, x: Tensor, x_gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn Y = Q Hb X + W into Y B = Q A + noise, with M columns for T: return A (B, N, M) and B (B, T, M).
+    """Compress Y = Q Hb X + W from T columns to M, as Y B = Q A + noise. Return A (B, N, M) and B (B, T, M).
 
     With ``x_gram`` = L Lᴴ, which is about X Xᴴ, they are Hb L and Xᴴ L⁻ᴴ.
     """
@@ -45,7 +45,7 @@ def whiten(h_b: Tensor, x: Tensor, x_gram: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class RowProblem:
-    """Z = Q A + noise, which says as much about Q as Y = Q Û + noise does, in M columns instead of T.
+    """Z = Q A + noise: a sufficient statistic of Y = Q Û + noise for Q, in M columns instead of T.
 
     Attributes:
         z: (B, rows, M).
@@ -100,13 +100,13 @@ def _iterate(
 ) -> tuple[RowMemory, Message]:
     """Run AMP with one variance per row of Q; ``spectrum`` (B, 1, M) is the weighted energy of each column of A."""
     q, s, gains = memory.q, memory.s, spectrum / weights.shape[-1]
-    # Off the grid some elements are hardly in A, and the metric would tell their denoiser that they are.
+    # Off the grid, some elements are very weak in A. One variance a row would overstate their precision.
     energy = abs2(problem.a) if couples_entries(prior) else None
     noise_var = problem.noise_var + problem.row_noise
     for _ in range(steps):
         tau = (q.var @ weights.mT, gains) if energy is None else (q.var @ energy, gains.new_ones(()))
         v_s = torch.addcmul(noise_var, *tau).reciprocal_()
-        # The Onsager term and the damping in one, as in `OutputLayer`.
+        # One update applies both the Onsager term and the damping, as in `OutputLayer`.
         left = add_product(problem.z, q.mean, problem.a, -1, rough=True).addcmul_(s, noise_var, value=-1)
         s = torch.addcmul(s, left, v_s * s_damping)
         precision = (v_s @ gains.mT) * weights if energy is None else v_s @ energy.mT

@@ -8,10 +8,10 @@ from torch import Tensor
 from rismp_torch.numerics.linalg import conjugate_gradient
 from rismp_torch.numerics.tensors import positive
 
-_STEPS = 4  # Each iteration of a receiver goes on from the last one's solution.
-_SIGNIFICANCE = 2.5  # Standard deviations.
+_STEPS = 4  # Of conjugate gradients. Few suffice, since each iteration starts from the last one's solution.
+_SIGNIFICANCE = 2.5  # Standard deviations by which the residual's energy must exceed the noise's.
 _BISECTIONS = 12
-_MAX_GROWTH = 100  # Of errors, by `error_growth`.
+_MAX_GROWTH = 100  # The largest factor that `error_growth` returns.
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -46,7 +46,7 @@ def posterior_variance(prior: Tensor, gains: Tensor, entries: Tensor | int) -> T
 
 
 def error_growth(gains: Tensor, share: Tensor) -> Tensor:
-    """Return by how much (B, 1, 1) errors grow when ``share`` values are fitted to each sample of some modes.
+    """Return the factor (B, 1, 1) by which errors grow when ``share`` unknowns are fitted to each sample of y's modes.
 
     Their ``gains`` are (B, 1, modes). Once the strong modes are used up, only the weak ones are left to measure with.
     """

@@ -13,9 +13,9 @@ from rismp_torch.numerics.linalg import eigh, trace
 from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.numerics.waves import Shape, turn
 
-_RUN = 32  # Subcarriers that are taken together, so that the cost stays linear in the band.
+_RUN = 32  # Subcarriers that share one learned basis, so that the cost stays linear in the bandwidth.
 _BLUR = 0.15  # The share of a beam's power that each neighbour gets.
-_LEAST = 0.003  # Of the mean power: a mode that is learned to be empty can still come back.
+_LEAST = 0.003  # The floor on a mode's power, over the mean, so that a mode that was learned as empty can recover.
 
 
 def _in_runs(values: Tensor) -> Tensor:
@@ -25,7 +25,7 @@ def _in_runs(values: Tensor) -> Tensor:
 
 
 def _across_the_comb(covariance: Tensor, geometry: Geometry) -> Tensor:
-    """Return the covariance of the delays that ``covariance`` shows, which also ties in subcarriers without pilots."""
+    """Rebuild ``covariance`` from its power delay profile, so that it also covers subcarriers without pilots."""
     places, count = _in_runs(geometry.band_places(covariance).view(1, -1, 1, 1)), 4 * covariance.shape[-1]
     share = torch.arange(count, dtype=places.dtype, device=places.device) / count - (1 - geometry.earliest)
     delays = turn(places * share * (math.tau / geometry.comb))
@@ -88,7 +88,7 @@ class DiffuseModes:
             vectors, _shares(values.transpose(2, 3).flatten(1, 2)[..., None], noise, (1,)), diffuse.shape[1], ris
         )
         seen = _blurred(abs2(modes.into(diffuse)), ris)
-        # A cluster has its own delay and its own beams. Each single value is noisy, so half goes by the averages.
+        # Each cluster has its own delay and beams. Single cells are noisy, so average them with a delay × beam model.
         return replace(modes, powers=(modes.powers * over_beams(seen) + _shares(seen, noise, (1, 3))) / 2)
 
     def _turned(self, values: Tensor, vectors: Tensor) -> Tensor:

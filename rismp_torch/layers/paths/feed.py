@@ -1,4 +1,4 @@
-"""What a hop's paths are measured through: the other hop, the schedule and the symbols."""
+"""The sensing matrix A through which a hop's paths are measured: the other hop, the schedule and the symbols."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -30,7 +30,7 @@ class Feed:
     def of(phases: Tensor, hop: Tensor, mix: Tensor) -> "Feed":
         """Return the feed in the form that suits its size."""
         is_large = hop.shape[1] > 1 and hop[0].numel() * phases.shape[1] > LARGE
-        is_thin = hop.shape[1] == 1 and not mix.is_complex()  # It then meets too few rows to be worth forming.
+        is_thin = hop.shape[1] == 1 and not mix.is_complex()  # Such an A multiplies too few rows to be worth forming.
         return (_FactoredFeed if is_large or is_thin else Feed)(phases, hop, mix)
 
     @cached_property
@@ -67,7 +67,7 @@ class Feed:
 
 
 class _FactoredFeed(Feed):
-    """The same without forming A: each product goes through the one schedule."""
+    """A `Feed` that never forms A. Each product is taken through its factors, with one schedule for the band."""
 
     def _mixed(self, by_user: Tensor, band: slice = slice(None)) -> Tensor:
         """Turn (B, F, R, M, P) into (B, F, R, S)."""
@@ -97,13 +97,13 @@ class _FactoredFeed(Feed):
         """``hop`` as (B, F, D) times (B, D, M N), for the few delays D that the band spans."""
         hop = self.hop.flatten(2)
         energies, vectors = eigh(hop @ hop.mH)
-        # One read on the host is nothing beside products of this size.
+        # This waits for a GPU, which costs little beside products of this size.
         count = int((energies > _FAINT_DELAY * energies[:, -1:]).sum(1).max().clamp_min(1))
         return vectors[..., -count:], vectors[..., -count:].mH @ hop
 
     def waves(self, waves: Tensor) -> Iterator[tuple[slice, Tensor]]:
         if self.hop.shape[1] == 1:
-            yield from super().waves(waves)  # They are so many that forming A costs less.
+            yield from super().waves(waves)  # On one carrier the waves are so many that forming A costs less.
             return
         across, hops = self._delays
         users, settings = self.hop.shape[2], self.phases.shape[1]
@@ -123,11 +123,8 @@ class _FactoredFeed(Feed):
         if not self.mix.is_complex():
             return under_settings(self.mix[..., 0, 0].square(), gains) * abs2(self.hop).sum(2)
         sent = (self.mix[..., None, :] * self.mix.conj()[..., None, :, :]).sum(-1).movedim(2, -1)
-        return (
-            (self._pairs() * torch.complex(*(under_settings(each, gains) for each in (sent.real, sent.imag))))
-            .sum((2, 3))
-            .real
-        )
+        by_element = torch.complex(*(under_settings(part, gains) for part in (sent.real, sent.imag)))
+        return (self._pairs() * by_element).sum((2, 3)).real
 
     def column_energies(self) -> Tensor:
         gains = abs2(self.phases)

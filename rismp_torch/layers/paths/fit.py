@@ -14,10 +14,10 @@ from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 
 _BIRTHS, _DEATHS = 2, 3  # The most paths added, and dropped, in one round.
 _OWN_SHARE = 0.5  # Of the residual at a new path's delay, which is taken to be the path itself.
-_MAX_MOVE = 0.35  # Of the resolution: the linearisation does not hold further out.
+_MAX_MOVE = 0.35  # The longest step of an angle, over the resolution. The linearisation does not hold further out.
 _BEND_COST = 3.0  # Nats for each complex degree of freedom that bends use.
-_EARNED = 1.5  # Times its error variance, that a bend's square must exceed.
-_STAY = 0.7  # Of the threshold. A path that is there stays on less than it took to be added, or it would flicker.
+_EARNED = 1.5  # A bend is kept only if its square exceeds this many times its error variance.
+_STAY = 0.7  # A path is dropped below this share of the threshold for adding one. The hysteresis stops flicker.
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class PathFit:
 
 
 def threshold(geometry: Geometry, margin: float) -> float:
-    """Return the energy that unit noise reaches somewhere among the waves about once in exp(``margin``) frames."""
+    """Return the detection threshold on a path's energy: unit noise exceeds it in about 1 of exp(``margin``) frames."""
     axes = sum(size > 1 for size in geometry.sizes)
     return math.log(math.prod(geometry.sizes) * (1 + geometry.curvature_reach) / geometry.comb) + margin + axes / 2
 
@@ -56,10 +56,8 @@ def normal_equations(angles: Tensor, sounding: Sounding, geometry: Geometry, slo
     """
     count, left, right = angles.shape[1], geometry.row_waves(angles), geometry.ris_waves(angles)
     if slopes:
-        left, right = (
-            _with_slopes(left, geometry.apertures[0].slopes(angles)),
-            _with_slopes(right, geometry.apertures[1].slopes(angles)),
-        )
+        left = _with_slopes(left, geometry.apertures[0].slopes(angles))
+        right = _with_slopes(right, geometry.apertures[1].slopes(angles))
     delays, places = geometry.delay_waves(angles).mT[:, :, None, :, None], 1j * geometry.band_places(angles)
     grams, matches = [], []
     for band, sent in sounding.a.waves(right):
@@ -75,12 +73,11 @@ def normal_equations(angles: Tensor, sounding: Sounding, geometry: Geometry, slo
     left_gram = left.conj() @ left.mT
     if slopes:
         rows, ris = len(geometry.rows), len(geometry.ris)
-        row_bends, ris_bends = (len(each.kinds) for each in geometry.apertures)
+        row_bends, ris_bends = (len(aperture.kinds) for aperture in geometry.apertures)
         kinds = [(0, 0), *[(0, ris + ris_bends + 1)] * bool(geometry.band)]
         kinds += [(axis + 1, 0) for axis in range(rows)] + [(0, axis + 1) for axis in range(ris)]
-        kinds += [(rows + 1 + bend, 0) for bend in range(row_bends)] + [
-            (0, ris + 1 + bend) for bend in range(ris_bends)
-        ]
+        kinds += [(rows + 1 + bend, 0) for bend in range(row_bends)]
+        kinds += [(0, ris + 1 + bend) for bend in range(ris_bends)]
         i, j = (
             to_device([kind[side] * count + path for kind in kinds for path in range(count)], angles.device)
             for side in (0, 1)
@@ -107,7 +104,7 @@ class PathStep(nn.Module):
             threshold(geometry, self.margin),
             sounding.free.sum(-1),
         )
-        # Places that stay empty change nothing, so they are left out where counting them is free.
+        # Skip the places that will stay empty, but only on the CPU, where counting them needs no wait.
         count = min(int(used.max()) + _BIRTHS, places) if reads_are_free(used) else places
         paths = Paths(paths.gains[:, :count], paths.angles[:, :count])
         residual = sounding.z - sounding.a.send(geometry.hop(paths))
@@ -149,7 +146,7 @@ class PathStep(nn.Module):
         if geometry.curved:
             bent = (active * (angle_freedom - len(geometry.sizes) / 2).clamp_min(0)).sum(1, keepdim=True)
             cost = cost + _BEND_COST * bent
-        paths = Paths(*(pad(each, (0, 0, 0, places - count)) for each in (gains, angles)))
+        paths = Paths(*(pad(part, (0, 0, 0, places - count)) for part in (gains, angles)))
         return PathFit(paths, error[..., None] / gains.shape[-1], total[..., None], cost[..., None])
 
 
@@ -169,12 +166,12 @@ def _levels(matched: Tensor, paths: Paths, sounding: Sounding, geometry: Geometr
 def _move(
     paths: Paths, covariance: Tensor, gram: Tensor, match: Tensor, level: Tensor, geometry: Geometry
 ) -> tuple[Tensor, Tensor]:
-    """Return the angles after a Gauss–Newton step with the gains eliminated, and each path's values fitted."""
+    """Return the angles after a Gauss–Newton step with the gains eliminated, and each path's degrees of freedom."""
     (_, count, axes), resolution = paths.angles.shape, geometry.resolution(paths.angles)
     cross, repeated = gram[:, count:, :count], paths.gains.repeat(1, axes, 1)
     curvature = ((gram[:, count:, count:] - cross @ covariance @ cross.mH) * (repeated.conj() @ repeated.mT)).real
     slope = torch.linalg.vecdot(repeated, match[:, count:] - cross @ paths.gains).real
-    # A prior of about one lobe, and room for the rounding in the difference above.
+    # Regularise by a prior about one lobe wide, and by the rounding error of the difference above.
     prior = (level[:, None] * (4 / resolution.square())[:, None]).flatten(1)
     prior = prior + 100 * torch.finfo(prior.dtype).eps * diagonal(gram)[:, count:] * abs2(repeated).sum(-1)
     spread = inverse(add_diagonal(curvature, prior)).nan_to_num(0)
@@ -189,12 +186,12 @@ def _move(
 
 
 def _bend_priors(angles: Tensor, move: Tensor, spread: Tensor, level: Tensor, geometry: Geometry) -> Tensor:
-    """Return the precision (B, angles × L) that pulls each bend towards 0, so that a path has to earn its curvature.
+    """Return the prior precision (B, angles × L) that pulls each bend to 0 unless the data show it significantly.
 
     Bends of one kind at one array share a prior for each path. Its variance is what a ``move`` shows beyond chance.
     """
     groups = [-1] * len(geometry.sizes) + [
-        3 * side + kind for side, each in enumerate(geometry.apertures) for kind in each.kinds
+        3 * side + kind for side, aperture in enumerate(geometry.apertures) for kind in aperture.kinds
     ]
     group, shape = to_device(groups, angles.device), angles.mT.shape
     shared = (group[:, None] == group).to(angles.dtype)
@@ -214,7 +211,7 @@ def _solve_gains(gram: Tensor, match: Tensor, ridge: Tensor, active: Tensor) -> 
 
 
 def _drop_weak(gains: Tensor, covariance: Tensor, level: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """Drop, one at a time, paths whose worth |g|² / var is under ``least``, but never the last one.
+    """Drop, one at a time, paths whose SNR |g|² / var (their worth) is under ``least``, but never the last one.
 
     The others take over what a dropped path explained. Returns the gains, and each path's worth (B, L).
     """
@@ -224,12 +221,12 @@ def _drop_weak(gains: Tensor, covariance: Tensor, level: Tensor, least: Tensor) 
         return torch.where(powers > 0, powers / positive(diagonal(covariance) * level), torch.inf)
 
     for _ in range(_DEATHS):
-        each = worth()
-        lowest, index = each.min(1, keepdim=True)
-        goes = (lowest < least) & (each.isfinite().sum(1, keepdim=True) > 1)
+        worths = worth()
+        lowest, index = worths.min(1, keepdim=True)
+        goes = (lowest < least) & (worths.isfinite().sum(1, keepdim=True) > 1)
         column = torch.take_along_dim(covariance, index[..., None], 2)
         share = column * (goes[..., None] / positive(torch.take_along_dim(column.real, index[..., None], 1)))
-        stays = ~(goes & (torch.arange(each.shape[1], device=index.device) == index))[..., None]
+        stays = ~(goes & (torch.arange(worths.shape[1], device=index.device) == index))[..., None]
         gains = (gains - share * torch.take_along_dim(gains, index[..., None], 1)) * stays
         covariance = (covariance - share * column.mH) * stays
     return gains, worth()

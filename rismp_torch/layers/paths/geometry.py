@@ -65,12 +65,17 @@ class Geometry:
 
     @property
     def apertures(self) -> tuple[Aperture, Aperture]:
-        """The rows' array and the RIS, which is the larger one."""
+        """The apertures of the rows' array and of the RIS. The RIS is the larger, so its waves get finer terms."""
         return Aperture(self.rows, CURVED * self.curved), Aperture(self.ris, FINELY_CURVED * self.curved)
 
     def parts(self, angles: Tensor) -> tuple[Tensor, ...]:
         """Split ``angles`` into the delay, the steps of the rows and of the RIS, and the bends of both."""
-        counts = [int(bool(self.band)), len(self.rows), len(self.ris), *(len(each.kinds) for each in self.apertures)]
+        counts = [
+            int(bool(self.band)),
+            len(self.rows),
+            len(self.ris),
+            *(len(aperture.kinds) for aperture in self.apertures),
+        ]
         return angles.split(counts, -1)
 
     @property
@@ -112,7 +117,7 @@ class Geometry:
         return (left.flatten(2).mT @ self.ris_waves(paths.angles)).unflatten(1, left.shape[2:])
 
     def at_the_ris(self, angles: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the steps and the bends that can move between the hops: all at the RIS, but for the taper."""
+        """Return the steps and the bends that are ambiguous between the hops: all at the RIS, except the taper."""
         _, _, steps, _, bends = self.parts(angles)
         return steps, bends * (to_device(self.apertures[1].kinds, angles.device) < 2)
 
@@ -127,16 +132,15 @@ class Geometry:
 
     def resolution(self, like: Tensor) -> Tensor:
         """Return, for each of a path's angles, the distance from a wave's peak to its first null."""
-        lobes: list[Any] = [math.tau / size for size in self.sizes] + [
-            lobe for each in self.apertures for lobe in each.lobes
-        ]
+        lobes: list[Any] = [math.tau / size for size in self.sizes]
+        lobes += [lobe for aperture in self.apertures for lobe in aperture.lobes]
         return to_device(lobes, like.device, like.real.dtype)
 
     def reported(self, paths: Paths) -> tuple[Tensor, Tensor]:
         """Return the paths' frequencies and curvatures, in cycles; 0 in an empty place."""
         angles = paths.angles * (paths.powers > 0)[..., None]
         curvatures = [
-            each.curvatures(bends) for each, bends in zip(self.apertures, self.parts(angles)[3:], strict=True)
+            aperture.curvatures(bends) for aperture, bends in zip(self.apertures, self.parts(angles)[3:], strict=True)
         ]
         return angles[..., : len(self.sizes)] / math.tau, torch.cat(curvatures, -1)
 

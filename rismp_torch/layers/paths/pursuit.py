@@ -9,7 +9,7 @@ from torch import Tensor
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
 from rismp_torch.numerics.tensors import abs2, positive
 
-_MARGIN = 1.0  # Nats above the largest of the atoms' noises.
+_MARGIN = 1.0  # Nats by which an atom must exceed the largest energy that noise gives among all atoms.
 _BEAMS = 24  # Only the residual's strongest beams are searched in a step.
 
 
@@ -39,7 +39,10 @@ def pursue(
     frame = torch.arange(len(z), device=z.device)[:, None, None]
     unit = (measured * positive(abs2(measured).sum(-1, keepdim=True)).rsqrt()).mH.resolve_conj()
     beam = wave = frame.new_zeros(*z.shape[:2], 0)
-    used, going, residual, gains = beam > 0, frame >= 0, z, z[..., 0, :0]
+    used = beam > 0
+    going = frame >= 0
+    residual = z
+    gains = z[..., 0, :0]
     for step in range(steps):
         in_beams = beams.conj() @ residual
         strongest = abs2(in_beams).sum(-1).topk(min(_BEAMS, len(beams))).indices

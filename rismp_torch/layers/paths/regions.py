@@ -5,7 +5,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.waves import Shape
 
-_ROUNDS = 3  # Of choosing the best run along each axis in turn.
+_ROUNDS = 3  # Rounds of choosing the best run of elements along each axis in turn.
 
 
 def _best_run(scores: Tensor) -> Tensor:

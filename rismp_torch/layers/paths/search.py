@@ -9,10 +9,10 @@ from rismp_torch.layers.paths.geometry import Geometry, Sounding
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
 from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, waves, wrap
 
-_SIDELOBE = 0.1  # Of the main lobe's energy. An array's highest has half of that.
+_SIDELOBE = 0.1  # The share of the main lobe's energy below which a peak may be a sidelobe. The highest has 0.05.
 _BEAMS = 32  # Of the rows' beams, only the strongest are scanned over the RIS.
 _CURVED_BEAMS = 12  # The same for curved waves, each of which takes several scans.
-_LEAST_REACH = 0.01  # Of the mean: `reach` is approximate, and must not divide by nearly nothing.
+_LEAST_REACH = 0.01  # The floor on `reach`, whose mean is 1. It is approximate, and is used as a divisor.
 
 
 def power_pattern(rows: Tensor, ris: Shape) -> Tensor:
@@ -28,10 +28,10 @@ def reach(phase_pattern: Tensor, other_hop: Tensor, ris: Shape) -> Tensor:
     axes, grid = tuple(range(-len(ris), 0)), scan_shape(ris)
     flat_wave = other_hop.new_ones(1, 1, other_hop.shape[-1])
     phases, other, flat = (
-        torch.fft.rfftn((each / positive(frame_mean(each))).unflatten(-1, grid), dim=axes, norm="forward")
-        for each in (phase_pattern, power_pattern(other_hop, ris), power_pattern(flat_wave, ris))
+        torch.fft.rfftn((powers / positive(frame_mean(powers))).unflatten(-1, grid), dim=axes, norm="forward")
+        for powers in (phase_pattern, power_pattern(other_hop, ris), power_pattern(flat_wave, ris))
     )
-    # Each pattern holds the array's own taper, which is to count once.
+    # Both patterns contain the array's own pattern, so divide it out once.
     pattern = torch.fft.irfftn(phases * other / flat.real.clamp_min(0.25 / math.prod(ris)), grid, axes, norm="forward")
     return pattern.flatten(2).clamp_min(_LEAST_REACH)
 
@@ -47,10 +47,10 @@ def row_beams(residual: Tensor, rows: Shape, count: int, oversampling: int = 2) 
 
 def delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     """Turn (B, F, beams, N) to (B, beams, delays, N), and return the delays' angles (delays, 1)."""
-    step = math.gcd(*(each - geometry.band[0] for each in geometry.band)) or 1
-    index = [(each - min(geometry.band)) // step for each in geometry.band]
+    step = math.gcd(*(subcarrier - geometry.band[0] for subcarrier in geometry.band)) or 1
+    index = [(subcarrier - min(geometry.band)) // step for subcarrier in geometry.band]
     (points,) = scan_shape((max(index) + 1,))
-    # Of the delays that look alike, only the earliest are kept. A delay turns the phase backwards.
+    # Of the delays that alias under the pilots' comb, keep the earliest. A delay turns the phase backwards.
     count = max(points * step // geometry.comb, 1)
     places = torch.arange(count, device=values.device) - round(count * (1 - geometry.earliest))
     full = values.new_zeros(len(values), values.shape[2], points, values.shape[3])
@@ -77,8 +77,8 @@ def candidates(
 ) -> tuple[Tensor, Tensor]:
     """Return the energies (B, ``count``) that new paths would explain, and their angles (B, ``count``, axes).
 
-    ``matched`` is the ``residual`` times Aᴴ, (B, F, K, N). An energy is above ``least`` only if it is so many times
-    the mean of its beam, and the noise: whatever is still unexplained counts as noise.
+    ``matched`` is the ``residual`` times Aᴴ, (B, F, K, N). Each energy is given over the noise, or over the mean in its
+    beam if that is larger: whatever is still unexplained counts as noise. ``least`` is the detection threshold.
     """
     if geometry.rows:
         where = row_beams(residual, geometry.rows, _BEAMS)[1]
@@ -96,8 +96,8 @@ def candidates(
     energy, bend = abs2(scanned).max(2) if geometry.curved else (abs2(scanned[:, :, 0]), None)
     energy = energy * (norm * sounding.reach).reciprocal()
     standing = energy * torch.minimum(levels.gather(1, row), energy.mean(-1, keepdim=True).clamp_min(1)).reciprocal()
-    # A path stands out as much in its sidelobes as in its own beam. So in each direction at the RIS, a beam that is
-    # far weaker than the strongest does not count.
+    # A path's sidelobes have the same ratio to their beam's mean as its main lobe. So in each direction at the RIS,
+    # ignore the beams that are far weaker than the strongest.
     # Without an array's shape, the rows are modes and a path is in all of them, so the strongest alone counts.
     share = _SIDELOBE if geometry.rows else 1
     energy = standing * (energy >= share * (energy * (standing > least)).amax(1, keepdim=True))

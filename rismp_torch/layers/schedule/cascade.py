@@ -18,7 +18,7 @@ from rismp_torch.priors import Belief
 
 _NEWTON_STEPS = 6  # For the multiplier of a unit norm. They converge from above, quadratically.
 _CHECK_STEPS = 2  # Of MacKay's update of a cavity's variance. One is enough at a high SNR.
-_LEAST_SHARE = 1e-12  # Of a variance, that a step is taken to remove or to leave, so that both messages stay finite.
+_LEAST_SHARE = 1e-12  # The floor on the shares of a variance that a step removes and leaves. It keeps messages finite.
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def separable(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def extrinsic(cavity: Belief, move: Tensor, remain: Tensor, removed: Tensor) -> Belief:
-    """Return what a step adds to ``cavity``, if it moves the mean by ``move`` and leaves ``remain`` of the variance."""
+    """Return a step's extrinsic message, from its ``move`` of the mean and the shares of ``cavity``'s variance."""
     removed = removed.clamp_min(_LEAST_SHARE)
     return Belief(
         torch.addcmul(cavity.mean, move, removed.reciprocal()), cavity.var * remain.clamp_min(_LEAST_SHARE) / removed
@@ -62,15 +62,15 @@ def observe_blocks(moments: BlockMoments, cavity: Belief, noise_var: Tensor) -> 
     values, vectors = eigh(moments.gram * (deviation * deviation.mT * precision))
     values, basis, share = values[:, :, None], vectors * deviation.mT, abs2(vectors).mT
     pull = (moments.matched - cavity.mean @ moments.gram) @ basis * precision
-    # The cavity predicts each block without having seen it. In a row where it does worse than it claims, widen it.
+    # The cavity predicts each block without having seen it. Widen its variance in rows where the error is larger.
     for _ in range(_CHECK_STEPS):
         remain = (1 + by_row * values).reciprocal()
-        seen, expected = (each.sum((1, 3), keepdim=True) for each in (abs2(pull) * remain.square(), values * remain))
+        seen, expected = (terms.sum((1, 3), keepdim=True) for terms in (abs2(pull) * remain.square(), values * remain))
         by_row = by_row * (seen / positive(expected)).clamp_min(1)
     gains = by_row * values
     remain = (1 + gains).reciprocal()
     move = (pull * (remain * by_row)) @ basis.mH
-    shares = ((each @ share).mean(1, keepdim=True) for each in (remain, gains * remain))
+    shares = ((fraction @ share).mean(1, keepdim=True) for fraction in (remain, gains * remain))
     return (
         extrinsic(Belief(cavity.mean, by_row * by_user), move, *shares),
         cavity.mean + move,
@@ -139,7 +139,7 @@ class ScheduleFit:
     Attributes:
         observed, cavity: the messages about G and about C that the step took.
         projected: the first one's mean in the schedule's directions, (B, S, K, M).
-        pull: the weighted residual in those directions.
+        pull: the residual in those directions, times its precision.
         shares: of the cavity's variance, what remains and what is removed, each (B, 1, K, M).
         spare: the share of the P settings that the fit has not used up, (B, 1, K, M).
         expected: what the cavity's variance predicts of `seen`, (B, 1, K, M). Their ratio is that of the errors in
@@ -157,7 +157,7 @@ class ScheduleFit:
 
     @property
     def seen(self) -> Tensor:
-        """The energy of the residual's pull on C, (B, 1, K, M)."""
+        """The energy of the residual after it is matched to C, (B, 1, K, M)."""
         return (self.schedule.gains * abs2(self.pull)).sum(1, keepdim=True) * self.cavity.var
 
     @cached_property
@@ -190,7 +190,8 @@ def fit_schedule(
 ) -> ScheduleFit:
     """Return the exact posterior for the message ``observed`` about G and the ``cavity`` about C.
 
-    A caller that has `Schedule.project` of the one's mean, or `Schedule.measure` of the other's, passes it too.
+    ``projected`` is `Schedule.project` of ``observed.mean``, and ``measured`` is `Schedule.measure` of ``cavity.mean``.
+    They are computed unless given.
     """
     projected = schedule.project(observed.mean) if projected is None else projected
     measured = schedule.measure(cavity.mean) if measured is None else measured
@@ -226,7 +227,7 @@ class RankOneDenoiser(nn.Module):
         row_snr, user_share = row_snr * total, user_share / total
         unit = (power / user_share).sqrt()
         rows, gain = observed.mean * unit.reciprocal(), row_snr / (1 + row_snr)
-        # A, shifted to be positive: weak users' directions are held back by their prior.
+        # A, shifted to be positive definite. The prior penalises the directions of weak users.
         penalty = user_share[:, :, 0].reciprocal()
         values, vectors = eigh(
             add_diagonal(rows.mH @ (rows * (row_snr * gain)), penalty.amax(-1, keepdim=True) - penalty + 1)
@@ -242,13 +243,12 @@ class RankOneDenoiser(nn.Module):
         energies, mean = abs2(rotated), gain * unit * ((rotated * spread) @ vectors.mH)
         # The variance of b bᴴ r: a Gaussian's, less what the fixed norm takes from it.
         gaussian = (spread @ share) * (energies * spread).sum(-1, keepdim=True)
-        constrained = (squared @ share) * (energies * squared).sum(-1, keepdim=True) - (
-            energies * squared.square()
-        ) @ share
+        fourth_order = (energies * squared.square()) @ share
+        constrained = (squared @ share) * (energies * squared).sum(-1, keepdim=True) - fourth_order
         constrained = (constrained + abs2((rotated * squared) @ vectors.mH)) / squared.sum(-1, keepdim=True)
         var = (spread @ share) / (1 + row_snr) + gain.square() * (gaussian - constrained).clamp_min(0)
         var, noise = var.mean(1, keepdim=True) * unit.square(), unit.square() / row_snr
-        # No more than a Gaussian prior would leave, so that the message never says less than that prior.
+        # Cap the variance at that under a Gaussian prior, so that the message is at least as informative.
         kept = torch.minimum(var / noise, power / (power + noise))
         removed = torch.maximum(1 - var / noise, noise / (power + noise))
         return Belief(mean, kept * noise), extrinsic(Belief(observed.mean, noise), mean - observed.mean, kept, removed)

@@ -50,7 +50,7 @@ class Detector(nn.Module):
         step = column_step(prior, gram, matched, counted=counted)
         start = Variable.start(Belief(torch.zeros_like(matched), torch.ones_like(matched.real)), step.axis)
         found, covariance = exchange(step, prior, start, self.rounds, _EP_DAMPING)
-        # Damping would leave an error that shows at a high SNR, so slots whose symbols are sure finish without.
+        # Damping leaves an error that shows at a high SNR, so slots with confident symbols end undamped.
         sure = found.belief.var.amax(-2, keepdim=True) < _SURE
         found, covariance = exchange(
             step, prior, found, 2, torch.where(sure, 1, torch.full_like(found.cavity.precision, _EP_DAMPING))

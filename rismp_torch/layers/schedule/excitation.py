@@ -97,7 +97,7 @@ class MatrixExcitation(Excitation):
     def _by_side(self) -> Tensor:
         """The symbols of the users on each side, (B, sides, M, S)."""
         sides = to_device(self.surface.sides, self.symbols.device)
-        return torch.stack([self.symbols * (sides == each)[:, None] for each in range(self._blocks.shape[2])], 1)
+        return torch.stack([self.symbols * (sides == side)[:, None] for side in range(self._blocks.shape[2])], 1)
 
     def reflect(self, h_b: Tensor) -> Tensor:
         arriving = (h_b[:, :, None] @ self._by_side[:, None]).unflatten(3, (-1, self.surface.group))

@@ -1,7 +1,7 @@
 """The joint posterior of two Gaussian hops, linearised at an estimate: Z = (Hr Θ_s Hb + Hd) x_s + noise.
 
-Hr is eliminated exactly, since Z is linear in it. What is left is a problem in the users' *columns*, each of which
-holds a user's hop and below it any direct path, D values in all. Both are worked on in white coordinates, so singular
+Hr is eliminated exactly, since Z is linear in it. That leaves a problem in the users' *columns*. Each holds a user's
+column of Hb and below it any direct path, D values in all. Hr and the columns are in whitened coordinates, so singular
 covariances need no care. Tensors have an axis Q after the batch, for several right-hand sides.
 """
 
@@ -18,7 +18,7 @@ from rismp_torch.numerics.tensors import positive
 
 @dataclass(frozen=True)
 class Colouring:
-    """The correlation of the hops' entries, as Hermitian roots of mean power 1. None stands for white.
+    """The correlation of the hops' entries, as Hermitian square roots of mean power 1. None means uncorrelated.
 
     Attributes:
         modes: the basis (B, K, K) of the antennas in which Hr's rows are independent. All rows here are in it.
@@ -45,7 +45,7 @@ class Colouring:
 
 @dataclass(frozen=True)
 class SecondHop:
-    """The posterior of Hr's deviation, given ``lit`` (B, N, S), which leaves the surface.
+    """The posterior of Hr's deviation from its mean, given the signal ``lit`` (B, N, S) that leaves the surface.
 
     Attributes:
         var: the prior variance of its white coordinates in each row, (B, K, 1).
@@ -79,7 +79,7 @@ class SecondHop:
 
     @cached_property
     def _whole_covariance(self) -> Tensor:
-        """Of the white coordinates, over their prior's."""
+        """The posterior covariance of Hr's white coordinates, relative to their prior's."""
         assert self.colouring.whole is not None
         elements = self.lit.shape[1]
         root = self.colouring.whole * (self.var / self.noise_var).sqrt().repeat_interleave(elements, 1).mT
@@ -88,7 +88,7 @@ class SecondHop:
 
     @property
     def freedom(self) -> Tensor:
-        """The values that each row has fitted, (B, K, 1)."""
+        """The degrees of freedom that each row of Hr uses, (B, K, 1)."""
         if self.colouring.whole is None:
             return (1 - self.remain).sum(-1, keepdim=True)
         return (1 - diagonal(self._whole_covariance)).unflatten(1, (-1, self.lit.shape[1])).sum(-1, keepdim=True)
@@ -116,7 +116,7 @@ class SecondHop:
 
 @dataclass(frozen=True)
 class FirstHop:
-    """The users' columns as Z shows them through ``h_r`` (B, K, N), with Hr's own freedom to change taken out.
+    """The linear model of the users' columns, seen in Z through ``h_r`` (B, K, N), with Hr's error marginalised out.
 
     Attributes:
         deviation: the prior's standard deviation of their white coordinates, (B, D, M).
@@ -131,7 +131,7 @@ class FirstHop:
 
     @cached_property
     def through(self) -> Tensor:
-        """What leads from each entry of a column to the antennas' modes, (B, K, D)."""
+        """The channel from each entry of a column to the antennas' modes, (B, K, D)."""
         return torch.cat([self.h_r, self.second.colouring.modes.mH], 2)[..., : self.deviation.shape[1]]
 
     def mixed(self, unit: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ class LinearPosterior:
     """What Z says of the cascade (B, K, N, M) and the direct path (B, K, M).
 
     Attributes:
-        freedom: the values that an antenna's row has fitted for each user, reflected and direct, (B, 2, M).
+        freedom: the degrees of freedom that one antenna uses for each user, reflected and direct, (B, 2, M).
     """
 
     cascade: Tensor
@@ -25,12 +25,12 @@ class LinearPosterior:
 
     @property
     def energies(self) -> Tensor:
-        """Of the values that ``freedom`` counts, (B, 2, M)."""
+        """Each user's estimated energy at one antenna, reflected and direct, (B, 2, M)."""
         return torch.stack([abs2(self.cascade).sum(2).mean(1), abs2(self.h_d).mean(1)], 1)
 
 
 class LinearStep(nn.Module):
-    """Solves among the S columns or among the N M entries, whichever are fewer."""
+    """The LMMSE solve, as a system in the S columns or in the N M entries, whichever are fewer."""
 
     def forward(self, z: Tensor, sent: Excitation, powers: Tensor, noise_var: Tensor) -> LinearPosterior:
         """``z`` is (B, K, S), and ``powers`` (B, 2, M) those of each user's entries, reflected and direct."""
@@ -40,9 +40,9 @@ class LinearStep(nn.Module):
 
     def _by_columns(self, z: Tensor, sent: Excitation, powers: Tensor, noise_var: Tensor) -> LinearPosterior:
         x = sent.symbols
-        reflected, direct = (x.mH @ (x * each[..., None]) for each in powers.unbind(1))
+        reflected, direct = (x.mH @ (x * user_powers[..., None]) for user_powers in powers.unbind(1))
         weight = inverse(add_diagonal(reflected * sent.overlap + direct, noise_var[:, 0]))
-        seen = [torch.linalg.vecdot(x, x @ each).real for each in (weight * sent.overlap.conj(), weight)]
+        seen = [torch.linalg.vecdot(x, x @ kernel).real for kernel in (weight * sent.overlap.conj(), weight)]
         pull = z @ weight
         return LinearPosterior(
             sent.to_cascade(pull) * powers[:, None, :1], pull @ x.mH * powers[:, 1:], torch.stack(seen, 1) * powers
@@ -55,5 +55,5 @@ class LinearStep(nn.Module):
         remain = inverse(add_diagonal(sent.gram.flatten(3).flatten(1, 2) * (deviation * deviation.mT), 1.0))
         mean = ((z @ sent.feeds.flatten(1, 2).mH * deviation) @ remain.mT * deviation).unflatten(2, (rows, users))
         fitted = (1 - diagonal(remain)).clamp_min(0).unflatten(1, (rows, users))
-        mean, fitted = (pad(each, (0, 0, 0, elements + 1 - rows)) for each in (mean, fitted))
+        mean, fitted = (pad(part, (0, 0, 0, elements + 1 - rows)) for part in (mean, fitted))
         return LinearPosterior(mean[:, :, :-1], mean[:, :, -1], torch.stack([fitted[:, :-1].sum(1), fitted[:, -1]], 1))

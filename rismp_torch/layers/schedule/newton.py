@@ -15,7 +15,7 @@ from rismp_torch.numerics.tensors import abs2, positive, to_device
 Inverse = Callable[[Tensor], Tensor]
 """Multiplies (B, Q, D, M) by about the inverse of `FirstHop.curvature`."""
 
-_TOLERANCE = 1e-2  # Of the relative residual. The next iteration mends the rest.
+_TOLERANCE = 1e-2  # Of the relative residual. The receiver's next iteration removes the rest.
 _STEPS = 8
 
 
@@ -27,7 +27,7 @@ def _inverse_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def _by_jacobian(hop: FirstHop) -> Inverse:
-    """From the Jacobian itself, for any surface; by Woodbury's identity if Z has fewer values than are unknown."""
+    """Precondition by the Jacobian, for any surface. With more unknowns than samples, use Woodbury's identity."""
     second, sent, elements = hop.second, hop.sent, hop.h_r.shape[2]
     direct = hop.through[..., elements:, None, None] * sent.symbols[:, None, None]
     rows = torch.cat([sent.jacobian(hop.h_r), direct], 2).flatten(2, 3)
@@ -43,9 +43,9 @@ def _by_jacobian(hop: FirstHop) -> Inverse:
 
 
 def _by_unknowns(hop: FirstHop) -> Inverse:
-    """For a diagonal surface, the curvature is an entrywise product of the antennas' side and the pilots'."""
+    """Precondition for a diagonal surface: the curvature is the antennas' Gram matrix times the pilots', entrywise."""
     second, sent, through, (_, size, users) = hop.second, hop.sent, hop.through, hop.deviation.shape
-    # Each row of Hr is taken to explain a multiple of what the freest one does.
+    # Approximate what each row of Hr explains by a multiple of the most that any row explains.
     explained = 1 - second.remain
     freest = explained.amax(1, keepdim=True)
     shares = explained.sum(2, keepdim=True) / positive(freest.sum(2, keepdim=True))
@@ -54,7 +54,7 @@ def _by_unknowns(hop: FirstHop) -> Inverse:
     if sent.direct_path:
         rows = to_device([min(row, hop.h_r.shape[2]) for row in range(size)], through.device)
         pilots = pilots[0][:, rows][:, :, :, rows], pilots[1][:, rows][:, :, :, rows]
-    seen, taken = ((through.mH @ (through * each / second.noise_var))[:, :, None, :, None] for each in (1, shares))
+    seen, taken = ((through.mH @ (through * weight / second.noise_var))[:, :, None, :, None] for weight in (1, shares))
     curvature = torch.addcmul(seen * pilots[0], taken, pilots[1], value=-1)
     for _ in range(2):
         curvature = hop.uncoloured(curvature.reshape(-1, size * users, size, users).conj()).flatten(2).mT
@@ -63,7 +63,7 @@ def _by_unknowns(hop: FirstHop) -> Inverse:
 
 
 def _kronecker(hop: FirstHop) -> Inverse:
-    """For any size: as if all settings had the same symbols and Hr were known. It is exact for one setting."""
+    """Precondition at any size, as if Hr were known and all settings had the same symbols. Exact for one setting."""
     sent, through, elements = hop.sent, hop.through, hop.h_r.shape[2]
     by_user = hop.deviation.square().mean(1, keepdim=True).sqrt()
     by_row = (hop.deviation / positive(by_user)).mean(2, keepdim=True)

@@ -34,7 +34,7 @@ class EqualPilots:
     overlap: Tensor
 
     steps = 1
-    """Of conjugate gradients for Hb, which these equations precondition."""
+    """The steps of conjugate gradients for Hb, which these equations precondition."""
 
     @staticmethod
     def sums(phases: Tensor, grams: Tensor, by_setting: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -64,7 +64,7 @@ class EqualPilots:
         return (h_r_gram * self.overlap.conj()) @ (h_b @ self.user_gram)
 
     def h_b_residual(self, h_r: Tensor, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
-        """Return what ``h_b`` leaves of its equations, (B, D, M)."""
+        """Return the residual (B, D, M) of Hb's normal equations at ``h_b``."""
         return (h_r.mH[:, :, None] @ self.matched)[:, :, 0] - self.curvature(h_r_gram, h_b)
 
     def channel(self, h_r: Tensor, h_b: Tensor) -> Tensor:
@@ -143,7 +143,8 @@ class CoupledElements(AnyPilots):
     def phases_of_scales(self, h_r: Tensor, h_b: Tensor) -> Tensor:
         """Return the phase factor (B, D, 1) that each row of ``h_b`` lacks, if the hops were fitted without coupling.
 
-        A wave that bounces once from element n' to n shows the phase between those two. All pairs are then reconciled.
+        A wave that bounces once from element n' to n shows their phase difference. Inverse iteration on the Laplacian
+        of all pairs then finds the phases that agree best with those differences.
         """
         direct = (h_b @ self.symbols).mul_(self.column_phases)
         heard = (h_r.mH @ (self.y - h_r @ direct)).mul_(self.column_phases.conj())
@@ -160,7 +161,7 @@ class CoupledElements(AnyPilots):
     def scale_step(self, h_r: Tensor, h_b: Tensor, noise_var: Tensor) -> Tensor:
         """Return Newton's step (B, D, 1) on the logarithm of a factor that moves from each column of Hr to Hb's row.
 
-        Only the coupling shows that factor, so alternating would take hundreds of steps over it.
+        Only the coupling makes that factor identifiable, so alternating would need hundreds of steps to find it.
         """
         leaving = self._leaving(h_b)
         heard = h_r.mH @ (self.y - h_r @ leaving)

@@ -1,7 +1,7 @@
 """The linear steps for Q and Hb with a variance for each entry, at the cost of new decompositions in each round.
 
-One variance a row, in a fixed metric, tells the denoiser of an element that y hardly shows that it has been seen as
-well as any other. Its reply then swings and grows. These steps give each entry its own marginal.
+With one variance a row, the denoiser is told that an element which y hardly shows is as well measured as any other.
+Its extrinsic message then oscillates and grows. These steps give each entry its own marginal variance.
 """
 
 from collections.abc import Callable
@@ -18,15 +18,14 @@ from rismp_torch.numerics.tensors import abs2, frame_mean
 from rismp_torch.priors import Belief, Message, Prior
 from rismp_torch.priors.vectors import couples_entries
 
-_EXACT_STEP = 0.7  # Of AMP's damping, since exact steps are longer. With all of it, 6 paths lose 2.6 dB on X.
+_EXACT_STEP = 0.7  # The factor on AMP's damping, since exact steps are longer. At 1, 6 paths lose 2.6 dB on X.
 
 
 def _factors(precision: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     """Return ``precision``'s geometric mean along ``axis``, and the factor on it for each place along that axis."""
     logarithm = precision.log()
-    return logarithm.mean(axis, keepdim=True).exp(), (
-        logarithm.mean(-3 - axis, keepdim=True) - frame_mean(logarithm)
-    ).exp()
+    factor = (logarithm.mean(-3 - axis, keepdim=True) - frame_mean(logarithm)).exp()
+    return logarithm.mean(axis, keepdim=True).exp(), factor
 
 
 class _EntrywiseStep(LinearStep):
@@ -44,7 +43,7 @@ class _EntrywiseStep(LinearStep):
 
 
 class EntrywiseRowStep(_EntrywiseStep):
-    """`RowStep`, in the metric that the cavity gives."""
+    """`RowStep`, with the elements' weights taken from the cavity's precisions."""
 
     axis = -1
 
@@ -68,7 +67,7 @@ class EntrywiseRowStep(_EntrywiseStep):
 
 
 class EntrywiseKroneckerStep(_EntrywiseStep):
-    """`KroneckerStep`, in the metric that the cavity gives. ``left`` is the curvature itself, (B, N, N)."""
+    """`KroneckerStep`, weighted by the cavity's precisions. ``left`` is the curvature (B, N, N), not its `Eigen`."""
 
     axis = -2
 
@@ -126,7 +125,7 @@ class ExchangeMemory(RowMemory):
 class SteadyUTAMPSolver(UTAMPSolver):
     """`UTAMPSolver`, but with exact linear steps under a prior that couples entries. The fixed points are the same.
 
-    AMP's correction assumes that no entry dominates a row. In a beam that paths crowd into a few do, and it swings.
+    AMP's Onsager term assumes that no entry dominates a row. In a beam with many paths a few do, and AMP oscillates.
     """
 
     def forward(

@@ -50,7 +50,7 @@ class LinearStep(nn.Module):
 
     Attributes:
         axis: the axis along which entries share one variance.
-        weights: the metric in which these entries are alike.
+        weights: each entry's precision relative to that shared one. They are the step's metric.
     """
 
     axis: int
@@ -72,13 +72,13 @@ class LinearStep(nn.Module):
 
 @dataclass(frozen=True)
 class Variable:
-    """Where the exchange about one unknown matrix stands.
+    """The state of the message passing about one unknown matrix.
 
     Attributes:
         mean: the last linear step's mean, which the other variables use.
         freedom: the share of the entries that this step fitted to the data, (B, 1, 1).
-        message, belief: what the denoiser last got and gave.
-        cavity: its reply, from which the next exchange starts.
+        message, belief: the denoiser's last input and output.
+        cavity: the denoiser's extrinsic message, from which the next exchange starts.
     """
 
     mean: Tensor
@@ -123,12 +123,12 @@ class Exchange(nn.Module):
             prior: the prior of its entries.
             variable: where the last exchange left off.
             rounds: at least 1. A Gaussian prior needs, and gets, only one.
-            damping: the weight of the denoiser's new reply; a number, or (B, 1, 1).
+            damping: the weight of the denoiser's new extrinsic message; a number, or (B, 1, 1).
         """
         cavity, mean = variable.cavity, variable.mean
         for _ in range(1 if prior.is_gaussian else rounds):
             if prior.is_gaussian:
-                # Its extrinsic message is the prior itself.
+                # A Gaussian prior's extrinsic message is the prior itself.
                 flat = prior(Message(torch.zeros_like(cavity.precision), torch.zeros_like(cavity.precision)))
                 cavity = Cavity(torch.zeros_like(mean), flat.var.reciprocal())
             cavity = step.tied(cavity)
@@ -145,7 +145,7 @@ class Exchange(nn.Module):
                 kept = torch.maximum(kept, _MIN_KEPT * precision.clamp_max(1)).clamp_max(_MAX_KEPT)
                 odds = kept / (1 - kept)
                 deviation = damp(cavity.precision.rsqrt(), (odds / precision).sqrt(), damping)
-                # The denoiser's mean without what it was told.
+                # The extrinsic mean: the denoiser's posterior with its input taken out.
                 reply = damp(belief.mean, observed, -odds)
                 cavity = Cavity(damp(cavity.mean, reply, damping), positive(deviation.square()).reciprocal())
         return Variable(mean, frame_mean(removed), message, belief, cavity), fit.covariance()

@@ -162,7 +162,7 @@ class Eigen:
     def of(cls, gram: Tensor, weighted: bool = False) -> "Eigen":
         """Decompose a positive semidefinite A (B, N, N). W is the identity or, if ``weighted``, follows A's diagonal.
 
-        Without weights, a sparse denoiser takes the row of a weakly seen element for zeros, and it never comes back.
+        Without weights, a sparse denoiser sets the row of a weakly measured element to zero, and it never recovers.
         """
         energy = diagonal(gram)[..., None]
         weights = energy / positive(frame_mean(energy)) + _MIN_WEIGHT if weighted else torch.ones_like(energy)

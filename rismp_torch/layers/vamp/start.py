@@ -9,7 +9,7 @@ from rismp_torch.numerics.products import add_product, gram_matrix, product
 from rismp_torch.numerics.tensors import frame_mean
 from rismp_torch.priors import Belief, Prior
 
-_ROUNDS = 7  # About Hb. A further round costs as much as the iteration of AMP that it saves.
+_ROUNDS = 7  # Of the exchange about Hb. A further round costs as much as the AMP iteration that it saves.
 _DAMPING = 0.85  # As in BVAMP.
 
 
@@ -20,7 +20,8 @@ def _flat(like: Tensor) -> Belief:
 class _PilotStep(LinearStep):
     """The likelihood exp(2 Re tr Hᴴ C − tr Hᴴ A H B) of H (B, N, M), with one variance for all entries.
 
-    Unlike `KroneckerStep`'s, its two eigenbases then serve every round exactly. The covariance is E[δHᴴ A δH].
+    With one variance, unlike in `KroneckerStep`, two eigenbases serve every round exactly. The covariance is
+    E[δHᴴ A δH].
     """
 
     axis = -2

@@ -90,7 +90,7 @@ class _OnPilots(JointReceiver):
 
 
 class CascadeLS(_OnPilots):
-    """``cascade_ls``: least squares for the cascade and any direct path; of least norm where they are open."""
+    """``cascade_ls``: least squares for the cascade and any direct path; of least norm if underdetermined."""
 
     features: Mapping[str, str] = MappingProxyType({"surface": "uses", "combiners": "uses"})
     is_least_squares = True
@@ -111,7 +111,7 @@ class CascadeLS(_OnPilots):
         (z, feeds), powers = _independent_columns(fit), _entry_powers(fit)
         energies = abs2(feeds).sum(1, keepdim=True)
         gains = (energies > 1e-12 * energies.amax(2, keepdim=True)) / positive(energies)
-        noise, seen = ((abs2(feeds) * each).sum(2).view_as(powers) for each in (gains.square() * fit.noise_var, gains))
+        noise, seen = ((abs2(feeds) * gain).sum(2).view_as(powers) for gain in (gains.square() * fit.noise_var, gains))
         found = (z * gains @ feeds.mH).unflatten(2, powers.shape[1:])
         return found, noise[:, None], (powers * (1 - seen).clamp_min(0))[:, None]
 
@@ -130,7 +130,7 @@ class KRF(CascadeLS):
         cascade, direct = found.tensor_split([sizes.elements], 2)
         h_r, h_b = factor_cascade(cascade)
         kept = (sizes.antennas + sizes.users - 1) / (sizes.antennas * sizes.users)
-        # Where noise outweighs an element, the direction found is the noise's strongest, which holds more.
+        # Where noise outweighs an element, the fit finds the noise's strongest direction, and keeps more noise.
         most = min((sizes.antennas**0.5 + sizes.users**0.5) ** 2 / (sizes.antennas * sizes.users), 1)
         share = kept + (most - kept) * noise / positive(noise + _entry_powers(fit)[:, None])
         return torch.cat([h_r[..., None] * h_b[:, None], direct], 2), noise * share + unmeasured
@@ -158,7 +158,7 @@ class CascadeLMMSE(_OnPilots):
         return replace(super().solution(problem, state), freedom=freedom)
 
     def _user_covariances(self, fit: LinearFit, known: HopStatistics) -> Tensor:
-        """Return those (B, M, N, N) of Hb's columns."""
+        """Return the covariances (B, M, N, N) of Hb's columns."""
         if known.h_b_cov is not None:
             return known.h_b_cov
         like = fit.found.cascade
@@ -170,9 +170,10 @@ class CascadeLMMSE(_OnPilots):
     def _moments(self, fit: LinearFit) -> tuple[Tensor, Tensor, Tensor]:
         """Return the antennas' modes (B, K, K), and in them: the mean and each mode's covariance, (B, K or 1, D, D)."""
         problem, like = fit.problem, fit.found.cascade
-        known = map_frames(lambda each: each.to(like), problem.statistics)
+        known = map_frames(lambda part: part.to(like), problem.statistics)
         assert known is not None
-        (frames, antennas, elements, users), options = like.shape, {"dtype": like.dtype, "device": like.device}
+        frames, antennas, elements, users = like.shape
+        options = {"dtype": like.dtype, "device": like.device}
         white, modes = (torch.eye(size, **options).expand(frames, -1, -1) for size in (elements, antennas))  # type: ignore[call-overload]
         h_r = like.new_zeros(frames, antennas, elements) if known.h_r_mean is None else known.h_r_mean
         h_b = like.new_zeros(frames, elements, users) if known.h_b_mean is None else known.h_b_mean
@@ -181,13 +182,11 @@ class CascadeLMMSE(_OnPilots):
             values, modes = eigh(known.h_r_cov[0])  # type: ignore[index]
             by_mode = (values / positive(values.mean(1, keepdim=True)))[..., None]
         h_r_moment, h_b_cov = _h_r_moment(known, white), self._user_covariances(fit, known)
-        h_b_moment = h_b[:, :, :, None, None] * h_b.conj()[:, None, None] + h_b_cov.movedim(
-            1, -1
-        ).diag_embed().transpose(2, 3)
+        by_user = h_b_cov.movedim(1, -1).diag_embed().transpose(2, 3)
+        h_b_moment = h_b[:, :, :, None, None] * h_b.conj()[:, None, None] + by_user
         mean = h_r[..., None] * h_b[:, None]
-        reflected = (h_r_moment[:, :, None, :, None] * h_b_moment).flatten(3).flatten(1, 2) - mean.flatten(
-            2
-        ).mT @ mean.flatten(2).conj() / antennas
+        moment = (h_r_moment[:, :, None, :, None] * h_b_moment).flatten(3).flatten(1, 2)
+        reflected = moment - mean.flatten(2).mT @ mean.flatten(2).conj() / antennas
         covariance = reflected[:, None] * by_mode[..., None]
         if problem.direct_path:
             direct = (
@@ -217,7 +216,7 @@ class CascadeLMMSE(_OnPilots):
         return self._across_antennas(fit, mean, covariance[:, 0], error)
 
     def _across_antennas(self, fit: LinearFit, mean: Tensor, by_row: Tensor, error: Tensor) -> Found:
-        """Hr's mean carries each user's deviation to all antennas alike, which ``by_row`` (B, D, D) leaves out."""
+        """Solve with the correlation between the antennas that Hr's mean causes, which ``by_row`` (B, D, D) lacks."""
         problem, (z, feeds) = fit.problem, _independent_columns(fit)
         known, elements = map_frames(lambda part: part.to(mean), problem.statistics), problem.sizes.elements
         assert known is not None and known.h_r_mean is not None
@@ -303,11 +302,14 @@ class ThreePhase(_OnPilots):
         is_on = (phases != 0).any(1, keepdim=True)
         is_second, is_third = is_on & (x[:, :1] != 0), is_on & (x[:, 1:] != 0).any(1, keepdim=True)
         if (is_second & is_third).any():
-            raise InputError("three_phase needs frames in which one user at a time sends while the surface is on")
+            raise InputError(
+                "three_phase needs frames in which one user at a time sends while the surface is on; use its protocol, "
+                "or algorithm=auto"
+            )
 
         h_d, h_d_cov = _ridge(y * ~is_on, x * ~is_on, direct * problem.direct_path, noise_var)
         y = y - h_d @ x
-        # What the earlier steps have left is noise to the later ones.
+        # The earlier steps' estimation errors are noise to the later ones.
         left = diagonal(h_d_cov)[:, None] @ abs2(x)
         noise = noise_var + (left * is_second).amax(2, keepdim=True)
         first, covariance = _ridge(y * is_second, phases * x[:, :1], first_prior, noise)

@@ -19,7 +19,7 @@ def detect_linearly(
     pilots, is_data = problem.spread_pilots()
     y = problem.y * is_data
     if problem.valid is not None and problem.data_slots:
-        # Each slot is heard through its own antennas.
+        # Each slot has its own set of valid antennas.
         channel = channel.repeat_interleave(y.shape[2] // channel.shape[1], 1) * problem.valid.mT[..., None]
         y = y * problem.valid
     _, blocks, antennas, users = channel.shape

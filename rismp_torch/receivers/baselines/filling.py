@@ -14,7 +14,7 @@ from rismp_torch.problem.problem import Problem
 
 
 def _heard(problem: Problem) -> Callable[[Tensor], Tensor]:
-    """Return the projection on what the pilot slots have heard. A mask is a combiner that selects antennas."""
+    """Return the projection on the observed part of the pilot slots. A mask is a combiner that selects antennas."""
     is_used = (problem.spread_pilots()[1] == 0) & (True if problem.valid is None else problem.valid)
     return lambda values: problem.heard(values) * is_used
 

@@ -23,7 +23,7 @@ from rismp_torch.receivers.progress import Tally
 
 
 def channel_of_each_setting(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Return it (B, P, K, M) by least squares on the setting's pilots, and the factor (B, P, M) on its noise."""
+    """Return each setting's channel (B, P, K, M) by least squares on its pilots, and its noise gain (B, P, M)."""
     # In double precision: the normal equations square the condition of nearly square pilots.
     x, y = (widen(split_blocks(part, problem.phases.shape[1])) for part in (problem.spread_pilots()[0], problem.y))
     spread = pseudo_inverse(problem.by_setting(x @ x.mH))

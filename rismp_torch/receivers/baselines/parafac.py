@@ -31,7 +31,7 @@ class _Factors(State):
     Attributes:
         channels: of each setting, by least squares, (B, P, K, M).
         h_r, h_b: (B, K, N) and (B, N, M).
-        gains: by how much each hop's last step has multiplied the noise in ``channels``, (B, N, 2).
+        gains: the noise gain from ``channels`` to each hop in its last least-squares step, (B, N, 2).
     """
 
     channels: Tensor
@@ -46,8 +46,8 @@ class ParafacALS(Receiver):
     It starts from the rank-one factors of a ridge estimate of the cascade. The data follow by LS (or ``lmmse``).
 
     Args:
-        max_iterations: the cap.
-        tolerance: it stops when the relative error of the fit changes by less.
+        max_iterations: the cap on the iterations.
+        tolerance: it stops when the relative error of the fit changes by less than this.
     """
 
     features = MappingProxyType(
@@ -103,7 +103,7 @@ class ParafacALS(Receiver):
         h_r_gain, h_b_gain = state.gains.split(1, 2)
         error = h_r_gain * row_power(state.h_b) + h_b_gain * row_power(state.h_r.mT)
         error = error * noise_var * channel_of_each_setting(problem)[1].mean((1, 2), keepdim=True)
-        # With more unknowns than samples, what is not measured is lost.
+        # With more unknowns than samples, the unmeasured share of the cascade counts as error.
         error = (error + max(1 - samples / unknowns, 0))[:, None].expand(-1, -1, -1, sizes.users).to(noise_var)
         h_r, h_b = hops_with_error(state.h_r.to(problem.y), state.h_b.to(problem.y), error)
         return with_linear_data(problem, evidence.solution(channel, noise_var, freedom, h_r=h_r, h_b=h_b), self.lmmse)

@@ -27,7 +27,7 @@ from rismp_torch.receivers.known_rows import no_message
 
 Found = tuple[Tensor, Tensor, Tensor]
 
-_RING_STEP = 1.5  # Radians at an array's edge between two rings of curvature. Halfway, an atom loses a tenth.
+_RING_STEP = 1.5  # Radians at an array's edge between two rings of curvature. Midway, an atom loses a tenth.
 _SBL_BEAMS = 32  # The most beams of a user that are fitted. The weaker ones are taken as empty.
 
 
@@ -117,16 +117,14 @@ class OMP(_OnGrid):
 
     Args:
         oversampling: of the DFT grid, along each axis of both arrays.
-        max_atoms: the most for one user. It ends sooner where the best atom is no more than noise.
+        max_atoms: the most atoms for one user. The pursuit ends sooner once the best atom could be noise.
         lmmse: detect the data by LMMSE, not LS.
     """
 
     def __init__(self, *, oversampling: int = 2, max_atoms: int = 64, lmmse: bool = False) -> None:
         super().__init__()
-        self.oversampling, self.max_atoms = (
-            check_count("oversampling", oversampling),
-            check_count("max_atoms", max_atoms),
-        )
+        self.oversampling = check_count("oversampling", oversampling)
+        self.max_atoms = check_count("max_atoms", max_atoms)
         self.lmmse = check_switch("lmmse", lmmse)
 
     def _pursue(self, z: Tensor, beams: Tensor, measured: Tensor, noise: Tensor, elements: int) -> Support:
@@ -146,7 +144,7 @@ class DSOMP(_OnGrid):
         self.bs_paths, self.user_paths = check_count("bs_paths", bs_paths), check_count("user_paths", user_paths)
         self.common_paths, self.lmmse = check_count("common_paths", common_paths, least=0), check_switch("lmmse", lmmse)
         if common_paths > user_paths:
-            raise InputError(f"common_paths={common_paths} is more than user_paths={user_paths}")
+            raise InputError(f"common_paths={common_paths} is more than user_paths={user_paths}; lower it to that")
 
     def _pursue(self, z: Tensor, beams: Tensor, measured: Tensor, noise: Tensor, elements: int) -> Support:
         (frames, users, _, blocks), in_beams = z.shape, beams.conj() @ z
@@ -243,14 +241,15 @@ def _learn_atoms(rows: Tensor, atoms: Tensor, variances: Tensor, noise: Tensor, 
         used = variances * (as_real(precision).flatten(1) @ pairs.T).clamp_min(0)
         gains = variances * ((precision @ rows[..., None])[..., 0] @ atoms.mH)
         variances = abs2(gains) / used.clamp_min(1e-9)
-        variances = variances * (used > 1e-6)  # Or subnormal numbers would slow the products down.
+        variances = variances * (used > 1e-6)  # Prune, or subnormal numbers would slow the products down.
     return gains, used, variances
 
 
 def _sparse_fit(rows: Tensor, atoms: Tensor, variances: Tensor, noise: Tensor, rounds: int) -> Found:
     """Return the gains and shares of `_learn_atoms`, and each row's mean squared error (J,) at unseen settings.
 
-    The learned variances take their atoms as certain. So the first half of the rounds leaves some settings out.
+    The learned variances treat their atoms as certain, and understate the error. So the first half of the rounds holds
+    out an eighth of the settings, on which the error is measured.
     """
     kept = max(rows.shape[1] * 7 // 8, 1)
     gains, _, learned = _learn_atoms(rows[:, :kept], atoms[:, :kept], variances, noise, -(-rounds // 2))

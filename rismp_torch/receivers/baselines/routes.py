@@ -30,9 +30,9 @@ def _span(feeds: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _left_out_error(z: Tensor, basis: Tensor, back: Tensor, noise_var: Tensor, least: Tensor) -> Tensor:
-    """Return the error (B, 1, 1) with which the other columns of ``z`` predict one, beyond its own noise.
+    """Return the leave-one-out error (B, 1, 1) of predicting a column of ``z`` from the others, less its own noise.
 
-    That is ``noise_var`` if columns are spare to learn it from, and otherwise only known to be at ``least`` so much.
+    That noise is ``noise_var`` if there are spare columns to learn it from, and otherwise its lower bound ``least``.
     """
     leverage = abs2(basis).sum(2)[:, None]
     # Where no column is spare, what the others fail to span counts too, and only Z shows how much that is.
@@ -63,9 +63,8 @@ def least_squares_on_routes(problem: Problem) -> Solution:
     found = (z @ basis @ back).unflatten(2, feeds.shape[1:3])
     cascade, h_d = found[:, :, :count], found[:, :, count:].sum(2)
     channel = surface.channel(cascade) + h_d[:, None]
-    noise_var = evidence.noise(channel, frame_mean(abs2(basis)) * basis[0].numel() * sizes.antennas, problem.noise_var)[
-        1
-    ]
+    freedom = frame_mean(abs2(basis)) * basis[0].numel() * sizes.antennas
+    _, noise_var = evidence.noise(channel, freedom, problem.noise_var)
     error = _left_out_error(z, basis, back, widen(problem.bound_noise(noise_var)), widen(problem.noise_min))
     share = error / positive(power(torch.einsum("bkrm,brms->bks", cascade, feeds[:, :count])))
     share = share / (1 - share).clamp_min(0.1)  # A predicted NMSE is taken over the estimate's power plus its error.

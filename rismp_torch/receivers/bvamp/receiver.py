@@ -55,7 +55,7 @@ class BVAMP(KnownRowsReceiver):
             reported=lambda state: [
                 state.noise_var,
                 state.change,
-                *(each.belief.var for each in (state.x, state.h_b, state.q) if each),
+                *(variable.belief.var for variable in (state.x, state.h_b, state.q) if variable),
             ],
             renewal=tuned.REFRESH,
             rough=not (has_coupled_prior(problem) or problem.h_r_prior.is_gaussian),
@@ -83,7 +83,7 @@ class BVAMP(KnownRowsReceiver):
             damping=tuned.SEARCH_DAMPING,
             compile_from=tuned.COMPILE_FROM,
         )
-        # The other rows would freeze whatever errors the search has left.
+        # Converge on the known rows first, or the other rows would lock in the errors that the search has left.
         settle = replace(
             known,
             enter=lambda _, state: state,
@@ -106,7 +106,7 @@ class BVAMP(KnownRowsReceiver):
         swing = -real_inner(move, state.h_b_move) / positive(real_inner(state.h_b_move, state.h_b_move))
         change = torch.maximum(power(move) / positive(power(new.h_b.mean)), relative_change(state.x.mean, new.x.mean))
         if new.q is not None and state.q is not None:
-            # A small step leaves far to go in a frame that has taken long, and at a low SNR.
+            # Convergence is slow in a frame that has taken long, and at a low SNR, so tighten the tolerance there.
             slowness = torch.maximum(
                 (state.steps / tuned.USUAL_STEPS).square(), (problem.noise_share / tuned.USUAL_NOISE).sqrt()
             )
@@ -125,7 +125,7 @@ class BVAMP(KnownRowsReceiver):
     def solution(self, problem: Problem, state: BVAMPState) -> Solution:
         x, h_b, q = state.x.belief, state.h_b.belief, start_rows(problem)
         if state.q is not None and state.q_prior is not None:
-            # The two means agree in a row that has settled. In one that cannot, only the linear step's fits y.
+            # The denoiser's and the linear step's means agree in a converged row. In any other, only the latter fits y.
             q = state.q_prior.complete(replace(state.q.belief, mean=state.q.mean))
             # Poorly determined rows fit any X and Hb, so the error falls only as far as those rows are resolved.
             x_floor, h_b_floor = (error * frame_mean(state.q.belief.var).clamp_max(1) for error in state.start_errors)

@@ -34,7 +34,7 @@ class RowMoments:
 
 @dataclass(frozen=True)
 class Curvature:
-    """Q's side of Hb's step: the matrix, the share of it that is information, and the rows' mean weight."""
+    """Q's factor of the curvature in Hb's step, the share of it that is information, and the rows' mean weight."""
 
     left: Eigen | Tensor
     trust: Tensor
@@ -56,8 +56,8 @@ class BVAMPState(State):
         x: the data slots only.
         q: the rows that are not known exactly; None while the known rows are used alone.
         h_b_move: Hb's last step, (B, N, M).
-        steps: taken in all stages, (B, 1, 1).
-        swing: the share of the step before that this one took back, (B, 1, 1).
+        steps: the iterations of all stages so far, (B, 1, 1).
+        swing: the share of Hb's previous step that its last step reversed, (B, 1, 1).
         known: the moments of the rows that are held fixed.
         open_energy: ‖Y‖² over the other rows, in float64.
         pilot_gram, data_gram, data_covariance: Xp Xpᴴ, X̂d X̂dᴴ and the rest of E[Xd Xdᴴ], each (B, M, M).
@@ -103,14 +103,12 @@ def _observed(problem: Problem) -> tuple[Tensor, RowMoments]:
 
 
 def reobserved(problem: Problem, state: BVAMPState) -> BVAMPState:
-    """Return ``state`` with all that it holds of y and the pilots taken anew."""
+    """Return ``state`` with its moments of y and the pilots recomputed, after those have been corrected."""
     compressed, known = _observed(problem)
     if state.q_prior is not None:
         y = problem.y[:, state.q_prior.values.shape[1] :]
-        state, known = (
-            replace(state, open_energy=real_inner(y, y)),
-            known if problem.known_rows_var is None else state.known,
-        )
+        state = replace(state, open_energy=real_inner(y, y))
+        known = known if problem.known_rows_var is None else state.known
     prior, pilot_gram = prior_after_correction(problem, state.x_prior), product(problem.pilots, problem.pilots.mH)
     return replace(state, y=compressed, known=known, pilot_gram=pilot_gram, x_prior=prior)
 

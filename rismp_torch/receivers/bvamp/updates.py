@@ -64,8 +64,8 @@ def rules_for(problem: Problem) -> tuned.Rules:
 def _guess_penalty(problem: Problem, state: BVAMPState) -> Tensor | float:
     """Return how much less a poorly determined row of Hr counts.
 
-    Where the known rows alone stall, only such rows can lead on, so the penalty fades with the iterations. That needs
-    exactly sparse hops. It also stays for a constellation, whose decisions would confirm the rows' errors.
+    Where the known rows alone stall, only such rows bring progress, so the penalty fades with the iterations. That is
+    safe only for exactly sparse hops and Gaussian symbols: a constellation's decisions would confirm the rows' errors.
     """
     priors = (problem.h_r_prior, problem.h_b_prior)
     if not (problem.x_prior.is_gaussian and all(isinstance(prior, BernoulliGaussian) for prior in priors)):
@@ -213,12 +213,10 @@ class XUpdate(_Update):
         data_gram, x_var = product(x.mean, x.mean.mH), frame_mean(x.belief.var)
 
         # The residual from M × M and M × T products, without forming Y's fit.
-        explained = 2 * (real_inner(h_b, on_pilots) + real_inner(x.mean, matched)) - real_inner(
-            g_gram, state.pilot_gram + data_gram
-        )
-        residual = (
-            ((rows.moments.energy - explained - rows.own_error) / (rows.weight * slots)).clamp_min(0).to(noise.dtype)
-        )
+        matches = real_inner(h_b, on_pilots) + real_inner(x.mean, matched)
+        explained = 2 * matches - real_inner(g_gram, state.pilot_gram + data_gram)
+        energy = rows.moments.energy - explained - rows.own_error
+        residual = (energy / (rows.weight * slots)).clamp_min(0).to(noise.dtype)
         freedom = rows.freedom + users * (state.h_b.freedom * elements + x.freedom * data_slots) / samples
         own_errors = g_error * x_var * data_slots / slots + rows.extra_noise
         noise_var = torch.maximum(problem.noise_min, noise_from_residual(residual, freedom) - own_errors)

@@ -1,4 +1,4 @@
-"""The one place where a solver's own estimate and variances are corrected. docs/algorithms.md says what each buys."""
+"""The corrections to a solver's own estimate and variances. docs/algorithms.md says what each gains."""
 
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.problem import Problem
@@ -10,7 +10,7 @@ from rismp_torch.receivers.calibration.unobserved import with_unheard_antennas, 
 
 
 def checked(problem: Problem, solution: Solution) -> Solution:
-    """Test one solver's ``solution`` against the frames that it has fitted, so that rivals meet on equal terms."""
+    """Check a solver's variances against its frames, so that the errors of rival solutions can be compared."""
     if problem.sizes.phase_blocks > 1:
         return against_the_blocks(problem, with_unheard_antennas(problem, without_chance_fits(problem, solution)))
     return with_rival_supports(problem, solution) if problem.sizes.known_rows else solution

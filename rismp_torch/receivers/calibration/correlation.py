@@ -1,7 +1,7 @@
-"""How a tracked link's errors go together between the elements.
+"""The correlation between the elements of a tracked link's errors.
 
 A short frame measures few directions of each hop. With variances alone, the next frame would count the same
-directions as news again, and grow ever surer of those that no frame has seen.
+directions as new information, and predict ever less error in those that no frame has measured.
 """
 
 from dataclasses import replace

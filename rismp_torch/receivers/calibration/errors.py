@@ -6,17 +6,13 @@ from torch import Tensor
 
 from rismp_torch.numerics.linalg import diagonal
 from rismp_torch.numerics.reflection import factor_cascade
-from rismp_torch.numerics.tensors import (
-    abs2,
-    frame_sum,
-    positive,
-)
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive
 from rismp_torch.priors import Belief
 from rismp_torch.problem.solution import AnySolution
 
 
 def hops_with_error(h_r: Tensor, h_b: Tensor, error: Tensor) -> tuple[Belief, Belief]:
-    """Return beliefs about the hops whose product has the ``error`` (B, 1, N, M), shared as their unknowns are."""
+    """Return beliefs about the hops, with their product's ``error`` (B, 1, N, M) split by their numbers of unknowns."""
     (_, antennas, _), users, error = h_r.shape, h_b.shape[2], error[:, 0]
     h_r_power, h_b_power = abs2(h_r).mean(1)[..., None], abs2(h_b).mean(2, keepdim=True)
     gram = h_r @ h_r.mH

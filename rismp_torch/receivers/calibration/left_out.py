@@ -1,4 +1,4 @@
-"""How well the settings predict each other. It shows what a fit has missed, whatever the cause.
+"""Cross-validation between the settings. It shows what a fit has missed, whatever the cause.
 
 With about as many settings as elements, a fit can match any frame, so its residual proves nothing. But some
 combinations of the settings hardly reach the channel, and what those hold is noise. The likelihood here is that of
@@ -14,12 +14,13 @@ from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive,
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
 
-_FEWEST_SETTINGS, _MOST_SETTINGS = 8, 600  # With more, the check would outlast the fit, so it takes the first ones.
-_MOST_BEAMS, _SETTINGS_A_BEAM = 8, 4  # More would be fitted to the weak combinations, and so seem to hold noise.
-_WEAK = 0.5  # Of the mean gain. Stronger combinations only show how the channel differs from the linear model's.
-_HARMLESS = 2.0  # Times the noise level. A frame with no more is at most 3 dB too sure.
-_MAGNIFYING = 0.1  # Without a gain below this, as with half as many settings as elements, no fit magnifies an error.
-_NATS, _NATS_A_BEAM = 2.5, 1.3  # That more noise must gain, beyond so many in each beam. Under 1% of clean frames do.
+_FEWEST_SETTINGS, _MOST_SETTINGS = 8, 600  # Only the first 600 are used, or the check would take longer than the fit.
+_MOST_BEAMS, _SETTINGS_A_BEAM = 8, 4  # More beams would be fitted to the weak combinations, and so seem to hold noise.
+_WEAK = 0.5  # Use combinations below this share of the mean gain. Stronger ones show the linear model's own mismatch.
+_HARMLESS = 2.0  # Up to this many times the assumed noise is accepted: the predicted error is at most 3 dB too low.
+_MAGNIFYING = 0.1  # A fit amplifies errors only if a gain is below this. With P = N / 2 settings, none is.
+# The likelihood that a higher noise level must gain in all, beyond 1.3 nats in each beam. Under 1% of clean frames do.
+_NATS, _NATS_A_BEAM = 2.5, 1.3
 _GRID = 48  # Ratios of noise to signal that are tried, 2 dB apart.
 
 
@@ -29,10 +30,10 @@ def _by_setting(problem: Problem, y: Tensor) -> tuple[Tensor, Tensor]:
     That weight gives all settings the same noise, summed over users and subcarriers. It is 0 if a user is missing.
     """
     x, y = (
-        split_blocks(widen(each), problem.sizes.phase_blocks).unflatten(1, (problem.subcarrier_count, -1))
-        for each in (problem.spread_pilots()[0], y)
+        split_blocks(widen(signal), problem.sizes.phase_blocks).unflatten(1, (problem.subcarrier_count, -1))
+        for signal in (problem.spread_pilots()[0], y)
     )
-    gram, matched = (problem.by_setting(each @ x.mH)[:, :, :_MOST_SETTINGS] for each in (x, y))
+    gram, matched = (problem.by_setting(signal @ x.mH)[:, :, :_MOST_SETTINGS] for signal in (x, y))
     values, vectors = eigh(gram)
     inverse = invert_on_range(values, vectors)
     is_whole = (in_range(values).sum(-1) == in_range(eigh(gram.sum(2, keepdim=True))[0]).sum(-1)).all(1)
@@ -42,7 +43,7 @@ def _by_setting(problem: Problem, y: Tensor) -> tuple[Tensor, Tensor]:
 def _directions(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return orthonormal combinations (B, P, P) of the settings, their gains (B, P, 1), and which of them count.
 
-    One that holds a direct path does not.
+    The combination that holds a direct path does not count.
     """
     phases = widen(problem.schedule[:, :_MOST_SETTINGS]) * weights
     gram, common = phases @ phases.mH, weights * problem.direct_path
@@ -71,7 +72,7 @@ def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
     is_plain = problem.surface is None and solution.motion is None
     if solution.h_r is None or not is_plain or settings < _FEWEST_SETTINGS:
         return torch.zeros_like(solution.noise_var)
-    # What goes wrong on the way to the antennas lies in y's strong beams. The others would only dilute it.
+    # A model mismatch before the antennas lies in y's strong beams. The other beams would only dilute it.
     beams = eigh(y @ y.mH)[1][..., -min(settings // _SETTINGS_A_BEAM, _MOST_BEAMS) :].mH
     is_loud = power(beams @ widen(problem.residual(solution))) > problem.bound_noise(solution.noise_var)
     if not (in_doubt := is_loud | fits_anything(problem, solution.h_r.mean)).any():
@@ -83,7 +84,7 @@ def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
     magnifies = (counts & (gains < _MAGNIFYING)).any(1, keepdim=True)
     rows = torch.einsum("bqp,bfprm->brqfm", directions * weights.mT * counts, channels).flatten(3)
     energies, count = abs2(rows).sum(3, keepdim=True), frame_sum(counts)
-    # Users and subcarriers count as further samples as far as they differ.
+    # Users and subcarriers count as further samples as far as they are uncorrelated.
     alike = abs2(smaller_gram(rows * positive(energies).rsqrt())).sum((2, 3))[..., None] - count
     samples = (count * (count - 1) / positive(alike)).clamp(1, rows.shape[3])
     # The beams were found in the noise too, and so hold more of it.

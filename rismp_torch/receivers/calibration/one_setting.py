@@ -6,24 +6,16 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse
-from rismp_torch.numerics.tensors import (
-    abs2,
-    frame_mean,
-    frame_sum,
-    positive,
-    power,
-    row_power,
-    widen,
-)
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, row_power, widen
 from rismp_torch.priors import Belief
 from rismp_torch.priors.vectors import couples_entries
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
 
-_CROWDED = 4.0  # Times the mean power, from which a beam holds more paths than can be parted.
-_SMALL_LINK = 2**21  # M N³. In a larger link, no two elements look alike.
+_CROWDED = 4.0  # A beam with this many times the mean power holds more paths than can be resolved.
+_SMALL_LINK = 2**21  # The largest M N³ at which two elements can look alike in the known rows.
 _SPARSE_ROUNDS = 20
-_SHOWN = 3.0  # Nats from which an entry that was not found is absent.
+_SHOWN = 3.0  # An entry that would have gained this many nats, and was not found, is taken as absent.
 
 
 def at_least(belief: Belief, error: Tensor, dim: int | tuple[int, int] = (1, 2)) -> Belief:
@@ -54,8 +46,8 @@ def _with_crowded_rows(problem: Problem, q: Belief) -> Belief:
 def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, Belief]:
     """Put the elements that the known rows hardly see back to their prior, at the power that y shows.
 
-    Such an element still helps to fit y, but with any scale and phase, or in another such element's place. The others
-    stand in for it too, so whatever power they have beyond y's is error, and they are shrunk by as much.
+    Such an element still helps to fit y, but with any scale and phase, or swapped with another such element. The other
+    elements' columns of Q absorb part of it, so any power that they have beyond y's is error, and is shrunk away.
     """
     if (unseen := problem.unseen) is None:
         return h_b, q
@@ -82,7 +74,7 @@ def as_the_rows_show(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor
 
 
 def with_rival_supports(problem: Problem, solution: Solution) -> Solution:
-    """Widen the variances of a sparse Hb to what the known rows alone can vouch for, with one setting.
+    """Widen the variances of a sparse Hb where another support fits the known rows as well, with one setting.
 
     The other rows fit any mixture of the elements. On a small link, two elements can also look alike in the known rows,
     and a sparse fit then picks one of them with confidence. So an entry counts as in doubt if the entries found could
@@ -99,7 +91,7 @@ def with_rival_supports(problem: Problem, solution: Solution) -> Solution:
         scale = positive(prior[..., None] * prior[..., None, :]).sqrt()
         return inverse(add_diagonal(gram * scale, 1.0)) * scale
 
-    # The nats by which an entry of the usual size would show, beside those that have been found.
+    # The nats that an entry of the usual size would gain, given the entries that have been found.
     usual = frame_sum(energy.square()) / positive(2 * frame_sum(energy))
     shown = (diagonal(gram) - diagonal(gram @ covariance(energy) @ gram)).clamp_min(0) * usual
     var = diagonal(covariance(energy + frame_mean(energy) / (1 + shown / _SHOWN).square()))

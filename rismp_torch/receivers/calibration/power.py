@@ -1,4 +1,4 @@
-"""Zero is always a candidate: no estimate keeps more power than y shows that the channel has.
+"""Shrinking a poor estimate towards zero, so that it keeps no more power than y shows the channel to have.
 
 An estimate of power p and error e claims that the channel has the power p + e. Where y shows less, the excess is
 noise that has been fitted, and the estimate is shrunk as a Wiener filter would shrink it.
@@ -21,10 +21,9 @@ from rismp_torch.receivers.calibration.errors import with_cascade
 from rismp_torch.receivers.rerun import again
 
 _CHANCE = 3.0  # Standard deviations of the noise's power, within which y does not show a channel at all.
-_NOISE_DOUBT = 5.0  # A learned noise level may be too low by this, over the root of the spare samples.
-_LOST = 4.0  # Roots of its degrees of freedom, by which a fit's description may lag behind zero's by chance.
-
-_LEAST_KEPT = 1e-3  # An estimate keeps its direction, which is all that the design of phases needs.
+_NOISE_DOUBT = 5.0  # A learned noise level may be too low by the share 5 / √(spare samples).
+_LOST = 4.0  # By chance, a fit's description may exceed that of a zero channel by this × √(degrees of freedom) nats.
+_LEAST_KEPT = 1e-3  # The least factor on an estimate. It keeps its direction, which the design of phases needs.
 _GOOD = 0.2  # The error, over its own power, up to which an estimate is left as it is.
 
 
@@ -48,14 +47,14 @@ def shown_power(problem: Problem, answer: Answer) -> Tensor:
 
 
 def _by_the_evidence(shown: Tensor, problem: Problem, answer: Answer) -> Tensor:
-    """Correct the ``shown`` power by how well the fit describes y, which sees structure where y's power sees none."""
-    # Zero would be credited with the symbols that were fitted through a direct path, at no cost.
+    """Correct the ``shown`` power by the fit's description length, which detects a channel too weak for y's power."""
+    # The zero channel would get the symbols that were fitted through a direct path for free, so do not compare.
     if answer.freedom is None or (answer.h_d is not None and problem.data_slots and problem.x_prior.is_gaussian):
         return shown
     lead = lead_over_zero(problem, answer).nan_to_num(0).to(shown)
     shown = shown * torch.sigmoid(lead * answer.freedom.clamp_min(1).rsqrt().to(shown) + _LOST)
     if problem.band is not None and problem.band.is_comb:
-        # A comb's pilots can be fitted well with the wrong delays, so a good fit proves nothing between its teeth.
+        # Wrong delays can fit a comb's pilots well, so a good fit proves nothing on the subcarriers between them.
         return shown
     claimed = answer.cascade_power() + answer.predicted_error()
     return shown + torch.sigmoid(lead - _CHANCE) * (claimed - shown).clamp_min(0)
@@ -68,7 +67,7 @@ def _kept(own: Tensor, error: Tensor, shown: Tensor) -> Tensor:
 
 
 def _as_far_as_poor(kept: Tensor, error_share: Tensor) -> Tensor:
-    """A good estimate has had its scale confirmed by y far better than y's power could confirm it."""
+    """Move ``kept`` to 1 as ``error_share`` falls to 0.2: a good fit fixes its scale better than y's power does."""
     return 1 - (1 - kept) * ((error_share - _GOOD) / (1 - _GOOD)).clamp(0, 1)
 
 
@@ -123,7 +122,7 @@ def within_shown_power(problem: Problem, answer: Answer) -> Answer:
     kept = _kept(own, error, shown)
     if problem.band is not None and problem.band.is_comb:
         return answer.shrunk(kept)
-    # The settings' channels may be good where the cascade is not, so the whole is shrunk as far as those are noise.
+    # The settings' channels may be good where the cascade is not, so shrink all only as far as they are noise.
     fitted_noise = fitted_values(problem, answer) * answer.noise_var / heard_samples(problem)
     noise_share = fitted_noise / positive(
         power(answer.channel - answer.direct_channel()) * problem.sizes.users * power(answer.x.mean)

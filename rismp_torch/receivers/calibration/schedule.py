@@ -26,12 +26,12 @@ from rismp_torch.problem.noise import explained_energy
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
 
-_FEWEST_SAMPLES = 30  # From which spare slots show the noise.
+_FEWEST_SAMPLES = 30  # The fewest spare samples from which the noise level is estimated.
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
-_MISMATCH = 2.0  # Times what noise and the predicted errors account for, from which blocks do not follow the schedule.
-_MAX_OPTIMISM = 4.0  # Beyond it the variances, which are widened to match, hide wrong symbols too.
-_CHANCE_FIT = 4.0  # Times the noise level: the energy that a power learned from noise seldom exceeds in its fit.
-_LOCKED = 1.3  # The residual along the channel over that across it, beyond chance. A right fit stays below 1.
+_MISMATCH = 2.0  # A residual this many times the noise and the predicted errors: the blocks do not follow the schedule.
+_MAX_OPTIMISM = 4.0  # If the variances must be widened by more, symbols are likely wrong too: a poor fit.
+_CHANCE_FIT = 4.0  # A reflection that is fitted to pure noise seldom has more than this many times the noise level.
+_LOCKED = 1.3  # Wrong symbols leave this much more residual along the channel than across it. Right ones: below 1.
 _UNSURE = 0.02  # The symbols' mean variance from which EM is seen to lock on to wrong ones. Tuned on a low-rank Hr.
 
 
@@ -60,7 +60,7 @@ def with_unknown_symbols(problem: Problem, solution: Solution, freedom: Tensor, 
 def is_locked(problem: Problem, solution: Solution) -> Tensor:
     """Tell (B, 1, 1) whether a joint fit has settled on wrong symbols, as far as K > M antennas can show it.
 
-    The misfit then lies along each block's channel. Noise, whatever its level, lies across it just as much.
+    The residual then lies in the span of each block's channel. Noise, whatever its level, is as strong outside it.
     """
     sizes, residual = problem.sizes, problem.residual(solution)
     if sizes.antennas <= sizes.users:
@@ -94,7 +94,7 @@ def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
     if solution.h_r is None or solution.h_b is None:
         return solution
     residual, noise_var = problem.residual(solution), problem.bound_noise(solution.noise_var)
-    in_blocks, x_blocks = (split_blocks(each, sizes.phase_blocks) for each in (residual, x.mean))
+    in_blocks, x_blocks = (split_blocks(signal, sizes.phase_blocks) for signal in (residual, x.mean))
     energy, used = explained_energy(in_blocks, x_blocks, problem.settings)
     # Where the blocks have slots to spare, those show the noise even if the level given is too low.
     spare = residual[0].numel() - used
@@ -104,7 +104,7 @@ def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
     excess = on_pilots - level * (1 + _NOISE_DOUBT + 4 / (sizes.antennas * sizes.pilots) ** 0.5)
     optimism = (excess / positive(error * power(problem.pilots))).clamp(1, 1e6).to(noise_var.dtype)
 
-    # If each block, left to itself, would choose another channel, the surface did not follow this schedule.
+    # If a free channel in each block explains much of the residual, the surface did not follow this schedule.
     symbol_errors = frame_mean(x.var).square() * frame_sum(abs2(problem.y))
     allowed = _MISMATCH * (level * (used + 3 * used.sqrt()) + symbol_errors)
     poor = (energy > allowed + error * power(x.mean) * residual[0].numel()) | (optimism > _MAX_OPTIMISM)

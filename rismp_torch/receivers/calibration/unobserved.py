@@ -49,7 +49,7 @@ def with_hidden_samples(problem: Problem, left: Leftover, answer: Answer) -> Ans
 
 
 def with_unheard_antennas(problem: Problem, solution: Solution) -> Solution:
-    """Count as error what the paths do not explain at an antenna that heard nothing. It has only confirmed itself."""
+    """Count the diffuse part at an antenna without valid samples as error. It was fitted only to filled-in values."""
     if problem.valid is None or solution.specular is None or solution.h_r is None or problem.band:
         return solution
     left = solution.channel - solution.specular - (0 if solution.h_d is None else solution.h_d[:, None])
@@ -74,7 +74,7 @@ def with_unobserved(problem: Problem, answer: Answer) -> Answer:
     lit = (abs2(widen(h_b)) + h_b_var).mean(2)[:, None]
     own = (abs2(widen(h_r)) * lit).unflatten(2, (count, -1)).mean(3)
     usual = frame_mean(own * seen) / positive(frame_mean(seen.to(own)))
-    # Rows differ in strength by themselves, so only one that is weaker than any that was seen shows a lack.
+    # Rows differ in strength anyway, so count one as missing only below half the power of the weakest observed row.
     is_lacking = ~seen & (own < own.where(seen, torch.inf).amin((1, 2), keepdim=True) / 2)
     missing = ((usual.sqrt() - own.sqrt()).square() * is_lacking).repeat_interleave(h_r.shape[2] // count, 2)
     # A subcarrier that is lost altogether has no Hb to carry that error.

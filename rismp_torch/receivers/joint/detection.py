@@ -44,7 +44,7 @@ class Symbols:
 
     def reobserved(self, problem: Problem, pilots: Tensor, is_data: Tensor) -> "Symbols":
         """Return the symbols with corrected ``pilots`` and prior. The data stay until they are detected again."""
-        old, new = (split_blocks(each, self.gram.shape[-3]) for each in (self.x.mean * (1 - is_data), pilots))
+        old, new = (split_blocks(symbols, self.gram.shape[-3]) for symbols in (self.x.mean * (1 - is_data), pilots))
         x = Belief(pilots + is_data * self.x.mean, self.x.var)
         return replace(
             self, x=x, gram=(self.gram - old @ old.mH) + new @ new.mH, prior=prior_after_correction(problem, self.prior)
@@ -57,7 +57,7 @@ def prior_after_correction(problem: Problem, learned: Prior) -> Prior:
 
 
 class _InBlocks(Prior):
-    """Shows ``prior`` each frame's data (B, M, T − Tp), as with one setting, while the detector works on blocks."""
+    """Adapts ``prior``, which takes each frame's data (B, M, T − Tp), to a detector that works on blocks."""
 
     def __init__(self, prior: Prior, problem: Problem, blocks: int) -> None:
         super().__init__()
@@ -67,15 +67,13 @@ class _InBlocks(Prior):
         """Return the data's part of a message (B P, M, T / P) about all blocks."""
         parts = message.precision.expand_as(message.weighted_mean), message.weighted_mean
         frames = len(self.problem.y)
-        return self.problem.data_message(Message(*(join_blocks(each.unflatten(0, (frames, -1))) for each in parts)))
+        return self.problem.data_message(Message(*(join_blocks(part.unflatten(0, (frames, -1))) for part in parts)))
 
     def forward(self, message: Message) -> Belief:
         found, (pilots, _) = self.prior(self.on_data(message)), self.problem.spread_pilots()
         index, blocks = to_device(self.problem.data_slots, pilots.device), self.blocks
-        mean, var = (
-            pilots.index_copy(-1, index, found.mean),
-            torch.ones_like(pilots.real).index_copy(-1, index, found.var),
-        )
+        mean = pilots.index_copy(-1, index, found.mean)
+        var = torch.ones_like(pilots.real).index_copy(-1, index, found.var)
         return Belief(split_blocks(mean, blocks).flatten(0, 1), split_blocks(var, blocks).flatten(0, 1))
 
 
@@ -98,7 +96,7 @@ def detect_blocks(
         return replace(both, message=own, prior=prior)
     counted = split_blocks(is_data, blocks).expand(*batch, 1, -1).flatten(0, -3)
     in_blocks = _InBlocks(prior, problem, batch[1:].numel())
-    # The detector has exact forms for these two, whose entries are all alike.
+    # The detector has exact forms for Gaussian and constellation priors, which are the same in every slot.
     alike = prior.is_gaussian or isinstance(prior, Constellation)
     each_block = map_frames(lambda value: value.repeat_interleave(batch[1:].numel(), 0), prior) if alike else in_blocks
     found = detector(gram.flatten(0, -3), matched.flatten(0, -3), each_block, counted)

@@ -21,14 +21,14 @@ from rismp_torch.receivers.joint.detection import detect_through
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.stage import Stage, State
 
-_PATIENCE = 40  # Iterations after which the tolerance widens: a fit that wanders within its error gains nothing more.
+_PATIENCE = 40  # Iterations after which the tolerance widens, since a fit that moves within its error gains no more.
 
 
 @dataclass(frozen=True)
 class Fit(State):
     """What a `Model` carries between iterations. A subclass adds its own fields.
 
-    Its ``change`` is the squared step over the error that it predicts.
+    Its ``change`` is the last squared step, divided by the error variance that the fit predicts.
 
     Attributes:
         evidence: what it is fitted to. The driver replaces it as data are detected and impairments are refitted.
@@ -46,7 +46,7 @@ class Model:
     """A model of the channel under a schedule. A subclass writes `start`, `update` and `report`."""
 
     tolerance, damping = 1e-3, 1.0
-    """Of its stages."""
+    """The tolerance and the damping of its stages."""
 
     by_subcarrier = False
     """Whether its tensors have an axis of subcarriers after the batch, so that it can take a whole band."""
@@ -63,11 +63,11 @@ class Model:
         raise NotImplementedError
 
     def report(self, fit: Any) -> Solution:
-        """Return what ``fit`` says, by `Evidence.solution`."""
+        """Return the `Solution` of ``fit``, built by `Evidence.solution`."""
         raise NotImplementedError
 
     def final_report(self, fit: Any) -> Solution:
-        """Return `report` at the end of a stage. It may take longer over its variances."""
+        """Return `report` at the end of a stage. It may compute costlier variances."""
         return self.report(fit)
 
     def for_detection(self, fit: Any, control: Control) -> tuple[Tensor, Tensor, Tensor]:
@@ -108,7 +108,7 @@ class JointState(State):
 class JointReceiver(Receiver):
     """Joint estimation and detection with any `Model` of the channel.
 
-    It owns the stages, the detector, patience, and what follows when impairments are refitted.
+    It runs the stages and the detector, decides when to stop, and updates the fit when impairments are refitted.
 
     Args:
         model: the one to run. A subclass may choose one for each problem in `model_for` instead.
@@ -125,7 +125,7 @@ class JointReceiver(Receiver):
     def model_for(self, problem: Problem) -> Model:
         """Return the model that suits these frames."""
         if not isinstance(self.model, Model):
-            raise InputError(f"JointReceiver takes a Model, not {self.model!r}")
+            raise InputError(f"JointReceiver takes a Model, not {self.model!r}; pass an instance of a subclass")
         return self.model
 
     def stages(self, problem: Problem) -> list[Stage]:
@@ -143,7 +143,7 @@ class JointReceiver(Receiver):
             epsilon=model.tolerance,
             damping=model.damping,
         )
-        stages = [self._driven(model, each) for each in (*model.searches(), pilots)]
+        stages = [self._driven(model, stage) for stage in (*model.searches(), pilots)]
         if not (problem.data_slots and model.uses_data):
             return stages
         on_data = self._driven(model, replace(pilots, step=partial(self._detect_and_update, model)))

@@ -1,4 +1,4 @@
-"""What a frame says of the channel, given what is known of its symbols. Each model takes the form that suits it."""
+"""The sufficient statistics of the channel, given the belief about the symbols, in the form that each model needs."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.joint.detection import Symbols, slots_of
 
 NOISE_PRIOR = 1.0
-"""Samples' worth of trust in the last noise level. Taken for 0, noise is amplified where the frame measures least."""
+"""The last noise level's weight, in samples. A level of 0 would amplify noise in the weakly measured directions."""
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,8 @@ class Evidence:
     @cached_property
     def _wide_blocks(self) -> tuple[Tensor, Tensor, Tensor]:
         """Y and X̂ in blocks, and the symbols' covariance in each, in double precision."""
-        y, x = (widen(self._in_blocks(each)).contiguous() for each in (self.y, self.symbols.x.mean))
-        # Rounding in X Xᴴ would pass for information on users that a block does not tell apart.
+        y, x = (widen(self._in_blocks(signal)).contiguous() for signal in (self.y, self.symbols.x.mean))
+        # Subtract the Gram matrix as it was rounded, or its rounding would look like information that separates users.
         rounded = self._in_blocks(self.symbols.x.mean)
         return y, x, widen(self.symbols.gram - rounded @ rounded.mH)
 
@@ -145,14 +145,14 @@ class Evidence:
         length = problem.y.shape[2] // problem.phases.shape[1]
         blocks = (slot // length for slot in (range(problem.y.shape[2]) if self.on_data else problem.pilot_slots))
         counts = Counter(blocks if problem.settings is None else map(problem.settings.__getitem__, blocks))
-        # A symbol that is in doubt stands for several, so data can fill all of a setting's columns.
+        # An uncertain symbol adds its covariance to E[X Xᴴ], so even few data slots can give a setting full rank.
         kept = [
             setting * users + column
             for setting, count in sorted(counts.items())
             for column in range(users - (users // problem.tied if self.on_data else min(count, users)), users)
         ]
         (root, whitening, _), index = _roots(self.moments.gram), to_device(kept, problem.y.device)
-        z, symbols = (join_blocks(each)[..., index] for each in (self.moments.matched @ whitening, root))
+        z, symbols = (join_blocks(part)[..., index] for part in (self.moments.matched @ whitening, root))
         settings = tuple(column // users for column in kept)
         sent = widen(problem.schedule), settings, symbols, problem.direct_path
         return z, Excitation(*sent) if problem.surface is None else MatrixExcitation(*sent, problem.surface)
@@ -162,12 +162,12 @@ class Evidence:
 
         Args:
             channel: (B, P, K, M).
-            freedom: the values that it has fitted, (B, 1, 1). Each absorbs one sample's noise.
+            freedom: the degrees of freedom that its fit has used, (B, 1, 1). Each absorbs one sample's noise.
             before: the last noise level, which holds where no sample is spare.
         """
         channel, (y, x, covariance) = self.problem.by_block(widen(channel)), self._wide_blocks
         energy, samples = power((channel @ x).sub_(y)) * y[0].numel(), self.slots * channel.shape[-2]
-        # Uncertain symbols enter by their covariance, as in EM: counted as freedom, they may outnumber the antennas.
+        # Uncertain symbols enter by their covariance, as in EM. As degrees of freedom they could exceed the samples.
         spread = real_inner(channel.mH @ channel, covariance).clamp_min(0) if self.on_data else 0
         noise_var = (energy + spread + NOISE_PRIOR * before) / (samples - freedom).clamp_min(NOISE_PRIOR / 2)
         return (energy / samples).to(self.problem.noise_var), noise_var.to(self.problem.noise_var)

@@ -138,7 +138,7 @@ class PathEM(JointReceiver):
         hops = run(replace(problem, names_prior=False), tally)
         if problem.doppler is None:
             return blend(problem, paths, hops, paths.verdict.doubt)
-        # A mixture would have no weights on one set of functions of time.
+        # Moving users get no blend: the two fits may use different functions of time.
         return pick(paths, hops, hops.predicted_error() <= paths.predicted_error() + paths.verdict.doubt)
 
     def weigh_rivals(self, problem: Problem, state: JointState, answer: Answer, tally: Tally) -> Answer:

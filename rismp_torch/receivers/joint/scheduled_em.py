@@ -32,17 +32,14 @@ from rismp_torch.receivers.progress import Tally
 from rismp_torch.receivers.rerun import again, apart
 from rismp_torch.receivers.stage import Stage
 
-_NONLINEAR = 0.3  # The chance that hops with the linear estimate's error are no better than it.
+_NONLINEAR = 0.3  # The chance that the hops are wrong, if their predicted error is as large as the linear estimate's.
 _TRIED = 25  # Iterations for each speed that is tried. A fit at the right one needs a third of that.
-
-_SATURATED = 0.85  # The share of the samples that a fit has used, from which a faster one could show nothing.
-_CROWDED, _STARTS = 0.65, 5  # The share of the samples that a fit may use up before so many starts are compared.
-_AS_GOOD = 1.3  # Times the least residual. Wrong hops beside the right ones leave twice as much.
-
-_MOVED = 2.0  # Times the error of the pilots' estimate. The data move it by less than once that on average.
-
+_SATURATED = 0.85  # Try no higher speed once a fit's degrees of freedom reach this share of the samples.
+_CROWDED, _STARTS = 0.65, 5  # Compare 5 starts once a fit's degrees of freedom exceed 65% of the samples.
+_AS_GOOD = 1.3  # A start within this factor of the least residual fits as well. Wrong hops leave twice the least.
+_MOVED = 2.0  # Distrust data that move the pilots' estimate by this many times its error. The mean is below 1.
 _POOR_START = 0.05  # The error of the pilots' estimate, from which the first symbols may be wrong.
-_FAR_AHEAD = 0.05  # Of the linear estimate's error. Hops that predict less have nothing to gain from it.
+_FAR_AHEAD = 0.05  # Hops that predict under this share of the linear estimate's error are not blended with it.
 
 
 def _knows_more(problem: Problem) -> bool:
@@ -52,7 +49,7 @@ def _knows_more(problem: Problem) -> bool:
 
 
 def _only_rank_shows_noise(problem: Problem) -> Tensor:
-    """Tell (B, 1, 1) whether the noise is to be learned from a frame that a free cascade could just fit exactly."""
+    """Tell (B, 1, 1) whether N0 is unknown and an unconstrained cascade would fit y exactly, leaving no residual."""
     is_square = problem.sizes.elements <= columns_of(problem) / problem.sizes.users <= 1.1 * problem.sizes.elements + 1
     return (problem.noise_max > 100 * problem.noise_min) & (is_square and not problem.data_slots)
 
@@ -149,7 +146,7 @@ class ScheduledEM(JointReceiver):
         return again(pick(best, new, gains), goes_on, partial(self._at_best_speed, speed + 1), problem, tally, gains)
 
     def _from_best_start(self, first: Answer, problem: Problem, tally: Tally, uses_data: bool = True) -> Answer:
-        """Where few samples are spare, wrong hops fit too. Keep the best of several starts, as sure as they agree."""
+        """With few spare samples, wrong hops fit too. Keep the best of several starts; their spread is its error."""
 
         def misfit(answer: Answer) -> Tensor:
             return answer.misfit if uses_data else power(problem.residual(answer)[..., list(problem.pilot_slots)])
@@ -163,20 +160,19 @@ class ScheduledEM(JointReceiver):
         best = reduce(lambda one, other: pick(one, other, misfit(other) < misfit(one)), tried)
         gaps = torch.stack([power(best.whole_cascade() - other.whole_cascade()) for other in tried])
         fits_as_well = torch.stack([misfit(other) < _AS_GOOD * misfit(best) for other in tried])
-        # Both are in doubt if another fits about as well. And a fit that no other start has found is not confirmed.
+        # Use the distance to the farthest start that fits about as well, and at least that to the nearest other start.
         gap = (gaps * fits_as_well).amax(0).maximum(gaps.sort(0).values[1])
-        best = best.widened((gap / positive(2 * best.predicted_error())).clamp_min(1))
-        return best
+        return best.widened((gap / positive(2 * best.predicted_error())).clamp_min(1))
 
     def _or_pilots_alone(self, joint: Answer, problem: Problem, tally: Tally) -> Answer:
-        """Wrong symbols can confirm wrong hops. Right ones move an estimate no further than the pilots' own error."""
+        """Keep the pilots' estimate if the data moved it far beyond its error: wrong symbols confirm wrong hops."""
         rival = JointReceiver(self._hops(problem, uses_data=False), max_iterations=self.max_iterations)
         alone = self._from_best_start(rival.solve(problem, tally), problem, tally, uses_data=False)
         moved = power(joint.whole_cascade() - alone.whole_cascade())
         return pick(joint, alone, moved > _MOVED * alone.predicted_error())
 
     def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
-        """Most trainable values are those of EP on the cascade, so that runs wherever it can."""
+        """Unroll EP on the cascade wherever it applies, since most of the trainable values belong to it."""
         sizes = problem.sizes
         if problem.doppler == "auto":
             raise InputError("an Unrolled receiver cannot learn doppler; give its value")
@@ -199,7 +195,7 @@ class ScheduledEM(JointReceiver):
         is_cascade = isinstance(state.model, CascadeModel)
         model = CascadeModel(self.low_rank, uses_data=False) if is_cascade else LinearModel(uses_data=False)
         if isinstance(state.model, HopModel):
-            # The closer the hops are to the linear estimate, the less their linearised errors hold.
+            # The closer the hops' error is to the linear estimate's, the less their linearised variances hold.
             share = answer.predicted_error() / state.fit.linear_error
             if _only_rank_shows_noise(problem).all():
                 # The linear model fits every sample there, and its guess at the noise would put good hops in doubt.

@@ -41,15 +41,15 @@ from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.linear import columns_of
 
 MOST_ITERATIONS = 30
-"""Alternating crawls where the hops trade against each other. Newton's method is then the faster way."""
+"""Alternating is slow where the hops' errors are coupled. After so many iterations, Newton's method is faster."""
 
 _MOST_LOAD = 0.6  # The hops' unknowns over the samples. Above it, alternating ends 0.2 dB or more behind.
 _MOST_ELEMENTS = 1024  # Beyond, the N × N factors cost more than expectation propagation does.
-_LEAST_NOISE = 1e-2  # Times the root of the rounding unit, as a share of y. Below, the normal equations lose digits.
+_LEAST_NOISE = 1e-2  # The least noise share of y, in units of √eps. Below it, the normal equations lose digits.
 _MOST_MISSED = 0.03  # The share of the error that learning Hr's spatial modes could remove: 0.13 dB.
-_MOST_ERROR = 0.1  # Of the cascade's power. Above it, the priors matter, and the heavier models learn better ones.
+_MOST_ERROR = 0.1  # The cascade's NMSE above which the priors matter, and the heavier models learn better ones.
 _OVER_RELAXATION = 1.25  # On Hb's step. Hr follows Hb part of the way, so the plain step always falls short.
-_SLOWEST_RATE = 0.9  # Steps at the rounding level do not shrink at all.
+_SLOWEST_RATE = 0.9  # The cap on the estimated rate of convergence, since steps at the rounding level never shrink.
 _SAME_PILOTS = 1e-8  # The variance of X Xᴴ over the settings, up to which all settings count as having the same.
 
 
@@ -83,7 +83,7 @@ class AlternatingFit(Fit):
         h_r_var: of each column's entries, (B, D, 1).
         h_b_cov: of a user's column at the mean energy of the symbols, (B, N, N).
         h_r_powers: the prior variance of each column's entries, (B, D, 1).
-        h_r_freedom, h_b_freedom: the values that each hop has fitted, (B, 1, 1).
+        h_r_freedom, h_b_freedom: the degrees of freedom that each hop uses, (B, 1, 1).
         moved: Hb's last squared step over its error, (B, 1, 1).
     """
 
@@ -255,7 +255,7 @@ class AlternatingModel(Model):
         elements = slice(fit.problem.sizes.elements)
         moved = power(_without_scales(fit.h_b[:, elements], old.h_b[:, elements])) / frame_mean(diagonal(fit.h_b_cov))
         if isinstance(fit.sums, CoupledElements):
-            # The scales count there too, and the nats that the step has gained for each of them show their move.
+            # Coupling makes the scales identifiable, so also measure their step, by the likelihood that it gained.
             moved = moved.maximum(
                 (old.residual - residual).abs() / noise_var * fit.sums.y[0].numel() / fit.h_b[0].numel() / 10
             )

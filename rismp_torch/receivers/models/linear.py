@@ -16,11 +16,11 @@ from rismp_torch.receivers.joint.driver import Fit, Model
 from rismp_torch.receivers.joint.evidence import Evidence
 
 POWER_PRIOR = 0.5
-"""Degrees of freedom that keep a learned power near its standard error, where the evidence says 0."""
+"""A prior, in degrees of freedom, that holds a learned power near its standard error where ML would give 0."""
 
 
 def learned_power(before: Tensor, energy: Tensor, freedom: Tensor) -> Tensor:
-    """MacKay's update, from the ``energy`` of the estimates and the values fitted. It has EM's fixed point."""
+    """Return MacKay's update of a power, from the estimates' ``energy`` and ``freedom``. It has EM's fixed point."""
     return ((energy + POWER_PRIOR * before) / freedom.clamp_min(POWER_PRIOR)).minimum(100 * before).clamp(1e-20, 1e12)
 
 
@@ -36,7 +36,7 @@ class LinearFit(Fit):
 
 
 class LinearModel(Model):
-    """Linear MMSE. With one setting nothing tells the paths apart, and it estimates their sum."""
+    """Linear MMSE. With one setting the direct and reflected paths cannot be separated, so it estimates their sum."""
 
     tolerance = 1e-2
 
@@ -60,7 +60,7 @@ class LinearModel(Model):
 
     def start(self, evidence: Evidence) -> LinearFit:
         fit, (z, sent), problem = self.first_fit(evidence), self._columns(evidence), evidence.problem
-        # Where no slot is spare, the noise level stays near its start. Half of what is reflected then loses least.
+        # Without spare slots the noise level stays near its start. Half of the reflected power is then the safest.
         reflected = frame_sum(fit.next_powers[:, :1] * sent.energies()[:, :1]) / evidence.slots
         is_open = (problem.noise_max > 100 * problem.noise_min) & (evidence.slots <= z.shape[2])
         return replace(fit, noise_var=torch.where(is_open, reflected.to(fit.noise_var) / 2, fit.noise_var))

@@ -1,4 +1,4 @@
-"""Users that move, as a few still ones each: user (m, q) sends ψ_q(t) x_m(t), for Clarke's functions ψ."""
+"""Moving users, each as Q static virtual users: user (m, q) sends ψ_q(t) x_m(t), for Clarke's basis functions ψ."""
 
 from dataclasses import dataclass, replace
 
@@ -20,11 +20,11 @@ from rismp_torch.receivers.models.hops.errors import routed_errors
 from rismp_torch.receivers.models.hops.model import HopFit, HopModel
 
 CYCLES = (0.0, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0)
-"""In a frame, that ``doppler="auto"`` tries in turn."""
+"""The Doppler shifts, in cycles per frame, that ``doppler="auto"`` tries in turn."""
 
 
 def width_for(problem: Problem) -> int:
-    """Return on how many of Clarke's functions a result is given: enough for any shift that ``doppler`` allows."""
+    """Return how many of Clarke's functions a result has: enough for any shift that ``doppler`` allows."""
     largest = max(problem.doppler) if isinstance(problem.doppler, tuple) else CYCLES[-1] / problem.sizes.slots
     return clarke.basis(np.array(largest), problem.sizes.slots, np.zeros(1)).shape[-1]
 
@@ -53,7 +53,7 @@ class MovingModel(Model):
         count, known = self.functions.shape[1], problem.statistics
         if known is not None:
             h_b, h_d = (
-                None if each is None else each.repeat_interleave(count, 1) for each in (known.h_b_cov, known.h_d_cov)
+                None if cov is None else cov.repeat_interleave(count, 1) for cov in (known.h_b_cov, known.h_d_cov)
             )
             known = replace(known, h_b_cov=h_b, h_d_cov=h_d)
         surface = problem.surface and replace(

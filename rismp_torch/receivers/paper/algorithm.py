@@ -34,7 +34,7 @@ class TwoLayerState(State):
         row_misfit: the mean squared residual in each row of y, (B, rows, 1).
         q_prior: None while the known rows are used alone.
         rows: the inner solve's warm start; None while there is no inner solve.
-        slowness: how much further than usual a step of a given size leaves to go, (B, 1, 1).
+        slowness: the factor that tightens the tolerance in a frame that converges slowly, (B, 1, 1).
     """
 
     x: Belief

@@ -127,7 +127,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
             reported=lambda state: (state.x.var, state.h_b.var, state.q.var, state.noise_var, state.change),
             compile_from=tuned.COMPILE_SHORT_STAGE_FROM if starts_linearly else tuned.COMPILE_FROM,
             first_step_differs=not starts_linearly,
-            rough=rules.rough and self.epsilon is None,  # A fixed ε can lie below the steps that rounding makes.
+            rough=rules.rough and self.epsilon is None,  # A fixed ε can lie below the steps that bfloat16 causes.
         )
         undo = self.adaptive or (self.inner_adaptive and self.inner_steps > 0)
         is_detected = starts_linearly and not problem.x_prior.is_gaussian
@@ -148,7 +148,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         ]
 
     def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
-        # Trained weights stand for given iterations after a start from the priors.
+        # The weights were trained for the iterations after a start from the priors, so skip the linear start.
         known, everything = super().unrolled_stages(problem)
         return replace(known, enter=self.start), everything
 
@@ -176,7 +176,7 @@ class TwoLayerReceiver(KnownRowsReceiver):
         """Extend ``state`` from the known rows to all rows."""
         prior, open_rows = q_prior(problem)
         q = prior.complete(open_rows)
-        # An element's scale settles as fast as the known rows see it, so the faintest sets how far a step leaves to go.
+        # An element's scale converges as fast as the known rows measure it, so the faintest sets the tolerance.
         seen = row_power(problem.known_rows.mT).detach()
         slowness = tuned.USUAL_FAINTEST * frame_mean(seen) / positive(seen.amin(1, keepdim=True))
         return replace(
@@ -214,15 +214,14 @@ class TwoLayerReceiver(KnownRowsReceiver):
         cooling = Cooling.at(problem, state.noise_var, cooled_for, cap, self.inner_steps > 0)
         row_noise = cooling.row_noise(problem, state.row_misfit)
         if state.rows is None:
-            # Rows then take long to resolve, and one that counted for less would take longer still.
+            # Without an inner solve, rows resolve slowly, and slower with less weight. So discount them only late.
             is_late = 2 * control.iteration >= cap
             row_noise = cooling.level + is_late * (row_noise - cooling.level)
 
         state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
         y, noise = problem.y[:, : state.q.mean.shape[1]], control.scaled("noise", row_noise)
-        second, to_u, to_q = (self._by_rows if self._saves_work else self._as_printed)(
-            problem, state, y, noise, control
-        )
+        second_layer = self._by_rows if self._saves_work else self._as_printed
+        second, to_u, to_q = second_layer(problem, state, y, noise, control)
         new = self.first(replace(state, second=second), to_u, control)
         if to_q is not None and new.q_prior is not None:
             # Algorithm 2, lines 11 and 12: the posterior of Q.
@@ -267,12 +266,12 @@ class TwoLayerReceiver(KnownRowsReceiver):
     def _by_rows(
         self, problem: Problem, state: TwoLayerState, y: Tensor, noise: Tensor, control: Control
     ) -> tuple[Any, Message, Message | None]:
-        """The same with all of Q taken as given, and its error as noise."""
+        """Return what `_as_printed` does, but with all of Q taken as known, and its error as noise."""
         assert isinstance(self.second, OutputLayer) and isinstance(state.second, OutputMemory)
         q, is_exact = state.q.mean, state.rows is None and problem.known_rows_var is None
         q_error = 0 if is_exact else self._q_error(problem, state, control)
         if problem.cells is None:
-            # Not rough: rounding it would shake U by as much as a last step moves it.
+            # Full precision: bfloat16's error here would move U as much as the last steps do.
             residual = add_product(y, q, state.u.mean, -1)
         else:
             cavity = self.second.cavity(mean := product(q, state.u.mean), q, state.second)

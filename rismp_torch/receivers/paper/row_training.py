@@ -101,7 +101,7 @@ class TrainingBiGAMP(Receiver):
 
     def _start(self, problem: Problem, previous: None) -> _TrainingState:
         x = _symbols(problem)
-        x_blocks, y_blocks = (split_blocks(each, problem.phases.shape[1]) for each in (x.mean, problem.y))
+        x_blocks, y_blocks = (split_blocks(signal, problem.phases.shape[1]) for signal in (x.mean, problem.y))
         guesses = _matched_start(y_blocks @ x_blocks.mH, problem.phases)
         h_r, h_b = (
             Belief(guess * tuned.TRAINING_START_SHARE**0.5, torch.full_like(guess.real, 1 - tuned.TRAINING_START_SHARE))
@@ -111,10 +111,10 @@ class TrainingBiGAMP(Receiver):
         u = _reflect(Belief(incident.mean, incident.v), slot_phases(problem.phases, problem.y.shape[2]))
         output = self.layer(h_r, u)
         memories = self.layer.start(h_b, x, incident), self.layer.start(h_r, u, output)
-        # Each element's scale is free here, and Hr has only its first rows, so whole vectors cannot be judged.
+        # Each element's scale is free here, and Hr has only its first rows, so a prior on whole vectors cannot apply.
         priors = [
-            GaussianMixture().for_frames(problem.y) if couples_entries(each) else each
-            for each in (problem.h_r_prior, problem.h_b_prior)
+            GaussianMixture().for_frames(problem.y) if couples_entries(prior) else prior
+            for prior in (problem.h_r_prior, problem.h_b_prior)
         ]
         one = torch.ones_like(problem.noise_var)
         return _TrainingState(

@@ -1,4 +1,4 @@
-"""What BAMP and BUTAMP need beyond the paper: a safe way to a high SNR, and variances that can be believed."""
+"""What BAMP and BUTAMP need beyond the paper: annealing of the noise level at a high SNR, and calibrated variances."""
 
 from dataclasses import dataclass
 
@@ -46,7 +46,7 @@ def _usual_misfit(problem: Problem, row_misfit: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Cooling:
-    """At a high SNR, a frame works at a noise level that starts higher and falls. Other frames are left alone.
+    """Annealing at a high SNR: a frame's working noise level starts higher and falls. Other frames are left alone.
 
     Attributes:
         active: the frames that this applies to, (B, 1, 1).
@@ -123,13 +123,12 @@ def calibrated_beliefs(
         exact = where_frames(needs_more, further, exact)
     measured = frame_mean(exact.belief.var + abs2(q.mean[:, sample] - exact.belief.mean))
     error = q.var[:, fixed:] * (measured / positive(frame_mean(q.var[:, sample]))).clamp_min(1)
-    # An entry that has nothing to do with the truth is off by its own power plus the prior's, and by no more.
+    # Cap the error at that of an estimate that is independent of the truth: its own power plus the prior's.
     error = error.minimum(abs2(q.mean[:, fixed:]) + power(q.mean) + frame_mean(q.var))
 
     open_share = 1 - problem.known_rows.shape[1] / antennas
     by_q = open_share * (exact.freedom * elements / users).clamp_max(1)
     by_x = (1 - problem.pilots.shape[2] / slots) * min(users / min(antennas, elements), 1) * problem.x_prior.is_gaussian
     widened = h_b.var / positive((1 - by_q) * (1 - by_x))
-    return Belief(h_b.mean, widened.minimum(power(h_b.mean) + h_b.var)), Belief(
-        q.mean, torch.cat([q.var[:, :fixed], error], 1)
-    )
+    h_b = Belief(h_b.mean, widened.minimum(power(h_b.mean) + h_b.var))
+    return h_b, Belief(q.mean, torch.cat([q.var[:, :fixed], error], 1))

@@ -7,16 +7,17 @@ START_TOLERANCE = 2e-2  # The known rows only have to give a start.
 ROUGH_START_TOLERANCE = 0.1  # With an inner solve, which fits Q to y at once, a rougher start will do.
 TOLERANCE = 9e-3  # On all rows. The errors have then stopped falling.
 DETECTED_TOLERANCE = 0.5  # The factor for a constellation, whose X settles well before Q: 0.5 dB on BAMP's Hr.
-USUAL_NOISE = 0.01  # As a share of y. With more, a small step of UTAMP leaves far to go: 0.2 dB on Hr at 10 dB.
+USUAL_NOISE = 0.01  # Above this noise share of y, UTAMP is slow and the tolerance tightens: 0.2 dB on Hr at 10 dB.
 UTAMP_NOISE_SLOWNESS = 2.5  # The most by which that tightens the tolerance.
-USUAL_FAINTEST, MAX_SLOWNESS = 0.22, 8.0  # An element's least share in the known rows: 0.7 dB on geometric channels.
-DENSE_TOLERANCE = 0.03  # The factor for dense hops, which are ill-conditioned: a small step leaves a long way to go.
+# The same if the faintest element has under 0.22 of the mean power in the known rows: 0.7 dB on geometric channels.
+USUAL_FAINTEST, MAX_SLOWNESS = 0.22, 8.0
+DENSE_TOLERANCE = 0.03  # The factor for dense hops, which are ill-conditioned and so converge slowly.
 
 # Adaptive damping.
 SLACK = 0.02  # The rise of the residual that is put down to AMP's usual ripple, and not undone.
 MAX_PACE = 1.5  # The most by which the damping grows. Beyond it, undone steps cost more than long ones gain.
 INNER_SOLVE_PACE = 2.0  # The same on all rows with an inner solve, from the start. More than that is unstable.
-WATCHED_SLOTS = 48  # At least so many, evenly spread, give the residual. A row's is then good to 15%.
+WATCHED_SLOTS = 48  # The residual is measured on at least so many evenly spread slots. A row's is then good to 15%.
 
 # The inner solve.
 FIRST_INNER_STEPS = 12  # Q starts from nothing, and the layers then take it as given.
@@ -24,7 +25,8 @@ FIRST_INNER_STEPS_AFTER_LINEAR_START = 9  # With more, BAMP settles on a worse Q
 BASIS_LIFETIME = 20  # Iterations that UTAMP's singular vectors serve after the linear start: a tenth of its time.
 Q_ERROR_AS_NOISE = 0.15  # The share of Q's error that the layers count as noise: the fit has absorbed most of it.
 U_ERROR_AS_NOISE = 0.4  # The same for U's error in the inner solve.
-RESIDUAL_AS_NOISE = 0.6  # Its least noise. After a poor start U is too sure, and UTAMP swings: 8 dB with 100 rows.
+# The inner solve's least noise, over the residual. After a poor start, U's variance is too small and UTAMP oscillates.
+RESIDUAL_AS_NOISE = 0.6  # It gains 8 dB with 100 rows.
 X_RIDGE = 1e-4  # Keeps X Xᴴ definite when there are fewer slots than users.
 
 # A high SNR, at which AMP would freeze a wrong support. Tuned at a small size from 30 to 60 dB.
@@ -37,13 +39,13 @@ OUTLIER_SHARE = 0.3  # Of such a row's excess, taken as its noise. With all of i
 REFIT_RIDGE = 1e-3  # Of the mean eigenvalue, when such rows are refitted: weaker directions only amplify Hb's error.
 
 # Few-bit converters.
-LEAST_THERMAL = 0.05  # Of the distortion, as noise before the converter. With none, the cells' edges lock errors in.
-LEAST_PRECISION = 1e-4  # Of the usual one. A sample deep in an open cell says nothing, and must not divide by zero.
+LEAST_THERMAL = 0.05  # The least noise before the converter, over its distortion. At 0, hard cell edges lock errors in.
+LEAST_PRECISION = 1e-4  # The floor on a sample's precision, over the usual. A saturated sample has nearly none.
 
 # Measuring Q's error against exact linear steps, at the end.
 CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.
 
-# The trials of the paper's size from which a stage repays its compiling on a CPU.
+# The number of trials, at the paper's size on a CPU, from which compiling a stage pays.
 COMPILE_FROM = 180
 COMPILE_SHORT_STAGE_FROM = 3000  # After the linear start, the known rows take only a few iterations.
 
@@ -63,9 +65,9 @@ class Rules:
     max_slowness: float = MAX_SLOWNESS
     q_error_as_noise: float = Q_ERROR_AS_NOISE
     hurries: bool = True  # With an inner solve: a rough start, and `INNER_SOLVE_PACE`.
-    rough: bool = True  # Rounded products make steps that a tighter tolerance would take for progress.
-    doubts_u: bool = False  # Count all that Hb and X leave open of U as noise in the inner solve.
-    watches_typical_row: bool = False  # At any SNR, and not only while cooling.
+    rough: bool = True  # Allow bfloat16 products. Under a tighter tolerance, their errors would look like progress.
+    doubts_u: bool = False  # Count all of U's variance, as Hb and X predict it, as noise in the inner solve.
+    watches_typical_row: bool = False  # Use the geometric mean of the rows' residuals at any SNR, not only cooling.
     check_rows: int | None = 48  # Enough for Q's mean error, at a fraction of the cost of all rows.
     check_rounds: int = 12  # Up to 25 dB. All `CHECK_ROUNDS` would move a solved frame's prediction by under 0.4 dB.
     check_damping: float = 0.85  # As in BVAMP.
@@ -75,8 +77,8 @@ SPARSE = Rules()
 DENSE = Rules((START_TOLERANCE * DENSE_TOLERANCE, TOLERANCE * DENSE_TOLERANCE), hurries=False, rough=False)
 # Tuned with `Lines` on the geometric channel, from 3 to 30 paths.
 COUPLED = Rules(
-    # Hb's error stays far above the noise on the known rows, so finer steps there are only ripple. Later the warm start
-    # lags, and a small step leaves far to go: 0.7 dB on the grid.
+    # Hb's error stays far above the noise on the known rows, so finer steps there are only ripple. On all rows the warm
+    # start lags and convergence is slow, so the tolerance is tight: 0.7 dB on the grid.
     tolerances=(0.5, 7e-4),
     slack=0.3,  # The residual ripples more. With less, the damping sinks to its floor and the frame stalls.
     max_pace=1.25,  # With more, steps are undone and 30 paths lose 3 dB on Hb.

@@ -1,1 +1,1 @@
-"""What belongs to the measurement or the training, and not to the solver. Each takes any receiver."""
+"""Wrappers that fit any receiver to a band, combiners, masks, impairments or a decoder."""

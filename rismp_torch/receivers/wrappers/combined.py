@@ -1,8 +1,8 @@
 """Any receiver behind analogue combiners, by expectation propagation between it and the combiners.
 
-The receiver gets a full y at the antennas: its own last fit, plus the residual that the combiners have heard, scaled up
-by the share that they hear. The rest of that y's error is white noise, of a level that falls from round to round. This
-is generalised VAMP (Schniter, Rangan and Fletcher, 2016), with the receiver as its denoiser.
+The receiver gets a full y at the antennas: its own last fit, plus the residual behind the combiners, divided by the
+share of the dimensions that they keep. The error of that y counts as white noise, whose level falls from round to
+round. This is generalised VAMP (Schniter, Rangan and Fletcher, 2016), with the receiver as its denoiser.
 """
 
 from dataclasses import dataclass, replace
@@ -31,10 +31,10 @@ from rismp_torch.receivers.wrappers.corrections import corrected, effect_of
 
 _MOST_ROUNDS = 60
 _DAMPING = 0.8  # At the start. It falls in a frame whose residual rises, as under combiners that are far from random.
-_SETTLED = 0.01  # The squared change of the fit in a round, over its error.
-_PATIENCE = 4  # Rounds without progress. A search for paths or atoms jitters for ever within its error.
-_SLACK = 1.3  # Times the last residual, beyond which a round is undone.
-_PROBE = 0.2  # The power of a random change of y, over the noise: enough for a search to change its mind.
+_SETTLED = 0.01  # Stop once a round's squared change of the fit is below this share of its error.
+_PATIENCE = 4  # Stop after so many rounds without progress. A search for paths or atoms jitters for ever.
+_SLACK = 1.3  # Undo a round whose residual exceeds the last by this factor.
+_PROBE = 0.2  # The power of a random perturbation of y, over the noise: enough for a search to pick other paths.
 _SURE = 0.02  # The variance below which a slot's symbols count as pilots.
 
 
@@ -81,7 +81,7 @@ class _Course:
 
 @dataclass(frozen=True)
 class _Link:
-    """The ``frames`` as they are, and as the receiver is to see them, ``plain``, with the symbols ``x`` that are known.
+    """The real ``frames``, the ``plain`` ones without combiners that the receiver sees, and the known symbols ``x``.
 
     ``used`` (B, 1, T) is 1 in the slots of those symbols.
     """
@@ -101,7 +101,7 @@ class _Link:
 
     @property
     def samples(self) -> tuple[Tensor, Tensor]:
-        """Those (B, 1, 1) of the slots in use: at the antennas, and behind the combiners."""
+        """The samples (B, 1, 1) in the slots in use: at the antennas, and behind the combiners."""
         assert self.frames.combiners is not None
         ranks = abs2(self.frames.combiners).sum((2, 3))[:, None]
         return frame_sum(self.used) * self.frames.y.shape[1], frame_sum(ranks * self.used)
@@ -127,7 +127,7 @@ class _Link:
 
 
 def _measured_freedom(run: Run, plain: Problem, link: _Link, fit: Tensor, tally: Tally) -> Tensor:
-    """Return how many values (B, 1, 1) a search has fitted, from how far its ``fit`` follows a random change of y.
+    """Return a search's degrees of freedom (B, 1, 1), from how far its ``fit`` follows a random perturbation of y.
 
     The best of many candidates follows the noise much further than the count of its parameters says.
     """
@@ -157,7 +157,7 @@ def _rounds(
         freedom = freedom.maximum(_measured_freedom(run, plain, link, fit, tally))
     freedom = freedom.minimum(0.98 * heard)
     answer, share = link.checked(answer, freedom), freedom / every
-    # Without the share that the fit has taken from its input, its error is independent of the combiners.
+    # The Onsager correction: without the share taken from its input, the fit's error is independent of the combiners.
     unseen, var = (fit - share * message.y) / (1 - share), share * message.noise_var / (1 - share)
     if searches:
         shown = frame_sum(abs2(link.residual(unseen))) / heard - answer.noise_var * (1 + 3 * heard.rsqrt())
@@ -181,9 +181,9 @@ def _rounds(
 
 
 def _by_least_squares(run: Run, solver: Solver, link: _Link, tally: Tally) -> Answer:
-    """On a y that is filled in with its own fit, least squares gives just its estimate from what was heard."""
+    """Run least squares once, on a y completed by its own fit. That gives exactly its estimate behind the combiners."""
     if (fit := solver.filling(link.frames)) is None:
-        raise InputError(f"{type(solver).__name__} takes combiners only behind a diagonal surface")
+        raise InputError(f"{type(solver).__name__} takes combiners only behind a diagonal surface; use algorithm=auto")
     answer = run(replace(link.plain, y=fit * link.used + link.residual(fit)), tally)
     sizes, heard = link.frames.sizes, link.samples[1]
     rows = sizes.antennas * link.frames.subcarrier_count

@@ -86,7 +86,7 @@ def refitted(problem: Problem, first: Leftover) -> tuple[Problem, Leftover, Tens
 
 
 def measured_again(problem: Problem) -> tuple[Problem, Units]:
-    """Return the frames with the range of their noise, and their units, as they are without the impairments."""
+    """Return the frames with their noise range, and their units, both measured again with the impairments removed."""
     effect = effect_of(with_first_values(problem))
     plain = corrected(problem, effect)
     heard = 1 if effect.weights is None else positive(power(effect.weights))
@@ -113,7 +113,7 @@ def _name(impairment: Impairment) -> str:
 
 
 def _priced(problem: Problem, answer: Answer) -> Answer:
-    """Add the corrected frames with what their impairments cost in a `Description`, and which have had any effect."""
+    """Add to ``answer`` the corrected frames, the impairments' description length, and which of them had an effect."""
     left = leftover(problem, answer)
     effect = left.effect
     # The noise was scaled with y, so the likelihood of y as it was received has that scale's Jacobian.

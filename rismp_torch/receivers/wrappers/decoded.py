@@ -15,7 +15,7 @@ from rismp_torch.problem.observation import Observation
 from rismp_torch.receivers.rerun import again
 
 ROUNDS = 4
-_SURE = 15.0  # Decoders saturate near here, and a larger LLR would then seem to have been contradicted.
+_SURE = 15.0  # LLRs are clipped here. Decoders saturate near it, so a larger input would seem to be contradicted.
 
 
 @dataclass(frozen=True)

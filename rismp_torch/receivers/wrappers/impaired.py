@@ -34,11 +34,11 @@ from rismp_torch.receivers.wrappers.corrections import (
     with_first_values,
 )
 
-_SETTLED = 3.0  # Samples' worth of the residual, by which a refit may still move the frame when a stage ends.
+_SETTLED = 3.0  # A stage may end once a refit changes the residual by less than this many samples' energy.
 # After so many iterations, refits go on only while each cuts the residual to this share. Otherwise a barely significant
 # value would come and go for ever, and filled samples would drift where nothing else measures the channel.
 _PATIENCE, _STILL_FALLING = 20, 0.97
-_COOLING = 0.03  # The factor on the noise level from one run that fills lost samples in to the next.
+_COOLING = 0.03  # The factor on the noise level between two runs that fill in lost samples.
 
 _MOSTLY_WHOLE = 0.5  # The share of the pilot slots without a lost sample, from which those alone give a first fit.
 _MOST_RUNS, _WORTH_A_RUN = 12, 0.85  # Another run follows while the last one has cut the residual to this share.
@@ -134,7 +134,7 @@ def _until_settled(run: Run, answer: Answer, problem: Problem, tally: Tally, run
 def _filled(run: Run, problem: Problem, tally: Tally) -> Problem:
     """Return the frames with their lost samples filled in, by runs at a noise level that falls from their own power.
 
-    At the true level, a receiver would fit the holes as part of the channel, and they would stay.
+    At the true level, a receiver would fit the zeros in the holes as part of the channel, and never fill them.
     """
     assert problem.valid is not None
     level = ((1 - frame_mean(problem.valid * 1.0)) * problem.signal_power).to(problem.noise_var)

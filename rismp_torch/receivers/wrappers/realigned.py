@@ -24,7 +24,7 @@ from rismp_torch.receivers.rerun import again, in_units
 ROTATION = "rotation"
 """The key in `Estimate.impairments` of the angle, in radians, by which the data's constellation was found rotated."""
 
-_FEWEST_SYMBOLS = 32  # With fewer, a frame does not show its constellation's scale.
+_FEWEST_SYMBOLS = 32  # With fewer data symbols, a frame does not show its constellation's scale.
 _NOTED_ROTATION = math.radians(5)
 
 

@@ -22,9 +22,9 @@ from rismp_torch.receivers.choice import pick
 from rismp_torch.receivers.progress import Run, Tally
 from rismp_torch.receivers.rerun import in_units
 
-_ROUNDS = 2  # The second has an Hr that the noise has not bent.
-_LOST = 2  # Times the residual of the run before, from which a run is discarded.
-_RATIOS = 101  # Of the surface's noise to the antennas' that are tried, a dB apart from −20 dB.
+_ROUNDS = 2  # Of whitening. The second uses an Hr that the coloured noise has not biased.
+_LOST = 2  # Discard a run that leaves this many times the residual of the run before.
+_RATIOS = 101  # The ratios of the surface's noise to the antennas' that are tried, 1 dB apart from −20 dB.
 
 
 def _fitted(problem: Problem, answer: Answer) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -42,7 +42,7 @@ def _fitted(problem: Problem, answer: Answer) -> tuple[Tensor, Tensor, Tensor, T
     shapes = 1 + strengths[..., None] * ratios
     levels = problem.bound_noise((energies / shapes).mean(1, keepdim=True))
     best = ((shapes * levels).log() + energies / (shapes * levels)).sum(1, keepdim=True).argmin(2, keepdim=True)
-    shape, level, ratio = (torch.take_along_dim(each, best, 2) for each in (shapes, levels, ratios))
+    shape, level, ratio = (torch.take_along_dim(grid, best, 2) for grid in (shapes, levels, ratios))
     return modes, shape, level, level * ratio
 
 
@@ -69,13 +69,19 @@ def _coloured(answer: Answer, matrix: Tensor) -> Answer:
 def under_surface_noise(run: Run, problem: Problem, tally: Tally) -> Answer:
     """Return ``run``'s answer to the frames after whitening them.
 
-    That would spoil the plane waves at an array of known shape, which gain more. All its modes get the highest level.
+    Whitening would distort the plane waves at an array of known shape, which are worth more. So with ``bs_shape``, all
+    modes get the highest noise level.
     """
     if problem.has_holes.any() or problem.sizes.known_rows or problem.statistics or problem.doppler is not None:
-        raise InputError(f"{SURFACE_NOISE} mixes the antennas, so it takes no known_rows, statistics or lost samples")
+        raise InputError(
+            f"{SURFACE_NOISE} mixes the antennas, so it takes no known_rows, statistics, doppler or lost samples; "
+            "leave those out, or leave it out of impairments"
+        )
     answer = run(problem, tally)
     if answer.h_r is None:
-        raise InputError(f"{SURFACE_NOISE} needs a receiver that finds the hops, and a schedule of phases")
+        raise InputError(
+            f"{SURFACE_NOISE} needs a schedule of phases and a receiver that finds the hops, such as algorithm=auto"
+        )
     tally = tally.holding(problem, answer)
     for _ in range(_ROUNDS):
         modes, shape, level, _ = _fitted(problem, answer)

@@ -18,15 +18,7 @@ from rismp_torch.layers.schedule.cascade import (
     held_out,
     observe_blocks,
 )
-from rismp_torch.numerics.tensors import (
-    abs2,
-    damp,
-    frame_mean,
-    frame_sum,
-    positive,
-    power,
-    widen,
-)
+from rismp_torch.numerics.tensors import abs2, damp, frame_mean, frame_sum, positive, power, widen
 from rismp_torch.priors import Belief
 from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.calibration.errors import with_cascade
@@ -53,7 +45,7 @@ class CascadeFit(Fit):
         measured: what the schedule sees of that message's mean, (B, S, K, M).
         cascade: the posterior of C.
         channel: the posterior of G.
-        freedom: the values that have been fitted, (B, 1, 1).
+        freedom: the degrees of freedom used, (B, 1, 1).
     """
 
     schedule: Schedule
@@ -92,9 +84,9 @@ def _in_new_modes(state: CascadeFit, modes: Modes) -> CascadeFit:
     turn = modes.vectors.mH @ state.modes.vectors
     names = ("to_blocks", "from_elements", "cascade")
     turned: dict[str, Any] = {
-        name: Belief(_turned(turn, each.mean), _turned(abs2(turn), each.var))
+        name: Belief(_turned(turn, belief.mean), _turned(abs2(turn), belief.var))
         for name in names
-        for each in [getattr(state, name)]
+        for belief in [getattr(state, name)]
     }
     turned |= {"measured": _turned(turn, state.measured), "mode_shares": _turned(abs2(turn), state.mode_shares)}
     return replace(state, modes=modes, **turned)
@@ -141,7 +133,7 @@ class CascadeModel(Model):
     def for_detection(self, state: CascadeFit, control: Control) -> tuple[Tensor, Tensor, Tensor]:
         if state.problem.valid is not None:
             return super().for_detection(state, control)
-        # The channel's error counts as noise, in each mode. In the Gram matrix, it would shrink the symbols.
+        # Count the channel's error as noise in each mode. Added to the Gram matrix, it would shrink the symbols.
         noise_var = control.scaled("x_noise", state.noise_var + state.channel.var[:, 0].sum(-1, keepdim=True))
         weights = noise_var.rsqrt()
         y = ((state.modes.vectors * weights.mT).mH @ widen(state.problem.y)).to(state.problem.y.dtype)
@@ -164,7 +156,7 @@ class CascadeModel(Model):
     def _learn_prior(self, state: CascadeFit, energies: Tensor, by_mode: bool) -> CascadeFit:
         shares = state.modes.shares(widen(state.noise_var))[0] if by_mode else state.mode_shares
         powers = learn_user_powers(state.schedule, energies, state.from_blocks.var, shares, state.user_powers)
-        # The message about C holds the prior, so it follows the powers as far as it still leans on them.
+        # The message about C includes the prior, so replace the old prior's precision in it by the new one's.
         old = state.from_elements
         var = ((1 / old.var - 1 / state.prior_var).clamp_min(0) + 1 / (shares * powers)).reciprocal()
         kept = (var / old.var).clamp_max(1)
@@ -188,12 +180,12 @@ class CascadeModel(Model):
         return state
 
     def _use_rank(self, state: CascadeFit, projected: Tensor, control: Control) -> CascadeFit:
-        """Pass the schedule's message to each element, and take the reply."""
+        """Pass the schedule's message to each element's rank-one denoiser, and take its extrinsic message."""
         message = state.fit(projected).to_elements
         message = Belief(message.mean, control.scaled("cascade_noise", message.var))
         reply = self.denoiser(message, control.scaled("cascade_power", state.prior_var))[1]
         reply = _damped(state.from_elements, reply, control.damping)
-        # If settings that are held out are predicted worse than the reply claims, it is widened to match.
+        # Widen the message's variance if held-out settings are predicted worse than that variance implies.
         state = replace(state, from_elements=reply, measured=state.schedule.measure(reply.mean))
         fit = state.fit(projected)
         optimism = frame_sum(fit.seen * state.prior_var) / positive(frame_sum(fit.expected * state.prior_var))
@@ -232,7 +224,7 @@ class CascadeModel(Model):
         solution = state.evidence.solution(
             state.in_antennas(state.channel.mean), state.noise_var, h_d=h_d, freedom=state.freedom
         )
-        # Noise has turned each mode that stands out a little towards each that does not.
+        # Noise rotates each strong mode a little towards each weak one, which adds to the error.
         turned = state.modes.shares(widen(state.noise_var))[1] * state.user_powers * self.low_rank
         error = (state.cascade.var + turned).mean(2, keepdim=True).to(state.noise_var)
         cascade = state.in_antennas(state.cascade.mean).transpose(1, 2).to(dtype)

@@ -44,12 +44,12 @@ class Modes:
         return ((self.strengths / noise_var[:, None] - 1 - aspect).clamp_min(0).square() - 4 * aspect).clamp_min(0)
 
     def freedom(self, noise_var: Tensor) -> Tensor:
-        """Return the degrees of freedom (B, 1, 1) that it takes to tell the modes that stand out from the others."""
+        """Return the degrees of freedom (B, 1, 1) of the subspace of the modes that stand out from the noise."""
         strong = frame_sum(self._squared_snr(noise_var) > 0)
         return strong * (self.strengths.shape[2] - strong)
 
     def shares(self, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each mode's share (B, 1, K, 1) of the signal, of mean 1, and the share that finding them costs it.
+        """Return each mode's share (B, 1, K, 1) of the signal, of mean 1, and the error from estimating the modes.
 
         The modes were fitted to this frame, so noise spreads their strengths. Those that stand out are shrunk as by
         Gavish and Donoho, and the others share what they hold beyond the noise, or at least its standard error.
@@ -75,7 +75,7 @@ def learn_user_powers(schedule: Schedule, energies: Tensor, var: Tensor, shares:
     for _ in range(tuned.POWER_STEPS):
         precision = (gains * powers + var).reciprocal()
         freedom = gains * powers * precision
-        seen, expected = (each.sum((1, 2), keepdim=True) for each in (freedom * energies * precision, freedom))
+        seen, expected = (terms.sum((1, 2), keepdim=True) for terms in (freedom * energies * precision, freedom))
         powers = powers * (seen + POWER_PRIOR) / expected.clamp_min(POWER_PRIOR / 2)
     return powers.clamp(1e-20, 1e3)
 

@@ -28,7 +28,7 @@ def cascade_error(h_r: Tensor, h_b: Tensor, h_r_errors: Tensor, h_b_errors: Tens
     h_r, h_b = h_r.mT[:, None], h_b[:, None]
     h_r_errors = h_r_errors.mT
     energy, own = positive(abs2(h_r).mean(3, keepdim=True)), abs2(h_r_errors).mean(3, keepdim=True)
-    # What only moves an element's scale from Hr to Hb is no error, so all of the scale's error is put on Hb.
+    # A scale that moves from Hr to Hb cancels in the cascade, so move all of Hr's scale error to Hb first.
     scale = (h_r.conj() * h_r_errors).mean(3, keepdim=True) / energy
     across, moved = abs2(h_r_errors - scale * h_r).mean(3, keepdim=True), abs2(h_b_errors + scale * h_b)
     first_order = (across * abs2(h_b) + energy * moved).mean(1, keepdim=True)
@@ -54,10 +54,8 @@ def routed_errors(problem: Problem, h_r: Tensor, h_b: Tensor, h_r_errors: Tensor
             )
         return by_element[..., None, None]
 
-    h_r, (h_b, h_b_errors) = (
-        h_r[:, None],
-        (each.unflatten(-1, (-1, problem.tied)) for each in (h_b[:, None], h_b_errors)),
-    )
+    h_r = h_r[:, None]
+    h_b, h_b_errors = (part.unflatten(-1, (-1, problem.tied)) for part in (h_b[:, None], h_b_errors))
     energy = positive(routed(abs2(h_r).mean(2)))
     scale = routed((h_r.conj() * h_r_errors).mean(2)) / energy
     across = (routed(abs2(h_r_errors).mean(2)) - abs2(scale) * energy).clamp_min(0).mean(1)

@@ -1,7 +1,7 @@
 """Newton's method on two Gaussian hops, under any setting and any symbols in each slot. docs/algorithms.md derives it.
 
-Alternating between the hops would crawl where they trade against each other, and their variances would miss those
-directions. So Hr is always solved for, and Hb steps with that allowed for. It works in double precision.
+Alternating between the hops converges slowly where their errors are coupled, and its variances miss that coupling.
+So Hr is eliminated exactly, and Hb takes Newton steps on what remains. It works in double precision.
 """
 
 import math
@@ -41,10 +41,10 @@ class HopFit(Fit):
         h_r, columns: (B, K, N) and (B, D, M). Their variances take the other hop's scale as given.
         channel: under each setting, (B, P, K, M).
         ahead: the columns' white coordinates after the step that the next iteration begins with.
-        pulls: as `HopPriors.pulls` gives them.
+        pulls: the shrinkage that each hop's errors put on the other, from `HopPriors.pulls`.
         level, last_level: the working noise level, which starts high and falls to ``noise_var``; and the one before.
         linear_error: the cascade's mean error variance in the linear estimate, (B, 1, 1).
-        freedom: the values that have been fitted, (B, 1, 1).
+        freedom: the degrees of freedom used, (B, 1, 1).
     """
 
     priors: HopPriors
@@ -61,7 +61,7 @@ class HopFit(Fit):
 
 
 def _probe_count(problem: Problem, values: int, most: int) -> int:
-    """With many users, no single one's error matters much, and the probes' values count for several."""
+    """Return how many random probes give so many ``values`` a user, up to ``most``. Many users need fewer probes."""
     sizes = problem.sizes
     alone = min(math.ceil(values / sizes.elements), most)
     return min(alone, max(alone * tuned.FEW_USERS // sizes.users, 2))
@@ -100,7 +100,7 @@ def _first_hop(fit: HopFit, h_r: Tensor, second: SecondHop, pull: Tensor) -> tup
     var = fit.priors.column_site().var
     deviation = positive(var).sqrt() * (var > 0)
     values, vectors = eigh(add_diagonal(pull * (deviation[:, :1] * deviation[:, :1].mT), 1.0))
-    mixing, unmixing = ((vectors * values[:, None] ** each) @ vectors.mH for each in (-0.5, 0.5))
+    mixing, unmixing = ((vectors * values[:, None] ** exponent) @ vectors.mH for exponent in (-0.5, 0.5))
     return FirstHop(fit.evidence.columns[1], h_r, second, deviation, mixing), unmixing
 
 
@@ -109,9 +109,9 @@ class _Step:
     """Newton's step (B, D, M) in white coordinates, and what probes have measured beside it.
 
     Attributes:
-        gain: its nats, (B, 1, 1).
+        gain: the log-likelihood that the step gains, in nats, (B, 1, 1).
         h_b_remain, h_d_remain: the share of each user's prior variance that is left, (B, 1, M).
-        freedom, h_b_freedom: the values that the columns have fitted, and Hb's part with its free scales, (B, 1, 1).
+        freedom, h_b_freedom: the degrees of freedom of the columns, and of Hb with its free scales, (B, 1, 1).
         partly: the sum of f (1 − f) over Hb's directions, each fitted by the share f, (B, 1, 1).
     """
 
@@ -166,19 +166,17 @@ class HopModel(Model):
             power(problem.y) * problem.sizes.slots / problem.sizes.pilots,
             torch.ones_like(problem.noise_var),
             evidence,
-            *(
-                priors,
-                h_r,
-                columns,
-                channel,
-                white,
-                (zero, 0 * (sent.symbols @ sent.symbols.mH)),
-                level,
-                level,
-                problem.noise_var,
-                linear_error,
-                zero,
-            ),
+            priors=priors,
+            h_r=h_r,
+            columns=columns,
+            channel=channel,
+            ahead=white,
+            pulls=(zero, 0 * (sent.symbols @ sent.symbols.mH)),
+            level=level,
+            last_level=level,
+            noise_var=problem.noise_var,
+            linear_error=linear_error,
+            freedom=zero,
         )
 
     def _given_columns(self, fit: HopFit, columns: Tensor, level: Tensor) -> tuple[SecondHop, Tensor, Tensor, Tensor]:
@@ -223,7 +221,7 @@ class HopModel(Model):
         )
 
     def _freedom(self, fit: HopFit, second: SecondHop, step: _Step) -> Tensor:
-        """Return the samples' worth of noise (B, 1, 1) that the residual lacks."""
+        """Return the fit's degrees of freedom (B, 1, 1): the samples' worth of noise that it has absorbed."""
         # The pulls leave some signal in the residual, in the directions that are partly fitted.
         unfitted = frame_sum(second.remain * (1 - second.remain) * fit.pulls[0] * fit.priors.h_r.site.var)
         unfitted = unfitted + step.partly * frame_mean(diagonal(fit.pulls[1])[:, None] * fit.priors.h_b.site.var)
@@ -244,12 +242,12 @@ class HopModel(Model):
         residual, measured = fit.evidence.noise(channel, freedom, fit.level)
         noise_var = problem.bound_noise(measured)
         level = widen(measured).clamp(
-            *(fit.level * each ** (1 / (1 + self.attempt)) for each in (tuned.FASTEST_FALL, tuned.SLOWEST_FALL))
+            *(fit.level * fall ** (1 / (1 + self.attempt)) for fall in (tuned.FASTEST_FALL, tuned.SLOWEST_FALL))
         )
         level = level.maximum(widen(noise_var)).clamp_min(tuned.LOWEST_LEVEL * problem.signal_power)
         if control.iteration > 1:
-            # The residual lags the level by a step, so with few spare samples the two would swing for ever.
-            # So it rises by halves, and then takes back at most half of that.
+            # The residual lags the level by a step, so with few spare samples the two would oscillate for ever. So
+            # the level makes only half of a rise, in dB, and the next step reverses at most half of that.
             level = level.minimum((level * fit.level).sqrt())
             level = level.maximum((fit.level * fit.last_level).sqrt() * (fit.level > fit.last_level))
 
@@ -286,7 +284,7 @@ class HopModel(Model):
         )
 
     def _solution(self, fit: HopFit, h_r_var: Tensor, h_b_var: Tensor) -> Solution:
-        """``h_r_var`` (B, K, N) is among the antennas."""
+        """Return the solution with these variances. The rows of ``h_r_var`` (B, K, N) are antennas, not modes."""
         problem, like = fit.problem, fit.problem.y
         h_b, h_d = fit.columns.mean.to(like).tensor_split([problem.sizes.elements], 1)
         h_r = (fit.priors.colouring.modes @ fit.h_r.mean).to(like)
@@ -306,7 +304,7 @@ class HopModel(Model):
     def sampled_errors(self, fit: HopFit) -> tuple[Tensor, Tensor]:
         """Return draws of the joint errors of Hr (B, Q, K, N), in its modes, and of Hb (B, Q, N, M)."""
         priors, h_b = fit.priors, fit.columns.mean[:, None, : fit.problem.sizes.elements]
-        # With one setting, a sparse row of Hr can fit its few measurements on a wrong support, and still seem sure.
+        # With one setting, a sparse row of Hr can fit on a wrong support with a small variance. So use its full power.
         var = priors.h_r.power if fit.problem.schedule.shape[1] == 1 else priors.h_r.site.var
         second = SecondHop(fit.evidence.columns[1].reflect(h_b)[:, 0], priors.colouring, var, fit.level)
         first = _first_hop(fit, fit.h_r.mean, second, 0 * fit.pulls[1])[0]

@@ -32,8 +32,8 @@ class Entries:
     Attributes:
         power: (B, rows, 1) or (B, 1, columns).
         is_learned: for each line, whether its power is learned; it then stays above ``least``.
-        site: the Gaussian that the linear steps take for the prior. Only a ``named`` prior makes it differ from that.
-        tied: so many columns in a row share one power.
+        site: EP's Gaussian approximation of the prior, for the linear steps. It is exact unless a prior is ``named``.
+        tied: so many adjacent columns share one power.
     """
 
     axis: int
@@ -61,7 +61,7 @@ class Entries:
     ) -> "Entries":
         """Return them after a linear step that has found ``mean``, and left ``remain`` of each line's site variance.
 
-        ``damping`` is that of a named prior's reply.
+        ``damping`` is that of a named prior's extrinsic message.
         ``pooling`` is the degrees of freedom that draw each learned power to their common one. Lines with a ``floor``
         above 0 stay above it, and have a common power of their own.
         """
@@ -120,9 +120,9 @@ class HopPriors:
     ) -> tuple[Tensor, Tensor]:
         """Return the precisions with which each hop's errors draw the other towards its mean, as in variational Bayes.
 
-        Each value fitted in one hop costs a nat for each factor e in the energy that the other lets it be seen with.
-        For Hr that is one number (B, 1, 1). For Hb it is (B, M, M): each column of Z counts with the values of Hr that
-        it fixes, as far as its samples are not spent on the Hb of its own users, of which ``h_b_remain`` is left.
+        Each degree of freedom of one hop costs the logarithm of the energy with which the other hop measures it. For Hr
+        the precision is one number (B, 1, 1). For Hb it is (B, M, M): each column of Z is weighted by its leverage on
+        Hr, less the share of its samples spent on its users' Hb, whose remaining variance is ``h_b_remain``.
         """
         antennas, elements = self.h_r_mean.shape[1:]
         by_user = (abs2(self.column_mean[:, :elements]) + self.h_b.power).sum(1)[..., None] * abs2(sent.symbols)
@@ -144,7 +144,7 @@ class HopPriors:
         """Return the Gaussian prior (B, D, M) of the columns' white coordinates."""
         parts = self.h_b.site, self.h_d.site
         return Belief(
-            torch.cat([each.mean for each in parts], 1), torch.cat([each.var.expand_as(each.mean) for each in parts], 1)
+            torch.cat([site.mean for site in parts], 1), torch.cat([site.var.expand_as(site.mean) for site in parts], 1)
         )
 
 
@@ -191,7 +191,7 @@ def _second_hop(problem: Problem, known: HopStatistics, modes: Tensor) -> tuple[
 def first_priors(problem: Problem, modes: Tensor | None = None) -> HopPriors:
     """Return the priors, at the powers of a normalised problem. ``modes`` (B, K, K) are Hr's, if they are learned."""
     sizes, like = problem.sizes, widen(problem.y[:, :0])
-    known = map_frames(lambda each: each.to(like), problem.statistics or HopStatistics(None, None, None, None, None))
+    known = map_frames(lambda part: part.to(like), problem.statistics or HopStatistics(None, None, None, None, None))
 
     def identity(size: int, *batch: int) -> Tensor:
         return torch.eye(size, dtype=like.dtype, device=like.device).expand(len(like), *batch, -1, -1)

@@ -30,7 +30,7 @@ def linear_start(linear: LinearFit, priors: HopPriors) -> tuple[HopPriors, Tenso
     energies, tied = sent.energies()[:, :1], linear.problem.tied
     if tied > 1:
         reflected, direct = (
-            pooled(each * energies, tied) / positive(pooled(energies, tied)) for each in (reflected, direct)
+            pooled(powers * energies, tied) / positive(pooled(energies, tied)) for powers in (reflected, direct)
         )
     # The users' powers carry the cascade's, unless their covariances are given.
     h_r_power = frame_mean(reflected) / positive(frame_mean(priors.h_b.power))
@@ -42,9 +42,8 @@ def linear_start(linear: LinearFit, priors: HopPriors) -> tuple[HopPriors, Tenso
     h_b = h_b * (positive(abs2(h_r).mean(1)[..., None]) / h_r_power).sqrt()
     white = torch.cat([h_b, found.h_d[:, : priors.h_d.site.mean.shape[1]]], 1)
     if (roots := priors.colouring.users) is not None:
-        white = replace(priors.colouring, users=roots @ pseudo_inverse(roots @ roots + 0.1 * roots)).columns(
-            white[:, None]
-        )[:, 0]
+        whitening = replace(priors.colouring, users=roots @ pseudo_inverse(roots @ roots + 0.1 * roots))
+        white = whitening.columns(white[:, None])[:, 0]
     error = frame_mean((linear.powers * (1 - found.freedom / h_b.shape[1]))[:, :1])
     return priors, white, frame_sum(reflected * energies) / linear.evidence.slots, error
 

@@ -29,12 +29,12 @@ def _remaining(prior: Tensor, var: Tensor) -> Tensor:
 
 
 def _modes(hop: Hop, groups: int, geometry: Geometry) -> DiffuseModes:
-    var, unresolved = (each.unflatten(1, (groups, -1)).mean(2) for each in (hop.diffuse_var, hop.unresolved))
+    var, unresolved = (part.unflatten(1, (groups, -1)).mean(2) for part in (hop.diffuse_var, hop.unresolved))
     return DiffuseModes.of(hop.diffuse, groups, var / (1 - unresolved).clamp_min(1e-3), geometry)
 
 
 def _is_absent(prior: Tensor) -> bool:
-    """Tell whether no frame has a diffuse part, where asking costs less than solving for it."""
+    """Tell whether no frame has a diffuse part. On a GPU, where the check would cost a wait, say False."""
     return reads_are_free(prior) and not prior.any()
 
 
@@ -98,7 +98,7 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     )
     var = _variance(profile, a.column_energies().mean(1)[:, None] / (1 + leak), elements).minimum(prior)
     remaining, spread = _remaining(prior, var), abs2(state.modes)
-    # The diffuse part also mends the paths' errors, which lie in the strong modes.
+    # The diffuse part also corrects the paths' errors, which lie in the strong modes.
     mended = frame_sum(remaining * state.mode_powers) / positive(frame_sum(state.mode_powers))
     return replace(
         link.h_r,

@@ -22,9 +22,7 @@ from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.models.paths.regions import refitted_regions
 from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
-from rismp_torch.receivers.models.paths.result import (
-    path_solution,
-)
+from rismp_torch.receivers.models.paths.result import path_solution
 from rismp_torch.receivers.models.paths.state import (
     Link,
     PathState,

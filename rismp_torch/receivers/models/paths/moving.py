@@ -24,9 +24,9 @@ from rismp_torch.receivers.models.paths.model import PathModel
 from rismp_torch.receivers.models.paths.state import PathState
 
 SOUGHT_CYCLES = 2.0
-"""In a frame, up to which shifts are sought if ``doppler`` is ``auto``."""
+"""The largest Doppler shift, in cycles per frame, that is sought if ``doppler`` is ``auto``."""
 
-_MAIN = 0.03  # Of a user's strongest path. Weaker ones show their shifts too poorly to set its largest.
+_MAIN = 0.03  # Only paths above this share of a user's strongest set its largest shift. Weaker ones are too noisy.
 _RIDGE = 1e-7  # Keeps the interpolation's weights small, at an error of about that share.
 
 
@@ -42,7 +42,7 @@ class MovingPaths(PathModel):
         self.largest = max(self.doppler) if isinstance(self.doppler, tuple) else SOUGHT_CYCLES / self.slots
         times = np.linspace(0, self.slots - 1, math.ceil(4 * self.largest * self.slots) + 4)
         among, towards = (
-            clarke.correlation(self.largest, times[:, None] - each) for each in (times, np.arange(self.slots))
+            clarke.correlation(self.largest, times[:, None] - targets) for targets in (times, np.arange(self.slots))
         )
         weights = np.linalg.solve(among + _RIDGE * np.eye(len(times)), towards)
         self.weights = torch.from_numpy(weights.T).to(problem.y.device)  # (T, times)
@@ -75,7 +75,7 @@ class MovingPaths(PathModel):
         assert found.h_r is not None and found.h_b is not None
         h_r = found.h_r.mean.unflatten(2, (times, -1))
         still = h_r[:, :, times // 2]
-        # Whatever Hr has of a motion belongs to the users.
+        # Hr is static, so move any variation in time that was fitted to it over to Hb.
         turned = torch.linalg.vecdot(still[:, :, None], h_r, dim=1) / positive(abs2(still).sum(1, keepdim=True))
         by_time = widen(found.h_b.mean.unflatten(1, (times, -1)) * turned[..., None])
         doppler = self._shifts(found)

@@ -11,11 +11,11 @@ from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.models.paths.state import PathState, geometries
 from rismp_torch.receivers.models.paths.steps import feed, reflected
 
-_EDGE = (
-    0.2  # Of the power inside a region. A fit that ignores the region leaves about that at the first elements outside.
-)
+# An element is inside a region above this share of the region's power. A fit that ignores the region leaks about that
+# much to the first elements outside.
+_EDGE = 0.2
 _DARK = 0.12  # The power outside over that inside, below which fading is an unlikely cause.
-_LEAST_HIDDEN = 0.1  # Of the elements, as a mean over the users.
+_LEAST_HIDDEN = 0.1  # Regions are fitted only if they hide this share of the elements, as a mean over the users.
 
 
 def regions_in(problem: Problem, solution: Solution) -> tuple[Tensor, Tensor]:

@@ -28,8 +28,8 @@ def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether a user has so many paths at one delay that they could fit any few settings."""
     if not geometry.band:
         return torch.zeros_like(link.noise_var, dtype=torch.bool)
-    delays = torch.stack([each.angles[..., 0] for each in link.h_b.paths], 1)
-    active = torch.stack([each.powers > 0 for each in link.h_b.paths], 1)
+    delays = torch.stack([paths.angles[..., 0] for paths in link.h_b.paths], 1)
+    active = torch.stack([paths.powers > 0 for paths in link.h_b.paths], 1)
     close = wrap(delays[..., None] - delays[..., None, :]).abs() < geometry.resolution(delays)[0]
     most = ((close & active[..., None, :]).sum(-1) * active).amax((1, 2), keepdim=True)
     # Each of Hr's main paths measures the users' under all settings anew.
@@ -54,10 +54,8 @@ def explains(link: Link, state: PathState, geometry: Geometry) -> Tensor:
 def _has_twins(link: Link, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether two paths of Hr share a beam. They may be a strong user's, put in the wrong hop."""
     (h_r,) = link.h_r.paths
-    beams, matters = (
-        geometry.row_waves(h_r.angles) * h_r.gains,
-        h_r.powers > tuned.TWIN_POWER * h_r.powers.amax(1, keepdim=True),
-    )
+    beams = geometry.row_waves(h_r.angles) * h_r.gains
+    matters = h_r.powers > tuned.TWIN_POWER * h_r.powers.amax(1, keepdim=True)
     beams = beams * (matters * positive(abs2(beams).sum(-1)).rsqrt())[..., None]
     return frame_sum(abs2(beams @ beams.mH).triu(1) > tuned.TWIN_OVERLAP) > 0
 
@@ -73,7 +71,7 @@ def _gap(one: Link, other: Link) -> Tensor:
 
 
 def keep_best(state: PathState) -> PathState:
-    """Return ``state`` with the better of its ``link`` and its ``kept`` one kept."""
+    """Return ``state`` with the better of its ``link`` and its ``kept`` link as ``kept``, and their disagreement."""
     new, old = (state.score(link.misfit) + link.h_r.cost + link.h_b.cost for link in (state.link, state.kept))
     wins, gap = new < old, _gap(state.link, state.kept)
     gap = torch.where(wins, gap, gap.minimum(state.disagreement))
@@ -108,5 +106,5 @@ def with_earliest_delays(problem: Problem, state: PathState) -> Link:
         same = seen.abs() > tuned.ALIAS_OVERLAP * sent.sum(-1)[:, None, None]
         angles = torch.cat([paths.angles[..., :1] + shift * same, paths.angles[..., 1:]], -1)
         users.append(Paths(torch.where(same, paths.gains * seen.sgn().conj(), paths.gains), angles))
-    specular = torch.cat([geometry.hop(each) for each in users], 2)
+    specular = torch.cat([geometry.hop(paths) for paths in users], 2)
     return replace(link, h_b=replace(link.h_b, paths=tuple(users), specular=specular))

@@ -76,9 +76,9 @@ def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor
     """Return the nats that the paths explain, and the number of y's values that hold them, each (B, 1, 1)."""
     link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
     left = z - feed(problem.schedule, link.h_b.specular, measured).send(link.h_r.specular)
-    before, after = (_levels(problem, state, each) for each in (z, left))
+    before, after = (_levels(problem, state, signal) for signal in (z, left))
     if problem.subcarrier_count == 1:
-        after = after.minimum(before)  # What the paths leak into an empty mode, the diffuse part takes out again.
+        after = after.minimum(before)  # Ignore what the paths leak into an empty mode: the diffuse part cancels it.
     samples = measured.columns * (z.shape[2] / before.shape[1])
     gain = negative_log_likelihood(before, link.noise_var) - negative_log_likelihood(after, link.noise_var)
     explained = (before - after).clamp_min(0)
@@ -105,8 +105,8 @@ def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]
     # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
     fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if problem.subcarrier_count > 1 else 0
     hidden = (cost / values).clamp_max(10).exp()
-    # What wrong paths miss shows as a diffuse part, but for what the search can hide.
-    # A search that ran out of iterations may still have been on its way: then the paths now explain y by themselves.
+    # What wrong paths miss shows as a diffuse part, except for the share that overfitting hides.
+    # A search that ran out of iterations may have converged since. It has not failed if its paths now explain y.
     could_fit_anything = cost > state.measured.columns * problem.sizes.antennas
     failed = could_fit_anything | is_limited_by_diffuse(link) | ~explains(link, state, geometries(problem)[0])
     unconfirmed = failed * state.disagreement * (hidden - 1).clamp_max(1)
@@ -121,7 +121,7 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     error_growth = state.error_growth(state.evidence.symbols.freedom / slots).clamp_max(slots / pilots)
     error_growth = error_growth * state.error_growth((link.h_r.path_freedom + link.h_b.path_freedom) / measured.columns)
 
-    # A scale, a delay and a direction at the RIS can pass from one hop to the other, and count in Hb alone.
+    # A scale, a delay and a direction at the RIS are ambiguous between the hops, so count their errors in Hb alone.
     shared = 1 + len(geometries(problem)[1].sizes) / 2
 
     def variance(hop: Hop, own: Tensor | float = 1.0) -> Tensor:
@@ -136,8 +136,8 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
 def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:
     """Return the paths, with Hr's strongest made flat across the RIS, and the wave (B, 1, 1, N) taken off Hr."""
     geometry, user_geometry = geometries(problem)
-    h_r, *users = (each.strongest_first() for each in (*link.h_r.paths, *link.h_b.paths))
-    h_b = Paths(*(torch.stack([getattr(each, name) for each in users], 1) for name in ("gains", "angles")))
+    h_r, *users = (paths.strongest_first() for paths in (*link.h_r.paths, *link.h_b.paths))
+    h_b = Paths(*(torch.stack([getattr(paths, name) for paths in users], 1) for name in ("gains", "angles")))
     shift, bend = geometry.at_the_ris(h_r.angles[:, :1])
     moved = geometry.moved(h_r, -shift, -bend), user_geometry.moved(h_b, shift[:, None], bend[:, None])
     return report_paths(*moved, (geometry, user_geometry)), geometry.apertures[1].response(shift, bend)[:, None]
@@ -152,7 +152,7 @@ def is_bent(problem: Problem, state: PathState) -> Tensor:
     """Tell (B, 1, 1) whether much of the users' power has come in curved waves."""
     _, geometry = geometries(problem)
     powers, angles = (
-        torch.cat([getattr(each, name) for each in state.link.h_b.paths], 1) for name in ("powers", "angles")
+        torch.cat([getattr(paths, name) for paths in state.link.h_b.paths], 1) for name in ("powers", "angles")
     )
     squares = geometry.apertures[1].curvatures(geometry.parts(angles)[4])[..., :: max(len(geometry.ris), 1)]
     at_edge = squares * (math.tau * (to_device(geometry.ris, angles.device) / 2 - 0.5).square())
@@ -188,8 +188,10 @@ def drifts(problem: Problem, state: PathState) -> Tensor:
 
 
 def has_fans(problem: Problem, link: Link) -> Tensor:
-    """Tell (B, 1, 1) whether much power is in neighbouring paths of one delay, as when a curved wave falls apart."""
-    powers, angles = (torch.stack([getattr(each, name) for each in link.h_b.paths], 1) for name in ("powers", "angles"))
+    """Tell (B, 1, 1) whether much power is in adjacent paths of one delay, as when plane waves fit a curved one."""
+    powers, angles = (
+        torch.stack([getattr(paths, name) for paths in link.h_b.paths], 1) for name in ("powers", "angles")
+    )
     apart = wrap(angles[:, :, :, None] - angles[:, :, None]).abs() / geometries(problem)[1].resolution(angles)
     close = (apart[..., 0] < tuned.SAME_DELAY) & (apart[..., 1:] < tuned.NEIGHBOURS).all(-1)
     in_fans = (close & (powers[:, :, None] > 0)).sum(-1) > 1
@@ -199,9 +201,9 @@ def has_fans(problem: Problem, link: Link) -> Tensor:
 def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the chance (B, 1, 1) that the paths mislead, and whether a model without paths could do better.
 
-    Paths are as credible as they compress y: their description length must be small beside the likelihood that they
-    gain, or beside the number of samples. The powers are fitted to how often they misled on random links. Wrong paths
-    leave a residual, though, so the doubt counts only as far as there is one, or as the search could have hidden one.
+    Paths are credible if their description length is small beside the likelihood that they gain, or beside the number
+    of samples. The exponents were fitted to how often paths misled on random links. Wrong paths leave a residual, so
+    the doubt counts only as far as there is one, or as overfitting could have hidden one.
     """
     link, samples = state.link, state.measured.columns * problem.sizes.antennas
     cost, (gain, values) = link.h_r.cost + link.h_b.cost, _likelihood_gain(problem, state)
@@ -226,7 +228,7 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
 
 
 def path_solution(problem: Problem, state: PathState) -> Solution:
-    """Return what ``state`` says."""
+    """Return the `Solution` of ``state``, with its paths and calibrated variances."""
     link = state.link
     (h_r_var, h_b_var), (paths, wave) = _variances(problem, state), _found_paths(problem, link)
     h_r_mean, h_b_mean = join_blocks(link.h_r.mean * wave.conj()), join_blocks(link.h_b.mean * wave).mT

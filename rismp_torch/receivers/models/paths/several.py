@@ -17,7 +17,7 @@ from rismp_torch.receivers.models.paths.model import PathModel
 from rismp_torch.receivers.models.paths.state import PathState
 from rismp_torch.receivers.stage import Stage
 
-_PASSES = 2  # Of the search. In the first, the surfaces that are still to come are noise.
+_PASSES = 2  # Searches of each surface. In the first pass, the surfaces that are not yet fitted count as noise.
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def _evidence(whole: Evidence, place: int, others: Tensor | None = None) -> _Lef
 def _seen(fit: SeveralFit, place: int) -> PathState:
     """Return the part at ``place`` with its evidence as it is now, and the direct path that was fitted last."""
     part, h_d = fit.parts[place], fit.parts[place - 1].link.h_d
-    others = torch.stack([_reflected(each) for each in fit.parts]).sum(0) - _reflected(part)
+    others = torch.stack([_reflected(surface) for surface in fit.parts]).sum(0) - _reflected(part)
     link = replace(part.link, h_d=h_d, channel=_reflected(part) + h_d[:, :, None])
     return replace(part, evidence=_evidence(fit.evidence, place, others), link=link)
 
@@ -84,7 +84,7 @@ class SeveralSurfaces(Model):
         return SeveralFit(parts[0].residual, parts[0].change, evidence, parts)
 
     def _afresh(self, place: int, fit: SeveralFit) -> SeveralFit:
-        """Begin this surface's search, with the last one at the best that its own has found."""
+        """Start the search of the surface at ``place``, after setting the previous surface to its best result."""
         last = (place - 1) % self.count
         fit = _with(fit, last, self.paths.entered(fit.parts[last], False))
         return _with(fit, place, self.paths.start(_seen(fit, place).evidence))
@@ -105,35 +105,35 @@ class SeveralSurfaces(Model):
 
     def searches(self) -> list[Stage]:
         own = list(enumerate(self.paths.searches()))
-        return [self._search(place, *each) for place in list(range(self.count)) * _PASSES for each in own]
+        return [self._search(place, *search) for place in list(range(self.count)) * _PASSES for search in own]
 
     def entered(self, fit: SeveralFit, on_data: bool) -> SeveralFit:
-        parts = tuple(self.paths.entered(each, on_data) for each in fit.parts)
+        parts = tuple(self.paths.entered(part, on_data) for part in fit.parts)
         return replace(fit, residual=parts[0].residual, parts=parts)
 
     def update(self, fit: SeveralFit, control: Control) -> SeveralFit:
         for place in range(self.count):
             fit = _with(fit, place, self.paths.update(_seen(fit, place), control))
-        return replace(fit, change=torch.stack([each.change for each in fit.parts]).amax(0))
+        return replace(fit, change=torch.stack([part.change for part in fit.parts]).amax(0))
 
     def reobserved(self, fit: SeveralFit) -> SeveralFit:
         return replace(fit, parts=tuple(self.paths.reobserved(_seen(fit, place)) for place in range(self.count)))
 
     def _channel(self, fit: SeveralFit) -> Tensor:
-        return sum((_reflected(each) for each in fit.parts[:-1]), fit.parts[-1].link.channel)
+        return sum((_reflected(part) for part in fit.parts[:-1]), fit.parts[-1].link.channel)
 
     def for_detection(self, fit: SeveralFit, control: Control) -> tuple[Tensor, Tensor, Tensor]:
-        (y, _, noise_var), *others = (self.paths.for_detection(each, control) for each in fit.parts)
-        errors = sum(seen[2] - each.link.noise_var for seen, each in zip(others, fit.parts[1:], strict=True))
+        (y, _, noise_var), *others = (self.paths.for_detection(part, control) for part in fit.parts)
+        errors = sum(seen[2] - part.link.noise_var for seen, part in zip(others, fit.parts[1:], strict=True))
         return y, fit.problem.by_block(self._channel(fit)), noise_var + errors
 
     def report(self, fit: SeveralFit) -> Solution:
-        found, count = [self.paths.report(each) for each in fit.parts], fit.problem.subcarrier_count
+        found, count = [self.paths.report(part) for part in fit.parts], fit.problem.subcarrier_count
 
         def joined(name: str, axis: int) -> Belief:
-            parts = ([getattr(getattr(each, name), part) for each in found] for part in ("mean", "var"))
-            by_subcarrier = ([each.unflatten(axis, (count, -1)) for each in part] for part in parts)
-            return Belief(*(torch.cat(each, axis + 1).flatten(axis, axis + 1) for each in by_subcarrier))
+            moments = ([getattr(getattr(solution, name), moment) for solution in found] for moment in ("mean", "var"))
+            by_subcarrier = ([values.unflatten(axis, (count, -1)) for values in moment] for moment in moments)
+            return Belief(*(torch.cat(parts, axis + 1).flatten(axis, axis + 1) for parts in by_subcarrier))
 
         hops = {"h_r": joined("h_r", 2), "h_b": joined("h_b", 1), "h_d": found[-1].h_d}
         freedom = torch.stack([part.link.h_r.freedom + part.link.h_b.freedom for part in fit.parts]).sum(0)

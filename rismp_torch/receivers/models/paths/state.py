@@ -48,7 +48,7 @@ class Hop:
     @classmethod
     def of(cls, paths: tuple[Paths, ...], geometry: Geometry) -> "Hop":
         """Return the hop that is exactly ``paths``."""
-        mean = torch.cat([geometry.hop(each) for each in paths], 2)
+        mean = torch.cat([geometry.hop(own_paths) for own_paths in paths], 2)
         zeros = mean.real.new_zeros(len(mean), mean.shape[2], 1)
         return cls(paths, mean, torch.zeros_like(mean), zeros, zeros, zeros + 1, zeros[:, :1], zeros[:, :1])
 
@@ -71,7 +71,7 @@ class Hop:
         """Return the hop times ``factor`` (B, 1, 1)."""
         return replace(
             self,
-            paths=tuple(Paths(each.gains * factor, each.angles) for each in self.paths),
+            paths=tuple(Paths(paths.gains * factor, paths.angles) for paths in self.paths),
             specular=self.specular * factor[..., None],
             diffuse=self.diffuse * factor[..., None],
             path_var=self.path_var * factor.square(),
@@ -81,7 +81,7 @@ class Hop:
 
 @dataclass(frozen=True)
 class Link:
-    """One explanation of the frame.
+    """One candidate fit of the frame: both hops and the direct path.
 
     Attributes:
         h_r, h_b: Hr, and Hb transposed.
@@ -134,7 +134,7 @@ class PathState(Fit):
         phase_pattern: the power that the settings send in each direction, (B, 1, points).
         phase_spectrum: the eigenvalues of Φ Φᴴ / N, each setting weighted by its symbols' energy, (B, 1, min(P, N)).
         disagreement: how far the nearest other start ended from the kept one, from 0 to 1, (B, 1, 1). After the
-            search it is 0 unless that has failed.
+            search it is 0, unless the search has failed.
         users_are_apart: whether their pilots are orthogonal, and the frames small enough to fit all users at once.
         visible: 1 for the elements that each user sees, (B, M, N); None if all are taken to.
     """
@@ -189,10 +189,10 @@ def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geome
         problem.bs_shape or (), tuple(ris), curved=problem.curved, curvature_reach=tuned.H_R_CURVATURE * problem.curved
     )
     if band is not None and len(band) > 1:
-        step = math.gcd(*(each - band.subcarriers[0] for each in band.subcarriers))
+        step = math.gcd(*(subcarrier - band.subcarriers[0] for subcarrier in band.subcarriers))
         h_r = replace(h_r, band=band.subcarriers, comb=step if on_data else band.delay_aliases)
-    # Hr's delays and curvatures are relative to one of its own. The users' then hold the whole delay, which is seldom
-    # early, and the whole curvature.
+    # Hr's delays and curvatures are relative to one of its own paths. So the users' paths hold the whole delay, which
+    # is seldom negative, and the whole curvature.
     return h_r, replace(h_r, rows=(), earliest=tuned.EARLY_SHARE, curvature_reach=tuned.H_B_CURVATURE * problem.curved)
 
 
@@ -224,7 +224,7 @@ def _modes(evidence: Evidence, h_d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def reobserved(state: PathState) -> PathState:
-    """Return ``state`` with y's modes taken anew."""
+    """Return ``state`` with y's modes recomputed, after y has been corrected."""
     modes, powers, samples = _modes(state.evidence, state.link.h_d)
     return replace(state, modes=modes, mode_powers=powers, mode_samples=samples)
 

@@ -19,7 +19,7 @@ from rismp_torch.receivers.joint.evidence import Measurements
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Hop, PathState, geometries
 
-_FAINT = 1e-12  # An energy, over the noise, that stands for none.
+_FAINT = 1e-12  # The floor on an energy over the noise, which avoids a division by zero.
 
 
 def feed(phases: Tensor, h_b: Tensor, measured: Measurements) -> Feed:
@@ -73,7 +73,7 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     link, measured, users = state.link, state.measured, problem.sizes.users
     geometry, h_r = geometries(problem, measured.on_data)[1], link.h_r.mean
     energies, modes = eigh((h_r @ h_r.mH).sum(1))
-    # A few paths fill as few modes. The empty ones are left out where counting them is free.
+    # A few paths fill only a few modes. Skip the empty ones, but only on the CPU, where counting needs no wait.
     is_filled = in_range(energies)[:, -tuned.MODES :]
     count = max(int(is_filled.sum(1).max()), 1) if reads_are_free(h_r) else is_filled.shape[1]
     modes = (modes[..., -count:] * is_filled[:, None, -count:]).mH[:, None]
@@ -81,7 +81,7 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
     residual = z - feed(problem.schedule, link.h_b.specular, measured).send(h_r)
     noise = torch.maximum(abs2(residual).sum((1, 3))[..., None] / measured.columns, link.noise_var)
-    h_r, residual = (each * noise.rsqrt()[:, None] for each in (h_r, residual))
+    h_r, residual = (part * noise.rsqrt()[:, None] for part in (h_r, residual))
     residual, fits, hops = split_blocks(residual, problem.schedule.shape[1]), list[PathFit](), list[Tensor]()
     shared = problem.schedule, h_r, under_settings(abs2(h_r), abs2(problem.schedule)).mT
     known = state.spent_share(), reach(state.phase_pattern, h_r, geometry.ris), torch.ones_like(link.noise_var)
@@ -89,7 +89,7 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     for first in range(0, users, together):
         # The users of a group are frames of one batch, each with its own copy of what they share.
         group = slice(first, first + together)
-        phases, rows, column_energy, *others = (torch.cat([each] * together) for each in (*shared, *known))
+        phases, rows, column_energy, *others = (torch.cat([part] * together) for part in (*shared, *known))
         root = measured.root[..., group, None, :].movedim(3, 0)
         size = abs2(root).sum(-1).sqrt()
         direction, size = root * positive(size).reciprocal()[..., None], size.flatten(0, 1)
