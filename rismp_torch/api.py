@@ -58,7 +58,7 @@ def _untrained_priors(receiver: Receiver, seen: Observation) -> list[str]:
     priors = (
         () if receiver.keeps_graph or not torch.is_grad_enabled() else (seen.x_prior, seen.h_r_prior, seen.h_b_prior)
     )
-    names = {type(prior).__name__ for prior in priors if any(each.requires_grad for each in prior.parameters())}
+    names = {type(prior).__name__ for prior in priors if any(weight.requires_grad for weight in prior.parameters())}
     return [
         f"the prior {name} has trainable parameters, but {type(receiver).__name__} passes no gradient to them; wrap it "
         f"in Unrolled to train, or call estimate under torch.no_grad()"
@@ -82,12 +82,12 @@ def _named_receiver(algorithm: str | Receiver) -> Receiver | None:
 
 def _admitted(named: Receiver | None, seen: Observation) -> tuple[Receiver, Observation]:
     """Return the receiver, and the frames as it is to see them. Refuse what it cannot take; warn of what it ignores."""
-    sizes, band = seen.frames.sizes.unfolded(seen.frames.band), seen.frames.band
+    sizes = seen.frames.sizes.unfolded(seen.frames.band)
     kind = sizes, seen.direct_path, seen.frames.surface is None, seen.doppler is not None
     receiver = named or make_receiver(automatic(*kind), {})
     asked = asked_features(
         sizes,
-        band,
+        seen.frames.band,
         direct_path=seen.direct_path,
         statistics=seen.statistics,
         prior=seen.names_sparse_prior,
@@ -196,9 +196,11 @@ def estimate(
         raise InputError("adc cannot be combined with combiners; leave it out, and its distortion counts as noise")
     with torch.no_grad() if named is None else named.graph_mode():
         gains, blocks = split_surface(phases, y)
-        y, bases = without_invalid(y, valid), None
+        y = without_invalid(y, valid)
+        bases = None
         if combiners is not None:
-            (y, bases), valid = at_the_antennas(y, combiners, valid, subcarriers is not None), None
+            y, bases = at_the_antennas(y, combiners, valid, subcarriers is not None)
+            valid = None
         arrays = y, pilots, gains, known_rows, known_rows_var, pilot_slots, noise_var
         frames = with_surface(_checked(arrays, subcarriers, pilot_subcarriers), phases, blocks)
         frames = with_capture(with_combiners(frames.with_shapes(ris_shape, bs_shape), bases), valid, data_mask, adc)

@@ -90,7 +90,8 @@ def _frames(cases: Sequence[str], on_schedule: bool, snr_db: int, seed: int) -> 
     paths = 2 if on_schedule else 16
     channel = {"name": "multipath", "bs_paths": paths, "user_paths": paths}
     keys: dict[str, Any] = {"system": system, "channel": channel, "signal": "qpsk", "trials": _TRIALS, "seed": seed}
-    x, seeded = simulate(**keys).x, torch.Generator().manual_seed(seed)
+    x = simulate(**keys).x
+    seeded = torch.Generator().manual_seed(seed)
     # Scrambled, since a constant pilot cannot be told from an offset.
     x = x * 1j ** torch.randint(4, x.shape[-1:], generator=seeded, device="cpu").to(x)
     frames = simulate(**keys, symbols=x, radio=radio, snr_db=snr_db)
@@ -118,7 +119,8 @@ def _run(receiver: Receiver, frames: Simulation, given: dict[str, Any]) -> tuple
     """Return the channels' NMSE, the cascade's unflagged excess over its claim, both in dB, and the warnings."""
     with warnings.catch_warnings(record=True, action="always", category=SetupWarning) as said, torch.no_grad():
         found = estimate(**given, algorithm=receiver)
-    figures, text = frames.score(found), " | ".join(str(each.message) for each in said or ())
+    figures = frames.score(found)
+    text = " | ".join(str(warning.message) for warning in said or ())
     is_flagged = bool((found.status >= Status.DIVERGED).any()) or "signs of" in text
     claims = figures["predicted_cascade_db"] is not None and frames.phases.shape[1] > 1 and not is_flagged
     return figures["nmse_eff_db"], figures["nmse_cascade_db"] - figures["predicted_cascade_db"] if claims else 0, text
@@ -126,17 +128,18 @@ def _run(receiver: Receiver, frames: Simulation, given: dict[str, Any]) -> tuple
 
 class _Suite:
     def __init__(self, receiver: Receiver, seed: int) -> None:
-        self.receiver, self.seed, self.row = receiver, seed, support(receiver)
-        self.on_schedule, self.plain = self.row["schedule"] is not REFUSES, dict[tuple[Any, ...], float]()
+        self.receiver, self.seed = receiver, seed
+        self.row = support(receiver)
+        self.on_schedule = self.row["schedule"] is not REFUSES
+        self.plain = dict[tuple[Any, ...], float]()
 
     def _outcome(
         self, receiver: Receiver, cases: Sequence[str], snr_db: int, is_told: bool
     ) -> tuple[float, float, str]:
         frames, given = _frames(cases, self.on_schedule, snr_db, self.seed)
         unused = {"ris_shape", "bs_shape"} if not (receiver.uses_shape or "shapes" in cases) else set()
-        return _run(
-            receiver, frames, {k: v for k, v in given.items() if k not in unused and (is_told or k != "noise_var")}
-        )
+        unused |= set() if is_told else {"noise_var"}
+        return _run(receiver, frames, {name: value for name, value in given.items() if name not in unused})
 
     def fault(self, cases: Sequence[str], *condition: Any) -> str:
         """Return what the receiver does wrong on these ``cases`` together; nothing if it does right."""
@@ -148,7 +151,7 @@ class _Suite:
             return "" if is_refused else f"refused: {refusal}"
         if is_refused:
             return "its row says that it refuses this, but it ran"
-        if silent := [each for each in features if self.row[each] is IGNORES and FEATURES[each] not in said]:
+        if silent := [name for name in features if self.row[name] is IGNORES and FEATURES[name] not in said]:
             return f"{silent[0]} is ignored without a warning"
         yardstick = self.receiver if features else make_receiver("ls", {})
         if (key := (yardstick, *condition)) not in self.plain:

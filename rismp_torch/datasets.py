@@ -38,18 +38,18 @@ class FrameDataset(Dataset[dict[str, Tensor]]):
         return self.settings.trials
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        trial, experiment = range(len(self))[index], self._experiment
-        snr_db = experiment.scenario.snr_db
+        trial = range(len(self))[index]
+        snr_db = self._experiment.scenario.snr_db
         if self.snr_range is not None:
             snr_db = np.random.default_rng([self.settings.seed, trial]).uniform(*self.snr_range)
-        truth = experiment.scenario.draw([trial], torch.device("cpu"), snr_db=snr_db)
-        frames = as_simulation(experiment, truth)
+        truth = self._experiment.scenario.draw([trial], torch.device("cpu"), snr_db=snr_db)
+        frames = as_simulation(self._experiment, truth)
         if snr_db is None:
             snr_db = 10 * np.log10(float(truth.signal_to_noise()))
         arrays = {name: getattr(frames, name) for name in _TRUTH} | frames.observed
         if isinstance(surface := arrays["phases"], Surface):
             arrays |= {"phases": None, "matrices": surface.matrices, "transmitted": surface.transmitted}
-        real = experiment.dtype
+        real = self._experiment.dtype
         item = {
             name: values[0].to(real.to_complex() if values.is_complex() else real)
             for name, values in arrays.items()

@@ -64,7 +64,8 @@ def every_slot(
 ) -> Training:
     """A new random setting and new QPSK symbols in each slot, as in compressed sensing."""
     shortest = users + elements + (users - 1) * _rounds(antennas, elements, users)
-    length, rng = _length("every_slot", (antennas, elements, users), slots, shortest, 1), np.random.default_rng(seed)
+    length = _length("every_slot", (antennas, elements, users), slots, shortest, 1)
+    rng = np.random.default_rng(seed)
     return _random(rng, bits, length, elements), _random(rng, 2, users, length)
 
 

@@ -78,11 +78,11 @@ class Simulation:
             return None
         system = self._experiment.settings.system
         band = self._truth.band.subcarriers if self._truth.band and len(self._truth.band) > 1 else ()
-        hops = list(zip(*(each.over(band, system.subcarrier_spacing) for each in rays), strict=True))
+        hops = list(zip(*(trial.over(band, system.subcarrier_spacing) for trial in rays), strict=True))
         still = self.y.real.new_zeros(len(rays[0].ris_shape), device="cpu")
         h_r, h_b = (hop[0][1].moved(join_frames([paths for paths, _ in hop]), still) for hop in hops)
         found = report_paths(
-            h_r, map_frames(lambda each: each.unflatten(0, (len(rays), -1)), h_b), (hops[0][0][1], hops[1][0][1])
+            h_r, map_frames(lambda values: values.unflatten(0, (len(rays), -1)), h_b), (hops[0][0][1], hops[1][0][1])
         )
         return found if rays[0].distances is None else replace(found, h_r_curvatures=None, h_b_curvatures=None)
 
@@ -138,7 +138,8 @@ def simulate(*, config_dir: str | Path | None = None, symbols: Any = None, **key
     """
     with composer(config_dir) as compose:
         experiment = Experiment(Settings.checked(compose.keyword_point(keys).asked()))
-    trials, device = range(experiment.settings.trials), resolve_device(experiment.settings.device)
+    trials = range(experiment.settings.trials)
+    device = resolve_device(experiment.settings.device)
     require_memory(len(trials) * experiment.trial_bytes() // 4, f"{len(trials)} trials with {experiment.sizes}", device)
     own = None if symbols is None else as_tensor("symbols", symbols, device)
     return as_simulation(experiment, experiment.scenario.draw(trials, device, own))
@@ -175,7 +176,7 @@ def score(frames: Simulation, found: Estimate | Mapping[str, Any]) -> dict[str, 
         raise InputError(
             f"score takes what simulate and estimate return, not {type(frames).__name__} and {type(found).__name__}"
         )
-    band, device = frames._truth.band, frames.y.device
+    band = frames._truth.band
     if isinstance(found, Mapping):
         guess = as_guess("the method", found, frames._truth, frames._experiment.signal)
     else:
@@ -186,7 +187,7 @@ def score(frames: Simulation, found: Estimate | Mapping[str, Any]) -> dict[str, 
                     f"estimate of all of frames.observed"
                 )
         guess = Guess.of(
-            found.mapped(lambda name, value: (value if band is None else band.fold(name, value)).to(device))
+            found.mapped(lambda name, value: (value if band is None else band.fold(name, value)).to(frames.y.device))
         )
     figures = summarise(frames._experiment.figures(guess, frames._truth))
     return {"trials": len(frames.y)} | {name: figures.get(name) for name in FIGURES}
@@ -215,7 +216,8 @@ def replay(row: Mapping[str, Any], device: str = "auto") -> tuple[Simulation, Es
     except (KeyError, TypeError, ValueError, IndexError):
         raise InputError("replay takes one row of load_trials, which has a job and a trial") from None
     found = replay_trial(folder, trial, device)
-    frames, guess = as_simulation(found.experiment, found.truth), found.guess
+    frames = as_simulation(found.experiment, found.truth)
+    guess = found.guess
     if guess.source is not None and guess.x is not None:
         return frames, guess.source.mapped(found.truth.unfolded)
     return frames, as_arrays(guess, found.truth)

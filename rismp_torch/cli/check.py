@@ -33,7 +33,8 @@ class CheckSettings(Group):
 
 def _print_speed(name: str, device: torch.device, trials: int, compiled: bool) -> float | None:
     """Print one row of the table, and return its NMSE. None, with the cause, if the steps could not be compiled."""
-    row, start = f"{name:10}{'compiled' if compiled else 'plain':>9}", time.perf_counter()
+    row = f"{name:10}{'compiled' if compiled else 'plain':>9}"
+    start = time.perf_counter()
     with warnings.catch_warnings(record=True, action="always") as caught:
         speed_at_paper_size(name, device, trials, compiled)  # A first run also builds kernels, which a sweep does once.
     if causes := [str(warning.message) for warning in caught if str(warning.message).startswith(NOT_COMPILED)]:
@@ -65,7 +66,8 @@ def _compare_paths(device: torch.device, trials: int, started: float) -> None:
 
 @one_line_errors()
 def _task(config: DictConfig) -> None:
-    settings, started = CheckSettings.checked(plain(config)), time.perf_counter()
+    settings = CheckSettings.checked(plain(config))
+    started = time.perf_counter()
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
     print(f"{platform.system()} {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, ", end="")
     print(f"{torch.get_num_threads()} threads; torch's CUDA: {torch.version.cuda}")
@@ -79,10 +81,10 @@ def _task(config: DictConfig) -> None:
     print(f"Self-check on {device_name(device)}: " + ", ".join(f"{name} {error:.0e}" for name, error in errors.items()))
     print(f"\n{'':14}{device!s:>9}{'cpu, double':>13}{'trials/s':>10}")
     wrong = []
-    for each in compare_with_cpu(device, settings.trials):
-        verdict = "" if each.agrees else "  DIFFERS"
-        print(f"{each.name:14}{each.on_device:9.2f}{each.on_cpu:13.2f}{each.speed:10.1f}{verdict}")
-        wrong += [] if each.agrees else [each.name]
+    for result in compare_with_cpu(device, settings.trials):
+        verdict = "" if result.agrees else "  DIFFERS"
+        print(f"{result.name:14}{result.on_device:9.2f}{result.on_cpu:13.2f}{result.speed:10.1f}{verdict}")
+        wrong += [] if result.agrees else [result.name]
     if wrong:
         sys.exit(f"error: {', '.join(wrong)} on {device} differ from the CPU in double precision")
     print("\nAll agree.")

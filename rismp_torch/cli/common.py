@@ -74,11 +74,8 @@ def _quote(argument: str, sweeping: bool) -> str:
         return argument
     if key in ("hydra.run.dir", "hydra.sweep.dir") and value.startswith("~"):
         # A shell does not expand it there, and each job composes the folder's name anew from this text.
-        return (
-            _quote(f"{key}={Path(value).expanduser()}", sweeping)
-            if Path(value).expanduser() != Path(value)
-            else argument
-        )
+        expanded = Path(value).expanduser()
+        return _quote(f"{key}={expanded}", sweeping) if expanded != Path(value) else argument
     if key == "signal":
         # Its options are files, whose names are in one spelling.
         with suppress(InputError):
@@ -105,7 +102,7 @@ def _for_any_algorithm(argument: str) -> list[str]:
         parsed = OverridesParser.create().parse_overrides([argument])[0]
         if not parsed.is_sweep_override():
             given: Any = parsed._value
-            return [f"{key}.{name}={parsed._get_value_element_as_str(each)}" for name, each in given.items()]
+            return [f"{key}.{name}={parsed._get_value_element_as_str(element)}" for name, element in given.items()]
     return [argument]
 
 
@@ -125,7 +122,7 @@ def start(config_name: str, task: Callable[[DictConfig], None]) -> None:
     sweeping = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [_quote(argument, sweeping) for argument in sys.argv[1:]]
     if config_name == "config":
-        sys.argv[1:] = [each for argument in sys.argv[1:] for each in _for_any_algorithm(argument)]
+        sys.argv[1:] = [part for argument in sys.argv[1:] for part in _for_any_algorithm(argument)]
     say.cache_clear()
     Plugins.instance().register(TextSource)
     Plugins.instance().register(MethodSource)

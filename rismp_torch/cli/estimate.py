@@ -91,21 +91,9 @@ def _check_output(output: Path, source: Path) -> None:
 
 
 def _overrides(settings: EstimateSettings) -> dict[str, Any]:
-    given = settings.model_dump(
-        exclude={
-            "input",
-            "output",
-            "statistics",
-            "variables",
-            "device",
-            "design",
-            "axes",
-            "first_slot",
-            "recording",
-            "doppler",
-        },
-        exclude_none=True,
-    )
+    """Return those settings that are arguments of `estimate` as they stand."""
+    for_reading = {"input", "statistics", "doppler", "variables", "axes", "first_slot", "recording"}
+    given = settings.model_dump(exclude=for_reading | {"output", "device", "design"}, exclude_none=True)
     if settings.signal is not None:
         given["signal"] = settings.signal.name
     if options := given.pop("algorithm", None):
@@ -169,7 +157,8 @@ def _task(config: DictConfig) -> None:
     names = {key: name for key, name in (settings.variables or {}).items() if name is not None}
     if unknown := set(names) - {*ARRAYS, *MASKS, *STATISTICS, *SURFACE}:
         raise InputError(f"unknown key variables.{min(unknown)}")
-    device, output = resolve_device(settings.device), Path(settings.output).expanduser()
+    device = resolve_device(settings.device)
+    output = Path(settings.output).expanduser()
     path, struct = split_source(settings.input)
     file = ArrayFile(path)
     _check_output(output, file.path)
@@ -181,14 +170,15 @@ def _task(config: DictConfig) -> None:
     arguments, unused = read_frames(file, struct, names, settings.axes.model_dump(exclude_none=True), given)
     if recorded is not None:
         subcarriers = arguments.get("subcarriers")
-        arguments["y"], recorded = (by_subcarrier(each, subcarriers, source.order) for each in (given["y"], recorded))
+        arguments["y"], recorded = (by_subcarrier(array, subcarriers, source.order) for array in (given["y"], recorded))
     if settings.statistics is not None:
         path, struct = split_source(settings.statistics)
         file = ArrayFile(path)
         _check_output(output, file.path)
     statistics, used = read_statistics(file, struct, names)
     if statistics is not None:
-        arguments["statistics"], unused = statistics, [name for name in unused if name not in used]
+        arguments["statistics"] = statistics
+        unused = [name for name in unused if name not in used]
     elif settings.statistics is not None:
         raise InputError(f"statistics={settings.statistics} has none of {', '.join(STATISTICS)}: {file.contents()}")
     if settings.doppler is not None:
@@ -205,7 +195,7 @@ def _task(config: DictConfig) -> None:
         arguments["pilot_slots"] = _that_fits(readings, arguments | _overrides(settings))
     found = estimate(**arguments | _overrides(settings))
     arrays: dict[str, Any] = dict.fromkeys(vars(found)) | {
-        name.replace(".", "_"): each for name, each in found.arrays().items()
+        name.replace(".", "_"): values for name, values in found.arrays().items()
     }
     try:
         if settings.design.link is not None:

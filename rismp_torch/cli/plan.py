@@ -52,7 +52,8 @@ def finish(sweep: Sweep, folder_key: str) -> bool:
     """Report whatever has finished, and tell whether that is all of this sweep."""
     from rismp_torch.cli.report import report  # matplotlib and TensorBoard are slow to load.
 
-    results, ours = read_results(sweep.folder, nested=False), {job.name for job in sweep.jobs}
+    results = read_results(sweep.folder, nested=False)
+    ours = {job.name for job in sweep.jobs}
     report(results, sweep.folder, Plot())
     for job in results.jobs:
         if job.name in ours and job.error is not None:

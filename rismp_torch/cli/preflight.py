@@ -43,7 +43,8 @@ def _expand_home(section: DictConfig) -> None:
 
 def _compose_each_job_once(loader: Any) -> None:
     """Hydra's check and its launcher would each compose every job, which can take longer than a small job."""
-    compose, composed = loader.load_sweep_config, dict[tuple[str, ...], DictConfig]()
+    compose = loader.load_sweep_config
+    composed = dict[tuple[str, ...], DictConfig]()
 
     def remembered(master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
         if (key := tuple(sweep_overrides)) not in composed:
@@ -62,7 +63,8 @@ def _plan(points: Sequence[Point], swept: Sequence[str], config: DictConfig, mod
             system.sizes({})
     from rismp_torch.cli.plan import plan
 
-    COMMAND.sweep, COMMAND.folder_key = plan(points, swept, folder, config.hydra.launcher), f"hydra.{mode}.dir"
+    COMMAND.sweep = plan(points, swept, folder, config.hydra.launcher)
+    COMMAND.folder_key = f"hydra.{mode}.dir"
 
 
 @contextmanager

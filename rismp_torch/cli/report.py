@@ -29,10 +29,11 @@ class ReportSettings(Group):
 def _print_findings(results: Results) -> None:
     """Name the trials that failed or stand out, the failures first. TensorBoard has the text for all."""
     found = sorted(
-        (each for each in findings(results) if each.failed or each.stands_out), key=lambda each: not each.failed
+        (finding for finding in findings(results) if finding.failed or finding.stands_out),
+        key=lambda finding: not finding.failed,
     )
-    shown = found[: max(_MOST_FINDINGS, sum(bool(each.failed) for each in found))]
-    print("".join(f"\n{each.line}\n  {each.command}" for each in shown), end="\n" * bool(shown))
+    shown = found[: max(_MOST_FINDINGS, sum(bool(finding.failed) for finding in found))]
+    print("".join(f"\n{finding.line}\n  {finding.command}" for finding in shown), end="\n" * bool(shown))
     if len(found) > len(shown):
         print(f"A trial stands out at {len(found) - len(shown)} more points; rismp_torch.load_trials lists all.")
 

@@ -25,7 +25,8 @@ def _summary(figures: dict[str, float]) -> str:
 def _train(trainer: "Trainer") -> None:
     from torch.utils.tensorboard import SummaryWriter  # It is slow to load.
 
-    settings, curves = trainer.settings, trainer.path.with_name(f"{trainer.path.stem}-tensorboard")
+    settings = trainer.settings
+    curves = trainer.path.with_name(f"{trainer.path.stem}-tensorboard")
     interval = 0.2 if sys.stderr.isatty() else 30  # A log file gets a line now and then, and not a flood.
     shown = {"unit": "step", "leave": False, "mininterval": interval, "disable": not settings.log.progress}
     bar = tqdm(total=settings.steps, initial=min(trainer.step, settings.steps), **shown)  # type: ignore[call-overload]
@@ -53,8 +54,9 @@ def _task(config: DictConfig) -> None:
     from rismp_torch.numerics.devices import device_name
     from rismp_torch.sweeps.training import Trainer
 
-    given = (each.partition("=")[0].lstrip("+") for each in HydraConfig.get().overrides.task)
-    trainer, threads = Trainer(Point(plain(config), frozenset(given)).asked()), torch.get_num_threads()
+    given = (override.partition("=")[0].lstrip("+") for override in HydraConfig.get().overrides.task)
+    trainer = Trainer(Point(plain(config), frozenset(given)).asked())
+    threads = torch.get_num_threads()
     say(f"training on {device_name(trainer.device)}" + f", from step {trainer.step}" * bool(trainer.step))
     torch.set_num_threads(trainer.settings.threads or threads)
     try:

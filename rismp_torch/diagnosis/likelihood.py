@@ -44,10 +44,12 @@ class PilotLikelihood:
             # Settings are weighted so that they have equal noise. One whose pilots are lost has no weight.
             noise = diagonal(self.inverse).sum((1, 3))
             self.weights = torch.where(noise > 0, positive(noise).rsqrt(), 0)
-            settings, times = list(range(problem.schedule.shape[1])), torch.linspace(0, 1, problem.schedule.shape[1])
+            settings = list(range(problem.schedule.shape[1]))
+            times = torch.linspace(0, 1, problem.schedule.shape[1])
             sent = self.weights[:, None].to(y)
         else:
-            settings, times = setting_of_slot, torch.tensor(problem.pilot_slots) / problem.sizes.slots
+            settings = setting_of_slot
+            times = torch.tensor(problem.pilot_slots) / problem.sizes.slots
             sent = problem.pilots
         self.step = -(-len(settings) // _MOST_COLUMNS)
         self.sent, self.times = sent[..., :: self.step], times[:: self.step].cpu().numpy()
@@ -96,7 +98,8 @@ class PilotLikelihood:
         precision = (self.values[:, None] + _ratios(self.values)[:, None]).reciprocal()  # (B, ratios, columns)
         heard = abs2(torch.einsum("brs,bms,bgs->brgm", turned, direct.conj(), precision.to(turned)))
         seen = (precision @ abs2(direct).mT)[:, None]
-        energy, spread = abs2(turned) @ precision.mT, -precision.log().sum(2)[:, None]
+        energy = abs2(turned) @ precision.mT
+        spread = -precision.log().sum(2)[:, None]
         gains = []
         for share in _DIRECT_SHARES:
             left = (energy - (heard * share / (1 + share * seen)).sum(3)).maximum(1e-4 * energy)

@@ -16,8 +16,6 @@ from rismp_torch.problem.problem import Problem
 _WEAK_SETTING, _ENOUGH_RANK = 0.01, 0.7  # Of the mean eigenvalue, and of the full rank. Random settings keep 0.9.
 _DEPENDENT = 1e-10
 _USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
-
-
 _WEAK_MODE = 0.01  # Of the strongest. Where all modes are alike, the limit is the SNR and not the channel.
 
 
@@ -54,7 +52,9 @@ def _schedule_limits(problem: Problem, open_unknowns: int | None) -> list[str]:
 
 
 def _pilot_limits(problem: Problem) -> list[str]:
-    sizes, pilots, limits = problem.sizes, widen(problem.pilots), []
+    sizes = problem.sizes
+    pilots = widen(problem.pilots)
+    limits = []
     pilots = pilots * positive(abs2(pilots).sum(-1, keepdim=True)).rsqrt()
     gram = pilots @ pilots.mH
     if sizes.pilots > 1 and len(twins := (abs2(gram).triu(1) > 1 - 1e-6).nonzero()):
@@ -87,7 +87,7 @@ def _null_count(gram: Tensor) -> int:
 
 
 def _mode_limits(problem: Problem) -> list[str]:
-    sizes, y = problem.sizes, problem.y
+    sizes = problem.sizes
     sparse_on_known_rows = sizes.phase_blocks == 1 and sizes.known_rows and not problem.h_r_prior.is_gaussian
     # With few users the count is cheap. With many, a sparse channel that can be identified has full rank.
     if (
@@ -97,7 +97,7 @@ def _mode_limits(problem: Problem) -> list[str]:
         or sizes.users > min(sizes.antennas, sizes.elements, sizes.slots)
     ):
         return []
-    powers = eigh(smaller_gram(y))[0] / sizes.slots
+    powers = eigh(smaller_gram(problem.y))[0] / sizes.slots
     noise = problem.noise_var[:, 0]
     edge = noise * (1 + (sizes.antennas / sizes.slots) ** 0.5) ** 2
     usable = (powers > edge + _USABLE_SNR * noise) | (powers > _WEAK_MODE * powers[:, -1:])
@@ -121,7 +121,8 @@ def _unseen_limits(problem: Problem) -> list[str]:
 
 def _open_unknowns(problem: Problem) -> int | None:
     """Return what the first frame's design leaves `undetermined`; None where counting its settings tells as much."""
-    sizes, first = problem.sizes, take_frames(problem, [0])
+    sizes = problem.sizes
+    first = take_frames(problem, [0])
     if problem.schedule.shape[1] == 1 or problem.ris_shape or is_even(first):
         return None
     rows = sizes.antennas if problem.statistics is not None and problem.statistics.has_means else sizes.known_rows
@@ -145,7 +146,8 @@ def observed_limits(problem: Problem, densities: tuple[float | None, float | Non
     """
     if problem.surface is not None or problem.doppler is not None:
         return _count_limits(problem) + _pilot_limits(problem)
-    lacking, limits = _open_unknowns(problem), list[str]()
+    lacking = _open_unknowns(problem)
+    limits = list[str]()
     if densities is not None:
         sizes = replace(problem.sizes.unfolded(problem.band), phase_blocks=problem.schedule.shape[1])
         knows_hop = problem.statistics is not None and problem.statistics.has_means

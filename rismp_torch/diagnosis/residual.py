@@ -23,7 +23,8 @@ _FEWEST_SETTINGS = 8  # With fewer, no trend stands out from chance.
 
 def fits_anything(problem: Problem, h_r: Tensor) -> Tensor:
     """Tell (B, 1, 1) whether the hops' unknowns are most of the samples in the beams that ``h_r`` fills."""
-    gram, sizes = smaller_gram(h_r), problem.sizes
+    gram = smaller_gram(h_r)
+    sizes = problem.sizes
     beams = trace(gram).square() / positive(frame_sum(abs2(gram)))
     columns = min(sizes.users * problem.schedule.shape[1], sizes.slots // problem.subcarrier_count)
     samples = (beams * columns).clamp_max(heard_samples(problem) / problem.subcarrier_count)
@@ -84,9 +85,10 @@ def shows_direct_path(left: Leftover) -> Tensor:
 
 def shows_motion(left: Leftover) -> Tensor:
     """Tell (B, 1, 1) whether the residual holds what a steady change of Hb would leave in it."""
-    problem, blocks = left.problem, left.channel.shape[1]
+    problem = left.problem
     if left.hops is None or problem.band is not None or problem.schedule.shape[1] < _FEWEST_SETTINGS:
         return torch.zeros_like(left.noise_var, dtype=torch.bool)
+    blocks = left.channel.shape[1]
     matched = split_blocks(left.residual * left.air.times, blocks) @ split_blocks(left.x, blocks).mH
     heard = torch.einsum("bkn,bpkm->bpnm", left.hops[0].conj(), problem.by_setting(matched))
     slopes = (problem.surface or Scattering.of_phases(problem.schedule)).arriving(heard)

@@ -41,7 +41,9 @@ def _coded_phases(frames: Frames) -> list[str]:
 
 def _plain_signs(frames: Frames) -> list[str]:
     """Return what is wrong with a capture at first sight, and will not be mended."""
-    y, sizes, found = widen(frames.y), frames.sizes.unfolded(frames.band), []
+    y = widen(frames.y)
+    sizes = frames.sizes.unfolded(frames.band)
+    found = []
     if not y.is_complex() and y[0].numel() >= _ENOUGH and ((y < 0).all() or (y > 0).all()) and sizes.phase_blocks > 1:
         found.append(
             "y is real and of one sign, like readings of powers in dBm or of magnitudes; the model needs I and Q"
@@ -72,11 +74,9 @@ def _idle_subcarriers(frames: Frames, levels: torch.Tensor) -> list[int]:
     has_data = len(frames.band.pilot_slots) < frames.band.slots
     spread = levels.std(2).mean(0)
     idle = ((spread < _IDLE * spread.median()) & levels.any(2).any(0)).nonzero()[:, 0].tolist()
-    return (
-        idle
-        if has_data or frames.band.is_comb
-        else [place for place in idle if sent[frames.band.pilot_places.index(place)]]
-    )
+    if has_data or frames.band.is_comb:
+        return idle
+    return [place for place in idle if sent[frames.band.pilot_places.index(place)]]
 
 
 def before_receiving(frames: Frames, mends_losses: bool) -> list[str]:
@@ -98,7 +98,7 @@ def before_receiving(frames: Frames, mends_losses: bool) -> list[str]:
             "samples of y stand at its largest value, as after clipping; give adc, or leave them out with valid"
         )
     if not frames.y.is_complex() and any(
-        each.is_complex() and each.imag.any() for each in (frames.pilots, frames.phases)
+        array.is_complex() and array.imag.any() for array in (frames.pilots, frames.phases)
     ):
         found.append(
             "y is real, but the pilots or the phases are complex; if it holds I and Q interleaved or stacked, pass "
@@ -116,7 +116,8 @@ def _looks_transposed(frames: Frames, noise_var: torch.Tensor) -> bool:
         return False
     if (finer := rank_range(widen(frames.y), sizes.users, sizes.elements)) is not None:
         return bool((2 * finer[2] < noise_var).any())
-    hold, slots = sizes.slots // sizes.elements, set(frames.pilot_slots)
+    hold = sizes.slots // sizes.elements
+    slots = set(frames.pilot_slots)
     return sizes.pilots < sizes.slots and {(slot + hold) % sizes.slots for slot in slots} == slots
 
 
@@ -129,7 +130,7 @@ def _looks_like_states(frames: Frames, found: Estimate) -> bool:
     if phases.is_complex() or frames.band or not ((phases == 0) | (phases == 1)).all():
         return False
     common, expected = (
-        power(each.mean(1, keepdim=True)) / positive(power(each)) for each in (widen(found.h_eff), phases.double())
+        power(array.mean(1, keepdim=True)) / positive(power(array)) for array in (widen(found.h_eff), phases.double())
     )
     blocks = frames.sizes.phase_blocks
     return bool(((common < expected / 4 + 1 / blocks) & (expected > 4 / blocks)).all())
@@ -137,7 +138,8 @@ def _looks_like_states(frames: Frames, found: Estimate) -> bool:
 
 def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
     """Return the likely causes of a fit that a schedule of phases does not explain. ``found`` has one batch axis."""
-    sizes, noise_var = frames.sizes, found.noise_var.double().view(-1, 1, 1)
+    sizes = frames.sizes
+    noise_var = found.noise_var.double().view(-1, 1, 1)
     poor = int((found.status == Status.POOR_FIT).sum())
     unfit = f"{poor} of {len(noise_var)} frames do not fit the model"
     if frames.combiners is not None:
@@ -152,12 +154,10 @@ def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
         return [f"y's channel seems to change {sizes.elements} times, so perhaps {transposed}", *[unfit] * bool(poor)]
     if poor:
         causes = ["phases holds states, or conjugated coefficients", "the schedule is early or late"]
-        causes += [transposed] * (sizes.slots % sizes.elements == 0 and not frames.band) + [
-            "there is a direct path (direct_path)"
-        ] * (not direct_path)
-        causes += ["the channel has too few usable modes for the users"] * (
-            sizes.users > 1 and sizes.pilots < sizes.slots
-        )
+        causes += [transposed] * (sizes.slots % sizes.elements == 0 and not frames.band)
+        causes += ["there is a direct path (direct_path)"] * (not direct_path)
+        shares_data_slots = sizes.users > 1 and sizes.pilots < sizes.slots
+        causes += ["the channel has too few usable modes for the users"] * shares_data_slots
         causes += ["the users move during the frame (doppler), or the radio adds to it (impairments='auto')"]
         causes += ["the elements are coupled (Surface), or reflect interference (impairments='surface_noise')"]
         causes += ["noise_var is too small"] * (frames.noise_var is not None)

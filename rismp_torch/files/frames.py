@@ -40,7 +40,8 @@ def _as_meant(found: dict[str, Any]) -> dict[str, Any]:
         if name in found and found[name].ndim <= 2 and found[name].size == max(found[name].shape, default=1):
             found[name] = found[name].reshape(-1)
     if "noise_var" in found:
-        batch, level = found["y"].shape[: -3 if "subcarriers" in found else -2], found["noise_var"]
+        batch = found["y"].shape[: -3 if "subcarriers" in found else -2]
+        level = found["noise_var"]
         if level.size == 1 or level.squeeze().shape == tuple(size for size in batch if size > 1):
             found["noise_var"] = level.reshape(batch if level.size > 1 else ())
         elif not batch:
@@ -61,7 +62,8 @@ def _in_order(name: str, values: np.ndarray, axes: str) -> np.ndarray:
     plain = axes.replace("q", "", 1)
     if len(set(plain)) < len(plain) or not set(plain) <= set(order) or order[-1] not in plain:
         raise InputError(f"axes.{name} must order the letters {order} ({_LETTERS}), not {axes!r}")
-    shape, values = values.shape, values.squeeze() if values.ndim > len(axes) else values
+    shape = values.shape
+    values = values.squeeze() if values.ndim > len(axes) else values
     if values.ndim > len(axes):
         raise InputError(
             f"{name} has shape {shape}, which does not fit axes.{name}={axes}; give one letter for each axis"
@@ -149,11 +151,8 @@ def read_frames(
             continue
         if argument in (*ARRAYS, *MASKS) or (argument == "signal" and values.dtype.kind in "iufc"):
             # A mask of all of y's axes has their order.
-            like = (
-                "y"
-                if argument == "valid" and values.ndim == len(axes.get("y", "")) > 1 and "q" not in axes["y"]
-                else argument
-            )
+            is_like_y = argument == "valid" and values.ndim == len(axes.get("y", "")) > 1 and "q" not in axes["y"]
+            like = "y" if is_like_y else argument
             found[argument] = _in_order(like, values, axes[like]) if like in axes else values
         elif values.size > 1:
             raise InputError(f"{argument} must be one value, but has shape {values.shape}")

@@ -44,7 +44,7 @@ def _symmetry(points: Tensor) -> int:
     """Return into how many equal turns the constellation looks the same."""
     orders = (order for order in (64, 32, 16, 8, 4, 2) if len(points) % order == 0)
     turned = ((order, points * complex(math.cos(math.tau / order), math.sin(math.tau / order))) for order in orders)
-    return next((order for order, each in turned if abs2(each[:, None] - points).amin(1).max() < 1e-8), 1)
+    return next((order for order, rotated in turned if abs2(rotated[:, None] - points).amin(1).max() < 1e-8), 1)
 
 
 def fit_unit(soft: Tensor, var: Tensor, prior: Constellation, usual: Tensor, rotate: bool) -> Tensor:
@@ -55,13 +55,12 @@ def fit_unit(soft: Tensor, var: Tensor, prior: Constellation, usual: Tensor, rot
     points = prior.points(soft)
     best = var.argsort(stable=True)[:_SYMBOLS]
     soft, var = soft[best], var[best]
-    size, sector = (
-        (abs2(soft).mean() - var.mean()).clamp_min(0.1 * abs2(soft).mean()).sqrt(),
-        math.tau / _symmetry(points),
-    )
+    size = (abs2(soft).mean() - var.mean()).clamp_min(0.1 * abs2(soft).mean()).sqrt()
+    sector = math.tau / _symmetry(points)
 
     def evidence(units: Tensor, blur: float, count: int) -> Tensor:
-        some, spread = soft[:count], var[:count] + blur * size.square()
+        some = soft[:count]
+        spread = var[:count] + blur * size.square()
         return torch.stack(
             [(-abs2(some[:, None] - unit * points) / spread[:, None]).logsumexp(-1).sum() for unit in units]
         )

@@ -30,11 +30,9 @@ def without_invalid(y: Any, valid: Any) -> Any:
     if isinstance(y, Tensor):
         return torch.where(checked_mask("valid", valid, tuple(y.shape), y.device), y, 0)
     values = np.asarray(y)
-    return (
-        np.where(checked_mask("valid", valid, values.shape, torch.device("cpu")).numpy(), values, 0)
-        if values.dtype.kind in "iufc"
-        else y
-    )
+    if values.dtype.kind not in "iufc":
+        return y
+    return np.where(checked_mask("valid", valid, values.shape, torch.device("cpu")).numpy(), values, 0)
 
 
 def _folded(name: str, given: Any, frames: Frames, rows: int) -> Tensor | None:
@@ -49,10 +47,10 @@ def _folded(name: str, given: Any, frames: Frames, rows: int) -> Tensor | None:
 
 def with_capture(frames: Frames, valid: Any, data_mask: Any, adc: Any) -> Frames:
     """Return ``frames`` with `estimate`'s arguments of these names."""
-    sizes, kept = frames.sizes, _folded("valid", valid, frames, frames.sizes.antennas)
+    kept = _folded("valid", valid, frames, frames.sizes.antennas)
     if kept is not None and not kept[..., list(frames.pilot_slots)].flatten(1).any(1).all():
         raise InputError("valid leaves no pilot slot in at least one frame")
-    frames = replace(frames, valid=kept, data_mask=_folded("data_mask", data_mask, frames, sizes.users))
+    frames = replace(frames, valid=kept, data_mask=_folded("data_mask", data_mask, frames, frames.sizes.users))
     if adc is None:
         return frames
     y, cells = read_converter(frames.y, adc, kept)

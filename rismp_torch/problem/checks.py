@@ -55,9 +55,10 @@ def check_shape(name: str, value: Any) -> tuple[int, ...] | None:
 def check_ris_shape(name: str, value: Any) -> RisShape | None:
     """Return one shape as `check_shape` does, or from a list of shapes one for each of several surfaces."""
     shapes = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(shapes, list | tuple) or not shapes or not all(isinstance(each, list | tuple) for each in shapes):
+    is_list = isinstance(shapes, list | tuple)
+    if not is_list or not shapes or not all(isinstance(shape, list | tuple) for shape in shapes):
         return check_shape(name, value)
-    checked = tuple(check_shape(name, each) for each in shapes)
+    checked = tuple(check_shape(name, shape) for shape in shapes)
     return checked if len(checked) > 1 else checked[0]
 
 

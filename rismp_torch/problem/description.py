@@ -64,7 +64,9 @@ class Description:
     @classmethod
     def of(cls, problem: Problem, answer: Answer) -> "Description":
         """Return it for an ``answer`` to ``problem``."""
-        samples, heard, sizes = problem.y[0].numel(), heard_samples(problem), problem.sizes
+        samples = problem.y[0].numel()
+        heard = heard_samples(problem)
+        sizes = problem.sizes
         freedom = fitted_values(problem, answer).double()
         nats, spent = (0.0, 0.0) if answer.corrected is None else (answer.corrected.nats, answer.corrected.freedom)
         left = answer.misfit.double() * samples
@@ -80,7 +82,9 @@ class Description:
         if answer.h_d is not None and answer.h_b is not None:
             direct = answer.direct_channel()
             direct_nats, direct_freedom = coefficient_cost(answer.h_d[0].numel(), energy(direct))
-            nats, freedom, reflected = nats + direct_nats, freedom - direct_freedom, energy(answer.channel - direct)
+            nats = nats + direct_nats
+            freedom = freedom - direct_freedom
+            reflected = energy(answer.channel - direct)
         if answer.motion is not None:
             by_term = abs2(answer.motion.weights[:, : sizes.elements]).sum((1, 2))
             shares = (by_term / positive(by_term.sum(1, keepdim=True)))[:, 1:, None]
@@ -117,7 +121,8 @@ def lead_over_zero(problem: Problem, answer: Answer) -> Tensor:
     """Return the nats (B, 1, 1) by which ``answer`` describes y more briefly than if nothing were reflected."""
     length = description_lengths(Description.of(problem, answer))
     problem, answer = answer.as_fitted(problem)
-    heard, samples = heard_samples(problem), problem.y[0].numel()
+    heard = heard_samples(problem)
+    samples = problem.y[0].numel()
     direct = answer.direct_channel()
     left = problem.y if answer.h_d is None else problem.y - problem.heard(transmit(direct, answer.x.mean))
     energy = frame_sum(abs2(left if problem.valid is None else left * problem.valid)).double()

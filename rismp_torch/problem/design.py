@@ -18,8 +18,10 @@ _SAMPLED = 256  # Elements that are compared with all others.
 
 def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
     """Return the expected X Xᴴ (B, P, M, M) under each setting. A band's subcarriers are summed."""
-    (pilots, is_data), blocks = problem.spread_pilots(), problem.sizes.phase_blocks
-    x, data = split_blocks(widen(pilots), blocks), is_data.view(blocks, -1).sum(1)[:, None] * with_data
+    pilots, is_data = problem.spread_pilots()
+    blocks = problem.sizes.phase_blocks
+    x = split_blocks(widen(pilots), blocks)
+    data = is_data.view(blocks, -1).sum(1)[:, None] * with_data
     grams = x @ x.mH + (data * torch.ones_like(x.real[0, :, :, 0])).diag_embed()
     return problem.by_setting(grams.unflatten(1, (-1, problem.phases.shape[1])).sum(1))
 
@@ -29,10 +31,12 @@ def is_even(problem: Problem, fairly: bool = False) -> Tensor:
 
     With ``fairly``, random pilots will do, if each setting's tell the users apart and there are settings to spare.
     """
-    grams, phases = symbol_grams(problem).detach(), widen(problem.schedule).detach()
+    grams = symbol_grams(problem).detach()
+    phases = widen(problem.schedule).detach()
     whitening = whitener(*eigh(grams.sum(1, keepdim=True)))
     # The share of all settings' directions among the users that hold energy. Their total is M.
-    (_, settings, users, _), whitened = grams.shape, whitening.mH @ grams @ whitening
+    _, settings, users, _ = grams.shape
+    whitened = whitening.mH @ grams @ whitening
     evenness = users / (settings * positive(frame_sum(abs2(whitened))))
     is_alike = evenness > _EVEN
     if fairly:
@@ -63,7 +67,7 @@ def undetermined(phases: Tensor, grams: Tensor, antennas: int, known_rows: int, 
         phases, grams: the settings (P, N), and X Xᴴ under each, (P, M, M).
         antennas, known_rows, direct_path: as for `identify`.
     """
-    (_, elements), users = phases.shape, grams.shape[-1]
+    elements, users = phases.shape[1], grams.shape[-1]
     unknowns = elements * (antennas - known_rows + users - (known_rows == 0)) + direct_path * antennas * users
     values, vectors = eigh(grams.to("cpu", torch.complex128))
     settings, directions = (values > 1e-9 * values.max()).nonzero().T
@@ -77,11 +81,13 @@ def undetermined(phases: Tensor, grams: Tensor, antennas: int, known_rows: int, 
     )
     feeds, direct = (phases[:, None] * x).flatten(0, 1), x * direct_path
     # Each row takes up some directions of the slots for its own unknowns. The others are left to measure Hb.
-    curvature, rank = torch.zeros(1, dtype=x.dtype, device="cpu"), 0
+    curvature = torch.zeros(1, dtype=x.dtype, device="cpu")
+    rank = 0
     for rows, own in ((h_r[:known_rows], direct), (h_r[known_rows:], torch.cat([phases * (h_b @ x), direct]))):
         left, taken = _outside(feeds, own)
         seen = (rows.mH @ rows).repeat_interleave(users, 0).repeat_interleave(users, 1)
-        curvature, rank = curvature + seen * (left.conj() @ left.T), rank + len(rows) * taken
+        curvature = curvature + seen * (left.conj() @ left.T)
+        rank = rank + len(rows) * taken
     largest = antennas * abs2(feeds).sum(1).max()
     rank += int((torch.linalg.eigvalsh(curvature) > 10 * _NULL * largest).sum())
     return unknowns - rank

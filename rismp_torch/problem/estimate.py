@@ -111,7 +111,7 @@ class Estimate(PerFrame):
             return self
         columns, error = Motion(self.doppler[..., None, :], *parts).at(float(time), self.x.shape[-1])  # type: ignore[arg-type]
         h_b, h_d = columns.to(self.h_r).tensor_split([self.h_r.shape[-1]], -2)
-        energy, var = (each.mean(-2)[..., None] for each in (abs2(self.h_r), self.h_r_var))
+        energy, var = (values.mean(-2)[..., None] for values in (abs2(self.h_r), self.h_r_var))
         moved = {
             "h_b": h_b,
             "h_b_var": ((error - var * abs2(h_b)).clamp_min(0) / positive(energy + var)).to(var),
@@ -144,12 +144,10 @@ class Estimate(PerFrame):
         return self.own_cascade is not None
 
     def with_own_cascade(self) -> "Estimate":
-        h_r, h_b, h_r_var, h_b_var = self.h_r, self.h_b, self.h_r_var, self.h_b_var
-        if self.own_cascade is not None or h_r is None or h_b is None or h_r_var is None or h_b_var is None:
+        if self.has_own_cascade or self.h_r is None or self.h_b is None or self.h_r_var is None or self.h_b_var is None:
             return self
-        return replace(
-            self, own_cascade=self.cascade, own_cascade_var=product_error(Belief(h_r, h_r_var), Belief(h_b, h_b_var))
-        )
+        error = product_error(Belief(self.h_r, self.h_r_var), Belief(self.h_b, self.h_b_var))
+        return replace(self, own_cascade=self.cascade, own_cascade_var=error)
 
     def as_statistics(self, keep: Sequence[float] = (1.0, 0.0)) -> Statistics:
         """Return what this estimate says of the next frame's hops, for `estimate`'s ``statistics``.
@@ -162,7 +160,8 @@ class Estimate(PerFrame):
         shares = as_tensor("keep", keep)
         if shares.shape != (2,) or shares.is_complex() or not ((shares >= 0) & (shares <= 1)).all():
             raise InputError(f"keep must be a pair (h_r, h_b) of numbers from 0 to 1, not {keep!r}")
-        (h_r_kept, h_b_kept), carried = shares.tolist(), dict[str, Any]()
+        h_r_kept, h_b_kept = shares.tolist()
+        carried = dict[str, Any]()
 
         def covariance(var: Tensor, correlation: Tensor | None, energy: Tensor, kept: float) -> Tensor:
             """Join errors of ``var`` (..., N) and what is new in a hop whose estimate has this ``energy``."""
@@ -202,5 +201,5 @@ class Estimate(PerFrame):
             energy, error = h_r * h_b, h_r * h_b_var + h_r_var * (h_b + h_b_var)
         else:
             energy, error = energies(name, -1)
-        energy, error = (each.flatten(self.status.ndim).sum(-1) for each in (energy, error))
+        energy, error = (values.flatten(self.status.ndim).sum(-1) for values in (energy, error))
         return error / positive(error + energy)

@@ -50,7 +50,7 @@ class Identifiability:
         return (
             "identifiable: "
             + (", ".join(name for name, found in names.items() if found) or "nothing")
-            + "".join(f"; but {each}" for each in self.cautions)
+            + "".join(f"; but {caution}" for caution in self.cautions)
         )
 
 
@@ -120,7 +120,8 @@ def assess(
     what the actual design leaves `undetermined`. Without it, each setting is taken to measure all users.
     """
     if knows_hop:
-        sizes, densities = replace(sizes, known_rows=sizes.antennas), (1.0, 1.0)
+        sizes = replace(sizes, known_rows=sizes.antennas)
+        densities = 1.0, 1.0
     users, pilots, blocks = sizes.users, sizes.pilots, sizes.phase_blocks
     if blocks == 1:
         limits = _one_setting(sizes, densities, direct_path)
@@ -240,5 +241,5 @@ def identify(
     lacking = None if sizes.ris_shape else undetermined(schedule, grams, antennas, known_rows, direct_path)
     found = assess(*setup, open_unknowns=lacking)
     still = ((schedule == schedule[0]).all(0) & (schedule[0] != 0)).nonzero()[:, 0].tolist() * (blocks > 1)
-    caution = [f"element {each} never switches, and so takes any direct path for its own" for each in still[:1]]
+    caution = [f"element {element} never switches, and so takes any direct path for its own" for element in still[:1]]
     return replace(found, cautions=(*found.cautions, *caution))

@@ -87,7 +87,8 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None, keep_gr
     """
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) > _SURELY_FITS:
         # A broadcast array takes no memory until it is copied.
-        needed, where = math.prod(value.shape) * value.itemsize, value.device if isinstance(value, Tensor) else None
+        needed = math.prod(value.shape) * value.itemsize
+        where = value.device if isinstance(value, Tensor) else None
         require_memory(needed, f"{name} of shape {tuple(value.shape)}", where)
     if isinstance(value, Tensor):
         tensor = (value if keep_graph and torch.is_grad_enabled() else value.detach()).resolve_conj()
@@ -195,14 +196,12 @@ def check_frames(
         pilots.shape[-1] > 2 or (_is_paired(pilots) and pilots.shape[-2] > 2 and phases.is_complex())
     ):
         # Two slots cannot hold these pilots, so the last axis is I and Q.
-        y, pilots = (torch.complex(each[..., 0], each[..., 1]) if _is_paired(each) else each for each in (y, pilots))
+        y, pilots = (torch.complex(raw[..., 0], raw[..., 1]) if _is_paired(raw) else raw for raw in (y, pilots))
     try:
         return _joined(y, pilots, phases, known_rows, known_rows_var, pilot_slots, noise_var)
     except InputError as error:
-        if (
-            str(error).startswith(("pilots has", "phases has", "known_rows has", "the batch", "pilot_slots must"))
-            and y.ndim > 2
-        ):
+        about_shapes = "pilots has", "phases has", "known_rows has", "the batch", "pilot_slots must"
+        if str(error).startswith(about_shapes) and y.ndim > 2:
             raise InputError(
                 f"{error}. y has shape {tuple(y.shape)}: batch axes come first, and I and Q as one complex number"
             ) from None
@@ -260,7 +259,7 @@ def check_densities(density: Any, name: str = "density") -> tuple[float | None, 
     """Return the densities of Hr and Hb from one value or a pair, in which None is a density to be learned."""
     if density is None:
         return None, None
-    if isinstance(density, list | tuple) and len(density) == 2 and any(each is None for each in density):
+    if isinstance(density, list | tuple) and len(density) == 2 and any(share is None for share in density):
         return check_densities(density[0], name)[0], check_densities(density[1], name)[1]
     values = as_tensor(name, density).flatten()
     if len(values) not in (1, 2) or values.is_complex() or not ((values > 0) & (values <= 1)).all():

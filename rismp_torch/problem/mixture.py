@@ -18,10 +18,10 @@ _LEVELS = 80  # Noise levels that are tried if none is given, a dB apart.
 
 
 def _checked(mixture: Any, users: int, elements: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    parts = [as_tensor("statistics.h_b_mixture", each, device) for each in mixture] if type(mixture) is tuple else []
+    parts = [as_tensor("statistics.h_b_mixture", part, device) for part in mixture] if type(mixture) is tuple else []
     count = parts[0].shape[-1:] if parts else ()
     shapes = [(users, *count), (*count, elements), (*count, elements, elements)]
-    if [each.shape for each in parts] != shapes or parts[0].is_complex() or (parts[0] < 0).any():
+    if [part.shape for part in parts] != shapes or parts[0].is_complex() or (parts[0] < 0).any():
         raise InputError(
             f"statistics.h_b_mixture must be a tuple of weights ({users}, C), means (C, {elements}) and covariances "
             f"(C, {elements}, {elements})"
@@ -41,8 +41,9 @@ def _likeliest_noise(misfit: Tensor, signal: Tensor) -> Tensor:
 def _weighed(known: HopStatistics, mixture: tuple[Tensor, ...], frame: Frames, direct_path: bool) -> Tensor:
     """Return each user's posterior weights (1, M, C) in one frame, with the other users at their overall moments."""
     assert known.h_r_mean is not None
-    (weights, means, covariances), slots = mixture, to_device(frame.pilot_slots, frame.y.device)
-    y, phases = (each[0][:, slots].to(means) for each in (frame.y, slot_phases(frame.phases, frame.y.shape[2])))
+    weights, means, covariances = mixture
+    slots = to_device(frame.pilot_slots, frame.y.device)
+    y, phases = (array[0][:, slots].to(means) for array in (frame.y, slot_phases(frame.phases, frame.y.shape[2])))
     h_r, x = known.h_r_mean[0].to(means), frame.pilots[0].to(means)
     values, modes = eigh(h_r @ h_r.mH)
     modes = modes[:, values.cumsum(0) > (1 - _SEEN) * values.sum()]
@@ -69,14 +70,15 @@ def _weighed(known: HopStatistics, mixture: tuple[Tensor, ...], frame: Frames, d
     count = min(modes.shape[1] * frame.sizes.phase_blocks, *shown.shape[1:])
     seen = (directions * energies.clamp_min(0).sqrt()[:, None])[..., -count:].mH
     heard = whitener(energies, directions)[..., -count:].mH @ shown.mH @ precision @ (misfit + shown @ mean[..., None])
-    root = cholesky(add_diagonal(torch.stack([each @ covariances @ each.mH for each in seen]), 1.0))
+    root = cholesky(add_diagonal(torch.stack([of_user @ covariances @ of_user.mH for of_user in seen]), 1.0))
     white = torch.linalg.solve_triangular(root, (heard - seen @ means.T).mT[..., None], upper=False)
     return (weights.log() - 2 * diagonal(root).log().sum(-1) - abs2(white).sum((2, 3))).softmax(1)[None]
 
 
 def _moments(weights: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean (..., N) and the second moment (..., N, N) under ``weights`` (..., C)."""
-    weights, moments = weights.to(means), covariances + means[..., None] * means.conj()[:, None]
+    weights = weights.to(means)
+    moments = covariances + means[..., None] * means.conj()[:, None]
     return weights @ means, (weights @ moments.flatten(1)).unflatten(-1, moments.shape[1:])
 
 
@@ -91,6 +93,6 @@ def with_likely_components(
     parts = _checked(mixture, frames.sizes.users, frames.sizes.elements, frames.y.device)
     with torch.no_grad():
         singles = (take_frames((known, frames), [frame]) for frame in range(len(frames.y)))
-        weights = join_frames([_weighed(each, parts, frame, direct_path) for each, frame in singles])
+        weights = join_frames([_weighed(frame_known, parts, frame, direct_path) for frame_known, frame in singles])
     mean, moment = _moments(weights, *parts[1:])
     return replace(known, h_b_mean=mean.mT, h_b_cov=moment - mean[..., None] * mean.conj()[..., None, :])

@@ -19,7 +19,7 @@ _LEAST_SPARE = 0.1  # Of y's samples, that are taken to be left over by any fit.
 def explained_energy(values: Tensor, x: Tensor, settings: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
     """Return the energy of ``values`` (B, P, K, slots) in the span of ``x`` under each setting, and its dimensions."""
     values, x = widen(values), widen(x).to(widen(values).dtype)
-    gram, matched = (by_setting(each @ x.mH, settings) for each in (x, values))
+    gram, matched = (by_setting(rows @ x.mH, settings) for rows in (x, values))
     inverse = pseudo_inverse(gram)
     rank = frame_sum(trace(inverse @ gram)).round()
     return frame_sum((matched.conj() * (matched @ inverse)).real), rank * values.shape[2]
@@ -57,18 +57,21 @@ def noise_range(y: Tensor, frames: Arrays) -> tuple[Tensor, Tensor, Tensor]:
 
     Where the rank does not show it, pilots may: in a block with more of them than users.
     """
-    sizes, total = frames.sizes, power(y)
+    sizes = frames.sizes
+    total = power(y)
     heard = torch.ones_like(y.real[:, :1]) if frames.valid is None else frames.valid.any(1, keepdim=True).to(y.real)
     if (found := rank_range(y, sizes.users, sizes.phase_blocks, heard)) is not None:
         return found
-    slots, pilots = to_device(frames.pilot_slots, y.device), widen(frames.pilots)
+    slots = to_device(frames.pilot_slots, y.device)
+    pilots = widen(frames.pilots)
     x = pilots.new_zeros(*pilots.shape[:2], sizes.slots).index_copy_(-1, slots, pilots / positive(power(pilots)).sqrt())
     dtype = torch.promote_types(x.dtype, y.dtype)
-    y_blocks, x_blocks = (split_blocks(each.to(dtype), sizes.phase_blocks) for each in (y, x * heard))
+    y_blocks, x_blocks = (split_blocks(array.to(dtype), sizes.phase_blocks) for array in (y, x * heard))
     energy, used = explained_energy(y_blocks, x_blocks, frames.settings)
     samples = sizes.antennas * frame_sum(heard[..., slots]) - used
     guess = (frame_sum(abs2(y[..., slots])) - energy).clamp_min(0) / samples.clamp_min(1)
-    margin, enough = (1 + 2 / samples.clamp_min(1).sqrt()).square(), samples >= _FEWEST_SAMPLES
+    margin = (1 + 2 / samples.clamp_min(1).sqrt()).square()
+    enough = samples >= _FEWEST_SAMPLES
     # A few samples give no range, but a better start than none.
     start = torch.where(samples >= _FEWEST_FOR_START, guess.minimum(0.5 * total), 0.1 * total)
     return guess.where(enough, start), (guess / margin) * enough, (guess * margin).where(enough, total)

@@ -87,7 +87,8 @@ def _check_noise(frames: Frames, total: Tensor) -> None:
 
 def normalise(seen: Observation) -> Problem:
     """Scale the frames to unit powers and convert them to the working precision. With one setting, pilots go first."""
-    frames, dtype, sizes = seen.frames, seen.dtype, seen.frames.sizes
+    frames, dtype = seen.frames, seen.dtype
+    sizes = frames.sizes
     working = dtype.to_complex() if _is_complex(seen) else dtype
     y = widen(frames.y)
     total = power(y) / frames.heard_share
@@ -178,11 +179,11 @@ def with_unseen_elements(problem: Problem) -> Problem:
     """Mark the elements that are faint in one setting's known rows, and of which those rows say next to nothing."""
     if problem.sizes.phase_blocks > 1 or not problem.sizes.known_rows:
         return problem
-    rows, sizes = (problem.known_rows * problem.phases).detach(), problem.sizes
+    rows = (problem.known_rows * problem.phases).detach()
     energy = row_power(rows.mT)
     faint = energy < _FAINT * frame_mean(energy)
     if not faint.any():
         return problem
-    information = gram_matrix(widen(rows)) * (sizes.slots / problem.noise_var.detach())
+    information = gram_matrix(widen(rows)) * (problem.sizes.slots / problem.noise_var.detach())
     unseen = faint & (diagonal(inverse(add_diagonal(information, 1.0)))[..., None] > _UNEXPLAINED)
     return replace(problem, unseen=unseen) if unseen.any() else problem

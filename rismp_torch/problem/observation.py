@@ -25,9 +25,7 @@ ChannelPrior: TypeAlias = str | Prior | tuple[str | Prior, str | Prior]
 
 
 PRIORS = ("auto", "sparse", "mixture", "lines")
-
-
-_START_DENSITY = 0.3
+_START_DENSITY = 0.3  # The first guess of a density that is learned.
 
 
 def channel_prior(kind: str | Prior, density: float | None) -> Prior:
@@ -80,8 +78,9 @@ class Observation:
         kinds = prior if isinstance(prior, tuple | list) else (prior, prior)
         if len(kinds) != 2:
             raise InputError(f"prior must be one prior or a pair (h_r, h_b), not {len(kinds)} of them")
-        x_prior, like = signal_prior(signal), frames.y.new_empty(len(frames.y), dtype=torch.float64)
-        h_r_prior, h_b_prior = (each.for_frames(like) for each in map(channel_prior, kinds, densities))
+        x_prior = signal_prior(signal)
+        like = frames.y.new_empty(len(frames.y), dtype=torch.float64)
+        h_r_prior, h_b_prior = (hop_prior.for_frames(like) for hop_prior in map(channel_prior, kinds, densities))
         direct_path = check_switch("direct_path", direct_path)
         known = check_statistics(statistics, frames, direct_path)
         known = with_likely_components(known, getattr(statistics, "h_b_mixture", None), frames, direct_path)

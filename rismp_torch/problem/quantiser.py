@@ -34,11 +34,8 @@ def quantise(y: Tensor, bits: int, step: Tensor) -> Tensor:
 @functools.cache
 def best_step(bits: int) -> float:
     """Return the step that distorts a real Gaussian of unit variance least."""
-    steps = (
-        torch.linspace(0.5, 1.5, 201, dtype=torch.float64, device="cpu")[:, None]
-        * (1.9 + 0.7 * bits)
-        / 2 ** (bits - 0.5)
-    )
+    factors = torch.linspace(0.5, 1.5, 201, dtype=torch.float64, device="cpu")[:, None]
+    steps = factors * (1.9 + 0.7 * bits) / 2 ** (bits - 0.5)
     values = torch.special.ndtri((torch.arange(8192, dtype=torch.float64, device="cpu") + 0.5) / 8192)
     return steps[(quantise(values[None], bits, steps) - values).square().mean(1).argmin()].item()
 
@@ -48,10 +45,11 @@ def _within(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     # Mirrored into the lower tail, where the logarithm of the probability is accurate.
     sign = torch.where(lower + upper > 0, -1.0, 1.0)
     low, high = (sign * lower).minimum(sign * upper), (sign * lower).maximum(sign * upper)
-    low, high, shift = low - (high + _FAR).clamp_max(0), high.clamp_min(-_FAR), (high + _FAR).clamp_max(0)
+    shift = (high + _FAR).clamp_max(0)
+    low, high = low - shift, high.clamp_min(-_FAR)
     top = torch.special.log_ndtr(high)
     mass = top + torch.log(positive(-torch.expm1(torch.special.log_ndtr(low) - top)))
-    at_low, at_high = ((-each.square() / 2 - mass).exp() / math.sqrt(math.tau) for each in (low, high))
+    at_low, at_high = ((-limit.square() / 2 - mass).exp() / math.sqrt(math.tau) for limit in (low, high))
     mean = at_low - at_high
     return sign * (mean + shift), (1 + low * at_low - high * at_high - mean.square()).clamp(1e-6, 1)
 
@@ -66,9 +64,10 @@ class Cells:
 
     def posterior(self, prior: Belief) -> Belief:
         """Return the belief about the converter's input in the first rows, given a ``prior`` about it."""
-        rows, mean = prior.mean.shape[1], _parts(prior.mean)
+        rows = prior.mean.shape[1]
+        mean = _parts(prior.mean)
         deviation = positive(prior.var / len(mean)).sqrt()
-        shift, var = _within(*((_parts(each[:, :rows]) - mean) / deviation for each in (self.lower, self.upper)))
+        shift, var = _within(*((_parts(limit[:, :rows]) - mean) / deviation for limit in (self.lower, self.upper)))
         return Belief(_joined(mean + deviation * shift), prior.var * var.mean(0))
 
     def message(self, cavity: Belief, noise_var: Tensor) -> Message:
@@ -95,22 +94,22 @@ def read_converter(y: Tensor, adc: Any, valid: Tensor | None) -> tuple[Tensor, C
         raise InputError(
             f"adc must be (bits, step), with 1 to 32 bits and a step above 0, or one for each frame, not {adc!r}"
         )
-    levels, half = _parts(widen(y)) / step, 2 ** (int(bits) - 1)
+    levels = _parts(widen(y)) / step
+    half = 2 ** (int(bits) - 1)
     kept = levels if valid is None else levels[valid.expand_as(levels)]
     offset = float((kept % 1 - 0.5).abs().median() < 0.25) / 2
     if ((kept - offset) - (kept - offset).round()).abs().max() > 0.05 or kept.abs().max() > half + 0.05:
         raise InputError(
             f"y does not lie on the {2 * half} levels of adc=({bits}, {step.flatten()[0]:g}); pass it unscaled"
         )
-    lower, upper = (
-        torch.where(levels < 0.75 - half, -_OPEN, levels - 0.5),
-        torch.where(levels > half - 1.25, _OPEN, levels + 0.5),
-    )
-    cells, signal = Cells(_joined(lower * step), _joined(upper * step), step), row_power(widen(y))
+    lower = torch.where(levels < 0.75 - half, -_OPEN, levels - 0.5)
+    upper = torch.where(levels > half - 1.25, _OPEN, levels + 0.5)
+    cells = Cells(_joined(lower * step), _joined(upper * step), step)
+    signal = row_power(widen(y))
     for _ in range(_POWER_STEPS):  # EM for each antenna's power, which clipping hides.
         found = cells.posterior(Belief(torch.zeros_like(cells.lower), signal))
-        explained, signal = row_power(found.mean), row_power(found.mean) + found.var.mean(2, keepdim=True)
+        explained = row_power(found.mean)
+        signal = row_power(found.mean) + found.var.mean(2, keepdim=True)
     gain = explained / positive(signal)
-    return (found.mean / positive(gain)).to(y.dtype), Cells(
-        cells.lower, cells.upper, frame_mean(signal * (1 / positive(gain) - 1))
-    )
+    distortion = frame_mean(signal * (1 / positive(gain) - 1))
+    return (found.mean / positive(gain)).to(y.dtype), Cells(cells.lower, cells.upper, distortion)

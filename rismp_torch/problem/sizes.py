@@ -85,9 +85,8 @@ class Sizes:
         """
         k, t, n, m, p, band = self.antennas, self.slots, self.elements, self.users, self.phase_blocks, self.subcarriers
         if self.chains:
-            return replace(self, chains=None).frame_bytes(dtype, shares_band) + 128 * (band or 1) * t * k * (
-                self.chains + m
-            )
+            of_combiners = 128 * (band or 1) * t * k * (self.chains + m)
+            return replace(self, chains=None).frame_bytes(dtype, shares_band) + of_combiners
         if band is None:
             # Under a schedule the cascade is held in double precision, many times over.
             return self._hop_bytes(dtype) + (p > 1 and m <= MOST_USERS_FOR_CASCADE) * 200 * k * m * (n + p)
@@ -98,8 +97,9 @@ class Sizes:
             # The search for delays oversamples one more axis.
             return band * (replace(one, ris_shape=(n,))._hop_bytes(dtype) + 48 * dtype.itemsize * k * n)
         # Nothing is subcarriers × elements × settings then.
-        each = 24 * k * (t + p * m) + 16 * p * m * m + 768 * (t - self.pilots) + n * (48 * k + (24 + 6 * k + 4 * m) * m)
-        return 2 * dtype.itemsize * (band * each + 8 * LARGE + 16 * p * n)
+        per_element = 48 * k + (24 + 6 * k + 4 * m) * m
+        per_subcarrier = 24 * k * (t + p * m) + 16 * p * m * m + 768 * (t - self.pilots) + n * per_element
+        return 2 * dtype.itemsize * (band * per_subcarrier + 8 * LARGE + 16 * p * n)
 
     def _hop_bytes(self, dtype: torch.dtype) -> int:
         k, t, n, m, p = self.antennas, self.slots, self.elements, self.users, self.phase_blocks

@@ -28,7 +28,7 @@ AnySolution = TypeVar("AnySolution", bound="Solution")
 
 def product_error(h_r: Belief, h_b: Belief) -> Tensor:
     """Return the error variance (B, 1, N, M) of the hops' product, as a mean over the antennas."""
-    energy, var = (each.mean(1)[..., None] for each in (abs2(h_r.mean), h_r.var))
+    energy, var = (values.mean(1)[..., None] for values in (abs2(h_r.mean), h_r.var))
     return (energy * h_b.var + var * (abs2(h_b.mean) + h_b.var))[:, None]
 
 

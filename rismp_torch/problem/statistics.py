@@ -66,7 +66,8 @@ class Statistics:
             if samples.ndim != 3 or len(samples) < 2:
                 raise InputError(f"{name} must hold at least 2 samples of a matrix, not shape {tuple(samples.shape)}")
             if name != "h_d" and (mean := _significant_mean(samples)) is not None:
-                found[f"{name}_mean"], samples = mean, (samples - mean) * (len(samples) / (len(samples) - 1)) ** 0.5
+                found[f"{name}_mean"] = mean
+                samples = (samples - mean) * (len(samples) / (len(samples) - 1)) ** 0.5
             if name == "h_r":
                 antennas, elements = _covariance(samples), _covariance(samples.mT)
                 found["h_r_cov"] = antennas, elements / positive(abs2(samples).mean())
@@ -88,9 +89,9 @@ def _clusters(samples: Tensor, components: int) -> tuple[Tensor, Tensor, Tensor]
         points = torch.cat([columns.real, columns.imag], 1).numpy()
         labels = torch.from_numpy(kmeans2(points, components, _ROUNDS, minit="points", rng=0)[1])
     members = [chosen for label in labels.unique() if (chosen := labels == label).sum() > 1]
-    counts = torch.stack([each.view(len(samples), -1).sum(0) for each in members], 1).double() + 0.1
-    means = torch.stack([columns[each].mean(0) for each in members])
-    scatter = [_covariance((columns[each] - mean)[..., None]) for each, mean in zip(members, means, strict=True)]
+    counts = torch.stack([member.view(len(samples), -1).sum(0) for member in members], 1).double() + 0.1
+    means = torch.stack([columns[member].mean(0) for member in members])
+    scatter = [_covariance((columns[member] - mean)[..., None]) for member, mean in zip(members, means, strict=True)]
     return counts / counts.sum(1, keepdim=True), means, torch.stack(scatter)
 
 
@@ -108,7 +109,7 @@ def _covariance(samples: Tensor) -> Tensor:
     sample = wide @ wide.mH / (count * columns)
     white = diagonal(sample).mean() * torch.eye(size, dtype=sample.dtype, device=sample.device)
     scatter = (
-        sum(abs2(each.mH @ each).sum() for each in samples.split(64)) / (count * columns**2) - abs2(sample).sum()
+        sum(abs2(chunk.mH @ chunk).sum() for chunk in samples.split(64)) / (count * columns**2) - abs2(sample).sum()
     ) / (count - 1)
     return sample + (scatter / positive(abs2(sample - white).sum())).clamp(0, 1) * (white - sample)
 
@@ -185,8 +186,8 @@ class HopStatistics:
 def _batched(name: str, values: Tensor, shape: tuple[int, ...], frames: Frames, forms: str) -> Tensor:
     try:
         if values.shape[-2:] == shape[-2:]:
-            each = (len(frames.band), *shape) if frames.band else shape
-            return values.expand(*frames.batch_shape, *each).reshape(-1, *each)
+            frame_shape = (len(frames.band), *shape) if frames.band else shape
+            return values.expand(*frames.batch_shape, *frame_shape).reshape(-1, *frame_shape)
     except RuntimeError:
         pass
     raise InputError(
@@ -214,7 +215,7 @@ def check_statistics(given: Any, frames: Frames, direct_path: bool) -> HopStatis
     """Return `estimate`'s ``statistics`` for each of the ``frames``; None if they say nothing."""
     if given is not None and not isinstance(given, Statistics):
         raise InputError(f"statistics must be a Statistics, not {type(given).__name__}")
-    if given is None or all(getattr(given, each.name) is None for each in fields(HopStatistics)):
+    if given is None or all(getattr(given, part.name) is None for part in fields(HopStatistics)):
         return None
     k, n, m = frames.sizes.antennas, frames.sizes.elements, frames.sizes.users
     if given.h_d_cov is not None and not direct_path:
@@ -223,16 +224,17 @@ def check_statistics(given: Any, frames: Frames, direct_path: bool) -> HopStatis
     def mean(name: str, shape: tuple[int, int]) -> Tensor | None:
         if (value := getattr(given, name)) is None:
             return None
-        values = _batched(
-            name, widen(as_tensor(f"statistics.{name}", value, frames.y.device)), shape, frames, str(shape)
-        )
+        values = widen(as_tensor(f"statistics.{name}", value, frames.y.device))
+        values = _batched(name, values, shape, frames, str(shape))
         return values if values.any() else None
 
     def by_user(name: str, size: int) -> Tensor | None:
-        value, forms = getattr(given, name), f"{m, size, size}, {size, size} or one variance"
+        value = getattr(given, name)
+        forms = f"{m, size, size}, {size, size} or one variance"
         return None if value is None else _checked_covariance(name, value, (m, size, size), frames, forms)
 
-    h_r_cov, forms = given.h_r_cov, f"{k * n, k * n}, a pair {k, k}, {n, n} or one variance"
+    h_r_cov = given.h_r_cov
+    forms = f"{k * n, k * n}, a pair {k, k}, {n, n} or one variance"
     if h_r_cov is not None:
         is_pair = (
             isinstance(h_r_cov, tuple | list)
@@ -242,7 +244,7 @@ def check_statistics(given: Any, frames: Frames, direct_path: bool) -> HopStatis
         if not is_pair and as_tensor("statistics.h_r_cov", h_r_cov).numel() == 1:
             h_r_cov, is_pair = (h_r_cov, 1.0), True
         factors = zip(h_r_cov, (k, n), strict=True) if is_pair else [(h_r_cov, k * n)]
-        h_r_cov = tuple(_checked_covariance("h_r_cov", each, (size, size), frames, forms) for each, size in factors)
+        h_r_cov = tuple(_checked_covariance("h_r_cov", factor, (size, size), frames, forms) for factor, size in factors)
     return HopStatistics(
         mean("h_r_mean", (k, n)), h_r_cov, mean("h_b_mean", (n, m)), by_user("h_b_cov", n), by_user("h_d_cov", k)
     )

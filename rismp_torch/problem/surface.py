@@ -45,13 +45,13 @@ class Surface:
         """Return Θ as (..., sides, A, G, G), in the smallest groups that hold it."""
         name = "phases" if self.matrices is None else "matrices"
         names = [name, *["transmitted"] * (self.transmitted is not None)]
-        sides = [as_tensor(f"the Surface's {each}", getattr(self, each), device, keep_graph=True) for each in names]
+        sides = [as_tensor(f"the Surface's {side}", getattr(self, side), device, keep_graph=True) for side in names]
         shape = tuple(sides[0].shape)
         if not sides[0].numel() or not shape or (name == "matrices" and shape[-2:] != (shape[-1],) * 2):
             raise InputError(f"the Surface's {name} must be (..., {'N' if name == 'phases' else 'N, N'}), not {shape}")
         if sides[-1].shape != shape:
             raise InputError(f"the Surface's transmitted has shape {tuple(sides[-1].shape)}, but its {name} {shape}")
-        values = torch.stack([each.to(torch.complex128) for each in sides], -2 if name == "phases" else -3)
+        values = torch.stack([side.to(torch.complex128) for side in sides], -2 if name == "phases" else -3)
         if self.coupling is not None:
             if (coupling := as_tensor("the Surface's coupling", self.coupling, values.device)).shape != shape[-1:] * 2:
                 raise InputError(f"the Surface's coupling must be {shape[-1:] * 2}, not {tuple(coupling.shape)}")
@@ -61,7 +61,7 @@ class Surface:
             return values[..., None, None]
         largest = values.detach().abs().reshape(-1, shape[-1], shape[-1]).amax(0)
         links = largest > _ROUNDING * largest.max()
-        groups = (each for each in range(1, shape[-1] + 1) if shape[-1] % each == 0)
+        groups = (size for size in range(1, shape[-1] + 1) if shape[-1] % size == 0)
         return diagonal_blocks(values, next(g for g in groups if diagonal_blocks(links, g).sum() == links.sum()))
 
     def sides(self, users: int) -> tuple[int, ...]:

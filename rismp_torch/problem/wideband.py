@@ -59,7 +59,7 @@ def check_wideband_frames(
     if stray := set(piloted) - set(every):
         raise InputError(f"pilot_subcarriers has {min(stray)}, which is not one of subcarriers")
     y, pilots, phases = (
-        as_tensor(*each, keep_graph=True) for each in (("y", y), ("pilots", pilots), ("phases", phases))
+        as_tensor(*named, keep_graph=True) for named in (("y", y), ("pilots", pilots), ("phases", phases))
     )
     if y.ndim < 3 or y.shape[-3] != len(every):
         raise InputError(f"y must have shape (..., F, K, T) with F = {len(every)} subcarriers, not {tuple(y.shape)}")
@@ -77,33 +77,31 @@ def check_wideband_frames(
     stand_in = phases.new_ones(()).expand((phases.unsqueeze(-3) if phases.ndim > 2 else phases).shape)
     noise_var = None if noise_var is None else as_tensor("noise_var", noise_var, keep_graph=True)[..., None]
     # A subcarrier may be silent, such as a guard, as long as the frame is not.
-    silent = (
-        (pilots == 0).flatten(-2).all(-1)[..., None, None] & (pilots != 0).flatten(-3).any(-1)[..., None, None, None]
-        if pilots.ndim > 2
-        else None
-    )
-    each = check_frames(
+    silent = None
+    if pilots.ndim > 2:
+        frame_has_pilots = (pilots != 0).flatten(-3).any(-1)[..., None, None, None]
+        silent = (pilots == 0).flatten(-2).all(-1)[..., None, None] & frame_has_pilots
+    flat = check_frames(
         y, pilots if silent is None else pilots + silent, stand_in, known_rows, known_rows_var, pilot_slots, noise_var
     )
     if silent is not None:
-        each = replace(
-            each, pilots=each.pilots * ~silent.to(y.device).expand(*each.batch_shape, 1, 1).reshape(-1, 1, 1)
-        )
-    band = Band(every, places, each.pilot_slots, each.sizes.slots, each.sizes.phase_blocks)
+        silent = silent.to(y.device).expand(*flat.batch_shape, 1, 1).reshape(-1, 1, 1)
+        flat = replace(flat, pilots=flat.pilots * ~silent)
+    band = Band(every, places, flat.pilot_slots, flat.sizes.slots, flat.sizes.phase_blocks)
 
     def by_frame(values: Tensor) -> Tensor:
         return values.unflatten(0, (-1, len(band)))
 
-    arrays = {name: by_frame(values) for name in _ON_EACH if (values := getattr(each, name)) is not None}
+    arrays = {name: by_frame(values) for name in _ON_EACH if (values := getattr(flat, name)) is not None}
     arrays["pilots"] = arrays["pilots"][:, list(places)]
     band = replace(band, pilot_aliases=_aliases(arrays["pilots"], piloted))
     folded: dict[str, Any] = {name: band.fold(name, values) for name, values in arrays.items()}
     return replace(
-        each,
+        flat,
         **folded,
-        phases=phases.expand(*each.batch_shape[:-1], -1, -1).reshape(-1, *phases.shape[-2:]),
-        noise_var=None if each.noise_var is None else by_frame(each.noise_var)[:, 0],
+        phases=phases.expand(*flat.batch_shape[:-1], -1, -1).reshape(-1, *phases.shape[-2:]),
+        noise_var=None if flat.noise_var is None else by_frame(flat.noise_var)[:, 0],
         pilot_slots=band.folded_pilot_slots,
-        batch_shape=each.batch_shape[:-1],
+        batch_shape=flat.batch_shape[:-1],
         band=band,
     )

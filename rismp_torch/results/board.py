@@ -94,13 +94,14 @@ def _headline(results: Results) -> str:
 def _failures_figure(results: Results) -> Figure:
     """Return the failed trials as a picture, since a chart's scaling hides a point that stands out."""
     failing = sorted(
-        (each for each in findings(results) if each.failed), key=lambda each: -sum(map(len, each.failed.values()))
+        (finding for finding in findings(results) if finding.failed),
+        key=lambda finding: -sum(map(len, finding.failed.values())),
     )
     lines = [
-        f"{len(indices)} of {each.count} {status.name.lower().replace('_', ' ')}\n"
-        f"  {_run_name(each.job.point.items(), '')[:-1]:.30}"
-        for each in failing
-        for status, indices in each.failed.items()
+        f"{len(indices)} of {finding.count} {status.name.lower().replace('_', ' ')}\n"
+        f"  {_run_name(finding.job.point.items(), '')[:-1]:.30}"
+        for finding in failing
+        for status, indices in finding.failed.items()
     ]
     figure = Figure((3.2, 2.4))
     shown = "\n".join(lines[:4] + ["and more: see TEXT"] * (len(lines) > 4)) or "No trial failed"
@@ -112,16 +113,16 @@ def _picture(figure: Figure) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(png := io.BytesIO(), format="png", dpi=100)
-    width, height = (round(100 * each) for each in figure.get_size_inches())
+    width, height = (round(100 * inches) for inches in figure.get_size_inches())
     return summary_pb2.Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png.getvalue())
 
 
 def _write_summary(folder: Path, results: Results, figure: Figure) -> None:
     pictures = {_headline(results): _picture(_failures_figure(results)), _FIGURE_TAG: _picture(figure)}
     images = summary_pb2.Summary(
-        value=[summary_pb2.Summary.Value(tag=tag, image=each) for tag, each in pictures.items()]
+        value=[summary_pb2.Summary.Value(tag=tag, image=image) for tag, image in pictures.items()]
     )
-    lines = [f"    {line}" for each in findings(results) for line in (each.line, f"  {each.command}")]
+    lines = [f"    {line}" for finding in findings(results) for line in (finding.line, f"  {finding.command}")]
     _write_run(folder / "summary", [(0, images), (0, summary.text("failed and worst trials", "\n".join(lines)))])
 
 
@@ -153,8 +154,9 @@ def _step_scale(levels: set[float]) -> int:
 
 def _spread(results: Results, row: Row) -> dict[str, float]:
     """Return the best, the median and the worst trial of each of a row's NMSEs, in dB."""
-    trials, spread = results.trials_of(row), dict[str, float]()
-    for name in (f"nmse_{each}" for each in ERRORS):
+    trials = results.trials_of(row)
+    spread = dict[str, float]()
+    for name in (f"nmse_{error}" for error in ERRORS):
         if values := [trial[name] for trial in trials if name in trial]:
             ends = {"best": min(values), "median": statistics.median(values), "worst": max(values)}
             spread |= {f"{name}_db_{end}": decibels(value) for end, value in ends.items()}

@@ -105,10 +105,10 @@ class Page:
 def styles_of(curves: Mapping[Name, Sequence[Row]], x: str) -> list[dict[str, Any]]:
     """Return each curve's style. Where algorithms and another key are crossed, that key has the colour."""
     algorithms = [dict(name).get("algorithm", "") for name in curves]
-    others = [tuple(each for each in name if each[0] != "algorithm") for name in curves]
+    others = [tuple(part for part in name if part[0] != "algorithm") for name in curves]
     is_crossed = len(curves) > 5 and len(set(algorithms)) > 1 and len(set(others)) < len(curves) > len(set(algorithms))
     colours, markers, dashes = (
-        defaultdict[Any, str](cycle(each).__next__) for each in (_COLOURS, "os^DvP<>", ["--", ":", "-."])
+        defaultdict[Any, str](cycle(choices).__next__) for choices in (_COLOURS, "os^DvP<>", ["--", ":", "-."])
     )
     styles = []
     for place, (algorithm, other, rows) in enumerate(zip(algorithms, others, curves.values(), strict=True)):

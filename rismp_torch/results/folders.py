@@ -38,13 +38,14 @@ def _scoped(job: Job) -> dict[tuple[str, Any], Any]:
 def _constants(jobs: Sequence[Job]) -> dict[tuple[str, Any], Any]:
     """Return the settings that all those of ``jobs`` that have them agree on."""
     settings = [_scoped(job) for job in jobs]
-    merged = {key: value for each in settings for key, value in each.items()}
-    return {key: value for key, value in merged.items() if all(each.get(key, value) == value for each in settings)}
+    merged = {key: value for own in settings for key, value in own.items()}
+    return {key: value for key, value in merged.items() if all(own.get(key, value) == value for own in settings)}
 
 
 def _difference(stored: Sequence[Job], jobs: Sequence[Job]) -> tuple[str, Any, Any] | None:
     """Return the first setting that is constant on both sides and differs, with both values."""
-    there, swept = _constants(stored), {key for job in stored for key in job.swept}
+    there = _constants(stored)
+    swept = {key for job in stored for key in job.swept}
     for (key, scope), value in _constants(jobs).items():
         if there.get((key, scope), value) != value and key not in swept:
             return key, there[key, scope], value
@@ -108,7 +109,8 @@ def claim_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Seq
     for store, old in stored:
         if (job := planned.get(settings_digest(old.settings))) is not None:
             job.files = old.files if store.has_trials() else {}
-            job.name, job.limits, job.swept = old.name, old.limits, list(dict.fromkeys(old.swept + job.swept))
+            job.name, job.limits = old.name, old.limits
+            job.swept = list(dict.fromkeys(old.swept + job.swept))
         elif not store.has_trials() and _difference([old], jobs):
             store.withdraw()
     for job in planned.values():

@@ -42,12 +42,11 @@ def symmetric(values: np.ndarray) -> Interval:
 
 def _with_one_more(values: np.ndarray, excess: float) -> float:
     """Return the mean's upper limit if one more trial lay ``excess`` above it: a gamma quantile, as Fay and Feuer's."""
-    total, var = values.sum() + excess, len(values) * values.var(ddof=int(len(values) > 1)) + excess**2
-    return (
-        float(special.gammaincinv(total**2 / var, 1 - _TAIL) * var / total / len(values))
-        if var
-        else float(values.mean())
-    )
+    total = values.sum() + excess
+    var = len(values) * values.var(ddof=int(len(values) > 1)) + excess**2
+    if not var:
+        return float(values.mean())
+    return float(special.gammaincinv(total**2 / var, 1 - _TAIL) * var / total / len(values))
 
 
 def skewed(values: np.ndarray, least_var: float = 0.0) -> Interval:
@@ -59,7 +58,9 @@ def skewed(values: np.ndarray, least_var: float = 0.0) -> Interval:
     mean = float(values.mean())
     if mean == 0:
         return Interval(0.0, 0.0, 0.0)
-    factor, var, values = math.exp(_spread(values)), max(relative_variance(values), least_var), values / mean
+    factor = math.exp(_spread(values))
+    var = max(relative_variance(values), least_var)
+    values = values / mean
     high = _with_one_more(values, max(values.max() - 1, min(_UNSEEN * var, _MOST_UNSEEN * var**0.5)))
     return Interval(
         mean, mean / factor, mean * max(factor, high), len(values) < max(_TRIALS_PER_TAIL * var**2, _FEWEST_TRIALS)
@@ -78,7 +79,8 @@ def bursty(errors: np.ndarray, bits: np.ndarray) -> Interval:
 
     A frame that has not been seen may lose half its bits. The more frames have failed, the more their own sizes count.
     """
-    independent, bursts = proportion(int(errors.sum()), int(bits.sum())), int(np.count_nonzero(errors))
+    independent = proportion(int(errors.sum()), int(bits.sum()))
+    bursts = int(np.count_nonzero(errors))
     unseen = max(errors.max() - errors.mean(), bits.mean() / 2 / (1 + bursts) ** 2)
     low, high = independent.low, max(independent.high, _with_one_more(errors, unseen) / bits.mean())
     if len(errors) > 1:

@@ -111,16 +111,17 @@ def check_formulas(*texts: str | None) -> None:
     """Raise `InputError` for a text whose ``$...$`` matplotlib cannot set."""
     from matplotlib.mathtext import MathTextParser
 
-    for each in filter(None, texts):
+    for text in filter(None, texts):
         try:
-            MathTextParser("path").parse(each if each.count("$") % 2 == 0 else "")
+            MathTextParser("path").parse(text if text.count("$") % 2 == 0 else "")
         except ValueError as error:
-            raise InputError(f"plot.math=true, but {each!r} is no formula: {str(error).splitlines()[-1]}") from None
+            raise InputError(f"plot.math=true, but {text!r} is no formula: {str(error).splitlines()[-1]}") from None
 
 
 def legend_entry(name: Sequence[tuple[str, str]], display_names: Mapping[str, str], math: bool) -> tuple[str, bool]:
     """Return the entry for a curve that `Results.series` has named, and whether it holds formulas."""
-    has_formulas, parts = math or any("$" in _SYMBOLS.get(key, "") for key, _ in name), []
+    has_formulas = math or any("$" in _SYMBOLS.get(key, "") for key, _ in name)
+    parts = []
     for key, value in name:
         value = (RECEIVERS | REFERENCES | dict(display_names)).get(value, value) if key == "algorithm" else value
         value = value.replace("$", r"\$") if has_formulas and not math else value

@@ -41,11 +41,8 @@ def _choose_panels(results: Results, wanted: Sequence[str] | None) -> list[str]:
     channel = measured(["nmse_hb_db", "nmse_hr_db"] if has_hops else ["nmse_cascade_db"]) or measured(["nmse_eff_db"])
     # A user's method is shown on whatever it estimates of the channel.
     for row in (row for row in results.rows if row["algorithm"] not in RECEIVERS | REFERENCES):
-        channel += (
-            []
-            if measured(channel, [row])
-            else measured([f"nmse_{name}_db" for name in ("cascade", "eff", "hb", "hr", "hd")], [row])[:1]
-        )
+        if not measured(channel, [row]):
+            channel += measured([f"nmse_{name}_db" for name in ("cascade", "eff", "hb", "hr", "hd")], [row])[:1]
     data = measured(["bler", "ber", "nmse_x_db"])[:1]
     return measured(wanted or ()) or data + channel + measured(["rate", "rate_net"]) or ["nmse_x_db"]
 
@@ -162,7 +159,8 @@ def make_figure(
 ) -> SweepFigure:
     """Return a figure of this ``kind``, with a panel for each of ``y``. What is None is as the sweep set it."""
     stored = results.jobs[0].config.get("plot", {})
-    x, columns = _choose_x(results, x or stored.get("x")), columns or stored.get("columns")
+    x = _choose_x(results, x or stored.get("x"))
+    columns = columns or stored.get("columns")
     if x == "iteration" and not (results := by_iteration(results)).rows:
         raise InputError(
             "plot.x=iteration needs an iterative receiver, run by this release with log.curve_trials above 0"

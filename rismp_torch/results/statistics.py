@@ -85,7 +85,7 @@ def summarise(trials: Trials) -> dict[str, Any]:
             name: float(_values(trials, name).mean()) for name in ("iterations", "start_iterations", "residual")
         }
         figures["joint_iterations"] = figures["iterations"] - figures["start_iterations"]
-        figures |= {each.name.lower(): int((status == each).sum()) for each in Status if each != Status.CONVERGED}
+        figures |= {kind.name.lower(): int((status == kind).sum()) for kind in Status if kind != Status.CONVERGED}
     faults = Counter(name for trial in trials for name, value in trial.items() if name.startswith("fitted_") and value)
     if faults:
         figures["fitted"] = ", ".join(

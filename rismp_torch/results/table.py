@@ -126,9 +126,11 @@ def read_results(folder: Path, nested: bool = True) -> Results:
     jobs = [job for _, job in stored]
     # The same seed in two folders is the same trials, which count once.
     points: dict[str, tuple[Row, dict[int, int], dict[tuple[int, int], Trial]]] = {}
-    point_of, unfinished, places = {}, set(), {}
+    point_of, places = {}, {}
+    unfinished = set()
     for store, job in stored:
-        settings, done = dict(job.settings), store.trials()
+        settings = dict(job.settings)
+        done = store.trials()
         places[job.name] = store, done
         seed = settings.pop("seed")
         settings.pop(_SEED_RULE, None)
@@ -139,7 +141,8 @@ def read_results(folder: Path, nested: bool = True) -> Results:
         if any(index not in done for index in range(job.planned)):
             unfinished.add(job.name)
 
-    keys, rows = _choose_keys(jobs), {}
+    keys = _choose_keys(jobs)
+    rows = {}
     for point, (settings, planned, trials) in points.items():
         missing = sum(planned.values()) - sum(index < planned[seed] for seed, index in trials)
         counts = (

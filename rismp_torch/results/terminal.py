@@ -46,7 +46,8 @@ def _shown(row: Row) -> dict[str, str]:
         cells[name.replace("_", " ")] = "" if row[name] is None else f"{row[name]:.2f}"
     cells["iter."] = "" if row["iterations"] is None else f"{row['iterations']:.1f}"
     cells["diverged"] = text(row["diverged"])
-    cells["poor fit"], cells["at cap"] = text(row["poor_fit"] or None), text(row["out_of_iterations"] or None)
+    cells["poor fit"] = text(row["poor_fit"] or None)
+    cells["at cap"] = text(row["out_of_iterations"] or None)
     cells["fitted"] = text(row["fitted"])
     cells["training slots"] = text(row["training_slots"])
     cells["s/trial"] = "" if row["seconds_per_trial"] is None else f"{row['seconds_per_trial']:.3f}"

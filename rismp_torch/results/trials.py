@@ -57,7 +57,7 @@ def findings(results: Results) -> Iterator[Finding]:
         store, trials = results.stored[job.name]
         if (figure := next((name for name in _RANKED_BY if name in next(iter(trials.values()), ())), None)) is None:
             continue
-        failed = {each: [index for index, trial in trials.items() if trial.get("status") == each] for each in _FAILURES}
+        failed = {kind: [index for index, trial in trials.items() if trial.get("status") == kind] for kind in _FAILURES}
         failed = {status: indices for status, indices in failed.items() if indices}
         worst = max(trials, key=lambda index: trials[index].get(figure, 0))
         parts = [f"worst is trial {worst} ({figure}_db {decibels(trials[worst][figure]):.1f})"]

@@ -60,7 +60,8 @@ class CDLChannel(Channel):
     def draw_link(
         self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool, tones: np.ndarray | None
     ) -> Drawn:
-        (bs, ris), offsets = array_shapes(sizes), torch.from_numpy(np.zeros(1) if tones is None else tones)
+        bs, ris = array_shapes(sizes)
+        offsets = torch.from_numpy(np.zeros(1) if tones is None else tones)
         h_r = self._hop(self.profile, ris, bs, 0.0, offsets, int(rng.integers(2**62)))
         users = [
             self._hop(

@@ -113,7 +113,7 @@ class SparseChannel(Channel):
         return h_r, h_b
 
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
-        priors = [BernoulliGaussian(each) for each in self.densities(sizes)]
+        priors = [BernoulliGaussian(density) for density in self.densities(sizes)]
         # A link that carries nothing has no SNR and no NMSE, so it is drawn again.
         for _ in range(_SPARSE_DRAWS):
             h_r = priors[0].sample((sizes.antennas, sizes.elements), rng, real)
@@ -148,7 +148,7 @@ class GeometricChannel(Channel):
             return gains.new_zeros(elements, size).scatter_(1, beams, gains)
         gains, frequency = self._waves(elements, rng)
         # Path by path, so that memory does not grow with their number.
-        rays = (gain[:, None] * array_response(size, each) for gain, each in zip(gains.T, frequency.T, strict=True))
+        rays = (gain[:, None] * array_response(size, angle) for gain, angle in zip(gains.T, frequency.T, strict=True))
         return to_beam_domain(sum(rays, gains.new_zeros(elements, size)), dim=-1)
 
     def draw(self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool) -> tuple[Tensor, Tensor]:
@@ -220,7 +220,6 @@ class RayleighChannel(Channel):
             )
         )
         if self.spacing is not None:
-            elements = _dense_surface(tuple(surface_shapes(sizes.ris_shape or (sizes.elements,))), self.spacing)[
-                0
-            ].numpy()
+            shapes = tuple(surface_shapes(sizes.ris_shape or (sizes.elements,)))
+            elements = _dense_surface(shapes, self.spacing)[0].numpy()
         return Statistics(h_r_cov=(antennas, elements), h_b_cov=elements)

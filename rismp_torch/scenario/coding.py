@@ -73,7 +73,8 @@ class Codebook:
 
     def _into_slots(self, words: Tensor) -> Tensor:
         """Turn (..., blocks, length) to (..., slots, bits per symbol)."""
-        order, flat = self._order(words), words.flatten(-2)
+        order = self._order(words)
+        flat = words.flatten(-2)
         return pad(flat, (0, len(order) - flat.shape[-1]))[..., order.argsort()].unflatten(-1, (self.slots, -1))
 
     def _into_words(self, llr: Tensor) -> Tensor:

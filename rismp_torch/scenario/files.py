@@ -36,7 +36,8 @@ def _arrange(key: str, values: Tensor, axes: str, order: str, index: Sequence[in
 
     ``order`` is the array's usual three letters. Each ``i`` takes the next of ``index``.
     """
-    plain, full = axes.replace("i", ""), f"bf{order[1:]}"
+    plain = axes.replace("i", "")
+    full = f"bf{order[1:]}"
     if len(set(plain)) < len(plain) or not set(order) - set("bkm") <= set(plain) <= set(full):
         raise InputError(
             f"{key}_axes must order the letters {order} ({_LETTERS}; all but n may be left out), not {axes!r}"
@@ -83,7 +84,8 @@ class FileChannel(Channel):
 
     def _load(self, name: str, source: str) -> tuple[Tensor, tuple[int, ...]]:
         """Return an array as `_arrange` does, and its shape in the file."""
-        key, index = f"channel.{name}", [self.index] if isinstance(self.index, int) else self.index or []
+        key = f"channel.{name}"
+        index = [self.index] if isinstance(self.index, int) else self.index or []
         values = widen(as_tensor(key, load_array(key, str(_SHIPPED.get(source, source)))))
         if values.numel() == 0:
             raise InputError(f"{key} is empty: it has shape {tuple(values.shape)}")
@@ -133,7 +135,7 @@ class FileChannel(Channel):
     def draw_link(
         self, sizes: Sizes, rng: np.random.Generator, trial: int, real: bool, tones: np.ndarray | None
     ) -> Drawn:
-        h_r, h_b, *direct = (each[trial % len(each), : 1 if tones is None else len(tones)] for each in self.arrays)
+        h_r, h_b, *direct = (array[trial % len(array), : 1 if tones is None else len(tones)] for array in self.arrays)
         h_r, h_b = h_r[:, : sizes.antennas, : sizes.elements], h_b[:, : sizes.elements, : sizes.users]
         gains = equalising_gains(h_r, h_b) if self.equal_power else 1
         return h_r, h_b * gains, direct[0][:, : sizes.antennas, : sizes.users] * gains if direct else None
@@ -146,11 +148,11 @@ class FileChannel(Channel):
         return {"antennas": h_r.shape[2], "elements": h_r.shape[3], "users": h_b.shape[3]}
 
     def check(self, sizes: Sizes, real: bool) -> None:
-        if real and any(each.is_complex() for each in self.arrays):
+        if real and any(array.is_complex() for array in self.arrays):
             raise InputError("system.real=true, but the channel in the file is complex")
 
     def check_band(self, subcarriers: int | None) -> None:
-        count = max(each.shape[1] for each in self.arrays)
+        count = max(array.shape[1] for array in self.arrays)
         if subcarriers is None and count > 1:
             raise InputError(
                 f"the channel has {count} subcarriers; set system.subcarriers, or pick one with channel.index"
@@ -160,7 +162,7 @@ class FileChannel(Channel):
 
     @cached_property
     def _digest(self) -> str:
-        return digest(*(each.squeeze(1) for each in self.arrays))
+        return digest(*(array.squeeze(1) for array in self.arrays))
 
     def fingerprint(self) -> str:
         return self._digest

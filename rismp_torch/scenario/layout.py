@@ -66,7 +66,8 @@ class Layout:
 
     def pilot_slots(self) -> list[int]:
         """Spread the pilots evenly over the blocks, at the start of each."""
-        blocks, length = self.system.phase_blocks, self.system.frame_slots // self.system.phase_blocks
+        blocks = self.system.phase_blocks
+        length = self.system.frame_slots // self.system.phase_blocks
         ends = [-(-block * self.system.frame_pilots // blocks) for block in range(blocks + 1)]
         return [block * length + slot for block in range(blocks) for slot in range(ends[block + 1] - ends[block])]
 

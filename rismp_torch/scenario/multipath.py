@@ -63,7 +63,8 @@ class Rays:
         geometries = Geometry(self.bs_shape, self.ris_shape, tuple(band)), Geometry((), self.ris_shape, tuple(band))
         if not band:
             return tuple(zip((self.h_r, self.h_b), geometries, strict=True))
-        middle, found = (min(band) + max(band)) / 2, []
+        middle = (min(band) + max(band)) / 2
+        found = []
         for paths, delays, geometry in zip((self.h_r, self.h_b), self.delays, geometries, strict=True):
             step = -math.tau * spacing * delays[..., None]
             found.append((Paths(paths.gains * turn(step * middle), torch.cat([step, paths.angles], -1)), geometry))
@@ -75,18 +76,17 @@ class Rays:
         if self.distances is None:
             at_rows, at_ris = geometry.row_waves(paths.angles), geometry.ris_waves(paths.angles)
         else:
-            distances, (rows, ris), steps = (
-                self.distances[hop] / nearer,
-                geometry.apertures,
-                geometry.parts(paths.angles),
-            )
+            distances = self.distances[hop] / nearer
+            rows, ris = geometry.apertures
+            steps = geometry.parts(paths.angles)
             at_rows, at_ris = rows.spherical(steps[1], distances[..., :1]), ris.spherical(steps[2], distances[..., -1:])
         return at_rows, at_ris if self.visible is None or not hop else at_ris * self.visible[:, None]
 
     def _line_of_sight(self) -> Tensor:
         """Return (K, N) from each pair's distance, for arrays that see each other at the angles of Hr's first path."""
         assert self.distances is not None
-        ends, distance = [], self.distances[0][0, 0, 0]
+        ends = []
+        distance = self.distances[0][0, 0, 0]
         for shape, steps in zip(
             (self.bs_shape, self.ris_shape),
             self.h_r.angles[0, 0].split([len(self.bs_shape), len(self.ris_shape)]),
@@ -104,21 +104,21 @@ class Rays:
 
     def hops(self, tones: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
         """Return Hr (F, K, N) and Hb (F, N, M) at ``tones`` (F,) Hz from the carrier; by default at the carrier."""
-        steps, parts = -math.tau * torch.from_numpy(np.zeros(1) if tones is None else tones), []
+        steps = -math.tau * torch.from_numpy(np.zeros(1) if tones is None else tones)
+        parts = []
         for hop, (paths, delays) in enumerate(zip((self.h_r, self.h_b), self.delays, strict=True)):
             rows, ris = self.responses(hop)
             parts.append((turn(steps[:, None, None] * delays)[..., None] * (paths.gains * rows)).mT @ ris)
         h_r, h_b = parts[0][:, 0], parts[1][:, :, 0].mT
         if self.facing:
-            rows, ris = (each[0, 0] for each in self.responses(0))
+            rows, ris = (response[0, 0] for response in self.responses(0))
             gain = self.h_r.gains[0, 0] * turn(steps * self.delays[0][0, 0])
             h_r = h_r + gain[:, None, None] * (self._line_of_sight() - rows.outer(ris))
         if self.diffuse_taps is None or self.diffuse_delays is None:
             return h_r, h_b
         turns = turn(steps[:, None] * self.diffuse_delays)
-        return h_r + torch.tensordot(turns, self.diffuse_taps[0], 1), h_b + torch.tensordot(
-            turns, self.diffuse_taps[1], 1
-        )
+        h_r_taps, h_b_taps = self.diffuse_taps
+        return h_r + torch.tensordot(turns, h_r_taps, 1), h_b + torch.tensordot(turns, h_b_taps, 1)
 
     def with_user_gains(self, gains: Tensor) -> "Rays":
         """Return the rays with each user's hop times its real factor in ``gains`` (M,)."""
@@ -184,7 +184,8 @@ class MultipathChannel(PathChannel):
         found = Fading.of_paths((rays.h_b.gains * rays.responses(1)[1]).permute(1, 2, 0), motion)
         if rays.diffuse_taps is None:
             return found, None
-        size, shape = abs2(rays.diffuse_taps[1][0]).mean(0).sqrt(), (sizes.elements, sizes.users)
+        size = abs2(rays.diffuse_taps[1][0]).mean(0).sqrt()
+        shape = sizes.elements, sizes.users
         size = size if rays.visible is None else size * rays.visible.T / rays.visible.mean(1).sqrt()
         return found + Fading.scattered(lambda: standard_normal(shape, motion) * size, motion), None
 
@@ -214,7 +215,7 @@ class MultipathChannel(PathChannel):
         shapes = [(sizes.antennas, sizes.elements), (sizes.elements, sizes.users)] * bool(self.diffuse_share)
         flat = [standard_normal(shape, rng) for shape in shapes]
         h_r_delays, h_b_delays = (
-            torch.from_numpy(rng.uniform(0, self.max_delay, each.gains.shape[:2])) for each in (h_r, h_b)
+            torch.from_numpy(rng.uniform(0, self.max_delay, hop.gains.shape[:2])) for hop in (h_r, h_b)
         )
         rays = Rays(h_r, h_b, (h_r_delays, h_b_delays), bs, ris)
         if flat:
@@ -232,8 +233,8 @@ class MultipathChannel(PathChannel):
             )
         if self.distance is not None:
             h_r_distances, h_b_distances = (
-                torch.from_numpy(self.distance * rng.uniform(1, self.distance_ratio, (*each.gains.shape[:2], ends)))
-                for each, ends in ((h_r, 2), (h_b, 1))
+                torch.from_numpy(self.distance * rng.uniform(1, self.distance_ratio, (*hop.gains.shape[:2], ends)))
+                for hop, ends in ((h_r, 2), (h_b, 1))
             )
             if self.los_share:
                 h_r_distances[0, 0, 1] = h_r_distances[0, 0, 0]
@@ -250,9 +251,8 @@ class MultipathChannel(PathChannel):
         super().check(sizes, real)
         if self.distance is None and self.distance_ratio != 1:
             raise InputError("channel.distance_ratio needs channel.distance")
-        if self.distance is not None and self.distance < (
-            radii := sum(math.hypot(*each) for each in array_shapes(sizes)) / 4
-        ):
+        radii = sum(math.hypot(*shape) for shape in array_shapes(sizes)) / 4
+        if self.distance is not None and self.distance < radii:
             raise InputError(
                 f"channel.distance={self.distance:g} is within the arrays, which need {radii:.1f} wavelengths"
             )

@@ -74,7 +74,8 @@ class PlacedChannel(Channel):
 
     def _surfaces(self, sizes: Sizes) -> list[tuple[tuple[int, ...], np.ndarray, str]]:
         """Return each surface's shape, place and axes."""
-        shapes, places = surface_shapes(sizes.ris_shape) or ((sizes.elements,),), np.atleast_2d(self.ris)
+        shapes = surface_shapes(sizes.ris_shape) or ((sizes.elements,),)
+        places = np.atleast_2d(self.ris)
         axes = [self.ris_axes] * len(shapes) if isinstance(self.ris_axes, str) else self.ris_axes
         if not len(shapes) == len(places) == len(axes):
             raise InputError(
@@ -89,7 +90,8 @@ class PlacedChannel(Channel):
 
     def _link(self, sizes: Sizes, users: np.ndarray, scatter: np.random.Generator | None, sighted: bool) -> Drawn:
         """Return the hops of ``users`` (M, 3): their lines of sight if ``sighted``, plus what ``scatter`` draws."""
-        bs_shape, station = sizes.bs_shape or (sizes.antennas,), np.array(self.station)
+        bs_shape = sizes.bs_shape or (sizes.antennas,)
+        station = np.array(self.station)
 
         def rician(
             sight: Tensor, metres: np.ndarray, loss: tuple[float, float], factor: float, *correlations: float
@@ -100,7 +102,8 @@ class PlacedChannel(Channel):
             gain = torch.from_numpy(10 ** (-loss[0] / 20) * metres ** (-loss[1] / 2))
             return (gain * (math.sqrt(factor * sighted) * sight + scattered) / math.sqrt(1 + factor))[None]
 
-        h_r, h_b, h_d, antennas, elements = [], [], None, self.antenna_correlation, self.element_correlation
+        h_r, h_b, h_d = [], [], None
+        antennas, elements = self.antenna_correlation, self.element_correlation
         for shape, ris, axes in self._surfaces(sizes):
             (far, to_ris), (near, to_users) = _apart(station, ris), _apart(ris, users)
             sight = _response(bs_shape, self.bs_axes, to_ris).T * _response(shape, axes, -to_ris)

@@ -33,7 +33,7 @@ class Protocol:
         if name in protocols.__all__:
             return getattr(protocols, name)
         if (path := Path(name).expanduser()).is_file():
-            arrays = [load_array("system.protocol", f"{path}:{each}") for each in ("phases", "pilots")]
+            arrays = [load_array("system.protocol", f"{path}:{key}") for key in ("phases", "pilots")]
             return lambda *_: arrays
         if ":" in name and callable(function := import_own("system.protocol", name)):
             return function
@@ -49,21 +49,22 @@ class Protocol:
 
     def draw(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Return a setting for each slot (T, N), and the pilots (M, T)."""
-        taken, name = inspect.signature(self._function).parameters, f"system.protocol={self.system.protocol}"
+        taken = inspect.signature(self._function).parameters
+        name = f"system.protocol={self.system.protocol}"
         options = {key: value for key, value in (("seed", rng), ("bits", self.system.phase_bits)) if key in taken}
         found = self._function(self.antennas, self.elements, self.users, self.system.pilots, **options)
         if not isinstance(found, tuple | list) or len(found) != 2:
             raise InputError(f"{name} must return (phases, pilots), not {found!r:.60}")
-        phases, pilots = (widen(as_tensor(f"what {name} gives", each)) for each in found)
+        phases, pilots = (widen(as_tensor(f"what {name} gives", array)) for array in found)
         slots = self.system.pilots or pilots.shape[-1]
         if pilots.shape != (self.users, slots) or phases.shape[1:] != (self.elements,) or slots % max(len(phases), 1):
             raise InputError(
                 f"{name} gives phases {tuple(phases.shape)} and pilots {tuple(pilots.shape)}, but they must be "
                 f"(P, {self.elements}) and ({self.users}, {slots}), with P settings that divide the slots"
             )
-        if self.system.real and any(each.is_complex() and each.imag.abs().max() > 1e-12 for each in (phases, pilots)):
+        if self.system.real and any(part.is_complex() and part.imag.abs().max() > 1e-12 for part in (phases, pilots)):
             raise InputError(f"{name} is complex, so it cannot be used with system.real=true")
-        phases, pilots = (each.real if self.system.real else each for each in (phases, pilots))
+        phases, pilots = (array.real if self.system.real else array for array in (phases, pilots))
         return phases.repeat_interleave(slots // len(phases), 0), pilots
 
 
@@ -77,13 +78,7 @@ def with_protocol(system: System, largest: dict[str, int]) -> tuple[System, Prot
         raise InputError(
             f"system.protocol={system.protocol} sends {slots} pilots and no data, so leave system.slots unset"
         )
-    plain = {
-        "slots": slots,
-        "pilots": slots,
-        "phase_blocks": slots,
-        "block_pilots": None,
-        "block_slots": None,
-        "phases": None,
-    }
+    totals = {"slots": slots, "pilots": slots, "phase_blocks": slots}
+    unused = {"block_pilots": None, "block_slots": None, "phases": None}
     rows = {} if "known_rows" in system.model_fields_set else {"known_rows": 0}
-    return system.model_copy(update=plain | rows), protocol
+    return system.model_copy(update=totals | unused | rows), protocol

@@ -24,21 +24,23 @@ Streams = Callable[[int, int], np.random.Generator]
 def _effects(truth: Truth, air: Air, radio: Radio, streams: Streams) -> Iterator[tuple[Impairment, Effect]]:
     for number, kind in enumerate(IMPAIRMENTS.values()):
         if (size := getattr(radio, kind.key)) is not None:
-            each, sizes = kind(), [size] * len(truth.trials)
+            impairment = kind()
+            sizes = [size] * len(truth.trials)
             if kind is Bursts:
                 sizes = [
                     (size, snr_db) for snr_db in (10 * (power(air.y) / truth.noise_var).log10()).flatten().tolist()
                 ]
             values = [
-                each.draw(sizes[frame], take_frames(air, [frame]), streams(trial, number))
+                impairment.draw(sizes[frame], take_frames(air, [frame]), streams(trial, number))
                 for frame, trial in enumerate(truth.trials)
             ]
-            yield each, each.effect(torch.cat(values).to(air.y.device), air)
+            yield impairment, impairment.effect(torch.cat(values).to(air.y.device), air)
 
 
 def _with_states(truth: Truth, phases: Tensor) -> Truth:
     count = len(truth.band or [0])
-    change, h_b = (phases - truth.phases)[:, None], truth.h_b.unflatten(1, (count, -1))
+    change = (phases - truth.phases)[:, None]
+    h_b = truth.h_b.unflatten(1, (count, -1))
     return replace(
         truth, h_eff=truth.h_eff + effective_channel(split_blocks(truth.h_r, count), change, h_b).flatten(1, 2)
     )
@@ -47,11 +49,12 @@ def _with_states(truth: Truth, phases: Tensor) -> Truth:
 @on_host()
 def through_radio(truth: Truth, signal: Tensor, radio: Radio, streams: Streams) -> Truth:
     """Return ``truth`` with the radio's y, for the clean ``signal``. Its channels take the chains and the states."""
-    air, effects = Air(signal, truth.phases, truth.x.shape[1], truth.band), []
-    for each, effect in _effects(truth, air, radio, streams):
+    air = Air(signal, truth.phases, truth.x.shape[1], truth.band)
+    effects = []
+    for impairment, effect in _effects(truth, air, radio, streams):
         if effect.phases is not None:
             truth = _with_states(truth, effect.phases)
-        elif isinstance(each, Chains) and (gains := effect.gain) is not None:
+        elif isinstance(impairment, Chains) and (gains := effect.gain) is not None:
             h_d = None if truth.h_d is None else truth.h_d * gains
             truth = replace(truth, h_r=truth.h_r * gains, h_d=h_d, h_eff=truth.h_eff * gains[:, None])
         else:

@@ -19,7 +19,8 @@ class TrialStore:
     """Holds each trial's tensors under a key that names all that they depend on, while some point still needs it."""
 
     def __init__(self) -> None:
-        self._users, self._lock = Counter[str](), threading.Lock()
+        self._users = Counter[str]()
+        self._lock = threading.Lock()
         self._kept: dict[tuple[str, torch.device], dict[int, Parts]] = {}
         self._room: dict[torch.device, float] = {}
 

@@ -63,8 +63,8 @@ def draw_surface(kind: SurfaceKind, phases: Tensor, sizes: Sizes, rngs: list[np.
 def _reflected(truth: Truth, arriving: Tensor) -> Tensor:
     """Return Hr Θ times what is ``arriving`` (B, P, N, columns) under each setting."""
     surface = truth.response
-    each = replace(surface, blocks=surface.blocks.flatten(0, 1)[:, None]).leaving(arriving.flatten(0, 1))
-    return truth.h_r[:, None] @ each.reshape(arriving.shape)
+    leaving = replace(surface, blocks=surface.blocks.flatten(0, 1)[:, None]).leaving(arriving.flatten(0, 1))
+    return truth.h_r[:, None] @ leaving.reshape(arriving.shape)
 
 
 def through_surface(truth: Truth, surface: Scattering) -> Truth:
@@ -84,7 +84,7 @@ def moving(truth: Truth, h_b: Tensor, h_d: Tensor | None) -> Truth:
 
 def with_surface_noise(truth: Truth, level_db: float, unit_noise: Tensor) -> Truth:
     """Add ``unit_noise`` (B, N, T) at the elements, ``level_db`` over what arrives there from the users."""
-    variance, surface = power(truth.h_b) * truth.h_b.shape[2] * 10 ** (level_db / 10), truth.surface
-    front = replace(truth, surface=surface and replace(surface, blocks=surface.blocks[:, :, :1]))
+    variance = power(truth.h_b) * truth.h_b.shape[2] * 10 ** (level_db / 10)
+    front = replace(truth, surface=truth.surface and replace(truth.surface, blocks=truth.surface.blocks[:, :, :1]))
     noise = join_blocks(_reflected(front, split_blocks(unit_noise * variance.sqrt(), truth.phases.shape[1])))
     return replace(truth, y=truth.y + noise, noise=truth.noise + noise, surface_noise=variance)

@@ -65,7 +65,8 @@ class System(Group):
     @property
     def frame_pilots(self) -> int:
         """Tp."""
-        usual, slots = DEFAULT_TOTALS["pilots"], self.slots or (self.block_slots or 0) * self.phase_blocks
+        usual = DEFAULT_TOTALS["pilots"]
+        slots = self.slots or (self.block_slots or 0) * self.phase_blocks
         usual = -(-slots // 2) if 0 < slots < usual else usual
         return self._total("pilots", self.block_pilots, usual)
 
@@ -139,10 +140,8 @@ def yielding_defaults(system: Mapping[str, Any]) -> list[str]:
         given = System.checked(system)
     except InputError:
         return []
-    antennas, has_protocol = (
-        math.prod(given.bs_shape or [given.antennas or _PAPER["antennas"]]),
-        given.protocol != "blocks",
-    )
+    antennas = math.prod(given.bs_shape or [given.antennas or _PAPER["antennas"]])
+    has_protocol = given.protocol != "blocks"
     is_ruled_out = {
         "antennas": given.bs_shape,
         "elements": given.ris_shape,

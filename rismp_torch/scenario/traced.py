@@ -107,7 +107,8 @@ class TracedChannel(PathChannel):
         )
 
     def rays(self, sizes: Sizes, rng: np.random.Generator, trial: int) -> Rays:
-        (h_r, h_b), (at_bs, at_ris) = self.links, self._steps(sizes)
+        h_r, h_b = self.links
+        at_bs, at_ris = self._steps(sizes)
         users = rng.permutation(len(h_b[0])) if self.users == "random" else np.arange(sizes.users)
         gains, delays, leaving, arriving = (part[None, trial % len(part)] for part in h_r)
         user_gains, user_delays, _, incident = (part[users[: sizes.users]] for part in h_b)

@@ -204,7 +204,8 @@ class Scenario:
     @on_host()
     def _link(self, trial: int) -> list[Tensor]:
         """Return a trial's Hr, Hb and any direct path, each with an axis of subcarriers first."""
-        sizes, number = self.sizes, self.channel.realization(self.seed, trial)
+        sizes = self.sizes
+        number = self.channel.realization(self.seed, trial)
         h_r, h_b, h_d = self.channel.draw_link(
             sizes, self._rng(trial, _Stream.CHANNEL), number, self.system.real, self.layout.tones
         )
@@ -213,7 +214,7 @@ class Scenario:
                 f"the channel drew shapes {tuple(h_r.shape[1:])} and {tuple(h_b.shape[1:])}, which are not (K, N) and "
                 f"(N, M) for {sizes}"
             )
-        return [each.expand(sizes.subcarriers or 1, -1, -1) for each in (h_r, h_b, h_d) if each is not None]
+        return [hop.expand(sizes.subcarriers or 1, -1, -1) for hop in (h_r, h_b, h_d) if hop is not None]
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -255,17 +256,19 @@ class Scenario:
 
     def _draw_frames(self, device: torch.device, trials: Sequence[int]) -> Parts:
         """Return the signal, unit noise, X, the phases, the blocks' channels, both hops and any direct path."""
-        system, sizes, real, count = self.system, self.sizes, self.system.real, self.sizes.subcarriers or 1
+        system, sizes = self.system, self.sizes
+        real = system.real
+        count = sizes.subcarriers or 1
 
-        def each(stream: _Stream, draw: Callable[[np.random.Generator], Tensor]) -> Tensor:
+        def stacked(stream: _Stream, draw: Callable[[np.random.Generator], Tensor]) -> Tensor:
             return self._stack([draw(self._rng(trial, stream)) for trial in trials], device)
 
         h_r, h_b, *direct = self.store.get(self.keys[0], trials, device, partial(self._draw_links, device))
-        x = each(_Stream.SYMBOLS, lambda rng: self.signal.sample((sizes.users, count * sizes.slots), rng, real))
+        x = stacked(_Stream.SYMBOLS, lambda rng: self.signal.sample((sizes.users, count * sizes.slots), rng, real))
         if self.protocol is not None:
             phases, pilots = (self._stack(parts, device) for parts in zip(*map(self.training, trials), strict=True))
         else:
-            phases = each(_Stream.PHASES, lambda rng: self.layout.draw_phases(sizes.elements, rng, self.direct_path))
+            phases = stacked(_Stream.PHASES, lambda rng: self.layout.draw_phases(sizes.elements, rng, self.direct_path))
             if system.phase_schedule == "designed" and system.phases is None:
                 phases = self._stack([self._designed_phases] * len(trials), device)
             pilots = self.layout.orthogonal_pilots(sizes.users)[None]
@@ -278,12 +281,12 @@ class Scenario:
         phases = phases * 10 ** (self.surface.gain_db / 20) if self.surface.gain_db else phases
         h_eff = effective_channel(h_r, phases[:, None], h_b)
         if system.direct_path_db is not None:
-            h_d = each(_Stream.DIRECT_PATH, lambda rng: standard_normal((sizes.antennas, sizes.users), rng, real))
+            h_d = stacked(_Stream.DIRECT_PATH, lambda rng: standard_normal((sizes.antennas, sizes.users), rng, real))
             usual = _usual_channel_power(join_blocks(h_r), h_b.flatten(1, 2), sizes.elements)
             size = ((power(h_eff) if self._has_usual_design else usual) * 10 ** (system.direct_path_db / 10)).sqrt()
             direct = [(h_d * size)[:, None].expand(-1, count, -1, -1)]
         h_eff = (h_eff + direct[0][:, :, None] if direct else h_eff).flatten(1, 2)
-        noise = each(_Stream.NOISE, lambda rng: standard_normal((sizes.antennas, count * sizes.slots), rng, real))
+        noise = stacked(_Stream.NOISE, lambda rng: standard_normal((sizes.antennas, count * sizes.slots), rng, real))
         hops = join_blocks(h_r), h_b.flatten(1, 2), *map(join_blocks, direct)
         return transmit(h_eff, x), noise, x, phases, h_eff, *hops
 
@@ -293,8 +296,10 @@ class Scenario:
 
     def _with_symbols(self, x: Tensor, symbols: Tensor) -> Tensor:
         """Return X (B, M, T) with a user's ``symbols`` in all its slots, or in those of the data."""
-        band, data = self.layout.band, other_slots(self._pilot_slots, x.shape[-1])
-        leading, count = (len(x), *[len(band or [])] * bool(band), x.shape[1]), self.sizes.subcarriers or 1
+        band = self.layout.band
+        data = other_slots(self._pilot_slots, x.shape[-1])
+        leading = len(x), *[len(band or [])] * bool(band), x.shape[1]
+        count = self.sizes.subcarriers or 1
         lengths = {x.shape[2] // count} | ({len(data) // count} if band is None or not band.is_comb else set())
         fits = 1 < symbols.ndim <= len(leading) + 1 and symbols.shape[-1] in lengths and symbols.shape[-2] == x.shape[1]
         if not fits or any(
@@ -314,25 +319,24 @@ class Scenario:
             return truth
         rngs = [self._rng(trial, _Stream.SURFACE) for trial in truth.trials]
         truth = through_surface(truth, draw_surface(self.surface, truth.phases, self.sizes, rngs))
-        others = self._stack(
-            [self.layout.random_phases(_UNSEEN, self.sizes.elements, each) for each in rngs], truth.y.device
-        )
-        return replace(truth, unseen=draw_surface(self.surface, others, self.sizes, rngs))
+        others = [self.layout.random_phases(_UNSEEN, self.sizes.elements, rng) for rng in rngs]
+        return replace(truth, unseen=draw_surface(self.surface, self._stack(others, truth.y.device), self.sizes, rngs))
 
     @on_host()
     def _moving(self, truth: Truth) -> Truth:
         if not (doppler := self.channel.largest_shift()):
             return truth
-        cycles, hops = doppler * torch.arange(self.start, self.start + self.sizes.slots, dtype=torch.float64), []
+        cycles = doppler * torch.arange(self.start, self.start + self.sizes.slots, dtype=torch.float64)
+        hops = []
         for trial in truth.trials:
-            motion, number = self._rng(trial, _Stream.MOTION), self.channel.realization(self.seed, trial)
+            motion = self._rng(trial, _Stream.MOTION)
+            number = self.channel.realization(self.seed, trial)
             h_b, h_d = self.channel.fading(self.sizes, self._rng(trial, _Stream.CHANNEL), number, motion)
             if self.system.direct_path_db is not None:
-                h_d = Fading.scattered(
-                    partial(standard_normal, (self.sizes.antennas, self.sizes.users), motion), motion
-                )
-            hops.append([each.at(cycles) for each in (h_b, h_d) if each is not None])
-        by_slot, *direct = (self._stack(each, truth.y.device) for each in zip(*hops, strict=True))
+                shape = self.sizes.antennas, self.sizes.users
+                h_d = Fading.scattered(partial(standard_normal, shape, motion), motion)
+            hops.append([fading.at(cycles) for fading in (h_b, h_d) if fading is not None])
+        by_slot, *direct = (self._stack(by_trial, truth.y.device) for by_trial in zip(*hops, strict=True))
         if truth.h_d is not None and self.system.direct_path_db is not None:
             direct = [direct[0] * power(truth.h_d).sqrt()[..., None]]
         return moving(truth, by_slot, direct[0] if direct else None)
@@ -355,7 +359,8 @@ class Scenario:
     @cached_property
     def _designed_phases(self) -> Tensor:
         """The settings (P, N) that `design_training` chooses for the channel's own statistics, at this noise level."""
-        sizes, known = self.sizes, self.statistics
+        sizes = self.sizes
+        known = self.statistics
         h_r, h_b, *_ = map(torch.cat, zip(*(self._link(_FIRST_SAMPLE + trial) for trial in range(16)), strict=True))
         reflected = float(_usual_channel_power(h_r, h_b, sizes.elements).mean())
         direct = 0 if self.system.direct_path_db is None else reflected * 10 ** (self.system.direct_path_db / 10)
@@ -380,9 +385,11 @@ class Scenario:
         with on_host():
             parts = self.store.get(self.keys[1], trials, device, partial(self._draw_frames, device))
         signal, noise, x, phases, h_eff, h_r, h_b, *direct = parts
-        x, h_d = x if symbols is None else self._with_symbols(x, symbols), direct[0] if direct else None
-        counts = list(self._pilot_slots), list(trials)
-        truth = Truth(signal, x, phases, h_r, h_b, h_d, h_eff, noise, noise, counts[0], counts[1], self.layout.band)
+        x = x if symbols is None else self._with_symbols(x, symbols)
+        h_d = direct[0] if direct else None
+        slots = list(self._pilot_slots)
+        # y, the noise and its variance are stand-ins until the noise level is known.
+        truth = Truth(signal, x, phases, h_r, h_b, h_d, h_eff, noise, noise, slots, list(trials), self.layout.band)
         if symbols is not None or self.needs_hops:
             truth = self._moving(self._through_surface(truth))
             signal = transmit(truth.h_eff, x)
@@ -406,18 +413,19 @@ class Scenario:
     @on_host()
     def draw_training(self, trials: Sequence[int], truth: Truth, settings: int, slots: int) -> Truth:
         """Return what the first Kp antennas get in ``slots`` pilots under each of ``settings`` random settings."""
-        sizes, real, total = self.sizes, self.system.real, settings * slots
-        drawn = []
-        for rng in (self._rng(trial, _Stream.TRAINING) for trial in trials):
-            drawn.append(
-                (
-                    self.layout.random_phases(settings, sizes.elements, rng),
-                    self.signal.sample((sizes.users, total), rng, real),
-                    standard_normal((sizes.known_rows, total), rng, real),
-                )
+        sizes = self.sizes
+        total = settings * slots
+        drawn = [
+            (
+                self.layout.random_phases(settings, sizes.elements, rng),
+                self.signal.sample((sizes.users, total), rng, self.system.real),
+                standard_normal((sizes.known_rows, total), rng, self.system.real),
             )
+            for rng in (self._rng(trial, _Stream.TRAINING) for trial in trials)
+        ]
         phases, x, noise = (self._stack(parts, truth.y.device) for parts in zip(*drawn, strict=True))
-        h_r, noise = truth.h_r[:, : sizes.known_rows], noise * truth.noise_var.sqrt()
+        h_r = truth.h_r[:, : sizes.known_rows]
+        noise = noise * truth.noise_var.sqrt()
         h_eff = effective_channel(h_r, phases, truth.h_b)
         y = transmit(h_eff, x) + noise
         return replace(

@@ -31,9 +31,9 @@ class Group(BaseModel):
     def defaults(cls) -> dict[str, Any]:
         """Return the default of each key that has one."""
         return {
-            key: to_jsonable_python(each.default, fallback=repr)
-            for key, each in cls.model_fields.items()
-            if not each.is_required()
+            key: to_jsonable_python(field.default, fallback=repr)
+            for key, field in cls.model_fields.items()
+            if not field.is_required()
         }
 
     @classmethod

@@ -41,7 +41,7 @@ def without_scale_errors(truth: Truth, e_r: Tensor, e_b: Tensor) -> tuple[Tensor
     along_r, along_b = (
         torch.linalg.vecdot(hop, error) / positive(abs2(hop).sum(-1))
         for pair in ((truth.h_r.mT, e_r.mT), (truth.h_b, e_b))
-        for hop, error in [(each.unflatten(1, (-1, group)).flatten(2) for each in pair)]
+        for hop, error in [(matrix.unflatten(1, (-1, group)).flatten(2) for matrix in pair)]
     )
     shift = ((along_r - along_b) / 2).repeat_interleave(group, 1)
     return e_r - truth.h_r * shift[:, None], e_b + truth.h_b * shift[..., None]
@@ -90,10 +90,11 @@ class _InEigenbasis(Coordinates):
 
 def _told(hop: Tensor, mean: Tensor | None, factors: Sequence[Tensor], by_user: bool = False) -> Coordinates:
     """Return the coordinates of a ``hop`` whose covariance has these ``factors``, as in `HopStatistics`."""
-    deviation, unit = hop if mean is None else hop - mean, rms(hop)
+    deviation = hop if mean is None else hop - mean
+    unit = rms(hop)
     if not factors:
         return Coordinates(deviation / unit, _support_variance(deviation / unit))
-    values, bases = zip(*(eigh(each.to(hop)) for each in factors), strict=True)
+    values, bases = zip(*(eigh(factor.to(hop)) for factor in factors), strict=True)
 
     def turned(matrix: Tensor, bases: Sequence[Tensor]) -> Tensor:
         if by_user:
@@ -105,7 +106,7 @@ def _told(hop: Tensor, mean: Tensor | None, factors: Sequence[Tensor], by_user: 
     variance = (
         values[0].mT if by_user else values[0][..., None] * values[1][:, None] if values[1:] else values[0].view_as(hop)
     )
-    back = partial(turned, bases=[each.mH for each in bases])
+    back = partial(turned, bases=[basis.mH for basis in bases])
     return _InEigenbasis(back(deviation) / unit, variance / unit.square(), partial(turned, bases=bases), back)
 
 
@@ -127,7 +128,7 @@ def support_bound(
     hidden = [
         part / rms(hop) for part, hop in zip(unknown or (truth.h_r, truth.h_b), (truth.h_r, truth.h_b), strict=True)
     ]
-    h_r, h_b = (Coordinates(each, _support_variance(each)) for each in hidden)
+    h_r, h_b = (Coordinates(part, _support_variance(part)) for part in hidden)
     h_r.variance[:, :exact_rows] = 0
     return linearised_estimate(truth, signal, (h_r, h_b), exact_rows, dtype)
 
@@ -151,11 +152,14 @@ def linearised_estimate(
     units = [r_unit, b_unit, torch.ones_like(r_unit), r_unit * b_unit]
     working = dtype.to_complex() if truth.y.is_complex() else dtype
     matrices = truth.h_r, truth.h_b, truth.x, h_d
-    h_r, h_b, x, h_d = ((each / unit).to(working) for each, unit in zip(matrices, units, strict=True))
+    h_r, h_b, x, h_d = ((matrix / unit).to(working) for matrix, unit in zip(matrices, units, strict=True))
     unknowns = [*hops, Coordinates(x, x_variance), Coordinates(h_d, _support_variance(h_d))]
     surface = replace(truth.response, blocks=truth.response.blocks.to(working))
-    leaving, settings, direct = surface.leaving(h_b), truth.phases.shape[1], truth.h_d is not None
-    reflected, x_blocks = transmit(leaving, x), split_blocks(x, settings)
+    leaving = surface.leaving(h_b)
+    settings = truth.phases.shape[1]
+    direct = truth.h_d is not None
+    reflected = transmit(leaving, x)
+    x_blocks = split_blocks(x, settings)
     noise_var = (truth.noise_var / units[3].square()).to(dtype)
 
     bases = None if truth.combiner_bases is None else truth.combiner_bases.to(working)
@@ -164,8 +168,8 @@ def linearised_estimate(
         return torch.cat([part.flatten(1).to(working if part.is_complex() else dtype) for part in parts], 1)
 
     def unpack(vector: Tensor) -> list[Tensor]:
-        parts = vector.split([each.true[0].numel() for each in unknowns], 1)
-        return [each.matrix(part.reshape(each.true.shape)) for part, each in zip(parts, unknowns, strict=True)]
+        parts = vector.split([unknown.true[0].numel() for unknown in unknowns], 1)
+        return [unknown.matrix(part.reshape(unknown.true.shape)) for part, unknown in zip(parts, unknowns, strict=True)]
 
     def jacobian(vector: Tensor) -> Tensor:
         e_r, e_b, e_x, e_d = unpack(vector)
@@ -178,10 +182,11 @@ def linearised_estimate(
         to_x, to_h_d = (h_d.mH @ residual, residual @ x.mH) if direct else (0, h_d)
         to_h_b = surface.arriving(back @ x_blocks.mH).sum(1)
         parts = residual @ reflected.mH, to_h_b, join_blocks(leaving.mH @ back) + to_x, to_h_d
-        return pack(each.adjoint(part) for each, part in zip(unknowns, parts, strict=True))
+        return pack(unknown.adjoint(part) for unknown, part in zip(unknowns, parts, strict=True))
 
-    variance = pack(each.variance for each in unknowns)
-    is_open, ridge = variance > 0, torch.where(variance > 0, noise_var[:, 0] / variance, 0)
+    variance = pack(unknown.variance for unknown in unknowns)
+    is_open = variance > 0
+    ridge = torch.where(variance > 0, noise_var[:, 0] / variance, 0)
     gain = abs2(h_r).sum(-2)[..., None] * slot_phases(abs2(truth.phases).to(dtype), x.shape[-1])
     by_entry = (
         abs2(reflected).sum(-1)[:, None].expand_as(h_r),
@@ -189,12 +194,12 @@ def linearised_estimate(
         abs2(h_b).mT @ gain + abs2(h_d).sum(-2)[..., None],
         abs2(x).sum(-1)[:, None].expand_as(h_d),
     )
-    curvature = pack(each.curvature(part) for each, part in zip(unknowns, by_entry, strict=True))
+    curvature = pack(unknown.curvature(part) for unknown, part in zip(unknowns, by_entry, strict=True))
     inverse_diagonal = torch.where(is_open & (curvature + ridge > 0), (curvature + ridge).reciprocal(), 0)
     error = conjugate_gradient(
         lambda vector: adjoint(jacobian(vector)) + ridge * vector,
         lambda vector: inverse_diagonal * vector,
-        adjoint((truth.noise / units[3]).to(working)) - ridge * pack(each.true for each in unknowns),
+        adjoint((truth.noise / units[3]).to(working)) - ridge * pack(unknown.true for unknown in unknowns),
         _MAX_STEPS,
         _TOLERANCE,
     )

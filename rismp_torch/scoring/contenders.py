@@ -97,7 +97,8 @@ class UnderTest(Contender):
     """A receiver, which gets the observation and nothing else."""
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
-        own, self.scenario = find_own(name), scenario
+        self.scenario = scenario
+        own = find_own(name)
         if isinstance(own, Receiver) and options:
             raise InputError(f"unknown key algorithm.{next(iter(options))}: {name} has been built with its settings")
         if isinstance(own, type):
@@ -130,7 +131,8 @@ class OwnMethod(Contender):
 
     def __init__(self, name: str, options: Mapping[str, Any], scenario: Scenario) -> None:
         super().__init__(name, {}, scenario)
-        self.name, self.content = name, own_digest(name, options)
+        self.name = name
+        self.content = own_digest(name, options)
         self.call = bind(name, find_own(name), options)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
@@ -187,7 +189,8 @@ class TrueChannel(Contender):
         return Guess(x=problem.in_caller_order(mean) * units.x, llr=problem.x_prior.llr(message), knows_channel=True)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        guess, decoder = self._detect(seen, truth), _decoder(self.scenario)
+        guess = self._detect(seen, truth)
+        decoder = _decoder(self.scenario)
         for _ in range(decoder.rounds if decoder else 0):
             assert decoder is not None and guess.llr is not None
             guess = self._detect(replace(seen, bit_llr=decoder.extrinsic(guess.llr)), truth)
@@ -222,14 +225,14 @@ class Bound(Contender):
             )
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        scenario, dtype = self.scenario, seen.dtype
+        scenario = self.scenario
         if rays := list(filter(None, map(scenario.rays, truth.trials))):
-            return path_bound(truth, rays, scenario, dtype)
+            return path_bound(truth, rays, scenario, seen.dtype)
         if waves := list(filter(None, map(scenario.waves, truth.trials))):
-            return lines_bound(truth, waves, scenario.signal, scenario.exact_rows, dtype)
+            return lines_bound(truth, waves, scenario.signal, scenario.exact_rows, seen.dtype)
         if (known := seen.statistics or check_statistics(self.known, seen.frames, seen.direct_path)) is not None:
-            return informed_bound(truth, known, scenario.signal, scenario.exact_rows, dtype)
-        return support_bound(truth, scenario.signal, scenario.exact_rows, dtype)
+            return informed_bound(truth, known, scenario.signal, scenario.exact_rows, seen.dtype)
+        return support_bound(truth, scenario.signal, scenario.exact_rows, seen.dtype)
 
 
 class CramerRao(Contender):
@@ -244,13 +247,14 @@ class CramerRao(Contender):
         self.sizes = self.sizes.without_shapes()
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
-        slots, sizes, rows = truth.pilot_slots, self.sizes, self.scenario.exact_rows
-        phases, x = slot_phases(truth.phases[:1], sizes.slots)[0, :, slots].T, truth.x[0, :, slots].T
+        slots = truth.pilot_slots
+        rows = self.scenario.exact_rows
+        phases, x = slot_phases(truth.phases[:1], self.sizes.slots)[0, :, slots].T, truth.x[0, :, slots].T
         if truth.combiners is not None:
             bound = combined_bound(truth, rows)
         elif truth.surface is not None:
             bound = surface_bound(truth, rows)
-        elif undetermined(phases, x[..., None] * x.conj()[:, None], sizes.antennas, rows, truth.h_d is not None):
+        elif undetermined(phases, x[..., None] * x.conj()[:, None], self.sizes.antennas, rows, truth.h_d is not None):
             bound = None
         else:
             bound = cascade_bound(truth, rows)
@@ -299,7 +303,8 @@ REFERENCES: dict[str, type[Contender]] = {
 
 def make_contender(name: str, options: Mapping[str, Any], scenario: Scenario) -> Contender:
     """Return the reference, the receiver or the user's method called ``name``."""
-    own, options = find_own(name), dict(options)
+    own = find_own(name)
+    options = dict(options)
     display_name = options.pop("display_name", getattr(own, "display_name", None))
     is_receiver = own is None or issubclass(own if isinstance(own, type) else type(own), Receiver)
     if scenario.channel.largest_shift() and name in ("bound", "crb"):

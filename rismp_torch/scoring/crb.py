@@ -18,8 +18,10 @@ def cascade_bound(truth: Truth, exact_rows: int) -> Tensor:
     Hr and the direct path are eliminated, which leaves Hb's Fisher matrix as entrywise products. It is singular along
     each element's free scale, which the cascade does not depend on.
     """
-    h_r, h_b, x = truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b), truth.x[..., truth.pilot_slots]
-    (frames, elements, users), antennas = h_b.shape, h_r.shape[1]
+    h_r, h_b = truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b)
+    x = truth.x[..., truth.pilot_slots]
+    frames, elements, users = h_b.shape
+    antennas = h_r.shape[1]
     size = elements * users
     require_memory(
         16 * frames * size * (12 * size + 4 * x.shape[2]),
@@ -30,15 +32,15 @@ def cascade_bound(truth: Truth, exact_rows: int) -> Tensor:
     phases = slot_phases(truth.phases, truth.x.shape[-1])[..., truth.pilot_slots]
     feeds, lit = (phases[:, :, None] * x[:, None]).flatten(1, 2), phases * (h_b @ x)
     if truth.h_d is not None:
-        feeds, lit = (each - each @ x.mH @ pseudo_inverse(x @ x.mH) @ x for each in (feeds, lit))
+        feeds, lit = (rows - rows @ x.mH @ pseudo_inverse(x @ x.mH) @ x for rows in (feeds, lit))
     lit_inverse = pseudo_inverse(lit @ lit.mH)
     leak = feeds @ lit.mH @ lit_inverse  # What an error in each entry of Hb does to each column of Hr.
     known, others = (
         (rows.mH @ rows).repeat_interleave(users, 1).repeat_interleave(users, 2)
         for rows in h_r.tensor_split([exact_rows], 1)
     )
-    fisher = sum(seen * (each.conj() @ each.mT) for seen, each in ((known, feeds), (others, feeds - leak @ lit)))
-    values, vectors = (each[..., elements * (not exact_rows) :] for each in eigh(torch.as_tensor(fisher)))
+    fisher = sum(seen * (slopes.conj() @ slopes.mT) for seen, slopes in ((known, feeds), (others, feeds - leak @ lit)))
+    values, vectors = (part[..., elements * (not exact_rows) :] for part in eigh(torch.as_tensor(fisher)))
     covariance = (vectors / positive(values)[:, None]) @ vectors.mH
     through = leak.mT @ (covariance * others.conj())
     h_r_error = (antennas - exact_rows) * diagonal(lit_inverse) + torch.linalg.vecdot(leak.mT, through).real
@@ -58,9 +60,13 @@ def surface_bound(truth: Truth, exact_rows: int) -> Tensor | None:
     Hr's error is the noise's and what it takes up of Hb's. The two are uncorrelated, so their energies add.
     """
     assert truth.surface is not None and truth.unseen is not None
-    h_r, h_b, x = truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b), truth.x[..., truth.pilot_slots]
-    (frames, elements, users), antennas, count = h_b.shape, h_r.shape[1], truth.unseen.blocks.shape[1]
-    size, hold = elements * users, truth.x.shape[2] // truth.phases.shape[1]
+    h_r, h_b = truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b)
+    x = truth.x[..., truth.pilot_slots]
+    frames, elements, users = h_b.shape
+    antennas = h_r.shape[1]
+    count = truth.unseen.blocks.shape[1]
+    size = elements * users
+    hold = truth.x.shape[2] // truth.phases.shape[1]
     needed = 16 * frames * size * (8 * size + 5 * antennas * (x.shape[2] + count * users))
     require_memory(needed, f"the Cramér–Rao bound for {size} entries of Hb", x.device, True)
     in_turn = torch.eye(users, dtype=x.dtype, device=x.device).repeat(frames, 1, count)
@@ -71,19 +77,20 @@ def surface_bound(truth: Truth, exact_rows: int) -> Tensor | None:
             (truth.unseen, (column // users for column in range(count * users)), in_turn),
         )
     )
-    (lit, new_lit), (slopes, new_slopes) = zip(
-        *((each.reflect(h_b[:, None]), each.jacobian(h_r).flatten(2, 3)) for each in (pilots, unseen)), strict=True
-    )
+    lit, new_lit = (excitation.reflect(h_b[:, None]) for excitation in (pilots, unseen))
+    slopes, new_slopes = (excitation.jacobian(h_r).flatten(2, 3) for excitation in (pilots, unseen))
     if truth.h_d is not None:
-        lit, slopes = (each - each @ x.mH[:, None] @ (pseudo_inverse(x @ x.mH) @ x)[:, None] for each in (lit, slopes))
-    lit_inverse, is_open = pseudo_inverse(lit @ lit.mH), torch.arange(antennas, device=x.device) >= exact_rows
+        lit, slopes = (rows - rows @ x.mH[:, None] @ (pseudo_inverse(x @ x.mH) @ x)[:, None] for rows in (lit, slopes))
+    lit_inverse = pseudo_inverse(lit @ lit.mH)
+    is_open = torch.arange(antennas, device=x.device) >= exact_rows
     leak = slopes @ lit.mH @ lit_inverse * is_open[:, None, None]
     fisher, effect = (
         (rows := (own - leak @ through).transpose(1, 2).flatten(2)).conj() @ rows.mT
         for own, through in ((slopes, lit), (new_slopes, new_lit))
     )
     values, vectors = eigh(fisher)
-    effects, is_measured = torch.linalg.vecdot(vectors, effect @ vectors, dim=1).real, values > _NULL * values[:, -1:]
+    effects = torch.linalg.vecdot(vectors, effect @ vectors, dim=1).real
+    is_measured = values > _NULL * values[:, -1:]
     lacks_rank = diagonal(lit_inverse @ lit @ lit.mH).sum(-1) < (elements - 0.5) * (exact_rows < antennas)
     if lacks_rank.any() or ((effects * ~is_measured).sum(1) > 1e-6 * effects.sum(1)).any():
         return None
@@ -99,9 +106,12 @@ def combined_bound(truth: Truth, exact_rows: int) -> Tensor | None:
     The combiners mix Hr's rows, so all unknowns share one Fisher matrix.
     """
     assert truth.combiner_bases is not None
-    slots, h_r, h_b = truth.pilot_slots, truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b)
-    (frames, elements, users), antennas = h_b.shape, h_r.shape[1]
-    x, heard = truth.x[..., slots], truth.combiner_bases[:, slots].conj()
+    slots = truth.pilot_slots
+    h_r, h_b = truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b)
+    frames, elements, users = h_b.shape
+    antennas = h_r.shape[1]
+    x = truth.x[..., slots]
+    heard = truth.combiner_bases[:, slots].conj()
     size = (antennas + users) * (elements + users)
     needed = 16 * frames * size * (6 * size + 2 * heard[0, :, 0].numel())
     require_memory(needed, f"the Cramér–Rao bound for {size} unknowns behind combiners", x.device, True)
@@ -119,7 +129,8 @@ def combined_bound(truth: Truth, exact_rows: int) -> Tensor | None:
     of_h_b = of_h_b[..., : elements * users].unflatten(2, (elements, users))
     cross = (of_h_r * h_r[:, None, exact_rows:].conj()).sum(2) * (of_h_b.conj() * h_b[:, None]).sum(3)
     own = abs2(of_h_r).sum(2) * abs2(h_b).sum(2)[:, None] + abs2(of_h_b).sum(3) * abs2(h_r).sum(1)[:, None]
-    effects, is_measured = (own + 2 * cross.real).sum(2), values > _NULL * values[:, -1:]
+    effects = (own + 2 * cross.real).sum(2)
+    is_measured = values > _NULL * values[:, -1:]
     if ((effects * ~is_measured).sum(1) > 1e-6 * effects.sum(1)).any():
         return None
     noise_var = truth.noise_var / (rms(truth.h_r) * rms(truth.h_b)).square()

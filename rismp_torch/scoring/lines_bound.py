@@ -68,7 +68,7 @@ def _coordinates(
         # The stacked identity is the prior, and keeps the factor accurate where a Gram matrix would not be.
         identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device).expand(len(basis), -1, -1)
         root = torch.linalg.qr(torch.cat([given, identity], -1).mT, mode="r").R.mT
-        basis, true = (torch.linalg.solve_triangular(root, each, upper=False) for each in (basis, true))
+        basis, true = (torch.linalg.solve_triangular(root, values, upper=False) for values in (basis, true))
         basis[..., : 2 * known] = 0
     rotation = torch.linalg.eigh(basis @ basis.mT)[1].mT
     true = _paired((rotation @ true)[None, ..., 0])
@@ -82,10 +82,10 @@ def lines_bound(
     guesses = []
     for frame, hops in enumerate(waves):
         one = take_frames(truth, [frame])
-        (r_gains, r_frequency), (b_gains, b_frequency) = ((each.to(one.y.device) for each in hop) for hop in hops)
+        (r_gains, r_frequency), (b_gains, b_frequency) = ((part.to(one.y.device) for part in hop) for hop in hops)
         h_r = _coordinates(r_gains, r_frequency, one.h_r, -2, exact_rows, dtype)
         h_b = _coordinates(b_gains, b_frequency, one.h_b, -1, 0, dtype)
         guesses.append(linearised_estimate(one, signal, (h_r, h_b), exact_rows, dtype))
-    names = [each.name for each in fields(Guess) if isinstance(getattr(guesses[0], each.name), Tensor)]
-    joined: dict[str, Any] = {name: torch.cat([getattr(each, name) for each in guesses]) for name in names}
+    names = [field.name for field in fields(Guess) if isinstance(getattr(guesses[0], field.name), Tensor)]
+    joined: dict[str, Any] = {name: torch.cat([getattr(guess, name) for guess in guesses]) for name in names}
     return Guess(**joined)

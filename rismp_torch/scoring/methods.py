@@ -92,7 +92,7 @@ def named_parameters(method: Any) -> dict[str, inspect.Parameter]:
 
 def _taken(method: Any, offered: Mapping[str, Any]) -> dict[str, Any]:
     parameters = named_parameters(method)
-    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     return {key: value for key, value in offered.items() if takes_all or key in parameters}
 
 
@@ -140,8 +140,9 @@ def bind(name: str, method: Any, settings: Mapping[str, Any]) -> Callable[[Mappi
 
     def call(observed: Mapping[str, Any]) -> Any:
         arguments = _taken(method, observed) | settings
-        for key, each in named_parameters(method).items():
-            if key not in arguments and each.default is each.empty and not each.kind.name.startswith("VAR"):
+        for key, parameter in named_parameters(method).items():
+            is_required = parameter.default is parameter.empty and not parameter.kind.name.startswith("VAR")
+            if is_required and key not in arguments:
                 raise InputError(f"algorithm {name} needs {key}, but is given only {', '.join(observed)}")
         with _ONE_AT_A_TIME:
             if not isinstance(method, nn.Module):
@@ -175,23 +176,23 @@ def _field(key: str) -> str:
 
 def as_guess(name: str, result: Any, truth: Truth, signal: Prior) -> Guess:
     """Check what the method ``name`` has returned for the frames of ``truth``. ``x`` may leave out the pilots."""
-    if not isinstance(result, Mapping) or not (
-        given := {key: each for key, each in result.items() if each is not None}
-    ):
+    given = {key: value for key, value in result.items() if value is not None} if isinstance(result, Mapping) else {}
+    if not given:
         raise InputError(f"{name} must return a dict with any of {', '.join(OUTPUTS)}, not {result!r:.60}")
-    shapes, band, parts = _shapes(truth, signal), truth.band, dict[str, Tensor]()
+    shapes = _shapes(truth, signal)
+    parts = dict[str, Tensor]()
     for key, value in given.items():
         if key not in shapes:
             raise InputError(f"{name} returned {key!r}, but these frames are scored on {', '.join(shapes)}")
         values = as_tensor(f"the {key} that {name} returned", value, truth.y.device)
-        if key == "x" and band is None and values.shape == (*shapes["x"][:2], len(truth.data_slots)):
+        if key == "x" and truth.band is None and values.shape == (*shapes["x"][:2], len(truth.data_slots)):
             values, data = torch.zeros_like(truth.x, dtype=values.dtype), values
             values[..., truth.data_slots] = data
-        if key == "h_eff" and values.shape == truth.h_eff.shape and band is None:
+        if key == "h_eff" and values.shape == truth.h_eff.shape and truth.band is None:
             values = values.squeeze(1)
         if values.shape != shapes[key]:
             raise InputError(f"{name} returned {key} of shape {tuple(values.shape)}, which should be {shapes[key]}")
-        parts[key] = values if band is None else band.fold(_field(key), values)
+        parts[key] = values if truth.band is None else truth.band.fold(_field(key), values)
     if "x" in parts and "llr" not in parts and isinstance(signal, Constellation):
         parts["llr"] = _HARD_LLR * (1 - 2.0 * signal.bits(parts["x"][..., truth.data_slots].to(torch.complex128)))
     return Guess(**parts)  # type: ignore[arg-type]

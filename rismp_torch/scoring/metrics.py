@@ -69,8 +69,9 @@ def cascade_nmse(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -
 
 def _cascade_nmse(guess: Guess, truth: Truth) -> Tensor | None:
     """Behind a surface that is not diagonal, it is the NMSE (B,) of the reflected channel under unseen settings."""
-    unseen, cascade = truth.unseen, guess.cascade
-    h_r, h_b = (None if each is None else each.to(truth.h_r) for each in (guess.h_r, guess.h_b))
+    unseen = truth.unseen
+    cascade = guess.cascade
+    h_r, h_b = (None if hop is None else hop.to(truth.h_r) for hop in (guess.h_r, guess.h_b))
     if unseen is None:
         if cascade is not None:
             return nmse(cascade, truth.h_r[..., None] * truth.h_b[:, None])
@@ -95,16 +96,16 @@ def align_scales(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -
         return torch.where(scale.isfinite() & (scale != 0), scale, fallback)
 
     size = usable((by_h_r * by_h_b).sqrt(), usable(by_h_r, usable(by_h_b, 1.0)))
-    turn = (r_cross / (r_own * r_true)).where(r_cross != 0, 0) + (b_cross.conj() / (b_own * b_true)).where(
-        b_cross != 0, 0
-    )
+    turn = (r_cross / (r_own * r_true)).where(r_cross != 0, 0)
+    turn = turn + (b_cross.conj() / (b_own * b_true)).where(b_cross != 0, 0)
     scale = size * usable(turn.sgn(), 1.0)
     return h_r * scale[:, None], h_b / scale[..., None]
 
 
 def score(guess: Guess, truth: Truth, signal: Prior, exact_rows: int) -> dict[str, Tensor]:
     """Return each figure as (B,). With no ``exact_rows``, the hops are scored after `align_scales`."""
-    figures, data = dict(guess.bounds or {}), truth.data_slots
+    figures = dict(guess.bounds or {})
+    data = truth.data_slots
     if guess.x is not None and data:
         figures["nmse_x"] = nmse(guess.x[..., data], truth.x[..., data])
     if (error := _cascade_nmse(guess, truth)) is not None:

@@ -27,14 +27,16 @@ def _one_frame(truth: Truth, frame: int, rays: Rays) -> tuple[Tensor, Tensor]:
         # A direct path is M more unknowns at each antenna.
         antennas = torch.arange(len(y), device=y.device).repeat_interleave(len(x))
         beam_of = torch.cat([beam_of, len(beams) + antennas])
-        beams, sent = torch.cat([beams, torch.eye(len(y)).to(y)]), torch.cat([sent, x.repeat(len(y), 1)])
+        beams = torch.cat([beams, torch.eye(len(y)).to(y)])
+        sent = torch.cat([sent, x.repeat(len(y), 1)])
     if truth.combiner_bases is None:
         gram = (beams.conj() @ beams.mT)[beam_of[:, None], beam_of] * (sent.conj() @ sent.mT)
     else:
         bases = truth.combiner_bases[frame, slots]
         require_memory(32 * len(sent) * bases[:, 0].numel(), f"oracle_ls with {len(sent)} unknowns", y.device)
         heard = ((beams @ bases.conj())[:, beam_of] * sent.T[..., None]).transpose(0, 1).flatten(1)
-        gram, y = heard.conj() @ heard.mT, truth.heard(truth.y)[frame][:, slots]
+        gram = heard.conj() @ heard.mT
+        y = truth.heard(truth.y)[frame][:, slots]
     gains = pseudo_inverse(gram) @ torch.linalg.vecdot(sent, (beams.conj() @ y)[beam_of])
     reflected, direct = gains.tensor_split([waves.shape[:3].numel()])
     cascade = torch.einsum("lk,lmj,lmjn->knm", beams[: len(waves)], reflected.view(waves.shape[:3]), waves)

@@ -27,7 +27,7 @@ def _derivatives(
     values (hops, n). A gain's prior has its own power, and an angle's spans about one lobe.
     """
     gains, angles = paths.gains.to(device), paths.angles.to(device)
-    responses = [each.to(device) for each in rays.responses(hop)]
+    responses = [response.to(device) for response in rays.responses(hop)]
     base = [geometry.delay_waves(angles), gains * responses[0], responses[1]]
     axes = [(0, geometry.band_places(angles))] * bool(geometry.band)
     axes += [
@@ -39,8 +39,8 @@ def _derivatives(
     ]
     if rays.distances is not None:
         # The inverse of each distance, whose prior has its own size.
-        nearer = (each.to(device) for each in rays.responses(hop, 1 + 1e-6))
-        factors += [(side, (each / here - 1) * 1e6) for side, each, here in zip((1, 2), nearer, responses, strict=True)]
+        nearer = (response.to(device) for response in rays.responses(hop, 1 + 1e-6))
+        factors += [(side, (near / here - 1) * 1e6) for side, near, here in zip((1, 2), nearer, responses, strict=True)]
     delays, rows, waves = (
         torch.cat([vectors * factor if side == which else vectors for side, factor in factors], 1)
         for which, vectors in enumerate(base)
@@ -56,7 +56,8 @@ def _by_blocks(beams: Tensor, seen: Tensor, through: Tensor, x: Tensor, noise: T
     For P blocks of L slots, ``x`` is (P, M, L) and ``noise`` (P, K, L). A derivative of block p's channel is
     ``beams``[i] ⊗ ``seen``[i, p] for Hr, and ``through``[m, j, p] in user m's column.
     """
-    x_gram, noise = x @ x.mH, noise @ x.mH
+    x_gram = x @ x.mH
+    noise = noise @ x.mH
     weighted = torch.einsum("ipm,pml->ipl", seen, x_gram)
     h_r_gram = (beams @ beams.mH) * (weighted.flatten(1) @ seen.flatten(1).mH)
     cross = torch.einsum("ipm,mjpi->imj", weighted, through.conj() @ beams.T).flatten(1)
@@ -84,17 +85,19 @@ def _by_slots(
 def _path_errors(truth: Truth, frame: int, rays: Rays, hops: Sequence[tuple[Paths, Geometry]]) -> tuple[Tensor, Tensor]:
     """Return the errors of Hr (F, K, N) and Hb (F, N, M) for the frame's own noise, with all else known."""
     (d, a, b, h_r_true), (user_d, gain, wave, h_b_true) = (
-        _derivatives(rays, hop, *each, truth.y.device) for hop, each in enumerate(hops)
+        _derivatives(rays, hop, *pair, truth.y.device) for hop, pair in enumerate(hops)
     )
-    d, a, b, user_waves, count = d[0], a[0], b[0], gain * wave, d.shape[-1]
+    d, a, b = d[0], a[0], b[0]  # Hr's derivatives along the subcarriers, the antennas and the elements.
+    user_waves = gain * wave
+    count = d.shape[-1]
     h_r, h_b = split_blocks(truth.h_r[frame], count), truth.h_b[frame].unflatten(0, (count, -1))
-    phases, noise_var = truth.phases[frame][None, ..., None], truth.noise_var[frame]
+    phases = truth.phases[frame][None, ..., None]
+    noise_var = truth.noise_var[frame]
     x = split_blocks(truth.x[frame], count * truth.phases.shape[1])
 
     seen = (torch.einsum("in,fpnm->ifpm", b, phases * h_b[:, None]) * d[..., None, None]).flatten(1, 2)
-    through = (torch.einsum("mjn,fpnk->mjfpk", user_waves, phases * h_r.mT[:, None]) * user_d[..., None, None]).flatten(
-        2, 3
-    )
+    through = torch.einsum("mjn,fpnk->mjfpk", user_waves, phases * h_r.mT[:, None])
+    through = (through * user_d[..., None, None]).flatten(2, 3)
     if truth.combiner_bases is None:
         gram, slope = _by_blocks(a, seen, through, x, split_blocks(truth.noise[frame], len(x)))
     else:
@@ -114,8 +117,8 @@ def path_bound(truth: Truth, rays: Sequence[Rays], scenario: Scenario, dtype: to
     """
     band = () if truth.band is None else truth.band.subcarriers
     errors = (
-        _path_errors(truth, frame, each, each.over(band, scenario.system.subcarrier_spacing))
-        for frame, each in enumerate(rays)
+        _path_errors(truth, frame, trial, trial.over(band, scenario.system.subcarrier_spacing))
+        for frame, trial in enumerate(rays)
     )
     e_r, e_b = map(torch.stack, zip(*errors, strict=True))
     e_r, e_b = without_scale_errors(truth, join_blocks(e_r), e_b.flatten(1, 2))
@@ -123,9 +126,7 @@ def path_bound(truth: Truth, rays: Sequence[Rays], scenario: Scenario, dtype: to
         return Guess(h_r=truth.h_r + e_r, h_b=truth.h_b + e_b)
     e_eff = effective_channel(e_r, truth.phases, truth.h_b) + effective_channel(truth.h_r, truth.phases, e_b)
     h_r_diffuse, h_b_diffuse = (
-        torch.stack(
-            [0 * hop[0] if each.diffuse_taps is None else each.diffuse_taps[side].sum(0).to(hop) for each in rays]
-        )
+        torch.stack([0 * hop[0] if ray.diffuse_taps is None else ray.diffuse_taps[side].sum(0).to(hop) for ray in rays])
         for side, hop in enumerate((truth.h_r, truth.h_b))
     )
     diffuse = support_bound(truth, scenario.signal, scenario.exact_rows, dtype, (h_r_diffuse, h_b_diffuse))

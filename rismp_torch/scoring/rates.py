@@ -24,27 +24,26 @@ class Rates:
 
     def __init__(self, settings: Rate, scenario: Scenario) -> None:
         settings.check("rate")
-        self.settings, self.scenario, sizes = settings, scenario, scenario.sizes
+        self.settings, self.scenario = settings, scenario
+        sizes = scenario.sizes
         self.told = settings.surface("rate", sizes.elements)
         states = scenario.radio.states
         # A surface whose states are not as told is set by those that the receiver believes in, and gives its own.
         self.true: dict[str, Any] = self.told | ({"bits": None, "coefficients": from_polar(states)} if states else {})
         if states and not settings.coefficients:
-            self.told |= {
-                "bits": None,
-                "coefficients": from_polar([(1, 360 * each / len(states)) for each in range(len(states))]),
-            }
+            nominal = from_polar([(1, 360 * state / len(states)) for state in range(len(states))])
+            self.told |= {"bits": None, "coefficients": nominal}
         if states and settings.link and len(self.told["coefficients"]) != len(states):
             raise InputError("rate.coefficients must list as many states as radio.states")
         if not scenario.surface.is_plain or scenario.surface.gain_db or scenario.surface.noise_db is not None:
-            if any(each is not None for each in self.told.values()):
+            if any(value is not None for value in self.told.values()):
                 raise InputError(
                     "rate.bits, rate.coefficients and rate.stuck are for a passive diagonal surface without noise"
                 )
             self.told = self.true = self.told | design_arguments(scenario.surface, sizes)
-        band, rows = scenario.layout.band, scenario.rows
+        band = scenario.layout.band
         piloted = 1 if band is None else len(band.pilot_places) / len(band)
-        self.overhead = sizes.pilots * piloted + scenario.trains * rows.settings * rows.slots
+        self.overhead = sizes.pilots * piloted + scenario.trains * scenario.rows.settings * scenario.rows.slots
         if settings.weights is not None and (len(settings.weights) != sizes.users or not any(settings.weights)):
             raise InputError(f"rate.weights must hold one number for each of the {sizes.users} users, not all zero")
 
@@ -67,12 +66,9 @@ class Rates:
 
     def _hops(self, source: Guess | Truth) -> dict[str, Any]:
         """Return the hops with an axis of subcarriers, of length 1 for a narrowband frame."""
-        band, hops = self.scenario.layout.band, {name: getattr(source, name) for name in ("h_r", "h_b", "h_d")}
-        return {
-            name: hop[:, None] if band is None else band.unfold(name, hop)
-            for name, hop in hops.items()
-            if hop is not None
-        }
+        band = self.scenario.layout.band
+        hops = {name: hop for name in ("h_r", "h_b", "h_d") if (hop := getattr(source, name)) is not None}
+        return {name: hop[:, None] if band is None else band.unfold(name, hop) for name, hop in hops.items()}
 
     def _active(self, hops: dict[str, Any], noise: Tensor | None, gain: float) -> dict[str, Any]:
         """Return `design_phases`' arguments for the surface's ``noise`` (B,), and for its gain as a power budget."""
@@ -90,7 +86,8 @@ class Rates:
     def _random_phases(self, truth: Truth) -> Tensor | Surface:
         if truth.surface is not None:
             return as_surface(replace(truth.surface, blocks=truth.surface.blocks[:, 0]))
-        phases, table = self.scenario.draw_idle_phases(truth, self.true["bits"]), self.true["coefficients"]
+        phases = self.scenario.draw_idle_phases(truth, self.true["bits"])
+        table = self.true["coefficients"]
         phases = phases * 10 ** (self.scenario.surface.gain_db / 20)
         if table is not None:
             phases = self._as_set(phases, (phases.angle() / math.tau % 1 * len(table)).long() % len(table))
@@ -117,7 +114,8 @@ class Rates:
             phases, precoder = self._best_tried(guess, truth, noise_var, goal)
         else:
             impairments = {} if guess.source is None else guess.source.impairments or {}
-            fitted, hops = impairments.get("states"), self._hops(guess)
+            fitted = impairments.get("states")
+            hops = self._hops(guess)
             surface = self.told
             if fitted is not None and self.scenario.radio.states:
                 surface = self.told | {"coefficients": fitted[:, None]}

@@ -148,7 +148,7 @@ class Composer:
 
     def _read_keys(self, path: str) -> set[str]:
         """Return the keys that the YAML file at ``path`` sets, also those that it sets to their defaults."""
-        if (source := next((each for each in self.loader.get_sources() if each.is_config(path)), None)) is None:
+        if (source := next((known for known in self.loader.get_sources() if known.is_config(path)), None)) is None:
             return set()
         content: Any = OmegaConf.to_container(source.load_config(path).config)
         options = (key for entry in content.get("defaults") or () if isinstance(entry, dict) for key in entry)
@@ -156,7 +156,8 @@ class Composer:
 
     def _point(self, config: DictConfig, values: dict[str, Any], given: Iterable[str]) -> Point:
         """A key counts as chosen if it is given, stands in the user's files, or is not its option's default."""
-        flat, shipped = flatten(values), _shipped()
+        flat = flatten(values)
+        shipped = _shipped()
         options = {group: flat[group] for group in GROUPS if shipped._is_option(group, flat.get(group))}
         usual = flatten(shipped._values(_as_overrides(options))[0])
         chosen = set(given) | {key for key, value in flat.items() if key not in usual or usual[key] != value}
@@ -172,8 +173,10 @@ class Composer:
 
     def _keys_in_own_files(self, config: DictConfig) -> set[str]:
         """Return the keys that any of the user's files in ``config`` sets, however deeply it is included."""
-        name, overrides = config.hydra.job.config_name, list(config.hydra.overrides.task)
-        paths = (each.config_path for each in self.loader.compute_defaults_list(name, overrides, RunMode.RUN).defaults)
+        name = config.hydra.job.config_name
+        overrides = list(config.hydra.overrides.task)
+        defaults = self.loader.compute_defaults_list(name, overrides, RunMode.RUN).defaults
+        paths = (default.config_path for default in defaults)
         shipped = _shipped().loader.get_sources()
         own = (path for path in paths if path and not any(source.is_config(path) for source in shipped))
         return {key for path in own for key in self._keys_in(path)}
@@ -189,14 +192,14 @@ class Composer:
 
     def command_point(self, config: DictConfig) -> Point:
         """Return the point of a command's composed ``config``."""
-        given = (_key(each.key_or_group) for each in self._parse(config.hydra.overrides.task))
+        given = (_key(override.key_or_group) for override in self._parse(config.hydra.overrides.task))
         return self._point(config, plain(config), given)
 
     def command_sweep(self, config: DictConfig) -> tuple[list[Point], list[str]]:
         """Return the points of a multirun as Hydra's sweeper will make them, and the swept keys."""
         overrides = self._parse([*self._preset_arguments(config), *config.hydra.overrides.task])
-        swept = dict.fromkeys(_key(each.key_or_group) for each in overrides if each.is_sweep_override())
-        _check_points(each.sweep_iterator() for each in overrides if each.is_sweep_override())
+        swept = dict.fromkeys(_key(override.key_or_group) for override in overrides if override.is_sweep_override())
+        _check_points(override.sweep_iterator() for override in overrides if override.is_sweep_override())
         parse = functools.cache(lambda argument: self._parse([argument])[0])
         composed: dict[tuple[str, ...], tuple[DictConfig, dict[str, Any], bool]] = {}
         points = []
@@ -229,7 +232,8 @@ class Composer:
             known = ", ".join(self._options["experiment"])
             raise InputError(f"experiment must be one of {known}, not {own['experiment']!r}")
         overrides = _as_overrides({group: options[group] for group in options.keys() - own.keys()})
-        config, (values, interpolates) = self._with_options(overrides), self._values(overrides)
+        config = self._with_options(overrides)
+        values, interpolates = self._values(overrides)
         settings = {key: value for key, value in given.items() if key not in ("experiment", *GROUPS)}
         if interpolates:
             # Numbers go into the config, so that a preset's interpolations see them. Texts are not templates.
@@ -245,12 +249,13 @@ class Composer:
 
     def keyword_sweep(self, swept: Mapping[str, Any], keys: Mapping[str, Any]) -> tuple[list[Point], list[str]]:
         """Return the points for all combinations of the ``swept`` values and a preset's, and the swept keys."""
-        fixed, axes = _dotted(keys), dict[str, list[Any]]()
+        fixed = _dotted(keys)
+        axes = dict[str, list[Any]]()
         if self._is_option("experiment", fixed.get("experiment")):
             preset = self._with_options(_as_overrides({"experiment": fixed["experiment"]}))
-            for each in self._parse(self._preset_arguments(preset)):
-                if (key := _key(each.key_or_group)) not in fixed:
-                    axes[key] = list(each.sweep_iterator()) if each.is_sweep_override() else [each.value()]
+            for override in self._parse(self._preset_arguments(preset)):
+                if (key := _key(override.key_or_group)) not in fixed:
+                    axes[key] = list(override.sweep_iterator()) if override.is_sweep_override() else [override.value()]
         _check_points(values for values in swept.values() if isinstance(values, range))
         for name, values in _simple(swept).items():
             if not isinstance(values, list):
@@ -259,7 +264,7 @@ class Composer:
                 raise InputError(f"{name} is both swept and fixed; give it once")
             axes[_key(name)] = values
         _check_points(axes.values())
-        changes = [_dotted(dict(zip(axes, each, strict=True))) for each in itertools.product(*axes.values())]
+        changes = [_dotted(dict(zip(axes, choice, strict=True))) for choice in itertools.product(*axes.values())]
         points = [self.keyword_point(fixed | change) for change in changes]
         return points, list(dict.fromkeys(key for change in changes for key in change))
 

@@ -24,7 +24,8 @@ class Convergence:
     """Follows the trials of one batch. While that takes long, ``show`` is given their `histories` now and then."""
 
     def __init__(self, experiment: Experiment, show: Callable[[Histories], None] | None = None) -> None:
-        self.experiment, self.show, self._shown_at = experiment, show, time.monotonic()
+        self.experiment, self.show = experiment, show
+        self._shown_at = time.monotonic()
         self._steps: list[tuple[list[int], list[str], Tensor]] = []
 
     def __call__(self, progress: Progress, truth: Truth) -> None:

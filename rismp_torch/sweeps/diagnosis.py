@@ -65,11 +65,13 @@ def speed_at_paper_size(
 ) -> tuple[float, float, float]:
     """Return a sweep's NMSE of X in dB, its trials a second, and the share of its time in which ``device`` waits."""
     experiment = Experiment(Settings.checked({"algorithm": {"name": algorithm}, "log": {"curve_trials": 0}}))
-    plan, start = plan_batches(experiment, device, trials, torch.get_num_threads()), time.perf_counter()
+    plan = plan_batches(experiment, device, trials, torch.get_num_threads())
+    start = time.perf_counter()
     compilation = Compilation(plan.batch_size) if compiled else None
     batches = Runner(experiment, device, plan, compilation=compilation).batches(range(trials))
     done = [trial for batch in batches for trial in batch.trials]
-    receiving, elapsed = sum(trial["seconds"] for trial in done), time.perf_counter() - start
+    receiving = sum(trial["seconds"] for trial in done)
+    elapsed = time.perf_counter() - start
     # Batches take turns on a GPU, and run side by side on a CPU.
     waiting = max(1 - receiving / (elapsed * (plan.workers if device.type == "cpu" else 1)), 0)
     return summarise(done)["nmse_x_db"], trials / elapsed, waiting

@@ -96,10 +96,8 @@ class Experiment:
             settings.surface,
             settings.components,
         )
-        self.dtype, self.densities = (
-            real_dtype(settings.precision),
-            check_densities(channel.densities(sizes), "the channel's densities"),
-        )
+        self.dtype = real_dtype(settings.precision)
+        self.densities = check_densities(channel.densities(sizes), "the channel's densities")
         name, options = split_name("algorithm", settings.algorithm)
         self.algorithm = automatic(*self.scenario.kind) if name == "auto" else name
         self.contender = make_contender(self.algorithm, options, self.scenario)
@@ -151,7 +149,9 @@ class Experiment:
 
     def identifiability(self) -> Identifiability:
         """Return what the setup allows."""
-        scenario, sizes, lacking = self.scenario, self.contender.sizes, None
+        scenario = self.scenario
+        sizes = self.contender.sizes
+        lacking = None
         if scenario.protocol is not None and not sizes.ris_shape and scenario.surface.is_plain:
             phases, pilots = scenario.training(0)
             grams = pilots.T[..., None] * pilots.mH[:, None]
@@ -163,18 +163,15 @@ class Experiment:
 
     def sits_out(self) -> str | None:
         """Return why the algorithm cannot take this point's protocol, if it is made for another."""
-        is_foreign = self.algorithm == "three_phase" and self.settings.system.protocol in (
-            "blocks",
-            "every_slot",
-            "on_off",
-            "two_phase",
-        )
+        users_send_together = self.settings.system.protocol in ("blocks", "every_slot", "on_off", "two_phase")
+        is_foreign = self.algorithm == "three_phase" and users_send_together
         return "algorithm=three_phase needs one user at a time" if is_foreign and self.sizes.users > 1 else None
 
     def cautions(self) -> list[str]:
         """Return a warning for each setting that the contender is run without."""
         given = {"prior": self.settings.prior != "auto", "statistics": self.settings.statistics or self._first}
-        system, usual = self.settings.system, System()
+        system = self.settings.system
+        usual = System()
         unread = [
             key for key in BLOCK_KEYS if system.protocol != "blocks" and getattr(system, key) != getattr(usual, key)
         ]
@@ -184,14 +181,11 @@ class Experiment:
 
     def trial_bytes(self) -> int:
         """Return a cautious estimate of one trial's peak memory."""
-        needed, sizes, rows = (
-            replace(self.contender.sizes, subcarriers=self.sizes.subcarriers).frame_bytes(
-                self.dtype, self.contender.sizes.subcarriers is not None
-            ),
-            self.sizes,
-            self.settings.rows,
-        )
+        sizes = self.sizes
+        shares_band = self.contender.sizes.subcarriers is not None
+        needed = replace(self.contender.sizes, subcarriers=sizes.subcarriers).frame_bytes(self.dtype, shares_band)
         if self.scenario.trains:
+            rows = self.settings.rows
             slots = rows.settings * rows.slots
             training = Sizes(sizes.known_rows, slots, sizes.elements, sizes.users, slots, 0, rows.settings)
             needed += 2 * training.frame_bytes(self.dtype)
@@ -202,10 +196,11 @@ class Experiment:
 
     def beliefs(self) -> dict[str, Any]:
         """Return what a receiver is told besides the arrays, by the names of `estimate`'s arguments."""
-        settings, channel = self.settings, self.scenario.channel
+        settings = self.settings
         # Under a schedule, a channel that does not say what its entries are like is taken as Gaussian.
         is_sparse = any(density not in (None, 1) for density in self.densities)
-        prior = channel.prior() if channel.prior() != "sparse" or is_sparse else "auto"
+        suited = self.scenario.channel.prior()
+        prior = suited if suited != "sparse" or is_sparse else "auto"
         is_told = not settings.learn and self.densities != (None, None)
         return {
             "density": list(self.densities) if is_told else None,
@@ -229,19 +224,19 @@ class Experiment:
         return {} if truth.adc_step is None else {"adc": (self.settings.radio.adc_bits, truth.adc_step.flatten())}
 
     def _frames(self, truth: Truth, rows: Tensor, rows_var: Tensor | None, all_known: bool = False) -> Frames:
-        slots, band = range(truth.x.shape[-1]) if all_known else truth.pilot_slots, truth.band
+        slots = range(truth.x.shape[-1]) if all_known else truth.pilot_slots
+        band = truth.band
         if band is not None and all_known:
             band = replace(band, pilot_places=tuple(range(len(band))), pilot_slots=tuple(range(band.slots)))
-        pilots, noise_var = truth.x[..., list(slots)], None if self.settings.learn else truth.noise_var
         return Frames(
             y=truth.heard(truth.y),
             combiners=truth.combiner_bases if (self.sizes.chains or 0) < self.sizes.antennas else None,
-            pilots=pilots,
+            pilots=truth.x[..., list(slots)],
             phases=truth.phases,
             pilot_slots=tuple(slots),
             known_rows=rows,
             known_rows_var=rows_var,
-            noise_var=noise_var,
+            noise_var=None if self.settings.learn else truth.noise_var,
             batch_shape=(len(rows),),
             band=band,
             surface=truth.surface,
@@ -249,7 +244,8 @@ class Experiment:
 
     def frames(self, truth: Truth, all_known: bool = False) -> Frames:
         """Return the arrays that a receiver may see of ``truth``, after the training phase if there is one."""
-        rows, rows_var = truth.h_r[:, : self.sizes.known_rows], None
+        rows = truth.h_r[:, : self.sizes.known_rows]
+        rows_var = None
         if self.scenario.trains:
             plan = self.settings.rows
             training = self.scenario.draw_training(truth.trials, truth, plan.settings, plan.slots)
@@ -259,10 +255,10 @@ class Experiment:
 
     def observe(self, truth: Truth, **changes: Any) -> Observation:
         """Return what the contender is given, with these ``changes`` to its `beliefs`."""
-        frames, sizes = self.frames(truth, self.contender.knows_symbols), self.contender.sizes
+        frames = self.frames(truth, self.contender.knows_symbols)
         if not isinstance(self.contender, OwnMethod):
             frames = with_capture(frames, None, None, self.converter(truth).get("adc"))
-        frames = frames.with_shapes(sizes.ris_shape, sizes.bs_shape)
+        frames = frames.with_shapes(self.contender.sizes.ris_shape, self.contender.sizes.bs_shape)
         return Observation.of(frames, **self.beliefs() | changes, faults=self.faults)
 
     def score(self, guess: Guess, truth: Truth) -> dict[str, Tensor]:
@@ -287,7 +283,9 @@ class Experiment:
         """Draw, receive and score these trials. Batches that share a device take ``turn`` around the receiver."""
         if self._first is None:
             return self._frame(self._draw(self.scenario, trials, device), watch, turn)[0]
-        first, known, limits = self._first, dict[str, Any](), list[str]()
+        first = self._first
+        known = dict[str, Any]()
+        limits = list[str]()
 
         def receive(frame: Scenario) -> Trials:
             point = first if frame is first.scenario else self
@@ -309,11 +307,11 @@ class Experiment:
     def _frame(
         self, truth: Truth, watch: Watcher | None, turn: AbstractContextManager[Any] | None, **known: Any
     ) -> tuple[Batch, Guess]:
-        trials, device, watched = truth.trials, truth.y.device, 0.0
+        watched = 0.0
 
         def clock() -> float:
-            if device.type == "cuda":
-                torch.cuda.synchronize(device)
+            if truth.y.device.type == "cuda":
+                torch.cuda.synchronize(truth.y.device)
             return time.perf_counter() - seconds_compiling()
 
         def callback(progress: Progress) -> None:
@@ -324,12 +322,13 @@ class Experiment:
             watched += time.perf_counter() - start
 
         with turn or nullcontext():
-            start, seen = clock(), self.observe(truth, **known)
+            start = clock()
+            seen = self.observe(truth, **known)
             with noting_files(self.algorithm):
                 guess = self.contender.answer(seen, truth, callback)
-            seconds = (clock() - start - watched) / len(trials)
-        figures = self.figures(guess, truth) or [{}] * len(trials)
-        rows = [{"index": index, "seconds": seconds} | each for index, each in zip(trials, figures, strict=True)]
+            seconds = (clock() - start - watched) / len(truth.trials)
+        figures = self.figures(guess, truth) or [{}] * len(truth.trials)
+        rows = [{"index": index, "seconds": seconds} | row for index, row in zip(truth.trials, figures, strict=True)]
         # The limits are those of the design, so the first batch shows them.
-        limits = observed_limits(normalise(in_blocks_for(None, seen))) if 0 in trials else []
+        limits = observed_limits(normalise(in_blocks_for(None, seen))) if 0 in truth.trials else []
         return Batch(rows, limits), guess

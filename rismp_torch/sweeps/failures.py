@@ -17,14 +17,13 @@ _EXPECTED = (
     yaml.YAMLError,
     UnicodeDecodeError,
 )
-
-
 _NO_HEADER = "a preset must begin with the line: # @package _global_"
 
 
 def _raised_by_config_loading(error: BaseException) -> bool:
     """Hydra reports some malformed files, such as a list at the top, with plain exceptions."""
-    trace, last = error.__traceback__, ""
+    trace = error.__traceback__
+    last = ""
     while trace is not None:
         last, trace = trace.tb_frame.f_globals.get("__name__", ""), trace.tb_next
     return last.partition(".")[0] in ("hydra", "omegaconf", "yaml")

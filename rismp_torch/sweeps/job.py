@@ -108,7 +108,8 @@ def _run_missing(
     reporter: Reporter,
     alike_trials: int,
 ) -> None:
-    settings, done = experiment.settings, store.trials()
+    settings = experiment.settings
+    done = store.trials()
     rule = StopRule(settings.stop, settings.trials)
     job.planned = rule.needed(done)
     if not (missing := rule.missing(done)):
@@ -132,9 +133,8 @@ def _run_missing(
                 _check_finite(batch.trials)
                 done.update({int(trial["index"]): trial for trial in batch.trials})
                 job.planned = rule.needed(done)
-                if (
-                    files := files_read(experiment.algorithm, experiment.settings.channel["name"])
-                ).keys() - job.files.keys():
+                files = files_read(experiment.algorithm, settings.channel["name"])
+                if files.keys() - job.files.keys():
                     job.files = files | job.files
                     store.save(job)
                 if changed := [name for name, digest in files.items() if job.files[name] != digest]:

@@ -25,7 +25,9 @@ def read_preset(path: Path) -> str:
         raise InputError(f"{path} is larger than the limit of {MOST_BYTES:,} bytes for a config file")
     stream = io.StringIO(text := read_text(path))
     stream.name = str(path)  # For YAML's error messages.
-    total, named, opened = 0, dict[str | None, tuple[int, int]](), list[list[Any]]()
+    total = 0
+    named = dict[str | None, tuple[int, int]]()
+    opened = list[list[Any]]()
     for event in yaml.parse(stream, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
         values, depth = 0, 0
         if isinstance(event, yaml.AliasEvent):
@@ -114,5 +116,5 @@ class TextSource(ConfigSource):
 
     def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
         entries = sorted(Path(self.path, config_path).iterdir())
-        configs = [each.stem for each in entries if each.suffix == ".yaml" and results_filter != ObjectType.GROUP]
-        return configs + [each.name for each in entries if each.is_dir() and results_filter != ObjectType.CONFIG]
+        configs = [entry.stem for entry in entries if entry.suffix == ".yaml" and results_filter != ObjectType.GROUP]
+        return configs + [entry.name for entry in entries if entry.is_dir() and results_filter != ObjectType.CONFIG]

@@ -42,16 +42,19 @@ def replay_trial(folder: Path, trial: int, device: str) -> Replay:
     """Run the ``trial`` of the job that is stored in ``folder``."""
     if (job := JobStore(folder).job()) is None:
         raise InputError(f"{folder} is not a job's folder, such as SWEEP/jobs/NAME; rismp-report prints the command")
-    experiment, refusal = Experiment(stored_settings(job)), f"trial {trial} of {folder} cannot be replayed"
+    experiment = Experiment(stored_settings(job))
+    refusal = f"trial {trial} of {folder} cannot be replayed"
     for key, value in canonical(experiment.identity()).items():
         if key.endswith("content") and job.settings.get(key, value) != value:
             group = key.partition(".")[0]
             raise InputError(f"{refusal}: the code or the files of {group}={job.settings.get(group)} have changed")
     check_files(job, refusal, "put it back")
-    where, convergence = resolve_device(device), Convergence(experiment)
+    where = resolve_device(device)
+    convergence = Convergence(experiment)
     with guarded(where, experiment.sizes.factored, experiment.dtype):
         truth = experiment.scenario.draw([trial], where)
-        guess = experiment.contender.answer(experiment.observe(truth), truth, lambda each: convergence(each, truth))
+        seen = experiment.observe(truth)
+        guess = experiment.contender.answer(seen, truth, lambda progress: convergence(progress, truth))
     return Replay(job, experiment, truth, guess, convergence.histories())
 
 

@@ -40,7 +40,8 @@ def plan_batches(experiment: Experiment, device: torch.device, trials: int, thre
 
     Independent batches scale better than torch's threads inside one, and suffer less on a busy machine.
     """
-    needed, size = experiment.trial_bytes(), experiment.settings.batch_size
+    needed = experiment.trial_bytes()
+    size = experiment.settings.batch_size
     require_memory(needed, f"one trial with {experiment.sizes}", device)
     room = max(int(0.6 * share * min(free_memory(device), free_memory(torch.device("cpu")))) // needed, 1)
     workers = min(threads, _MAX_WORKERS if device.type == "cpu" else _CUDA_WORKERS, room, trials)
@@ -66,7 +67,8 @@ class Runner:
         show: Callable[[Histories], None] | None = None,
         compilation: Compilation | None = None,
     ) -> None:
-        self.experiment, self.device, self.plan, self.batch_size = experiment, device, plan, plan.batch_size
+        self.experiment, self.device, self.plan = experiment, device, plan
+        self.batch_size = plan.batch_size
         self.show, self.compilation = show, compilation
         self._cancelled = threading.Event()
         self._turn = threading.Lock() if device.type == "cuda" else None
@@ -101,7 +103,8 @@ class Runner:
 
     def batches(self, trials: Sequence[int] | Missing) -> Generator[Batch, None, None]:
         """Run ``trials``, with at most one batch per worker in memory. Closing the generator stops the workers."""
-        threads_before, done = torch.get_num_threads(), 0
+        threads_before = torch.get_num_threads()
+        done = 0
         running: deque[Future[Batch]] = deque()
         torch.set_num_threads(self.plan.threads)
         pool = ThreadPoolExecutor(self.plan.workers, initializer=torch.set_num_threads, initargs=(self.plan.threads,))

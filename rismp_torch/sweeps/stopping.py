@@ -14,7 +14,8 @@ _FEWEST_BURSTS = 40
 
 def _precise_enough(trials: Trials, stop: Stop) -> bool:
     """Tell whether ``trials`` meet every target of ``stop`` that applies to them; False if none does."""
-    figures, met = summarise(trials), []
+    figures = summarise(trials)
+    met = []
     if stop.bit_errors is not None and "bit_errors" in figures:
         errors = np.array([trial["bit_errors"] for trial in trials], dtype=float)
         # Stopping on a count biases the rate by about its relative variance, and errors come in bursts.

@@ -73,10 +73,10 @@ def _rescaled_noise(experiments: Sequence[Experiment], swept: Sequence[str]) -> 
     """Return a warning if points that are compared at one SNR have links of unlike gain."""
     keys = [key for key in swept if key.partition(".")[0] == "channel" or key in _KEYS_OF_THE_GAIN]
     gains: dict[str, float] = {}
-    for each in (each for each in experiments if keys and each.scenario.noise_var is None):
-        if (name := repr([each.identity().get(key) for key in keys])) not in gains:
-            truth = each.scenario.draw([0], torch.device("cpu"))
-            gains[name] = 10 * math.log10(max(truth.noise_var.item(), 1e-300)) + each.levels["snr_db"]
+    for experiment in (experiment for experiment in experiments if keys and experiment.scenario.noise_var is None):
+        if (name := repr([experiment.identity().get(key) for key in keys])) not in gains:
+            truth = experiment.scenario.draw([0], torch.device("cpu"))
+            gains[name] = 10 * math.log10(max(truth.noise_var.item(), 1e-300)) + experiment.levels["snr_db"]
     if not gains or (spread := max(gains.values()) - min(gains.values())) < _UNLIKE_DB:
         return []
     return [
@@ -113,28 +113,28 @@ class Sweep:
     ) -> None:
         if not points:
             raise InputError("the sweep has no points: one of its ranges is empty")
-        self.swept, self.folder, self.machine, self.reporter = (
-            list(swept),
-            folder.expanduser().absolute(),
-            machine,
-            reporter,
-        )
+        self.swept = list(swept)
+        self.folder = folder.expanduser().absolute()
+        self.machine, self.reporter = machine, reporter
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file, not a folder")
-        self._channels, self._planned = ChannelCache(), dict[str, tuple[Settings, Job]]()
-        self._store, self._skipped = TrialStore(), set[str]()
+        self._channels = ChannelCache()
+        self._planned = dict[str, tuple[Settings, Job]]()
+        self._store = TrialStore()
+        self._skipped = set[str]()
         self._chosen = points[0].chosen
-        self.setups, distinct = [], dict[str, Job]()
+        self.setups = []
+        distinct = dict[str, Job]()
         stored = find_jobs(self.folder, nested=False)
         begun = [(store, job) for store, job in stored if store.has_trials()]
         resumption = Resumption([job for _, job in begun])
-        experiments, every = list[Experiment](), [resumption.values(point) for point in points]
+        experiments = list[Experiment]()
+        every = [resumption.values(point) for point in points]
         for point, values in zip(points, _each_with_own_keys(every, self._channels), strict=True):
             asked = Settings.checked(values)
             experiment = Experiment(asked, self._channels)
-            if (reason := experiment.sits_out()) is not None and len(
-                {each["system"].get("protocol") for each in every}
-            ) > 1:
+            reason = experiment.sits_out()
+            if reason is not None and len({other["system"].get("protocol") for other in every}) > 1:
                 self._skipped.add(settings_digest(point.values))
                 reporter.say(f"note: {reason}, so its other points are left out")
                 continue
@@ -147,17 +147,11 @@ class Sweep:
         self.jobs = list(distinct.values())
         _check_map(experiments[0].settings, [*self.jobs, *(job for _, job in stored)])
         check_folder(self.folder, stored, self.jobs)
-        check_reproduced(
-            self.folder,
-            begun,
-            self.jobs,
-            machine.planning_device(experiments[0].settings.device if machine.threads else "cpu"),
-        )
+        device = machine.planning_device(experiments[0].settings.device if machine.threads else "cpu")
+        check_reproduced(self.folder, begun, self.jobs, device)
         claim_folder(self.folder, stored, self.jobs)
-        for caution in [
-            *(line for each in experiments for line in each.cautions()),
-            *_rescaled_noise(experiments, swept),
-        ]:
+        cautions = [line for experiment in experiments for line in experiment.cautions()]
+        for caution in cautions + _rescaled_noise(experiments, swept):
             reporter.warn(caution)
         if resumption.taken:
             taken = " ".join(f"{key}={text(value) or 'null'}" for key, value in resumption.taken.items())

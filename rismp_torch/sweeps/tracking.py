@@ -27,14 +27,16 @@ def first_system(system: System, slots: int, pilots: int) -> System:
 
 def later_frames(scenario: Scenario) -> list[Scenario]:
     """Return the scenario of each frame after the first. Time runs on through them, and through the gaps."""
-    system, slots = scenario.system, scenario.sizes.slots
+    system = scenario.system
+    slots = scenario.sizes.slots
     starts = (slots * (system.first_frame + done) + system.gap * (done + 1) for done in range(system.frames - 1))
     return [replace(scenario, frame=number, start=start) for number, start in enumerate(starts, 1)]
 
 
 def carried(found: Estimate, scenario: Scenario, told: Statistics | None) -> Statistics:
     """Return what ``found`` says of the next frame, beside what the receiver is ``told`` of every frame."""
-    told, lag = told or Statistics(), np.array(scenario.sizes.slots + scenario.system.gap)
+    told = told or Statistics()
+    lag = np.array(scenario.sizes.slots + scenario.system.gap)
     # Users that are followed within each frame begin it afresh.
     kept = 0 if told.doppler is not None else max(float(clarke.correlation(scenario.channel.largest_shift(), lag)), 0)
     return replace(found.as_statistics((1, kept)), doppler=told.doppler)

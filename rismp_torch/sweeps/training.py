@@ -91,7 +91,8 @@ class Trainer:
         self.scenario = Settings.checked({key: value for key, value in values.items() if key not in own})
         if settings.output is None:
             raise InputError("output is missing; use rismp-train algorithm=bamp output=bamp8.pt")
-        self.path, self.device = Path(settings.output).expanduser(), resolve_device(self.scenario.device)
+        self.path = Path(settings.output).expanduser()
+        self.device = resolve_device(self.scenario.device)
         self._channels = ChannelCache()
         point = self._point(0.0)
         if type(point.contender) is not UnderTest:
@@ -104,7 +105,9 @@ class Trainer:
         scenario = {key: value for key, value in point.identity().items() if not key.startswith(("rate.", "label"))}
         self.model.trained_on = canonical(scenario | deciding)
         self.optimiser = torch.optim.Adam(self.model.parameters(), settings.learning_rate)
-        self.step, self.best, self._best_model = 0, dict[str, float](), describe(self.model)
+        self.step = 0
+        self.best = dict[str, float]()
+        self._best_model = describe(self.model)
         if self.path.exists():
             self._resume()
 
@@ -157,24 +160,26 @@ class Trainer:
     @torch.no_grad()
     def _validate(self) -> dict[str, float]:
         """Return the mean figures of frames that are spread over the SNRs and never trained on. Keep the best."""
-        count, first = self.settings.validation.trials, _FIRST_VALIDATION_TRIAL
-        each = [self._errors(self._point((i + 0.5) / count), range(first + i, first + i + 1)) for i in range(count)]
-        figures = {name: sum(one[name].item() for one in each) / count for name in each[0]}
+        count = self.settings.validation.trials
+        first = _FIRST_VALIDATION_TRIAL
+        by_frame = [self._errors(self._point((i + 0.5) / count), range(first + i, first + i + 1)) for i in range(count)]
+        figures = {name: sum(one[name].item() for one in by_frame) / count for name in by_frame[0]}
         if figures["loss"] < self.best.get("loss", np.inf):
-            self.best, self._best_model = figures | {"step": self.step}, describe(self.model)
+            self.best = figures | {"step": self.step}
+            self._best_model = describe(self.model)
         return figures
 
     def _take_step(self) -> dict[str, float]:
-        settings, first = self.settings, _FIRST_TRAINING_TRIAL + self.step * self.settings.batch_size
+        first = _FIRST_TRAINING_TRIAL + self.step * self.settings.batch_size
         point = self._point(np.random.default_rng([self.scenario.seed, self.step]).random())
         self.optimiser.zero_grad()
         # The backward pass needs the same guards on a GPU as the forward one.
         with guarded(self.device, point.sizes.factored, point.dtype):
-            errors = self._errors(point, range(first, first + settings.batch_size))
+            errors = self._errors(point, range(first, first + self.settings.batch_size))
             errors["loss"].mean().backward()
         if torch.nn.utils.clip_grad_norm_(self.model.parameters(), _MAX_GRADIENT).isfinite():
-            cosine = (1 + np.cos(np.pi * self.step / settings.steps)) / 2
-            self.optimiser.param_groups[0]["lr"] = float(settings.learning_rate * max(cosine, _LAST_RATE))
+            cosine = (1 + np.cos(np.pi * self.step / self.settings.steps)) / 2
+            self.optimiser.param_groups[0]["lr"] = float(self.settings.learning_rate * max(cosine, _LAST_RATE))
             self.optimiser.step()
         self.step += 1
         return {name: values.detach().double().mean().item() for name, values in errors.items()}
@@ -188,7 +193,8 @@ class Trainer:
             self.save()
         is_last = self.step >= settings.steps
         while not is_last:
-            figures, validation = self._take_step(), None
+            figures = self._take_step()
+            validation = None
             is_last = self.step == settings.steps or time.monotonic() > deadline
             if is_last or self.step % settings.validation.every == 0:
                 validation = self._validate()
