@@ -114,7 +114,8 @@ def to_planes(tensors: Iterable[Tensor], converted: dict[int, list[Tensor]] | No
 
     ``converted`` remembers them, so that a tensor that stands in several places is copied once.
     """
-    converted, planes = {} if converted is None else converted, []
+    converted = {} if converted is None else converted
+    planes = []
     for tensor in tensors:
         if id(tensor) not in converted:
             parts = (tensor.real, tensor.imag) if tensor.is_complex() else (tensor,)
@@ -125,7 +126,8 @@ def to_planes(tensors: Iterable[Tensor], converted: dict[int, list[Tensor]] | No
 
 def from_planes(batches: Sequence[Sequence[Tensor]], like: Iterable[Tensor]) -> list[Tensor]:
     """Undo `to_planes` for some ``batches`` of one size, and join them. The tensors get the dtypes of ``like``."""
-    by_plane, tensors = zip(*batches, strict=True), []
+    by_plane = zip(*batches, strict=True)
+    tensors = []
     for tensor in like:
         reals = next(by_plane)
         if not tensor.is_complex():
@@ -143,7 +145,8 @@ def take_frames(tree: T, frames: Sequence[int], narrow: Container[Field | None] 
     first = frame_tensors(tree)[0]
     if len(frames) == len(first) and list(frames) == list(range(len(first))):
         return tree
-    index, taken = to_device(frames, first.device), dict[int, Tensor]()
+    index = to_device(frames, first.device)
+    taken = dict[int, Tensor]()
 
     def take(tensor: Tensor) -> Tensor:
         # One tensor often stands in several places, such as in the latest state and in the best.

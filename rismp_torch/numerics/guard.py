@@ -37,7 +37,8 @@ class _FullPrecision:
     """Holds products at full single precision while any thread is inside, then restores the caller's setting."""
 
     def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._inside = 0
         self._overall: str | None = None
         self._by_backend: list[tuple[Any, str]] = []
 
@@ -46,7 +47,8 @@ class _FullPrecision:
             self._inside += 1
             backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
             if self._inside == 1 and any(backend.fp32_precision not in ("none", "ieee") for backend in backends):
-                self._by_backend, self._overall = list(zip(backends, _own_precisions(backends), strict=True)), None
+                self._by_backend = list(zip(backends, _own_precisions(backends), strict=True))
+                self._overall = None
                 with suppress(RuntimeError):  # torch raises if the caller has given the backends different precisions.
                     self._overall = torch.get_float32_matmul_precision()
                 torch.set_float32_matmul_precision("highest")
@@ -89,7 +91,8 @@ def measure_errors(device: torch.device, size: int, dtype: torch.dtype) -> dict[
         device="cpu",
     )
     exact = widen(values) @ widen(values).mH
-    gram, here = add_diagonal(exact, size), values.to(device)
+    gram = add_diagonal(exact, size)
+    here = values.to(device)
     on_device = gram.to(device, here.dtype)
 
     def decomposed() -> Tensor:

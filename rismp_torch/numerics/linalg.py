@@ -68,7 +68,8 @@ def _in_parts(
 
 def _eigh_by_route(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Run ``eigh`` as `EIGH_ROUTES` says. Check the first results of each shape, as a fault can depend on the batch."""
-    device, route = matrices.device, EIGH_ROUTES.get(matrices.device.type)
+    device = matrices.device
+    route = EIGH_ROUTES.get(matrices.device.type)
     if route is None:
         return torch.linalg.eigh(matrices)
     values, vectors = torch.linalg.eigh(
@@ -200,7 +201,8 @@ def conjugate_gradient(
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return frame_sum((a.conj() * b).real).view(-1, *[1] * (target.ndim - 1))
 
-    solution, residual = torch.zeros_like(target), target
+    solution = torch.zeros_like(target)
+    residual = target
     direction = precondition(residual)
     size = inner(residual, direction)
     solved = size * (tolerance or torch.finfo(size.dtype).eps) ** 2

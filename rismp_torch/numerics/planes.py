@@ -154,7 +154,9 @@ class OnPlanes(fx.Interpreter):
 
     def _by_rule(self, node: fx.Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         target: Any = node.target
-        name, source, dtype = _name(target), node.args[0] if args else None, node.meta.get("dtype", torch.bool)
+        name = _name(target)
+        source = node.args[0] if args else None
+        dtype = node.meta.get("dtype", torch.bool)
         if name in _PRODUCTS:
             return _PRODUCTS[name](*args, **kwargs)
         if name == "select" and isinstance(source, fx.Node) and source.target is torch.ops.aten.view_as_real.default:

@@ -56,7 +56,8 @@ def _interleaved(a: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _in_blocks(b: Tensor, dtype: torch.dtype) -> Tensor:
     """Return ``b`` (B, J, L) as (B, 2 J, 2 L), with each entry as a 2 × 2 block."""
-    b, blocks = _by_rows(b), b.new_empty(*b.shape[:2], 2, b.shape[2], 2, dtype=dtype)
+    b = _by_rows(b)
+    blocks = b.new_empty(*b.shape[:2], 2, b.shape[2], 2, dtype=dtype)
     blocks[:, :, 0], blocks[:, :, 1] = as_real(b), as_real(b * 1j)
     return blocks.flatten(3).flatten(1, 2)
 
@@ -176,7 +177,8 @@ def gram_matrix(tall: Tensor) -> Tensor:
         both = tall.real.mT @ (tall.real + tall.imag) + tall.imag.mT @ (tall.imag - tall.real)
         return torch.complex((both + both.mT) / 2, (both - both.mT) / 2)
     size = tall.shape[-1]
-    result, step = tall.new_empty(*tall.shape[:-2], size, size), max(-(-size // 4), 32)
+    result = tall.new_empty(*tall.shape[:-2], size, size)
+    step = max(-(-size // 4), 32)
     for first in range(0, size, step):
         band = product(tall[..., first : first + step].mH, tall[..., first:])
         result[..., first : first + step, first:] = band

@@ -15,7 +15,8 @@ class _Recorder(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.graph, self.constants = fx.Graph(), nn.Module()
+        self.graph = fx.Graph()
+        self.constants = nn.Module()
         self._nodes: dict[int, tuple[fx.Node, Tensor]] = {}  # The tensor is kept, or another could take its id.
 
     def note(self, tensor: Tensor, node: fx.Node) -> None:

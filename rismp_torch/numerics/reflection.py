@@ -22,6 +22,7 @@ def under_settings(rows: Tensor, phases: Tensor) -> Tensor:
 
 def factor_cascade(cascade: Tensor) -> tuple[Tensor, Tensor]:
     """Return Hr (B, K, N) and Hb (B, N, M) from the best rank-one fit to each element of (B, K, N, M)."""
-    by_element, length = cascade.movedim(2, 1), cascade.shape[-1] ** 0.5
+    by_element = cascade.movedim(2, 1)
+    length = cascade.shape[-1] ** 0.5
     direction = eigh(by_element.mH @ by_element)[1][..., -1:]
     return (by_element @ direction)[..., 0].mT / length, direction[..., 0].conj() * length

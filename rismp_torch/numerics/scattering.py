@@ -62,7 +62,8 @@ class Scattering:
         if self.coupling is not None:
             phases = self.blocks.flatten(2).mH.repeat_interleave(values.shape[3], 2)
             return split_blocks(through_coupling(phases, self.coupling.mH, join_blocks(values)), values.shape[1])
-        blocks, grouped = self.by_user(self.blocks, 2), values.mT.unflatten(3, (-1, self.group))[..., None]
+        blocks = self.by_user(self.blocks, 2)
+        grouped = values.mT.unflatten(3, (-1, self.group))[..., None]
         return (blocks.conj() * grouped if self.group == 1 else blocks.mH @ grouped).flatten(3).mT
 
     def channel(self, cascade: Tensor) -> Tensor:

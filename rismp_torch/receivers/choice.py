@@ -37,7 +37,8 @@ def _scaled_to_rows(h_r: Belief, h_b: Belief, rows: Tensor) -> tuple[Belief, Bel
 
 def with_known_rows(problem: Problem, solution: AnySolution) -> AnySolution:
     """Return ``solution`` with its hops at the scale of any known rows, and those rows in their place."""
-    rows, count = problem.known_rows, problem.known_rows.shape[1]
+    rows = problem.known_rows
+    count = problem.known_rows.shape[1]
     if not count or solution.h_r is None or solution.h_b is None:
         return solution
     h_r, h_b = _scaled_to_rows(solution.h_r, solution.h_b, rows)

@@ -94,7 +94,8 @@ def choose(
             some, counted = take_frames((explanation, tally), frames)
             before = first.of_frames(frames)
             answer = _solved(solver, some, before, counted)
-            is_usable, index = _is_usable(some, answer, before), to_device(frames, problem.y.device)
+            is_usable = _is_usable(some, answer, before)
+            index = to_device(frames, problem.y.device)
             own = where_frames(is_usable, Description.of(some.problem, answer), take_frames(described, frames))
             described = with_frames(described, index, own)
             is_mended = is_mended | with_frames(

@@ -87,7 +87,9 @@ def repays_compiling(stage: Stage, problem: Problem) -> bool:
         return False
     if request.trials is None:
         return True
-    (antennas, slots), elements, users = problem.y.shape[1:], problem.phases.shape[2], problem.pilots.shape[1]
+    antennas, slots = problem.y.shape[1:]
+    elements = problem.phases.shape[2]
+    users = problem.pilots.shape[1]
     entries = antennas * (slots + elements) + elements * (slots + users)
     return request.trials * entries >= stage.compile_from * _PAPER_ENTRIES * (1 if problem.y.is_cpu else _GPU_TRIALS)
 
@@ -119,7 +121,8 @@ def _form(tree: Any) -> Hashable:
 
 def _graph_for(stage: Stage, run: Running, size: int, request: Compilation) -> Callable[..., Any] | None:
     """Return the compiled step for groups of ``size``. None, after a warning, if it cannot be had."""
-    y, start = run.problem.y, time.perf_counter()
+    y = run.problem.y
+    start = time.perf_counter()
     key: Hashable = None
     try:
         key = size, y.device, present_routes(y.device), torch.get_num_threads(), form_of(stage), _form(run)

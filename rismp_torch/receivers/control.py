@@ -22,7 +22,10 @@ class _Adjusted(Prior):
 
     def __init__(self, prior: Prior, precision: Tensor, mean: Tensor) -> None:
         super().__init__()
-        self.prior, self.precision, self.mean, self.is_gaussian = prior, precision, mean, prior.is_gaussian
+        self.prior = prior
+        self.precision = precision
+        self.mean = mean
+        self.is_gaussian = prior.is_gaussian
 
     def forward(self, message: Message) -> Belief:
         belief = self.prior(Message(message.precision * self.precision, message.weighted_mean * self.precision))

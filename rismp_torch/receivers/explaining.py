@@ -165,7 +165,8 @@ def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str
             shift, gains[SHIFT] = _best_shift(pilots)
         if LAG in names and pilots.by_setting:
             late, early = pilots.of_lag(1), pilots.of_lag(-1)
-            lag, gains[LAG] = torch.where(late > early, 1, -1), late.maximum(early)
+            lag = torch.where(late > early, 1, -1)
+            gains[LAG] = late.maximum(early)
     # One fault raises the likelihood of the others too. Those with under half its gain wait until it is removed.
     bar = (torch.stack(list(gains.values())).nan_to_num(0).amax(0) / 2).clamp_min(_MARGIN)
     is_open = (bar < _DECISIVE) | (gains[MOTION] > bar)
@@ -217,5 +218,6 @@ def explain(solver: Solver, problem: Problem, answer: Answer) -> list[Explanatio
     if not names or not (frames := _frames_in_doubt(names, problem, answer)):
         return []
     signs = _signs(names, take_frames(problem, frames), answer.of_frames(frames))
-    none, index = torch.zeros_like(problem.noise_var, dtype=torch.long), to_device(frames, problem.y.device)
+    none = torch.zeros_like(problem.noise_var, dtype=torch.long)
+    index = to_device(frames, problem.y.device)
     return [_allowing_for(name, with_frames(none, index, signs[name]), problem) for name in names if signs[name].any()]

@@ -60,7 +60,7 @@ def _run_in_parts(
     layout: StateLayout,
 ) -> Outcome:
     """Run each part's stage on its frames. Those of a part without a stage keep their ``previous`` state."""
-    narrow, outcomes = layout.per_frame, []
+    outcomes = []
 
     def watch_part(frames: list[int], rows: list[int], batch: Batch) -> None:
         if watch is not None:
@@ -69,14 +69,14 @@ def _run_in_parts(
     for stage, frames in parts:
         if not frames:
             continue
-        some, state = take_frames((problem, previous), frames, narrow)
+        some, state = take_frames((problem, previous), frames, layout.per_frame)
         if stage is None:
             none = torch.zeros(len(frames), dtype=torch.long, device=problem.y.device)
             outcomes.append(Outcome(state, none, none + Status.CONVERGED))
         else:
             outcomes.append(run_stage(stage, some, state, partial(watch_part, frames), layout))
     order = [frame for _, frames in parts for frame in frames]
-    return join_frames(outcomes, order, narrow | {(Outcome, "iterations"), (Outcome, "status")})
+    return join_frames(outcomes, order, layout.per_frame | {(Outcome, "iterations"), (Outcome, "status")})
 
 
 def run_stage(
@@ -136,6 +136,8 @@ def _iterate(
         if not (left := [row for row in range(len(frames)) if row not in ended]):
             break
         if ended:
-            batch, frames = batch.keep(left), [frames[row] for row in left]
-    state, device = join_frames(finished, order, layout.per_frame), problem.y.device
+            batch = batch.keep(left)
+            frames = [frames[row] for row in left]
+    state = join_frames(finished, order, layout.per_frame)
+    device = problem.y.device
     return Outcome(state, torch.tensor(iterations, device=device), torch.tensor(status, device=device))

@@ -27,7 +27,9 @@ class StateLayout:
     """Records which of a state's tensors of one or two axes are ``per_frame``, in a batch of so many ``frames``."""
 
     def __init__(self, frames: int) -> None:
-        self.frames, self.per_frame, self._seen = frames, set[Field](), set[Field]()
+        self.frames = frames
+        self.per_frame = set[Field]()
+        self._seen = set[Field]()
 
     def note(self, state: State, for_one_frame: Callable[[], State] | None = None) -> None:
         """Classify new fields. A shared tensor may have the batch's length by chance, so check on one frame's state."""
@@ -101,7 +103,8 @@ def _is_finite(stage: Stage, state: State, checked: State | None) -> Tensor:
 
 def _adapt(stage: Stage, run: Running, trial: State, sound: Tensor) -> tuple[Tensor, Tensor]:
     """Return which frames undo the step to ``trial``, and the pace of the next step, both (B, 1, 1)."""
-    undone, pace = torch.zeros_like(sound), run.pacing.pace
+    undone = torch.zeros_like(sound)
+    pace = run.pacing.pace
     if stage.parameters:
         # The pace falls smoothly with any rise of the residual. It recovers slowly, since a frame that has oscillated
         # once tends to do so again.
@@ -133,7 +136,8 @@ def try_step(stage: Stage, run: Running, iteration: Any, renews: bool = False) -
 
     sound = _is_finite(stage, trial, None if control.is_first else run.state) & (trial.residual <= run.pacing.limit)
     undone, pace = _adapt(stage, run, trial, sound)
-    taken, almost_settled = sound & ~undone, run.pacing.almost_settled
+    taken = sound & ~undone
+    almost_settled = run.pacing.almost_settled
     if stage.epsilon is None:
         threshold = stage.tolerance * damping.square() * run.problem.noise_share
         almost_settled = (almost_settled + 1) * (trial.change <= _JITTER * threshold)
@@ -158,9 +162,9 @@ class PlainBatch:
         trial, pacing, flags = try_step(stage, self.run, iteration, renews)
         if not iteration:
             self.layout.note(trial)
-        verdicts, narrow = read_verdicts(flags), self.layout.per_frame
-        state = choose_frames([verdict.taken for verdict in verdicts], trial, self.run.state, narrow)
-        best = choose_frames([verdict.is_best for verdict in verdicts], trial, self.run.best, narrow)
+        verdicts = read_verdicts(flags)
+        state = choose_frames([verdict.taken for verdict in verdicts], trial, self.run.state, self.layout.per_frame)
+        best = choose_frames([verdict.is_best for verdict in verdicts], trial, self.run.best, self.layout.per_frame)
         return replace(self, run=Running(self.run.problem, state, best, pacing)), verdicts
 
     def read(self, name: str, rows: list[int] | None = None) -> Any:

@@ -44,7 +44,8 @@ class BilinearLayer(nn.Module):
 
     def forward(self, a: Belief, b: Belief, exact_rows: int = 0, exact_columns: int = 0) -> Prediction:
         """Algorithm 2, lines 5 to 7 and 13 to 15. A's first ``exact_rows`` and B's ``exact_columns`` have no error."""
-        mean, b_var = product(a.mean, b.mean), b.var[..., exact_columns:]
+        mean = product(a.mean, b.mean)
+        b_var = b.var[..., exact_columns:]
         v_bar = abs2(a.mean) @ b_var
         v_bar = pad(v_bar, (exact_columns, 0)) if exact_columns else v_bar
         if exact_rows >= a.mean.shape[1]:

@@ -49,7 +49,8 @@ class OutputLayer(nn.Module):
     ) -> tuple[OutputMemory, Message]:
         """Take in the ``residual`` Y − A B under ``noise`` (B, I, 1 or L). Return the memory, and the message to B."""
         mean = damp(memory.b, b.mean, damping)
-        (rows, columns), spread = row_and_column_power(a), damp(memory.spread, b.var.sum(1, keepdim=True), damping)
+        rows, columns = row_and_column_power(a)
+        spread = damp(memory.spread, b.var.sum(1, keepdim=True), damping)
         gain = torch.addcmul(noise / damping, rows / damping, spread).reciprocal_()
         # One update applies both the Onsager term and the damping: s̃ += gain × (residual − noise × s̃).
         s = torch.addcmul(memory.s, torch.addcmul(residual, memory.s, noise, value=-1), gain)

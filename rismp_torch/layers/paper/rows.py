@@ -99,7 +99,9 @@ def _iterate(
     s_damping: Tensor | float,
 ) -> tuple[RowMemory, Message]:
     """Run AMP with one variance per row of Q; ``spectrum`` (B, 1, M) is the weighted energy of each column of A."""
-    q, s, gains = memory.q, memory.s, spectrum / weights.shape[-1]
+    q = memory.q
+    s = memory.s
+    gains = spectrum / weights.shape[-1]
     # Off the grid, some elements are very weak in A. One variance a row would overstate their precision.
     energy = abs2(problem.a) if couples_entries(prior) else None
     noise_var = problem.noise_var + problem.row_noise

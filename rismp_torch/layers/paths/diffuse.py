@@ -61,7 +61,8 @@ def posterior_mean(curvature: Operator, diagonal: Tensor, matched: Tensor, prior
     ``diagonal`` is that of the curvature. It works on D / √prior, in which a prior of 0 needs no special case.
     """
     root = prior.sqrt()
-    start, scale = guess * torch.where(prior > 0, positive(root).reciprocal(), 0), (1 + prior * diagonal).reciprocal()
+    start = guess * torch.where(prior > 0, positive(root).reciprocal(), 0)
+    scale = (1 + prior * diagonal).reciprocal()
 
     def apply(values: Tensor) -> Tensor:
         return values + root * curvature(root * values)

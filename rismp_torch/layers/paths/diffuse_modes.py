@@ -26,7 +26,8 @@ def _in_runs(values: Tensor) -> Tensor:
 
 def _across_the_comb(covariance: Tensor, geometry: Geometry) -> Tensor:
     """Rebuild ``covariance`` from its power delay profile, so that it also covers subcarriers without pilots."""
-    places, count = _in_runs(geometry.band_places(covariance).view(1, -1, 1, 1)), 4 * covariance.shape[-1]
+    places = _in_runs(geometry.band_places(covariance).view(1, -1, 1, 1))
+    count = 4 * covariance.shape[-1]
     share = torch.arange(count, dtype=places.dtype, device=places.device) / count - (1 - geometry.earliest)
     delays = turn(places * share * (math.tau / geometry.comb))
     profile = torch.linalg.vecdot(delays, covariance @ delays, dim=-2).real.sum(1, keepdim=True)
@@ -74,7 +75,8 @@ class DiffuseModes:
     @classmethod
     def of(cls, diffuse: Tensor, groups: int, noise: Tensor, geometry: Geometry) -> "DiffuseModes":
         """Learn them from the last estimate ``diffuse`` (B, F, rows, N), which was seen in ``noise`` (B, G, 1)."""
-        ris, noise = geometry.ris, noise[:, None]
+        ris = geometry.ris
+        noise = noise[:, None]
 
         def over_beams(seen: Tensor) -> Tensor:
             return _shares(seen.unflatten(2, (groups, -1)).mean((1, 3))[:, None], noise, (3,))

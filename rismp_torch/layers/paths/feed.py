@@ -24,7 +24,9 @@ class Feed:
     """
 
     def __init__(self, phases: Tensor, hop: Tensor, mix: Tensor) -> None:
-        self.phases, self.hop, self.mix = phases, hop, mix
+        self.phases = phases
+        self.hop = hop
+        self.mix = mix
 
     @staticmethod
     def of(phases: Tensor, hop: Tensor, mix: Tensor) -> "Feed":
@@ -71,7 +73,8 @@ class _FactoredFeed(Feed):
 
     def _mixed(self, by_user: Tensor, band: slice = slice(None)) -> Tensor:
         """Turn (B, F, R, M, P) into (B, F, R, S)."""
-        mix, by_user = self.mix[:, band, None], by_user.mT
+        mix = self.mix[:, band, None]
+        by_user = by_user.mT
         if not mix.is_complex():
             return (by_user * mix[..., 0]).flatten(3)
         parts = [by_user[..., user, None] * mix[..., user, :] for user in range(by_user.shape[-1])]
@@ -79,7 +82,8 @@ class _FactoredFeed(Feed):
 
     def _unmixed(self, values: Tensor) -> Tensor:
         """Return the adjoint of `_mixed`, taken back through the schedule: (B, F, R, M, N)."""
-        by_setting, mix = values.unflatten(3, (self.phases.shape[1], 1, -1)), self.mix[:, :, None]
+        by_setting = values.unflatten(3, (self.phases.shape[1], 1, -1))
+        mix = self.mix[:, :, None]
         by_user = (by_setting * mix.conj()).sum(-1) if mix.is_complex() else (by_setting * mix)[..., 0, :]
         return under_settings(by_user.mT.conj(), self.phases.mT).conj()
 
@@ -110,7 +114,8 @@ class _FactoredFeed(Feed):
         by_delay = [
             under_settings(waves[:, :, None] * hop.unflatten(1, (1, users, -1)), self.phases) for hop in hops.unbind(1)
         ]
-        stacked, step = torch.stack(by_delay, 1), max(LARGE // (4 * waves.shape[1] * users * settings), 1)
+        stacked = torch.stack(by_delay, 1)
+        step = max(LARGE // (4 * waves.shape[1] * users * settings), 1)
         for first in range(0, across.shape[1], step):
             band = slice(first, first + step)
             yield band, self._mixed((across[:, band] @ stacked.flatten(2)).unflatten(2, stacked.shape[2:]), band)

@@ -54,11 +54,14 @@ def normal_equations(angles: Tensor, sounding: Sounding, geometry: Geometry, slo
     n is L, or with ``slopes`` L more for the derivatives along each axis. Each of them is an outer product of a
     row vector and a measured one, so the Gram matrix is the entrywise product of two.
     """
-    count, left, right = angles.shape[1], geometry.row_waves(angles), geometry.ris_waves(angles)
+    count = angles.shape[1]
+    left = geometry.row_waves(angles)
+    right = geometry.ris_waves(angles)
     if slopes:
         left = _with_slopes(left, geometry.apertures[0].slopes(angles))
         right = _with_slopes(right, geometry.apertures[1].slopes(angles))
-    delays, places = geometry.delay_waves(angles).mT[:, :, None, :, None], 1j * geometry.band_places(angles)
+    delays = geometry.delay_waves(angles).mT[:, :, None, :, None]
+    places = 1j * geometry.band_places(angles)
     grams, matches = [], []
     for band, sent in sounding.a.waves(right):
         if geometry.band:
@@ -98,12 +101,11 @@ class PathStep(nn.Module):
 
     def forward(self, paths: Paths, sounding: Sounding, geometry: Geometry) -> PathFit:
         """Return the fit after one round from ``paths``."""
-        places, paths = paths.gains.shape[1], paths.strongest_first()
-        used, least, free = (
-            (paths.powers > 0).sum(1, keepdim=True),
-            threshold(geometry, self.margin),
-            sounding.free.sum(-1),
-        )
+        places = paths.gains.shape[1]
+        paths = paths.strongest_first()
+        used = (paths.powers > 0).sum(1, keepdim=True)
+        least = threshold(geometry, self.margin)
+        free = sounding.free.sum(-1)
         # Skip the places that will stay empty, but only on the CPU, where counting them needs no wait.
         count = min(int(used.max()) + _BIRTHS, places) if reads_are_free(used) else places
         paths = Paths(paths.gains[:, :count], paths.angles[:, :count])
@@ -167,8 +169,10 @@ def _move(
     paths: Paths, covariance: Tensor, gram: Tensor, match: Tensor, level: Tensor, geometry: Geometry
 ) -> tuple[Tensor, Tensor]:
     """Return the angles after a Gauss–Newton step with the gains eliminated, and each path's degrees of freedom."""
-    (_, count, axes), resolution = paths.angles.shape, geometry.resolution(paths.angles)
-    cross, repeated = gram[:, count:, :count], paths.gains.repeat(1, axes, 1)
+    _, count, axes = paths.angles.shape
+    resolution = geometry.resolution(paths.angles)
+    cross = gram[:, count:, :count]
+    repeated = paths.gains.repeat(1, axes, 1)
     curvature = ((gram[:, count:, count:] - cross @ covariance @ cross.mH) * (repeated.conj() @ repeated.mT)).real
     slope = torch.linalg.vecdot(repeated, match[:, count:] - cross @ paths.gains).real
     # Regularise by a prior about one lobe wide, and by the rounding error of the difference above.
@@ -193,9 +197,10 @@ def _bend_priors(angles: Tensor, move: Tensor, spread: Tensor, level: Tensor, ge
     groups = [-1] * len(geometry.sizes) + [
         3 * side + kind for side, aperture in enumerate(geometry.apertures) for kind in aperture.kinds
     ]
-    group, shape = to_device(groups, angles.device), angles.mT.shape
+    group = to_device(groups, angles.device)
     shared = (group[:, None] == group).to(angles.dtype)
-    free, noise = angles.mT + move.view(shape), spread.view(shape) * level[:, None] / 2
+    free = angles.mT + move.view(angles.mT.shape)
+    noise = spread.view(angles.mT.shape) * level[:, None] / 2
     var = (shared @ (free.square() - _EARNED * noise)) / shared.sum(1, keepdim=True)
     return ((group >= 0)[:, None] * level[:, None] / (2 * var.maximum(1e-3 * noise).clamp_min(1e-12))).flatten(1)
 
@@ -238,7 +243,8 @@ def _missed_power(paths: Paths, level: Tensor, least: float, sounding: Sounding,
     Their powers are taken as exponential, with the mean of those that were found, and their angles as uniform.
     """
     active = paths.powers > 0
-    total, count = paths.powers.sum(1, keepdim=True), active.sum(1, keepdim=True).clamp_min(1)
+    total = paths.powers.sum(1, keepdim=True)
+    count = active.sum(1, keepdim=True).clamp_min(1)
     norm = math.prod(geometry.rows) * sounding.reach[:, 0] * sounding.total
     floor = least * (level * active).sum(1, keepdim=True) / (count * norm)
     share = (floor * count / positive(total)).clamp_max(50)

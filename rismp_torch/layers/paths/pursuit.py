@@ -52,7 +52,8 @@ def pursue(
         level = torch.maximum(abs2(in_beams).mean(-1).gather(2, best // unit.shape[-1]), noise)
         new_wave = best % unit.shape[-1]
         if given is not None and step < given.shape[-1]:
-            new_wave, energy = given[..., step, None], torch.full_like(energy, torch.inf)
+            new_wave = given[..., step, None]
+            energy = torch.full_like(energy, torch.inf)
         going = going & (energy > torch.maximum(least * noise, (math.log(elements) + _MARGIN) * level))
         beam = torch.cat([beam, strongest.gather(2, best // unit.shape[-1])], -1)
         wave, used = torch.cat([wave, new_wave], -1), torch.cat([used, going], -1)

@@ -25,7 +25,8 @@ def reach(phase_pattern: Tensor, other_hop: Tensor, ris: Shape) -> Tensor:
 
     It is their two power patterns convolved, which is exact if each row of the other hop is one wave.
     """
-    axes, grid = tuple(range(-len(ris), 0)), scan_shape(ris)
+    axes = tuple(range(-len(ris), 0))
+    grid = scan_shape(ris)
     flat_wave = other_hop.new_ones(1, 1, other_hop.shape[-1])
     phases, other, flat = (
         torch.fft.rfftn((powers / positive(frame_mean(powers))).unflatten(-1, grid), dim=axes, norm="forward")
@@ -84,14 +85,17 @@ def candidates(
         where = row_beams(residual, geometry.rows, _BEAMS)[1]
         beams = waves(where, geometry.rows).conj()[:, None] @ matched
     else:
-        where, beams = sounding.free.new_zeros(len(matched), matched.shape[2], 0), matched * sounding.free[..., None]
+        where = sounding.free.new_zeros(len(matched), matched.shape[2], 0)
+        beams = matched * sounding.free[..., None]
     beams, delays = delay_beams(beams, geometry) if geometry.band else (beams.movedim(1, 2), where.new_zeros(1, 0))
-    norm, energies = math.prod(geometry.rows) * sounding.total[..., None], abs2(beams).sum(-1)
+    norm = math.prod(geometry.rows) * sounding.total[..., None]
+    energies = abs2(beams).sum(-1)
     # Average the noise over all delays, or a path alone at its delay would count as its own noise.
     levels = (energies.mean(-1, keepdim=True) / norm).clamp_min(1)
     most = _CURVED_BEAMS if geometry.curved else _BEAMS
     strongest = energies.flatten(1).topk(min(most, energies[0].numel())).indices[..., None]
-    beams, row = torch.take_along_dim(beams.flatten(1, 2), strongest, 1), strongest // len(delays)
+    beams = torch.take_along_dim(beams.flatten(1, 2), strongest, 1)
+    row = strongest // len(delays)
     scanned, steps, bends = geometry.apertures[1].search(beams, geometry.curvature_reach)
     energy, bend = abs2(scanned).max(2) if geometry.curved else (abs2(scanned[:, :, 0]), None)
     energy = energy * (norm * sounding.reach).reciprocal()

@@ -36,7 +36,9 @@ def _times(matrix: Tensor, values: Tensor) -> Tensor:
 
 def separable(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Fit positive ``values`` (B, 1, K, M) by a column (B, 1, K, 1) times a row (B, 1, 1, M), in the logarithm."""
-    logs, weights, by_row = positive(values).log(), positive(weights), torch.zeros_like(values[..., :1])
+    logs = positive(values).log()
+    weights = positive(weights)
+    by_row = torch.zeros_like(values[..., :1])
     for _ in range(3):
         by_user = ((logs - by_row) * weights).sum(-2, keepdim=True) / weights.sum(-2, keepdim=True)
         by_row = ((logs - by_user) * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
@@ -58,9 +60,12 @@ def observe_blocks(moments: BlockMoments, cavity: Belief, noise_var: Tensor) -> 
         The extrinsic message about G, its posterior mean (B, P, K, M), and the degrees of freedom used, (B, 1, 1).
     """
     by_row, by_user = separable(cavity.var, cavity.var.sqrt() / positive(cavity.var.sqrt().mean(-2, keepdim=True)))
-    deviation, precision = by_user.sqrt(), noise_var.reciprocal()[:, None]
+    deviation = by_user.sqrt()
+    precision = noise_var.reciprocal()[:, None]
     values, vectors = eigh(moments.gram * (deviation * deviation.mT * precision))
-    values, basis, share = values[:, :, None], vectors * deviation.mT, abs2(vectors).mT
+    values = values[:, :, None]
+    basis = vectors * deviation.mT
+    share = abs2(vectors).mT
     pull = (moments.matched - cavity.mean @ moments.gram) @ basis * precision
     # The cavity predicts each block without having seen it. Widen its variance in rows where the error is larger.
     for _ in range(_CHECK_STEPS):
@@ -195,7 +200,8 @@ def fit_schedule(
     """
     projected = schedule.project(observed.mean) if projected is None else projected
     measured = schedule.measure(cavity.mean) if measured is None else measured
-    (_, directions, elements), signal = schedule.rows.shape, schedule.gains * cavity.var
+    _, directions, elements = schedule.rows.shape
+    signal = schedule.gains * cavity.var
     precision = (signal + observed.var).reciprocal()
     pull = (projected - measured) * precision
     used, unused = (signal * precision).sum(1, keepdim=True), observed.var * precision
@@ -226,28 +232,34 @@ class RankOneDenoiser(nn.Module):
         total = user_share.sum(-1, keepdim=True)
         row_snr, user_share = row_snr * total, user_share / total
         unit = (power / user_share).sqrt()
-        rows, gain = observed.mean * unit.reciprocal(), row_snr / (1 + row_snr)
+        rows = observed.mean * unit.reciprocal()
+        gain = row_snr / (1 + row_snr)
         # A, shifted to be positive definite. The prior penalises the directions of weak users.
         penalty = user_share[:, :, 0].reciprocal()
         values, vectors = eigh(
             add_diagonal(rows.mH @ (rows * (row_snr * gain)), penalty.amax(-1, keepdim=True) - penalty + 1)
         )
-        gaps, multiplier = (values[..., -1:] - values)[:, :, None], torch.ones_like(values[..., None, :1])
+        gaps = (values[..., -1:] - values)[:, :, None]
+        multiplier = torch.ones_like(values[..., None, :1])
         for _ in range(_NEWTON_STEPS):
             spread = (multiplier + gaps).reciprocal()
             norm = spread.sum(-1, keepdim=True)
             multiplier = multiplier + norm * (norm - 1) / spread.square().sum(-1, keepdim=True)
         spread = (multiplier + gaps).reciprocal()
 
-        rotated, share, squared = rows @ vectors, abs2(vectors).mT, spread.square()
-        energies, mean = abs2(rotated), gain * unit * ((rotated * spread) @ vectors.mH)
+        rotated = rows @ vectors
+        share = abs2(vectors).mT
+        squared = spread.square()
+        energies = abs2(rotated)
+        mean = gain * unit * ((rotated * spread) @ vectors.mH)
         # The variance of b bᴴ r: a Gaussian's, less what the fixed norm takes from it.
         gaussian = (spread @ share) * (energies * spread).sum(-1, keepdim=True)
         fourth_order = (energies * squared.square()) @ share
         constrained = (squared @ share) * (energies * squared).sum(-1, keepdim=True) - fourth_order
         constrained = (constrained + abs2((rotated * squared) @ vectors.mH)) / squared.sum(-1, keepdim=True)
         var = (spread @ share) / (1 + row_snr) + gain.square() * (gaussian - constrained).clamp_min(0)
-        var, noise = var.mean(1, keepdim=True) * unit.square(), unit.square() / row_snr
+        var = var.mean(1, keepdim=True) * unit.square()
+        noise = unit.square() / row_snr
         # Cap the variance at that under a Gaussian prior, so that the message is at least as informative.
         kept = torch.minimum(var / noise, power / (power + noise))
         removed = torch.maximum(1 - var / noise, noise / (power + noise))

@@ -60,7 +60,8 @@ class Detector(nn.Module):
         return Detection(belief, found.message, (found.mean * counted) @ found.mean.mH + covariance, found.freedom)
 
     def _exact(self, gram: Tensor, matched: Tensor, prior: Constellation, counted: Tensor) -> Detection:
-        users, points = gram.shape[-1], prior.points(gram)
+        users = gram.shape[-1]
+        points = prior.points(gram)
         digits = len(points) ** torch.arange(users, device=gram.device)[:, None]
         hypotheses = points[torch.arange(len(points) ** users, device=gram.device) // digits % len(points)]
         scale = 1.0 if gram.is_complex() else 0.5
@@ -81,12 +82,14 @@ class Detector(nn.Module):
         # Each bit's two probabilities are summed apart, so that LLRs stay exact when one of them is tiny.
         ones = prior.bits(hypotheses).movedim(1, 0).flatten(1).to(odds.dtype)
         of_zero, of_one = (odds @ torch.cat([1 - ones, ones], 1)).chunk(2, -1)
-        llr, weights = of_zero.log() - of_one.log(), counted / (of_zero + of_one)[:, None, :, 0]
+        llr = of_zero.log() - of_one.log()
+        weights = counted / (of_zero + of_one)[:, None, :, 0]
         axes = llr.unflatten(-1, (users, prior.axes)).transpose(1, 2) * (prior.axes**0.5 / (4 * scale))
         observed = torch.complex(axes[..., 0], axes[..., 1]) if prior.axes == 2 else axes[..., 0].to(gram.dtype)
         message = Message(torch.ones_like(counted), observed)
 
-        belief, second_moment = prior(message), ((weights @ odds)[:, 0].to(pairs) @ pairs).view_as(gram)
+        belief = prior(message)
+        second_moment = ((weights @ odds)[:, 0].to(pairs) @ pairs).view_as(gram)
         covariance = second_moment - (belief.mean * counted) @ belief.mean.mH
         fitted = frame_mean((gram.conj() * covariance).real) * users / counted.sum(-1, keepdim=True).clamp_min(1)
         return Detection(belief, message, second_moment, fitted.clamp(0, 1))

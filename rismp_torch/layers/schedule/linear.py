@@ -34,7 +34,8 @@ class LinearStep(nn.Module):
 
     def forward(self, z: Tensor, sent: Excitation, powers: Tensor, noise_var: Tensor) -> LinearPosterior:
         """``z`` is (B, K, S), and ``powers`` (B, 2, M) those of each user's entries, reflected and direct."""
-        (_, users, columns), elements = sent.symbols.shape, sent.schedule.shape[2]
+        _, users, columns = sent.symbols.shape
+        elements = sent.schedule.shape[2]
         solve = self._by_columns if columns <= elements * users else self._by_entries
         return solve(z, sent, powers, noise_var)
 
@@ -49,7 +50,8 @@ class LinearStep(nn.Module):
         )
 
     def _by_entries(self, z: Tensor, sent: Excitation, powers: Tensor, noise_var: Tensor) -> LinearPosterior:
-        (_, rows, users, _), elements = sent.feeds.shape, sent.schedule.shape[2]
+        _, rows, users, _ = sent.feeds.shape
+        elements = sent.schedule.shape[2]
         var = torch.cat([powers[:, :1].expand(-1, elements, -1), powers[:, 1:]], 1)[:, :rows]
         deviation = (var / noise_var).sqrt().flatten(1)[:, None]
         remain = inverse(add_diagonal(sent.gram.flatten(3).flatten(1, 2) * (deviation * deviation.mT), 1.0))

@@ -28,13 +28,13 @@ def _inverse_of(matrix: Tensor) -> Callable[[Tensor], Tensor]:
 
 def _by_jacobian(hop: FirstHop) -> Inverse:
     """Precondition by the Jacobian, for any surface. With more unknowns than samples, use Woodbury's identity."""
-    second, sent, elements = hop.second, hop.sent, hop.h_r.shape[2]
-    direct = hop.through[..., elements:, None, None] * sent.symbols[:, None, None]
-    rows = torch.cat([sent.jacobian(hop.h_r), direct], 2).flatten(2, 3)
-    basis = second.basis[:, None]
-    rows = rows - (rows @ basis * (1 - second.remain.sqrt())[:, :, None]) @ basis.mH
+    elements = hop.h_r.shape[2]
+    direct = hop.through[..., elements:, None, None] * hop.sent.symbols[:, None, None]
+    rows = torch.cat([hop.sent.jacobian(hop.h_r), direct], 2).flatten(2, 3)
+    basis = hop.second.basis[:, None]
+    rows = rows - (rows @ basis * (1 - hop.second.remain.sqrt())[:, :, None]) @ basis.mH
     rows = rows.mT.conj().flatten(1, 2).unflatten(2, hop.deviation.shape[1:])
-    adjoint = hop.uncoloured(rows).flatten(2).mT * second.noise_var.rsqrt()
+    adjoint = hop.uncoloured(rows).flatten(2).mT * hop.second.noise_var.rsqrt()
     if adjoint.shape[1] <= adjoint.shape[2]:
         whole = _inverse_of(adjoint @ adjoint.mH)
         return lambda values: whole(values.flatten(2).mT).mT.reshape(values.shape)
@@ -44,14 +44,16 @@ def _by_jacobian(hop: FirstHop) -> Inverse:
 
 def _by_unknowns(hop: FirstHop) -> Inverse:
     """Precondition for a diagonal surface: the curvature is the antennas' Gram matrix times the pilots', entrywise."""
-    second, sent, through, (_, size, users) = hop.second, hop.sent, hop.through, hop.deviation.shape
+    second = hop.second
+    through = hop.through
+    _, size, users = hop.deviation.shape
     # Approximate what each row of Hr explains by a multiple of the most that any row explains.
     explained = 1 - second.remain
     freest = explained.amax(1, keepdim=True)
     shares = explained.sum(2, keepdim=True) / positive(freest.sum(2, keepdim=True))
-    absorbed = sent.feeds.flatten(1, 2) @ (second.basis * freest.sqrt())
-    pilots = sent.gram, gram_matrix(absorbed.mT).view_as(sent.gram)
-    if sent.direct_path:
+    absorbed = hop.sent.feeds.flatten(1, 2) @ (second.basis * freest.sqrt())
+    pilots = hop.sent.gram, gram_matrix(absorbed.mT).view_as(hop.sent.gram)
+    if hop.sent.direct_path:
         rows = to_device([min(row, hop.h_r.shape[2]) for row in range(size)], through.device)
         pilots = pilots[0][:, rows][:, :, :, rows], pilots[1][:, rows][:, :, :, rows]
     seen, taken = ((through.mH @ (through * weight / second.noise_var))[:, :, None, :, None] for weight in (1, shares))
@@ -64,18 +66,19 @@ def _by_unknowns(hop: FirstHop) -> Inverse:
 
 def _kronecker(hop: FirstHop) -> Inverse:
     """Precondition at any size, as if Hr were known and all settings had the same symbols. Exact for one setting."""
-    sent, through, elements = hop.sent, hop.through, hop.h_r.shape[2]
+    sent = hop.sent
+    elements = hop.h_r.shape[2]
     by_user = hop.deviation.square().mean(1, keepdim=True).sqrt()
     by_row = (hop.deviation / positive(by_user)).mean(2, keepdim=True)
     symbols = hop.mixing @ (sent.symbols * by_user.mT)
     right_values, right = eigh(symbols @ symbols.mH / hop.second.noise_var)
     energies = abs2(symbols).sum(1, keepdim=True)
-    always = torch.ones_like(sent.phases[:, :1]).expand(-1, through.shape[2] - elements, -1)
+    always = torch.ones_like(sent.phases[:, :1]).expand(-1, hop.through.shape[2] - elements, -1)
     phases = torch.cat([sent.phases, always], 1) * by_row * (energies / positive(energies.sum(2, keepdim=True))).sqrt()
-    if through.shape[2] > DENSE or isinstance(sent, MatrixExcitation):
-        gains = (abs2(through).sum(1) * abs2(phases).sum(2))[..., None] * right_values[:, None]
+    if hop.through.shape[2] > DENSE or isinstance(sent, MatrixExcitation):
+        gains = (abs2(hop.through).sum(1) * abs2(phases).sum(2))[..., None] * right_values[:, None]
         return lambda values: (values @ right[:, None] / (1 + gains[:, None])) @ right.mH[:, None]
-    curvature = through.mH @ through * (phases.conj() @ phases.mT)
+    curvature = hop.through.mH @ hop.through * (phases.conj() @ phases.mT)
     if (roots := hop.second.colouring.users) is not None:
         curvature = roots.mean(1) @ curvature @ roots.mean(1)
     left_values, left = eigh(curvature)

@@ -56,7 +56,11 @@ class EntrywiseRowStep(_EntrywiseStep):
         shrink: Tensor | float = 0.0,
     ) -> None:
         super().__init__(a)
-        self.z_factors, self.a, self.noise_var, self.trust, self.shrink = z_factors, a, noise_var, trust, shrink
+        self.z_factors = z_factors
+        self.a = a
+        self.noise_var = noise_var
+        self.trust = trust
+        self.shrink = shrink
 
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         rows, weights = _factors(cavity.precision, self.axis)
@@ -75,7 +79,10 @@ class EntrywiseKroneckerStep(_EntrywiseStep):
         self, gradient: Callable[[Tensor], Tensor], left: Tensor, right: Tensor, trust: Tensor | float = 1.0
     ) -> None:
         super().__init__(left)
-        self.gradient, self.left, self.right, self.trust = gradient, left, right, trust
+        self.gradient = gradient
+        self.left = left
+        self.right = right
+        self.trust = trust
 
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         columns, weights = _factors(cavity.precision, self.axis)

@@ -125,7 +125,8 @@ class Exchange(nn.Module):
             rounds: at least 1. A Gaussian prior needs, and gets, only one.
             damping: the weight of the denoiser's new extrinsic message; a number, or (B, 1, 1).
         """
-        cavity, mean = variable.cavity, variable.mean
+        cavity = variable.cavity
+        mean = variable.mean
         for _ in range(1 if prior.is_gaussian else rounds):
             if prior.is_gaussian:
                 # A Gaussian prior's extrinsic message is the prior itself.
@@ -133,7 +134,8 @@ class Exchange(nn.Module):
                 cavity = Cavity(torch.zeros_like(mean), flat.var.reciprocal())
             cavity = step.tied(cavity)
             fit = self.linear(step, cavity, mean)
-            mean, removed = fit.mean, fit.removed.clamp_min(_LEAST)
+            mean = fit.mean
+            removed = fit.removed.clamp_min(_LEAST)
             precision = cavity.precision * removed / fit.remain.clamp_min(_LEAST**2)
             # The observation that would have moved the cavity's mean to the fit's.
             observed = damp(cavity.mean, mean, removed.reciprocal())

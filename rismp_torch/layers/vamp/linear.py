@@ -49,7 +49,9 @@ class RowStep(LinearStep):
         self.z = product(z_factors[0], product(z_factors[1], basis), rough=True)
         self.a = product(a, basis)
         self.back = (self.a * weights.mT.reciprocal()).mH.resolve_conj()
-        self.gains, self.noise_var, self.weights = spectrum / noise_var, noise_var, weights
+        self.gains = spectrum / noise_var
+        self.noise_var = noise_var
+        self.weights = weights
         self.trust, self.shrink = trust, shrink
 
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
@@ -91,7 +93,10 @@ class ColumnStep(LinearStep):
         super().__init__()
         root = weights.sqrt()
         gains, basis = eigh(gram * (root * root.mT).reciprocal())
-        self.gains, self.weights, self.trust, self.counted = gains[..., None], weights, trust, counted
+        self.gains = gains[..., None]
+        self.weights = weights
+        self.trust = trust
+        self.counted = counted
         self.synthesis = basis * root.reciprocal()
         self.matched = product(self.synthesis.mH, matched)
 
@@ -122,15 +127,20 @@ class GaussianColumnStep(LinearStep):
         self, gram: Tensor, matched: Tensor, trust: Tensor | float = 1.0, counted: Tensor | float = 1.0
     ) -> None:
         super().__init__()
-        self.gram, self.matched, self.trust, self.counted = gram, matched, trust, counted
+        self.gram = gram
+        self.matched = matched
+        self.trust = trust
+        self.counted = counted
         self.weights = torch.ones_like(gram.real[..., :1])
 
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
-        precision, users = frame_mean(cavity.precision), self.gram.shape[-1]
+        precision = frame_mean(cavity.precision)
+        users = self.gram.shape[-1]
         covariance = inverse(add_diagonal(self.gram, precision[..., 0]))
         remain = precision * trace(covariance) / users
         removed = self.trust * real_inner(covariance, self.gram).to(remain.dtype).clamp_min(0) / users
-        total, columns = positive(remain + removed), torch.ones_like(cavity.precision)
+        total = positive(remain + removed)
+        columns = torch.ones_like(cavity.precision)
         count = (self.counted * columns).sum(-1, keepdim=True)
         return Fit(
             product(covariance, self.matched),
@@ -187,19 +197,25 @@ class KroneckerStep(LinearStep):
     ) -> None:
         super().__init__()
         self.vectors: Tensor | None = None
-        self.gradient, self.left, self.right, self.trust = gradient, left, right, trust
+        self.gradient = gradient
+        self.left = left
+        self.right = right
+        self.trust = trust
         self.weights = left.weights
 
     def forward(self, cavity: Cavity, guess: Tensor) -> Fit:
         deviation = cavity.precision.rsqrt()
-        right, vectors = self.right * (deviation * deviation.mT), self.vectors
+        right = self.right * (deviation * deviation.mT)
+        vectors = self.vectors
         if vectors is None:
             values, vectors = eigh(right)
         else:
             values = torch.linalg.vecdot(vectors, product(right, vectors), dim=-2).real.clamp_min(0)
         self.vectors = vectors
-        gains, share = self.left.values * values[:, None], abs2(vectors).mT
-        variances, basis = (self.trust * gains + 1).reciprocal(), vectors * deviation.mT
+        gains = self.left.values * values[:, None]
+        share = abs2(vectors).mT
+        variances = (self.trust * gains + 1).reciprocal()
+        basis = vectors * deviation.mT
         pull = self.gradient(guess).addcmul_(cavity.mean - guess, cavity.precision * self.weights)
         rotated = product(product(self.left.vectors.mH, pull, rough=True), basis, rough=True)
         move = product(self.left.vectors, rotated.mul_((gains + 1).reciprocal()), rough=True)

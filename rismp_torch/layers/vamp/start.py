@@ -29,7 +29,9 @@ class _PilotStep(LinearStep):
     def __init__(self, matched: Tensor, left: Eigen, right: Tensor) -> None:
         super().__init__()
         values, self.basis = eigh(right)
-        self.left, self.weights, self.gains = left, left.weights, left.values * values[:, None]
+        self.left = left
+        self.weights = left.weights
+        self.gains = left.values * values[:, None]
         self.matched = product(product(left.vectors.mH, matched), self.basis)
 
     def tied(self, cavity: Cavity) -> Cavity:
@@ -82,7 +84,8 @@ class LinearStart(nn.Module):
         h_b, spread = self.h_b_exchange(step, h_b_prior, Variable.start(_flat(matched), step.axis), _ROUNDS, _DAMPING)
 
         # Hb's error leaves an error in the channel, which the symbols turn into further noise.
-        channel, noise_var = product(q.mean, h_b.mean), noise_var + trace(spread) / y.shape[1]
+        channel = product(q.mean, h_b.mean)
+        noise_var = noise_var + trace(spread) / y.shape[1]
         on_data = product(channel.mH, on_data) / noise_var
         detection = column_step(x_prior, (gram_matrix(channel) + spread) / noise_var, on_data)
         x, _ = self.x_exchange(detection, x_prior, Variable.start(_flat(on_data), detection.axis), 1, _DAMPING)

@@ -52,7 +52,8 @@ def _entry_powers(fit: LinearFit) -> Tensor:
 
 def _independent_columns(fit: LinearFit) -> tuple[Tensor, Tensor]:
     """Return Z (B, K, R) and the feeds (B, entries, R) in columns that are orthogonal, and no more than the entries."""
-    z, feeds = fit.evidence.columns[0], fit.evidence.columns[1].feeds.flatten(1, 2)
+    z = fit.evidence.columns[0]
+    feeds = fit.evidence.columns[1].feeds.flatten(1, 2)
     basis = (
         eigh(feeds.mH @ feeds)[1] if feeds.shape[2] <= feeds.shape[1] else feeds.mH @ whitener(*eigh(feeds @ feeds.mH))
     )
@@ -78,7 +79,8 @@ class _OnPilots(JointReceiver):
         raise NotImplementedError
 
     def solution(self, problem: Problem, state: JointState) -> Solution:
-        (found, error), elements = self._estimate(state.fit), problem.sizes.elements
+        found, error = self._estimate(state.fit)
+        elements = problem.sizes.elements
         cascade, h_d = found[:, :, :elements].to(problem.y), found[:, :, elements:].sum(2).to(problem.y)
         channel = torch.einsum("bknm,bpn->bpkm", cascade, problem.schedule) + h_d[:, None]
         solution = state.fit.evidence.solution(channel, state.fit.noise_var, h_d=h_d if problem.direct_path else None)
@@ -108,7 +110,8 @@ class CascadeLS(_OnPilots):
 
     def _parts(self, fit: LinearFit) -> tuple[Tensor, Tensor, Tensor]:
         """Return the estimate, its error variance from the noise, and that from what the pilots do not measure."""
-        (z, feeds), powers = _independent_columns(fit), _entry_powers(fit)
+        z, feeds = _independent_columns(fit)
+        powers = _entry_powers(fit)
         energies = abs2(feeds).sum(1, keepdim=True)
         gains = (energies > 1e-12 * energies.amax(2, keepdim=True)) / positive(energies)
         noise, seen = ((abs2(feeds) * gain).sum(2).view_as(powers) for gain in (gains.square() * fit.noise_var, gains))
@@ -126,7 +129,8 @@ class KRF(CascadeLS):
     features: Mapping[str, str] = MappingProxyType({"surface": "refuses"})
 
     def _estimate(self, fit: LinearFit) -> Found:
-        (found, noise, unmeasured), sizes = self._parts(fit), fit.problem.sizes
+        found, noise, unmeasured = self._parts(fit)
+        sizes = fit.problem.sizes
         cascade, direct = found.tensor_split([sizes.elements], 2)
         h_r, h_b = factor_cascade(cascade)
         kept = (sizes.antennas + sizes.users - 1) / (sizes.antennas * sizes.users)
@@ -138,7 +142,8 @@ class KRF(CascadeLS):
 
 def _h_r_moment(known: HopStatistics, white: Tensor) -> Tensor:
     """Return the second moment (B, N, N) of a row of Hr, which is ``white`` if nothing is known of it."""
-    covariance, mean = known.element_covariance(white.shape[-1]), known.h_r_mean
+    covariance = known.element_covariance(white.shape[-1])
+    mean = known.h_r_mean
     if mean is None:
         return white if covariance is None else covariance
     return mean.mT @ mean.conj() / mean.shape[1] + (0 if covariance is None else covariance)
@@ -169,8 +174,8 @@ class CascadeLMMSE(_OnPilots):
 
     def _moments(self, fit: LinearFit) -> tuple[Tensor, Tensor, Tensor]:
         """Return the antennas' modes (B, K, K), and in them: the mean and each mode's covariance, (B, K or 1, D, D)."""
-        problem, like = fit.problem, fit.found.cascade
-        known = map_frames(lambda part: part.to(like), problem.statistics)
+        like = fit.found.cascade
+        known = map_frames(lambda part: part.to(like), fit.problem.statistics)
         assert known is not None
         frames, antennas, elements, users = like.shape
         options = {"dtype": like.dtype, "device": like.device}
@@ -181,14 +186,15 @@ class CascadeLMMSE(_OnPilots):
         if known.h_r_mean is None and len(known.h_r_cov or ()) == 2:
             values, modes = eigh(known.h_r_cov[0])  # type: ignore[index]
             by_mode = (values / positive(values.mean(1, keepdim=True)))[..., None]
-        h_r_moment, h_b_cov = _h_r_moment(known, white), self._user_covariances(fit, known)
+        h_r_moment = _h_r_moment(known, white)
+        h_b_cov = self._user_covariances(fit, known)
         by_user = h_b_cov.movedim(1, -1).diag_embed().transpose(2, 3)
         h_b_moment = h_b[:, :, :, None, None] * h_b.conj()[:, None, None] + by_user
         mean = h_r[..., None] * h_b[:, None]
         moment = (h_r_moment[:, :, None, :, None] * h_b_moment).flatten(3).flatten(1, 2)
         reflected = moment - mean.flatten(2).mT @ mean.flatten(2).conj() / antennas
         covariance = reflected[:, None] * by_mode[..., None]
-        if problem.direct_path:
+        if fit.problem.direct_path:
             direct = (
                 fit.powers[:, 1:]
                 if known.h_d_cov is None
@@ -196,14 +202,15 @@ class CascadeLMMSE(_OnPilots):
             )
             direct = direct.mean(1, keepdim=True) if by_mode.shape[1] == 1 else direct
             covariance = pad(covariance, (0, users, 0, users)) + pad(direct, (elements * users, 0)).diag_embed()
-        return modes, pad(mean, (0, 0, 0, problem.direct_path)), covariance
+        return modes, pad(mean, (0, 0, 0, fit.problem.direct_path)), covariance
 
     def _estimate(self, fit: LinearFit) -> Found:
         if fit.problem.statistics is None:
             found = torch.cat([fit.found.cascade, fit.found.h_d[:, :, None]], 2)
             left = 1 - fit.found.freedom[:, :1] / fit.problem.sizes.elements
             return found, (_entry_powers(fit) * left.clamp_min(0))[:, None]
-        (z, feeds), (modes, mean, covariance) = _independent_columns(fit), self._moments(fit)
+        z, feeds = _independent_columns(fit)
+        modes, mean, covariance = self._moments(fit)
         # For a row c of the cascade, z = c feeds + noise, and the covariance of c as a row is the transpose.
         shared = feeds.mH[:, None] @ covariance.mT
         gain = inverse(add_diagonal(shared @ feeds[:, None], fit.noise_var)) @ shared
@@ -217,10 +224,12 @@ class CascadeLMMSE(_OnPilots):
 
     def _across_antennas(self, fit: LinearFit, mean: Tensor, by_row: Tensor, error: Tensor) -> Found:
         """Solve with the correlation between the antennas that Hr's mean causes, which ``by_row`` (B, D, D) lacks."""
-        problem, (z, feeds) = fit.problem, _independent_columns(fit)
-        known, elements = map_frames(lambda part: part.to(mean), problem.statistics), problem.sizes.elements
+        z, feeds = _independent_columns(fit)
+        known = map_frames(lambda part: part.to(mean), fit.problem.statistics)
+        elements = fit.problem.sizes.elements
         assert known is not None and known.h_r_mean is not None
-        h_r, h_b_cov = known.h_r_mean, self._user_covariances(fit, known)
+        h_r = known.h_r_mean
+        h_b_cov = self._user_covariances(fit, known)
         through_mean = (h_r.mT @ h_r.conj() / h_r.shape[1])[:, None] * h_b_cov
         through_mean = through_mean.movedim(1, -1).diag_embed().transpose(2, 3).flatten(3).flatten(1, 2)
         extra = by_row.shape[1] - through_mean.shape[1]
@@ -286,7 +295,8 @@ class ThreePhase(_OnPilots):
     def _priors(self, fit: LinearFit) -> tuple[Tensor, Tensor, Tensor]:
         """Return each user's reflected and direct power (B, 1, M), and the prior of the first user's cascade."""
         reflected, direct = fit.powers.split(1, 1)
-        known, elements = fit.problem.statistics, fit.problem.sizes.elements
+        known = fit.problem.statistics
+        elements = fit.problem.sizes.elements
         if known is None:
             return reflected, direct, reflected[..., :1].expand(-1, -1, elements)
         covariances = known.cascade_moments(elements, reflected[:, 0])
@@ -294,7 +304,8 @@ class ThreePhase(_OnPilots):
         return diagonal(covariances).mean(2)[:, None], direct, covariances[:, 0].mT
 
     def _estimate(self, fit: LinearFit) -> Found:
-        problem, noise_var = fit.problem, widen(fit.noise_var)
+        problem = fit.problem
+        noise_var = widen(fit.noise_var)
         reflected, direct, first_prior = self._priors(fit)
         slots = to_device(problem.pilot_slots, problem.y.device)
         y, x = widen(problem.y)[..., slots], widen(problem.pilots)
@@ -313,7 +324,8 @@ class ThreePhase(_OnPilots):
         left = diagonal(h_d_cov)[:, None] @ abs2(x)
         noise = noise_var + (left * is_second).amax(2, keepdim=True)
         first, covariance = _ridge(y * is_second, phases * x[:, :1], first_prior, noise)
-        found, error = first[..., None], diagonal(covariance)[:, None, :, None]
+        found = first[..., None]
+        error = diagonal(covariance)[:, None, :, None]
         if problem.sizes.users > 1:
             third = is_third.any(0)[0]
             sent = (phases[:, :, None] * x[:, None, 1:])[..., third]

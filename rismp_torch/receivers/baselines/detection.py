@@ -25,9 +25,11 @@ def detect_linearly(
     _, blocks, antennas, users = channel.shape
     gram = channel.mH @ channel
     y = split_blocks(y, blocks)
-    (values, vectors), matched = eigh(gram), channel.mH @ y
+    values, vectors = eigh(gram)
+    matched = channel.mH @ y
     inverse = invert_on_range(values, vectors)
-    x, samples = inverse @ matched, (antennas - users) * len(problem.data_slots)
+    x = inverse @ matched
+    samples = (antennas - users) * len(problem.data_slots)
     if samples > 0 and not exact_channel:
         # The channel's errors add to N0. They show in the part of the data slots that no symbols can explain.
         noise_var = torch.maximum(noise_var, frame_sum(abs2(y - channel @ x)) / samples)

@@ -73,7 +73,8 @@ class ParafacALS(Receiver):
         return [Stage(self._start, self._step, self.max_iterations, tolerance=0, epsilon=self.tolerance)]
 
     def _start(self, problem: Problem, _: None) -> _Factors:
-        channels, phases = channel_of_each_setting(problem)[0], widen(problem.schedule)
+        channels = channel_of_each_setting(problem)[0]
+        phases = widen(problem.schedule)
         ridge = inverse(add_diagonal(phases.mH @ phases, 1.0)) @ phases.mH
         h_r, h_b = factor_cascade(torch.einsum("bnp,bpkm->bknm", ridge, channels))
         total = power(problem.y)
@@ -94,7 +95,8 @@ class ParafacALS(Receiver):
         return replace(state, residual=(left * total).to(total), change=change.to(total), h_r=h_r, h_b=h_b, gains=gains)
 
     def solution(self, problem: Problem, state: _Factors) -> Solution:
-        sizes, evidence = problem.sizes, Evidence.of_pilots(problem)
+        sizes = problem.sizes
+        evidence = Evidence.of_pilots(problem)
         channel = effective_channel(state.h_r, widen(problem.schedule), state.h_b)
         samples = state.channels[0].numel()
         unknowns = sizes.elements * (sizes.antennas + sizes.users - 1)

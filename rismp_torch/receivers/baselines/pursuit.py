@@ -83,12 +83,12 @@ class _OnGrid(Receiver):
         cascade = ((beams[found.beams] * found.gains[..., None]).mT @ grid[found.waves]).permute(0, 2, 3, 1)
 
         # The best of many atoms overfits, so the residual understates the error by a factor that grows with the grid.
-        atoms, misfit = frame_mean(found.gains != 0) * (found.gains[0].numel() / z[0].numel()), power(found.residual)
+        atoms = frame_mean(found.gains != 0) * (found.gains[0].numel() / z[0].numel())
         modes = eigh(((z - found.residual) @ (z - found.residual).mH).sum(1))[0].sqrt()
         picked = (
             atoms * z.shape[2] * math.log(len(grid)) * frame_sum(modes.square()) / positive(frame_sum(modes).square())
         ).clamp_max(2)
-        error = (misfit - noise * (1 - atoms)).clamp_min(0) * picked.exp() + 2 * atoms * noise
+        error = (power(found.residual) - noise * (1 - atoms)).clamp_min(0) * picked.exp() + 2 * atoms * noise
         return cascade, error / positive(power(z - found.residual)), atoms * z[0].numel()
 
     def _reported(self, problem: Problem, cascade: Tensor, error: Tensor, freedom: Tensor) -> Solution:
@@ -142,16 +142,19 @@ class DSOMP(_OnGrid):
     def __init__(self, *, bs_paths: int = 16, user_paths: int = 16, common_paths: int = 0, lmmse: bool = False) -> None:
         super().__init__()
         self.bs_paths, self.user_paths = check_count("bs_paths", bs_paths), check_count("user_paths", user_paths)
-        self.common_paths, self.lmmse = check_count("common_paths", common_paths, least=0), check_switch("lmmse", lmmse)
+        self.common_paths = check_count("common_paths", common_paths, least=0)
+        self.lmmse = check_switch("lmmse", lmmse)
         if common_paths > user_paths:
             raise InputError(f"common_paths={common_paths} is more than user_paths={user_paths}; lower it to that")
 
     def _pursue(self, z: Tensor, beams: Tensor, measured: Tensor, noise: Tensor, elements: int) -> Support:
-        (frames, users, _, blocks), in_beams = z.shape, beams.conj() @ z
+        frames, users, _, blocks = z.shape
+        in_beams = beams.conj() @ z
         energy, rows = abs2(in_beams).mean((1, 3)).topk(min(self.bs_paths, len(beams)))
         is_row = energy > noise[:, 0] * (1 + 3 / (users * blocks) ** 0.5)
         chosen = torch.take_along_dim(in_beams, rows[:, None, :, None], 2) * is_row[:, None, :, None]
-        problems, one = chosen.flatten(1, 2)[:, :, None], beams.new_ones(1, 1)
+        problems = chosen.flatten(1, 2)[:, :, None]
+        one = beams.new_ones(1, 1)
         steps = min(self.user_paths, max(blocks // 2, 1))
         found = pursue(problems, one, measured, steps, noise, elements)
         if self.common_paths:
@@ -211,7 +214,8 @@ class SBL(_OnGrid):
         return waves(scan_angles(shape, problem.y, 1), shape), super()._dictionaries(problem)[1]
 
     def _estimate(self, z: Tensor, beams: Tensor, grid: Tensor, measured: Tensor, noise: Tensor) -> Found:
-        (_, users, _, settings), in_beams = z.shape, beams.conj() @ z
+        _, users, _, settings = z.shape
+        in_beams = beams.conj() @ z
         energies, strongest = abs2(in_beams).mean(3).topk(min(_SBL_BEAMS, len(beams)))
         rows = torch.take_along_dim(in_beams, strongest[..., None], 2).flatten(1, 2)
         # A beam that noise alone could have filled stays empty, or its many atoms would fit that noise.

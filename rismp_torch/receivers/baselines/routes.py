@@ -51,7 +51,8 @@ def _hops(cascade: Tensor, group: int) -> tuple[Tensor, Tensor]:
 def least_squares_on_routes(problem: Problem) -> Solution:
     """Return the solution of least norm from the pilots, with the error that it has under a new setting."""
     assert problem.surface is not None
-    sizes, evidence = problem.sizes, Evidence.of_pilots(problem)
+    sizes = problem.sizes
+    evidence = Evidence.of_pilots(problem)
     surface = replace(problem.surface, blocks=widen(problem.surface.blocks))
     entries = (sizes.elements * surface.group + problem.direct_path) * sizes.users
     needed = 16 * len(problem.y) * (5 * entries * (sizes.pilots + sizes.antennas) + 6 * sizes.pilots**2)
@@ -59,7 +60,8 @@ def least_squares_on_routes(problem: Problem) -> Solution:
     z, sent = evidence.columns
     routes = surface.by_user(surface.blocks[:, sent.index].flatten(3), 2).permute(0, 3, 2, 1)
     feeds = torch.cat([routes * sent.symbols[:, None], sent.symbols[:, None][:, : problem.direct_path]], 1)
-    (basis, back), count = _span(feeds.flatten(1, 2)), routes.shape[1]
+    basis, back = _span(feeds.flatten(1, 2))
+    count = routes.shape[1]
     found = (z @ basis @ back).unflatten(2, feeds.shape[1:3])
     cascade, h_d = found[:, :, :count], found[:, :, count:].sum(2)
     channel = surface.channel(cascade) + h_d[:, None]
@@ -74,7 +76,10 @@ def least_squares_on_routes(problem: Problem) -> Solution:
         whole = torch.cat([route_cascade(h_r, h_b, surface.group), found[:, :, count:]], 2).flatten(2)
         filled = whole + (z - whole @ feeds.flatten(1, 2)) @ basis @ back
         h_r, h_b = _hops(filled.view_as(found)[:, :, :count], surface.group)
-    h_r, h_b, cascade, share = h_r.to(problem.y), h_b.to(problem.y), cascade.to(problem.y), share.to(noise_var)
+    h_r = h_r.to(problem.y)
+    h_b = h_b.to(problem.y)
+    cascade = cascade.to(problem.y)
+    share = share.to(noise_var)
     by_element = (share * power(h_r) * power(h_b))[:, None].expand(-1, -1, *h_b.shape[1:])
     hops = dict(zip(("h_r", "h_b"), hops_with_error(h_r, h_b, by_element), strict=True))
     var = (share * power(cascade))[:, None].expand(-1, -1, *cascade.shape[2:])

@@ -44,11 +44,11 @@ class BVAMP(KnownRowsReceiver):
         self.x_update = XUpdate()
 
     def stages(self, problem: Problem) -> list[Stage]:
-        (_, users, pilots), limit = problem.pilots.shape, self.max_iterations
+        _, users, pilots = problem.pilots.shape
         everything = Stage(
             add_rows,
             partial(self._step, StageRules()),
-            limit,
+            self.max_iterations,
             self.tolerance,
             damping=rules_for(problem).damping,
             overshot=lambda state: state.swing > tuned.MAX_SWING,
@@ -74,7 +74,7 @@ class BVAMP(KnownRowsReceiver):
             return [known, everything]
         # Neither X nor Hb follows from the pilots and known rows alone, so both must be searched for together.
         searching = StageRules(min_curvature=tuned.MIN_TRUST, searching=True)
-        search_limit = limit * (tuned.LONG_SEARCH if pilots < users else 1)
+        search_limit = self.max_iterations * (tuned.LONG_SEARCH if pilots < users else 1)
         search = Stage(
             start,
             partial(self._step, searching),
@@ -85,10 +85,7 @@ class BVAMP(KnownRowsReceiver):
         )
         # Converge on the known rows first, or the other rows would lock in the errors that the search has left.
         settle = replace(
-            known,
-            enter=lambda _, state: state,
-            tolerance=tuned.SETTLE_TOLERANCE,
-            damping=tuned.SETTLE_DAMPING,
+            known, enter=lambda _, state: state, tolerance=tuned.SETTLE_TOLERANCE, damping=tuned.SETTLE_DAMPING
         )
         return [search, settle, everything]
 
@@ -123,7 +120,9 @@ class BVAMP(KnownRowsReceiver):
         return reobserved(problem, state)
 
     def solution(self, problem: Problem, state: BVAMPState) -> Solution:
-        x, h_b, q = state.x.belief, state.h_b.belief, start_rows(problem)
+        x = state.x.belief
+        h_b = state.h_b.belief
+        q = start_rows(problem)
         if state.q is not None and state.q_prior is not None:
             # The denoiser's and the linear step's means agree in a converged row. In any other, only the latter fits y.
             q = state.q_prior.complete(replace(state.q.belief, mean=state.q.mean))

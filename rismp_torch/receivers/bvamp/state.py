@@ -96,9 +96,12 @@ class BVAMPState(State):
 
 def _observed(problem: Problem) -> tuple[Tensor, RowMoments]:
     """Return `BVAMPState.y`, and the moments of the known rows."""
-    rows, (on_pilots, on_data) = start_rows(problem), problem.y.tensor_split([problem.pilots.shape[2]], -1)
-    compressed, count = torch.cat([product(on_pilots, problem.pilots.mH), on_data], -1), rows.mean.shape[1]
-    gram, y = add_diagonal(gram_matrix(rows.mean), rows.var.sum(1)), problem.y[:, :count]
+    rows = start_rows(problem)
+    on_pilots, on_data = problem.y.tensor_split([problem.pilots.shape[2]], -1)
+    compressed = torch.cat([product(on_pilots, problem.pilots.mH), on_data], -1)
+    count = rows.mean.shape[1]
+    gram = add_diagonal(gram_matrix(rows.mean), rows.var.sum(1))
+    y = problem.y[:, :count]
     return compressed, RowMoments(gram, product(rows.mean.mH, compressed[:, :count]), real_inner(y, y))
 
 
@@ -109,16 +112,19 @@ def reobserved(problem: Problem, state: BVAMPState) -> BVAMPState:
         y = problem.y[:, state.q_prior.values.shape[1] :]
         state = replace(state, open_energy=real_inner(y, y))
         known = known if problem.known_rows_var is None else state.known
-    prior, pilot_gram = prior_after_correction(problem, state.x_prior), product(problem.pilots, problem.pilots.mH)
+    prior = prior_after_correction(problem, state.x_prior)
+    pilot_gram = product(problem.pilots, problem.pilots.mH)
     return replace(state, y=compressed, known=known, pilot_gram=pilot_gram, x_prior=prior)
 
 
 def start(problem: Problem, previous: None) -> BVAMPState:
     """Return the state on the known rows before the first iteration."""
-    (frames, users, pilots), elements = problem.pilots.shape, problem.phases.shape[2]
+    frames, users, pilots = problem.pilots.shape
+    elements = problem.phases.shape[2]
     compressed, known = _observed(problem)
     y = problem.y[:, : problem.known_rows.shape[1]]
-    pilot_gram, one = product(problem.pilots, problem.pilots.mH), torch.ones_like(problem.noise_var)
+    pilot_gram = product(problem.pilots, problem.pilots.mH)
+    one = torch.ones_like(problem.noise_var)
     return BVAMPState(
         residual=power(y),
         change=one,
@@ -149,16 +155,13 @@ def add_rows(problem: Problem, state: BVAMPState) -> BVAMPState:
     """Extend ``state`` from the known rows to all rows. Rows that were given with an error are opened too."""
     prior, open_rows = q_prior(problem)
     known = state.known if problem.known_rows_var is None else map_frames(torch.zeros_like, state.known)
-    q, y = (
-        first_variable(prior, open_rows, RowStep.axis),
-        problem.y[:, prior.values.shape[1] :],
-    )
+    y = problem.y[:, prior.values.shape[1] :]
     errors = frame_mean(state.x.belief.var), frame_mean(state.h_b.belief.var)
     return replace(
         state,
         start_errors=errors,
         residual=power(problem.y),
-        q=q,
+        q=first_variable(prior, open_rows, RowStep.axis),
         known=known,
         open_energy=real_inner(y, y),
         q_prior=prior,

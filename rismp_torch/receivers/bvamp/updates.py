@@ -89,15 +89,16 @@ class QUpdate(_Update):
         if state.q is None or state.q_prior is None:
             return state, RowSummary(problem.known_rows.shape[1], state.known, problem.known_rows.shape[1])
         (_, antennas, slots), (_, elements, users) = problem.y.shape, state.h_b.mean.shape
-        fixed, first = state.q_prior.values.shape[1], control.is_first
-        y, open_share = state.y[:, fixed:], 1 - fixed / antennas
+        fixed = state.q_prior.values.shape[1]
+        y = state.y[:, fixed:]
+        open_share = 1 - fixed / antennas
         h_b_var = frame_mean(state.h_b.belief.var)
         u_error = problem.signal_power * h_b_var
         pooled = rules_for(problem).pooled
         noise = state.noise_var + u_error * state.q.belief.var.mean(pooled, keepdim=True)
         trust: Tensor | float = 1.0
         shrink: Tensor | float = 0.0
-        if not first:
+        if not control.is_first:
             x_share = state.x.freedom * state.x.mean.shape[1:].numel() / (antennas * slots)
             q_power = row_power(state.q.mean).mean(pooled, keepdim=True)
             trust = (noise / (noise + u_error * q_power) * (1 - x_share)).clamp_min(tuned.MIN_TRUST)
@@ -114,9 +115,9 @@ class QUpdate(_Update):
             trust,
             control.scaled("q_shrink", shrink),
         )
-        rounds = tuned.FIRST_Q_ROUNDS if first else rules_for(problem).q_rounds
-        denoiser, damping = control.denoiser("q", state.q_prior.prior), control.share("q_damping", control.damping)
-        q, covariance = self.exchange(step, denoiser, state.q, rounds, damping)
+        rounds = tuned.FIRST_Q_ROUNDS if control.is_first else rules_for(problem).q_rounds
+        damping = control.share("q_damping", control.damping)
+        q, covariance = self.exchange(step, control.denoiser("q", state.q_prior.prior), state.q, rounds, damping)
 
         q_var = frame_mean(q.belief.var)
         # A poorly determined row adapts to Hb's errors and would confirm them, so it gets less weight.
@@ -127,16 +128,17 @@ class QUpdate(_Update):
         weight = control.scaled(
             "open_row_weight", weight.clamp_max(tuned.MAX_OPEN_WEIGHT * anchors / max(antennas - anchors, 1))
         )
-        second_moment, known, curvature = gram_matrix(q.mean).add_(covariance), state.known, state.curvature
-        if first or control.renews:
+        second_moment = gram_matrix(q.mean).add_(covariance)
+        curvature = state.curvature
+        if control.is_first or control.renews:
             kept = weight * (1 - q.freedom * elements / users).clamp_min(tuned.MIN_KEPT)
-            left = torch.addcmul(known.gram, second_moment, kept)
+            left = torch.addcmul(state.known.gram, second_moment, kept)
             information = 1 - kept * trace(covariance) / positive(trace(left))
             curvature = Curvature(left_curvature(problem.h_b_prior, left), information, 1 - open_share * (1 - kept))
         moments = RowMoments(
-            torch.addcmul(known.gram, second_moment, weight),
-            torch.addcmul(known.matched, product(q.mean.mH, y), weight),
-            known.energy + weight * state.open_energy,
+            torch.addcmul(state.known.gram, second_moment, weight),
+            torch.addcmul(state.known.matched, product(q.mean.mH, y), weight),
+            state.known.energy + weight * state.open_energy,
         )
         open_weight = weight * y.shape[1]
         share = open_weight / (fixed + open_weight)
@@ -167,7 +169,8 @@ class HbUpdate(_Update):
         """Return the state with the new Hb, and the covariance (B, M, M) that its error leaves in G = Q Hb."""
         precision = control.scaled("h_b_noise", state.noise_var).reciprocal()
         on_pilots, on_data = rows.moments.matched.tensor_split([x_gram.shape[1]], -1)
-        matched, x_gram = add_product(on_pilots, on_data, x_weighted.mH) * precision, x_gram * precision
+        matched = add_product(on_pilots, on_data, x_weighted.mH) * precision
+        x_gram = x_gram * precision
         data = state.data_gram if rules.searching else state.data_gram + state.data_covariance
         right = state.pilot_gram + data * (state.data_weight * state.data_trust.clamp_min(rules.min_curvature))
         information = trace(state.pilot_gram) + trace(state.data_gram) * state.data_weight * state.data_trust
@@ -189,13 +192,18 @@ class XUpdate(_Update):
         self, problem: Problem, state: BVAMPState, rows: RowSummary, spread: Tensor, rules: StageRules, control: Control
     ) -> BVAMPState:
         """Return the state with the new X, residual and noise level. ``spread`` (B, M, M) is from `HbUpdate`."""
-        (_, users, pilots), slots, h_b = problem.pilots.shape, problem.y.shape[2], state.h_b.mean
-        elements, data_slots, samples = h_b.shape[1], slots - pilots, rows.count * slots
+        _, users, pilots = problem.pilots.shape
+        slots = problem.y.shape[2]
+        h_b = state.h_b.mean
+        elements = h_b.shape[1]
+        data_slots = slots - pilots
+        samples = rows.count * slots
         caution, shrinkage = (tuned.SEARCH_CAUTION, tuned.SEARCH_SHRINKAGE) if rules.searching else (1.0, 1.0)
         g_error = trace(spread) / (rows.count * state.curvature.weight)
         noise = control.scaled("x_noise", state.noise_var + g_error * frame_mean(state.x.belief.var))
         on_pilots, on_data = rows.moments.matched.tensor_split([users], -1)
-        g_gram, matched = product(h_b.mH, product(rows.moments.gram, h_b)), product(h_b.mH, on_data)
+        g_gram = product(h_b.mH, product(rows.moments.gram, h_b))
+        matched = product(h_b.mH, on_data)
         gram = g_gram + spread * (shrinkage * state.data_trust)
         trust = noise / (noise + caution * g_error * power(state.x.mean)) * (1 - rows.freedom)
         step = column_step(
@@ -210,7 +218,8 @@ class XUpdate(_Update):
             x = replace(
                 x, mean=damp(state.x.mean, x.mean, 1 + control.scaled("x_step", tuned.OVER_RELAXATION * control.pace))
             )
-        data_gram, x_var = product(x.mean, x.mean.mH), frame_mean(x.belief.var)
+        data_gram = product(x.mean, x.mean.mH)
+        x_var = frame_mean(x.belief.var)
 
         # The residual from M × M and M × T products, without forming Y's fit.
         matches = real_inner(h_b, on_pilots) + real_inner(x.mean, matched)

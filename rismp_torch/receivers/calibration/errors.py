@@ -13,7 +13,9 @@ from rismp_torch.problem.solution import AnySolution
 
 def hops_with_error(h_r: Tensor, h_b: Tensor, error: Tensor) -> tuple[Belief, Belief]:
     """Return beliefs about the hops, with their product's ``error`` (B, 1, N, M) split by their numbers of unknowns."""
-    (_, antennas, _), users, error = h_r.shape, h_b.shape[2], error[:, 0]
+    _, antennas, _ = h_r.shape
+    users = h_b.shape[2]
+    error = error[:, 0]
     h_r_power, h_b_power = abs2(h_r).mean(1)[..., None], abs2(h_b).mean(2, keepdim=True)
     gram = h_r @ h_r.mH
     modes = (frame_sum(diagonal(gram)).square() / positive(frame_sum(abs2(gram)))).clamp(1, antennas)

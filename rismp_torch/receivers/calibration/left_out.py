@@ -46,7 +46,8 @@ def _directions(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor, Tens
     The combination that holds a direct path does not count.
     """
     phases = widen(problem.schedule[:, :_MOST_SETTINGS]) * weights
-    gram, common = phases @ phases.mH, weights * problem.direct_path
+    gram = phases @ phases.mH
+    common = weights * problem.direct_path
     kept = (weights[..., 0].sign().diag_embed() - common * common.mT / positive(frame_sum(common.square()))).to(gram)
     gram = gram / positive(frame_sum(diagonal(gram)) / frame_sum(weights > 0).clamp_min(1))
     gains, vectors = eigh(kept @ add_diagonal(gram, 1.0) @ kept)
@@ -59,16 +60,20 @@ def _excess(energies: Tensor, gains: Tensor, counts: Tensor, harmless: Tensor) -
     A combination's mean energy, among ``energies`` (B, R, P, 1), is the noise plus its gain times a free signal power.
     """
     ratios = 10 ** (1 - torch.arange(_GRID, device=gains.device, dtype=gains.dtype) / 5)
-    shapes, count = gains / ratios + 1, frame_sum(counts).clamp_min(1)
+    shapes = gains / ratios + 1
+    count = frame_sum(counts).clamp_min(1)
     levels = positive((energies / shapes * counts).sum(2) / count)
-    spread, held = (shapes.log() * counts).sum(2), levels.minimum(harmless)
+    spread = (shapes.log() * counts).sum(2)
+    held = levels.minimum(harmless)
     free, best = (count * (levels.log() + 1) + spread).min(2, keepdim=True)
     return levels.gather(2, best), (count * (held.log() + levels / held) + spread).amin(2, keepdim=True) - free
 
 
 def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
     """Return the noise (B, 1, 1) that the settings show in y's own beams; 0 unless that is more than ``solution``'s."""
-    sizes, y, settings = problem.sizes, widen(problem.y), problem.schedule.shape[1]
+    sizes = problem.sizes
+    y = widen(problem.y)
+    settings = problem.schedule.shape[1]
     is_plain = problem.surface is None and solution.motion is None
     if solution.h_r is None or not is_plain or settings < _FEWEST_SETTINGS:
         return torch.zeros_like(solution.noise_var)
@@ -83,7 +88,8 @@ def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
     directions, gains, counts = _directions(problem, weights)
     magnifies = (counts & (gains < _MAGNIFYING)).any(1, keepdim=True)
     rows = torch.einsum("bqp,bfprm->brqfm", directions * weights.mT * counts, channels).flatten(3)
-    energies, count = abs2(rows).sum(3, keepdim=True), frame_sum(counts)
+    energies = abs2(rows).sum(3, keepdim=True)
+    count = frame_sum(counts)
     # Users and subcarriers count as further samples as far as they are uncorrelated.
     alike = abs2(smaller_gram(rows * positive(energies).rsqrt())).sum((2, 3))[..., None] - count
     samples = (count * (count - 1) / positive(alike)).clamp(1, rows.shape[3])

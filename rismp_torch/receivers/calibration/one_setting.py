@@ -55,7 +55,8 @@ def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, B
     def seen_mean(values: Tensor) -> Tensor:
         return frame_mean(values * ~unseen) / frame_mean((~unseen).to(values))
 
-    first, h_b_power = problem.sizes.known_rows, positive(seen_mean(abs2(h_b.mean)))
+    first = problem.sizes.known_rows
+    h_b_power = positive(seen_mean(abs2(h_b.mean)))
     h_b = Belief(h_b.mean * ~unseen, torch.where(unseen, h_b_power, h_b.var))
     if q.mean.shape[1] == first:
         return h_b, q
@@ -80,10 +81,12 @@ def with_rival_supports(problem: Problem, solution: Solution) -> Solution:
     and a sparse fit then picks one of them with confidence. So an entry counts as in doubt if the entries found could
     stand in for it.
     """
-    h_b, sizes = solution.h_b, problem.sizes
+    h_b = solution.h_b
+    sizes = problem.sizes
     if h_b is None or problem.h_b_prior.is_gaussian or sizes.users * sizes.elements**3 > _SMALL_LINK:
         return solution
-    rows, energy = widen(problem.known_rows * problem.phases), widen(abs2(h_b.mean) + h_b.var).mT
+    rows = widen(problem.known_rows * problem.phases)
+    energy = widen(abs2(h_b.mean) + h_b.var).mT
     slots = sizes.pilots if problem.x_prior.is_gaussian else sizes.slots
     gram = (rows.mH @ rows * (slots / problem.bound_noise(solution.noise_var)))[:, None]
 
@@ -102,7 +105,8 @@ def with_rival_supports(problem: Problem, solution: Solution) -> Solution:
     prior = frame_mean(energy).expand_as(energy)
     for _ in range(_SPARSE_ROUNDS):
         spread = covariance(prior)
-        rival, used = (spread @ matched)[..., 0], 1 - diagonal(spread) / positive(prior)
+        rival = (spread @ matched)[..., 0]
+        used = 1 - diagonal(spread) / positive(prior)
         prior = abs2(rival) / used.clamp_min(1e-9)
     own_count = (1 - diagonal(covariance(energy)) / positive(energy)).sum(2, keepdim=True)
     var = var.maximum(abs2(rival - found) * torch.sigmoid(own_count - used.sum(2, keepdim=True) - 1))

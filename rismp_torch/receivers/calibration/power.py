@@ -38,10 +38,10 @@ def shown_power(problem: Problem, answer: Answer) -> Tensor:
         left = (problem.y - problem.heard(transmit(answer.direct_channel(), x.mean)))[..., slots]
         problem = replace(problem, y=left, valid=None if problem.valid is None else problem.valid[..., slots])
         x = Belief(x.mean[..., slots], x.var[..., slots])
-    y, heard = problem.y, heard_samples(problem)
+    heard = heard_samples(problem)
     share = 1 if problem.valid is None else frame_mean(problem.valid.any(1, keepdim=True) * 1.0)
     noise_var = problem.bound_noise(answer.noise_var * (1 + _NOISE_DOUBT * spare.rsqrt())).maximum(answer.noise_var)
-    excess = positive(power(y) / (share * problem.heard_share) - noise_var)
+    excess = positive(power(problem.y) / (share * problem.heard_share) - noise_var)
     shown = excess * (1 - (_CHANCE * answer.noise_var * heard.rsqrt() / excess).clamp_max(1) ** 4).to(excess)
     return shown * share / (problem.signal_power * positive(power(x.mean) + frame_mean(x.var)))
 
@@ -86,26 +86,26 @@ def _beyond_the_settings(answer: Answer, problem: Problem, shown: Tensor) -> Ans
 def _hop_by_hop(problem: Problem, answer: Answer, shown: Tensor) -> Answer:
     """With one setting, the known rows fix each hop's scale. Hr Φ Hb is measured directly, and stays as it is."""
     assert answer.h_r is not None and answer.h_b is not None
-    known, h_b = problem.sizes.known_rows, answer.h_b
+    known = problem.sizes.known_rows
     # Hb is judged by the power that it sends through the known rows, which may be stronger or weaker than the others.
     excess = positive(row_power(problem.y) - answer.noise_var)
     shown_in_known = shown * frame_mean(excess[:, :known]) / frame_mean(excess)
     gains = row_power(problem.known_rows.mT)
-    h_b_kept = _kept(frame_mean(gains * abs2(h_b.mean)), frame_mean(gains * h_b.var), shown_in_known)
+    h_b_kept = _kept(frame_mean(gains * abs2(answer.h_b.mean)), frame_mean(gains * answer.h_b.var), shown_in_known)
     h_r = answer.h_r.mean
     if known < h_r.shape[1]:
         rows = Belief(h_r[:, known:], answer.h_r.var[:, known:])
-        energies = row_power(h_b.mean).mT
+        energies = row_power(answer.h_b.mean).mT
         own = frame_mean(abs2(rows.mean) * energies)
-        rows_kept = (_kept(own, frame_mean(product_error(rows, h_b)), shown) / positive(h_b_kept)).clamp_max(1)
+        rows_kept = (_kept(own, frame_mean(product_error(rows, answer.h_b)), shown) / positive(h_b_kept)).clamp_max(1)
         # A few unresolved rows can hold nearly all the error. The others are left as they are.
         is_poor = (rows.var * energies).mean(2, keepdim=True) > _GOOD * own
         h_r = torch.cat([h_r[:, :known], rows.mean * rows_kept.where(is_poor, 1)], 1)
     return replace(
         answer,
         h_r=Belief(h_r, answer.h_r.var),
-        h_b=Belief(h_b.mean * h_b_kept, h_b.var),
-        cascade=None if answer.cascade is None else h_r[..., None] * (h_b.mean * h_b_kept)[:, None],
+        h_b=Belief(answer.h_b.mean * h_b_kept, answer.h_b.var),
+        cascade=None if answer.cascade is None else h_r[..., None] * (answer.h_b.mean * h_b_kept)[:, None],
     )
 
 

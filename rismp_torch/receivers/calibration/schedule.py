@@ -43,7 +43,8 @@ def with_unknown_symbols(problem: Problem, solution: Solution, freedom: Tensor, 
     """
     if not problem.data_slots:
         return solution
-    gram, (_, is_data) = solution.channel.mH @ solution.channel / solution.noise_var[:, None], problem.spread_pilots()
+    gram = solution.channel.mH @ solution.channel / solution.noise_var[:, None]
+    _, is_data = problem.spread_pilots()
     # What a linear detector leaves, beyond what it would if the users did not interfere.
     overlap = diagonal(inverse(add_diagonal(gram, 1.0))).nan_to_num(0) - 1 / (1 + diagonal(gram))
     overlap = frame_mean(overlap).clamp_min(0)
@@ -62,7 +63,8 @@ def is_locked(problem: Problem, solution: Solution) -> Tensor:
 
     The residual then lies in the span of each block's channel. Noise, whatever its level, is as strong outside it.
     """
-    sizes, residual = problem.sizes, problem.residual(solution)
+    sizes = problem.sizes
+    residual = problem.residual(solution)
     if sizes.antennas <= sizes.users:
         return torch.zeros_like(solution.noise_var, dtype=torch.bool)
     along, used = explained_energy(split_blocks(residual, sizes.phase_blocks).mH, solution.channel.mH)
@@ -78,7 +80,8 @@ def without_chance_fits(problem: Problem, solution: Solution) -> Solution:
     """
     if solution.h_b is None or problem.statistics is not None or problem.band or problem.doppler is not None:
         return solution
-    channel, sent = solution.channel, abs2(split_blocks(solution.x.mean, problem.sizes.phase_blocks)).sum(3)[:, :, None]
+    channel = solution.channel
+    sent = abs2(split_blocks(solution.x.mean, problem.sizes.phase_blocks)).sum(3)[:, :, None]
     if problem.direct_path:
         channel = channel - (channel * sent).sum(1, keepdim=True) / positive(sent.sum(1, keepdim=True))
     shown = (abs2(channel) * sent).sum((1, 2))[:, None] / problem.bound_noise(solution.noise_var)
@@ -90,11 +93,12 @@ def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
 
     Wrong symbols can fit a wrong channel, but the pilots cannot. An unfinished fit leaves them unexplained too.
     """
-    sizes, x = problem.sizes, solution.x
+    sizes = problem.sizes
     if solution.h_r is None or solution.h_b is None:
         return solution
-    residual, noise_var = problem.residual(solution), problem.bound_noise(solution.noise_var)
-    in_blocks, x_blocks = (split_blocks(signal, sizes.phase_blocks) for signal in (residual, x.mean))
+    residual = problem.residual(solution)
+    noise_var = problem.bound_noise(solution.noise_var)
+    in_blocks, x_blocks = (split_blocks(signal, sizes.phase_blocks) for signal in (residual, solution.x.mean))
     energy, used = explained_energy(in_blocks, x_blocks, problem.settings)
     # Where the blocks have slots to spare, those show the noise even if the level given is too low.
     spare = residual[0].numel() - used
@@ -105,7 +109,7 @@ def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
     optimism = (excess / positive(error * power(problem.pilots))).clamp(1, 1e6).to(noise_var.dtype)
 
     # If a free channel in each block explains much of the residual, the surface did not follow this schedule.
-    symbol_errors = frame_mean(x.var).square() * frame_sum(abs2(problem.y))
+    symbol_errors = frame_mean(solution.x.var).square() * frame_sum(abs2(problem.y))
     allowed = _MISMATCH * (level * (used + 3 * used.sqrt()) + symbol_errors)
-    poor = (energy > allowed + error * power(x.mean) * residual[0].numel()) | (optimism > _MAX_OPTIMISM)
+    poor = (energy > allowed + error * power(solution.x.mean) * residual[0].numel()) | (optimism > _MAX_OPTIMISM)
     return replace(solution.widened(optimism), poor_fit=poor if solution.poor_fit is None else poor | solution.poor_fit)

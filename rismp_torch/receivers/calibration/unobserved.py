@@ -64,7 +64,9 @@ def with_unobserved(problem: Problem, answer: Answer) -> Answer:
     """
     if problem.valid is None or answer.h_r is None or answer.h_b is None:
         return answer
-    h_r, h_b, h_b_var = answer.h_r.mean, answer.h_b.mean, answer.h_b.var
+    h_r = answer.h_r.mean
+    h_b = answer.h_b.mean
+    h_b_var = answer.h_b.var
     count = problem.subcarrier_count
     # All as (B, K, F).
     seen = problem.valid.unflatten(2, (count, -1)).any(3)

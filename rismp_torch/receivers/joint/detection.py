@@ -37,7 +37,8 @@ class Symbols:
     @classmethod
     def of_pilots(cls, prior: Prior, pilots: Tensor, is_data: Tensor, blocks: int) -> "Symbols":
         """Return what is known before any detection. The tensors are as for `detect_blocks`."""
-        known, nothing = split_blocks(pilots, blocks), Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
+        known = split_blocks(pilots, blocks)
+        nothing = Message(torch.zeros_like(pilots.real), torch.zeros_like(pilots))
         no_freedom = is_data.new_zeros(len(pilots), 1, 1)
         gram = known @ known.mH
         return cls(Belief(pilots, is_data.expand_as(pilots)), nothing, gram, no_freedom, prior, 0 * gram[..., :1, :])
@@ -61,7 +62,9 @@ class _InBlocks(Prior):
 
     def __init__(self, prior: Prior, problem: Problem, blocks: int) -> None:
         super().__init__()
-        self.prior, self.problem, self.blocks = prior, problem, blocks
+        self.prior = prior
+        self.problem = problem
+        self.blocks = blocks
 
     def on_data(self, message: Message) -> Message:
         """Return the data's part of a message (B P, M, T / P) about all blocks."""
@@ -70,11 +73,12 @@ class _InBlocks(Prior):
         return self.problem.data_message(Message(*(join_blocks(part.unflatten(0, (frames, -1))) for part in parts)))
 
     def forward(self, message: Message) -> Belief:
-        found, (pilots, _) = self.prior(self.on_data(message)), self.problem.spread_pilots()
-        index, blocks = to_device(self.problem.data_slots, pilots.device), self.blocks
+        found = self.prior(self.on_data(message))
+        pilots, _ = self.problem.spread_pilots()
+        index = to_device(self.problem.data_slots, pilots.device)
         mean = pilots.index_copy(-1, index, found.mean)
         var = torch.ones_like(pilots.real).index_copy(-1, index, found.var)
-        return Belief(split_blocks(mean, blocks).flatten(0, 1), split_blocks(var, blocks).flatten(0, 1))
+        return Belief(split_blocks(mean, self.blocks).flatten(0, 1), split_blocks(var, self.blocks).flatten(0, 1))
 
 
 def detect_blocks(
@@ -88,7 +92,8 @@ def detect_blocks(
     if isinstance(prior, InformedBits) and is_enumerable(prior.constellation, gram.shape[-1]):
         # A bit's prior is then just one more observation of its symbol, which the exact detector can take.
         known = problem.spread_pilots()[0]
-        index, said = to_device(problem.data_slots, gram.device), prior.as_observation(gram.is_complex())
+        index = to_device(problem.data_slots, gram.device)
+        said = prior.as_observation(gram.is_complex())
         said = torch.zeros_like(known).index_copy_(-1, index, said.to(known.dtype))
         shift = split_blocks(said, batch[1:].numel()).unflatten(1, batch[1:])
         both = detect_blocks(detector, problem, prior.constellation, gram, matched + shift, pilots, is_data)
@@ -104,7 +109,8 @@ def detect_blocks(
     def whole(values: Tensor) -> Tensor:
         return join_blocks(values.expand_as(found.belief.mean).unflatten(0, batch))
 
-    known, fitted = split_blocks(pilots, blocks), found.freedom * counted.sum(-1, keepdim=True)
+    known = split_blocks(pilots, blocks)
+    fitted = found.freedom * counted.sum(-1, keepdim=True)
     return Symbols(
         Belief(pilots + is_data * whole(found.belief.mean), is_data * whole(found.belief.var)),
         Message(whole(found.message.precision), whole(found.message.weighted_mean)),
@@ -120,8 +126,10 @@ def detect_through(
 ) -> Symbols:
     """Detect in ``y`` (B, K, T) through each block's ``channel`` (B, P, K, M); or with an axis F after B in both."""
     _, pilots, is_data = slots_of(problem, y.ndim > 3)
-    channel, blocks = channel.to(y.dtype), channel.shape[-3]
-    heard, gain = channel, torch.ones_like(problem.spread_pilots()[0])
+    channel = channel.to(y.dtype)
+    blocks = channel.shape[-3]
+    heard = channel
+    gain = torch.ones_like(problem.spread_pilots()[0])
     if isinstance(prior, ScaledSymbols):
         gain = gain.index_copy(-1, to_device(problem.data_slots, y.device), prior.gain.to(gain))
     if isinstance(prior, ScaledSymbols) or problem.valid is not None:
@@ -155,7 +163,8 @@ def detect_through(
 
 def slots_of(problem: Problem, by_subcarrier: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Return y (B, F, K, T), X with zeros for the data (B, F, M, T) and the data's mask (F, 1, T); or all without F."""
-    (pilots, is_data), count = problem.spread_pilots(), problem.subcarrier_count
+    pilots, is_data = problem.spread_pilots()
+    count = problem.subcarrier_count
     if not by_subcarrier:
         return problem.y, pilots, is_data[None]
     return split_blocks(problem.y, count), split_blocks(pilots, count), is_data.view(count, 1, -1)

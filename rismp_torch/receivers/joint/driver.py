@@ -119,7 +119,8 @@ class JointReceiver(Receiver):
 
     def __init__(self, model: Model | None = None, *, max_iterations: int = 200) -> None:
         super().__init__()
-        self.model, self.detector = model, Detector()
+        self.model = model
+        self.detector = Detector()
         self.max_iterations = check_count("max_iterations", max_iterations)
 
     def model_for(self, problem: Problem) -> Model:
@@ -193,9 +194,8 @@ class JointReceiver(Receiver):
         return state.model.report(state.fit)
 
     def final_solution(self, problem: Problem, state: JointState) -> Solution:
-        model, fit = state.model, state.fit
-        solution = model.final_report(fit)
-        if problem.data_slots and not model.uses_data:
-            detected = self._detected(model, fit, Control(0, fit.change, fit.change)).symbols
+        solution = state.model.final_report(state.fit)
+        if problem.data_slots and not state.model.uses_data:
+            detected = self._detected(state.model, state.fit, Control(0, state.fit.change, state.fit.change)).symbols
             solution = replace(solution, x=detected.x, data_message=problem.data_message(detected.message))
-        return with_unknown_symbols(problem, solution, fit.evidence.symbols.freedom, state.pilot_error)
+        return with_unknown_symbols(problem, solution, state.fit.evidence.symbols.freedom, state.pilot_error)

@@ -128,20 +128,22 @@ class Evidence:
     @cached_property
     def measured(self) -> Measurements:
         """M columns for each setting, in the working precision."""
-        problem, y = self.problem, self._in_blocks(self.y)
-        root, whitening, seen = _roots(problem.by_setting(self.symbols.gram))
-        whitened = problem.by_block(whitening).mH @ self._in_blocks(self.symbols.x.mean)
-        z, columns = problem.by_setting(y @ whitened.mH), frame_sum(seen.to(problem.noise_var))
-        spare_energy = frame_sum(abs2(y - problem.by_block(z) @ whitened))
-        if problem.valid is not None:
-            z = z + problem.by_setting(self.symbols.hidden) @ whitening
+        y = self._in_blocks(self.y)
+        root, whitening, seen = _roots(self.problem.by_setting(self.symbols.gram))
+        whitened = self.problem.by_block(whitening).mH @ self._in_blocks(self.symbols.x.mean)
+        z = self.problem.by_setting(y @ whitened.mH)
+        columns = frame_sum(seen.to(self.problem.noise_var))
+        spare_energy = frame_sum(abs2(y - self.problem.by_block(z) @ whitened))
+        if self.problem.valid is not None:
+            z = z + self.problem.by_setting(self.symbols.hidden) @ whitening
         spare_samples = (self.slots - columns).clamp_min(0) * y.shape[-2]
         return Measurements(join_blocks(z), root, columns, spare_energy, spare_samples, self.on_data)
 
     @cached_property
     def columns(self) -> tuple[Tensor, Excitation]:
         """Z (B, K, S) and what was sent for it, in double precision. No setting has more columns than slots."""
-        problem, users = self.problem, self.problem.sizes.users
+        problem = self.problem
+        users = self.problem.sizes.users
         length = problem.y.shape[2] // problem.phases.shape[1]
         blocks = (slot // length for slot in (range(problem.y.shape[2]) if self.on_data else problem.pilot_slots))
         counts = Counter(blocks if problem.settings is None else map(problem.settings.__getitem__, blocks))
@@ -151,7 +153,8 @@ class Evidence:
             for setting, count in sorted(counts.items())
             for column in range(users - (users // problem.tied if self.on_data else min(count, users)), users)
         ]
-        (root, whitening, _), index = _roots(self.moments.gram), to_device(kept, problem.y.device)
+        root, whitening, _ = _roots(self.moments.gram)
+        index = to_device(kept, problem.y.device)
         z, symbols = (join_blocks(part)[..., index] for part in (self.moments.matched @ whitening, root))
         settings = tuple(column // users for column in kept)
         sent = widen(problem.schedule), settings, symbols, problem.direct_path
@@ -165,8 +168,10 @@ class Evidence:
             freedom: the degrees of freedom that its fit has used, (B, 1, 1). Each absorbs one sample's noise.
             before: the last noise level, which holds where no sample is spare.
         """
-        channel, (y, x, covariance) = self.problem.by_block(widen(channel)), self._wide_blocks
-        energy, samples = power((channel @ x).sub_(y)) * y[0].numel(), self.slots * channel.shape[-2]
+        channel = self.problem.by_block(widen(channel))
+        y, x, covariance = self._wide_blocks
+        energy = power((channel @ x).sub_(y)) * y[0].numel()
+        samples = self.slots * channel.shape[-2]
         # Uncertain symbols enter by their covariance, as in EM. As degrees of freedom they could exceed the samples.
         spread = real_inner(channel.mH @ channel, covariance).clamp_min(0) if self.on_data else 0
         noise_var = (energy + spread + NOISE_PRIOR * before) / (samples - freedom).clamp_min(NOISE_PRIOR / 2)
@@ -178,9 +183,12 @@ class Evidence:
         ``freedom`` (B, 1, 1) counts the values that the channel has fitted. Those of the symbols are added to it.
         """
         freedom = None if freedom is None else (freedom + self.symbols.freedom).to(self.problem.noise_var)
-        x, message, channel = self.symbols.x, self.symbols.message, self.problem.by_block(channel)
+        x = self.symbols.x
+        message = self.symbols.message
+        channel = self.problem.by_block(channel)
         if self.by_subcarrier:
             x = Belief(join_blocks(x.mean), join_blocks(x.var))
             message = Message(join_blocks(message.precision), join_blocks(message.weighted_mean))
-        channel, data = channel.flatten(1, -3).to(self.problem.y.dtype), self.problem.data_message(message)
+        channel = channel.flatten(1, -3).to(self.problem.y.dtype)
+        data = self.problem.data_message(message)
         return Solution(x, channel, noise_var, data, x_prior=self.symbols.prior, freedom=freedom, **found)

@@ -94,7 +94,8 @@ class PathEM(JointReceiver):
     def model_for(self, problem: Problem) -> Model:
         if problem.doppler is not None:
             return MovingPaths(self.max_paths, self.restarts, problem, width_for(problem))
-        paths, count = PathModel(self.max_paths, self.restarts, problem), len(surface_shapes(problem.ris_shape))
+        paths = PathModel(self.max_paths, self.restarts, problem)
+        count = len(surface_shapes(problem.ris_shape))
         return SeveralSurfaces(paths, count) if count > 1 else paths
 
     def check_sizes(self, sizes: Sizes) -> None:

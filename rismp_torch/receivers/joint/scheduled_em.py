@@ -113,7 +113,8 @@ class ScheduledEM(JointReceiver):
         )
 
     def model_for(self, problem: Problem) -> Model:
-        sizes, known = problem.sizes, problem.statistics
+        sizes = problem.sizes
+        known = problem.statistics
         if problem.doppler is not None or problem.surface is not None:
             return self._hops(problem)
         if problem.schedule.shape[1] == 1:
@@ -129,10 +130,11 @@ class ScheduledEM(JointReceiver):
 
     def _hops(self, problem: Problem, cycles: float = CYCLES[0], uses_data: bool = True, attempt: int = 0) -> Model:
         """Return the model of the hops. Users that move have the shifts that are told, or else these ``cycles``."""
-        hops, doppler, sizes = HopModel(self.low_rank, uses_data, attempt), problem.doppler, problem.sizes
-        if doppler is None:
+        hops = HopModel(self.low_rank, uses_data, attempt)
+        sizes = problem.sizes
+        if problem.doppler is None:
             return hops
-        shifts = doppler if isinstance(doppler, tuple) else (cycles / sizes.slots,) * sizes.users
+        shifts = problem.doppler if isinstance(problem.doppler, tuple) else (cycles / sizes.slots,) * sizes.users
         return MovingModel(hops, shifts, problem)
 
     def _at_best_speed(self, speed: int, best: Answer, problem: Problem, tally: Tally, has_gained: Tensor) -> Answer:

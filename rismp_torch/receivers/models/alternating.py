@@ -13,14 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.layers.schedule.normal_equations import AnyPilots, CoupledElements, EqualPilots
-from rismp_torch.numerics.linalg import (
-    add_diagonal,
-    conjugate_gradient,
-    diagonal,
-    eigenvalues,
-    inverse,
-    smaller_gram,
-)
+from rismp_torch.numerics.linalg import add_diagonal, conjugate_gradient, diagonal, eigenvalues, inverse, smaller_gram
 from rismp_torch.numerics.tensors import (
     abs2,
     frame_mean,
@@ -55,7 +48,8 @@ _SAME_PILOTS = 1e-8  # The variance of X Xᴴ over the settings, up to which all
 
 def _equations(evidence: Evidence, same_pilots: bool) -> EqualPilots:
     """Return the hops' equations in the cheapest form that holds for these symbols."""
-    problem, x = evidence.problem, evidence.symbols.x.mean
+    problem = evidence.problem
+    x = evidence.symbols.x.mean
     direct = problem.direct_path * problem.sizes.users
     own = problem.schedule if problem.surface is None else problem.surface.blocks.flatten(2)
     phases = pad(own, (0, direct), value=1.0)
@@ -149,20 +143,20 @@ class AlternatingModel(Model):
 
     def start(self, evidence: Evidence) -> AlternatingFit:
         """Each element's row of Hb starts as the strongest direction of a ridge estimate of its cascade."""
-        problem, sizes = evidence.problem, evidence.problem.sizes
+        sizes = evidence.problem.sizes
         sums = _equations(evidence, self.same_pilots)
         energy = frame_mean(diagonal(sums.user_gram))
         # The estimate takes all settings to have the same pilots. What differs between them is noise to it.
-        ridge = problem.noise_var / energy + sizes.elements * sums.unevenness()
+        ridge = evidence.problem.noise_var / energy + sizes.elements * sums.unevenness()
         whitened = sums.matched.flatten(1, 2) @ inverse(add_diagonal(sums.user_gram, 1e-3 * energy[:, 0]))
         gains = inverse(add_diagonal(sums.overlap.conj(), ridge[:, 0]))[:, : sizes.elements]
         cascade = (gains @ whitened.view_as(sums.matched).flatten(2)).unflatten(2, sums.matched.shape[2:])
         direct = torch.eye(sizes.users, dtype=cascade.dtype, device=cascade.device).expand(len(cascade), -1, -1)
-        h_b = torch.cat([_strongest_directions(cascade), direct[:, : problem.direct_path * sizes.users]], 1)
-        zero = torch.zeros_like(problem.noise_var)
+        h_b = torch.cat([_strongest_directions(cascade), direct[:, : evidence.problem.direct_path * sizes.users]], 1)
+        zero = torch.zeros_like(evidence.problem.noise_var)
         ones = torch.ones_like(h_b.real[..., :1])
         return AlternatingFit(
-            residual=power(problem.y) * sizes.slots / sizes.pilots,
+            residual=power(evidence.problem.y) * sizes.slots / sizes.pilots,
             change=zero + 1,
             evidence=evidence,
             sums=sums,
@@ -175,12 +169,13 @@ class AlternatingModel(Model):
             h_r_freedom=zero,
             h_b_freedom=zero,
             moved=zero,
-            noise_var=problem.noise_var,
+            noise_var=evidence.problem.noise_var,
         )
 
     def _fit_h_r(self, fit: AlternatingFit) -> tuple[AlternatingFit, Tensor]:
         """Return the fit with Hr's posterior given Hb's, and E[Hrᴴ Hr] (B, D, D)."""
-        sums, sizes = fit.sums, fit.problem.sizes
+        sums = fit.sums
+        sizes = fit.problem.sizes
         direct = fit.h_b.shape[1] - sizes.elements
         errors = pad(fit.h_b_cov, (0, direct, 0, direct)) * frame_sum(diagonal(sums.user_gram))
         leaving, target = fit.h_r_equations
@@ -202,24 +197,25 @@ class AlternatingModel(Model):
 
     def _fit_h_b(self, fit: AlternatingFit, h_r_gram: Tensor) -> AlternatingFit:
         """Solve for Hb. The equations for equal pilots at equal energies precondition those for any others."""
-        sums, sizes = fit.sums, fit.problem.sizes
-        elements, direct = slice(sizes.elements), fit.h_b.shape[1] - sizes.elements
-        energy = frame_mean(diagonal(sums.user_gram))
-        seen = (h_r_gram * sums.overlap.conj())[:, elements, elements]
+        sizes = fit.problem.sizes
+        elements = slice(sizes.elements)
+        direct = fit.h_b.shape[1] - sizes.elements
+        energy = frame_mean(diagonal(fit.sums.user_gram))
+        seen = (h_r_gram * fit.sums.overlap.conj())[:, elements, elements]
         spread = inverse(add_diagonal(seen, (fit.noise_var / energy)[:, 0]))
-        by_user = inverse(add_diagonal(sums.user_gram, 1e-3 * energy[:, 0]))
+        by_user = inverse(add_diagonal(fit.sums.user_gram, 1e-3 * energy[:, 0]))
 
         move = conjugate_gradient(
-            lambda rows: sums.curvature(h_r_gram, pad(rows, (0, 0, 0, direct)))[:, elements] + fit.noise_var * rows,
+            lambda rows: fit.sums.curvature(h_r_gram, pad(rows, (0, 0, 0, direct)))[:, elements] + fit.noise_var * rows,
             lambda rows: spread @ rows @ by_user,
-            (sums.h_b_residual(fit.h_r, h_r_gram, fit.h_b) - fit.noise_var * fit.h_b)[:, elements],
-            sums.steps,
+            (fit.sums.h_b_residual(fit.h_r, h_r_gram, fit.h_b) - fit.noise_var * fit.h_b)[:, elements],
+            fit.sums.steps,
         )
         h_b = fit.h_b + pad(_OVER_RELAXATION * move, (0, 0, 0, direct))
         cov = spread * (fit.noise_var / energy)
         # Each element's scale has been counted in Hr.
         freedom = (sizes.users - 1) * frame_sum(1 - diagonal(cov))
-        return replace(fit, h_b=h_b, h_r_equations=sums.for_h_r(h_b), h_b_cov=cov, h_b_freedom=freedom)
+        return replace(fit, h_b=h_b, h_r_equations=fit.sums.for_h_r(h_b), h_b_cov=cov, h_b_freedom=freedom)
 
     def _noise(self, fit: AlternatingFit) -> tuple[Tensor, Tensor]:
         """Return the mean squared residual, from the sums and without forming the fit; and the noise that it shows."""

@@ -41,7 +41,8 @@ class LinearModel(Model):
     tolerance = 1e-2
 
     def __init__(self, uses_data: bool = True) -> None:
-        self.step, self.uses_data = LinearStep(), uses_data
+        self.step = LinearStep()
+        self.uses_data = uses_data
 
     def _columns(self, evidence: Evidence) -> tuple[Tensor, Excitation]:
         z, sent = evidence.columns
@@ -51,18 +52,19 @@ class LinearModel(Model):
 
     def first_fit(self, evidence: Evidence) -> LinearFit:
         """Return the fit at equal powers and a low noise level, which shows even a weak reflection."""
-        (z, sent), problem = self._columns(evidence), evidence.problem
+        z, sent = self._columns(evidence)
         powers = frame_sum(abs2(z)) / z.shape[1] / positive(sent.energies().sum(2, keepdim=True))
         powers = (powers * to_device([1, sent.direct_path], powers.device, powers.dtype)[:, None]).expand(
-            -1, -1, problem.sizes.users
+            -1, -1, evidence.problem.sizes.users
         )
-        return self._fitted(evidence, powers, problem.bound_noise(0.01 * power(problem.y)))
+        return self._fitted(evidence, powers, evidence.problem.bound_noise(0.01 * power(evidence.problem.y)))
 
     def start(self, evidence: Evidence) -> LinearFit:
-        fit, (z, sent), problem = self.first_fit(evidence), self._columns(evidence), evidence.problem
+        fit = self.first_fit(evidence)
+        z, sent = self._columns(evidence)
         # Without spare slots the noise level stays near its start. Half of the reflected power is then the safest.
         reflected = frame_sum(fit.next_powers[:, :1] * sent.energies()[:, :1]) / evidence.slots
-        is_open = (problem.noise_max > 100 * problem.noise_min) & (evidence.slots <= z.shape[2])
+        is_open = (evidence.problem.noise_max > 100 * evidence.problem.noise_min) & (evidence.slots <= z.shape[2])
         return replace(fit, noise_var=torch.where(is_open, reflected.to(fit.noise_var) / 2, fit.noise_var))
 
     def _fitted(self, evidence: Evidence, powers: Tensor, noise_var: Tensor) -> LinearFit:
@@ -86,19 +88,20 @@ class LinearModel(Model):
         return replace(new, change=new.change.maximum((10 * power(new.channel - fit.channel) / error).to(new.change)))
 
     def report(self, fit: LinearFit) -> Solution:
-        problem, found = fit.problem, fit.found
-        freedom = frame_sum(found.freedom) * problem.sizes.antennas
+        freedom = frame_sum(fit.found.freedom) * fit.problem.sizes.antennas
         solution = fit.evidence.solution(fit.channel, fit.noise_var, freedom=freedom)
-        if problem.schedule.shape[1] == 1:
+        if fit.problem.schedule.shape[1] == 1:
             return solution
-        elements = found.cascade.shape[2]
-        error = (fit.powers * (1 - found.freedom / elements).clamp_min(0))[:, None, :1].to(fit.noise_var)
-        solution = replace(solution, h_d=found.h_d.to(problem.y) if problem.direct_path else None)
-        return with_cascade(solution, found.cascade.to(problem.y), error.expand(-1, -1, elements, -1))
+        elements = fit.found.cascade.shape[2]
+        error = (fit.powers * (1 - fit.found.freedom / elements).clamp_min(0))[:, None, :1].to(fit.noise_var)
+        solution = replace(solution, h_d=fit.found.h_d.to(fit.problem.y) if fit.problem.direct_path else None)
+        return with_cascade(solution, fit.found.cascade.to(fit.problem.y), error.expand(-1, -1, elements, -1))
 
     def memory(self, problem: Problem) -> int:
-        sizes, settings = problem.sizes, problem.schedule.shape[1]
-        columns, entries = columns_of(problem), (sizes.elements if settings > 1 else 1) * sizes.users
+        sizes = problem.sizes
+        settings = problem.schedule.shape[1]
+        columns = columns_of(problem)
+        entries = (sizes.elements if settings > 1 else 1) * sizes.users
         side = min(columns, entries)
         return 16 * (8 * side**2 + 3 * columns * entries * (columns > entries) + 4 * sizes.antennas * entries)
 

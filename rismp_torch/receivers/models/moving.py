@@ -50,7 +50,8 @@ class MovingModel(Model):
         return (x[:, :, None] * functions).flatten(1, 2)
 
     def _still_problem(self, problem: Problem) -> Problem:
-        count, known = self.functions.shape[1], problem.statistics
+        count = self.functions.shape[1]
+        known = problem.statistics
         if known is not None:
             h_b, h_d = (
                 None if cov is None else cov.repeat_interleave(count, 1) for cov in (known.h_b_cov, known.h_d_cov)
@@ -63,7 +64,8 @@ class MovingModel(Model):
         return replace(problem, pilots=pilots, statistics=known, surface=surface, tied=count, doppler=None)
 
     def _still(self, evidence: Evidence) -> Evidence:
-        symbols, by_slot = evidence.symbols, self.functions.flatten(0, 1).T
+        symbols = evidence.symbols
+        by_slot = self.functions.flatten(0, 1).T
         gram = symbols.gram.repeat_interleave(self.functions.shape[1], 2).repeat_interleave(self.functions.shape[1], 3)
         x = Belief(self._parts(symbols.x.mean, self.functions), self._parts(symbols.x.var, self.functions.square()))
         symbols = replace(
@@ -89,7 +91,9 @@ class MovingModel(Model):
 
     def _solution(self, fit: MovingFit, errors: Tensor) -> Solution:
         """``errors`` is as in `Motion`."""
-        still, like, (users, count) = fit.still, fit.problem.y, self.functions.shape[:2]
+        still = fit.still
+        like = fit.problem.y
+        users, count = self.functions.shape[:2]
         h_r = (still.priors.colouring.modes @ still.h_r.mean).to(like)
         power = frame_mean(abs2(h_r)) * still.priors.h_b.power[..., ::count]
         motion = Motion(
@@ -114,7 +118,8 @@ class MovingModel(Model):
         return self._solution(fit, var.unflatten(2, self.functions.shape[:2]).diag_embed())
 
     def final_report(self, fit: MovingFit) -> Solution:
-        still, h_b = fit.still, fit.still.columns.mean[:, : fit.problem.sizes.elements]
+        still = fit.still
+        h_b = fit.still.columns.mean[:, : fit.problem.sizes.elements]
         return self._solution(fit, routed_errors(still.problem, still.h_r.mean, h_b, *self.hops.sampled_errors(still)))
 
     def memory(self, problem: Problem) -> int:

@@ -67,7 +67,8 @@ class FirstLayer(nn.Module):
 
     def forward(self, state: TwoLayerState, to_u: Message, control: Control) -> TwoLayerState:
         """Return ``state`` with the beliefs about X, Hb and U that follow from the message ``to_u`` (B, N, T)."""
-        damping, pilots = control.damping, state.x_prior.values.shape[2]
+        damping = control.damping
+        pilots = state.x_prior.values.shape[2]
 
         # Algorithm 1, lines 10 to 17: from U to the data and Hb.
         first, to_h_b, to_x = self.backward_pass(
@@ -99,13 +100,14 @@ def first_state(
     layer: BilinearLayer, second: BilinearLayer | OutputLayer, problem: Problem, h_b: Belief, data: Belief
 ) -> TwoLayerState:
     """Return the state on the known rows, from first beliefs about Hb (B, N, M) and the ``data`` (B, M, T − Tp)."""
-    y, q = problem.y, start_rows(problem)
+    q = start_rows(problem)
     x_prior = KnownEntries(problem.x_prior, problem.pilots, dim=-1)
     x = x_prior.complete(data)
     prediction = layer(h_b, x)
-    u, first = Belief(prediction.mean, prediction.v), layer.start(h_b, x, prediction)
+    u = Belief(prediction.mean, prediction.v)
+    first = layer.start(h_b, x, prediction)
     return TwoLayerState(
-        residual=power(y[:, : q.mean.shape[1]]),
+        residual=power(problem.y[:, : q.mean.shape[1]]),
         change=torch.ones_like(problem.noise_var),
         x=x,
         h_b=h_b,
@@ -114,7 +116,7 @@ def first_state(
         u_prediction=layer.corrected(prediction, first, 1.0),
         first=first,
         second=second.start(q.mean, u) if isinstance(second, OutputLayer) else second.start(q, u, second(q, u)),
-        data_message=no_message(y, *data.mean.shape[1:]),
+        data_message=no_message(problem.y, *data.mean.shape[1:]),
         noise_var=problem.noise_var,
         row_misfit=torch.zeros_like(q.var[..., :1]),
         x_prior=x_prior,

@@ -90,7 +90,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
         printed: bool = False,
     ) -> None:
         super().__init__()
-        self.damping, self.adaptive = check_share("damping", damping), check_switch("adaptive", adaptive)
+        self.damping = check_share("damping", damping)
+        self.adaptive = check_switch("adaptive", adaptive)
         self.inner_damping = check_share("inner_damping", inner_damping)
         self.inner_adaptive = check_switch("inner_adaptive", inner_adaptive)
         self.inner_steps = check_count("inner_steps", inner_steps, least=0)
@@ -113,7 +114,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
         raise NotImplementedError
 
     def stages(self, problem: Problem) -> list[Stage]:
-        rules, starts_linearly = rules_for(problem), self._starts_linearly(problem)
+        rules = rules_for(problem)
+        starts_linearly = self._starts_linearly(problem)
         known = Stage(
             self._linear_start if starts_linearly else self.start,
             self.step,
@@ -166,7 +168,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
         return first_state(self.first.bilinear, self.second, problem, h_b, data)
 
     def _linear_start(self, problem: Problem, previous: None = None) -> TwoLayerState:
-        q, level = start_rows(problem), Cooling.at(problem, problem.noise_var, 0, self.max_iterations, True).level
+        q = start_rows(problem)
+        level = Cooling.at(problem, problem.noise_var, 0, self.max_iterations, True).level
         y = problem.y[:, : q.mean.shape[1]]
         assert self.linear_start is not None
         h_b, data = self.linear_start(y, q, problem.pilots, level, problem.h_b_prior, problem.x_prior)
@@ -201,7 +204,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
             # The inner solve comes first, and leaves the new rows about as well predicted as the known ones.
             v = frame_mean(old.v).expand_as(prediction.v)
             prediction = Prediction(prediction.mean, v, v)
-        fresh, names = self.second.start(q, u, prediction), ("s", "v_s", "v_bar", "v", "a")
+        fresh = self.second.start(q, u, prediction)
+        names = ("s", "v_s", "v_bar", "v", "a")
         return replace(
             old, **{name: torch.cat([getattr(old, name), getattr(fresh, name)[:, known:]], 1) for name in names}
         )
@@ -219,7 +223,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
             row_noise = cooling.level + is_late * (row_noise - cooling.level)
 
         state = self._solve_rows(problem, replace(state, noise_var=cooling.level), row_noise, control)
-        y, noise = problem.y[:, : state.q.mean.shape[1]], control.scaled("noise", row_noise)
+        y = problem.y[:, : state.q.mean.shape[1]]
+        noise = control.scaled("noise", row_noise)
         second_layer = self._by_rows if self._saves_work else self._as_printed
         second, to_u, to_q = second_layer(problem, state, y, noise, control)
         new = self.first(replace(state, second=second), to_u, control)
@@ -251,7 +256,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
         assert isinstance(self.second, BilinearLayer) and isinstance(state.second, BilinearMemory)
         given = problem.known_rows.shape[1] if problem.known_rows_var is None else 0
         given = given if state.rows is None else y.shape[1]
-        output, observed = self.second(state.q, state.u, given), Message(1 / noise, y * (1 / noise))
+        output = self.second(state.q, state.u, given)
+        observed = Message(1 / noise, y * (1 / noise))
         if state.rows is not None:
             output = replace(output, v=output.v + self._q_error(problem, state, control))
         if problem.cells is not None:
@@ -268,7 +274,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
     ) -> tuple[Any, Message, Message | None]:
         """Return what `_as_printed` does, but with all of Q taken as known, and its error as noise."""
         assert isinstance(self.second, OutputLayer) and isinstance(state.second, OutputMemory)
-        q, is_exact = state.q.mean, state.rows is None and problem.known_rows_var is None
+        q = state.q.mean
+        is_exact = state.rows is None and problem.known_rows_var is None
         q_error = 0 if is_exact else self._q_error(problem, state, control)
         if problem.cells is None:
             # Full precision: bfloat16's error here would move U as much as the last steps do.
@@ -297,16 +304,16 @@ class TwoLayerReceiver(KnownRowsReceiver):
         """The inner solve of section III-C: refine Q's open rows from Y = Q Û + W."""
         if state.rows is None or state.q_prior is None:
             return state
-        is_first, x, fixed = control.is_first, state.x.mean, state.q_prior.values.shape[1]
+        fixed = state.q_prior.values.shape[1]
         a, whitener = whiten_means(state.h_b, state.x)
-        u_error = frame_mean(state.u.var) * (1.0 if is_first else tuned.U_ERROR_AS_NOISE)
+        u_error = frame_mean(state.u.var) * (1.0 if control.is_first else tuned.U_ERROR_AS_NOISE)
         u_error = frame_mean(state.u_prediction.v) if rules_for(problem).doubts_u else u_error
         u_error = problem.phases.shape[2] * control.scaled("u_error_as_noise", u_error)
         # An unresolved row's residual lies in M of the T slots' dimensions.
-        excess = (row_noise[:, fixed:] - state.noise_var) * (x.shape[2] / x.shape[1])
-        noise = (state.noise_var + u_error).maximum(tuned.RESIDUAL_AS_NOISE * (not is_first) * state.residual)
+        excess = (row_noise[:, fixed:] - state.noise_var) * (state.x.mean.shape[2] / state.x.mean.shape[1])
+        noise = (state.noise_var + u_error).maximum(tuned.RESIDUAL_AS_NOISE * (not control.is_first) * state.residual)
         started_linearly = self._starts_linearly(problem) and not control.parameters
-        is_familiar = started_linearly and not (is_first or control.renews)
+        is_familiar = started_linearly and not (control.is_first or control.renews)
         rows = RowProblem(product(problem.y[:, fixed:], whitener, rough=True), a, noise, excess, is_familiar)
         pace = control.pace.clamp_max(1) if self.inner_adaptive else torch.ones_like(control.pace)
         first_steps = tuned.FIRST_INNER_STEPS_AFTER_LINEAR_START if started_linearly else tuned.FIRST_INNER_STEPS
@@ -314,19 +321,20 @@ class TwoLayerReceiver(KnownRowsReceiver):
             rows,
             control.denoiser("q", state.q_prior.prior),
             state.rows,
-            first_steps if is_first else self.inner_steps,
+            first_steps if control.is_first else self.inner_steps,
             control.share("inner_damping", self.inner_damping * pace),
         )
         q = state.q_prior.complete(memory.q)
         second = state.second
-        second = replace(second, a=q.mean) if is_first and isinstance(second, BilinearMemory) else second
+        second = replace(second, a=q.mean) if control.is_first and isinstance(second, BilinearMemory) else second
         return replace(state, q=q, rows=memory, q_prior=state.q_prior.learn(message), second=second)
 
     def _change(self, problem: Problem, old: TwoLayerState, new: TwoLayerState, cooling: Cooling) -> Tensor:
         """Return the change (B, 1, 1) that the loop stops on. With ``epsilon`` it is the paper's, that of U alone."""
         u_old, u_new = old.u_prediction.mean, new.u_prediction.mean
         u_old, u_new = (u_old, u_new) if self.epsilon else (self._watched(u_old), self._watched(u_new))
-        change, on_all_rows = relative_change(u_old, u_new), old.q_prior is not None
+        change = relative_change(u_old, u_new)
+        on_all_rows = old.q_prior is not None
         if self.epsilon is None:
             change = torch.maximum(change, relative_change(self._watched(old.x.mean), self._watched(new.x.mean)))
             if not on_all_rows:
@@ -356,7 +364,8 @@ class TwoLayerReceiver(KnownRowsReceiver):
 
     def final_solution(self, problem: Problem, state: TwoLayerState) -> Solution:
         cooled = is_cooled(problem, self.inner_steps > 0).any()
-        h_b, q = state.h_b, self._refitted(problem, state) if cooled else state.q
+        h_b = state.h_b
+        q = self._refitted(problem, state) if cooled else state.q
         if state.q_prior is not None:
             h_b, q = calibrated_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
         return self._report(problem, replace(state, h_b=h_b, q=q))

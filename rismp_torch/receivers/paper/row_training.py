@@ -64,7 +64,8 @@ def _matched_start(matched: Tensor, phases: Tensor, steps: int = 8) -> tuple[Ten
 
     Σ_p φ̄_pn Y_p X_pᴴ is element n's rank-one channel plus the others' interference; this is the power method on it.
     """
-    seeded, wide = torch.Generator().manual_seed(0), join_blocks(matched)
+    seeded = torch.Generator().manual_seed(0)
+    wide = join_blocks(matched)
     h_b = torch.randn(1, phases.shape[-1], matched.shape[-1], generator=seeded, device="cpu", dtype=matched.dtype)
     h_b = h_b.to(matched.device)
     for _ in range(steps):
@@ -122,23 +123,20 @@ class TrainingBiGAMP(Receiver):
         )
 
     def _step(self, problem: Problem, state: _TrainingState, control: Control) -> _TrainingState:
-        layer, damping, x, phases = (
-            self.layer,
-            control.damping,
-            _symbols(problem),
-            slot_phases(problem.phases, problem.y.shape[2]),
-        )
+        layer = self.layer
+        x = _symbols(problem)
+        phases = slot_phases(problem.phases, problem.y.shape[2])
         precision = state.noise_var.reciprocal()
         second = layer.backward_step(
-            state.h_r, state.u, state.output, Message(precision, precision * problem.y), state.second, damping
+            state.h_r, state.u, state.output, Message(precision, precision * problem.y), state.second, control.damping
         )
         to_u, to_h_r = layer.to_right(second, state.h_r), layer.to_left(second, state.u)
         to_incident = Message(to_u.precision * abs2(phases), to_u.weighted_mean * phases.conj())
-        first = layer.backward_step(state.h_b, x, state.incident, to_incident, state.first, damping)
+        first = layer.backward_step(state.h_b, x, state.incident, to_incident, state.first, control.damping)
         to_h_b = layer.to_left(first, x)
         h_r, h_b = state.h_r_prior(to_h_r), state.h_b_prior(to_h_b)
         incident = layer(h_b, x)
-        u = _reflect(self.u_posterior(layer.cavity(incident, first, damping), to_incident), phases)
+        u = _reflect(self.u_posterior(layer.cavity(incident, first, control.damping), to_incident), phases)
         return replace(
             state,
             residual=power(problem.y - h_r.mean @ (incident.mean * phases)),
@@ -150,7 +148,7 @@ class TrainingBiGAMP(Receiver):
             output=layer(h_r, u),
             first=first,
             second=second,
-            noise_var=learn_noise(problem, state.noise_var, second.s, second.v_s, damping),
+            noise_var=learn_noise(problem, state.noise_var, second.s, second.v_s, control.damping),
             h_r_prior=state.h_r_prior.learn(to_h_r),
             h_b_prior=state.h_b_prior.learn(to_h_b),
         )

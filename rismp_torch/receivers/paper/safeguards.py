@@ -86,12 +86,14 @@ def refit_rows(problem: Problem, x: Belief, h_b: Belief, q: Belief, row_misfit: 
 
     While iterating, such a row counts as noisy, and so stays far from y. Only frames that `Cooling` applies to change.
     """
-    fixed, active = problem.known_rows.shape[1], is_cooled(problem, inner)
+    fixed = problem.known_rows.shape[1]
+    active = is_cooled(problem, inner)
     a, whitener = whiten_means(h_b, x)
     left = problem.y[:, fixed:] @ whitener - q.mean[:, fixed:] @ a
     ridge = tuned.REFIT_RIDGE * a.shape[1] * positive(power(a))
     inverse = torch.cholesky_solve(a.mH, cholesky(add_diagonal(a.mH @ a, ridge[:, 0])))
-    usual, misfit = _usual_misfit(problem, row_misfit), positive(row_misfit[:, fixed:])
+    usual = _usual_misfit(problem, row_misfit)
+    misfit = positive(row_misfit[:, fixed:])
     share = torch.where(active & (misfit > tuned.OUTLIER * usual), 1 - usual / misfit, 0)
     return Belief(torch.cat([q.mean[:, :fixed], q.mean[:, fixed:] + (share * left) @ inverse], 1), q.var)
 
@@ -104,12 +106,15 @@ def calibrated_beliefs(
     AMP counts all of y as information on Hb, though fitting Q and X has used part of it. And it takes Û for a matrix
     of full rank, so Q's error is measured on some rows against exact linear steps, and scaled to that.
     """
-    (_, antennas, elements), (_, users, slots), fixed = q.mean.shape, x.mean.shape, q_prior.values.shape[1]
+    _, antennas, elements = q.mean.shape
+    _, users, slots = x.mean.shape
+    fixed = q_prior.values.shape[1]
     if fixed == antennas:
         return h_b, q
     rules = rules_for(problem)
     first = max(antennas - (rules.check_rows or antennas), fixed)
-    sample, prior = slice(first, None), working_copy(q_prior.prior)
+    sample = slice(first, None)
+    prior = working_copy(q_prior.prior)
     if isinstance(prior, SideInformation):
         prior = SideInformation(prior.prior, Message(prior.precision[:, sample], prior.weighted_mean[:, sample]))
     a, whitener = whiten_means(h_b, x, x.var.sum(-1))

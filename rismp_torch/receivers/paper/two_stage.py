@@ -45,7 +45,8 @@ class BiGAMPLS(BAMP):
         return state.q  # The data step discounts unresolved rows, which needs their misfit as it is.
 
     def _report(self, problem: Problem, state: TwoLayerState) -> Solution:
-        solution, noise_var = super()._report(problem, state), problem.bound_noise(state.noise_var)
+        solution = super()._report(problem, state)
+        noise_var = problem.bound_noise(state.noise_var)
         # At a high SNR, a few unresolved rows would set the error of all the data.
         cooling = replace(Cooling.at(problem, noise_var, 0, self.max_iterations, self.inner_steps > 0), level=noise_var)
         weights = (noise_var / cooling.row_noise(problem, state.row_misfit)).sqrt()

@@ -152,13 +152,16 @@ def _rounds(
     plain = replace(link.plain, y=message.y).at_noise(message.noise_var)
     answer = run(plain, tally)
     every, heard = link.samples
-    fit, freedom = transmit(answer.channel, link.x), fitted_values(plain, answer)
+    fit = transmit(answer.channel, link.x)
+    freedom = fitted_values(plain, answer)
     if searches:
         freedom = freedom.maximum(_measured_freedom(run, plain, link, fit, tally))
     freedom = freedom.minimum(0.98 * heard)
-    answer, share = link.checked(answer, freedom), freedom / every
+    answer = link.checked(answer, freedom)
+    share = freedom / every
     # The Onsager correction: without the share taken from its input, the fit's error is independent of the combiners.
-    unseen, var = (fit - share * message.y) / (1 - share), share * message.noise_var / (1 - share)
+    unseen = (fit - share * message.y) / (1 - share)
+    var = share * message.noise_var / (1 - share)
     if searches:
         shown = frame_sum(abs2(link.residual(unseen))) / heard - answer.noise_var * (1 + 3 * heard.rsqrt())
         answer = answer.widened((shown / positive(answer.predicted_error() * plain.signal_power)).clamp_min(1))
@@ -185,7 +188,8 @@ def _by_least_squares(run: Run, solver: Solver, link: _Link, tally: Tally) -> An
     if (fit := solver.filling(link.frames)) is None:
         raise InputError(f"{type(solver).__name__} takes combiners only behind a diagonal surface; use algorithm=auto")
     answer = run(replace(link.plain, y=fit * link.used + link.residual(fit)), tally)
-    sizes, heard = link.frames.sizes, link.samples[1]
+    sizes = link.frames.sizes
+    heard = link.samples[1]
     rows = sizes.antennas * link.frames.subcarrier_count
     unknowns = rows * (min(sizes.elements, link.frames.schedule.shape[1]) + link.frames.direct_path) * sizes.users
     answer = link.checked(answer, heard.clamp_max(unknowns))
@@ -229,7 +233,8 @@ def behind_combiners(run: Run, solver: Solver, problem: Problem, tally: Tally) -
         return answer
 
     # Slots whose symbols are sure are further pilots.
-    slots, band = tuple(range(problem.y.shape[2])), problem.band
+    slots = tuple(range(problem.y.shape[2]))
+    band = problem.band
     band = band and replace(band, pilot_places=tuple(range(len(band))), pilot_slots=slots[: band.slots])
     is_sure = answer.x.var.amax(1, keepdim=True) < _SURE
     plain = replace(problem, pilots=answer.x.mean * is_sure, pilot_slots=slots, band=band, data_mask=None)

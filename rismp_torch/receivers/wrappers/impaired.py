@@ -87,7 +87,9 @@ class _Refitting(Solver):
 
     def stages(self, problem: Problem) -> list[Stage]:
         def wrapped(stage: Stage) -> Stage:
-            overshot, reported, needed = stage.overshot, stage.reported, stage.needed
+            overshot = stage.overshot
+            reported = stage.reported
+            needed = stage.needed
             return replace(
                 stage,
                 enter=partial(self._enter, stage),

@@ -30,7 +30,8 @@ _RATIOS = 101  # The ratios of the surface's noise to the antennas' that are tri
 def _fitted(problem: Problem, answer: Answer) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the modes (B, K, K), the noise in each over the antennas' (B, K, 1), that noise and s, each (B, 1, 1)."""
     assert answer.h_r is not None
-    surface, count = problem.surface, problem.subcarrier_count
+    surface = problem.surface
+    count = problem.subcarrier_count
     gains = (
         abs2(problem.phases).mean(1) if surface is None else abs2(surface.blocks[:, :, 0]).sum(-1).mean(1).flatten(1)
     )

@@ -103,11 +103,16 @@ class CascadeModel(Model):
     tolerance, damping = tuned.TOLERANCE, tuned.DAMPING
 
     def __init__(self, low_rank: bool = True, uses_data: bool = True) -> None:
-        self.denoiser, self.low_rank, self.uses_data = RankOneDenoiser(), low_rank, uses_data
+        self.denoiser = RankOneDenoiser()
+        self.low_rank = low_rank
+        self.uses_data = uses_data
 
     def start(self, evidence: Evidence) -> CascadeFit:
-        problem, sizes, moments = evidence.problem, evidence.problem.sizes, evidence.moments
-        modes, one = _modes(evidence), torch.ones_like(moments.matched.real[:, :1])
+        problem = evidence.problem
+        sizes = evidence.problem.sizes
+        moments = evidence.moments
+        modes = _modes(evidence)
+        one = torch.ones_like(moments.matched.real[:, :1])
         # Until the settings have said more, each block's channel is as strong as y is in that mode.
         strengths = abs2(modes.vectors.mH @ widen(problem.y)).mean(-1, keepdim=True)[:, None] / sizes.users
         channel = Belief(torch.zeros_like(moments.matched), one * strengths.maximum(widen(problem.noise_var)[:, None]))
@@ -160,7 +165,8 @@ class CascadeModel(Model):
         old = state.from_elements
         var = ((1 / old.var - 1 / state.prior_var).clamp_min(0) + 1 / (shares * powers)).reciprocal()
         kept = (var / old.var).clamp_max(1)
-        message, measured = Belief(old.mean * kept, var), state.measured * kept
+        message = Belief(old.mean * kept, var)
+        measured = state.measured * kept
         return replace(state, mode_shares=shares, user_powers=powers, from_elements=message, measured=measured)
 
     def _first_prior(self, state: CascadeFit, energies: Tensor) -> CascadeFit:
@@ -195,7 +201,8 @@ class CascadeModel(Model):
         )
 
     def update(self, old: CascadeFit, control: Control) -> CascadeFit:
-        is_first, state = not (old.evidence.on_data or control.iteration), self._observe(old, control)
+        is_first = not (old.evidence.on_data or control.iteration)
+        state = self._observe(old, control)
         projected = state.schedule.project(state.from_blocks.mean)
         energies = abs2(projected)
         state = self._learn_prior(self._first_prior(state, energies) if is_first else state, energies, self.low_rank)
@@ -219,13 +226,13 @@ class CascadeModel(Model):
         return _in_new_modes(state, _modes(state.evidence))
 
     def report(self, state: CascadeFit) -> Solution:
-        dtype, direct = state.problem.y.dtype, state.schedule.direct(state.from_blocks.mean, state.cascade.mean)
-        h_d = state.in_antennas(direct)[:, 0].to(dtype) if state.problem.direct_path else None
+        direct = state.schedule.direct(state.from_blocks.mean, state.cascade.mean)
+        h_d = state.in_antennas(direct)[:, 0].to(state.problem.y.dtype) if state.problem.direct_path else None
         solution = state.evidence.solution(
             state.in_antennas(state.channel.mean), state.noise_var, h_d=h_d, freedom=state.freedom
         )
         # Noise rotates each strong mode a little towards each weak one, which adds to the error.
         turned = state.modes.shares(widen(state.noise_var))[1] * state.user_powers * self.low_rank
         error = (state.cascade.var + turned).mean(2, keepdim=True).to(state.noise_var)
-        cascade = state.in_antennas(state.cascade.mean).transpose(1, 2).to(dtype)
+        cascade = state.in_antennas(state.cascade.mean).transpose(1, 2).to(state.problem.y.dtype)
         return with_cascade(solution, cascade, error.expand(-1, -1, cascade.shape[2], -1))

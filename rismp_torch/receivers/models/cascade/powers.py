@@ -29,12 +29,14 @@ class Modes:
     @classmethod
     def of(cls, moments: BlockMoments, direct_path: bool, dtype: torch.dtype) -> "Modes":
         """Find them in the part of y that the symbols span, in which the noise is still white. ``dtype`` is y's."""
-        matched, (values, vectors) = moments.matched, eigh(moments.gram.to(dtype))
+        matched = moments.matched
+        values, vectors = eigh(moments.gram.to(dtype))
         samples = frame_sum(in_range(values).double())[:, None]
         if direct_path:
             common = matched.sum(1, keepdim=True) @ pseudo_inverse(moments.gram.sum(1, keepdim=True))
             matched, samples = matched - common @ moments.gram, samples - matched.shape[-1]
-        columns, samples = join_blocks(matched @ widen(whitener(values, vectors))), samples.clamp_min(1)
+        columns = join_blocks(matched @ widen(whitener(values, vectors)))
+        samples = samples.clamp_min(1)
         strengths, modes = eigh(columns @ columns.mH)
         return cls(modes, strengths[:, None, :, None] / samples, samples)
 
@@ -54,9 +56,11 @@ class Modes:
         The modes were fitted to this frame, so noise spreads their strengths. Those that stand out are shrunk as by
         Gavish and Donoho, and the others share what they hold beyond the noise, or at least its standard error.
         """
-        noise, antennas = noise_var[:, None], self.strengths.shape[2]
+        noise = noise_var[:, None]
+        antennas = self.strengths.shape[2]
         squared = self._squared_snr(noise_var)
-        own, is_weak = positive(squared).sqrt(), (squared <= 0).to(noise.dtype)
+        own = positive(squared).sqrt()
+        is_weak = (squared <= 0).to(noise.dtype)
         weak = is_weak.sum(2, keepdim=True).clamp_min(1)
         turned = (antennas - is_weak.sum(2, keepdim=True)) / self.samples
         floor = ((self.strengths / noise - 1) * is_weak).sum(2, keepdim=True) / weak + turned

@@ -27,10 +27,12 @@ def cascade_error(h_r: Tensor, h_b: Tensor, h_r_errors: Tensor, h_b_errors: Tens
     """Return the error variance (B, 1, N, M) of the hops' product, as a mean over the antennas."""
     h_r, h_b = h_r.mT[:, None], h_b[:, None]
     h_r_errors = h_r_errors.mT
-    energy, own = positive(abs2(h_r).mean(3, keepdim=True)), abs2(h_r_errors).mean(3, keepdim=True)
+    energy = positive(abs2(h_r).mean(3, keepdim=True))
+    own = abs2(h_r_errors).mean(3, keepdim=True)
     # A scale that moves from Hr to Hb cancels in the cascade, so move all of Hr's scale error to Hb first.
     scale = (h_r.conj() * h_r_errors).mean(3, keepdim=True) / energy
-    across, moved = abs2(h_r_errors - scale * h_r).mean(3, keepdim=True), abs2(h_b_errors + scale * h_b)
+    across = abs2(h_r_errors - scale * h_r).mean(3, keepdim=True)
+    moved = abs2(h_b_errors + scale * h_b)
     first_order = (across * abs2(h_b) + energy * moved).mean(1, keepdim=True)
     # The product of both errors matters where the frame hardly shows an element.
     products = [
@@ -60,5 +62,6 @@ def routed_errors(problem: Problem, h_r: Tensor, h_b: Tensor, h_r_errors: Tensor
     scale = routed((h_r.conj() * h_r_errors).mean(2)) / energy
     across = (routed(abs2(h_r_errors).mean(2)) - abs2(scale) * energy).clamp_min(0).mean(1)
     moved = (h_b_errors + scale * h_b).movedim(1, -1)
-    moved, own = (moved @ moved.mH).real / moved.shape[-1], (h_b[:, 0, ..., None] * h_b[:, 0, ..., None, :].conj()).real
+    moved = (moved @ moved.mH).real / moved.shape[-1]
+    own = (h_b[:, 0, ..., None] * h_b[:, 0, ..., None, :].conj()).real
     return across[..., None] * own + (energy[:, 0] + across)[..., None] * moved

@@ -72,7 +72,8 @@ def _leaked(z: Tensor, lit: Tensor, noise_var: Tensor) -> Tensor:
 
     A mode is empty if noise alone could fill its row of ``z`` (B, K, S), while a few others hold far more.
     """
-    energies, edge = abs2(z).mean(2, keepdim=True), (1 + (z.shape[1] / z.shape[2]) ** 0.5) ** 2 * noise_var
+    energies = abs2(z).mean(2, keepdim=True)
+    edge = (1 + (z.shape[1] / z.shape[2]) ** 0.5) ** 2 * noise_var
     faint = energies < edge
     is_low_rank = frame_mean(energies * ~faint) > tuned.LOW_RANK * edge * frame_mean((~faint).to(energies))
     rank = frame_sum(~faint)
@@ -136,17 +137,23 @@ class HopModel(Model):
     tolerance = tuned.TOLERANCE
 
     def __init__(self, low_rank: bool = True, uses_data: bool = True, attempt: int = 0) -> None:
-        self.newton, self.low_rank, self.uses_data, self.attempt = NewtonStep(), low_rank, uses_data, attempt
+        self.newton = NewtonStep()
+        self.low_rank = low_rank
+        self.uses_data = uses_data
+        self.attempt = attempt
 
     def _learns_modes(self, problem: Problem) -> bool:
         is_open = not knows_a_hop(problem) and getattr(problem.statistics, "h_r_cov", None) is None
         return self.low_rank and is_open and problem.surface is None
 
     def start(self, evidence: Evidence) -> HopFit:
-        problem, zero = evidence.problem, torch.zeros_like(widen(evidence.problem.noise_var))
+        problem = evidence.problem
+        zero = torch.zeros_like(widen(evidence.problem.noise_var))
         z, sent = evidence.columns
         if knows_a_hop(problem) or isinstance(sent, MatrixExcitation):
-            priors, reflected, linear_error = first_priors(problem), zero + problem.signal_power, zero
+            priors = first_priors(problem)
+            reflected = zero + problem.signal_power
+            linear_error = zero
             white = torch.zeros_like(priors.column_mean)
             if isinstance(sent, MatrixExcitation) and not knows_a_hop(problem):
                 white = matched_start(z, sent, priors, self.attempt)
@@ -181,34 +188,40 @@ class HopModel(Model):
 
     def _given_columns(self, fit: HopFit, columns: Tensor, level: Tensor) -> tuple[SecondHop, Tensor, Tensor, Tensor]:
         """Return Hr's posterior, its white coordinates, Hr itself, and what it leaves of Z."""
-        (z, sent), priors, site = fit.evidence.columns, fit.priors, fit.priors.h_r.shrunk(fit.pulls[0])
+        z, sent = fit.evidence.columns
+        site = fit.priors.h_r.shrunk(fit.pulls[0])
         h_b, h_d = columns.tensor_split([fit.problem.sizes.elements], 1)
-        z = priors.colouring.modes.mH @ (z - h_d @ sent.symbols if sent.direct_path else z)
-        second = SecondHop(sent.reflect(h_b[:, None])[:, 0], priors.colouring, site.var, level)
-        expected = priors.h_r_mean + priors.colouring.h_r(site.mean[:, None])[:, 0]
+        z = fit.priors.colouring.modes.mH @ (z - h_d @ sent.symbols if sent.direct_path else z)
+        second = SecondHop(sent.reflect(h_b[:, None])[:, 0], fit.priors.colouring, site.var, level)
+        expected = fit.priors.h_r_mean + fit.priors.colouring.h_r(site.mean[:, None])[:, 0]
         white = site.mean + second.fit((z - expected @ second.lit)[:, None])[:, 0]
-        h_r = priors.h_r_mean + priors.colouring.h_r(white[:, None])[:, 0]
+        h_r = fit.priors.h_r_mean + fit.priors.colouring.h_r(white[:, None])[:, 0]
         return second, white, h_r, z - h_r @ second.lit
 
     def _step(self, fit: HopFit, h_r: Tensor, second: SecondHop, left: Tensor) -> _Step:
-        problem, elements, site = fit.problem, fit.problem.sizes.elements, fit.priors.column_site()
-        (first, unmixing), has_free_scales = _first_hop(fit, h_r, second, fit.pulls[1]), not knows_a_hop(problem)
+        elements = fit.problem.sizes.elements
+        site = fit.priors.column_site()
+        first, unmixing = _first_hop(fit, h_r, second, fit.pulls[1])
+        has_free_scales = not knows_a_hop(fit.problem)
         pulled = pad(fit.ahead[:, :elements] @ fit.pulls[1], (0, 0, 0, fit.ahead.shape[1] - elements))
         prior_slope = (fit.ahead - site.mean) / positive(first.deviation) + pulled * first.deviation
         slope = first.back((left / second.noise_var)[:, None]) - first.mixed(prior_slope[:, None])
         here = fit.ahead[:, :elements] / positive(first.deviation[:, :elements]) @ unmixing
-        drawn = probes(fit.ahead, _probe_count(problem, tuned.PROBED, tuned.MOST_PROBES))
-        if has_free_scales and problem.sizes.users > 1 and fit.priors.colouring.users is None:
-            drawn = _across_scales(drawn, here, problem)
+        drawn = probes(fit.ahead, _probe_count(fit.problem, tuned.PROBED, tuned.MOST_PROBES))
+        if has_free_scales and fit.problem.sizes.users > 1 and fit.priors.colouring.users is None:
+            drawn = _across_scales(drawn, here, fit.problem)
         step, solved = self.newton(first, torch.cat([slope, drawn], 1)).tensor_split([1], 1)
 
         def share(kept: Tensor, sent: Tensor, rows: slice) -> Tensor:
             return (kept[:, :, rows].sum((1, 2)) / positive(sent[:, :, rows].sum((1, 2)))).clamp(1e-14, 1)[:, None]
 
-        h_b, h_d, left_of = slice(elements), slice(elements, None), (drawn.conj() * solved).real
-        by_user, sent = (first.mixed(drawn).conj() * first.mixed(solved)).real, abs2(first.mixed(drawn))
+        h_b = slice(elements)
+        h_d = slice(elements, None)
+        left_of = (drawn.conj() * solved).real
+        by_user = (first.mixed(drawn).conj() * first.mixed(solved)).real
+        sent = abs2(first.mixed(drawn))
         h_b_remain = share(by_user, sent, h_b) * abs2(first.mixing).sum(1, keepdim=True)
-        across = _across_scales(step, here, problem) if has_free_scales else step
+        across = _across_scales(step, here, fit.problem) if has_free_scales else step
         return _Step(
             # Hr follows an element's scale as 1 / x, which gives that scale twice the linearised model's curvature.
             first.mixed(step + across)[:, 0] * first.deviation / 2,
@@ -230,7 +243,9 @@ class HopModel(Model):
         return frame_sum(second.freedom) + step.freedom + frame_sum((used - used.mT).abs()) / 2 - unfitted
 
     def update(self, fit: HopFit, control: Control) -> HopFit:
-        problem, priors, elements = fit.problem, fit.priors, fit.problem.sizes.elements
+        problem = fit.problem
+        priors = fit.priors
+        elements = fit.problem.sizes.elements
         columns = priors.column_mean + priors.colouring.columns(fit.ahead[:, None])[:, 0]
         second, white_h_r, h_r, left = self._given_columns(fit, columns, control.scaled("noise", fit.level))
         step = self._step(fit, h_r, second, left)
@@ -285,15 +300,15 @@ class HopModel(Model):
 
     def _solution(self, fit: HopFit, h_r_var: Tensor, h_b_var: Tensor) -> Solution:
         """Return the solution with these variances. The rows of ``h_r_var`` (B, K, N) are antennas, not modes."""
-        problem, like = fit.problem, fit.problem.y
-        h_b, h_d = fit.columns.mean.to(like).tensor_split([problem.sizes.elements], 1)
+        like = fit.problem.y
+        h_b, h_d = fit.columns.mean.to(like).tensor_split([fit.problem.sizes.elements], 1)
         h_r = (fit.priors.colouring.modes @ fit.h_r.mean).to(like)
         return fit.evidence.solution(
             fit.channel,
             fit.noise_var,
             h_r=Belief(h_r, h_r_var.to(like.real).expand_as(h_r)),
             h_b=Belief(h_b, h_b_var.to(like.real)),
-            h_d=h_d if problem.direct_path else None,
+            h_d=h_d if fit.problem.direct_path else None,
             freedom=fit.freedom,
         )
 
@@ -303,19 +318,20 @@ class HopModel(Model):
 
     def sampled_errors(self, fit: HopFit) -> tuple[Tensor, Tensor]:
         """Return draws of the joint errors of Hr (B, Q, K, N), in its modes, and of Hb (B, Q, N, M)."""
-        priors, h_b = fit.priors, fit.columns.mean[:, None, : fit.problem.sizes.elements]
+        h_b = fit.columns.mean[:, None, : fit.problem.sizes.elements]
         # With one setting, a sparse row of Hr can fit on a wrong support with a small variance. So use its full power.
-        var = priors.h_r.power if fit.problem.schedule.shape[1] == 1 else priors.h_r.site.var
-        second = SecondHop(fit.evidence.columns[1].reflect(h_b)[:, 0], priors.colouring, var, fit.level)
+        var = fit.priors.h_r.power if fit.problem.schedule.shape[1] == 1 else fit.priors.h_r.site.var
+        second = SecondHop(fit.evidence.columns[1].reflect(h_b)[:, 0], fit.priors.colouring, var, fit.level)
         first = _first_hop(fit, fit.h_r.mean, second, 0 * fit.pulls[1])[0]
         return sampled_errors(
             self.newton, first, _probe_count(fit.problem, tuned.FINAL_PROBED, tuned.MOST_FINAL_PROBES)
         )
 
     def final_report(self, fit: HopFit) -> Solution:
-        problem, priors, h_b = fit.problem, fit.priors, fit.columns.mean[:, : fit.problem.sizes.elements]
+        problem = fit.problem
+        h_b = fit.columns.mean[:, : fit.problem.sizes.elements]
         h_r_errors, h_b_errors = self.sampled_errors(fit)
-        h_r_var = abs2(priors.colouring.modes[:, None] @ h_r_errors).mean(1)
+        h_r_var = abs2(fit.priors.colouring.modes[:, None] @ h_r_errors).mean(1)
         solution = self._solution(fit, h_r_var, abs2(h_b_errors).mean(1))
         assert solution.h_r is not None and solution.h_b is not None
         parts = fit.h_r.mean, h_b, h_r_errors, h_b_errors
@@ -330,7 +346,8 @@ class HopModel(Model):
         return replace(solution, h_r=h_r, h_b=h_b_belief)
 
     def memory(self, problem: Problem) -> int:
-        sizes, columns = problem.sizes, columns_of(problem)
+        sizes = problem.sizes
+        columns = columns_of(problem)
         rows = sizes.elements + sizes.antennas * problem.direct_path
         unknowns, measurements = rows * sizes.users, sizes.antennas * columns
         side = min(unknowns, measurements)

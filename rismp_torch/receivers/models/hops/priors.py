@@ -83,11 +83,14 @@ class Entries:
 
     def _exchanged(self, prior: Prior, mean: Tensor, remain: Tensor, damping: float) -> "Entries":
         """Expectation propagation: denoise what the step has added to the site, and take the reply as the new site."""
-        heard, unit = extrinsic(self.site, mean - self.site.mean, remain, 1 - remain), positive(self.power)
+        heard = extrinsic(self.site, mean - self.site.mean, remain, 1 - remain)
+        unit = positive(self.power)
         precision = unit / positive(heard.var)
-        message, prior = Message(precision, precision * heard.mean / unit.sqrt()), working_copy(prior)
+        message = Message(precision, precision * heard.mean / unit.sqrt())
+        prior = working_copy(prior)
         belief = prior(message)
-        denoised, var = belief.mean * unit.sqrt(), belief.var.mean(self.axis, keepdim=True) * unit
+        denoised = belief.mean * unit.sqrt()
+        var = belief.var.mean(self.axis, keepdim=True) * unit
         kept = (var / positive(heard.var)).clamp_max(0.95)
         reply = extrinsic(heard, denoised - heard.mean, kept, 1 - kept)
         deviation = damp(self.site.var.sqrt(), positive(reply.var).sqrt(), damping) * (self.power > 0)
@@ -155,7 +158,8 @@ def knows_a_hop(problem: Problem) -> bool:
 
 def _given_rows(problem: Problem, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Condition Hr's ``mean`` on the known rows, and its ``covariance``: that of the antennas, or of all entries."""
-    rows, by_entry = widen(problem.known_rows), covariance.shape[1] > mean.shape[1]
+    rows = widen(problem.known_rows)
+    by_entry = covariance.shape[1] > mean.shape[1]
     var = torch.zeros_like(rows.real) if problem.known_rows_var is None else widen(problem.known_rows_var)
     surprise = rows - mean[:, : rows.shape[1]]
     surprise, var = (surprise.flatten(1)[..., None], var.flatten(1)) if by_entry else (surprise, var.mean(2))
@@ -166,7 +170,8 @@ def _given_rows(problem: Problem, mean: Tensor, covariance: Tensor) -> tuple[Ten
 
 def _second_hop(problem: Problem, known: HopStatistics, modes: Tensor) -> tuple[Colouring, Tensor, Entries]:
     """Return Hr's colouring, its mean in the modes, and its entries' prior."""
-    sizes, factors = problem.sizes, known.h_r_cov or ()
+    sizes = problem.sizes
+    factors = known.h_r_cov or ()
     mean = modes.new_zeros(len(modes), sizes.antennas, sizes.elements) if known.h_r_mean is None else known.h_r_mean
     covariance = factors[0] if factors else modes @ modes.mH * (1 if known.h_r_mean is None else tuned.FIRST_DEVIATION)
     root, scale = hermitian_root(factors[1]) if len(factors) == 2 else (None, torch.ones_like(mean.real[:, 0, 0]))
@@ -190,7 +195,8 @@ def _second_hop(problem: Problem, known: HopStatistics, modes: Tensor) -> tuple[
 
 def first_priors(problem: Problem, modes: Tensor | None = None) -> HopPriors:
     """Return the priors, at the powers of a normalised problem. ``modes`` (B, K, K) are Hr's, if they are learned."""
-    sizes, like = problem.sizes, widen(problem.y[:, :0])
+    sizes = problem.sizes
+    like = widen(problem.y[:, :0])
     known = map_frames(lambda part: part.to(like), problem.statistics or HopStatistics(None, None, None, None, None))
 
     def identity(size: int, *batch: int) -> Tensor:
@@ -203,7 +209,8 @@ def first_priors(problem: Problem, modes: Tensor | None = None) -> HopPriors:
     colouring, h_r_mean, h_r = _second_hop(problem, known, identity(sizes.antennas) if modes is None else modes)
     h_b_mean = like.new_zeros(len(like), sizes.elements, sizes.users) if known.h_b_mean is None else known.h_b_mean
     h_d_mean = like.new_zeros(len(like), sizes.antennas * problem.direct_path, sizes.users)
-    named, usual = problem.h_b_prior if problem.names_prior else None, tuned.FIRST_DEVIATION
+    named = problem.h_b_prior if problem.names_prior else None
+    usual = tuned.FIRST_DEVIATION
     h_b_root, h_b = by_user(h_b_mean, known.h_b_cov, 1 if known.h_b_mean is None else usual, named)
     h_d_root, h_d = by_user(h_d_mean, known.h_d_cov, sizes.elements, None)
     if h_b_root is not None or h_d_root is not None:

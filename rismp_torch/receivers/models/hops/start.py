@@ -26,8 +26,9 @@ def linear_start(linear: LinearFit, priors: HopPriors) -> tuple[HopPriors, Tenso
 
     Then, each (B, 1, 1): the reflected power in y, and the mean error variance of the linear estimate.
     """
-    found, sent, (reflected, direct) = linear.found, linear.evidence.columns[1], linear.next_powers.split(1, 1)
-    energies, tied = sent.energies()[:, :1], linear.problem.tied
+    reflected, direct = linear.next_powers.split(1, 1)
+    energies = linear.evidence.columns[1].energies()[:, :1]
+    tied = linear.problem.tied
     if tied > 1:
         reflected, direct = (
             pooled(powers * energies, tied) / positive(pooled(energies, tied)) for powers in (reflected, direct)
@@ -38,13 +39,13 @@ def linear_start(linear: LinearFit, priors: HopPriors) -> tuple[HopPriors, Tenso
     h_r_power = positive(frame_mean(priors.h_r.power))
     priors = replace(priors, h_b=_at(priors.h_b, reflected / h_r_power, tuned.LEAST_POWER), h_d=_at(priors.h_d, direct))
 
-    h_r, h_b = factor_cascade(found.cascade)
+    h_r, h_b = factor_cascade(linear.found.cascade)
     h_b = h_b * (positive(abs2(h_r).mean(1)[..., None]) / h_r_power).sqrt()
-    white = torch.cat([h_b, found.h_d[:, : priors.h_d.site.mean.shape[1]]], 1)
+    white = torch.cat([h_b, linear.found.h_d[:, : priors.h_d.site.mean.shape[1]]], 1)
     if (roots := priors.colouring.users) is not None:
         whitening = replace(priors.colouring, users=roots @ pseudo_inverse(roots @ roots + 0.1 * roots))
         white = whitening.columns(white[:, None])[:, 0]
-    error = frame_mean((linear.powers * (1 - found.freedom / h_b.shape[1]))[:, :1])
+    error = frame_mean((linear.powers * (1 - linear.found.freedom / h_b.shape[1]))[:, :1])
     return priors, white, frame_sum(reflected * energies) / linear.evidence.slots, error
 
 

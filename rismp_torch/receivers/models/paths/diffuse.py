@@ -74,14 +74,17 @@ def _variance(prior: Tensor, gains: Tensor, elements: int) -> Tensor:
 
 def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     """Return Hr with its diffuse part: one variance for each strong mode of y, and one for all others."""
-    link, measured, scale = state.link, state.measured, state.link.noise_var.rsqrt()[..., None]
-    a, to_modes = feed(problem.schedule, link.h_b.mean * scale, measured), state.modes.mH[:, None]
-    elements, strong = link.h_r.specular.shape[3], state.strong_modes()
+    link = state.link
+    scale = state.link.noise_var.rsqrt()[..., None]
+    a = feed(problem.schedule, link.h_b.mean * scale, state.measured)
+    to_modes = state.modes.mH[:, None]
+    elements = link.h_r.specular.shape[3]
     matched = a.back(to_modes @ (reflected(problem, state) * scale - a.send(link.h_r.specular)))
-    by_element, energy = a.element_energies(), _by_row(abs2(matched))
+    by_element = a.element_energies()
+    energy = _by_row(abs2(matched))
     trace = frame_sum(by_element)
     square_trace = frame_sum(abs2(a.back(a.send(probes(matched[:, :, :4], 1)[:, 0])))) / min(matched.shape[2], 4)
-    own = excess_variance(energy, trace, square_trace) * strong
+    own = excess_variance(energy, trace, square_trace) * state.strong_modes()
     count = frame_sum(own == 0).clamp_min(1)
     prior = torch.where(
         own > 0, own, excess_variance(frame_sum(energy * (own == 0)) / count, trace, square_trace, count)
@@ -89,15 +92,17 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     if _is_absent(prior):
         return _without_diffuse(link.h_r)
     # The errors of Hb add to the curvature, and each mode of Hr passes them on as noise.
-    errors = frame_sum(measured.energies.sum(2).mean(1)[..., None] * link.h_b.var) / link.noise_var
-    leak = errors * _by_row(abs2(to_modes @ link.h_r.mean)) / measured.columns
+    errors = frame_sum(state.measured.energies.sum(2).mean(1)[..., None] * link.h_b.var) / link.noise_var
+    leak = errors * _by_row(abs2(to_modes @ link.h_r.mean)) / state.measured.columns
     modes = _modes(link.h_r, 1, geometries(problem)[0])
-    profile, guess = modes.profile(prior), to_modes @ link.h_r.diffuse
+    profile = modes.profile(prior)
+    guess = to_modes @ link.h_r.diffuse
     diffuse = _solve(
         modes, lambda values: a.back(a.send(values)), by_element[:, :, None], matched, profile, errors, guess
     )
     var = _variance(profile, a.column_energies().mean(1)[:, None] / (1 + leak), elements).minimum(prior)
-    remaining, spread = _remaining(prior, var), abs2(state.modes)
+    remaining = _remaining(prior, var)
+    spread = abs2(state.modes)
     # The diffuse part also corrects the paths' errors, which lie in the strong modes.
     mended = frame_sum(remaining * state.mode_powers) / positive(frame_sum(state.mode_powers))
     return replace(
@@ -111,30 +116,28 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
 
 def fit_h_b_diffuse(problem: Problem, state: PathState) -> Hop:
     """Return Hb with its diffuse part, of one variance for each user."""
-    link, measured, phases, scale = (
-        state.link,
-        state.measured,
-        problem.schedule,
-        state.link.noise_var.rsqrt()[..., None],
-    )
+    link = state.link
+    phases = problem.schedule
+    scale = state.link.noise_var.rsqrt()[..., None]
     h_r = link.h_r.mean * scale
-    specular, elements = feed(phases, link.h_b.specular, measured), h_r.shape[-1]
+    specular = feed(phases, link.h_b.specular, state.measured)
+    elements = h_r.shape[-1]
 
     def curvature(values: Tensor) -> Tensor:
-        return specular.to_hop(h_r, feed(phases, values, measured).send(h_r))
+        return specular.to_hop(h_r, feed(phases, values, state.measured).send(h_r))
 
     matched = specular.to_hop(h_r, reflected(problem, state) * scale - specular.send(h_r))
-    diagonal = under_settings(measured.energies.mT, abs2(phases).mT) * abs2(h_r).sum(2, keepdim=True)
+    diagonal = under_settings(state.measured.energies.mT, abs2(phases).mT) * abs2(h_r).sum(2, keepdim=True)
     prior = excess_variance(
         _by_row(abs2(matched)), _by_row(diagonal), _by_row(abs2(curvature(probes(matched, 1)[:, 0])))
     )
     if _is_absent(prior):
         return _without_diffuse(link.h_b)
-    sent = measured.energies.sum(2).mean(1)[..., None]
+    sent = state.measured.energies.sum(2).mean(1)[..., None]
     errors = sent * frame_sum(link.h_r.var) / link.noise_var
     modes = _modes(link.h_b, matched.shape[2], geometries(problem)[1])
     diffuse = _solve(modes, curvature, diagonal, matched, modes.profile(prior), errors, link.h_b.diffuse)
-    leak = frame_sum(errors * _by_row(abs2(link.h_b.mean))) / (h_r.shape[2] * measured.columns)
+    leak = frame_sum(errors * _by_row(abs2(link.h_b.mean))) / (h_r.shape[2] * state.measured.columns)
     mode_gains = eigh((h_r @ h_r.mH).mean(1))[0][..., None] / (1 + leak)
     var = _variance(
         modes.profile(prior), sent * (mode_gains * state.phase_spectrum).flatten(1)[:, None], elements

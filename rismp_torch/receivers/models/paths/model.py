@@ -62,7 +62,8 @@ class PathModel(Model):
     def __init__(self, max_paths: int, restarts: int, problem: Problem) -> None:
         self.bold, self.strict = PathStep(tuned.SEARCH_MARGIN), PathStep(tuned.MARGIN)
         self.max_paths, self.restarts = max_paths, restarts
-        grams, sizes = symbol_grams(problem, with_data=False), problem.sizes
+        grams = symbol_grams(problem, with_data=False)
+        sizes = problem.sizes
         is_small = sizes.phase_blocks * sizes.users * sizes.elements * tuned.MODES <= LARGE
         self.users_are_apart = is_small and not grams.is_meta and _are_diagonal(grams)
 
@@ -102,13 +103,15 @@ class PathModel(Model):
 
     def for_detection(self, state: PathState, control: Control) -> tuple[Tensor, Tensor, Tensor]:
         # Count the channel's error as noise. In the Gram matrix, it would shrink the symbols and inflate the hops.
-        problem, link = state.problem, state.link
-        errors = frame_sum(link.cascade_errors) * problem.schedule.shape[2]
-        return slots_of(problem, True)[0], problem.by_block(link.channel), link.noise_var + errors
+        link = state.link
+        errors = frame_sum(link.cascade_errors) * state.problem.schedule.shape[2]
+        return slots_of(state.problem, True)[0], state.problem.by_block(link.channel), link.noise_var + errors
 
     def _update(self, state: PathState, control: Control, with_diffuse: bool, wait: int = 0) -> PathState:
         """Update Hb, then Hr unless it has to ``wait`` for more iterations, then the direct path and the noise."""
-        problem, before, measured = state.problem, state.link, state.measured
+        problem = state.problem
+        before = state.link
+        measured = state.measured
         step = self.strict if with_diffuse else self.bold
         if state.visible is not None and (with_diffuse or control.iteration >= tuned.REGION_WAIT):
             visible = refitted_regions(problem, state)
@@ -123,7 +126,8 @@ class PathModel(Model):
         size = positive(power(h_r.mean)).sqrt()
         h_r, h_b = h_r.scaled(size.reciprocal()), state.link.h_b.scaled(size)
 
-        channel, h_d = effective_channel(h_r.mean, problem.schedule[:, None], h_b.mean.mT), before.h_d
+        channel = effective_channel(h_r.mean, problem.schedule[:, None], h_b.mean.mT)
+        h_d = before.h_d
         freedom = h_r.freedom + h_b.freedom + state.evidence.symbols.freedom
         if problem.direct_path:
             h_d = direct_path(measured.z - measured.through(channel), measured, before.noise_var)

@@ -38,7 +38,9 @@ class MovingPaths(PathModel):
 
     def __init__(self, max_paths: int, restarts: int, problem: Problem, width: int) -> None:
         super().__init__(max_paths, restarts, problem)
-        self.doppler, self.width, self.slots = problem.doppler, width, problem.sizes.slots
+        self.doppler = problem.doppler
+        self.width = width
+        self.slots = problem.sizes.slots
         self.largest = max(self.doppler) if isinstance(self.doppler, tuple) else SOUGHT_CYCLES / self.slots
         times = np.linspace(0, self.slots - 1, math.ceil(4 * self.largest * self.slots) + 4)
         among, towards = (
@@ -48,9 +50,11 @@ class MovingPaths(PathModel):
         self.weights = torch.from_numpy(weights.T).to(problem.y.device)  # (T, times)
 
     def _copied(self, evidence: Evidence) -> Evidence:
-        problem, weights = evidence.problem, self.weights.to(evidence.problem.noise_var)
+        problem = evidence.problem
+        weights = self.weights.to(evidence.problem.noise_var)
         phases = (weights[..., None] * problem.phases[:, :, None]).flatten(2)
-        shape, rows = (weights.shape[1], *(problem.ris_shape or ())), phases[:, :0]
+        shape = (weights.shape[1], *(problem.ris_shape or ()))
+        rows = phases[:, :0]
         problem = replace(problem, phases=phases, ris_shape=shape, known_rows=rows, known_rows_var=None, doppler=None)
         return replace(evidence, problem=problem)
 
@@ -63,7 +67,8 @@ class MovingPaths(PathModel):
     def _shifts(self, found: Solution) -> Tensor:
         """Return each user's largest shift (B, 1, M): as told, or else that of its main paths."""
         assert found.paths is not None
-        powers, times = abs2(found.paths.h_b_gains), self.weights.shape[1]
+        powers = abs2(found.paths.h_b_gains)
+        times = self.weights.shape[1]
         if isinstance(self.doppler, tuple):
             return self.weights.new_tensor(self.doppler).expand(len(powers), 1, -1)
         steps = wrap(math.tau * found.paths.h_b_frequencies[..., 0].double()).abs() / math.tau
@@ -71,7 +76,8 @@ class MovingPaths(PathModel):
         return (main * (times - 1) / max(self.slots - 1, 1)).clamp_max(self.largest)
 
     def report(self, state: PathState) -> Solution:
-        found, times = super().report(state), self.weights.shape[1]
+        found = super().report(state)
+        times = self.weights.shape[1]
         assert found.h_r is not None and found.h_b is not None
         h_r = found.h_r.mean.unflatten(2, (times, -1))
         still = h_r[:, :, times // 2]

@@ -33,12 +33,12 @@ def regions_in(problem: Problem, solution: Solution) -> tuple[Tensor, Tensor]:
 
 def refitted_regions(problem: Problem, state: PathState) -> Tensor:
     """Return the regions (B, M, N) in which each user's paths, continued over the whole surface, explain y best."""
-    link, measured = state.link, state.measured
-    geometry, h_r = geometries(problem, measured.on_data)[1], link.h_r.mean
-    whole = torch.cat([geometry.hop(paths) for paths in link.h_b.paths], 2)
-    sent = feed(problem.schedule, link.h_b.specular, measured)
+    geometry = geometries(problem, state.measured.on_data)[1]
+    h_r = state.link.h_r.mean
+    whole = torch.cat([geometry.hop(paths) for paths in state.link.h_b.paths], 2)
+    sent = feed(problem.schedule, state.link.h_b.specular, state.measured)
     matched = sent.to_hop(h_r, reflected(problem, state) - sent.send(h_r))
-    curvature = under_settings(measured.energies.mT, abs2(problem.schedule).mT) * abs2(h_r).sum(2, keepdim=True)
+    curvature = under_settings(state.measured.energies.mT, abs2(problem.schedule).mT) * abs2(h_r).sum(2, keepdim=True)
     # The energy of y that an element's entry explains if it is switched on, with all other entries as they are.
-    heard = matched + curvature * link.h_b.specular
+    heard = matched + curvature * state.link.h_b.specular
     return best_rectangle((2 * (whole.conj() * heard).real - curvature * abs2(whole)).sum(1), geometry.ris)

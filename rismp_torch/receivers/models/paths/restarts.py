@@ -73,7 +73,8 @@ def _gap(one: Link, other: Link) -> Tensor:
 def keep_best(state: PathState) -> PathState:
     """Return ``state`` with the better of its ``link`` and its ``kept`` link as ``kept``, and their disagreement."""
     new, old = (state.score(link.misfit) + link.h_r.cost + link.h_b.cost for link in (state.link, state.kept))
-    wins, gap = new < old, _gap(state.link, state.kept)
+    wins = new < old
+    gap = _gap(state.link, state.kept)
     gap = torch.where(wins, gap, gap.minimum(state.disagreement))
     return replace(state, kept=where_frames(wins, state.link, state.kept), disagreement=gap)
 
@@ -93,11 +94,14 @@ def with_earliest_delays(problem: Problem, state: PathState) -> Link:
 
     New paths are sought among those, but a search can carry both hops' delays away together.
     """
-    link, (_, geometry) = state.kept, geometries(problem)
+    link = state.kept
+    _, geometry = geometries(problem)
     if geometry.comb == 1:
         return link
-    period, common = math.tau / geometry.comb, link.h_r.paths[0].strongest_first().angles[:, :1, :1]
-    energies, users = state.measured.energies.sum(2), []
+    period = math.tau / geometry.comb
+    common = link.h_r.paths[0].strongest_first().angles[:, :1, :1]
+    energies = state.measured.energies.sum(2)
+    users = []
     for paths, sent in zip(link.h_b.paths, energies.unbind(-1), strict=True):
         # A delay turns the phase backwards, so the window of angles ends just above 0.
         shift = -period * ((paths.angles[..., :1] + common) / period - geometry.earliest).ceil()

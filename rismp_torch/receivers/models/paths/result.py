@@ -27,13 +27,7 @@ from rismp_torch.receivers.choice import with_known_rows
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.restarts import explains
-from rismp_torch.receivers.models.paths.state import (
-    Hop,
-    Link,
-    PathState,
-    geometries,
-    negative_log_likelihood,
-)
+from rismp_torch.receivers.models.paths.state import Hop, Link, PathState, geometries, negative_log_likelihood
 from rismp_torch.receivers.models.paths.steps import feed
 
 
@@ -42,14 +36,17 @@ def _drift(problem: Problem, state: PathState) -> Tensor:
 
     Doppler is not modelled, and the hops would take it for paths or scattering. The main paths still show it.
     """
-    link, measured, (_, geometry), blocks = state.link, state.measured, geometries(problem), problem.schedule.shape[1]
+    measured = state.measured
+    _, geometry = geometries(problem)
+    blocks = problem.schedule.shape[1]
     main = []
-    for paths in link.h_b.paths:
+    for paths in state.link.h_b.paths:
         strong = paths.powers >= tuned.MAIN_SHARE * paths.powers.amax(1, keepdim=True)
         main.append(geometry.hop(Paths(paths.gains * strong[..., None], paths.angles)))
-    through = effective_channel(link.h_r.specular, problem.schedule[:, None], torch.cat(main, 2).mT)
-    residual = split_blocks(measured.without(link.h_d) - measured.through(through), blocks) @ measured.root.mH
-    match, energy = (through.conj() * residual).sum((1, 3)), (abs2(through).sum(3) * measured.energies).sum(1)
+    through = effective_channel(state.link.h_r.specular, problem.schedule[:, None], torch.cat(main, 2).mT)
+    residual = split_blocks(measured.without(state.link.h_d) - measured.through(through), blocks) @ measured.root.mH
+    match = (through.conj() * residual).sum((1, 3))
+    energy = (abs2(through).sum(3) * measured.energies).sum(1)
     time = offsets(blocks, match)[:, None]
     weight = positive((time.square() * energy).sum(1, keepdim=True))
     slope = (time * match).sum(1, keepdim=True) / weight
@@ -63,10 +60,10 @@ def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
 
     Paths at the right delays explain much of a band even if all their directions at the RIS are wrong.
     """
-    measured, geometry = state.measured, geometries(problem, state.measured.on_data)[0]
+    geometry = geometries(problem, state.measured.on_data)[0]
     if not geometry.band:
-        return state.mode_energies(values) / measured.columns
-    pilots = measured.root * positive(measured.energies).rsqrt()[..., None]
+        return state.mode_energies(values) / state.measured.columns
+    pilots = state.measured.root * positive(state.measured.energies).rsqrt()[..., None]
     by_user = split_blocks(state.modes.mH[:, None] @ values, problem.schedule.shape[1]) @ pilots.mH
     sent = positive(abs2(pilots).sum((1, 2, 4))).repeat(1, values.shape[2])[..., None]
     return (abs2(delay_beams(by_user.flatten(3).mT, geometry)[0]).sum(-1) / sent).flatten(1)[..., None]
@@ -74,13 +71,13 @@ def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
 
 def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the nats that the paths explain, and the number of y's values that hold them, each (B, 1, 1)."""
-    link, measured, z = state.link, state.measured, state.measured.without(state.link.h_d)
-    left = z - feed(problem.schedule, link.h_b.specular, measured).send(link.h_r.specular)
+    z = state.measured.without(state.link.h_d)
+    left = z - feed(problem.schedule, state.link.h_b.specular, state.measured).send(state.link.h_r.specular)
     before, after = (_levels(problem, state, signal) for signal in (z, left))
     if problem.subcarrier_count == 1:
         after = after.minimum(before)  # Ignore what the paths leak into an empty mode: the diffuse part cancels it.
-    samples = measured.columns * (z.shape[2] / before.shape[1])
-    gain = negative_log_likelihood(before, link.noise_var) - negative_log_likelihood(after, link.noise_var)
+    samples = state.measured.columns * (z.shape[2] / before.shape[1])
+    gain = negative_log_likelihood(before, state.link.noise_var) - negative_log_likelihood(after, state.link.noise_var)
     explained = (before - after).clamp_min(0)
     cells = (frame_sum(explained.sqrt()).square() / positive(frame_sum(explained))).clamp_min(1)
     return samples * gain, samples * cells
@@ -100,8 +97,10 @@ def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]
     The best of many candidate paths fits something even in a channel that has none, above all in a short frame.
     So distrust paths whose gain in likelihood is below their description length.
     """
-    link, (gain, values) = state.link, _likelihood_gain(problem, state)
-    cost, freedom = link.h_r.cost + link.h_b.cost, positive(link.h_r.path_freedom + link.h_b.path_freedom)
+    link = state.link
+    gain, values = _likelihood_gain(problem, state)
+    cost = link.h_r.cost + link.h_b.cost
+    freedom = positive(link.h_r.path_freedom + link.h_b.path_freedom)
     # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
     fitted = freedom * (1 + (gain / freedom).clamp_min(1).log()) if problem.subcarrier_count > 1 else 0
     hidden = (cost / values).clamp_max(10).exp()
@@ -115,7 +114,9 @@ def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]
 
 def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the error variances of Hr (B, K, 1) and Hb (B, M, 1), with what each hop's own fit cannot see."""
-    link, measured, (doubt, hidden) = state.link, state.measured, _spurious_paths(problem, state)
+    link = state.link
+    measured = state.measured
+    doubt, hidden = _spurious_paths(problem, state)
     # Estimating a data slot's symbols uses up part of its information. The result is never below the pilots'.
     slots, pilots = problem.y.shape[2], len(problem.pilot_slots)
     error_growth = state.error_growth(state.evidence.symbols.freedom / slots).clamp_max(slots / pilots)
@@ -205,9 +206,11 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     of samples. The exponents were fitted to how often paths misled on random links. Wrong paths leave a residual, so
     the doubt counts only as far as there is one, or as overfitting could have hidden one.
     """
-    link, samples = state.link, state.measured.columns * problem.sizes.antennas
-    cost, (gain, values) = link.h_r.cost + link.h_b.cost, _likelihood_gain(problem, state)
-    length, (diffuse, own) = (cost / positive(gain)).clamp_max(1), _error_parts(link)
+    samples = state.measured.columns * problem.sizes.antennas
+    cost = state.link.h_r.cost + state.link.h_b.cost
+    gain, values = _likelihood_gain(problem, state)
+    length = (cost / positive(gain)).clamp_max(1)
+    diffuse, own = _error_parts(state.link)
     unexplained = ((2 * cost - gain) / values).clamp_max(0).exp().maximum((diffuse / positive(diffuse + own)).square())
     doubt = torch.sigmoid(cost - gain).maximum((length * (2 * cost / samples).clamp_max(1)).square() * unexplained)
     if problem.data_slots and problem.subcarrier_count == 1:
@@ -217,12 +220,13 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
         doubt = doubt.maximum(
             (unknown * (cost / positive(_likelihood_gain(problem, on_pilots)[0])).clamp_max(1)).square()
         )
-    error, spurious = link.cascade_errors.mean(1, keepdim=True), _spurious_paths(problem, state)[0]
+    error = state.link.cascade_errors.mean(1, keepdim=True)
+    spurious = _spurious_paths(problem, state)[0]
     if problem.subcarrier_count > 1:
         doubt = doubt.maximum(spurious * (spurious > tuned.CONVINCING))
     # A diffuse part is better fitted by the general model only where the settings measure much of the surface.
-    may_gain = has_diffuse(link) & (
-        is_limited_by_diffuse(link) | (2 * problem.schedule.shape[1] > problem.sizes.elements)
+    may_gain = has_diffuse(state.link) & (
+        is_limited_by_diffuse(state.link) | (2 * problem.schedule.shape[1] > problem.sizes.elements)
     )
     return doubt, may_gain | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
 
@@ -230,7 +234,8 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
 def path_solution(problem: Problem, state: PathState) -> Solution:
     """Return the `Solution` of ``state``, with its paths and calibrated variances."""
     link = state.link
-    (h_r_var, h_b_var), (paths, wave) = _variances(problem, state), _found_paths(problem, link)
+    h_r_var, h_b_var = _variances(problem, state)
+    paths, wave = _found_paths(problem, link)
     h_r_mean, h_b_mean = join_blocks(link.h_r.mean * wave.conj()), join_blocks(link.h_b.mean * wave).mT
     h_r, h_b = Belief(h_r_mean, h_r_var.expand_as(h_r_mean)), Belief(h_b_mean, h_b_var.mT.expand_as(h_b_mean))
     h_d = join_blocks(link.h_d) if problem.direct_path else None
@@ -241,6 +246,5 @@ def path_solution(problem: Problem, state: PathState) -> Solution:
 
 def specular_channel(state: PathState) -> Tensor:
     """Return `Solution.specular`."""
-    link, problem = state.link, state.problem
-    channel = effective_channel(link.h_r.specular, problem.schedule[:, None], link.h_b.specular.mT)
-    return problem.by_block(channel).flatten(1, 2)
+    channel = effective_channel(state.link.h_r.specular, state.problem.schedule[:, None], state.link.h_b.specular.mT)
+    return state.problem.by_block(channel).flatten(1, 2)

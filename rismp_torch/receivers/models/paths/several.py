@@ -44,10 +44,12 @@ def _reflected(part: PathState) -> Tensor:
 
 def _evidence(whole: Evidence, place: int, others: Tensor | None = None) -> _Left:
     """Return the evidence on the surface at ``place``, beside the channel (B, F, P, K, M) of the ``others``."""
-    problem, measured = whole.problem, whole.measured
+    problem = whole.problem
+    measured = whole.measured
     shapes = surface_shapes(problem.ris_shape)
     first = sum(map(math.prod, shapes[:place]))
-    own, count = slice(first, first + math.prod(shapes[place])), problem.subcarrier_count
+    own = slice(first, first + math.prod(shapes[place]))
+    count = problem.subcarrier_count
 
     def part(rows: Tensor | None) -> Tensor | None:
         return None if rows is None else rows.unflatten(2, (count, -1))[..., own].flatten(2)
@@ -60,7 +62,8 @@ def _evidence(whole: Evidence, place: int, others: Tensor | None = None) -> _Lef
 
 def _seen(fit: SeveralFit, place: int) -> PathState:
     """Return the part at ``place`` with its evidence as it is now, and the direct path that was fitted last."""
-    part, h_d = fit.parts[place], fit.parts[place - 1].link.h_d
+    part = fit.parts[place]
+    h_d = fit.parts[place - 1].link.h_d
     others = torch.stack([_reflected(surface) for surface in fit.parts]).sum(0) - _reflected(part)
     link = replace(part.link, h_d=h_d, channel=_reflected(part) + h_d[:, :, None])
     return replace(part, evidence=_evidence(fit.evidence, place, others), link=link)
@@ -77,7 +80,9 @@ class SeveralSurfaces(Model):
     by_subcarrier = True
 
     def __init__(self, paths: PathModel, count: int) -> None:
-        self.paths, self.count, self.tolerance = paths, count, paths.tolerance
+        self.paths = paths
+        self.count = count
+        self.tolerance = paths.tolerance
 
     def start(self, evidence: Evidence) -> SeveralFit:
         parts = tuple(self.paths.start(_evidence(evidence, place)) for place in range(self.count))
@@ -128,7 +133,8 @@ class SeveralSurfaces(Model):
         return y, fit.problem.by_block(self._channel(fit)), noise_var + errors
 
     def report(self, fit: SeveralFit) -> Solution:
-        found, count = [self.paths.report(part) for part in fit.parts], fit.problem.subcarrier_count
+        found = [self.paths.report(part) for part in fit.parts]
+        count = fit.problem.subcarrier_count
 
         def joined(name: str, axis: int) -> Belief:
             moments = ([getattr(getattr(solution, name), moment) for solution in found] for moment in ("mean", "var"))

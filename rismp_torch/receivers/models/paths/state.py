@@ -113,7 +113,8 @@ class Link:
             return torch.zeros_like(self.noise_var)
         seen = (self.channel - self.h_d[:, :, None]) * measured.energies.sqrt()[:, :, :, None]
         by_user = seen.permute(0, 4, 2, 1, 3).flatten(3)
-        levels, views = eigenvalues(smaller_gram(by_user)), by_user.shape[3]
+        levels = eigenvalues(smaller_gram(by_user))
+        views = by_user.shape[3]
         rank = (levels / positive(levels + self.noise_var * (settings**0.5 + views**0.5) ** 2)).sum(-1)
         return (self.h_r.path_freedom + self.h_b.path_freedom) / positive(frame_sum(rank * (settings + views - rank)))
 
@@ -184,13 +185,13 @@ def geometries(problem: Problem, on_data: bool = False) -> tuple[Geometry, Geome
 
     A RIS without a shape is searched as a line. That assumes nothing, since only significant paths are kept.
     """
-    ris, band = problem.ris_shape or problem.phases.shape[2:], problem.band
+    ris = problem.ris_shape or problem.phases.shape[2:]
     h_r = Geometry(
         problem.bs_shape or (), tuple(ris), curved=problem.curved, curvature_reach=tuned.H_R_CURVATURE * problem.curved
     )
-    if band is not None and len(band) > 1:
-        step = math.gcd(*(subcarrier - band.subcarriers[0] for subcarrier in band.subcarriers))
-        h_r = replace(h_r, band=band.subcarriers, comb=step if on_data else band.delay_aliases)
+    if problem.band is not None and len(problem.band) > 1:
+        step = math.gcd(*(subcarrier - problem.band.subcarriers[0] for subcarrier in problem.band.subcarriers))
+        h_r = replace(h_r, band=problem.band.subcarriers, comb=step if on_data else problem.band.delay_aliases)
     # Hr's delays and curvatures are relative to one of its own paths. So the users' paths hold the whole delay, which
     # is seldom negative, and the whole curvature.
     return h_r, replace(h_r, rows=(), earliest=tuned.EARLY_SHARE, curvature_reach=tuned.H_B_CURVATURE * problem.curved)
@@ -200,7 +201,8 @@ def direct_path(residual: Tensor, measured: Measurements, noise_var: Tensor) -> 
     """Return the LMMSE estimate (B, F, K, M) of the part of ``residual`` (B, F, K, S) that no setting changes."""
     root = join_blocks(measured.root)
     matched, gram = residual @ root.mH, root @ root.mH
-    energy, antennas = frame_sum(trace(gram)), residual.shape[2]
+    energy = frame_sum(trace(gram))
+    antennas = residual.shape[2]
     var = (frame_sum(abs2(matched)) / antennas - noise_var * energy) / positive(frame_sum(abs2(gram)))
     ridge = noise_var / var.maximum(0.1 * noise_var * gram.shape[-1] / positive(energy))
     return matched @ inverse(add_diagonal(gram, ridge))
@@ -215,10 +217,10 @@ def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathS
 
 def _modes(evidence: Evidence, h_d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return `PathState`'s ``modes``, ``mode_powers`` and ``mode_samples``."""
-    problem, measured = evidence.problem, evidence.measured
+    problem = evidence.problem
     seen, samples = slots_of(problem, True)[0], torch.full_like(problem.noise_var, problem.y.shape[2])
     if problem.direct_path:
-        seen, samples = measured.without(h_d), measured.columns
+        seen, samples = evidence.measured.without(h_d), evidence.measured.columns
     powers, modes = eigh((seen @ seen.mH).sum(1))
     return modes, powers[..., None] / samples, samples
 
@@ -231,21 +233,24 @@ def reobserved(state: PathState) -> PathState:
 
 def first_state(evidence: Evidence, places: int, users_are_apart: bool) -> PathState:
     """Return the state on the pilots, with empty hops."""
-    problem, measured, y = evidence.problem, evidence.measured, evidence.y
-    (h_r_geometry, h_b_geometry), blocks = geometries(problem), problem.schedule.shape[1]
-    (_, band, antennas, _), users, one = y.shape, problem.sizes.users, torch.ones_like(problem.noise_var)
+    problem = evidence.problem
+    h_r_geometry, h_b_geometry = geometries(problem)
+    blocks = problem.schedule.shape[1]
+    _, band, antennas, _ = evidence.y.shape
+    users = problem.sizes.users
+    one = torch.ones_like(problem.noise_var)
     h_d = (
-        direct_path(measured.z, measured, problem.noise_var)
+        direct_path(evidence.measured.z, evidence.measured, problem.noise_var)
         if problem.direct_path
-        else y.new_zeros(len(y), band, antennas, users)
+        else evidence.y.new_zeros(len(evidence.y), band, antennas, users)
     )
     modes, powers, samples = _modes(evidence, h_d)
     link = Link(
-        Hop.of((h_r_geometry.no_paths(y, places, 1 if h_r_geometry.rows else antennas),), h_r_geometry),
-        Hop.of((h_b_geometry.no_paths(y, places),) * users, h_b_geometry),
+        Hop.of((h_r_geometry.no_paths(evidence.y, places, 1 if h_r_geometry.rows else antennas),), h_r_geometry),
+        Hop.of((h_b_geometry.no_paths(evidence.y, places),) * users, h_b_geometry),
         h_d,
         h_d[:, :, None].expand(-1, -1, blocks, -1, -1),
-        abs2(modes.mH[:, None] @ measured.without(h_d)).sum((1, 3))[..., None],
+        abs2(modes.mH[:, None] @ evidence.measured.without(h_d)).sum((1, 3))[..., None],
         problem.noise_var,
     )
     # No link is kept yet, so any other is better.
@@ -265,7 +270,7 @@ def first_state(evidence: Evidence, places: int, users_are_apart: bool) -> PathS
         users_are_apart,
         problem.visible,
     )
-    return with_schedule(problem, state, measured.energies.sum((1, 3)))
+    return with_schedule(problem, state, evidence.measured.energies.sum((1, 3)))
 
 
 def start_link(problem: Problem, state: PathState, attempt: int) -> Link:
@@ -273,13 +278,17 @@ def start_link(problem: Problem, state: PathState, attempt: int) -> Link:
 
     The hops share a linear phase across the RIS, so any one of Hr's paths can be taken as flat.
     """
-    link, (geometry, _) = map_frames(torch.zeros_like, state.link), geometries(problem)
-    gains, angles, z = link.h_r.paths[0].gains, link.h_r.paths[0].angles, state.measured.without(state.link.h_d)
+    link = map_frames(torch.zeros_like, state.link)
+    geometry, _ = geometries(problem)
+    gains = link.h_r.paths[0].gains
+    angles = link.h_r.paths[0].angles
+    z = state.measured.without(state.link.h_d)
     if geometry.rows:
-        array, first = Geometry(geometry.rows, ()), int(bool(geometry.band))
+        first = int(bool(geometry.band))
         energies, where = row_beams(z, geometry.rows, 16 * z.shape[2], oversampling=4)
-        peaks = distinct_peaks(energies, where, array.resolution(where), attempt + 1)
-        gains[:, 0], angles[:, 0, first : first + len(geometry.rows)] = 1, peaks[1][:, -1]
+        peaks = distinct_peaks(energies, where, Geometry(geometry.rows, ()).resolution(where), attempt + 1)
+        gains[:, 0] = 1
+        angles[:, 0, first : first + len(geometry.rows)] = peaks[1][:, -1]
     else:
         gains[:, 0] = state.modes[..., -1 - attempt % z.shape[2]] * math.sqrt(z.shape[2])
     return replace(

@@ -42,36 +42,36 @@ def _with_fits(hop: Hop, fits: list[PathFit], specular: Tensor) -> Hop:
 
 def fit_h_r_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     """Return Hr with its paths fitted through the users' hops."""
-    link, (geometry, _), scale = (
-        state.link,
-        geometries(problem, state.measured.on_data),
-        state.link.noise_var.rsqrt()[..., None],
-    )
-    a, z = feed(problem.schedule, link.h_b.mean * scale, state.measured), reflected(problem, state) * scale
+    geometry, _ = geometries(problem, state.measured.on_data)
+    scale = state.link.noise_var.rsqrt()[..., None]
+    a = feed(problem.schedule, state.link.h_b.mean * scale, state.measured)
+    z = reflected(problem, state) * scale
     seen = (
         frame_sum(a.element_energies())[:, 0].clamp_min(_FAINT),
         state.spent_share(),
-        reach(state.phase_pattern, link.h_b.mean, geometry.ris),
+        reach(state.phase_pattern, state.link.h_b.mean, geometry.ris),
     )
-    (paths,) = link.h_r.paths
+    (paths,) = state.link.h_r.paths
     if geometry.rows:
-        fit = step(paths, Sounding(z, a, *seen, torch.ones_like(link.noise_var)), geometry)
+        fit = step(paths, Sounding(z, a, *seen, torch.ones_like(state.link.noise_var)), geometry)
     else:
         # Without an array, a path is any mixture of y's strong modes.
         sounding = Sounding(state.modes.mH[:, None] @ z, a, *seen, state.strong_modes().mT.to(scale.dtype))
         fit = step(Paths(paths.gains @ state.modes.conj(), paths.angles), sounding, geometry)
         # Those modes were estimated from y too, which adds to the error.
-        strong, antennas = frame_sum(sounding.free), z.shape[2]
+        strong = frame_sum(sounding.free)
+        antennas = z.shape[2]
         pointing = strong * (antennas - strong) * state.measured.columns / state.mode_samples
         var = fit.var + pointing / (antennas * sounding.total[..., None])
         fit = replace(fit, paths=Paths(fit.paths.gains @ state.modes.mT, fit.paths.angles), var=var)
-    return _with_fits(link.h_r, [fit], geometry.hop(fit.paths))
+    return _with_fits(state.link.h_r, [fit], geometry.hop(fit.paths))
 
 
 def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     """Return Hb with each user's paths fitted through the strongest modes of Hr, together where possible."""
-    link, measured, users = state.link, state.measured, problem.sizes.users
-    geometry, h_r = geometries(problem, measured.on_data)[1], link.h_r.mean
+    users = problem.sizes.users
+    geometry = geometries(problem, state.measured.on_data)[1]
+    h_r = state.link.h_r.mean
     energies, modes = eigh((h_r @ h_r.mH).sum(1))
     # A few paths fill only a few modes. Skip the empty ones, but only on the CPU, where counting needs no wait.
     is_filled = in_range(energies)[:, -tuned.MODES :]
@@ -79,30 +79,33 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     modes = (modes[..., -count:] * is_filled[:, None, -count:]).mH[:, None]
     h_r, z = modes @ h_r, modes @ reflected(problem, state)
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
-    residual = z - feed(problem.schedule, link.h_b.specular, measured).send(h_r)
-    noise = torch.maximum(abs2(residual).sum((1, 3))[..., None] / measured.columns, link.noise_var)
+    residual = z - feed(problem.schedule, state.link.h_b.specular, state.measured).send(h_r)
+    noise = torch.maximum(abs2(residual).sum((1, 3))[..., None] / state.measured.columns, state.link.noise_var)
     h_r, residual = (part * noise.rsqrt()[:, None] for part in (h_r, residual))
-    residual, fits, hops = split_blocks(residual, problem.schedule.shape[1]), list[PathFit](), list[Tensor]()
+    residual = split_blocks(residual, problem.schedule.shape[1])
+    fits = list[PathFit]()
+    hops = list[Tensor]()
     shared = problem.schedule, h_r, under_settings(abs2(h_r), abs2(problem.schedule)).mT
-    known = state.spent_share(), reach(state.phase_pattern, h_r, geometry.ris), torch.ones_like(link.noise_var)
-    together = users if state.users_are_apart and not measured.on_data else 1
+    known = state.spent_share(), reach(state.phase_pattern, h_r, geometry.ris), torch.ones_like(state.link.noise_var)
+    together = users if state.users_are_apart and not state.measured.on_data else 1
     for first in range(0, users, together):
         # The users of a group are frames of one batch, each with its own copy of what they share.
         group = slice(first, first + together)
         phases, rows, column_energy, *others = (torch.cat([part] * together) for part in (*shared, *known))
-        root = measured.root[..., group, None, :].movedim(3, 0)
+        root = state.measured.root[..., group, None, :].movedim(3, 0)
         size = abs2(root).sum(-1).sqrt()
-        direction, size = root * positive(size).reciprocal()[..., None], size.flatten(0, 1)
+        direction = root * positive(size).reciprocal()[..., None]
+        size = size.flatten(0, 1)
         seen = 1 if state.visible is None else state.visible[:, group, None, None].transpose(0, 1).flatten(0, 1)
         a = Feed.of(phases, rows * seen, size[..., None])
-        before = a.send(link.h_b.specular[:, :, group, None].movedim(2, 0).flatten(0, 1))
+        before = a.send(state.link.h_b.specular[:, :, group, None].movedim(2, 0).flatten(0, 1))
         z = before + (residual * direction.conj()).sum(-1).flatten(0, 1).flatten(2)[:, :, None]
         total = frame_sum(column_energy * size.square())[:, 0].clamp_min(_FAINT)
         total = total if state.visible is None else frame_sum(a.element_energies())[:, 0].clamp_min(_FAINT)
-        fit = step(join_frames(link.h_b.paths[group]), Sounding(z, a, total, *others), geometry)
+        fit = step(join_frames(state.link.h_b.paths[group]), Sounding(z, a, total, *others), geometry)
         hop = geometry.hop(fit.paths) * seen
         hops += hop.chunk(together)
         fits += [map_frames(itemgetter(slice(at, at + len(h_r))), fit) for at in range(0, len(hop), len(h_r))]
         if first + together < users:
             residual = residual - (a.send(hop) - before).view(*residual.shape[:-1], 1) * direction[0]
-    return _with_fits(link.h_b, fits, torch.cat(hops, 2))
+    return _with_fits(state.link.h_b, fits, torch.cat(hops, 2))
