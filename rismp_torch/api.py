@@ -1,4 +1,15 @@
-"""The plain functions in front of the receivers."""
+"""`estimate` and `estimate_known_rows`: the functions that take a caller's arrays to the receivers.
+
+`estimate` checks its arguments into an `Observation`, picks a receiver and calls `receive`, as a sweep does. Each frame
+then takes six steps. The first is in ``receivers/receiving.py``, and `Receiver.forward` calls the others:
+
+1. `normalise` scales the symbols, the phases and both hops to unit power, which gives a `Problem`.
+2. `solve` runs the receiver's iteration on the model that the caller has stated, which gives an `Answer`.
+3. `explain` tests the pilots and the residual for what that model lacks: a direct path, motion or an impairment.
+4. `choose` solves again with each such fault, and keeps the answer that describes the frame in the fewest nats.
+5. `calibrate` adds to the predicted variances the errors that no solver sees, such as those of unobserved entries.
+6. `restore` returns to the caller's units and order of slots, which gives the `Estimate`.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -54,7 +65,7 @@ def _warn(messages: Sequence[str], depth: int = 0) -> None:
 
 
 def _untrained_priors(receiver: Receiver, seen: Observation) -> list[str]:
-    """Return a warning for each prior with parameters that no gradient will reach."""
+    """Return a warning for each prior that has trainable parameters, if the receiver passes no gradient to them."""
     priors = (
         () if receiver.keeps_graph or not torch.is_grad_enabled() else (seen.x_prior, seen.h_r_prior, seen.h_b_prior)
     )
@@ -67,6 +78,7 @@ def _untrained_priors(receiver: Receiver, seen: Observation) -> list[str]:
 
 
 def _checked(arrays: tuple[Any, ...], subcarriers: Any, pilot_subcarriers: Any) -> Frames:
+    """Return `check_frames` of its ``arrays``; with ``subcarriers``, folded into one long frame as `Band` describes."""
     if subcarriers is not None:
         return check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)  # type: ignore[call-arg]
     if pilot_subcarriers is not None:
@@ -75,13 +87,17 @@ def _checked(arrays: tuple[Any, ...], subcarriers: Any, pilot_subcarriers: Any) 
 
 
 def _named_receiver(algorithm: str | Receiver) -> Receiver | None:
+    """Return the receiver that the caller has named; None for ``auto``, which `_admitted` picks from the sizes."""
     if isinstance(algorithm, Receiver):
         return algorithm
     return None if algorithm == "auto" else make_receiver(str(algorithm), {})
 
 
 def _admitted(named: Receiver | None, seen: Observation) -> tuple[Receiver, Observation]:
-    """Return the receiver, and the frames as it is to see them. Refuse what it cannot take; warn of what it ignores."""
+    """Return the receiver to run, and ``seen`` without any array shapes that this receiver does not use.
+
+    A feature that the receiver cannot take raises `InputError`, and one that it ignores gives a warning.
+    """
     sizes = seen.frames.sizes.unfolded(seen.frames.band)
     kind = sizes, seen.direct_path, seen.frames.surface is None, seen.doppler is not None
     receiver = named or make_receiver(automatic(*kind), {})
@@ -100,7 +116,7 @@ def _admitted(named: Receiver | None, seen: Observation) -> tuple[Receiver, Obse
 
 
 def _doubts(receiver: Receiver, seen: Observation, density: Density) -> list[str]:
-    """Return what can be warned of before the receiver has run."""
+    """Return the warnings that need no estimate: arrays that look misread, and limits of the pilots and settings."""
     with receiver.graph_mode(), guarded(seen.frames.y.device, seen.frames.sizes.factored, seen.dtype):
         problem = normalise(seen)
         with torch.no_grad():
@@ -183,7 +199,7 @@ def estimate(
         adc: (bits, step) of the converters that gave ``y``'s I and Q. The step may be one for each frame.
         decoder: takes LLRs shaped like `Estimate.llr`, and returns posterior ones. What it adds becomes the symbols'
             prior, and the frame is received again, up to ``decoder_rounds`` times.
-        compile: run the steps of BAMP, BUTAMP and BVAMP as compiled graphs. It pays only over many frames.
+        compile: run the steps of BAMP, BUTAMP and BVAMP as compiled graphs. It saves time only over many frames.
 
     Raises:
         InputError: for an argument that cannot be used, or a batch too large for memory.
@@ -194,6 +210,7 @@ def estimate(
     named = _named_receiver(algorithm)
     if combiners is not None and adc is not None:
         raise InputError("adc cannot be combined with combiners; leave it out, and its distortion counts as noise")
+    # Check the arrays against each other, and gather them into `Frames` with one batch axis, in the caller's units.
     with torch.no_grad() if named is None else named.graph_mode():
         gains, blocks = split_surface(phases, y)
         y = without_invalid(y, valid)
@@ -204,6 +221,7 @@ def estimate(
         arrays = y, pilots, gains, known_rows, known_rows_var, pilot_slots, noise_var
         frames = with_surface(_checked(arrays, subcarriers, pilot_subcarriers), phases, blocks)
         frames = with_capture(with_combiners(frames.with_shapes(ris_shape, bs_shape), bases), valid, data_mask, adc)
+    # Add what is assumed of the frames: priors, statistics and faults. Then pick the receiver, and warn of the setup.
     faults = make_faults(impairments, direct_path)
     direct_path = getattr(statistics, "h_d_cov", None) is not None if direct_path is None else direct_path
     seen = Observation.of(frames, density, signal, prior, direct_path, precision, statistics, faults)
@@ -212,11 +230,12 @@ def estimate(
     _require_memory(seen.frames, precision, receiver.shares_band)
     _warn(_doubts(receiver, seen, density))
 
+    # `receive` takes each frame through the six steps that the module's docstring lists, from normalise to restore.
     with compiling(Compilation(len(frames.y)) if check_switch("compile", compile) else None):
         found = receive(receiver, seen, callback, in_loop)
     with torch.no_grad():
         _warn(after_receiving(seen.frames, found, seen.direct_path))
-    return as_called(found, frames)
+    return as_called(found, frames)  # With the caller's axes of batch and subcarriers.
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""One suite that any receiver can be put through: its row of the table of features, and those features in pairs."""
+"""A test suite for any receiver: does it take, ignore or refuse each feature as it declares, alone and in pairs?"""
 
 import itertools
 import warnings
@@ -36,7 +36,7 @@ CASES = {
     "adc": "adc",
     "decoder": "decoder",
 }
-"""What is done to the plain frames, and the feature that this needs."""
+"""Each test case, which is a change to the plain frames, and the receiver's feature that it tests."""
 
 TOLERANCES: dict[str, float] = {
     "plain": 6,
@@ -50,10 +50,10 @@ TOLERANCES: dict[str, float] = {
     "approximates": 6,
     "optimism": 6,
 }
-"""In dB. A case may lose so much of the settings' channels against the plain frames, or else 2, and a pair the sum.
+"""The dB by which a case's NMSE of h_eff may exceed that of the plain frames: 2 if not listed, and for a pair the sum.
 
-``plain`` is what those frames may lose against ``ls``, ``approximates`` is added for a feature that is taken so, and
-``optimism`` is how far the cascade may be worse than predicted without a warning or a status that says so.
+``plain`` is what the plain frames may lose against ``ls``. ``approximates`` is added for each feature that the receiver
+only approximates. ``optimism`` is how far the cascade's NMSE may exceed its prediction without a warning or a status.
 """
 
 _SCHEDULE = {
@@ -71,7 +71,7 @@ _TRIALS = 2
 
 @dataclass(frozen=True)
 class Finding:
-    """How a receiver did on these ``cases`` together. ``fault`` is empty if it did right."""
+    """How a receiver did on these ``cases`` together. ``fault`` says what went wrong, and is empty if it passed."""
 
     cases: tuple[str, ...]
     snr_db: int
@@ -116,7 +116,7 @@ def _frames(cases: Sequence[str], on_schedule: bool, snr_db: int, seed: int) -> 
 
 
 def _run(receiver: Receiver, frames: Simulation, given: dict[str, Any]) -> tuple[float, float, str]:
-    """Return the channels' NMSE, the cascade's unflagged excess over its claim, both in dB, and the warnings."""
+    """Return h_eff's NMSE, the cascade's NMSE over its prediction (0 if flagged), both in dB, and the warnings."""
     with warnings.catch_warnings(record=True, action="always", category=SetupWarning) as said, torch.no_grad():
         found = estimate(**given, algorithm=receiver)
     figures = frames.score(found)
@@ -142,7 +142,7 @@ class _Suite:
         return _run(receiver, frames, {name: value for name, value in given.items() if name not in unused})
 
     def fault(self, cases: Sequence[str], *condition: Any) -> str:
-        """Return what the receiver does wrong on these ``cases`` together; nothing if it does right."""
+        """Return what the receiver does wrong on these ``cases`` together; an empty text if it passes."""
         features = [feature for case in cases if (feature := CASES[case])]
         is_refused = any(self.row[feature] is REFUSES for feature in features)
         try:
@@ -168,8 +168,8 @@ def check_receiver(
 ) -> Iterator[Finding]:
     """Run ``receiver`` on small frames with each feature, and yield a `Finding` for each run.
 
-    What its row refuses must raise `InputError`, and what it ignores must be warned of. The rest must stay within the
-    `TOLERANCES`. Any other error is raised.
+    A feature that the receiver declares as refused must raise `InputError`, and an ignored one must give a warning.
+    The others must stay within the `TOLERANCES`. Any other error is raised.
 
     Args:
         receiver: an instance, or the name of one of the package's.

@@ -82,5 +82,5 @@ def dataset(*, config_dir: str | Path | None = None, **keys: Any) -> FrameDatase
         for level in [{}] if snr_range is None else [{"snr_db": end} for end in (*snr_range, sum(snr_range) / 2)]:
             settings = Settings.checked(compose.keyword_point({"trials": _LENGTH} | keys | level).asked())
     frames = FrameDataset(settings, snr_range)
-    frames[0]  # What cannot be drawn is refused here, and not in a loader's worker.
+    frames[0]  # Draw one item, so that a bad setting fails here and not in a loader's worker.
     return frames

@@ -18,7 +18,7 @@ class SetupWarning(UserWarning):
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Tell whether ``error`` says so, in any of the ways that Python, torch and CUDA's libraries do."""
+    """Tell whether ``error`` reports a lack of memory, as Python, torch or one of CUDA's libraries words it."""
     if isinstance(error, MemoryError | BatchTooLargeError) or type(error).__name__ == "OutOfMemoryError":
         return True
     return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))

@@ -18,7 +18,7 @@ Training = tuple[np.ndarray, np.ndarray]
 
 
 def _length(name: str, sizes: tuple[int, int, int], slots: int | None, shortest: int, least: int | None = None) -> int:
-    """Return T. Only a protocol with a ``least`` length may be shorter than its ``shortest``."""
+    """Return T: ``slots``, or by default ``shortest``. Refuse fewer slots than ``least``, or else than ``shortest``."""
     if slots is not None and check_count("slots", slots) < (least or shortest):
         raise InputError(
             f"{name} needs at least {least or shortest} slots (system.pilots) for {sizes[0]} antennas, {sizes[1]} "
@@ -28,14 +28,14 @@ def _length(name: str, sizes: tuple[int, int, int], slots: int | None, shortest:
 
 
 def _rounds(antennas: int, elements: int, users: int) -> int:
-    """Check the sizes, and return the slots in which the antennas can tell one more user's N gains."""
+    """Check the sizes, and return ⌈N / K⌉: the slots that K antennas need to measure one more user's N gains."""
     for name, size in (("antennas", antennas), ("elements", elements), ("users", users)):
         check_count(name, size)
     return -(-elements // antennas)
 
 
 def _dft(rows: int, columns: int) -> np.ndarray:
-    """Return the first rows and columns of a DFT matrix that has as many of each as the larger count."""
+    """Return the first rows and columns of the square DFT matrix whose size is the larger of the two counts."""
     return np.exp(-2j * np.pi * np.outer(np.arange(rows), np.arange(columns)) / max(rows, columns))
 
 
@@ -80,7 +80,7 @@ def in_turn(
 
 
 def on_off(antennas: int, elements: int, users: int, slots: int | None = None) -> Training:
-    """Mishra and Johansson's: the surface off, then one element on at a time. Further slots begin it again."""
+    """Mishra and Johansson's: the surface off, then one element on at a time. Further slots repeat that cycle."""
     _rounds(antennas, elements, users)
     length = _length("on_off", (antennas, elements, users), slots, users * (elements + 1))
     phases = np.eye(elements + 1)[:, 1:].repeat(users, 0) + 0j
@@ -100,7 +100,7 @@ def three_phase(antennas: int, elements: int, users: int, slots: int | None = No
     third = packed if is_packed else (users - 1) * rounds
     counts = np.array([users, elements, third])
     counts += np.bincount((np.arange(length - counts.sum()) + 1) % (2 + (users > 1)), minlength=3)
-    # Only the users after the first have a third phase. This is the slot there of each of their elements.
+    # For each user after the first and each element, the slot of the third phase that measures it: (M − 1, N).
     turn = (
         np.arange(users - 1)[:, None] * (elements if is_packed else rounds * antennas) + np.arange(elements)
     ) // antennas

@@ -224,7 +224,7 @@ def replay(row: Mapping[str, Any], device: str = "auto") -> tuple[Simulation, Es
 
 
 def _by_name(swept: Mapping[str, Any], keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return both with a name in the place of each ``algorithm`` that is given as an object."""
+    """Return ``swept`` and ``keys`` with a name in place of each ``algorithm`` that is given as an object."""
     taken: dict[str, Any] = dict.fromkeys(("auto", "unrolled", *RECEIVERS, *REFERENCES))
 
     def named(value: Any) -> Any:

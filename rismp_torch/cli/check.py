@@ -20,7 +20,8 @@ from rismp_torch.sweeps.diagnosis import compare_with_cpu, speed_at_paper_size
 
 _SIZES = (4, 100, 200)
 _ALLOWED_LOSS_DB = 0.1
-_MOST_SECONDS, _USUAL_COMPILING = 450, 60.0  # A receiver is compiled only if that should end within the first.
+_MOST_SECONDS = 450  # A receiver is compiled only if the whole check should still end within this time.
+_USUAL_COMPILING = 60.0  # Seconds.
 
 
 class CheckSettings(Group):

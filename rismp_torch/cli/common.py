@@ -43,7 +43,7 @@ def say(message: str) -> None:
 
 @contextmanager
 def few_collections() -> Iterator[None]:
-    """Spare a command the second that Python spends on looking for garbage among the libraries' own objects."""
+    """Collect garbage less often. That saves a command about a second of scanning the libraries' own objects."""
     before = gc.get_threshold()
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)

@@ -31,11 +31,11 @@ class Command:
 
 
 COMMAND = Command()
-"""Hydra builds the callback itself, so the command cannot hand it one."""
+"""A global, because Hydra builds the callback itself and the command cannot pass it an argument."""
 
 
 def _expand_home(section: DictConfig) -> None:
-    """Hydra would make a folder called ``~``."""
+    """Expand a leading ``~`` in the output folder, or Hydra would make a folder of that name."""
     if str(section.dir).startswith("~"):
         with read_write(section):
             section.dir = str(Path(section.dir).expanduser())
@@ -56,7 +56,7 @@ def _compose_each_job_once(loader: Any) -> None:
 
 def _plan(points: Sequence[Point], swept: Sequence[str], config: DictConfig, mode: str) -> None:
     folder = Path(config.hydra[mode].dir)
-    # What can be refused without torch is refused at once. In a folder that exists, stored sizes may yet apply.
+    # Refuse bad settings before torch loads. Sizes wait if the folder exists, since its stored ones may apply.
     for point in points:
         system = Settings.checked(point.asked()).system
         if system.antennas and system.elements and system.users and system.protocol == "blocks" and not folder.exists():
@@ -107,4 +107,4 @@ class Preflight(Callback):
             if COMMAND.sweep is not None and COMMAND.sweep.is_finished:
                 for point in points:
                     COMMAND.sweep.run(point.values)
-                raise SystemExit(0)  # The launcher would take longer to find that out than the report takes.
+                raise SystemExit(0)  # All trials are stored, so skip the launcher, which is slower than the report.

@@ -1,7 +1,7 @@
 """What the pilots say of a frame before any receiver runs, if its cascade is taken to be Gaussian.
 
 Each of y's beams is then Gaussian over the slots. A direct path or motion is another covariance of the slots, and a
-late or a conjugated capture is a map of y. Their marginal likelihoods need no fit and no spare pilot.
+late or a conjugated capture is a transform of y. Their marginal likelihoods need no fit and no spare pilot.
 """
 
 from collections import Counter
@@ -18,14 +18,14 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, 
 from rismp_torch.problem.problem import Problem
 
 _MOST_BEAMS = 8
-_MOST_COLUMNS = 192  # Of more, an evenly spread part is used, since each covariance takes an eigendecomposition.
-_RATIOS = 48  # Of noise to signal that are tried for each beam, 2 dB apart from +14 dB.
-_DIRECT_SHARES = (0.003, 0.03, 0.3, 3.0, 30.0)  # Of a direct path's power, over that of the reflection.
-_CYCLES = (0.02, 0.1, 0.5)  # Of Doppler in the frame.
+_MOST_COLUMNS = 192  # Beyond this, evenly spaced columns are used, since each covariance needs an ``eigh``.
+_RATIOS = 48  # Noise-to-signal ratios that are tried for each beam, from +14 dB down in steps of 2 dB.
+_DIRECT_SHARES = (0.003, 0.03, 0.3, 3.0, 30.0)  # Powers tried for a direct path, over that of the reflection.
+_CYCLES = (0.02, 0.1, 0.5)  # Doppler shifts that are tried, in cycles per frame.
 
 
 class PilotLikelihood:
-    """The log-likelihood (B, 1, 1) of the pilots of ``problem``, as each explanation's gain on the plain one.
+    """The log-likelihood of the pilots. Each ``of_`` method gives a fault's gain (B, 1, 1) over the plain model.
 
     Its *columns* are the pilot slots. Where each setting's pilots tell the users apart they are the settings, which
     are far fewer, and each user has *rows* of its own. ``direct_share`` (B, 1, 1) is the power of a direct path that
@@ -60,7 +60,7 @@ class PilotLikelihood:
 
     @staticmethod
     def applies(problem: Problem) -> bool:
-        """Tell whether the pilots of such frames hold anything that a channel could not."""
+        """Tell whether the frames have spare pilots. Without any, some channel explains every y, and no fault shows."""
         if problem.band is not None:
             return _tells_users_apart(problem)
         return problem.sizes.pilots > problem.sizes.users

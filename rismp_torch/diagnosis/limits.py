@@ -13,10 +13,11 @@ from rismp_torch.problem.design import is_even, symbol_grams, undetermined
 from rismp_torch.problem.identifiability import assess, settings_needed
 from rismp_torch.problem.problem import Problem
 
-_WEAK_SETTING, _ENOUGH_RANK = 0.01, 0.7  # Of the mean eigenvalue, and of the full rank. Random settings keep 0.9.
+_WEAK_SETTING = 0.01  # An eigenvalue of the schedule below this share of their mean does not count towards its rank.
+_ENOUGH_RANK = 0.7  # A schedule with less than this share of the full rank gets a warning. Random settings have 0.9.
 _DEPENDENT = 1e-10
 _USABLE_SNR = 10.0  # Below this, a mode does not carry QPSK with few errors.
-_WEAK_MODE = 0.01  # Of the strongest. Where all modes are alike, the limit is the SNR and not the channel.
+_WEAK_MODE = 0.01  # A mode above this share of the strongest also counts: its limit is the SNR, not the channel.
 
 
 def _schedule_limits(problem: Problem, open_unknowns: int | None) -> list[str]:
@@ -79,7 +80,7 @@ def _pilot_limits(problem: Problem) -> list[str]:
 
 
 def _null_count(gram: Tensor) -> int:
-    """Return the most dimensions that any frame's ``gram`` (B, M, M), of unit diagonal, lacks."""
+    """Return the largest rank deficit of any frame's ``gram`` (B, M, M), which has a unit diagonal."""
     # A factorisation is far cheaper than the eigenvalues, and nearly always enough.
     if not torch.linalg.cholesky_ex(add_diagonal(gram, -_DEPENDENT))[1].any():
         return 0

@@ -12,12 +12,11 @@ from rismp_torch.problem.description import heard_samples
 from rismp_torch.problem.noise import explained_energy
 from rismp_torch.problem.problem import Problem
 
-_CHANCE = 4.0  # Standard deviations.
-_NOISE_DOUBT = 0.02  # The share by which a fit may miss the expected residual without that mattering.
-
-_PLAIN_EXCESS = 0.3  # The share from which no error in its degrees of freedom accounts for that.
-_CHECKED = 0.6  # A fit that uses fewer of the samples leaves any fault in its own residual too.
-_GOOD = 0.05  # An error as a share of the cascade, or a residual as a share of y.
+_CHANCE = 4.0  # A statistic is significant from this many standard deviations.
+_NOISE_DOUBT = 0.02  # A residual up to this share above its expected value still counts as pure noise.
+_PLAIN_EXCESS = 0.3  # A residual this share above it is too large for miscounted degrees of freedom.
+_CHECKED = 0.6  # With fewer unknowns than this share of the samples, a fit leaves any fault in its residual.
+_GOOD = 0.05  # A fit is good below this NMSE of the cascade, or this share of y's power in the residual.
 _FEWEST_SETTINGS = 8  # With fewer, no trend stands out from chance.
 
 

@@ -12,9 +12,9 @@ from rismp_torch.problem.losses import clipped_samples, without_losses
 from rismp_torch.problem.noise import noise_range, rank_range
 from rismp_torch.problem.solution import Status
 
-_ENOUGH = 32  # Samples from which a pattern is no chance.
-_IDLE = 0.02  # Of the median subcarrier's variation. A fade is seldom so deep in all settings at once.
-_LOUD_NOISE = 0.2  # The share of y's power from which a learned noise level may be a wrong model.
+_ENOUGH = 32  # It takes this many samples for a pattern not to be chance.
+_IDLE = 0.02  # A subcarrier is idle if its power varies under this share of the median's. Fades are seldom so deep.
+_LOUD_NOISE = 0.2  # A learned noise level above this share of y's power may hide a wrong model.
 
 
 def _coded_phases(frames: Frames) -> list[str]:
@@ -40,7 +40,7 @@ def _coded_phases(frames: Frames) -> list[str]:
 
 
 def _plain_signs(frames: Frames) -> list[str]:
-    """Return what is wrong with a capture at first sight, and will not be mended."""
+    """Return warnings for faults that show in y itself and that no receiver mends unasked."""
     y = widen(frames.y)
     sizes = frames.sizes.unfolded(frames.band)
     found = []
@@ -80,10 +80,10 @@ def _idle_subcarriers(frames: Frames, levels: torch.Tensor) -> list[int]:
 
 
 def before_receiving(frames: Frames, mends_losses: bool) -> list[str]:
-    """Return what the arrays themselves give away. Lost and clipped samples count unless the receiver mends them."""
+    """Return the warnings that the arrays alone give. Lost and clipped samples get one, unless ``mends_losses``."""
     sizes = frames.sizes
     if frames.combiners is not None:
-        return _coded_phases(frames) * (frames.surface is None)  # The other signs are those of antennas' own samples.
+        return _coded_phases(frames) * (frames.surface is None)  # The other tests need each antenna's own samples.
     frames, has_lost, has_clipped = without_losses(frames)
     found = _coded_phases(frames) * (frames.surface is None) + _plain_signs(frames)
     if has_lost.any() and not mends_losses:

@@ -26,7 +26,7 @@ ARRAYS = (
 )
 MASKS = ("valid", "data_mask")
 SURFACE = ("matrices", "coupling", "transmitted", "behind")
-"""Read only where a key names them, since files often hold something else under such names."""
+"""Read only if a ``variables.`` key names them, since files often hold something else under such names."""
 
 STATISTICS = ("h_r_mean", "h_r_cov", "h_r_antenna_cov", "h_r_element_cov", "h_b_mean", "h_b_cov", "h_d_cov")
 _ORDERS = {"y": "bfkt", "pilots": "bfmt", "phases": "bpn", "known_rows": "bfkn", "combiners": "btkr"}
@@ -75,7 +75,7 @@ def _in_order(name: str, values: np.ndarray, axes: str) -> np.ndarray:
             raise InputError(f"{name} has shape {shape}, but the axis q in axes.{name}={axes} must be real I and Q")
         real, imaginary = np.moveaxis(values, axes.index("q"), 0)
         values = real + 1j * imaginary
-    # Without its rows, a batch would be read as them.
+    # Add a missing axis of rows, or `estimate` would read the batch as the rows.
     values, plain = (values, plain) if order[-2] in plain else (values[None], order[-2] + plain)
     return values.transpose([plain.index(letter) for letter in order if letter in plain])
 

@@ -11,13 +11,13 @@ from rismp_torch.priors import Constellation, Message
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.problem import Problem
 
-_SYMBOLS = 1024  # Of a frame, that the fit looks at.
+_SYMBOLS = 1024  # The fit uses at most this many of a frame's symbols, the most reliable ones.
 _EVIDENCE = 12.0  # Nats by which another scale must be better than the one in use.
-_RANGE = 0.3  # Of the logarithm of the scale, on either side of what the data's power says.
+_RANGE = 0.3  # The search covers scales within a factor exp(±0.3) of the one that the data's power suggests.
 
 
 def data_amplitude(problem: Problem, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the data's amplitude (B, 1, 1) as y's power shows it beside the pilots', and its relative deviation."""
+    """Return the data's amplitude (B, 1, 1), from y's power in data and pilot slots, and its relative deviation."""
     every_slot = widen(row_and_column_power(problem.y)[1])
     levels, spreads = [], []
     for slots in (problem.data_slots, list(problem.pilot_slots)):
@@ -41,7 +41,7 @@ def pilots_disagree(problem: Problem, answer: Answer) -> Tensor:
 
 
 def _symmetry(points: Tensor) -> int:
-    """Return into how many equal turns the constellation looks the same."""
+    """Return the order of the constellation's rotational symmetry: 4 for square QAM, and 8 for 8-PSK."""
     orders = (order for order in (64, 32, 16, 8, 4, 2) if len(points) % order == 0)
     turned = ((order, points * complex(math.cos(math.tau / order), math.sin(math.tau / order))) for order in orders)
     return next((order for order, rotated in turned if abs2(rotated[:, None] - points).amin(1).max() < 1e-8), 1)
@@ -50,7 +50,7 @@ def _symmetry(points: Tensor) -> int:
 def fit_unit(soft: Tensor, var: Tensor, prior: Constellation, usual: Tensor, rotate: bool) -> Tensor:
     """Return the complex factor c for which ``soft`` (symbols,) is c times the constellation, plus noise of ``var``.
 
-    It is ``usual`` unless another is clearly better. Of rotations that look alike, it is the one nearest to none.
+    It is ``usual`` unless another is clearly better. Of rotations that the symmetry makes equal, it is the smallest.
     """
     points = prior.points(soft)
     best = var.argsort(stable=True)[:_SYMBOLS]
@@ -74,7 +74,7 @@ def fit_unit(soft: Tensor, var: Tensor, prior: Constellation, usual: Tensor, rot
             )
         return unit if rotate else unit.real.to(unit.dtype)
 
-    # A grid as fine as the points are dense, on which each symbol's noise is widened to match.
+    # Search a grid of scales and angles, finer for a denser constellation. Its step is added to the symbols' noise.
     pitch = 0.5 / len(points) ** 0.5
     scales = size * torch.arange(-_RANGE, _RANGE + pitch / 2, pitch, device=soft.device).exp()
     angles = torch.arange(
@@ -82,7 +82,7 @@ def fit_unit(soft: Tensor, var: Tensor, prior: Constellation, usual: Tensor, rot
     )
     grid = (scales[:, None] * turn(angles)).flatten()
     unit = refine(grid[evidence(grid, pitch**2, _SYMBOLS // 4).argmax()], pitch**2)
-    # Exactly half a sector is a tie, which goes backwards: the first point of QPSK then lies on the real axis.
+    # Exactly half a sector is a tie. Take the negative rotation, which puts QPSK's first point on the real axis.
     unit = unit * turn(-sector * (unit.angle() / sector + 0.55).floor())
     candidates = torch.stack([usual.to(unit.dtype), unit.abs().to(unit.dtype), unit])
     costs = torch.tensor([0, _EVIDENCE, 2 * _EVIDENCE], device=soft.device)

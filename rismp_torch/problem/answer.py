@@ -13,7 +13,7 @@ from rismp_torch.problem.problem import NO_FAULTS, Problem
 from rismp_torch.problem.solution import Solution, Status
 from rismp_torch.problem.units import Units
 
-_POOR_FIT = 3.0  # The residual over the noise level, from which a fit is poor. A good one stays below 1.
+_POOR_FIT = 3.0  # A fit is poor if its residual exceeds this many times the noise level. A good one stays below 1.
 
 
 class PerFrame:
@@ -22,12 +22,12 @@ class PerFrame:
     status: Tensor
 
     def with_own_cascade(self) -> Self:
-        """Return it with the cascade written out, if that is the product of its hops."""
+        """Return a copy that stores the cascade explicitly, where it was only implied as the product of the hops."""
         raise NotImplementedError
 
     @property
     def has_own_cascade(self) -> bool:
-        """Whether the cascade is held beside the hops."""
+        """Whether the cascade is stored explicitly, beside the hops."""
         raise NotImplementedError
 
     def of_frames(self, frames: Sequence[int]) -> Self:
@@ -55,7 +55,7 @@ class Corrected:
 
     Attributes:
         y, x: (B, K, T) and (B, M, T). They obey the plain model, with the answer's channel.
-        freedom, nats: the values that the impairments have fitted, and what describing them costs; (B, 1, 1).
+        freedom, nats: the impairments' degrees of freedom, and their description length; each (B, 1, 1).
     """
 
     y: Tensor
@@ -73,10 +73,10 @@ class Answer(Solution, PerFrame):
         misfit: the mean of |y − fit|², (B, 1, 1).
         llr: of the data, (B, M, T − Tp, bits).
         impairments, fitted: as in `Estimate`, and already in the caller's units.
-        values: those of the problem's impairments, as they were refitted during the run.
-        corrected: if the solver was not given the frames as they are.
-        shown_noise: as `noise_left_out` gives it, (B, 1, 1).
-        verdict: what a receiver needs to weigh it against a rival's.
+        values: the parameters of each of the problem's impairments, as last fitted during the run.
+        corrected: the frames that the solver saw, if masks or impairments were taken out first.
+        shown_noise: the noise level that `noise_left_out` finds, (B, 1, 1); 0 unless it exceeds the fit's own.
+        verdict: a receiver's own figures for weighing this answer against another model's, such as its evidence.
         h_r_correlation, h_b_correlation: as in `Estimate`.
     """
 

@@ -24,13 +24,13 @@ class Arrays:
         known_rows: the first rows of Hr, (B, Kp, N).
         known_rows_var: their error variance, (B, Kp, N), or None if they are exact.
         ris_shape, bs_shape: of the two arrays, where they are known.
-        band: if given, the arrays but for ``phases`` are folded over it.
-        settings: if some are held for several blocks in a row, the number of each block's setting.
+        band: the subcarriers of an OFDM frame. All arrays but ``phases`` are then folded into one long frame.
+        settings: the number of each block's setting, if some are held for several blocks in a row; else None.
         rows_in_block: how many equal rows of the caller's ``phases`` have been joined into each block.
         valid, data_mask: masks (B, K, T) and (B, M, T), or None if they are true everywhere.
-        cells: if y comes from few-bit converters. ``y`` and the noise are then those of the equivalent linear one.
+        cells: the quantiser's cells, for few-bit converters. ``y`` and the noise are then Bussgang's linear model's.
         combiners: with fewer radio chains than antennas, a basis of what each slot hears, (B, T, K, R).
-        surface: if Θ is not one diagonal. ``phases`` then holds only each element's gain.
+        surface: the scattering matrices Θ, unless they are diagonal. ``phases`` then holds only each element's gain.
     """
 
     y: Tensor
@@ -57,7 +57,7 @@ class Arrays:
 
     @property
     def sizes(self) -> Sizes:
-        """The sizes of each frame. Over a band, T, Tp and P count all subcarriers'."""
+        """The sizes of each frame. Over a band, T, Tp and P are totals over all subcarriers."""
         _, antennas, slots = self.y.shape
         _, users, pilots = self.pilots.shape
         blocks = self.phases.shape[1] * self.subcarrier_count

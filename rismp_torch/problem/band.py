@@ -1,8 +1,8 @@
 """OFDM frames.
 
 Inside the package, a frame on F subcarriers is *folded* into one that is F times as long: F T slots in F P blocks,
-with hops of F N elements; only the schedule is held once. All that works slot by slot or element by
-element then needs no second version.
+with hops of F N elements; only the schedule is held once. Code that works slot by slot or element by
+element then needs no separate wideband version.
 """
 
 import math
@@ -35,7 +35,7 @@ class Band:
     slots: int
     blocks: int
     pilot_aliases: int = 1
-    """The delays that the pilots' values make look alike, as a comb for each user or a cover code does."""
+    """How many delays look alike because of the pilots' values, as with a comb for each user or a cover code."""
 
     def __len__(self) -> int:
         return len(self.subcarriers)
@@ -60,7 +60,7 @@ class Band:
         return to_device(other_slots(self.folded_pilot_slots, len(self) * self.slots), device)
 
     def fold(self, name: str, values: Tensor) -> Tensor:
-        """Fold the array (B, F, ...) that an `Estimate` or `estimate` calls ``name``; return any other as it is."""
+        """Fold the array (B, F, ...) called ``name`` in `Estimate` or `estimate`. One without an axis F is kept."""
         if name == "pilots":
             return join_blocks(values)
         if name == "h_eff":

@@ -53,7 +53,7 @@ def check_shape(name: str, value: Any) -> tuple[int, ...] | None:
 
 
 def check_ris_shape(name: str, value: Any) -> RisShape | None:
-    """Return one shape as `check_shape` does, or from a list of shapes one for each of several surfaces."""
+    """Return one surface's shape as `check_shape` does; or, for a list of shapes, a tuple with each surface's."""
     shapes = value.tolist() if hasattr(value, "tolist") else value
     is_list = isinstance(shapes, list | tuple)
     if not is_list or not shapes or not all(isinstance(shape, list | tuple) for shape in shapes):

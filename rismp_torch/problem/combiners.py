@@ -17,7 +17,7 @@ from rismp_torch.numerics.tensors import abs2, positive, widen
 from rismp_torch.problem.capture import checked_mask
 from rismp_torch.problem.inputs import Frames, as_matrix, as_tensor
 
-_DEPENDENT = 1e-9  # The eigenvalue of WᴴW, for columns of unit norm, below which one is a mixture of the others.
+_DEPENDENT = 1e-9  # Columns of unit norm count as linearly dependent if WᴴW has an eigenvalue below this.
 
 
 def orthonormalised(combiners: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,7 +32,7 @@ def orthonormalised(combiners: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _checked(combiners: Any, y: Tensor) -> Tensor:
-    """Return ``combiners`` as (..., C, K, R), for C of them that follow one another."""
+    """Return ``combiners`` as (..., C, K, R), for C combiners that are each held for T / C slots in turn."""
     given = widen(as_tensor("combiners", combiners, y.device))
     chains, slots = y.shape[-2:]
     if given.ndim < 2 or not given.numel() or given.shape[-1] != chains or given.shape[-2] < chains:
@@ -57,7 +57,7 @@ def _checked(combiners: Any, y: Tensor) -> Tensor:
 def at_the_antennas(y: Any, combiners: Any, valid: Any, has_band: bool) -> tuple[Tensor, Tensor]:
     """Return a caller's ``y`` (..., R, T) as (..., K, T), and each slot's basis (..., T, K, R).
 
-    A sample that is not ``valid`` is a column that its slot's combiner lacks.
+    For a sample that is not ``valid``, that chain's column is removed from the slot's combiner.
     """
     y = as_matrix("y", y)
     given = _checked(combiners, y)

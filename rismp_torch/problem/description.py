@@ -1,4 +1,4 @@
-"""The one scale on which explanations of a frame compete: the nats that it takes to describe y with each.
+"""The description length of y in nats, by which `choose` compares the explanations of a frame. Shorter is better.
 
 It is minus the logarithm of the marginal likelihood, as Laplace's method gives it from a finished fit. Each group of
 coefficients has a Gaussian prior at the power that it was found with, as in Hansen and Yu's gMDL.
@@ -14,14 +14,13 @@ from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, trans
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.problem import Problem
 
-_LEAST_SPARE = 0.05  # Of the samples, that are taken to be left over by any fit.
-
-_SAME_FREEDOM = 0.75  # Two models' counts for one channel differ by up to a fifth.
-_AS_GOOD = 1.5  # Times the lowest noise level that any explanation leaves.
+_LEAST_SPARE = 0.05  # Any fit is taken to leave at least this share of the samples for measuring the noise.
+_SAME_FREEDOM = 0.75  # Degrees of freedom down to this share count as equal: two models differ by up to a fifth.
+_AS_GOOD = 1.5  # An explanation fits about as well as the best if its noise level is within this factor.
 
 
 def coefficient_cost(count: Tensor | float, energy: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the nats and the degrees of freedom of so many coefficients, whose ``energy`` in y is over the noise."""
+    """Return the nats and the degrees of freedom of ``count`` coefficients whose energy in y is ``energy`` × N0."""
     snr = energy / (count + 1e-9)
     freedom = count * snr / (1 + snr)
     return count * snr.log1p() + freedom, freedom
@@ -46,11 +45,11 @@ def fitted_values(problem: Problem, answer: Answer) -> Tensor:
 
 @dataclass(frozen=True)
 class Description:
-    """The parts of the length of y under one answer, each (B, 1, 1).
+    """The parts of y's description length under one answer, each (B, 1, 1).
 
     Attributes:
-        noise_var: the level that its residual shows.
-        freedom, energy: of the reflected channel that holds still. The energy is over the noise.
+        noise_var: the noise level that the answer's residual shows.
+        freedom, energy: the degrees of freedom of the static reflected channel, and its energy in y over N0.
         moves: 1 if the users move, and else 0.
         others: the nats for the residual and for all else that was fitted.
     """
@@ -63,7 +62,7 @@ class Description:
 
     @classmethod
     def of(cls, problem: Problem, answer: Answer) -> "Description":
-        """Return it for an ``answer`` to ``problem``."""
+        """Return the description of an ``answer`` to ``problem``."""
         samples = problem.y[0].numel()
         heard = heard_samples(problem)
         sizes = problem.sizes
@@ -103,9 +102,9 @@ class Description:
 def description_lengths(all_of: Description) -> Tensor:
     """Return the nats (B, E, 1) of y under E explanations, whose parts stand side by side on that axis.
 
-    Models count one channel's degrees of freedom differently, and a fault can bring another model with it. So a count
-    a little below the first explanation's earns nothing. The model of moving users counts most sparingly, and is
-    charged for as many as a still explanation needs, if one fits about as well.
+    Models count one channel's degrees of freedom differently, and fitting a fault can switch the model. So a count of
+    75% to 100% of the first explanation's is taken as equal to it. The model of moving users counts the fewest, so it
+    is charged at least as many as a static explanation needs, if one fits about as well.
     """
     is_rival = (all_of.noise_var < _AS_GOOD * all_of.noise_var.amin(1, keepdim=True)) & (all_of.moves == 0)
     needed = all_of.freedom.where(is_rival, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=0)

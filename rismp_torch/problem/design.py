@@ -9,11 +9,11 @@ from rismp_torch.numerics.linalg import eigenvalues, eigh, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks, widen
 from rismp_torch.problem.problem import Problem
 
-_EVEN = 0.7  # Orthogonal pilots give 1, random square ones 0.5, and one slot a setting 1 / M.
-_FAIRLY_EVEN, _PLENTY = 0.4, 1.25  # The second is the directions that hold energy, for each element.
-_NULL = 1e-12  # Of the largest eigenvalue of a Gram matrix in double precision.
-_MOST_FOR_RANK = 512  # Entries of Hb. Beyond, the rank would take as long as the estimate.
-_SAMPLED = 256  # Elements that are compared with all others.
+_EVEN, _FAIRLY_EVEN = 0.7, 0.4  # Evenness is 1 for orthogonal pilots, 0.5 for random M × M, 1 / M for one slot.
+_PLENTY = 1.25  # A fairly even design must also measure this many directions for each element.
+_NULL = 1e-12  # In double precision, a Gram matrix's eigenvalue below this share of the largest counts as zero.
+_MOST_FOR_RANK = 512  # With more entries of Hb, computing the rank would take as long as the estimate.
+_SAMPLED = 256  # Only this many elements' phases are compared with all others'.
 
 
 def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
@@ -29,12 +29,12 @@ def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
 def is_even(problem: Problem, fairly: bool = False) -> Tensor:
     """Tell (B, 1, 1) whether each setting measures all users about alike, and no two elements switch alike.
 
-    With ``fairly``, random pilots will do, if each setting's tell the users apart and there are settings to spare.
+    With ``fairly``, random pilots pass too, if they have full rank under each setting and there are spare settings.
     """
     grams = symbol_grams(problem).detach()
     phases = widen(problem.schedule).detach()
     whitening = whitener(*eigh(grams.sum(1, keepdim=True)))
-    # The share of all settings' directions among the users that hold energy. Their total is M.
+    # Evenness is the effective rank of the P whitened Gram matrices together, over P M. Their traces add up to M.
     _, settings, users, _ = grams.shape
     whitened = whitening.mH @ grams @ whitening
     evenness = users / (settings * positive(frame_sum(abs2(whitened))))
@@ -45,13 +45,13 @@ def is_even(problem: Problem, fairly: bool = False) -> Tensor:
         is_alike = is_alike | ((evenness > _FAIRLY_EVEN) & has_rank & has_plenty)
     unit = phases * positive(abs2(phases).sum(1, keepdim=True)).rsqrt()
     closest = abs2(unit[..., :_SAMPLED].mH @ unit).topk(min(2, unit.shape[2])).values[..., -1].mean(1)
-    # The closest of N random vectors, with a margin. Real ones come twice as close.
+    # The largest squared correlation among N random schedules, with a margin. For real phases it is twice as large.
     by_chance = (1.3 + 0.7 * unit.square().sum(1).abs().mean(1)) * (math.log(unit.shape[2]) + 0.6) / unit.shape[1]
     return is_alike & ((closest <= by_chance) | (unit.shape[2] == 1))[:, None, None]
 
 
 def _outside(rows: Tensor, span: Tensor) -> tuple[Tensor, int]:
-    """Return ``rows`` (R, S) without what the rows of ``span`` hold, and the rank of those."""
+    """Return ``rows`` (R, S) with the row space of ``span`` projected out, and the rank of ``span``."""
     values, vectors = eigh(span @ span.mH)
     basis = (vectors * values.rsqrt()).mH[values > _NULL * values[-1:]] @ span
     return rows - rows @ basis.mH @ basis, len(basis)
@@ -60,8 +60,8 @@ def _outside(rows: Tensor, span: Tensor) -> tuple[Tensor, int]:
 def undetermined(phases: Tensor, grams: Tensor, antennas: int, known_rows: int, direct_path: bool) -> int:
     """Return how many of the hops' unknowns a design leaves open.
 
-    That is what the model, linearised at random hops, lacks in rank, besides the free scale of each element. In a
-    large link, it is what the independent slots lack in number.
+    That is the rank deficit of the model linearised at random hops, not counting each element's free scale. For more
+    than 512 entries of Hb, it is only the unknowns minus the independent samples.
 
     Args:
         phases, grams: the settings (P, N), and X Xᴴ under each, (P, M, M).
@@ -80,7 +80,7 @@ def undetermined(phases: Tensor, grams: Tensor, antennas: int, known_rows: int, 
         for shape in ((antennas, elements), (elements, users))
     )
     feeds, direct = (phases[:, None] * x).flatten(0, 1), x * direct_path
-    # Each row takes up some directions of the slots for its own unknowns. The others are left to measure Hb.
+    # Each antenna spends some of the slots' dimensions on its own row of Hr and direct path. The rest measure Hb.
     curvature = torch.zeros(1, dtype=x.dtype, device="cpu")
     rank = 0
     for rows, own in ((h_r[:known_rows], direct), (h_r[known_rows:], torch.cat([phases * (h_b @ x), direct]))):

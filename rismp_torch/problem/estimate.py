@@ -45,14 +45,14 @@ class Estimate(PerFrame):
         status: (...), values of `Status`.
         h_r_gains, h_r_frequencies, h_b_gains, h_b_frequencies: the paths found, as in `FoundPaths`.
         own_cascade: (..., K, N, M), from a receiver whose `cascade` is not the product of its hops.
-            That of ``cascade_ls`` behind groups of G elements has N G routes in place of the N elements.
-        own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M); else the hops' holds for it.
-        impairments: by name, the value of each that was fitted.
-        fitted: by name, the frames (...) to which a fault was fitted because they showed it.
+            From ``cascade_ls`` with groups of G connected elements, it has N G routes in place of the N elements.
+        own_cascade_var: its error variance, as a mean over the antennas, (..., 1, N, M). If None, the hops' gives it.
+        impairments: by name, the value of each impairment that was fitted.
+        fitted: by a fault's name, a mask (...) of the frames in which it was detected and fitted unasked.
         h_r_curvatures, h_b_curvatures: of the paths found, as in `FoundPaths`.
         doppler: (..., M), as told or learned, if the users move. The hops are then those of the last slot.
         motion_weights, motion_errors, motion_power: what `at` needs, as in `Motion`.
-        h_r_correlation, h_b_correlation: of a tracked hop's errors between the elements, for `as_statistics`,
+        h_r_correlation, h_b_correlation: how a tracked hop's errors correlate between elements, for `as_statistics`,
             with a mean diagonal of 1: (..., N, N) and (..., M, N, N).
     """
 
@@ -164,7 +164,7 @@ class Estimate(PerFrame):
         carried = dict[str, Any]()
 
         def covariance(var: Tensor, correlation: Tensor | None, energy: Tensor, kept: float) -> Tensor:
-            """Join errors of ``var`` (..., N) and what is new in a hop whose estimate has this ``energy``."""
+            """Return the next frame's covariance: the errors ``var`` (..., N), plus the new share of the hop."""
             var = widen(var)
             old = var.diag_embed() if correlation is None else correlation * var.mean(-1)[..., None, None]
             return (kept**2 * old + (1 - kept**2) * (energy + var).diag_embed()).detach()

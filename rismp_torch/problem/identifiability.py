@@ -23,14 +23,14 @@ from rismp_torch.problem.sizes import Sizes
 
 @dataclass(frozen=True)
 class Identifiability:
-    """What can be had from a setup. ``limits`` gives the reason for each lack, and what to change.
+    """What a setup can identify. For whatever it cannot, ``limits`` gives the reason and what to change.
 
     Attributes:
         data: X.
         effective_channel: Hr Φ Hb for the phases that were used.
         cascaded_channel: ``h_r[k, n] * h_b[n, m]``, which is both hops up to one scale per element.
         hops: Hr and Hb themselves.
-        cautions: what the setup gives up without limiting the estimate. `estimate` does not warn of these.
+        cautions: risks of the setup that do not limit the estimate. `estimate` does not warn of these.
     """
 
     data: bool
@@ -66,7 +66,7 @@ def _one_setting(sizes: Sizes, densities: tuple[float | None, float | None], dir
             "with one phase setting and no known rows, neither the hops nor the cascaded channel can be had, only "
             "their product; switch the phases during the frame (system.phase_blocks) or give known rows"
         ]
-    # A density that is still to be learned gets the benefit of the doubt.
+    # A density that is still to be learned is assumed to be low enough.
     h_r_unknowns, h_b_unknowns = ((density or 0) * sizes.elements for density in densities)
     limits = []
     if sizes.known_rows < h_b_unknowns:
@@ -143,7 +143,7 @@ def assess(
     limits = limits or _chain_limits(sizes, direct_path)
     cascade = not limits
     if blocks == 1:
-        # A sparse Hb under known rows stands in for pilots.
+        # With known rows and a sparse Hb, fewer pilots than users suffice.
         anchored = pilots >= users or (cascade and densities[1] != 1)
         needed = users
     else:

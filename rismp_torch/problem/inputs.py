@@ -15,7 +15,7 @@ from rismp_torch.problem.arrays import Arrays
 from rismp_torch.problem.checks import check_ris_shape, check_shape
 from rismp_torch.problem.runs import find_runs
 
-_SURELY_FITS = 10**7  # Entries.
+_SURELY_FITS = 10**7  # An array of up to this many entries is copied without a check of the free memory.
 _AXES = {
     "y": "(..., K, T)",
     "pilots": "(..., M, Tp)",
@@ -45,9 +45,9 @@ class Frames(Arrays):
         return frames
 
     def in_blocks(self, one_setting: bool = False) -> "Frames":
-        """Return the frames with those equal rows of ``phases`` that all of them have joined into blocks.
+        """Return the frames with each run of equal rows of ``phases`` joined into a block, where all frames share it.
 
-        Rows that are all equal become one block only if the receiver may want ``one_setting``.
+        If all rows are equal, they become a single block only with ``one_setting``.
         """
         if self.surface is not None or self.band is not None:
             return self
@@ -58,7 +58,7 @@ class Frames(Arrays):
         return replace(self, phases=self.phases[:, ::rows], settings=settings, rows_in_block=self.rows_in_block * rows)
 
     def layouts(self) -> Tensor:
-        """Return a row (B, ...) of flags for each frame. Frames with equal rows repeat settings and use masks alike."""
+        """Return flags (B, ...) for where each frame switches and how it is masked. Equal rows can run as one batch."""
         flags = [(self.phases[:, 1:] != self.phases[:, :-1]).any(2), self.has_holes[:, 0]]
         flags += [mask.flatten(1).all(1, keepdim=True) for mask in (self.valid, self.data_mask) if mask is not None]
         return torch.cat(flags, 1)

@@ -8,8 +8,9 @@ from torch import Tensor
 from rismp_torch.numerics.tensors import as_real, frame_sum, join_blocks, split_blocks
 from rismp_torch.problem.inputs import Frames
 
-_FEWEST_SLOTS = 8  # From which a stream that holds one value is no chance.
-_FEWEST_CLIPPED, _MOST_CLIPPED = 3, 0.3  # Parts at full scale; and their share, beyond which y has only a few levels.
+_FEWEST_SLOTS = 8  # An antenna that holds one value for at least this many slots is taken to be stuck.
+_FEWEST_CLIPPED = 3  # It takes this many samples at the same full scale to count as clipping.
+_MOST_CLIPPED = 0.3  # If a larger share stands at full scale, y is coarsely quantised and not clipped.
 
 
 def lost_samples(frames: Frames) -> Tensor:

@@ -1,4 +1,4 @@
-"""A cell as a Gaussian mixture: the pilots weigh its components, and a receiver gets the moments of what is left."""
+"""A Gaussian mixture as Hb's prior: the pilots weigh its components, and a receiver gets their weighted moments."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,7 +13,7 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, positive, slot_phases
 from rismp_torch.problem.inputs import Frames, as_tensor
 from rismp_torch.problem.statistics import HopStatistics
 
-_SEEN = 0.98  # The share of the mean of Hr whose modes are looked at.
+_SEEN = 0.98  # Only the strongest modes of Hr's mean are used, which hold this share of its energy.
 _LEVELS = 80  # Noise levels that are tried if none is given, a dB apart.
 
 
@@ -52,7 +52,7 @@ def _weighed(known: HopStatistics, mixture: tuple[Tensor, ...], frame: Frames, d
     mean, moment = _moments(weights, means, covariances)
     each_user = shown @ (moment - mean[..., None] * mean.conj()[:, None]) @ shown.mH
 
-    # Hr's scatter and the direct path are noise that the modes do not share, but the slots do.
+    # Hr's scattered part and the direct path act as noise: independent between modes, but correlated between slots.
     h_r_cov = known.element_covariance(len(phases))
     scatter = 0 if h_r_cov is None else diagonal(h_r_cov[0]) * diagonal(moment)
     by_slot = (phases.T * torch.as_tensor(scatter).to(means).expand_as(mean)[:, None]) @ phases.conj()

@@ -37,8 +37,8 @@ class Motion:
     Attributes:
         doppler: (..., 1, M), in double precision.
         weights: (..., D, M, Q).
-        errors: the covariance between the weights' errors as they show in the cascade, (..., N, M, Q, Q).
-        power: of an entry of each user's cascade, (..., 1, M).
+        errors: the covariance of the errors of the cascade's Q weights, (..., N, M, Q, Q).
+        power: the mean power of an entry of each user's cascade, (..., 1, M).
     """
 
     doppler: Tensor

@@ -1,4 +1,4 @@
-"""What y says of the noise level, and of the model, before and beside any receiver."""
+"""Estimates of the noise level that need no receiver: from y's rank, from spare pilots, or from a residual."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,8 +12,8 @@ from rismp_torch.problem.arrays import Arrays
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.runs import by_setting
 
-_FEWEST_SAMPLES, _FEWEST_FOR_START = 30, 3
-_LEAST_SPARE = 0.1  # Of y's samples, that are taken to be left over by any fit.
+_FEWEST_SAMPLES, _FEWEST_FOR_START = 30, 3  # Samples of pure noise needed for a range of N0, and for a first guess.
+_LEAST_SPARE = 0.1  # Any fit is taken to leave at least this share of y's samples for measuring the noise.
 
 
 def explained_energy(values: Tensor, x: Tensor, settings: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
@@ -53,9 +53,9 @@ def rank_range(y: Tensor, users: int, blocks: int, heard: Tensor | None = None) 
 
 
 def noise_range(y: Tensor, frames: Arrays) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a guess at N0 and the range that holds it, each (B, 1, 1), for ``y``, which is the frames' at any scale.
+    """Return a guess at N0 and its lower and upper limit, each (B, 1, 1). ``y`` is ``frames.y`` at any scale.
 
-    Where the rank does not show it, pilots may: in a block with more of them than users.
+    If the blocks are too small for `rank_range`, it uses the residual of blocks that have more pilots than users.
     """
     sizes = frames.sizes
     total = power(y)
@@ -78,7 +78,7 @@ def noise_range(y: Tensor, frames: Arrays) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def with_noise_unknown(problem: Problem) -> Problem:
-    """Return frames whose y has been mended, with any range of N0 that the faulty y suggested opened downwards."""
+    """Drop the lower limit of a learned N0, once a fault has been taken out of y: that fault had passed for noise."""
     floor = problem.signal_power * torch.finfo(problem.noise_var.dtype).eps ** 1.25
     is_told = problem.noise_min == problem.noise_max
     guess = problem.noise_var.clamp_max(0.1 * problem.signal_power)

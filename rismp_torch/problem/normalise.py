@@ -19,11 +19,11 @@ from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.units import Units
 
-_MIN_SIGNAL_SHARE = 1e-3  # Of y's power; a frame of pure noise still needs a scale.
-
-_OTHER_SCALE = 0.6  # The logarithm of the pilots' amplitude, from which the data may have that scale too.
-_FAINT = 0.03  # Of the mean element's energy in the known rows: about what leaks in from paths outside them.
-_UNEXPLAINED = 0.9  # Of an element's row of Hb. Where the known rows leave more, it was found in another's place.
+_MIN_SIGNAL_SHARE = 1e-3  # The signal is taken to be at least this share of y's power, so pure noise has a scale.
+_OTHER_SCALE = 0.6  # If the pilots' amplitude is off by more than exp(±0.6), the data may share their scale.
+# An element is unseen if it has under 3% of the mean energy in the known rows, which is about what leaks in from paths
+# outside them, and if those rows leave over 90% of the variance of its row of Hb. It would be found in another's place.
+_FAINT, _UNEXPLAINED = 0.03, 0.9
 
 
 def _symbol_unit(frames: Frames, signal: Prior) -> Tensor:

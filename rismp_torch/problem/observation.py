@@ -45,7 +45,7 @@ def channel_prior(kind: str | Prior, density: float | None) -> Prior:
 
 @dataclass(frozen=True)
 class Observation:
-    """Checked ``frames`` with one set of each prior's parameters for each, so that `take_frames` slices them alike."""
+    """Checked ``frames`` and their priors. Each frame has its own prior parameters, so `take_frames` can slice both."""
 
     frames: Frames
     x_prior: Prior
@@ -106,7 +106,7 @@ class Observation:
         return self.names_prior and not (self.h_r_prior.is_gaussian and self.h_b_prior.is_gaussian)
 
     def in_blocks(self, one_setting: bool) -> "Observation":
-        """Return it with `Frames.in_blocks`, and without any mask that leaves nothing out."""
+        """Return the observation after `Frames.in_blocks`, and without any mask that is true everywhere."""
         frames = self.frames if self.doppler is not None else self.frames.in_blocks(one_setting)
         masks = {"valid": frames.valid, "data_mask": frames.data_mask}
         idle: dict[str, Any] = {name: None for name, mask in masks.items() if mask is not None and mask.all()}

@@ -25,7 +25,7 @@ class Faults:
     Attributes:
         impairments: each `Impairment` that is fitted to all frames.
         surface_noise: whether noise also enters at the surface.
-        sought: the names of those that are fitted to the frames that show them.
+        sought: the names of the faults to look for. Each is fitted only to the frames that show it.
         is_search_asked: whether the caller has asked for that search. A baseline then does it too.
     """
 
@@ -43,7 +43,8 @@ class Problem(Arrays):
     """A batch of frames, scaled so that entries of x, Hb, Hr and Φ have unit power and y's signal has N M.
 
     With one phase setting, the pilot slots come first. Masks and impairments have been taken out of ``y`` before a
-    receiver gets the problem. Only one that `shares_band` gets a ``band``, and one that `uses_statistics` any of those.
+    receiver gets the problem. It has a ``band`` only if the receiver `shares_band`, and ``statistics`` only if the
+    receiver `uses_statistics`.
 
     Attributes:
         slot_order: the caller's index of each slot of ``y``.
@@ -53,13 +54,13 @@ class Problem(Arrays):
         names_prior: whether the caller has chosen the hops' priors. If not, those under a schedule are Gaussian.
         statistics: what is known of the hops beforehand.
         direct_path: whether the users also reach the base station directly.
-        doppler: if the users move. Each slot is then a block of its own.
+        doppler: the users' Doppler shifts or ``auto``, if they move. Each slot is then a block of its own.
         faults: the radio's impairments to fit, and the faults to look for.
         impairment_values: the present value of each of those impairments, while they are being fitted.
         curved: whether paths are to be fitted as curved waves.
         visible: a first guess (B, M, N) at the elements that each user sees, if paths are to be fitted to such regions.
         unseen: the elements (B, N, 1) that the known rows hardly see; None if there is none.
-        tied: so many users in a row stand for one that moves, and so have one power.
+        tied: how many consecutive users stand for one moving user's functions of time, and so share one power.
     """
 
     slot_order: tuple[int, ...]
@@ -108,7 +109,7 @@ class Problem(Arrays):
 
     @property
     def schedule(self) -> Tensor:
-        """Each setting once, and not for each block that it is held for: (B, settings, N)."""
+        """The settings (B, settings, N). One that is held for several blocks in a row appears once."""
         if self.settings is not None:
             return self.phases[:, to_device(first_blocks(self.settings), self.y.device)]
         return self.phases
@@ -132,7 +133,7 @@ class Problem(Arrays):
         return self.noise_var / (self.noise_var + self.signal_power)
 
     def bound_noise(self, measured: Tensor) -> Tensor:
-        """Return the noise level (B, 1, 1) to believe, when a fit suggests ``measured``."""
+        """Return a fit's ``measured`` noise level (B, 1, 1), clamped to the range in which N0 may be learned."""
         return measured.maximum(self.noise_min).minimum(self.noise_max)  # clamp has no gradient between equal bounds.
 
     def pilots_only(self) -> "Problem":

@@ -12,7 +12,7 @@ from rismp_torch.errors import InputError
 from rismp_torch.numerics.tensors import frame_mean, positive, row_power, widen
 from rismp_torch.priors import Belief, Message
 
-_OPEN = 1e6  # Steps from zero, which stand for infinity.
+_OPEN = 1e6  # The outermost cells end this many steps from zero, which stands for infinity.
 _POWER_STEPS = 20
 _FAR = 30.0  # Standard deviations, beyond which a cell's probability is not resolved.
 
@@ -80,7 +80,7 @@ class Cells:
 
 
 def read_converter(y: Tensor, adc: Any, valid: Tensor | None) -> tuple[Tensor, Cells]:
-    """Return what ``y`` (B, K, T) would be if the quantiser added white noise, by Bussgang's theorem, and its cells.
+    """Return Bussgang's linear equivalent of ``y`` (B, K, T), in which distortion is white noise, and y's cells.
 
     The levels may be whole or half multiples of the step.
     """

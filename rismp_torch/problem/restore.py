@@ -16,7 +16,7 @@ from rismp_torch.problem.solution import Status
 
 
 def _with_widened_motion(problem: Problem, answer: Answer) -> Answer:
-    """Calibration has widened the error of the last slot. Widen that of every other slot by as much."""
+    """Calibration has raised the predicted error of the last slot. Raise that of all slots by the same factor."""
     if answer.motion is None or answer.cascade_var is None:
         return answer
     slots = problem.sizes.slots

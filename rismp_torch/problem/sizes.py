@@ -15,9 +15,9 @@ if TYPE_CHECKING:  # A command checks its sizes before it waits for torch to loa
     from rismp_torch.numerics.waves import Shape
     from rismp_torch.problem.band import Band
 
-_SCHEDULE_BYTES = 48  # For each coefficient: as given, widened, and scaled.
+_SCHEDULE_BYTES = 48  # Bytes for each coefficient of a schedule: as given, in double precision, and scaled.
 MOST_USERS_FOR_CASCADE = 32
-"""Up to here EP on the cascade runs. It takes an M × M ``eigh`` for each element, where EM on the hops takes one."""
+"""The most users for EP on the cascade. It needs an M × M ``eigh`` for each element, and EM on the hops only one."""
 
 MOST_ELEMENTS = 2**18
 
@@ -96,7 +96,7 @@ class Sizes:
         if band * n * p * m <= LARGE:
             # The search for delays oversamples one more axis.
             return band * (replace(one, ris_shape=(n,))._hop_bytes(dtype) + 48 * dtype.itemsize * k * n)
-        # Nothing is subcarriers × elements × settings then.
+        # At this size, no array of subcarriers × elements × settings is formed.
         per_element = 48 * k + (24 + 6 * k + 4 * m) * m
         per_subcarrier = 24 * k * (t + p * m) + 16 * p * m * m + 768 * (t - self.pilots) + n * per_element
         return 2 * dtype.itemsize * (band * per_subcarrier + 8 * LARGE + 16 * p * n)
@@ -104,9 +104,9 @@ class Sizes:
     def _hop_bytes(self, dtype: torch.dtype) -> int:
         k, t, n, m, p = self.antennas, self.slots, self.elements, self.users, self.phase_blocks
         if self.ris_shape is not None:
-            # Nothing is N × N. The largest are the settings times Hr's modes or the users, and the scans.
+            # No array is N × N. The largest are the settings times Hr's modes or the users, and the angle searches.
             return 2 * dtype.itemsize * (16 * k * (t + k + p * m) + 3 * 256 * t + n * (24 * k + p * (24 + 8 * m) + 600))
-        # Under a schedule, nothing is N × N once the elements outnumber the measurements.
+        # Under a schedule, no array is N × N once the elements outnumber the measurements.
         side = min(n, p * m + k) if p > 1 else n
         entries = 24 * (k * t + k * n + n * m + m * t) + 12 * n * side + 12 * p * m * (k + n + m)
         if p == 1 and self.known_rows:

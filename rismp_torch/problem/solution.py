@@ -70,7 +70,7 @@ class Solution:
         x_prior: the symbols' prior, if the receiver has learned it.
         cascade_var: the error variance of ``cascade``, as a mean over the antennas, (B, 1, N, M).
         freedom: how many complex values have been fitted to y, (B, 1, 1).
-        motion: if the users move. The hops are then those of the last slot.
+        motion: how the channel changes with time, if the users move. The hops are then those of the last slot.
         specular: the part of ``channel`` that a few paths describe, which cannot have been fitted to noise.
     """
 
@@ -128,7 +128,7 @@ class Solution:
         return split_blocks(self.h_d, subcarriers).repeat_interleave(self.channel.shape[1] // subcarriers, 1)
 
     def shrunk(self, kept: Tensor) -> Self:
-        """Return it with each user's reflection times ``kept`` (B, 1, M or 1), in all that holds that reflection."""
+        """Scale each user's reflected channel by ``kept`` (B, 1, M or 1), in Hb, channel, cascade and motion alike."""
         assert self.h_b is not None
         direct = self.direct_channel()
         return replace(

@@ -14,7 +14,7 @@ from rismp_torch.problem.checks import check_count
 from rismp_torch.problem.inputs import Frames, as_tensor
 
 _FEWEST_IN_CLUSTER, _ROUNDS = 4, 20
-_TOLERANCE = 1e-4  # Of a covariance's largest entry. One computed in single precision is Hermitian to far less.
+_TOLERANCE = 1e-4  # Allowed asymmetry, over a covariance's largest entry. Single precision rounds far less.
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def _clusters(samples: Tensor, components: int) -> tuple[Tensor, Tensor, Tensor]
     columns = samples.mT.flatten(0, 1).cpu().to(torch.complex128)
     if len(columns) < _FEWEST_IN_CLUSTER * components:
         raise InputError(f"components={components} needs {_FEWEST_IN_CLUSTER} columns of h_b each, of {len(columns)}")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of clusters that end empty.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # k-means warns of empty clusters.
         points = torch.cat([columns.real, columns.imag], 1).numpy()
         labels = torch.from_numpy(kmeans2(points, components, _ROUNDS, minit="points", rng=0)[1])
     members = [chosen for label in labels.unique() if (chosen := labels == label).sum() > 1]
@@ -132,7 +132,7 @@ class HopStatistics:
 
     @property
     def has_means(self) -> bool:
-        """Whether they tell the hops apart."""
+        """Whether either hop has a known mean, which fixes the scale that each element's two hops share."""
         return self.h_r_mean is not None or self.h_b_mean is not None
 
     def element_covariance(self, elements: int) -> Tensor | None:
@@ -173,7 +173,7 @@ class HopStatistics:
         return torch.where(h_r > 0, h_r, torch.where(h_b > 0, hops_unit / positive(h_b), hops_unit.sqrt()))
 
     def over(self, h_r: Tensor, h_b: Tensor, h_d: Tensor) -> "HopStatistics":
-        """Return them in these units, each (B, 1, 1)."""
+        """Return the statistics divided by these units of the two hops and the direct path, each (B, 1, 1)."""
 
         def scaled(values: Tensor | None, unit: Tensor) -> Any:
             return None if values is None else values / unit.view(-1, *[1] * (values.ndim - 1))

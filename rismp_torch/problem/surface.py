@@ -12,7 +12,7 @@ from rismp_torch.numerics.large import LARGE
 from rismp_torch.numerics.scattering import WEAK_COUPLING, Scattering, coupled, diagonal_blocks, from_blocks
 from rismp_torch.problem.inputs import Frames, as_tensor
 
-_ROUNDING = 1e-7  # Of the largest entry. Entries below it connect no elements.
+_ROUNDING = 1e-7  # An entry of Θ below this share of the largest counts as zero, when groups are found.
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Surface:
 
     Attributes:
         phases: each element's reflection coefficient, (..., N).
-        matrices: in its place, the scattering matrices Θ (..., N, N). Groups of neighbours are found by their zeros.
+        matrices: or else the scattering matrices Θ (..., N, N). Groups of neighbours are found by their zeros.
         coupling: the known S (N, N) between the elements, for Θ = (diag(phases)⁻¹ − S)⁻¹.
         transmitted: what the users ``behind`` a STAR surface see in place of ``phases`` or ``matrices``.
         behind: those users, counted from 0.
@@ -90,7 +90,7 @@ def arguments_of(frames: Frames) -> dict[str, Any]:
 
 
 def _is_weakly_coupled(surface: Surface) -> bool:
-    """Tell whether it is a large schedule of coupled elements whose responses are better left unformed."""
+    """Tell whether the schedule is large and its coupling weak, so that a sum of bounces replaces its matrices Θ."""
     if surface.coupling is None or surface.transmitted is not None:
         return False
     phases = as_tensor("the Surface's phases", surface.phases)
@@ -101,7 +101,10 @@ def _is_weakly_coupled(surface: Surface) -> bool:
 
 
 def split_surface(phases: Any, y: Any) -> tuple[Any, Tensor | None]:
-    """Return an array to check in place of ``phases``, and the blocks (..., P, sides, A, G, G) if they are needed."""
+    """Return each element's gain, to check in place of ``phases``, and Θ's blocks (..., P, sides, A, G, G).
+
+    For a plain diagonal surface, those are the phases themselves and None.
+    """
     if not isinstance(phases, Surface):
         _refuse_bare_matrices(phases, y)
         return phases, None

@@ -12,7 +12,8 @@ from rismp_torch.problem.inputs import Frames, as_matrix, as_tensor, check_frame
 
 _ON_EACH = ("y", "pilots", "known_rows", "known_rows_var")
 _WIDEST = 2**16
-_MOST_ALIASES, _ALIKE = 64, 0.9
+_MOST_ALIASES = 64
+_ALIKE = 0.9  # Two pilot sequences count as the same above this normalised correlation.
 
 
 def _indices(name: str, value: Any) -> tuple[int, ...]:
@@ -31,7 +32,7 @@ def _indices(name: str, value: Any) -> tuple[int, ...]:
 
 
 def _aliases(pilots: Tensor, subcarriers: tuple[int, ...]) -> int:
-    """Return the largest d for which a delay of 1 / d symbols turns a user's ``pilots`` (B, F, M, Tp) into any's."""
+    """Return the largest d for which ``pilots`` (B, F, M, Tp), delayed by 1 / d symbols, look like some user's."""
     if len(subcarriers) < 4:
         return 1
     shared = (pilots.detach() @ pilots.detach().mH).to(torch.complex128)

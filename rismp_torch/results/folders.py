@@ -65,7 +65,7 @@ def _changed(folder: Path, job: Job, key: str) -> InputError:
 
 
 def _check_contents(folder: Path, stored: Sequence[Job], jobs: Sequence[Job]) -> None:
-    """Refuse a job that is a stored one but for what its files hold. A sweep would show it as one more point."""
+    """Refuse a job that differs from a stored one only in its files' contents. It would show as one more point."""
     there = {_without_contents(job): job for job in stored}
     for job in jobs:
         old = there.get(_without_contents(job), job)

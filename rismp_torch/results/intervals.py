@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 _TAIL = 0.025
-# Set on lognormal, Pareto and mixed errors, and on small systems' trials of seed 1000.
-_TRIALS_PER_TAIL = 12000  # Times the coefficient of variation to the fourth: with fewer trials, the tail is unknown.
-_UNSEEN, _MOST_UNSEEN = 150, 16  # A trial not yet seen may exceed the mean by so many variances, or at most deviations.
+# Tuned on lognormal, Pareto and mixed errors, and on small systems' trials of seed 1000. CV is deviation / mean.
+_TRIALS_PER_TAIL = 12000  # With fewer than 12000 CV⁴ trials, the tail is unknown and the interval doubtful.
+_UNSEEN, _MOST_UNSEEN = 150, 16  # A trial not yet seen may exceed the mean by min(150 CV², 16 CV) times the mean.
 _FEWEST_TRIALS = 8
 _FEWEST_BURSTS = 20
 

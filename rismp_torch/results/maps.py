@@ -1,4 +1,4 @@
-"""Figures that are no curves over one key: a map over two swept keys, and the distribution of the trials."""
+"""Figures other than curves over one key: a map over two swept keys, and the distribution of the trials."""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Stored trials. docs/results.md defines the format, and every later release must still open it."""
+"""Stored trials. docs/sweeps.md defines the format, and every later release must still open it."""
 
 import functools
 import hashlib

@@ -13,7 +13,7 @@ from rismp_torch.results.table import Results, Row, text
 _RANKED_BY = ("nmse_cascade", "nmse_eff", "nmse_x", "nmse_hb", "nmse_hr")
 _FAILURES = (Status.DIVERGED, Status.POOR_FIT)
 _LISTED = 12
-_STANDS_OUT = 10  # Times the median error.
+_STANDS_OUT = 10  # The worst trial stands out if its error is more than this many times the median.
 _OF_A_TRIAL = [name for name in FIGURES if not name.endswith(("_low", "_high", "_doubtful"))]
 
 
@@ -52,7 +52,7 @@ class Finding:
 
 
 def findings(results: Results) -> Iterator[Finding]:
-    """Yield one for each job that has trials."""
+    """Yield a `Finding` for each job that has trials."""
     for job in results.jobs:
         store, trials = results.stored[job.name]
         if (figure := next((name for name in _RANKED_BY if name in next(iter(trials.values()), ())), None)) is None:

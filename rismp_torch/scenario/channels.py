@@ -60,7 +60,7 @@ class Channel(Group):
         return Fading.scattered(lambda: self.draw(sizes, motion, trial, False)[1], motion), None
 
     def realization(self, seed: int, trial: int) -> int:
-        """Return the number that a trial is drawn by, for a model that goes through a list."""
+        """Return the ``trial`` number to pass to `draw_link`. A model with a list of draws may shuffle it by seed."""
         return trial
 
     def check_band(self, subcarriers: int | None) -> None:

@@ -14,7 +14,7 @@ from rismp_torch.priors import Constellation, Prior
 from rismp_torch.scenario.sionna import import_sionna, require_sionna
 from rismp_torch.scenario.system import Code
 
-_SHORTEST, _LONGEST, _LONGEST_AT_LOW_RATE = 12, 8448, 3824  # Of a message, in 3GPP TS 38.212.
+_SHORTEST, _LONGEST, _LONGEST_AT_LOW_RATE = 12, 8448, 3824  # Bits of a message, in 3GPP TS 38.212.
 
 
 @functools.lru_cache(16)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.waves import turn
 
-_HEADINGS = 64  # Their mean is Clarke's Bessel function for lags of up to 18 cycles, and a frame has at most 16.
+_HEADINGS = 64  # This many angles give Clarke's Bessel correlation for lags up to 18 cycles; a frame has at most 16.
 
 
 @dataclass(frozen=True)
@@ -41,4 +41,4 @@ class Fading:
 
 
 Fadings = tuple[Fading, Fading | None]
-"""Of Hb, and of any direct path."""
+"""The fading of Hb, and that of any direct path."""

@@ -19,7 +19,7 @@ from rismp_torch.scenario.system import System
 
 @dataclass(frozen=True)
 class Layout:
-    """Follows from the ``system`` keys."""
+    """The settings, pilot slots and subcarriers that the ``system`` keys describe."""
 
     system: System
 

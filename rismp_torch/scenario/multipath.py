@@ -43,7 +43,7 @@ class Rays:
         delays: of both, in seconds, (1, L) and (M, L).
         diffuse_taps: any diffuse parts, as taps (taps, K, N) and (taps, N, M) at the ``diffuse_delays`` (taps,).
         distances: of the sources from the arrays, in wavelengths, (1, L, 2) and (M, L, 1); None for plane waves.
-        facing: whether Hr's first path is a line of sight, on which each pair of elements has its own distance.
+        facing: whether Hr's first path is a near-field line of sight, with a distance for each antenna and element.
         visible: 1 for the elements that each user sees, (M, N); None if all do.
     """
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from rismp_torch.numerics.memory import free_memory
 
 MEMORY_SHARE = 0.25
-"""Of the memory that is free on a device when it is first used. Trials past that are drawn again."""
+"""The store may fill this share of a device's free memory at first use. Trials that do not fit are drawn again."""
 
 Parts = tuple[Tensor, ...]
 

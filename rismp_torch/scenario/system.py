@@ -125,11 +125,11 @@ def default_totals(system: Mapping[str, Any]) -> list[str]:
 
 
 BLOCK_KEYS = ("pilot_kind", "phase_blocks", "phase_schedule", "phases", "block_pilots", "block_slots")
-"""Those that only the protocol ``blocks`` reads."""
+"""The ``system`` keys that only the protocol ``blocks`` reads."""
 
 
 def yielding_defaults(system: Mapping[str, Any]) -> list[str]:
-    """Return the sizes in a config's ``system`` that the other keys rule out, if they are only defaults."""
+    """Return the sizes in a config's ``system`` that stand at their default and contradict its other keys."""
     defaults = DEFAULT_TOTALS | {
         "known_rows": 150,
         "antennas": system.get("antennas"),
@@ -205,7 +205,7 @@ Size = Annotated[Number, Field(ge=0, le=1000)]
 
 
 class Radio(Group):
-    """The size of each impairment that is simulated, and the converters' bits. docs/radios.md explains each key."""
+    """The size of each impairment that is simulated, and the converters' bits. docs/captures.md explains each key."""
 
     phase_noise_deg: Size | None = None
     gain_db: Annotated[Number, Field(ge=0, le=20)] | None = None

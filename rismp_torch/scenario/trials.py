@@ -35,10 +35,10 @@ from rismp_torch.scenario.truth import Truth
 
 _COMPLEX_KEYS = {"phase_noise_deg", "carrier_offset", "chains_deg", "states"}
 _FIRST_SAMPLE = 2**42  # The first of the trials from which a channel's statistics are fitted.
-_FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096  # Of those trials. With 256, LMMSE is up to 3 dB behind the exact one.
-_SAMPLED_ENTRIES = 2**25  # Of all their hops together, which limits their number for a large link.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096  # Draws for that fit. With 256, LMMSE loses up to 3 dB to exact statistics.
+_SAMPLED_ENTRIES = 2**25  # The entries of all those draws together, which limits their number for a large link.
 _UNSEEN = 32  # Settings under which a surface that is not diagonal is scored. They give an NMSE to about 0.1 dB.
-_FOR_COMPONENT = 62  # So many of them for each component of a mixture.
+_FOR_COMPONENT = 62  # The fit takes at least this many draws for each component of a mixture.
 
 
 class _Stream(IntEnum):
@@ -65,7 +65,7 @@ _LASTING = (_Stream.CHANNEL, _Stream.DIRECT_PATH, _Stream.MOTION)
 
 @dataclass(frozen=True)
 class _Unkeyed:
-    """A way to ``draw`` a trial's hops, which a cache does not tell from another."""
+    """Wraps the function that draws a trial's hops, so that `lru_cache` leaves it out of its key."""
 
     draw: Callable[[int], list[Tensor]] = field(compare=False)
 
@@ -152,7 +152,7 @@ class Scenario:
 
     @property
     def _has_usual_design(self) -> bool:
-        """A protocol, designed settings or an active surface change the received power, but not the noise."""
+        """False for a protocol, designed settings or an active surface: their gain must not rescale the noise."""
         return self.protocol is None and not self.surface.gain_db and self.system.phase_schedule != "designed"
 
     @property
@@ -225,7 +225,7 @@ class Scenario:
 
     @cached_property
     def keys(self) -> tuple[str, str]:
-        """Names for all that the hops depend on, and for all that a frame without its noise level does."""
+        """Two keys for the `TrialStore`: all that the hops depend on, and all that a frame does but its noise level."""
         sizes, channel, system = self.sizes, self.channel, self.system
         if type(channel).__module__.startswith("rismp_torch."):
             sizes = replace(sizes, slots=0, pilots=0, known_rows=0, phase_blocks=0)  # A user's channel may read these.

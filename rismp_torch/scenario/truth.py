@@ -22,9 +22,9 @@ class Truth:
         noise: W, (B, K, T).
         noise_var: N0, (B, 1, 1).
         trials: their indices.
-        adc_step: of the converters, if there are any, (B, 1, 1).
+        adc_step: the converters' step, if there are any, (B, 1, 1).
         surface: as in `Frames`.
-        unseen: with it, further settings of that surface, under which an estimate is scored.
+        unseen: further settings of that ``surface``, which the frame has not used. An estimate is scored under them.
         surface_noise: the variance of any noise at the elements, (B, 1, 1).
         combiners: of a base station with R radio chains, (B, T, K, R). ``y`` is still that of the antennas.
     """

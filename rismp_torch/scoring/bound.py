@@ -49,7 +49,7 @@ def without_scale_errors(truth: Truth, e_r: Tensor, e_b: Tensor) -> tuple[Tensor
 
 @dataclass(frozen=True)
 class Coordinates:
-    """What a genie does not know of one matrix: independent Gaussians, which here are its entries themselves.
+    """One matrix's unknown parameters, as independent Gaussians. In this base class they are its entries.
 
     Attributes:
         true, variance: their true values and prior variances, (B, ...), with the matrix at unit power.
@@ -67,7 +67,7 @@ class Coordinates:
         return matrix
 
     def curvature(self, by_entry: Tensor) -> Tensor:
-        """Return about the diagonal of JᴴJ, given that for the matrix's entries."""
+        """Return an approximate diagonal of JᴴJ in these coordinates, from that for the matrix's entries."""
         return by_entry
 
 

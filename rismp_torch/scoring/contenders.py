@@ -47,7 +47,7 @@ from rismp_torch.scoring.metrics import Guess
 from rismp_torch.scoring.oracle import least_squares_on_true_paths
 from rismp_torch.scoring.path_bound import path_bound
 
-_REFERENCE_ROUNDS = 24  # Of EP. A joint receiver has as many over its iterations, where one detection has few.
+_REFERENCE_ROUNDS = 24  # EP rounds for the true channel: as many as a joint receiver runs over all its iterations.
 
 
 class Contender:

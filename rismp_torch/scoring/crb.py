@@ -9,7 +9,7 @@ from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, rms, slot_phases
 from rismp_torch.scenario.truth import Truth
 
-_NULL = 1e-11  # Of a Fisher matrix's largest eigenvalue, in double precision.
+_NULL = 1e-11  # In double precision, a Fisher matrix's eigenvalue below this share of the largest counts as zero.
 
 
 def cascade_bound(truth: Truth, exact_rows: int) -> Tensor:
@@ -57,7 +57,7 @@ def cascade_bound(truth: Truth, exact_rows: int) -> Tensor:
 def surface_bound(truth: Truth, exact_rows: int) -> Tensor | None:
     """Return `cascade_bound` for the channel under ``truth.unseen``; None if the pilots of any frame leave that open.
 
-    Hr's error is the noise's and what it takes up of Hb's. The two are uncorrelated, so their energies add.
+    Hr's error has one part from the noise and one from Hb's error. The two are uncorrelated, so their energies add.
     """
     assert truth.surface is not None and truth.unseen is not None
     h_r, h_b = truth.h_r / rms(truth.h_r), truth.h_b / rms(truth.h_b)

@@ -45,4 +45,4 @@ class Rate(Goal):
 
     coherence: Count | None = None
     power_db: Decibels | None = None
-    """Of the data, over the pilots'."""
+    """The data's transmit power over the pilots', in dB."""

@@ -21,7 +21,7 @@ from rismp_torch.scenario.truth import Truth
 from rismp_torch.scoring.metrics import Guess
 
 OUTPUTS = ("x", "llr", "h_eff", "h_r", "h_b", "h_d", "cascade")
-_HARD_LLR = 3.0  # For a decision without a reliability: that of a bit error rate of 5%, where codes begin to work.
+_HARD_LLR = 3.0  # The LLR given to a hard decision. It matches a bit error rate of 5%, where codes begin to work.
 _GIVEN: dict[str, Any] = {}
 _FILES_READ: dict[str, set[str]] = {}
 _ONE_AT_A_TIME = threading.Lock()  # A user's code need not be safe for threads.

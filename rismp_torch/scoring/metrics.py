@@ -24,7 +24,7 @@ class Guess:
     h_d: Tensor | None = None
     llr: Tensor | None = None
     cascade: Tensor | None = None
-    """If it is not the product of the hops."""
+    """The cascade, if it is not the product of the hops."""
 
     bounds: Mapping[str, Tensor] | None = None
     """Figures (B,) that a reference has in closed form."""
@@ -68,7 +68,7 @@ def cascade_nmse(h_r: Tensor, h_b: Tensor, true_h_r: Tensor, true_h_b: Tensor) -
 
 
 def _cascade_nmse(guess: Guess, truth: Truth) -> Tensor | None:
-    """Behind a surface that is not diagonal, it is the NMSE (B,) of the reflected channel under unseen settings."""
+    """Return the cascade's NMSE (B,). For a surface that is not diagonal, the reflection's under unseen settings."""
     unseen = truth.unseen
     cascade = guess.cascade
     h_r, h_b = (None if hop is None else hop.to(truth.h_r) for hop in (guess.h_r, guess.h_b))

@@ -28,7 +28,7 @@ class Rates:
         sizes = scenario.sizes
         self.told = settings.surface("rate", sizes.elements)
         states = scenario.radio.states
-        # A surface whose states are not as told is set by those that the receiver believes in, and gives its own.
+        # With radio.states, phases are designed for the receiver's assumed states, and scored with the true ones.
         self.true: dict[str, Any] = self.told | ({"bits": None, "coefficients": from_polar(states)} if states else {})
         if states and not settings.coefficients:
             nominal = from_polar([(1, 360 * state / len(states)) for state in range(len(states))])
@@ -53,7 +53,7 @@ class Rates:
         """Without hops, return the phases of the frame's setting that looked best, and a precoder for it."""
         h_eff = truth.h_eff if guess.h_eff is None else guess.h_eff.reshape(truth.h_eff.shape)
         by_block = h_eff.unflatten(1, (self.scenario.sizes.subcarriers or 1, -1)).transpose(1, 2)
-        # A surface of one dead element, and each block's channel as the direct path.
+        # To rate each block's channel as it stands, pass it as the direct path beside a surface of one dead element.
         dead = h_eff.new_zeros(1, h_eff.shape[-2], 1), h_eff.new_zeros(1, 1, h_eff.shape[-1])
         tried = design_phases(*dead, noise_var[:, None], by_block, **goal)
         best = torch.arange(len(h_eff), device=h_eff.device), tried.rate.argmax(1)
@@ -123,7 +123,7 @@ class Rates:
             design = design_phases(**hops, noise_var=noise_var, **surface, **believed, **goal)
             phases, precoder = design.surface or self._as_set(design.phases, design.states), design.precoder
             if "budget" in active:
-                # The amplifiers keep to the budget, whatever the estimate has made of what arrives.
+                # Scale the amplifiers to meet the power budget on the true Hb, and not on its estimate.
                 load = abs2(true["h_b"]).sum(3).mean(1) + active.get("surface_noise", 0 * active["budget"])[:, None]
                 phases = (
                     design.phases * (active["budget"] / positive((abs2(design.phases) * load).sum(1))).sqrt()[:, None]

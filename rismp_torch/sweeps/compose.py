@@ -140,7 +140,7 @@ class Composer:
         return self._composed[overrides]
 
     def _plain_values(self, overrides: tuple[str, ...]) -> tuple[dict[str, Any], bool]:
-        """Return the values under these options, which callers must not change, and whether any follows another."""
+        """Return the values under these options, which callers must not change, and whether any interpolates."""
         return plain(self._with_options(overrides)), _interpolates(self._with_options(overrides))
 
     def _is_option(self, group: str, name: Any) -> bool:

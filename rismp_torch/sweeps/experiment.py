@@ -72,7 +72,7 @@ class Experiment:
         system, protocol = with_protocol(settings.system, channel.largest())
         self.sizes = sizes = system.sizes(channel.largest())
         self.signal = signal_prior(settings.signal.name)
-        if sizes.subcarriers:  # Refused before they are listed, which takes memory too.
+        if sizes.subcarriers:  # Check the memory first, since even the list of subcarriers can be too large.
             drawn = 16 * sizes.subcarriers * sizes.antennas * (sizes.slots + sizes.elements)
             require_memory(drawn, f"one trial with {sizes}")
         band = Layout(system).band
@@ -119,7 +119,7 @@ class Experiment:
             self._first = Experiment(settings.model_copy(update={"system": longer}), channels)
 
     def defaults(self) -> dict[str, Any]:
-        """Return the code's default of each key of `identity`. It is what a release without that key did."""
+        """Return the default of each key of `identity`. A job stored without a key has run with its default."""
         values = Settings().model_dump(exclude=set(RUN_KEYS))
         values["algorithm"] = default_settings(self.algorithm)
         values["channel"] = self.scenario.channel.defaults()

@@ -21,8 +21,8 @@ from rismp_torch.sweeps.convergence import Convergence
 from rismp_torch.sweeps.experiment import Experiment
 from rismp_torch.sweeps.resume import stored_settings
 
-_REPLAYED = 2  # Trials of a stored job, besides its worst.
-_SAME_DB = 0.05  # Batches of another size, or compiled steps, round otherwise and move a figure by less.
+_REPLAYED = 2  # This many first trials of a stored job are run again to check it, besides its worst.
+_SAME_DB = 0.05  # Another batch size, or compiled steps, change the rounding and move a figure by less than this.
 _ROUNDING = 1e-10  # An NMSE below it is only rounding.
 
 

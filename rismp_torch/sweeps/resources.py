@@ -14,7 +14,7 @@ from rismp_torch.numerics.devices import cuda_trouble, resolve_device
 
 @dataclass(frozen=True)
 class Machine:
-    """A machine of ``threads`` threads that runs ``jobs`` jobs at once. None stands for wherever a job lands."""
+    """A machine of ``threads`` threads that runs ``jobs`` jobs at once. None is a cluster's unknown worker."""
 
     jobs: int = 1
     threads: int | None = None
@@ -28,7 +28,7 @@ class Machine:
         return 1 / -(-self.jobs // max(self._gpus_to_spread(name), 1))
 
     def _gpus_to_spread(self, name: str) -> int:
-        """Counting the GPUs opens none of them."""
+        """Return how many GPUs the jobs may spread over. Counting them does not start CUDA on any."""
         return torch.cuda.device_count() if name in ("auto", "cuda") and self.jobs > 1 else 0
 
     def planning_device(self, name: str) -> torch.device:

@@ -28,7 +28,7 @@ def _channel_defaults(job: Job) -> dict[str, Any]:
 
 
 def _unset_totals(job: Job) -> list[str]:
-    """Return the totals that a stored job holds at their default, if it could not yet store them as null."""
+    """Return which of ``slots`` and ``pilots`` were unset in a job whose release stored that as their default."""
     null_is_unset = job.defaults.get("system.slots", 0) is None
     return [] if null_is_unset else default_totals(job.config.get("system", {}))
 

@@ -34,7 +34,7 @@ def _precise_enough(trials: Trials, stop: Stop) -> bool:
 
 @dataclass(frozen=True)
 class Missing:
-    """The ``gaps`` among the stored trials, and then the ``later`` ones, which take no memory however many they are."""
+    """The trials still to run: the ``gaps`` among the stored ones, then the ``later`` ones, held as a range."""
 
     gaps: list[int]
     later: range
@@ -48,7 +48,7 @@ class Missing:
 
 
 class StopRule:
-    """Looks at the first trials in steps of a tenth, so that where a point stops does not depend on its batches."""
+    """Tests the first n trials, with n growing by 10% a step, so where a point stops does not depend on its batches."""
 
     def __init__(self, stop: Stop, cap: int) -> None:
         self.stop, self.cap = stop, cap

@@ -37,7 +37,7 @@ def carried(found: Estimate, scenario: Scenario, told: Statistics | None) -> Sta
     """Return what ``found`` says of the next frame, beside what the receiver is ``told`` of every frame."""
     told = told or Statistics()
     lag = np.array(scenario.sizes.slots + scenario.system.gap)
-    # Users that are followed within each frame begin it afresh.
+    # If the receiver follows the users' motion within each frame, nothing of Hb is carried over.
     kept = 0 if told.doppler is not None else max(float(clarke.correlation(scenario.channel.largest_shift(), lag)), 0)
     return replace(found.as_statistics((1, kept)), doppler=told.doppler)
 

@@ -30,10 +30,10 @@ from rismp_torch.sweeps.settings import Settings
 
 # Trials are numbered from here, far beyond any sweep's, so that no seed of a sweep draws a frame that was trained on.
 _FIRST_VALIDATION_TRIAL, _FIRST_TRAINING_TRIAL = 2**40, 2**41
-_MAX_GRADIENT = 1.0  # Its norm. A frame that nearly blows up would otherwise undo many steps.
-_LAST_RATE = 0.05  # Of the learning rate, at the last step.
-_SYMBOL_FLOOR = 1e-3  # Of the noise's share of y. Without it, a constellation's NMSE in dB has no minimum.
-_GRAPH_MEMORY = 0.6  # Of a plain trial's memory, that each iteration keeps for the backward pass.
+_MAX_GRADIENT = 1.0  # The gradient's norm is clipped here, or a frame that nearly diverges would undo many steps.
+_LAST_RATE = 0.05  # The learning rate decays along a cosine to this share of its first value.
+_SYMBOL_FLOOR = 1e-3  # Times the noise's share of y, it is added to X's NMSE: a constellation's has no minimum in dB.
+_GRAPH_MEMORY = 0.6  # Each iteration keeps this share of a plain trial's memory for the backward pass.
 
 
 class Validation(Group):
@@ -112,7 +112,7 @@ class Trainer:
             self._resume()
 
     def _point(self, position: float) -> Experiment:
-        """Return the experiment at the SNR that lies so far, from 0 to 1, through the range."""
+        """Return the experiment at the SNR at this ``position`` in the range: 0 is its start, and 1 its end."""
         first, last = self.settings.snr_db[0], self.settings.snr_db[-1]
         return Experiment(
             self.scenario.model_copy(update={"snr_db": first + position * (last - first)}), self._channels
