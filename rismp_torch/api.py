@@ -82,7 +82,7 @@ def _checked(arrays: tuple[Any, ...], subcarriers: Any, pilot_subcarriers: Any) 
     if subcarriers is not None:
         return check_wideband_frames(*arrays, subcarriers, pilot_subcarriers)  # type: ignore[call-arg]
     if pilot_subcarriers is not None:
-        raise InputError("pilot_subcarriers is given without subcarriers")
+        raise InputError("pilot_subcarriers is given without subcarriers; also pass the index of each subcarrier of y")
     return check_frames(*arrays)
 
 

@@ -262,7 +262,7 @@ class Rows(list[dict[str, Any]]):
     ) -> Figure:
         """Return the sweep's matplotlib figure. The arguments are the ``plot`` keys."""
         if self._results is None or not self:
-            raise InputError("only the rows that sweep returns have a figure")
+            raise InputError("only the rows that sweep returns have a figure; call figure() on sweep's own result")
         plot = Plot.checked({"x": x, "y": y, "title": title, "columns": columns, "math": math, "kind": kind}, "plot.")
         return make_figure(replace(self._results, rows=list(self)), **plot.model_dump())
 

@@ -112,7 +112,7 @@ def _that_fits(readings: list[np.ndarray], arguments: dict[str, Any]) -> np.ndar
     """Return the one reading of ``pilot_slots`` that explains y far better than the other."""
     if len(readings) == 1:
         return readings[0]
-    plain = arguments | {"algorithm": "auto", "impairments": "none", "noise_var": None}
+    plain: dict[str, Any] = arguments | {"algorithm": "auto", "impairments": "none", "noise_var": None}
     plain.pop("pilot_slots", None)
     with warnings.catch_warnings(action="ignore"):
         fits = [estimate(**plain, pilot_slots=slots) for slots in readings]
@@ -141,7 +141,7 @@ def _summarise(found: Estimate) -> None:
         if status != Status.CONVERGED and (failed := int((found.status == status).sum())):
             say(
                 f"warning: {failed} of {count} frames ended with status {status.value}, "
-                f"{status.name.lower().replace('_', ' ')}"
+                f"{status.name.lower().replace('_', ' ')}; the output's array status says which"
             )
 
 

@@ -145,7 +145,8 @@ def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
     if frames.combiners is not None:
         return [f"{unfit}. Perhaps combiners is conjugated: y is Wᴴ times the antennas' signal"] * bool(poor)
     if sizes.unfolded(frames.band).phase_blocks == 1 or found.h_r is None:
-        return [f"{unfit}: they leave far more of y than noise_var, or the learned noise, accounts for"] * bool(poor)
+        symptom = "they leave far more of y than noise_var, or the learned noise, accounts for"
+        return [f"{unfit}: {symptom}; check noise_var, the pilots and any known_rows"] * bool(poor)
     loud = noise_var * found.residual.view(-1, 1, 1).clamp_min(1) > _LOUD_NOISE * power(widen(frames.y))
     transposed = (
         f"phases is transposed: it is (P, N), so read as {sizes.phase_blocks} settings of {sizes.elements} elements"
@@ -161,7 +162,7 @@ def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
         causes += ["the users move during the frame (doppler), or the radio adds to it (impairments='auto')"]
         causes += ["the elements are coupled (Surface), or reflect interference (impairments='surface_noise')"]
         causes += ["noise_var is too small"] * (frames.noise_var is not None)
-        return [f"{unfit}. Perhaps {'; or '.join([*causes, 'signal is wrong'])}"]
+        return [f"{unfit}. Perhaps {'; or '.join([*causes, 'signal is wrong'])}. See docs/captures.md"]
     if _looks_like_states(frames, found):
         return [
             "phases holds 0 and 1, which are taken as off and on, but y's channel averages to nearly zero over the "

@@ -87,7 +87,7 @@ def from_zero(arguments: dict[str, Any], first_slot: int | None, is_matlab: bool
     if is_mask or slots.dtype.kind not in "iuf":
         return [slots]
     if first_slot and slots.min() < first_slot:
-        raise InputError(f"first_slot={first_slot}, but pilot_slots holds {slots.min():g}")
+        raise InputError(f"first_slot={first_slot}, but pilot_slots holds {slots.min():g}; set first_slot=0")
     if first_slot is None and slots.min() >= 1:
         first_slot = 1 if slots.max() == np.shape(arguments["y"])[-1] else None if is_matlab else 0
         if first_slot is None:

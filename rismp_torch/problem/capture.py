@@ -49,7 +49,7 @@ def with_capture(frames: Frames, valid: Any, data_mask: Any, adc: Any) -> Frames
     """Return ``frames`` with `estimate`'s arguments of these names."""
     kept = _folded("valid", valid, frames, frames.sizes.antennas)
     if kept is not None and not kept[..., list(frames.pilot_slots)].flatten(1).any(1).all():
-        raise InputError("valid leaves no pilot slot in at least one frame")
+        raise InputError("valid leaves no pilot slot in at least one frame; it must be true for the samples to keep")
     frames = replace(frames, valid=kept, data_mask=_folded("data_mask", data_mask, frames, frames.sizes.users))
     if adc is None:
         return frames

@@ -67,7 +67,7 @@ def at_the_antennas(y: Any, combiners: Any, valid: Any, has_band: bool) -> tuple
     except RuntimeError:
         raise InputError(
             f"combiners has the batch {tuple(given.shape[: -3 - has_band])}, which does not fit y's, "
-            f"{tuple(y.shape[: -2 - has_band])}"
+            f"{tuple(y.shape[: -2 - has_band])}; its last three axes must be (T or P, K, R)"
         ) from None
     require_memory(64 * batch.numel() * y.shape[-1] * given.shape[-2:].numel(), "these combiners", y.device)
     given = given.repeat_interleave(y.shape[-1] // given.shape[-3], -3)

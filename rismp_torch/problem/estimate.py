@@ -156,7 +156,7 @@ class Estimate(PerFrame):
             keep: the correlation of Hr, and of Hb, between the two frames: 1 if it holds still, and 0 if it is new.
         """
         if self.h_r is None or self.h_b is None or self.h_r_var is None or self.h_b_var is None:
-            raise InputError("this estimate has no hops to carry over")
+            raise InputError("this estimate has no hops to carry over; use an algorithm that gives h_r and h_b")
         shares = as_tensor("keep", keep)
         if shares.shape != (2,) or shares.is_complex() or not ((shares >= 0) & (shares <= 1)).all():
             raise InputError(f"keep must be a pair (h_r, h_b) of numbers from 0 to 1, not {keep!r}")
@@ -191,7 +191,7 @@ class Estimate(PerFrame):
 
         def energies(part: str, axis: int) -> tuple[Tensor, Tensor]:
             if (var := getattr(self, f"{part}_var")) is None:
-                raise InputError(f"this estimate has no {name}")
+                raise InputError(f"this estimate has no {name} with variances; use an algorithm that gives the hops")
             return abs2(widen(getattr(self, part))).sum(axis), var.double().sum(axis)
 
         if name == "cascade" and self.own_cascade is not None and self.own_cascade_var is not None:

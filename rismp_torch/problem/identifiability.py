@@ -216,7 +216,7 @@ def identify(
     schedule = None if phases is None else as_tensor("phases", phases)
     symbols = None if np.ndim(pilots) == 0 else as_tensor("pilots", pilots)
     if symbols is None and pilot_slots is not None:
-        raise InputError("pilot_slots is given without the pilots' symbols")
+        raise InputError("pilot_slots is given without the pilots' symbols; pass those as pilots, (M, Tp)")
     if symbols is not None and (schedule is None or symbols.ndim != 2 or len(symbols) != users):
         raise InputError(f"pilots must be a count, or with phases the symbols of the {users} users, (M, Tp)")
     count: Any = pilots if symbols is None else symbols.shape[1]
@@ -241,5 +241,5 @@ def identify(
     lacking = None if sizes.ris_shape else undetermined(schedule, grams, antennas, known_rows, direct_path)
     found = assess(*setup, open_unknowns=lacking)
     still = ((schedule == schedule[0]).all(0) & (schedule[0] != 0)).nonzero()[:, 0].tolist() * (blocks > 1)
-    caution = [f"element {element} never switches, and so takes any direct path for its own" for element in still[:1]]
+    caution = [f"element {element} never switches, and so is confused with any direct path" for element in still[:1]]
     return replace(found, cautions=(*found.cautions, *caution))

@@ -106,7 +106,8 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None, keep_gr
         tensor = torch.from_numpy(array.astype(array.dtype if array.dtype in ("f4", "c8") else wide, order="C"))
     # The sum is a cheap first test; it can overflow, so it alone proves nothing.
     if not tensor.sum().isfinite() and (bad := int((~tensor.isfinite()).sum())):
-        raise InputError(f"{name} has non-finite values (NaN or Inf): {bad} of {tensor.numel()}")
+        cure = "; if those samples were lost, leave them out with valid" * (name == "y")
+        raise InputError(f"{name} has non-finite values (NaN or Inf): {bad} of {tensor.numel()}{cure}")
     return tensor.to(device)
 
 
@@ -121,16 +122,16 @@ def as_matrix(name: str, value: Any, device: torch.device | None = None) -> Tens
     if tensor.numel() == 0 and not may_be_empty:
         raise InputError(f"{name} is empty: it has shape {tuple(tensor.shape)}, for {_AXES[name]}")
     if name != "y" and not may_be_empty and not (tensor != 0).flatten(-2).any(-1).all():
-        raise InputError(f"{name} is all zero in at least one frame")
+        raise InputError(f"{name} is all zero in at least one frame; check how it was filled, or drop that frame")
     return tensor
 
 
 def _variance(name: str, value: Any, device: torch.device) -> Tensor:
     tensor = as_tensor(name, value, device, keep_graph=True)
     if tensor.is_complex():
-        raise InputError(f"{name} must be real")
+        raise InputError(f"{name} must be real: it is a variance, the mean of the squared modulus")
     if (tensor < 0).any():
-        raise InputError(f"{name} must not be negative, but has {tensor.min().item():g}")
+        raise InputError(f"{name} must not be negative, but has {tensor.min().item():g}; if in dB, convert it")
     return tensor.double()
 
 
@@ -158,7 +159,7 @@ def checked_slots(pilot_slots: Any, users: int, pilots: int, slots: int) -> tupl
     if index.is_complex() or (index != index.round()).any() or index.min() < 0 or index.max() >= slots:
         raise InputError(f"pilot_slots must be whole numbers from 0 to {slots - 1}: slots count from 0")
     if len(index.unique()) < pilots:
-        raise InputError("pilot_slots names a slot twice")
+        raise InputError("pilot_slots names a slot twice; list each slot once, even if all users send in it")
     return tuple(index.long().tolist())
 
 
@@ -217,7 +218,7 @@ def _joined(
 ) -> Frames:
     if known_rows is None:
         if known_rows_var is not None:
-            raise InputError("known_rows_var is given without known_rows")
+            raise InputError("known_rows_var is given without known_rows; pass those rows too, or leave it out")
         known_rows = y.real.new_zeros(0, phases.shape[-1])
     known_rows = as_matrix("known_rows", known_rows, y.device)
     _check_sizes(y, pilots, phases, known_rows)
@@ -229,7 +230,10 @@ def _joined(
         var = _variance("known_rows_var", known_rows_var, y.device)
         shape = _broadcast("known_rows_var", var.shape, known_rows.shape, "known_rows")
         if shape[-2:] != tuple(known_rows.shape[-2:]):
-            raise InputError(f"known_rows_var has shape {tuple(var.shape)}, which is larger than known_rows")
+            raise InputError(
+                f"known_rows_var has shape {tuple(var.shape)}, which is larger than known_rows; give one number, or "
+                f"(Kp, N)"
+            )
         arrays["known_rows_var"] = var.expand(shape)
     batch: tuple[int, ...] = ()
     for name, array in arrays.items():

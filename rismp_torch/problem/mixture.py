@@ -89,7 +89,7 @@ def with_likely_components(
     if mixture is None:
         return known
     if known is None or known.h_r_mean is None or frames.band is not None or frames.surface is not None:
-        raise InputError("statistics.h_b_mixture needs h_r_mean, one carrier and a diagonal surface")
+        raise InputError("statistics.h_b_mixture needs h_r_mean, one carrier and a diagonal surface; or leave it out")
     parts = _checked(mixture, frames.sizes.users, frames.sizes.elements, frames.y.device)
     with torch.no_grad():
         singles = (take_frames((known, frames), [frame]) for frame in range(len(frames.y)))

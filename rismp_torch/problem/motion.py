@@ -25,7 +25,7 @@ def check_doppler(given: Any, users: int, slots: int) -> Doppler:
     if (cycles := float(values.max()) * slots) > clarke.MOST_CYCLES:
         raise InputError(
             f"doppler is in cycles a slot, so this frame would hold {cycles:.3g} cycles; at most {clarke.MOST_CYCLES} "
-            f"can be followed"
+            f"can be followed. If it is in Hz, multiply it by a slot's duration in seconds; if not, shorten the frame"
         )
     return tuple(values.expand(users).tolist())
 

@@ -86,7 +86,7 @@ class Observation:
         known = with_likely_components(known, getattr(statistics, "h_b_mixture", None), frames, direct_path)
         doppler = check_doppler(getattr(statistics, "doppler", None), frames.sizes.users, frames.sizes.slots)
         if doppler is not None and (frames.band is not None or (known is not None and known.h_b_mean is not None)):
-            raise InputError("statistics.doppler takes one carrier, and users that have no h_b_mean")
+            raise InputError("statistics.doppler takes one carrier, and users that have no h_b_mean; leave one out")
         return cls(
             frames if doppler is None else frames.slot_by_slot(),
             x_prior.for_frames(like),

@@ -100,7 +100,8 @@ def read_converter(y: Tensor, adc: Any, valid: Tensor | None) -> tuple[Tensor, C
     offset = float((kept % 1 - 0.5).abs().median() < 0.25) / 2
     if ((kept - offset) - (kept - offset).round()).abs().max() > 0.05 or kept.abs().max() > half + 0.05:
         raise InputError(
-            f"y does not lie on the {2 * half} levels of adc=({bits}, {step.flatten()[0]:g}); pass it unscaled"
+            f"y does not lie on the {2 * half} levels of adc=({bits}, {step.flatten()[0]:g}); pass it unscaled, or "
+            f"give the step in y's own units"
         )
     lower = torch.where(levels < 0.75 - half, -_OPEN, levels - 0.5)
     upper = torch.where(levels > half - 1.25, _OPEN, levels + 0.5)

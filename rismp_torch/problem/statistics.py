@@ -74,7 +74,10 @@ class Statistics:
             else:
                 found[f"{name}_cov"] = torch.stack([_covariance(user) for user in samples.split(1, -1)])
         if is_mixture and "h_r_mean" not in found:
-            raise InputError("components needs an h_r with a mean: through any other, no place shows in one frame")
+            raise InputError(
+                "components needs an h_r with a mean, such as a line of sight: without one, a frame cannot show where "
+                "a user is; use components=1"
+            )
         return cls(**found, h_b_mixture=_clusters(widen(as_tensor("h_b", h_b)), components) if is_mixture else None)
 
 
@@ -84,7 +87,10 @@ def _clusters(samples: Tensor, components: int) -> tuple[Tensor, Tensor, Tensor]
 
     columns = samples.mT.flatten(0, 1).cpu().to(torch.complex128)
     if len(columns) < _FEWEST_IN_CLUSTER * components:
-        raise InputError(f"components={components} needs {_FEWEST_IN_CLUSTER} columns of h_b each, of {len(columns)}")
+        raise InputError(
+            f"components={components} needs {_FEWEST_IN_CLUSTER} columns of h_b each, but the samples have "
+            f"{len(columns)} in all; give more samples or fewer components"
+        )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # k-means warns of empty clusters.
         points = torch.cat([columns.real, columns.imag], 1).numpy()
         labels = torch.from_numpy(kmeans2(points, components, _ROUNDS, minit="points", rng=0)[1])
@@ -206,7 +212,8 @@ def _checked_covariance(name: str, value: Any, shape: tuple[int, ...], frames: F
     least = diagonal(unit).min() if is_white else torch.linalg.eigvalsh(unit.cpu()).min()
     if least < -_TOLERANCE * shape[-1] ** 0.5:
         raise InputError(
-            f"statistics.{name} is not positive semidefinite: an eigenvalue is {least:.2g} times its largest entry"
+            f"statistics.{name} is not positive semidefinite: an eigenvalue is {least:.2g} times its largest entry; "
+            f"compute it as E[d dᴴ], or set its negative eigenvalues to 0"
         )
     return _batched(name, (cov + cov.mH) / 2, shape, frames, forms)
 
@@ -219,7 +226,7 @@ def check_statistics(given: Any, frames: Frames, direct_path: bool) -> HopStatis
         return None
     k, n, m = frames.sizes.antennas, frames.sizes.elements, frames.sizes.users
     if given.h_d_cov is not None and not direct_path:
-        raise InputError("statistics.h_d_cov is given without direct_path")
+        raise InputError("statistics.h_d_cov is given without direct_path; leave out direct_path=False, or h_d_cov")
 
     def mean(name: str, shape: tuple[int, int]) -> Tensor | None:
         if (value := getattr(given, name)) is None:

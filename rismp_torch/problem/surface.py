@@ -56,7 +56,10 @@ class Surface:
             if (coupling := as_tensor("the Surface's coupling", self.coupling, values.device)).shape != shape[-1:] * 2:
                 raise InputError(f"the Surface's coupling must be {shape[-1:] * 2}, not {tuple(coupling.shape)}")
             if not (values := coupled(values, coupling)).isfinite().all():
-                raise InputError("the Surface's coupling resonates with one of its settings, which has no response")
+                raise InputError(
+                    "the Surface's coupling resonates with one of its settings, which has no response; check that the "
+                    "coupling is passive, with a norm below 1"
+                )
         elif name == "phases":
             return values[..., None, None]
         largest = values.detach().abs().reshape(-1, shape[-1], shape[-1]).amax(0)

@@ -23,7 +23,7 @@ def _indices(name: str, value: Any) -> tuple[int, ...]:
             f"{name} must list whole-number indices on an even grid, such as np.arange(-8, 8), and not their count"
         )
     if len(index.unique()) < len(index):
-        raise InputError(f"{name} names a subcarrier twice")
+        raise InputError(f"{name} names a subcarrier twice; list each index once")
     if index.max() - index.min() >= _WIDEST:
         raise InputError(
             f"{name} spans {index.max() - index.min():g}; give indices, which are frequencies over their spacing"
@@ -58,7 +58,9 @@ def check_wideband_frames(
     every = _indices("subcarriers", subcarriers)
     piloted = every if pilot_subcarriers is None else _indices("pilot_subcarriers", pilot_subcarriers)
     if stray := set(piloted) - set(every):
-        raise InputError(f"pilot_subcarriers has {min(stray)}, which is not one of subcarriers")
+        raise InputError(
+            f"pilot_subcarriers has {min(stray)}, which is not one of subcarriers; list indices, not places"
+        )
     y, pilots, phases = (
         as_tensor(*named, keep_graph=True) for named in (("y", y), ("pilots", pilots), ("phases", phases))
     )

@@ -20,7 +20,9 @@ def _second_key(results: Results, x: str) -> str:
         values = [row[key] for row in results.rows]
         if key != x and not (key in LEVELS and x in LEVELS) and all(map(is_number, values)) and len(set(values)) > 1:
             return key
-    raise InputError(f"plot.kind=map needs two swept keys with numbers as values, but there is none besides {x}")
+    raise InputError(
+        f"plot.kind=map needs two swept keys with numbers as values, but there is none besides {x}; sweep one"
+    )
 
 
 def draw_map(results: Results, x: str, panels: Sequence[str], page: Page) -> SweepFigure:

@@ -169,7 +169,7 @@ class JobStore:
             except InputError:
                 raise
             except (ValueError, KeyError, TypeError):
-                warnings.warn(f"{path} is damaged, so its trials count as missing", stacklevel=1)
+                warnings.warn(f"{path} is damaged, so its trials count as missing; run the sweep again", stacklevel=1)
                 continue
             found.update({index: trial for index, trial in batch.items() if index not in found})
         return dict(sorted(found.items()))

@@ -120,7 +120,7 @@ class SparseChannel(Channel):
             h_b = priors[1].sample((sizes.elements, sizes.users), rng, real)
             if h_r[: sizes.known_rows or None].any() and (h_r.any(0) & h_b.any(1)).any():
                 return h_r, h_b
-        raise InputError(f"channel.density={self.density} leaves no path at all with {sizes}")
+        raise InputError(f"channel.density={self.density} leaves no path at all with {sizes}; raise it")
 
 
 class GeometricChannel(Channel):
@@ -164,7 +164,7 @@ class GeometricChannel(Channel):
         if real:
             raise InputError("channel=geometric is complex, so it cannot be used with system.real=true")
         if self.on_grid and self.paths > (beams := min(sizes.antennas, sizes.users)):
-            raise InputError(f"channel.paths={self.paths} is more than the {beams} beams of the smaller grid")
+            raise InputError(f"channel.paths={self.paths} is more than the {beams} beams of the smaller grid; lower it")
 
 
 def correlate(values: Tensor, correlation: float, dim: int) -> Tensor:

@@ -88,7 +88,7 @@ class System(Group):
         found = self.counts(largest)
         for name, most in largest.items():
             if found[name] > most:
-                raise InputError(f"system.{name}={found[name]}, but the channel has only {most} {name}")
+                raise InputError(f"system.{name}={found[name]}, but the channel has only {most} {name}; leave it unset")
         known_rows = self.known_rows
         if known_rows is None:
             known_rows = 0 if self.phase_blocks > 1 else 3 * found["antennas"] // 4
@@ -107,7 +107,10 @@ class System(Group):
         )
         sizes.check("system.")
         if self.frame_slots % self.phase_blocks:
-            raise InputError(f"system.phase_blocks={self.phase_blocks} does not divide system.slots={self.frame_slots}")
+            raise InputError(
+                f"system.phase_blocks={self.phase_blocks} does not divide system.slots={self.frame_slots}; make the "
+                f"slots a multiple of it, or give system.block_slots in their place"
+            )
         if self.pilot_comb > (self.subcarriers or 1):
             raise InputError(f"system.pilot_comb={self.pilot_comb} needs at least as many system.subcarriers")
         if self.real and (self.ris_shape or self.subcarriers):

@@ -126,9 +126,12 @@ class Scenario:
         if self.needs_hops and (self.system.real or self.sizes.subcarriers or self.trains or self.radio != Radio()):
             raise InputError("surface and channel.doppler take no system.real, subcarriers, rows.source or radio")
         if self.system.frames > 1 and (self.sizes.known_rows or self.sizes.phase_blocks == 1):
-            raise InputError("system.frames needs a schedule of phases, and no system.known_rows")
+            raise InputError(
+                "system.frames needs a schedule of phases, and no system.known_rows; set system.phase_blocks above 1 "
+                "and system.known_rows=0"
+            )
         if self.sizes.chains and (self.trains or self.radio != Radio() or self.surface.noise_db is not None):
-            raise InputError("system.chains takes no rows.source, surface.noise_db or key of radio")
+            raise InputError("system.chains takes no rows.source, surface.noise_db or key of radio; leave those unset")
         if self.system.phase_schedule == "designed" and (self.system.phase_bits == 0 or not self.surface.is_plain):
             raise InputError("system.phase_schedule=designed needs a diagonal surface, and system.phase_bits above 0")
         self.surface.check(self.sizes)

@@ -259,7 +259,11 @@ class CramerRao(Contender):
         else:
             bound = cascade_bound(truth, rows)
         if bound is None:
-            warnings.warn("crb has no figure where the pilots leave the cascade open", SetupWarning, stacklevel=1)
+            warnings.warn(
+                "crb has no figure where the pilots leave the cascade open; add settings or pilots",
+                SetupWarning,
+                stacklevel=1,
+            )
         return Guess(bounds={} if bound is None else {"nmse_cascade": bound})
 
 
@@ -270,7 +274,7 @@ class OracleLS(Contender):
         super().__init__(name, options, scenario)
         if not isinstance(scenario.channel, PathChannel) or self.sizes.subcarriers or scenario.needs_hops:
             raise InputError(
-                "algorithm=oracle_ls needs channel=multipath, paths or cdl, on one carrier, with a diagonal surface "
+                "algorithm=oracle_ls needs channel=multipath or paths, on one carrier, with a diagonal surface "
                 "and users that hold still"
             )
 
@@ -308,7 +312,7 @@ def make_contender(name: str, options: Mapping[str, Any], scenario: Scenario) ->
     display_name = options.pop("display_name", getattr(own, "display_name", None))
     is_receiver = own is None or issubclass(own if isinstance(own, type) else type(own), Receiver)
     if scenario.channel.largest_shift() and name in ("bound", "crb"):
-        raise InputError(f"algorithm={name} is for users that hold still")
+        raise InputError(f"algorithm={name} is for users that hold still; set channel.doppler=0, or use known_symbols")
     with noting_files(name):
         contender = (REFERENCES.get(name, UnderTest) if is_receiver else OwnMethod)(name, options, scenario)
     contender.display_name = None if display_name is None else str(display_name)

@@ -143,7 +143,10 @@ def bind(name: str, method: Any, settings: Mapping[str, Any]) -> Callable[[Mappi
         for key, parameter in named_parameters(method).items():
             is_required = parameter.default is parameter.empty and not parameter.kind.name.startswith("VAR")
             if is_required and key not in arguments:
-                raise InputError(f"algorithm {name} needs {key}, but is given only {', '.join(observed)}")
+                raise InputError(
+                    f"algorithm {name} needs {key}, but is given only {', '.join(observed)}; give it a default, or set "
+                    f"algorithm.{key}"
+                )
         with _ONE_AT_A_TIME:
             if not isinstance(method, nn.Module):
                 return method(**arguments)

@@ -106,7 +106,7 @@ def _loader(config_dir: str | Path | None = None) -> ConfigLoader:
     path.append("main", CONFIGS)
     if config_dir is not None:
         if not Path(config_dir).expanduser().is_dir():
-            raise InputError(f"config_dir={config_dir} is not a folder")
+            raise InputError(f"config_dir={config_dir} is not a folder; name the folder that holds your YAML files")
         path.append("own", TextSource.address(config_dir))
     path.append("schema", "structured://")
     Plugins.instance().register(TextSource)

@@ -138,7 +138,10 @@ def _run_missing(
                     job.files = files | job.files
                     store.save(job)
                 if changed := [name for name, digest in files.items() if job.files[name] != digest]:
-                    raise InputError(f"{changed[0]}, which the method or the channel reads, changed as it ran")
+                    raise InputError(
+                        f"{changed[0]}, which the method or the channel reads, changed as it ran; restore it, or run "
+                        f"again in another folder"
+                    )
                 # Trials past the stop are dropped, so that the result does not depend on the batch size.
                 if kept := [trial for trial in batch.trials if trial["index"] < job.planned]:
                     store.add(kept, device_name(device))

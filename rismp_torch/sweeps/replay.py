@@ -47,7 +47,9 @@ def replay_trial(folder: Path, trial: int, device: str) -> Replay:
     for key, value in canonical(experiment.identity()).items():
         if key.endswith("content") and job.settings.get(key, value) != value:
             group = key.partition(".")[0]
-            raise InputError(f"{refusal}: the code or the files of {group}={job.settings.get(group)} have changed")
+            raise InputError(
+                f"{refusal}: the code or the files of {group}={job.settings.get(group)} have changed; restore them"
+            )
     check_files(job, refusal, "put it back")
     where = resolve_device(device)
     convergence = Convergence(experiment)

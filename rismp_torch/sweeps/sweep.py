@@ -112,12 +112,12 @@ class Sweep:
         self, points: Sequence[Point], swept: Sequence[str], folder: Path, machine: Machine, reporter: Reporter
     ) -> None:
         if not points:
-            raise InputError("the sweep has no points: one of its ranges is empty")
+            raise InputError("the sweep has no points: one of its ranges is empty; check its start, stop and step")
         self.swept = list(swept)
         self.folder = folder.expanduser().absolute()
         self.machine, self.reporter = machine, reporter
         if self.folder.is_file():
-            raise InputError(f"{self.folder} is a file, not a folder")
+            raise InputError(f"{self.folder} is a file, not a folder; choose another place for the results")
         self._channels = ChannelCache()
         self._planned = dict[str, tuple[Settings, Job]]()
         self._store = TrialStore()
@@ -215,7 +215,10 @@ class Sweep:
         settings, job = planned
         experiment = Experiment(settings, self._channels, self._store)
         if experiment.contender.content != job.settings.get("algorithm.content"):
-            raise InputError(f"the files of algorithm={experiment.algorithm} changed while the sweep ran")
+            raise InputError(
+                f"the files of algorithm={experiment.algorithm} changed while the sweep ran; restore them, or run "
+                f"again in another folder"
+            )
         failure = run_job(
             experiment, job, self.folder, self.machine, self.reporter, self._alike_trials[_graph_name(job)]
         )

@@ -148,7 +148,7 @@ class Trainer:
         names = ("hb", "hr") if point.scenario.exact_rows else ("cascade",) if "nmse_cascade" in ratios else ("eff",)
         snr_db = point.settings.snr_db
         if snr_db is None:
-            raise InputError("training draws its frames by snr_db, so that cannot be null")
+            raise InputError("training draws its frames by snr_db, so that cannot be null; give an SNR or a range")
         floors = dict.fromkeys(names, 1e-12) | {"x": _SYMBOL_FLOOR / (1 + 10 ** (snr_db / 10))}
         errors = {
             f"nmse_{name}_db": 10 * (ratios[f"nmse_{name}"] + floor).log10()
