@@ -170,3 +170,14 @@ def test_equal_rows_give_a_receiver_for_one_setting_one_channel():
     seen = rismp_torch.simulate(system=system, trials=2).observed | {"algorithm": "bvamp"}
     rows = seen["phases"].reshape(2, 1, 4).expand(2, 40, 4)
     assert rismp_torch.estimate(**seen | {"phases": rows}).h_eff.equal(rismp_torch.estimate(**seen).h_eff)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
+@pytest.mark.parametrize(("known_rows", "most_db"), [(32, -20), (24, 0)])
+def test_with_few_known_rows_the_open_ones_lead_on_only_where_they_resolve(known_rows, most_db):
+    system = {"antennas": 200, "elements": 80, "users": 40, "slots": 80, "pilots": 40, "known_rows": known_rows}
+    sent = rismp_torch.simulate(system=system, snr_db=30, trials=2)
+    found = sent.score(rismp_torch.estimate(**sent.observed))
+    assert found["nmse_hb_db"] < most_db
+    assert found["nmse_cascade_db"] < found["predicted_cascade_db"] + 3

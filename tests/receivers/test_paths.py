@@ -205,3 +205,13 @@ def test_frames_of_blended_and_of_plain_estimates_can_be_merged():
     torch.testing.assert_close(merged.cascade, torch.cat([plain.cascade[:1], blended.cascade]))
     expected = torch.cat([plain.predicted_nmse("cascade")[:1], blended.predicted_nmse("cascade")])
     torch.testing.assert_close(merged.predicted_nmse("cascade"), expected, rtol=1e-4, atol=0)
+
+
+@pytest.mark.slow
+def test_users_that_see_half_of_the_surface_are_found_and_predicted():
+    system = {"ris_shape": (64,), "bs_shape": (8,), "users": 2, "phase_blocks": 48, "block_pilots": 2}
+    channel = {"name": "multipath", "bs_paths": 2, "user_paths": 2, "visible": 0.5}
+    frames = rismp_torch.simulate(channel=channel, system=system | {"pilot_kind": "orthogonal"}, trials=2)
+    assert ((frames.h_b != 0).sum(1) == 32).all()
+    ours, theirs = (frames.score(rismp_torch.estimate(**frames.observed, algorithm=name)) for name in ("auto", "sbl"))
+    assert ours["nmse_cascade_db"] < min(-25, theirs["nmse_cascade_db"] - 5, ours["predicted_cascade_db"] + 4)

@@ -1,0 +1,46 @@
+"""The cheapest model under a schedule: that it runs, that it loses nothing, and that it hands over where it would."""
+
+import numpy as np
+import pytest
+import torch
+
+from rismp_torch import estimate, simulate
+from rismp_torch.numerics.scattering import through_coupling
+from rismp_torch.receivers.joint.driver import JointReceiver
+from rismp_torch.receivers.models.hops.model import HopModel
+from tests.support import normal
+
+LINK = {"antennas": 8, "elements": 16, "users": 3, "phase_blocks": 24, "block_pilots": 3}
+CASES = {
+    "orthogonal": {"system": LINK | {"pilot_kind": "orthogonal"}},
+    "learned noise": {"system": LINK | {"pilot_kind": "orthogonal", "phase_blocks": 16}, "learn": True},
+    "random pilots": {"system": LINK},
+    "direct path": {"system": LINK | {"pilot_kind": "orthogonal", "direct_path_db": 0}},
+    "data": {"system": LINK | {"pilot_kind": "orthogonal", "block_slots": 8}, "signal": "qpsk"},
+    "every slot": {"system": {"antennas": 8, "elements": 16, "users": 3, "protocol": "every_slot", "pilots": 72}},
+    "low rank": {"system": LINK, "channel": {"name": "multipath", "bs_paths": 2}, "snr_db": 10},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_default_is_as_good_as_newtons_method_on_the_hops(case):
+    frames = simulate(**{"channel": "rayleigh", "trials": 4} | CASES[case])
+    ours = frames.score(estimate(**frames.observed))
+    newton = frames.score(estimate(**frames.observed, algorithm=JointReceiver(HopModel(True))))
+    assert ours["nmse_cascade_db"] < newton["nmse_cascade_db"] + 0.2
+    assert ours["predicted_cascade_db"] == pytest.approx(ours["nmse_cascade_db"], abs=1.5)
+
+
+def test_a_well_posed_frame_needs_no_heavier_model(monkeypatch):
+    frames = simulate(channel={"name": "rayleigh", "antenna_correlation": 0}, trials=4, **CASES["orthogonal"])
+    monkeypatch.setattr(JointReceiver, "solve", lambda *_: pytest.fail("a heavier model has run"))
+    assert frames.score(estimate(**frames.observed))["nmse_cascade_db"] < -20
+
+
+def test_the_sum_of_a_couplings_bounces_is_the_inverse():
+    rng = np.random.default_rng(0)
+    coupling = 0.25 * (np.eye(12, k=1) + np.eye(12, k=-1)) + 0j
+    phases, arriving = np.exp(2j * np.pi * rng.random((12, 5))), normal(rng, 12, 5)
+    expected = [np.linalg.solve(np.diag(1 / phases[:, slot]) - coupling, arriving[:, slot]) for slot in range(5)]
+    found = through_coupling(*(torch.tensor(values)[None] for values in (phases, coupling, arriving)))
+    np.testing.assert_allclose(found[0].T, expected, atol=1e-4)
