@@ -57,7 +57,7 @@ def judge(fault: str, share: float, seed: int, **changes: Any) -> tuple[float, f
     with warnings.catch_warnings(record=True, action="always") as said:
         found = rismp_torch.estimate(**given | changes)
     error = np.sum(abs(found.cascade.numpy() - truth) ** 2) / np.sum(abs(truth) ** 2)
-    is_warned = any(words in str(each.message) for each in said for words in ("do not fit", "signs of"))
+    is_warned = any("do not fit" in str(warning.message) for warning in said)
     return 10 * np.log10(error), 10 * np.log10(found.predicted_nmse("cascade").item()), is_warned
 
 

@@ -53,7 +53,7 @@ TOLERANCES: dict[str, float] = {
 """The dB by which a case's NMSE of h_eff may exceed that of the plain frames: 2 if not listed, and for a pair the sum.
 
 ``plain`` is what the plain frames may lose against ``ls``. ``approximates`` is added for each feature that the receiver
-only approximates. ``optimism`` is how far the cascade's NMSE may exceed its prediction without a warning or a status.
+only approximates. ``optimism`` is how far the cascade's NMSE may exceed its prediction in a frame that has no failed status.
 """
 
 _SCHEDULE = {
@@ -121,7 +121,7 @@ def _run(receiver: Receiver, frames: Simulation, given: dict[str, Any]) -> tuple
         found = estimate(**given, algorithm=receiver)
     figures = frames.score(found)
     text = " | ".join(str(warning.message) for warning in said or ())
-    is_flagged = bool((found.status >= Status.DIVERGED).any()) or "signs of" in text
+    is_flagged = bool((found.status >= Status.DIVERGED).any())
     claims = figures["predicted_cascade_db"] is not None and frames.phases.shape[1] > 1 and not is_flagged
     return figures["nmse_eff_db"], figures["nmse_cascade_db"] - figures["predicted_cascade_db"] if claims else 0, text
 

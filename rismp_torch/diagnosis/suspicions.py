@@ -159,7 +159,7 @@ def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
         causes += ["there is a direct path (direct_path)"] * (not direct_path)
         shares_data_slots = sizes.users > 1 and sizes.pilots < sizes.slots
         causes += ["the channel has too few usable modes for the users"] * shares_data_slots
-        causes += ["the users move during the frame (doppler), or the radio adds to it (impairments='auto')"]
+        causes += ["the users move fast (give doppler), or the radio has a strong fault (name it in impairments)"]
         causes += ["the elements are coupled (Surface), or reflect interference (impairments='surface_noise')"]
         causes += ["noise_var is too small"] * (frames.noise_var is not None)
         return [f"{unfit}. Perhaps {'; or '.join([*causes, 'signal is wrong'])}. See docs/captures.md"]

@@ -34,8 +34,9 @@ def _solved(solver: Solver, explanation: Explanation, before: Answer, tally: Tal
     try:
         answer = solve(solver, explanation.problem, tally)
     except BatchTooLargeError:
-        if len(before.status) > 1:
-            raise
+        count = len(before.status)
+        for is_next in torch.eye(count, dtype=torch.bool) if count > 1 else ():
+            before = again(before, is_next, lambda old, one, its: _solved(solver, one, old, its), explanation, tally)
         # The caller has not asked for this fit, so a frame that is too large for it keeps the answer that it has.
         return before
     lags = {name: before.impairments[name] for name in (SHIFT, LAG) if name in before.impairments}

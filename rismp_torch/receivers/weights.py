@@ -75,12 +75,12 @@ def read_file(path: str | Path) -> dict[str, Any]:
         ) from None
     if not isinstance(content, dict) or content.get("kind") != _KIND:
         raise InputError(f"{path} is not a file of weights, or is damaged; give one from rismp-train or save_weights")
-    if content.pop("digest", None) != _digest(content):
-        raise InputError(f"the weights {path} are damaged: they do not match their digest; copy or save them again")
-    if content["format"] > FORMAT:
+    if isinstance(content.get("format"), int) and content["format"] > FORMAT:
         raise InputError(
             f"{path} is from a newer release (weights format {content['format']}, above {FORMAT}); upgrade rismp-torch"
         )
+    if content.pop("digest", None) != _digest(content):
+        raise InputError(f"the weights {path} are damaged: they do not match their digest; copy or save them again")
     return content
 
 

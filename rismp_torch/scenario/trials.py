@@ -364,10 +364,11 @@ class Scenario:
         """The settings (P, N) that `design_training` chooses for the channel's own statistics, at this noise level."""
         sizes = self.sizes
         known = self.statistics
-        h_r, h_b, *_ = map(torch.cat, zip(*(self._link(_FIRST_SAMPLE + trial) for trial in range(16)), strict=True))
+        h_r, h_b, *h_d = map(torch.cat, zip(*(self._link(_FIRST_SAMPLE + trial) for trial in range(16)), strict=True))
         reflected = float(_usual_channel_power(h_r, h_b, sizes.elements).mean())
         direct = 0 if self.system.direct_path_db is None else reflected * 10 ** (self.system.direct_path_db / 10)
-        noise_var = self.noise_var or sizes.users * (reflected + direct) * 10 ** (-(self.snr_db or 0) / 10)
+        arriving = reflected + (float(power(h_d[0]).mean()) if h_d else direct)
+        noise_var = self.noise_var or sizes.users * arriving * 10 ** (-(self.snr_db or 0) / 10)
         # The design assumes one round of orthogonal pilots for each setting. More or fewer scale the noise.
         noise_var *= sizes.users * sizes.phase_blocks / sizes.pilots
         known = replace(known, h_d_cov=direct) if direct else known

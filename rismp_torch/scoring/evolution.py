@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
 from rismp_torch.errors import InputError
@@ -21,9 +22,9 @@ from rismp_torch.scenario.trials import Scenario
 Denoiser = Callable[[float], float]
 """The mean squared error of a prior's denoiser, at the precision of its message."""
 
-_PRECISIONS = np.logspace(-4, 9, 79)  # At which a denoiser's error is tabulated.
-_NODES = 24  # Of Gauss–Hermite quadrature for a constellation, on each real axis.
-_RADII = 300  # Of the quadrature for a sparse prior, evenly spaced in their logarithm.
+_PRECISIONS = np.logspace(-4, 9, 79)  # A denoiser's error is tabulated at these precisions.
+_NODES = 24  # Nodes of the Gauss–Hermite quadrature for PSK, on each real axis. One axis alone can afford more.
+_RADII = 300  # Nodes of the quadrature for a sparse prior, evenly spaced in their logarithm.
 _MOST_ITERATIONS = 3000
 _SETTLED = 1e-4  # The relative change of every error in one iteration.
 _TINY = 1e-30
@@ -40,18 +41,18 @@ def _sparse_samples(prior: BernoulliGaussian, precisions: Tensor, real: bool) ->
 
 def _discrete_samples(prior: Constellation, precisions: Tensor, real: bool) -> tuple[Tensor, Tensor]:
     """Return what a denoiser hears (precisions, points, nodes), and its probability."""
-    nodes, masses = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(_NODES))
+    count = _NODES if isinstance(prior, PointSet) else 4 * _NODES
+    nodes, masses = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(count))
     points = prior.points(nodes if real else nodes + 0j)
     if isinstance(prior, PointSet):
         # The named ones are PSK, whose points are all alike.
-        points, nodes, masses = (
-            points[:1],
-            (nodes[:, None] + 1j * nodes).flatten() / 2**0.5,
-            masses.outer(masses).flatten(),
-        )
+        points = points[:1]
+        nodes = (nodes[:, None] + 1j * nodes).flatten() / 2**0.5
+        masses = masses.outer(masses).flatten()
     elif not real:
         # The two axes are independent, so one diagonal of the points and of the nodes covers both.
-        points, nodes = points.real.unique() * (1 + 1j * (prior.axes == 2)), nodes * (1 + 1j) / 2**0.5
+        points = points.real.unique() * (1 + 1j * (prior.axes == 2))
+        nodes = nodes * (1 + 1j) / 2**0.5
     return points[:, None] + nodes * precisions.rsqrt(), masses / (masses.sum() * len(points))
 
 
@@ -68,8 +69,9 @@ def denoiser_error(prior: Prior, real: bool) -> Denoiser:
         heard, probabilities = _sparse_samples(prior, precisions, real)
     errors = (prior(Message(precisions, precisions * heard)).var * probabilities).sum((1, 2))
     # Times 1 + precision, the error is smooth and has a limit at both ends of the table.
-    table = np.log(np.maximum(errors.numpy() * (1 + _PRECISIONS), _TINY))
-    places = np.log(_PRECISIONS)
+    coarse = np.log(np.maximum(errors.numpy() * (1 + _PRECISIONS), _TINY))
+    places = np.linspace(np.log(_PRECISIONS[0]), np.log(_PRECISIONS[-1]), 10 * len(_PRECISIONS))
+    table = PchipInterpolator(np.log(_PRECISIONS), coarse)(places)
     return lambda precision: float(np.exp(np.interp(np.log(max(precision, _TINY)), places, table))) / (1 + precision)
 
 
@@ -120,20 +122,20 @@ def evolve(sizes: Sizes, noise_var: float, x: Denoiser, h_b: Denoiser, h_r: Deno
 
 
 def _densities(scenario: Scenario) -> tuple[float, float]:
-    """Return those of Hr and Hb, or refuse a link that the recursion does not describe."""
-    channel, sizes = scenario.channel, scenario.sizes
+    """Return the densities of Hr and Hb, or refuse a link that the recursion does not describe."""
+    channel = scenario.channel
     is_white = isinstance(channel, RayleighChannel) and not (
         channel.antenna_correlation or channel.element_correlation or channel.spacing
     )
-    h_r, h_b = channel.densities(sizes)
+    h_r, h_b = channel.densities(scenario.sizes)
     if h_r is None or h_b is None or not (is_white or isinstance(channel, SparseChannel | GeometricChannel)):
         raise InputError(
             "state evolution needs hops with independent entries: channel=sparse, geometric on its grid, or rayleigh "
             "with both correlations at 0"
         )
-    if sizes.phase_blocks > 1 or not sizes.known_rows or scenario.trains:
+    if scenario.sizes.phase_blocks > 1 or not scenario.sizes.known_rows or scenario.trains:
         raise InputError("state evolution needs one setting (system.phase_blocks=1) and exact system.known_rows")
-    has_more = scenario.direct_path or scenario.needs_hops or scenario.radio != Radio() or sizes.chains
+    has_more = scenario.direct_path or scenario.needs_hops or scenario.radio != Radio() or scenario.sizes.chains
     if has_more or scenario.code is not None or scenario.snr_db is None:
         raise InputError(
             "state evolution is for the paper's link at a given snr_db, without a direct path, a code, system.chains, "

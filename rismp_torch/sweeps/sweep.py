@@ -144,6 +144,8 @@ class Sweep:
             self._planned[settings_digest(point.values)] = experiment.settings, distinct.setdefault(job.name, job)
             self.setups.append(experiment.identifiability())
             experiments.append(experiment)
+        if not experiments:
+            raise InputError(f"no point of this sweep can run: {reason}; add that protocol, or another algorithm")
         self.jobs = list(distinct.values())
         _check_map(experiments[0].settings, [*self.jobs, *(job for _, job in stored)])
         check_folder(self.folder, stored, self.jobs)

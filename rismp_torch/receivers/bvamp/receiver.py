@@ -6,17 +6,21 @@ from functools import partial
 import torch
 
 from rismp_torch.numerics.tensors import frame_mean, positive, power, real_inner, relative_change
-from rismp_torch.priors import KnownEntries
+from rismp_torch.priors import BernoulliGaussian, KnownEntries
 from rismp_torch.priors.vectors import working_copy
+from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_count, check_share
 from rismp_torch.problem.problem import Problem
-from rismp_torch.problem.solution import Solution
+from rismp_torch.problem.solution import Solution, Status
 from rismp_torch.receivers.bvamp import tuning as tuned
 from rismp_torch.receivers.bvamp.state import BVAMPState, add_rows, reobserved, start
 from rismp_torch.receivers.bvamp.updates import HbUpdate, QUpdate, StageRules, XUpdate, rules_for
 from rismp_torch.receivers.calibration.one_setting import at_least
+from rismp_torch.receivers.choice import pick
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.known_rows import KnownRowsReceiver, has_coupled_prior, solution_from_q, start_rows
+from rismp_torch.receivers.progress import Tally
+from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.stage import Stage
 
 
@@ -115,6 +119,31 @@ class BVAMP(KnownRowsReceiver):
         if rules.searching:
             change = torch.where(frame_mean(new.x.belief.var) < tuned.DETECTED, 0, change)
         return replace(new, change=change, h_b_move=move, steps=state.steps + 1, swing=swing.to(change.dtype))
+
+    def weigh_rivals(self, problem: Problem, state: BVAMPState, answer: Answer, tally: Tally) -> Answer:
+        """Where the known rows alone stall, only poorly determined rows can lead on. So try trusting those more.
+
+        That needs exactly sparse hops, and Gaussian symbols: a constellation's decisions would confirm the errors.
+        """
+        priors = (problem.h_r_prior, problem.h_b_prior)
+        is_sparse = all(isinstance(prior, BernoulliGaussian) for prior in priors)
+        if state.q is None or answer.h_b is None or not (is_sparse and problem.x_prior.is_gaussian):
+            return answer
+        is_stalled = frame_mean(answer.h_b.var) > tuned.STALLED * problem.noise_share
+        is_stalled = is_stalled & (frame_mean(state.q.belief.var) > tuned.RESOLVED)
+        return again(answer, is_stalled, self._bolder, problem, tally)
+
+    def _bolder(self, cautious: Answer, problem: Problem, tally: Tally) -> Answer:
+        """Start again with less caution. Unresolved rows confirm any Hb, so the result counts only if they resolve."""
+        *first, everything = self.stages(problem)
+
+        def enter(problem: Problem, state: BVAMPState) -> BVAMPState:
+            return replace(add_rows(problem, state), caution=tuned.BOLD_CAUTION * state.caution)
+
+        last, status, start_iterations = self.run_stages(problem, tally, [*first, replace(everything, enter=enter)])
+        bold = self.answer(problem, last, status, start_iterations)
+        is_resolved = (frame_mean(last.q.belief.var) < tuned.RESOLVED) & (status != Status.DIVERGED).view(-1, 1, 1)
+        return pick(cautious, bold, is_resolved)
 
     def reobserved(self, problem: Problem, state: BVAMPState) -> BVAMPState:
         return reobserved(problem, state)

@@ -57,6 +57,7 @@ class BVAMPState(State):
         q: the rows that are not known exactly; None while the known rows are used alone.
         h_b_move: Hb's last step, (B, N, M).
         steps: the iterations of all stages so far, (B, 1, 1).
+        caution: the factor on `GUESS_PENALTY`, (B, 1, 1).
         swing: the share of Hb's previous step that its last step reversed, (B, 1, 1).
         known: the moments of the rows that are held fixed.
         open_energy: ‖Y‖² over the other rows, in float64.
@@ -73,6 +74,7 @@ class BVAMPState(State):
     q: Variable | None
     h_b_move: Tensor
     steps: Tensor
+    caution: Tensor
     swing: Tensor
     known: RowMoments
     curvature: Curvature
@@ -134,6 +136,7 @@ def start(problem: Problem, previous: None) -> BVAMPState:
         q=None,
         h_b_move=y.new_zeros(frames, elements, users),
         steps=torch.zeros_like(one),
+        caution=one,
         swing=torch.zeros_like(one),
         known=known,
         curvature=Curvature(left_curvature(problem.h_b_prior, known.gram), one, one),

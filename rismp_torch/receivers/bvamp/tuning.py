@@ -36,7 +36,9 @@ COMPILE_START_FROM = 4000  # The known rows take only a few iterations.
 
 # Weights and trust.
 GUESS_PENALTY = 14  # Lowers the weight of uncertain rows, which confirm Hb's errors: 3 times the time off the grid.
-CAUTION_STEPS = 30  # Iterations after which that penalty has halved: 20 dB on Hb at Kp = 70.
+BOLD_CAUTION = 0.01  # The share of that penalty in a second attempt at a stalled frame: 20 dB on Hb at Kp = 70.
+STALLED = 3.0  # Hb's error over the noise's share of y, from which the known rows, and not the noise, limit it.
+RESOLVED = 0.05  # Q's error below which the open rows vouch for Hb. Above it, Hb can predict 13 dB too little error.
 MAX_OPEN_WEIGHT = 8  # Times the known rows' weight, or the open rows' small biases add up: 17 dB at K = 1600.
 MIN_TRUST = 0.3  # The floor on a step's trust, below which it hardly moves: 52% more time at Kp = 80 with 0.1.
 MIN_CURVATURE = 0.55  # Of the data slots, in Hb's step, which overshoots below a half: 13% more time at `MIN_TRUST`.

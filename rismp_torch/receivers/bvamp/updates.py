@@ -12,7 +12,6 @@ from rismp_torch.layers.vamp.linear import column_step
 from rismp_torch.numerics.linalg import trace
 from rismp_torch.numerics.products import add_product, gram_matrix, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, real_inner, row_power
-from rismp_torch.priors import BernoulliGaussian
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.bvamp import tuning as tuned
@@ -59,18 +58,6 @@ class RowSummary:
 
 def rules_for(problem: Problem) -> tuned.Rules:
     return tuned.COUPLED if has_coupled_prior(problem) else tuned.ENTRYWISE
-
-
-def _guess_penalty(problem: Problem, state: BVAMPState) -> Tensor | float:
-    """Return how much less a poorly determined row of Hr counts.
-
-    Where the known rows alone stall, only such rows bring progress, so the penalty fades with the iterations. That is
-    safe only for exactly sparse hops and Gaussian symbols: a constellation's decisions would confirm the rows' errors.
-    """
-    priors = (problem.h_r_prior, problem.h_b_prior)
-    if not (problem.x_prior.is_gaussian and all(isinstance(prior, BernoulliGaussian) for prior in priors)):
-        return tuned.GUESS_PENALTY
-    return tuned.GUESS_PENALTY / (1 + (state.steps / tuned.CAUTION_STEPS) ** 4)
 
 
 class _Update(nn.Module):
@@ -121,7 +108,7 @@ class QUpdate(_Update):
 
         q_var = frame_mean(q.belief.var)
         # A poorly determined row adapts to Hb's errors and would confirm them, so it gets less weight.
-        penalty = _guess_penalty(problem, state)
+        penalty = tuned.GUESS_PENALTY * state.caution
         weight = state.noise_var / (state.noise_var + u_error * q_var * (1 + penalty * q_var))
         # Cap the open rows' total weight too: only the known rows fix the scale, and many small biases add up.
         anchors = problem.known_rows.shape[1]

@@ -64,6 +64,7 @@ def _coloured(answer: Answer, matrix: Tensor) -> Answer:
         cascade=map_frames(lambda cascade: torch.einsum("bkj,bjnm->bknm", matrix, cascade), answer.cascade),
         cascade_var=map_frames(growth[:, None].mul, answer.cascade_var),
         paths=paths,
+        specular=map_frames(matrix[:, None].matmul, answer.specular),
     )
 
 
