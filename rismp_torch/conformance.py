@@ -53,7 +53,7 @@ TOLERANCES: dict[str, float] = {
 """The dB by which a case's NMSE of h_eff may exceed that of the plain frames: 2 if not listed, and for a pair the sum.
 
 ``plain`` is what the plain frames may lose against ``ls``. ``approximates`` is added for each feature that the receiver
-only approximates. ``optimism`` is how far the cascade's NMSE may exceed its prediction in a frame that has no failed status.
+only approximates. ``optimism`` is how far the cascade's NMSE may exceed its prediction without a failed status.
 """
 
 _SCHEDULE = {

@@ -7,6 +7,7 @@ defaults:
 
 trials: 100
 noise_var: 2.56e-3
+statistics: true
 
 system:
   antennas: 32
