@@ -17,6 +17,7 @@ from rismp_torch.problem.description import Description, description_lengths, fi
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Status
 from rismp_torch.receivers.calibration.power import within_shown_power, without_estimate
+from rismp_torch.receivers.choice import pick
 from rismp_torch.receivers.explaining import DRIFT, Explanation, explain
 from rismp_torch.receivers.progress import Tally
 from rismp_torch.receivers.rerun import again
@@ -26,6 +27,7 @@ from rismp_torch.receivers.solving import at_shown_noise, solve
 _MARGIN = 12.0  # Nats by which a fault must shorten the description. Two fits of one model differ by a few.
 _MOST_FAULTS = 4  # The most faults that are fitted to one frame.
 _SATURATED = 0.95  # A fit with this many degrees of freedom per sample, or more, is no evidence of a fault.
+_OF_USE = 0.2  # The predicted error, over the power of the estimate.
 _TOO_STRONG = 3.0  # A cascade with this many times the power that y allows has absorbed some other fault.
 
 
@@ -66,6 +68,15 @@ def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tens
     return is_found & (answer.cascade_power() < _TOO_STRONG * power(problem.y) / problem.signal_power)
 
 
+def _mends(problem: Problem, answer: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether a fit leaves only noise. A learned level can hide a fault, so it must also be of use."""
+    is_quiet = leaves_only_noise(problem, answer)
+    if answer.h_r is None:
+        return is_quiet
+    is_told = problem.noise_min == problem.noise_max
+    return is_quiet & (is_told | (answer.predicted_error() < _OF_USE * answer.cascade_power()))
+
+
 def _concluded(solver: Solver, answer: Answer, problem: Problem, tally: Tally) -> Answer:
     """Finish an ``answer`` that no further fault improves: check its noise level, and shrink it if it is poor."""
     answer = at_shown_noise(solver, answer, problem, tally)
@@ -89,6 +100,7 @@ def choose(
     for explanation in explanations:
         # Motion is tried last. It is slow to fit, and cannot beat a fault that leaves nothing but the noise.
         wanted = explanation.wanted & ~(is_mended & had_excess & (explanation.name == MOTION))
+        wanted = wanted if explanation.waits is None else wanted & ~(is_mended & explanation.waits)
         described = map_frames(lambda part: torch.full_like(part, torch.inf), descriptions[0])
         answer = first
         if frames := marked_frames(wanted):
@@ -100,7 +112,7 @@ def choose(
             own = where_frames(is_usable, Description.of(some.problem, answer), take_frames(described, frames))
             described = with_frames(described, index, own)
             is_mended = is_mended | with_frames(
-                is_mended, index, is_usable & leaves_only_noise(take_frames(problem, frames), answer)
+                is_mended, index, is_usable & _mends(take_frames(problem, frames), answer)
             )
         descriptions.append(described)
         tried.append((frames, answer))
@@ -115,9 +127,18 @@ def choose(
         further = explain(solver, explanation.problem, answer) if depth < _MOST_FAULTS else []
         return choose(solver, explanation.problem, answer, further, tally, depth + 1)
 
-    chosen = again(first, winner < 0, partial(_concluded, solver), problem, tally)
-    for number, (frames, answer) in enumerate(tried):
-        if rows := marked_frames(winner[frames] == number):
-            run = partial(examined, answer=answer.of_frames(rows))
-            chosen = again(chosen, winner == number, run, explanations[number], tally)
-    return chosen
+    def with_examined(chosen: Answer, numbers: Tensor) -> Answer:
+        for number, (frames, answer) in enumerate(tried):
+            if rows := marked_frames(numbers[frames] == number):
+                run = partial(examined, answer=answer.of_frames(rows))
+                chosen = again(chosen, numbers == number, run, explanations[number], tally)
+        return chosen
+
+    chosen = with_examined(again(first, winner < 0, partial(_concluded, solver), problem, tally), winner)
+    if explanations[-1].name != MOTION:
+        return chosen
+    # Motion can mimic two faults of the radio better than either one does alone. So follow the runner-up too.
+    in_doubt = (winner == len(tried) - 1) & had_excess & (problem.noise_max < 2 * problem.noise_min)
+    runner_up = (nats[:, :-1].argmin(1, keepdim=True) - 1).where(in_doubt, -1)
+    rival = with_examined(chosen, runner_up)
+    return pick(chosen, rival, (runner_up >= 0) & _mends(problem, rival))

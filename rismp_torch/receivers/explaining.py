@@ -39,17 +39,22 @@ _MOST_SHIFT = 4  # The most slots by which a capture is tested for being early o
 DRIFT = "drift"
 """The explanation that fits all of `_DRIFTS` together. Each keeps its value only if that is significant."""
 _DRIFTS = (Bursts.name, DCOffset.name, CarrierOffset.name, PhaseNoise.name, Gain.name, Timing.name)
+_DRIFT_WAITS = "drift waits"
 _FEW_UNKNOWNS = 48  # Entries of Hb, up to which motion is cheap enough to be tried on a fit that has merely failed.
 
 
 @dataclass(frozen=True)
 class Explanation:
-    """A fault's ``name``, the frames (B, 1, 1) that show it, the ``problem`` that allows for it, and any ``shift``."""
+    """A fault's ``name``, the frames (B, 1, 1) that show it, the ``problem`` that allows for it, and any ``shift``.
+
+    In the frames that ``waits`` marks, it is fitted only if no explanation before it leaves just the noise.
+    """
 
     name: str
     wanted: Tensor
     problem: Problem
     shift: Tensor | None = None
+    waits: Tensor | None = None
 
 
 def _shifted(problem: Problem, values: Tensor, shift: Tensor | int) -> Tensor:
@@ -177,13 +182,17 @@ def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str
     if has_schedule:
         # Faults that look alike at first are all tried, and so are the common ones where a fit has plainly failed.
         drifts = signs[PhaseNoise.name] | signs[Gain.name] | signs[Timing.name]
-        changes = ((gains[MOTION] > bar) | shows_motion(left) | signs[CarrierOffset.name] | drifts) & is_open
+        changes = (gains[MOTION] > bar) | shows_motion(left) | signs[CarrierOffset.name] | drifts
         is_offset = (gains[DIRECT_PATH] > bar) | (shows_direct_path(left) & is_open & (not problem.direct_path))
+        # A fault that clearly leads may still not be the only one, and then its own fit gains nothing.
+        signs[DRIFT] = changes | has_failed
+        signs[_DRIFT_WAITS] = ~is_open
+        changes = changes & is_open
         has_failed = has_failed & is_open
         signs[MOTION] = changes | (has_failed & (problem.sizes.elements * problem.sizes.users <= _FEW_UNKNOWNS))
-        signs[DRIFT] = changes | has_failed
         signs[CarrierOffset.name] = signs[CarrierOffset.name] & is_open
-        signs |= dict.fromkeys((PhaseNoise.name, Gain.name, Timing.name), torch.zeros_like(changes))
+        # A first fault's drifts are fitted together. On top of another fault, that can fail where one alone succeeds.
+        signs |= {name: signs[name] & bool(problem.faults.impairments) for name in _DRIFTS[3:]}
         signs[DIRECT_PATH] = is_offset | has_failed
         for name in (DCOffset.name, States.name):
             signs[name] = signs[name] | is_offset
@@ -214,10 +223,12 @@ def explain(solver: Solver, problem: Problem, answer: Answer) -> list[Explanatio
         return []
     sought = problem.faults.sought | ({DRIFT} if PhaseNoise.name in problem.faults.sought else set())
     names = [name for name in sorted(sought) if _is_possible(name, solver, problem)]
-    names.sort(key=MOTION.__eq__)
+    names.sort(key=lambda name: (name == MOTION, name == DRIFT))
     if not names or not (frames := _frames_in_doubt(names, problem, answer)):
         return []
     signs = _signs(names, take_frames(problem, frames), answer.of_frames(frames))
     none = torch.zeros_like(problem.noise_var, dtype=torch.long)
     index = to_device(frames, problem.y.device)
-    return [_allowing_for(name, with_frames(none, index, signs[name]), problem) for name in names if signs[name].any()]
+    found = [_allowing_for(name, with_frames(none, index, signs[name]), problem) for name in names if signs[name].any()]
+    waits = with_frames(none, index, signs[_DRIFT_WAITS]) != 0
+    return [replace(explanation, waits=waits) if explanation.name == DRIFT else explanation for explanation in found]

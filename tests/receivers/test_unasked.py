@@ -120,3 +120,26 @@ def test_one_setting_at_a_low_snr_is_no_worse_than_zero(algorithm):
     system = {"antennas": 80, "elements": 32, "users": 16, "slots": 32, "pilots": 16, "known_rows": 24}
     frames = rismp_torch.simulate(system=system, snr_db=-5, trials=4, seed=5)
     assert frames.score(rismp_torch.estimate(**frames.observed, algorithm=algorithm))["nmse_cascade_db"] < 0.1
+
+
+@pytest.mark.slow
+def test_three_faults_at_once_are_found_though_one_of_them_clearly_leads():
+    system = {"ris_shape": (8, 8), "bs_shape": (4, 4), "users": 2, "phase_blocks": 32, "block_pilots": 4}
+    frames = rismp_torch.simulate(
+        channel={"name": "multipath", "bs_paths": 3, "user_paths": 3},
+        system=system | {"pilot_kind": "orthogonal"},
+        radio={"phase_noise_deg": 5, "carrier_offset": 2, "dc_offset_db": -5},
+        learn=True,
+        trials=2,
+    )
+    assert frames.score(rismp_torch.estimate(**frames.observed))["nmse_cascade_db"] < -30
+
+
+@pytest.mark.parametrize(("radio", "seed"), [({"gain_db": 1}, 10), ({"carrier_offset": 1}, 14)])
+def test_a_fault_beside_wrong_states_is_found_as_if_both_were_named(radio, seed):
+    system = {"antennas": 8, "elements": 16, "users": 2, "phase_blocks": 48, "block_pilots": 4, "phase_bits": 1}
+    keys = {"channel": "rayleigh", "system": system | {"pilot_kind": "orthogonal"}, "snr_db": 15, "learn": True}
+    frames = rismp_torch.simulate(**keys, radio=radio | {"states": [[1, 0], [0.7, 150]]}, seed=seed, trials=1)
+    named = [key.removesuffix("_db") for key in (*radio, "states")]
+    unasked, told = (rismp_torch.estimate(**frames.observed | {"impairments": names}) for names in (None, named))
+    assert frames.score(unasked)["nmse_cascade_db"] < frames.score(told)["nmse_cascade_db"] + 0.5 < -20
