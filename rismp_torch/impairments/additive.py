@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, spare_pilots
-from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse, smaller_gram, trace
+from rismp_torch.numerics.linalg import add_diagonal, cholesky, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import (
     abs2,
@@ -129,10 +130,22 @@ def _beyond_any_channel(left: Leftover) -> tuple[Tensor, int]:
         return left.on_pilots.residual, spare
     index = to_device(problem.pilot_slots, problem.y.device)
     phases = widen(slot_phases(problem.phases, problem.y.shape[2])[..., index])
-    x = widen(problem.pilots)
-    spare = _spare_dimensions(problem)
-    unreached = eigh((phases.mH @ phases + problem.direct_path) * (x.mH @ x))[1][..., :spare]
-    return problem.y[..., index] @ unreached.to(problem.y), spare
+    phases = pad(phases, (0, 0, 0, problem.direct_path), value=1.0)
+    sent = (phases[:, :, None] * widen(problem.pilots)[:, None]).flatten(1, 2)
+    y = widen(problem.y[..., index])
+    # Solving with the triangular factor gives orthonormal rows that span all that any cascade can send.
+    basis = torch.linalg.solve_triangular(cholesky(sent @ sent.mH), sent, upper=False)
+    return (y - y @ basis.mH @ basis).to(problem.y), _spare_dimensions(problem)
+
+
+def _sources_in(unexplained: Tensor, spare: int, noise_min: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the directions (B, K, K), and each one's power over the noise (B, K, 1); 1 without a source."""
+    antennas = unexplained.shape[1]
+    powers, directions = eigh(unexplained @ unexplained.mH / spare)
+    seen = powers[:, -min(antennas, spare) :, None]
+    noise = seen[:, (seen.shape[1] - 1) // 2, None] * min(spare / antennas, 1)
+    ratio = powers[..., None] / positive(noise.maximum(noise_min))
+    return directions, torch.where(ratio > _ABOVE_EDGE * (1 + (antennas / spare) ** 0.5) ** 2, ratio, 1)
 
 
 class Interference(_Additive):
@@ -157,18 +170,12 @@ class Interference(_Additive):
         return _drawn_at(size, air, (direction if air.y.is_complex() else direction.real).to(source.dtype) * source)
 
     def _sources(self, value: Tensor | None, left: Leftover) -> tuple[Tensor, Tensor]:
-        """Return the directions (B, K, K), and each one's power over the noise (B, K, 1); 1 without a source."""
+        """Return `_sources_in` y as it was before ``value`` was removed."""
         problem = left.problem
-        antennas = problem.sizes.antennas
         if value is not None:
             with_interference = problem.y + replace(left.effect, added=None).removed(value)
             left = replace(left, problem=replace(problem, y=with_interference))
-        unexplained, spare = _beyond_any_channel(left)
-        powers, directions = eigh(unexplained @ unexplained.mH / spare)
-        seen = powers[:, -min(antennas, spare) :, None]
-        noise = seen[:, (seen.shape[1] - 1) // 2, None] * min(spare / antennas, 1)
-        ratio = powers[..., None] / positive(noise.maximum(problem.noise_min))
-        return directions, torch.where(ratio > _ABOVE_EDGE * (1 + (antennas / spare) ** 0.5) ** 2, ratio, 1)
+        return _sources_in(*_beyond_any_channel(left), problem.noise_min)
 
     def _within(self, value: Tensor | None, left: Leftover, values: Tensor) -> Tensor:
         directions, ratio = self._sources(value, left)
@@ -186,8 +193,8 @@ class Interference(_Additive):
 
     def shows(self, left: Leftover) -> Tensor:
         # Cancelling an interferer also removes the signal in its direction, so it pays only if their powers are alike.
-        directions, ratio = self._sources(None, left)
         unexplained, spare = _beyond_any_channel(left)
+        directions, ratio = _sources_in(unexplained, spare, left.problem.noise_min)
         received = positive(abs2(directions.mH @ left.problem.y).mean(2))
         share = abs2(directions.mH @ unexplained).sum(2) / (spare * received)
         return frame_sum((ratio[..., 0] > _PLAIN_SOURCE) & (share > _WORTH_A_DIRECTION)) > 0

@@ -156,7 +156,10 @@ class BVAMP(KnownRowsReceiver):
             # The denoiser's and the linear step's means agree in a converged row. In any other, only the latter fits y.
             q = state.q_prior.complete(replace(state.q.belief, mean=state.q.mean))
             # Poorly determined rows fit any X and Hb, so the error falls only as far as those rows are resolved.
-            x_floor, h_b_floor = (error * frame_mean(state.q.belief.var).clamp_max(1) for error in state.start_errors)
+            # Their errors and Hb's confirm each other, so Hb's falls only with the root: 3 dB near the threshold.
+            unresolved = frame_mean(state.q.belief.var).clamp_max(1)
+            x_floor = state.start_errors[0] * unresolved
+            h_b_floor = state.start_errors[1] * unresolved.sqrt()
             x, h_b = at_least(x, x_floor) if problem.x_prior.is_gaussian else x, at_least(h_b, h_b_floor)
         x = KnownEntries(problem.x_prior, problem.pilots, dim=-1).complete(x)
         return solution_from_q(problem, x, h_b, q, state.noise_var, state.x.message, state.x_prior)
