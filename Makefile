@@ -35,7 +35,7 @@ benchmark: $(VENV)/.installed-dev
 experiments: $(VENV)/.installed
 	PATH="$(abspath $(BIN)):$$PATH" sh experiments/run.sh
 
-# make wheelhouse PYTHON_VERSION=3.12 [HAVE=node.txt] [MACHINE=aarch64]; docs/gpu.md explains it.
+# make wheelhouse PYTHON_VERSION=3.12 [HAVE=node.txt] [MACHINE=aarch64]; docs/speed.md explains it.
 wheelhouse: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet packaging
 	$(BIN)/python scripts/wheelhouse.py --python "$(PYTHON_VERSION)" --machine "$(MACHINE)" $(if $(HAVE),--have "$(HAVE)")

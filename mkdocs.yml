@@ -41,35 +41,27 @@ validation:
 nav:
   - Start here:
       - index.md
-      - python.md
+      - tutorial.md
       - model.md
   - Tasks:
-      - protocols.md
-      - paths.md
-      - wideband.md
-      - surfaces.md
-      - motion.md
-      - statistics.md
-      - phases.md
-      - radios.md
-      - files.md
-      - coding.md
+      - python.md
       - sweeps.md
-      - methods.md
       - training.md
-      - gpu.md
+      - paths.md
+      - surfaces.md
+      - rates.md
+      - captures.md
+      - methods.md
       - extending.md
+      - studying.md
+      - speed.md
   - How it works:
-      - algorithms.md
       - paper.md
+      - algorithms.md
       - accuracy.md
       - experiments/README.md
-      - performance.md
   - Reference:
       - configuration.md
-      - features.md
-      - results.md
-      - glossary.md
       - api/rismp_torch.md
       - api/rismp_torch.protocols.md
       - api/rismp_torch.receivers.md

@@ -1,1 +1,1 @@
-"""Speed and memory. docs/performance.md holds the figures and the method."""
+"""Speed and memory. docs/speed.md holds the figures and the method."""

@@ -57,6 +57,21 @@ class Benchmark:
     def numpy(self) -> Rows:
         yield "one iteration, per trial", in_new_process(cases.against_numpy, self.device, self.repeats)
 
+    def usual(self) -> Rows:
+        sizes = {"antennas": 16, "elements": 64, "users": 4}
+        blocks = sizes | {"phase_blocks": 64, "block_pilots": 4, "pilot_kind": "orthogonal"}
+        links: dict[str, dict[str, Any]] = {
+            "orthogonal pilots": {"system": blocks, "batch": 64},
+            "the noise learned": {"system": blocks, "learn": True},
+            "random pilots": {"system": blocks | {"pilot_kind": "random"}},
+            "with data": {"system": blocks | {"block_slots": 12}, "signal": "qpsk"},
+            "every slot": {"system": sizes | {"protocol": "every_slot", "pilots": 256}},
+            "large": {"system": blocks | {"antennas": 64, "elements": 256, "phase_blocks": 128}, "batch": 4},
+        }
+        for name, keys in links.items():
+            yield name, self._case("scheduled_em", **{"channel": "rayleigh", "batch": 16} | keys)
+        yield "paths", self._case("path_em", **_surface())
+
     def tensorly(self) -> Rows:
         yield "500 trials", in_new_process(peers.against_tensorly)
 

@@ -1,4 +1,4 @@
-"""The figures of docs/accuracy.md: ``python -m benchmarks.accuracy [--data FOLDER] [WORD ...]``.
+"""The figures of docs/accuracy.md, and more: ``python -m benchmarks.accuracy [--data FOLDER] [WORD ...]``.
 
 It runs the cases whose names hold any WORD. Those on other authors' channels need a FOLDER with their files.
 """

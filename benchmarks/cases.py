@@ -50,7 +50,7 @@ def receiver(settings: dict[str, Any], batch: int, threads: int, device: torch.d
     elapsed, units = timed(work, device, repeats)
     return {
         "units/trial": round(units / batch, 1),
-        "s/trial": round(elapsed / batch, 3),
+        "s/trial": round(elapsed / batch, 4),
         "iterations": round(iterations, 1),
         "units/iteration": round(units / batch / iterations, 1) if iterations else "",
         "NMSE dB": _nmse(rismp_torch.score(frames, found), hops="known_rows" in single),

@@ -1,4 +1,4 @@
-"""The figures of docs/radios.md: ``python -m benchmarks.radios [WORD ...]`` runs the cases that hold any WORD."""
+"""The error under each impairment: ``python -m benchmarks.radios [WORD ...]`` runs the cases that hold any WORD."""
 
 import argparse
 import time

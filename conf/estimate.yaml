@@ -1,4 +1,4 @@
-# docs/files.md explains each key. A key left null is taken from the file, or else has estimate()'s default.
+# docs/captures.md explains each key. A key left null is taken from the file, or else has estimate()'s default.
 defaults:
   - quiet
   - _self_

@@ -1,4 +1,4 @@
-# docs/results.md explains each key.
+# docs/sweeps.md explains each key.
 defaults:
   - quiet
   - _self_

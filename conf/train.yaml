@@ -1,4 +1,4 @@
-# docs/training.md explains each key.
+# docs/methods.md explains each key.
 defaults:
   - quiet
   - scenario

@@ -1,4 +1,4 @@
-"""Print the table of docs/features.md from the one that the receivers follow: ``python scripts/features_table.py``."""
+"""Print the table of features in docs/configuration.md: ``python scripts/features_table.py``."""
 
 from rismp_torch.receivers.features import FEATURES, support
 from rismp_torch.receivers.registry import RECEIVERS, make_receiver

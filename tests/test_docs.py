@@ -1,6 +1,7 @@
 """The manual's examples, page by page and in order. ``python`` and ``sh`` blocks run; other blocks do not."""
 
 import importlib
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import nbformat
 import pytest
 import torch
+import yaml
 from nbclient import NotebookClient
 
 from rismp_torch import estimate, simulate
@@ -37,7 +39,7 @@ def shortened(words):
 @pytest.mark.parametrize("page", [page for page in PAGES if page.exists() and blocks(page)], ids=lambda page: page.name)
 @pytest.mark.slow
 def test_examples_run(page, cli, monkeypatch):
-    if page.name in ("coding.md", "radios.md"):
+    if page.name in ("rates.md", "captures.md"):
         pytest.importorskip("sionna")
     monkeypatch.syspath_prepend(Path.cwd())
     names = {}
@@ -56,7 +58,48 @@ def test_examples_run(page, cli, monkeypatch):
 
 
 def test_the_table_of_features_is_the_receivers_own():
-    assert table() in (ROOT / "docs" / "features.md").read_text(encoding="utf-8")
+    assert table() in (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+
+
+def leaves(config, prefix=""):
+    for key, value in config.items():
+        if key not in ("defaults", "hydra", "name"):
+            yield from leaves(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+
+
+def keys_of(*patterns):
+    files = [path for pattern in patterns for path in sorted((ROOT / "conf").glob(pattern))]
+    return dict(leaf for path in files for leaf in leaves(yaml.safe_load(path.read_text(encoding="utf-8"))))
+
+
+def test_the_table_of_keys_has_the_commands_defaults():
+    expected = keys_of("config.yaml", "scenario.yaml")
+    for channel in ("sparse", "geometric", "rayleigh"):
+        expected |= {f"channel.{key}": value for key, value in keys_of(f"channel/{channel}.yaml").items()}
+    page = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
+    rows = re.findall(
+        r"^\| (`.*?) \| (.*?) \|", page[page.index("## Keys") : page.index("## Algorithms")], re.MULTILINE
+    )
+    assert len(rows) > 30
+    for cell, defaults in rows:
+        first, *others = re.findall(r"`(.*?)`", cell)
+        keys = [first, *(first.split(".")[0] + key if key[0] == "." else key for key in others)]
+        values = yaml.safe_load(f"[{defaults}]")
+        assert [expected[key] for key in keys] == (values * len(keys) if len(values) == 1 else values), cell
+
+
+def test_the_manual_names_every_key_and_every_algorithm():
+    manual = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", manual))))
+    names = [key.split(".")[-1] for key in keys_of("*.yaml", "channel/*.yaml", "algorithm/*.yaml")]
+    names += [path.stem for path in (ROOT / "conf").glob("algorithm/*.yaml")]
+    assert not set(names) - words
+
+
+def test_the_table_of_arguments_is_estimates_own():
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    cells = re.findall(r"^\| (`.*?) \|", page[page.index("## `estimate`") : page.index("## Symbols")], re.MULTILINE)
+    assert set(re.findall(r"\w+", " ".join(cells))) == set(inspect.signature(estimate).parameters)
 
 
 def test_the_manuals_model_takes_a_mask_an_impairment_and_a_decoder(tmp_path, monkeypatch):

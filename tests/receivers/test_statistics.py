@@ -35,7 +35,7 @@ def errors(given, cascade, statistics):
     ("sizes", "settings", "trials", "gain", "loss"),
     [
         ({"antennas": 8, "elements": 32, "users": 8, "block_pilots": 8}, [6, 64], 8, 1, 0.2),
-        ({}, [4, 32], 32, 0.5, 0.3),  # the small link of docs/statistics.md, where they gain less and lose more
+        ({}, [4, 32], 32, 0.5, 0.3),  # a small link, where they gain less and lose more
     ],
 )
 @pytest.mark.slow

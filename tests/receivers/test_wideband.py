@@ -232,7 +232,7 @@ def test_a_short_schedule_over_a_narrow_band_is_mostly_right(pattern):
     true = frames.h_r[..., None] * frames.h_b[:, :, None]
     errors = (found.cascade - true).abs().square().sum((1, 2, 3, 4)) / true.abs().square().sum((1, 2, 3, 4))
     assert errors.median() < 1e-3
-    # About one such frame in twelve is still too sure, as docs/accuracy.md says.
+    # About one such frame in twelve is still too sure.
     assert (errors > 5 * found.predicted_nmse("cascade")).sum() <= 2
 
 
