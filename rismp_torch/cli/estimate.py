@@ -120,7 +120,9 @@ def _that_fits(readings: list[np.ndarray], arguments: dict[str, Any]) -> np.ndar
         fit.noise_var.double().mul(fit.residual.clamp_min(1)).log().mean().item() for fit in fits
     )
     if abs(left_from_0 - left_from_1) < math.log(2):
-        raise InputError("pilot_slots may count from 0 or from 1, and y fits both; set first_slot=0 or first_slot=1")
+        raise InputError(
+            "pilot_slots may count from 0 or from 1, and y fits both or neither; set first_slot=0 or first_slot=1"
+        )
     say(f"pilot_slots is taken to count from {int(left_from_1 < left_from_0)}, which alone fits y")
     return readings[left_from_1 < left_from_0]
 
@@ -197,6 +199,8 @@ def _task(config: DictConfig) -> None:
     arrays: dict[str, Any] = dict.fromkeys(vars(found)) | {
         name.replace(".", "_"): values for name, values in found.arrays().items()
     }
+    if found.h_r is not None:
+        arrays["predicted_nmse_cascade"] = found.predicted_nmse("cascade")
     try:
         if settings.design.link is not None:
             hops = {name: arrays[name] for name in ("h_r", "h_b", "h_d", "noise_var")}

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from rismp_torch.impairments.registry import MOTION, SWAPPED
+from rismp_torch.impairments.registry import MOTION, SHIFT, SWAPPED
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, rms, widen
 from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import Frames
@@ -161,6 +161,7 @@ def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
         return [f"y's channel seems to change {sizes.elements} times, so perhaps {transposed}", *[unfit] * bool(poor)]
     if poor:
         causes = ["phases holds states, or conjugated coefficients", "the schedule is early or late"]
+        causes += ["pilot_slots is missing or wrong"] * (sizes.pilots < sizes.slots)
         causes += [transposed] * (sizes.slots % sizes.elements == 0 and not frames.band)
         causes += ["there is a direct path (direct_path)"] * (not direct_path)
         shares_data_slots = sizes.users > 1 and sizes.pilots < sizes.slots
@@ -190,6 +191,11 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
             f"conjugated, so their estimates are zero; pass y.imag + 1j * y.real or the conjugate"
         ]
     warnings = _misfits(frames, found, direct_path)
+    if (lag := (found.impairments or {}).get(SHIFT)) is not None and (lag == -1).all() and 0 not in frames.pilot_slots:
+        warnings.append(
+            "pilot_slots may count from 1: the pilots lie one slot before them, so y and x were shifted by a slot; "
+            "if so, count from 0, or for a file set first_slot=1"
+        )
     if (angles := (found.impairments or {}).get("rotation")) is not None:
         warnings.append(
             f"the data lie on the constellation rotated by {angles[angles.abs().argmax()].rad2deg():.0f} degrees, and "

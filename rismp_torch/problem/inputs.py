@@ -183,7 +183,7 @@ def _check_sizes(y: Tensor, pilots: Tensor, phases: Tensor, known_rows: Tensor) 
     if slots % blocks:
         raise InputError(
             f"phases has {blocks} settings, which do not divide y's {slots} slots; "
-            "is one of them transposed? y is (K, T) and phases (P, N)"
+            "is one of them transposed? y is (K, T) and phases (P, N); for a file, set axes.y or axes.phases"
         )
 
 

@@ -4,7 +4,7 @@ import io
 import math
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle, zip_longest
@@ -106,7 +106,8 @@ def styles_of(curves: Mapping[Name, Sequence[Row]], x: str) -> list[dict[str, An
     """Return each curve's style. Where algorithms and another key are crossed, that key has the colour."""
     algorithms = [dict(name).get("algorithm", "") for name in curves]
     others = [tuple(part for part in name if part[0] != "algorithm") for name in curves]
-    is_crossed = len(curves) > 5 and len(set(algorithms)) > 1 and len(set(others)) < len(curves) > len(set(algorithms))
+    shared_values = sum(count > 1 for count in Counter(others).values())
+    is_crossed = len(curves) > 5 and shared_values > 1
     colours, markers, dashes = (
         defaultdict[Any, str](cycle(choices).__next__) for choices in (_COLOURS, "os^DvP<>", ["--", ":", "-."])
     )

@@ -96,7 +96,7 @@ def check_folder(folder: Path, stored: Sequence[tuple[JobStore, Job]], jobs: Seq
         key, there, here = difference
         if key.endswith("content"):
             raise _changed(folder, next(job for job in jobs if job.settings.get(key) == here), key)
-        pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ""
+        pooling = "; rismp-report on a folder above both pools the seeds" if key == "seed" else ", or sweep both values"
         raise InputError(
             f"{folder} holds trials of another experiment: {key} is {there!r} there and {here!r} here; use another "
             f"folder{pooling}"

@@ -66,6 +66,7 @@ def draw_map(results: Results, x: str, panels: Sequence[str], page: Page) -> Swe
         if others(name) in borders and len(across) > 1 and np.ptp(solved := grid(borders[others(name)], "solved")) > 0:
             axes.contour(across, upwards, solved, [0.5], colors=_THRESHOLD["color"], linewidths=_THRESHOLD["linewidth"])
         axes.set(xlabel=axis_label(x), ylabel=axis_label(up))
+        axes.set(xticks=across[:: 1 + len(across) // 9], yticks=upwards[:: 1 + len(upwards) // 9])
         axes.set_title(titles[name][1], parse_math=titles[name][2], fontsize="medium")
         axes.grid(False)
     return figure

@@ -61,8 +61,9 @@ def _explanations(results: Results, shown: str, left_out: list[str]) -> list[str
     return [
         *["± is the wider half of a 95% interval."] * ("±" in shown),
         *["< marks a BER without any error, by its 95% upper bound."] * ("<" in shown),
-        *[f"{' or '.join(map(str, few[:3]))} trials are too few for an interval where none is shown."] * bool(few),
-        *[f"results.csv also has {', '.join(left_out)}."] * bool(left_out),
+        *[f"No ± is shown where {' or '.join(map(str, few[:3]))} trials are too few to trust it."] * bool(few),
+        *["'at cap' counts the trials that reached max_iterations."] * ("at cap" in shown),
+        *[f"results.csv has more columns, also for {', '.join(left_out)}."] * bool(left_out),
     ]
 
 

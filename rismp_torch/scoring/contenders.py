@@ -116,7 +116,8 @@ class UnderTest(Contender):
             self.content = fingerprint(self.receiver)
 
     def dropped(self, asked: Collection[str]) -> list[str]:
-        return ignored(self.receiver, [*self._asked, *asked], also=REFUSES)
+        # Known rows are part of the simulated link, which the other receivers of a sweep may need.
+        return ignored(self.receiver, {*self._asked, *asked} - {"known_rows"}, also=REFUSES)
 
     def answer(self, seen: Observation, truth: Truth, callback: Callback | None) -> Guess:
         for warning in unfitted(normalise(in_blocks_for(self.receiver, seen))) if seen.faults.impairments else ():

@@ -181,7 +181,8 @@ def as_guess(name: str, result: Any, truth: Truth, signal: Prior) -> Guess:
     """Check what the method ``name`` has returned for the frames of ``truth``. ``x`` may leave out the pilots."""
     given = {key: value for key, value in result.items() if value is not None} if isinstance(result, Mapping) else {}
     if not given:
-        raise InputError(f"{name} must return a dict with any of {', '.join(OUTPUTS)}, not {result!r:.60}")
+        what = "a module; name its class or an instance" if isinstance(result, torch.nn.Module) else f"{result!r:.60}"
+        raise InputError(f"{name} must return a dict with any of {', '.join(OUTPUTS)}, not {what}")
     shapes = _shapes(truth, signal)
     parts = dict[str, Tensor]()
     for key, value in given.items():

@@ -143,3 +143,10 @@ def test_a_fault_beside_wrong_states_is_found_as_if_both_were_named(radio, seed)
     named = [key.removesuffix("_db") for key in (*radio, "states")]
     unasked, told = (rismp_torch.estimate(**frames.observed | {"impairments": names}) for names in (None, named))
     assert frames.score(unasked)["nmse_cascade_db"] < frames.score(told)["nmse_cascade_db"] + 0.5 < -20
+
+
+def test_pilot_slots_that_count_from_1_are_named_though_a_shift_of_y_fits_them():
+    system = {"antennas": 8, "elements": 8, "users": 2, "phase_blocks": 16, "block_pilots": 3, "block_slots": 12}
+    given = rismp_torch.simulate(channel="rayleigh", system=system, signal="qpsk", trials=1).observed
+    with pytest.warns(rismp_torch.SetupWarning, match="count from 1"):
+        rismp_torch.estimate(**given | {"pilot_slots": [slot + 1 for slot in given["pilot_slots"]]})

@@ -6,6 +6,7 @@ import pytest
 
 import rismp_torch
 from rismp_torch import InputError
+from rismp_torch.results.canvas import styles_of
 from tests.support import TINY
 
 KEYS = {"system": TINY, "trials": 3, "algorithm": "bvamp"}
@@ -37,3 +38,9 @@ def test_the_tables_hold_the_figures_numbers(tmp_path):
     trials = sorted(row["nmse_hb_db"] for row in rismp_torch.load_trials(tmp_path) if row["snr_db"] == 10)
     line = rows.figure(kind="cdf", y="nmse_hb_db").axes[0].lines[0]
     np.testing.assert_allclose(line.get_xydata()[1:], np.c_[trials, [1 / 3, 2 / 3, 1]])
+
+
+def test_receivers_keep_colours_of_their_own_beside_one_that_has_variants():
+    names = [(("algorithm", name),) for name in ("bvamp", "butamp", "bamp", "ls")]
+    names += [(("algorithm", "bigamp_ls"), ("system.pilots", count)) for count in (100, 150)]
+    assert len({style["color"] for style in styles_of(dict.fromkeys(names, ()), "snr_db")}) == 6
