@@ -125,7 +125,7 @@ def test_arrays_that_have_one_meaning_are_taken():
         (lambda f: {"phases": np.angle(f.phases, deg=True)}, "degrees"),
         (lambda f: {"phases": np.round(np.angle(f.phases) * 2 / np.pi) % 4}, "controller's states"),
         (lambda f: {"phases": f.phases.T}, "transposed"),
-        (lambda f: {"phases": np.roll(f.phases, 1, 0)}, "early or late"),
+        (lambda f: {"phases": np.roll(f.phases, 1, 0), "impairments": "none"}, "early or late"),
         (lambda f: {"phases": f.phases[np.arange(24) % 3]}, "span only 3"),
         (lambda f: {"pilots": f.pilots[[0, 1, 0]]}, "users 0 and 2 send the same pilots"),
         (lambda f: {"pilots": np.vstack([f.pilots[:2], f.pilots[:2].sum(0)])}, "pilots have rank 2"),

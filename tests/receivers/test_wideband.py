@@ -112,7 +112,7 @@ def test_what_is_not_modelled_shows_in_the_prediction_or_the_status(fault):
         "element response": 0.15 * tones * rng.standard_normal((64, 1)),
     }
     h_b = h_b * np.exp(1j * change.get(fault, 0))
-    x = frames.x.numpy() * np.exp(0.04j * (fault == "doppler") * np.outer([1, -1], slots - 16))
+    x = frames.x.numpy() * np.exp(0.04j * (fault == "doppler") * np.outer([1, -1], slots - 15.5))
     y = frames.h_r.numpy() @ (frames.phases[0].numpy().repeat(2, 0).T * (h_b @ x))
     found = rismp_torch.estimate(
         algorithm=PathEM(restarts=0),

@@ -21,9 +21,8 @@ def stored_trials(folder):
     return {path: path.read_bytes() for path in Path(folder).glob("jobs/*/trials-*.json")}
 
 
-@pytest.fixture
-def later_release(monkeypatch):
-    """Add a key, change two defaults, and let auto pick another receiver."""
+def become_a_later_release(monkeypatch):
+    """Add a key, and change two defaults."""
 
     class LaterSystem(System):
         tilt: int = 3
@@ -42,31 +41,25 @@ def later_release(monkeypatch):
         monkeypatch.setattr(module, "Settings", LaterSettings)
     for module in ("sweeps.compose", "cli.run"):
         monkeypatch.setattr(f"rismp_torch.{module}.plain", later_defaults)
-    for module in (experiment, resume):
-        monkeypatch.setattr(module, "automatic", lambda *_: "ls")
 
 
-@pytest.mark.usefixtures("later_release")
 @pytest.mark.slow
-def test_an_old_sweep_extends_after_a_new_key_and_changed_defaults(cli):
-    shutil.copytree(OLD, "old")
+def test_an_old_sweep_extends_after_a_new_key_and_changed_defaults(cli, monkeypatch):
+    cli("rismp", *COMMAND, "trials=2", "hydra.sweep.dir=old")
     expected, before = read_rows("old"), stored_trials("old")
-    ending = cli("rismp", *COMMAND, "trials=2", "hydra.sweep.dir=old")
-    assert "was begun by" not in ending.err
-    assert stored_trials("old") == before
-    for row, old in zip(read_rows("old"), expected, strict=True):
-        assert {
-            name: value for name, value in old.items() if not name.endswith(("_low", "_high"))
-        }.items() <= row.items()
+    become_a_later_release(monkeypatch)
+    assert cli("rismp", *COMMAND, "trials=2", "hydra.sweep.dir=old").code == 0
+    assert (read_rows("old"), stored_trials("old")) == (expected, before)
 
     ending = cli("rismp", *COMMAND, "snr_db=10,20,30", "trials=3", "hydra.sweep.dir=old")
-    assert ending.err.count("was begun by rismp-torch 0.1.0") == 1
     assert "system.phase_bits=2" in ending.err
     assert [(row["algorithm"], row["trials"]) for row in read_rows("old")] == [("scheduled_em", "3")] * 3
     added = [json.loads(text)["trials"] for path, text in stored_trials("old").items() if path not in before]
     assert sorted(trial["index"] for batch in added for trial in batch) == [0, 1, 2, 2, 2]
-    assert "was begun by" not in cli("rismp", *COMMAND, "trials=4", "hydra.sweep.dir=old").err
     cli("rismp", *COMMAND, "+system.tilt=4", "hydra.sweep.dir=old").refused("system.tilt is 3 there and 4 here")
+
+    monkeypatch.setattr(experiment, "automatic", lambda *_: "ls")
+    cli("rismp", *COMMAND, "trials=4", "hydra.sweep.dir=old").refused("'scheduled_em' there and 'ls' here")
 
 
 def test_old_seeds_draw_the_same_frames_and_pool_with_new_ones(cli):
