@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from rismp_torch.impairments.registry import MOTION, SHIFT, SWAPPED
+from rismp_torch.impairments.registry import SHIFT, SWAPPED
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, rms, widen
 from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import Frames
@@ -15,7 +15,6 @@ from rismp_torch.problem.solution import Status
 _ENOUGH = 32  # It takes this many samples for a pattern not to be chance.
 _IDLE = 0.02  # A subcarrier is idle if its power varies under this share of the median's. Fades are seldom so deep.
 _LOUD_NOISE = 0.2  # A learned noise level above this share of y's power may hide a wrong model.
-_USELESS = 0.3  # A predicted NMSE of the cascade.
 
 
 def _coded_phases(frames: Frames) -> list[str]:
@@ -152,12 +151,7 @@ def _misfits(frames: Frames, found: Estimate, direct_path: bool) -> list[str]:
     transposed = (
         f"phases is transposed: it is (P, N), so read as {sizes.phase_blocks} settings of {sizes.elements} elements"
     )
-    left = noise_var * found.residual.view(-1, 1, 1).clamp_min(1)
-    if MOTION in (found.fitted or {}) and (found.predicted_nmse("cascade") > _USELESS).any():
-        # Fast motion can absorb a wrong schedule. The noise that still users would leave shows it all the same.
-        still = rank_range(widen(frames.y), sizes.users, sizes.phase_blocks)
-        left = left if still is None else left.maximum(still[0])
-    if (left > _LOUD_NOISE * power(widen(frames.y))).any() and _looks_transposed(frames, left):
+    if loud.any() and _looks_transposed(frames, noise_var * found.residual.view(-1, 1, 1).clamp_min(1)):
         return [f"y's channel seems to change {sizes.elements} times, so perhaps {transposed}", *[unfit] * bool(poor)]
     if poor:
         causes = ["phases holds states, or conjugated coefficients", "the schedule is early or late"]

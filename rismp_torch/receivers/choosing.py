@@ -11,7 +11,8 @@ from rismp_torch.errors import BatchTooLargeError
 from rismp_torch.impairments.additive import Interference
 from rismp_torch.impairments.registry import IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED
 from rismp_torch.numerics.batches import map_frames, marked_frames, take_frames, where_frames, with_frames
-from rismp_torch.numerics.tensors import power, to_device
+from rismp_torch.numerics.linalg import eigenvalues, smaller_gram
+from rismp_torch.numerics.tensors import frame_mean, frame_sum, power, to_device
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.description import Description, description_lengths, fitted_values, heard_samples
 from rismp_torch.problem.problem import Problem
@@ -27,6 +28,7 @@ from rismp_torch.receivers.solving import at_shown_noise, solve
 _MARGIN = 12.0  # Nats by which a fault must shorten the description. Two fits of one model differ by a few.
 _MOST_FAULTS = 4  # The most faults that are fitted to one frame.
 _SATURATED = 0.95  # A fit with this many degrees of freedom per sample, or more, is no evidence of a fault.
+_WEAK_MODE = 0.02  # Of the mean power of the modes of Hr.
 _OF_USE = 0.2  # The predicted error, over the power of the estimate.
 _TOO_STRONG = 3.0  # A cascade with this many times the power that y allows has absorbed some other fault.
 
@@ -62,8 +64,12 @@ def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tens
         return is_found
     if explanation.name == MOTION and answer.motion is not None:
         is_found = is_found & (answer.motion.doppler > 0).any(2, keepdim=True)
-    if explanation.name == Interference.name:
-        # A drifting channel also has low rank, and an interferer's fit would absorb it. Require that a channel is left.
+        # Reflected noise fills only the modes of Hr, so those are the samples that the fit must not use up.
+        modes = eigenvalues(smaller_gram(answer.h_r.mean))[..., None]
+        filled = frame_sum(modes > _WEAK_MODE * frame_mean(modes)) / problem.sizes.antennas
+        is_found = is_found & (fitted_values(problem, answer) < _SATURATED * filled * heard_samples(problem))
+    if explanation.name in (Interference.name, MOTION):
+        # Both fits can absorb a wrong schedule or a drift. Require that a useful channel is left.
         is_found = is_found & (answer.predicted_error() < answer.cascade_power())
     return is_found & (answer.cascade_power() < _TOO_STRONG * power(problem.y) / problem.signal_power)
 

@@ -18,9 +18,10 @@ from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.normalise import signal_unit
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.units import Units
+from rismp_torch.receivers.calibration.left_out import noise_left_out
 from rismp_torch.receivers.choice import pick
 from rismp_torch.receivers.progress import Run, Tally
-from rismp_torch.receivers.rerun import in_units
+from rismp_torch.receivers.rerun import again, in_units
 
 _ROUNDS = 2  # Of whitening. The second uses an Hr that the coloured noise has not biased.
 _LOST = 2  # Discard a run that leaves this many times the residual of the run before.
@@ -80,6 +81,11 @@ def under_surface_noise(run: Run, problem: Problem, tally: Tally) -> Answer:
             "leave those out, or leave it out of impairments"
         )
     answer = run(problem, tally)
+    # A noise level that is told is the antennas' alone. At that level, a fit with many unknowns absorbs the rest.
+    if (shown := noise_left_out(*answer.as_fitted(problem))) is not None:
+        answer = again(
+            answer, shown > 0, lambda _, some, level, its: run(some.at_noise(level), its), problem, shown, tally
+        )
     if answer.h_r is None:
         raise InputError(
             f"{SURFACE_NOISE} needs a schedule of phases and a receiver that finds the hops, such as algorithm=auto"
