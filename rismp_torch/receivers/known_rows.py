@@ -86,7 +86,7 @@ def solution_from_q(
         return pad(rows, (0, 0, 0, missing), value=rest) if missing else rows
 
     channel = all_rows(q.mean @ h_b.mean)
-    h_b, q = as_the_rows_show(problem, h_b, q, problem.bound_noise(noise_var))
+    h_b, q = as_the_rows_show(problem, h_b, q)
     mean, var = all_rows(q.mean), all_rows(q.var, 1.0)
     # An element that is switched off reveals nothing of its column of Hr, which keeps the prior.
     gain = abs2(problem.phases)

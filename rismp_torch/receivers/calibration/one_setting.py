@@ -23,14 +23,6 @@ def at_least(belief: Belief, error: Tensor, dim: int | tuple[int, int] = (1, 2))
     return Belief(belief.mean, belief.var + (error - belief.var.mean(dim, keepdim=True)).clamp_min(0))
 
 
-def _with_scale_errors(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor) -> tuple[Belief, Belief]:
-    """Widen each element's variances to the error of its scale, which only the known rows fix."""
-    seen = row_power((problem.known_rows * problem.phases).mT) * (problem.sizes.known_rows * problem.sizes.slots)
-    own = row_power(h_b.mean)
-    share = (1 + seen * own * (problem.sizes.users / noise_var)).reciprocal()
-    return at_least(h_b, share * own, 2), at_least(q, (share * row_power(q.mean.mT)).mT, 1)
-
-
 def _with_crowded_rows(problem: Problem, q: Belief) -> Belief:
     """Widen the variances of beams that paths crowd into, however well a few paths seem to fit them.
 
@@ -68,9 +60,9 @@ def _without_unseen(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, B
     return h_b, Belief(torch.cat([q.mean[:, :first], mean], 1), torch.cat([q.var[:, :first], var], 1))
 
 
-def as_the_rows_show(problem: Problem, h_b: Belief, q: Belief, noise_var: Tensor) -> tuple[Belief, Belief]:
+def as_the_rows_show(problem: Problem, h_b: Belief, q: Belief) -> tuple[Belief, Belief]:
     """Return the beliefs about Hb and Q = Hr Φ with the errors that a receiver's own messages do not carry."""
-    h_b, q = _without_unseen(problem, *_with_scale_errors(problem, h_b, q, noise_var))
+    h_b, q = _without_unseen(problem, h_b, q)
     return h_b, _with_crowded_rows(problem, q)
 
 

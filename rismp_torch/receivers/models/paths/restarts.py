@@ -9,7 +9,6 @@ from torch import Tensor
 from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power
-from rismp_torch.numerics.waves import wrap
 from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Link, PathState, geometries
@@ -24,20 +23,6 @@ def excess(link: Link, state: PathState) -> Tensor:
     return (frame_sum(link.misfit * strong) / link.noise_var - expected) / samples.sqrt()
 
 
-def _is_crowded(link: Link, geometry: Geometry) -> Tensor:
-    """Tell (B, 1, 1) whether a user has so many paths at one delay that they could fit any few settings."""
-    if not geometry.band:
-        return torch.zeros_like(link.noise_var, dtype=torch.bool)
-    delays = torch.stack([paths.angles[..., 0] for paths in link.h_b.paths], 1)
-    active = torch.stack([paths.powers > 0 for paths in link.h_b.paths], 1)
-    close = wrap(delays[..., None] - delays[..., None, :]).abs() < geometry.resolution(delays)[0]
-    most = ((close & active[..., None, :]).sum(-1) * active).amax((1, 2), keepdim=True)
-    # Each of Hr's main paths measures the users' under all settings anew.
-    powers = link.h_r.paths[0].powers
-    views = frame_sum(powers).square() / positive(frame_sum(powers.square()))
-    return most * tuned.SETTINGS_A_PATH > link.channel.shape[2] * views.clamp_min(1)
-
-
 def _is_loaded(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether a band's paths have so many parameters that they prove nothing by fitting."""
     if not geometry.band:
@@ -47,7 +32,7 @@ def _is_loaded(link: Link, state: PathState, geometry: Geometry) -> Tensor:
 
 def explains(link: Link, state: PathState, geometry: Geometry) -> Tensor:
     """Tell (B, 1, 1) whether ``link`` leaves only noise in y's strong modes, where wrong paths could not."""
-    proves_nothing = _is_crowded(link, geometry) | _is_loaded(link, state, geometry)
+    proves_nothing = _is_loaded(link, state, geometry)
     return (excess(link, state) < tuned.UNEXPLAINED) & ~proves_nothing
 
 

@@ -14,7 +14,6 @@ MODES = 8  # The strongest modes of Hr, through which the users' paths are fitte
 # Restarts.
 UNEXPLAINED = 4.0  # Standard deviations of noise, above which the residual asks for another start.
 AGREED = 0.2  # The largest disagreement of starts that found the same paths, even among hundreds of rays. Failed: 1.
-SETTINGS_A_PATH = 2.5  # With fewer settings for each path of a user at one delay, even a perfect fit proves nothing.
 SAME_FIT = 4.0  # Above `SAFE_LOAD`, starts must agree within this many times their error, as wrong fits look alike.
 TWIN_POWER = 0.05  # Of the strongest path of Hr. Two paths above it in one beam may belong to a user's hop instead.
 TWIN_OVERLAP = 0.9  # The squared correlation from which two beams count as one.
