@@ -1,5 +1,6 @@
 """Folders of an earlier release, after keys have been added and defaults changed."""
 
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -39,6 +40,8 @@ def become_a_later_release(monkeypatch):
 
     for module in (experiment, preflight, resume, sweep):
         monkeypatch.setattr(module, "Settings", LaterSettings)
+    # The shipped defaults are read once in a process.
+    monkeypatch.setattr(compose, "_shipped", functools.cache(compose._shipped.__wrapped__))
     for module in ("sweeps.compose", "cli.run"):
         monkeypatch.setattr(f"rismp_torch.{module}.plain", later_defaults)
 
