@@ -64,10 +64,12 @@ def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tens
         return is_found
     if explanation.name == MOTION and answer.motion is not None:
         is_found = is_found & (answer.motion.doppler > 0).any(2, keepdim=True)
-        # Reflected noise fills only the modes of Hr, so those are the samples that the fit must not use up.
+        # Whatever happens at the surface fills only the modes of Hr. A matrix of that rank has so many free values.
         modes = eigenvalues(smaller_gram(answer.h_r.mean))[..., None]
-        filled = frame_sum(modes > _WEAK_MODE * frame_mean(modes)) / problem.sizes.antennas
-        is_found = is_found & (fitted_values(problem, answer) < _SATURATED * filled * heard_samples(problem))
+        rank = frame_sum(modes > _WEAK_MODE * frame_mean(modes))
+        antennas = problem.sizes.antennas
+        free = rank * (heard_samples(problem) / antennas + antennas - rank)
+        is_found = is_found & (fitted_values(problem, answer) < free)
     if explanation.name in (Interference.name, MOTION):
         # Both fits can absorb a wrong schedule or a drift. Require that a useful channel is left.
         is_found = is_found & (answer.predicted_error() < answer.cascade_power())
