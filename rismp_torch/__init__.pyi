@@ -10,8 +10,8 @@ from . import (
 from .api import estimate as estimate, estimate_known_rows as estimate_known_rows
 from .beamforming.design import Design as Design, design_phases as design_phases, sum_rate as sum_rate
 from .beamforming.training import design_training as design_training
-from .datasets import dataset as dataset
 from .conformance import check_receiver as check_receiver
+from .datasets import dataset as dataset
 from .errors import InputError as InputError, SetupWarning as SetupWarning
 from .priors.constellation import nr_llr as nr_llr
 from .problem.estimate import Estimate as Estimate
