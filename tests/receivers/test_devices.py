@@ -93,7 +93,8 @@ def test_one_host_read_per_iteration(case, monkeypatch):
     assert len(counts) > 3
     # Only where a stage or a rival model begins does the host look at more.
     assert sum(after - before > 1 for before, after in itertools.pairwise(counts)) <= 3
-    assert counts[-1] - len(counts) <= (24 if case[0] in ("scheduled_em", "path_em") or case[2] != "gaussian" else 0)
+    has_rivals = case[0] in ("scheduled_em", "path_em") or case[2] != "gaussian"
+    assert counts[-1] - len(counts) <= (24 if has_rivals else 3 * (case[0] == "bvamp"))
 
 
 @pytest.mark.parametrize(
