@@ -65,7 +65,9 @@ def cannot_absorb_faults(problem: Problem, answer: Answer) -> Tensor:
     is_lean = ~fits_anything(problem, answer.h_r.mean)
     if answer.specular is not None:
         diffuse = answer.channel - answer.direct_channel() - answer.specular
-        is_lean = is_lean | (power(diffuse) < _GOOD**2 * power(answer.specular))
+        # A fault could hide in the diffuse part, but does no harm if that is weaker than the fit's own error.
+        harmless = (_GOOD**2 * power(answer.specular)).maximum(answer.predicted_error() * problem.sizes.elements)
+        is_lean = is_lean | (power(diffuse) < harmless)
     # A gross fault would pass for noise where the noise is learned, but then for a large share of y.
     is_quiet = leaves_only_noise(problem, answer) | (answer.misfit < _GOOD * power(problem.y))
     is_good = answer.predicted_error() < _GOOD * answer.cascade_power()

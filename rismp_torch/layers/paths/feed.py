@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.large import LARGE
-from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.linalg import each_times, eigh
 from rismp_torch.numerics.reflection import under_settings
 from rismp_torch.numerics.tensors import abs2, join_blocks
 
@@ -21,19 +21,21 @@ class Feed:
         phases: (B, P, N).
         hop: (B, F, M, N).
         mix: (B, F, P, M, J); or real, (B, F, P, 1, 1), for that multiple of the identity.
+        copies: how many times the batch repeats ``phases`` and ``hop``, each time with another real ``mix``.
     """
 
-    def __init__(self, phases: Tensor, hop: Tensor, mix: Tensor) -> None:
+    def __init__(self, phases: Tensor, hop: Tensor, mix: Tensor, copies: int = 1) -> None:
         self.phases = phases
         self.hop = hop
         self.mix = mix
+        self.copies = copies
 
     @staticmethod
-    def of(phases: Tensor, hop: Tensor, mix: Tensor) -> "Feed":
+    def of(phases: Tensor, hop: Tensor, mix: Tensor, copies: int = 1) -> "Feed":
         """Return the feed in the form that suits its size."""
         is_large = hop.shape[1] > 1 and hop[0].numel() * phases.shape[1] > LARGE
         is_thin = hop.shape[1] == 1 and not mix.is_complex()  # Such an A multiplies too few rows to be worth forming.
-        return (_FactoredFeed if is_large or is_thin else Feed)(phases, hop, mix)
+        return (_FactoredFeed if is_large or is_thin else Feed)(phases, hop, mix, copies)
 
     @cached_property
     def _matrix(self) -> Tensor:
@@ -105,9 +107,18 @@ class _FactoredFeed(Feed):
         count = int((energies > _FAINT_DELAY * energies[:, -1:]).sum(1).max().clamp_min(1))
         return vectors[..., -count:], vectors[..., -count:].mH @ hop
 
+    @cached_property
+    def _unmixed_matrix(self) -> Tensor:
+        """A on one carrier without its ``mix``, once for all copies: (B / copies, N, S)."""
+        frames = len(self.hop) // self.copies
+        return (self.phases[:frames, :, None] * self.hop[:frames]).flatten(1, 2).mT
+
     def waves(self, waves: Tensor) -> Iterator[tuple[slice, Tensor]]:
         if self.hop.shape[1] == 1:
-            yield from super().waves(waves)  # On one carrier the waves are so many that forming A costs less.
+            # On one carrier the waves are so many that forming A costs less.
+            by_copy = waves.unflatten(0, (self.copies, -1)).transpose(0, 1)
+            sent = each_times(by_copy, self._unmixed_matrix).transpose(0, 1).flatten(0, 1)
+            yield slice(None), sent[:, None] * self.mix.flatten(2).repeat_interleave(self.hop.shape[2], 2)[:, :, None]
             return
         across, hops = self._delays
         users, settings = self.hop.shape[2], self.phases.shape[1]

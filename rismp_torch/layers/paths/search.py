@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,8 +11,9 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
 from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, waves, wrap
 
 _SIDELOBE = 0.1  # The share of the main lobe's energy below which a peak may be a sidelobe. The highest has 0.05.
-_BEAMS = 32  # Of the rows' beams, only the strongest are scanned over the RIS.
+_BEAMS = 16  # Of the rows' beams, only the strongest are scanned over the RIS; over a band, twice as many.
 _CURVED_BEAMS = 12  # The same for curved waves, each of which takes several scans.
+_PEAK_POINTS = 32  # The most points of the grid that one path's peak covers.
 _LEAST_REACH = 0.01  # The floor on `reach`, whose mean is 1. It is approximate, and is used as a divisor.
 
 
@@ -39,11 +41,15 @@ def reach(phase_pattern: Tensor, other_hop: Tensor, ris: Shape) -> Tensor:
 
 def row_beams(residual: Tensor, rows: Shape, count: int, oversampling: int = 2) -> tuple[Tensor, Tensor]:
     """Return the energies (B, ``count``) of the strongest beams in ``residual`` (B, F, K, S), and their angles."""
-    angles = scan_angles(rows, residual, oversampling)
-    beams = waves(angles, rows)
-    energies = torch.linalg.vecdot(beams, beams @ (residual @ residual.mH).sum(1).mT).real
-    energies, best = energies.topk(min(count, len(beams)))
-    return energies, angles[best]
+    grid = scan_shape(rows, oversampling)
+    # A beam's energy is the Fourier transform of the covariance, summed over the pairs of antennas at each distance.
+    antennas = np.indices(rows).reshape(len(rows), -1)
+    distances = np.ravel_multi_index(tuple(antennas[:, :, None] - antennas[:, None]), grid, mode="wrap")
+    covariance = (residual @ residual.mH).sum(1).flatten(1)
+    by_distance = covariance.new_zeros(len(residual), math.prod(grid))
+    by_distance.index_add_(1, torch.from_numpy(distances.ravel()).to(residual.device, non_blocking=True), covariance)
+    energies, best = scan(by_distance, grid, oversampling=1).real.topk(min(count, math.prod(grid)))
+    return energies, scan_angles(rows, residual, oversampling)[best]
 
 
 def delay_beams(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
@@ -81,8 +87,9 @@ def candidates(
     ``matched`` is the ``residual`` times Aᴴ, (B, F, K, N). Each energy is given over the noise, or over the mean in its
     beam if that is larger: whatever is still unexplained counts as noise. ``least`` is the detection threshold.
     """
+    most = _BEAMS * (2 if geometry.band else 1)
     if geometry.rows:
-        where = row_beams(residual, geometry.rows, _BEAMS)[1]
+        where = row_beams(residual, geometry.rows, most)[1]
         beams = waves(where, geometry.rows).conj()[:, None] @ matched
     else:
         where = sounding.free.new_zeros(len(matched), matched.shape[2], 0)
@@ -92,7 +99,7 @@ def candidates(
     energies = abs2(beams).sum(-1)
     # Average the noise over all delays, or a path alone at its delay would count as its own noise.
     levels = (energies.mean(-1, keepdim=True) / norm).clamp_min(1)
-    most = _CURVED_BEAMS if geometry.curved else _BEAMS
+    most = _CURVED_BEAMS if geometry.curved else most
     strongest = energies.flatten(1).topk(min(most, energies[0].numel())).indices[..., None]
     beams = torch.take_along_dim(beams.flatten(1, 2), strongest, 1)
     row = strongest // len(delays)
@@ -104,9 +111,9 @@ def candidates(
     # ignore the beams that are far weaker than the strongest.
     # Without an array's shape, the rows are modes and a path is in all of them, so the strongest alone counts.
     share = _SIDELOBE if geometry.rows else 1
-    energy = standing * (energy >= share * (energy * (standing > least)).amax(1, keepdim=True))
+    energy = standing.where(energy >= share * energy.where(standing > least, 0).amax(1, keepdim=True), 0)
     points = energy.shape[-1]
-    heights, best = energy.flatten(1).topk(min(_BEAMS * count, energy.shape[1] * points))
+    heights, best = energy.flatten(1).topk(min(_PEAK_POINTS * count, energy.shape[1] * points))
     beam = strongest[..., 0].gather(1, best // points)
     in_rows = where[torch.arange(len(beam), device=beam.device)[:, None], beam // len(delays)]
     angles = [delays[beam % len(delays)], in_rows, steps[best % points]]

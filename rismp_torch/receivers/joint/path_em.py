@@ -124,7 +124,10 @@ class PathEM(JointReceiver):
         curved = replace(problem, curved=True)
         probe = replace(self.stages(curved)[0], max_iterations=min(tuned.PROBE_ITERATIONS, self.max_iterations))
         state = self.run_stages(curved, tally, [probe])[0]
-        return again(flat, is_bent(curved, state.fit), fitted, curved, tally)
+        # Curved paths that explain under a tenth of what the plane ones do are bent by chance.
+        keeps_up = evidence(curved, state.fit).clamp_min(0) >= flat.verdict.evidence / 10
+        is_promising = is_bent(curved, state.fit) & keeps_up
+        return again(flat, is_promising, fitted, curved, tally)
 
     def _or_in_regions(self, whole: Answer, problem: Problem, tally: Tally, visible: Tensor) -> Answer:
         """Fit each user's paths to the region that it seems to see, and keep them if they explain y better."""

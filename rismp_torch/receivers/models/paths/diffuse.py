@@ -97,8 +97,17 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     modes = _modes(link.h_r, 1, geometries(problem)[0])
     profile = modes.profile(prior)
     guess = to_modes @ link.h_r.diffuse
-    diffuse = _solve(
-        modes, lambda values: a.back(a.send(values)), by_element[:, :, None], matched, profile, errors, guess
+    # Most of y's modes have no diffuse part. Skip those, but only on the CPU, where finding them needs no wait.
+    rows = prior[..., 0].any(0) if reads_are_free(prior) else slice(None)
+    diffuse = torch.zeros_like(guess)
+    diffuse[:, :, rows] = _solve(
+        modes,
+        lambda values: a.back(a.send(values)),
+        by_element[:, :, None],
+        matched[:, :, rows],
+        profile[:, :, rows],
+        errors,
+        guess[:, :, rows],
     )
     var = _variance(profile, a.column_energies().mean(1)[:, None] / (1 + leak), elements).minimum(prior)
     remaining = _remaining(prior, var)

@@ -71,7 +71,7 @@ class PathModel(Model):
         return first_state(evidence, self.max_paths, self.users_are_apart)
 
     def searches(self) -> list[Stage]:
-        stage = partial(Stage, max_iterations=tuned.SEARCH_ITERATIONS, tolerance=0, epsilon=self.tolerance)
+        stage = partial(Stage, max_iterations=tuned.SEARCH_ITERATIONS, tolerance=0, epsilon=tuned.SEARCH_TOLERANCE)
         return [
             stage(
                 partial(self._begin, attempt), partial(self._search, attempt), provisional=True, needed=_needs_restart

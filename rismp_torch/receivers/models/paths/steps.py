@@ -13,12 +13,13 @@ from rismp_torch.layers.paths.search import reach
 from rismp_torch.numerics.batches import join_frames, map_frames
 from rismp_torch.numerics.linalg import eigh, in_range, reads_are_free
 from rismp_torch.numerics.reflection import under_settings
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks
 from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.joint.evidence import Measurements
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Hop, PathState, geometries
 
+_TRACE = 1e-6
 _FAINT = 1e-12  # The floor on an energy over the noise, which avoids a division by zero.
 
 
@@ -67,12 +68,26 @@ def fit_h_r_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     return _with_fits(state.link.h_r, [fit], geometry.hop(fit.paths))
 
 
+def _leading_modes(h_r: Tensor, of_y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the ascending energies (B, n) and the vectors (B, K, n) of the strongest modes of ``h_r`` (B, F, K, N).
+
+    They are sought by one step of subspace iteration from the modes ``of_y``. That is exact for up to n paths.
+    """
+    rows = join_blocks(h_r)
+    start = of_y[..., -2 * tuned.MODES :]
+    # Hr has a low rank, at which QR can return NaN. A trace of the start keeps the rank full.
+    basis = torch.linalg.qr(rows @ (rows.mH @ start) / positive(frame_sum(abs2(rows))) + _TRACE * start).Q
+    within = basis.mH @ rows
+    energies, vectors = eigh(within @ within.mH)
+    return energies, basis @ vectors
+
+
 def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     """Return Hb with each user's paths fitted through the strongest modes of Hr, together where possible."""
     users = problem.sizes.users
     geometry = geometries(problem, state.measured.on_data)[1]
     h_r = state.link.h_r.mean
-    energies, modes = eigh((h_r @ h_r.mH).sum(1))
+    energies, modes = _leading_modes(h_r, state.modes)
     # A few paths fill only a few modes. Skip the empty ones, but only on the CPU, where counting needs no wait.
     is_filled = in_range(energies)[:, -tuned.MODES :]
     count = max(int(is_filled.sum(1).max()), 1) if reads_are_free(h_r) else is_filled.shape[1]
@@ -97,7 +112,7 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         direction = root * positive(size).reciprocal()[..., None]
         size = size.flatten(0, 1)
         seen = 1 if state.visible is None else state.visible[:, group, None, None].transpose(0, 1).flatten(0, 1)
-        a = Feed.of(phases, rows * seen, size[..., None])
+        a = Feed.of(phases, rows * seen, size[..., None], together if state.visible is None else 1)
         before = a.send(state.link.h_b.specular[:, :, group, None].movedim(2, 0).flatten(0, 1))
         z = before + (residual * direction.conj()).sum(-1).flatten(0, 1).flatten(2)[:, :, None]
         total = frame_sum(column_energy * size.square())[:, 0].clamp_min(_FAINT)
