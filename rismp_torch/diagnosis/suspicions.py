@@ -5,6 +5,7 @@ import math
 import torch
 
 from rismp_torch.impairments.registry import SHIFT, SWAPPED
+from rismp_torch.impairments.settings import PhaseNoise, is_adrift
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, rms, widen
 from rismp_torch.problem.estimate import Estimate
 from rismp_torch.problem.inputs import Frames
@@ -189,6 +190,11 @@ def after_receiving(frames: Frames, found: Estimate, direct_path: bool) -> list[
         warnings.append(
             "pilot_slots may count from 1: the pilots lie one slot before them, so y and x were shifted by a slot; "
             "if so, count from 0, or for a file set first_slot=1"
+        )
+    if (jumps := (found.impairments or {}).get(PhaseNoise.name)) is not None and (adrift := is_adrift(jumps)).any():
+        warnings.append(
+            f"the phase jumps at random between settings in {int(adrift.sum())} of {len(adrift)} frames, so y fixes "
+            f"their channels only up to a common phase; unless impairments names 'phase_noise', they are shrunk to zero"
         )
     if (angles := (found.impairments or {}).get("rotation")) is not None:
         warnings.append(

@@ -88,7 +88,8 @@ class DCOffset(_Additive):
         sizes = pilots.problem.sizes
         mean, _ = self._mean(pilots, y, torch.ones_like(pilots.used))
         draws = sizes.slots if sizes.phase_blocks == 1 else min(pilots.air.setting_count * sizes.users, sizes.slots)
-        return mean * (power(mean) * draws > _PLAIN_OFFSET * (power(y) - power(mean)))
+        is_plain = power(mean) * draws > _PLAIN_OFFSET * (power(y) - power(mean))
+        return mean * (is_plain & (not pilots.problem.direct_path))  # A direct path has a mean of its own.
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
         mean, count = self._mean(left, left.residual, left.used)
@@ -204,6 +205,16 @@ class Interference(_Additive):
 
     def noise_growth(self, value: Tensor, left: Leftover) -> Tensor:
         return self._sources(value, left)[1]
+
+    def error_share(self, value: Tensor, left: Leftover) -> Tensor | float:
+        if left.paths is None or left.problem.bs_shape is None:
+            return 0.0
+        # An interferer is as strong where no channel reaches as elsewhere. Any more that was removed is a hidden path.
+        removed = replace(left.effect, added=None).removed(value)
+        unexplained, spare = _beyond_any_channel(replace(left, problem=replace(left.problem, y=removed)))
+        interferer = frame_sum(abs2(unexplained)) / (spare * value.shape[1])
+        hidden = power(removed) - interferer * (1 + 3 / spare**0.5)
+        return hidden.clamp_min(0) / positive(power(left.signal))
 
 
 class Bursts(Impairment):

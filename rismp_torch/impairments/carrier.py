@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rismp_torch.impairments.alignment import Alignment
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, if_significant, spare_pilots
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, to_device
 from rismp_torch.numerics.waves import turn
@@ -40,7 +41,7 @@ def _within_settings(pilots: Leftover) -> tuple[Tensor, Tensor]:
 class CarrierOffset(Impairment):
     """``carrier_offset``: in cycles a slot, (B, M, 1). Simulated as uniform within ± its size, in turns a frame.
 
-    The channel is that of the middle of the frame. Without spare pilots, offsets must be within 0.3 turns a frame.
+    The channel is that of the middle of the frame.
     """
 
     name = "carrier_offset"
@@ -53,6 +54,16 @@ class CarrierOffset(Impairment):
         return torch.from_numpy(rng.uniform(-size, size, (1, air.users, 1)) / air.slots)
 
     def start(self, pilots: Leftover) -> Tensor:
+        within = self._from_spare_pilots(pilots)
+        if (alignment := Alignment.of(pilots.problem)) is None or pilots.problem.settings is not None:
+            return within
+        steady = alignment.frequencies()
+        across = steady.values.to(within) * (pilots.air.setting_count / pilots.air.slots)
+        # The whole frame measures a turn more exactly than one setting does. But jumps can pass for a steady turn.
+        return across.where(steady.nats > alignment.phases().nats, within)
+
+    def _from_spare_pilots(self, pilots: Leftover) -> Tensor:
+        """Return the offsets that turn the pilots within each setting; 0 unless they are significant."""
         problem = pilots.problem
         value = torch.zeros_like(pilots.x.real[..., :1])
         if not (spare := spare_pilots(problem)):
@@ -80,7 +91,7 @@ class CarrierOffset(Impairment):
 
     def shows(self, left: Leftover) -> Tensor:
         # An offset of whole turns a frame ruins the receiver's fit, so `refit` misses it. Spare pilots still show it.
-        return super().shows(left) | (frame_sum(self.start(left.on_pilots) != 0) > 0)
+        return super().shows(left) | (frame_sum(self._from_spare_pilots(left.on_pilots) != 0) > 0)
 
     def error_share(self, value: Tensor, left: Leftover) -> Tensor | float:
         if left.paths is not None:

@@ -27,7 +27,7 @@ from rismp_torch.problem.problem import Faults, Problem
 
 IMPAIRMENTS: dict[str, type[Impairment]] = {
     kind.name: kind
-    for kind in (Bursts, DCOffset, CarrierOffset, Interference, Chains, PhaseNoise, Gain, Timing, States)
+    for kind in (Bursts, DCOffset, Timing, CarrierOffset, Interference, Chains, PhaseNoise, Gain, States)
 }
 """In the order in which their first values are found. Each one, if not yet removed, would bias those after it."""
 

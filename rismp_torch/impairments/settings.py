@@ -6,12 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rismp_torch.impairments.alignment import Alignment, Turns
 from rismp_torch.impairments.base import EVIDENCE, Air, Effect, Impairment, Leftover
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
+from rismp_torch.numerics.waves import turn
 from rismp_torch.problem.problem import Problem
 
 _NEPERS = math.log(10) / 20  # In one dB.
 _MAX_STEP = 0.5  # The largest step, in radians or nepers. The linearisation does not hold further out.
+_GATHERED, _BEYOND_CHANCE = 0.5, 6.0  # For |mean of exp(jθ)|², and for P times that, which is about 1 at random.
 
 
 def smooth(seen: Tensor, var: Tensor) -> Tensor:
@@ -44,8 +47,13 @@ class _PerSetting(Impairment):
     def absent(self, left: Leftover) -> Tensor:
         return left.noise_var.new_zeros(len(left.x), 1, left.air.setting_count)
 
+    def turns(self, alignment: Alignment) -> Turns:
+        """Return the values that the pilots alone show."""
+        raise NotImplementedError
+
     def start(self, pilots: Leftover) -> Tensor:
-        return self.absent(pilots)
+        alignment = Alignment.of(pilots.problem)
+        return self.absent(pilots) if alignment is None else self.turns(alignment).values.to(pilots.noise_var)
 
     def _match(self, left: Leftover) -> tuple[Tensor, Tensor]:
         """Return each setting's correlation of the residual with the derivative, and the derivative's energy."""
@@ -80,6 +88,19 @@ class PhaseNoise(_PerSetting):
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _centred(np.cumsum(rng.normal(0, math.radians(size), air.setting_count)))
 
+    def turns(self, alignment: Alignment) -> Turns:
+        return alignment.phases()
+
+
+def is_adrift(phases: Tensor) -> Tensor:
+    """Tell (B,) whether the settings' ``phases`` (B, P), and their steps, fill the circle. They then have no mean."""
+    phases = phases.flatten(1)
+    has_changed = phases.diff() != 0  # A setting that is held for several rows of ``phases`` repeats its value.
+    count = has_changed.sum(1)
+    means = ((turn(angles) * has_changed).sum(1) / count.clamp_min(1) for angles in (phases[:, 1:], phases.diff()))
+    gathered = torch.maximum(*map(abs2, means))
+    return (count > 1) & (gathered < _GATHERED) & (gathered * count < _BEYOND_CHANCE)
+
 
 class Gain(_PerSetting):
     """``gain``: a common amplitude for each setting, as a factor. Simulated as independent, with a deviation in dB."""
@@ -95,6 +116,9 @@ class Gain(_PerSetting):
 
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _centred(rng.normal(0, size * _NEPERS, air.setting_count))
+
+    def turns(self, alignment: Alignment) -> Turns:
+        return alignment.gains()
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
         return super().reported(value, problem).exp()
@@ -115,6 +139,9 @@ class Timing(_PerSetting):
 
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _centred(rng.normal(0, size, air.setting_count))
+
+    def turns(self, alignment: Alignment) -> Turns:
+        return alignment.delays()
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
         """A linearised step cannot reach a delay beyond 1 / bandwidth, so also search a grid of delays by FFT."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import eigenvalues, eigh, whitener
+from rismp_torch.numerics.linalg import diagonal, eigenvalues, eigh, in_range, invert_on_range, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks, widen
 from rismp_torch.problem.problem import Problem
 
@@ -14,6 +14,8 @@ _PLENTY = 1.25  # A fairly even design must also measure this many directions fo
 _NULL = 1e-12  # In double precision, a Gram matrix's eigenvalue below this share of the largest counts as zero.
 _MOST_FOR_RANK = 512  # With more entries of Hb, computing the rank would take as long as the estimate.
 _SAMPLED = 256  # Only this many elements' phases are compared with all others'.
+MOST_SETTINGS = 600
+"""`channels_by_setting` returns only the first so many. A check on more would take longer than the fit."""
 
 
 def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
@@ -24,6 +26,22 @@ def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
     data = is_data.view(blocks, -1).sum(1)[:, None] * with_data
     grams = x @ x.mH + (data * torch.ones_like(x.real[0, :, :, 0])).diag_embed()
     return problem.by_setting(grams.unflatten(1, (-1, problem.phases.shape[1])).sum(1))
+
+
+def channels_by_setting(problem: Problem, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each setting's channel (B, F, P, K, M) by least squares on its pilots in ``y``, and a weight (B, P, 1).
+
+    That weight gives all settings the same noise, summed over users and subcarriers. It is 0 if a user is missing.
+    """
+    x, y = (
+        split_blocks(widen(signal), problem.sizes.phase_blocks).unflatten(1, (problem.subcarrier_count, -1))
+        for signal in (problem.spread_pilots()[0], y)
+    )
+    gram, matched = (problem.by_setting(signal @ x.mH)[:, :, :MOST_SETTINGS] for signal in (x, y))
+    values, vectors = eigh(gram)
+    inverse = invert_on_range(values, vectors)
+    is_whole = (in_range(values).sum(-1) == in_range(eigh(gram.sum(2, keepdim=True))[0]).sum(-1)).all(1)
+    return matched @ inverse, (is_whole * positive(diagonal(inverse).sum((1, 3))).rsqrt())[..., None]
 
 
 def is_even(problem: Problem, fairly: bool = False) -> Tensor:

@@ -16,6 +16,7 @@ from rismp_torch.receivers.calibration.errors import with_cascade
 
 _DECIDED = 0.9  # From this weight on, skip the blend and keep the special estimate. It costs 1% of their distance.
 _SLIP = 2.0  # The factor by which the general estimate's error, in amplitude, may exceed its prediction.
+ALIKE = 0.3  # Two fits' degrees of freedom count as alike down to this ratio.
 _CONTRADICTED = 1.5 * _SLIP**2
 
 
@@ -83,6 +84,11 @@ def blend(problem: Problem, special: Answer, general: Answer, doubt: Tensor) -> 
     distance = power(special.whole_cascade() - general.whole_cascade())
     # Two estimates that are far apart cannot both be close to the truth.
     error = claimed.maximum((positive(distance).sqrt() - _SLIP * known.sqrt()).clamp_min(0).square())
+    if problem.band is not None and special.freedom is not None and general.freedom is not None:
+        # A band has samples enough for Stein's unbiased estimate of the error, in which both fits share the noise that
+        # the special one claims. That is a small difference of large terms unless their degrees of freedom are alike.
+        unbiased = distance - known + 2 * claimed.minimum(known / 2)
+        error = error.maximum(unbiased * (special.freedom > ALIKE * general.freedom))
     error = positive(torch.lerp(error.minimum(known + distance), known + distance, doubt))
     # Bound the distance by its values for nested errors and for independent ones, since one frame's is noisy.
     distance = positive(distance.clamp((known - error).abs(), known + error))

@@ -13,12 +13,14 @@ from torch import Tensor
 from rismp_torch.diagnosis.likelihood import PilotLikelihood
 from rismp_torch.diagnosis.residual import (
     cannot_absorb_faults,
+    fits_anything,
     is_explained,
     is_unexplained,
     shows_direct_path,
     shows_motion,
 )
-from rismp_torch.impairments.additive import Bursts, DCOffset
+from rismp_torch.impairments.additive import Bursts, DCOffset, Interference
+from rismp_torch.impairments.alignment import Alignment
 from rismp_torch.impairments.base import Effect, Leftover
 from rismp_torch.impairments.carrier import CarrierOffset
 from rismp_torch.impairments.hardware import States
@@ -35,11 +37,13 @@ from rismp_torch.receivers.solver import Solver
 _MARGIN = 6.0  # Nats that a fault must gain in the pilots' likelihood: a free value's chance gain, plus prior odds.
 _DECISIVE = 15.0  # Nats. A fault that gains twice this clearly leads, and weaker signs of others are ignored.
 _USELESS = 0.2  # The cascade's NMSE, or the noise's share of y, above which a fit counts as useless.
+_RUINED = 0.12  # The share of y in the residual, from which large turns are looked for. Noise leaves less from 9 dB on.
 _MOST_SHIFT = 4  # The most slots by which a capture is tested for being early or late. One whole block is tested too.
 DRIFT = "drift"
 """The explanation that fits all of `_DRIFTS` together. Each keeps its value only if that is significant."""
 _DRIFTS = (Bursts.name, DCOffset.name, CarrierOffset.name, PhaseNoise.name, Gain.name, Timing.name)
 _DRIFT_WAITS = "drift waits"
+_TURNED_DIRECT_PATH = "turned direct path"
 _FEW_UNKNOWNS = 48  # Entries of Hb, up to which motion is cheap enough to be tried on a fit that has merely failed.
 
 
@@ -107,12 +111,13 @@ def _is_possible(name: str, solver: Solver, problem: Problem) -> bool:
 
 
 def _leftover(problem: Problem, answer: Answer) -> Leftover:
-    """Return ``answer``'s residual. Of a fit with paths, subtract only the paths: a diffuse part can absorb a fault."""
+    """Return ``answer``'s residual. Where a diffuse part could absorb a fault, subtract only the paths."""
     problem, answer = answer.as_fitted(problem)
     if problem.combiners is not None:
         problem = replace(problem, y=transmit(answer.channel, answer.x.mean) + problem.residual(answer), combiners=None)
-    if answer.specular is not None:
-        answer = replace(answer, channel=answer.specular + answer.direct_channel())
+    if answer.specular is not None and answer.h_r is not None:
+        could_absorb = fits_anything(problem, answer.h_r.mean)[..., None]
+        answer = replace(answer, channel=answer.channel.where(~could_absorb, answer.specular + answer.direct_channel()))
     weights = None if problem.valid is None else problem.valid.any(1, keepdim=True).to(problem.noise_var)
     return Leftover.of_solution(problem, Effect(weights=weights), answer)
 
@@ -187,6 +192,13 @@ def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str
         # A fault that clearly leads may still not be the only one, and then its own fit gains nothing.
         signs[DRIFT] = changes | has_failed
         signs[_DRIFT_WAITS] = ~is_open
+        # Large turns ruin a fit. A learned noise level then hides that, or they pass for interference.
+        is_ruined = signs[DRIFT] | signs[Interference.name] | (answer.misfit > _RUINED * power(problem.y))
+        if DRIFT in names and is_ruined.any() and (alignment := Alignment.of(left.problem)):
+            for turns in (alignment.phases(), alignment.gains(), alignment.frequencies()):
+                signs[DRIFT] = signs[DRIFT] | (is_ruined & (turns.nats > 0))
+                is_beside = is_ruined & turns.has_direct_path & (DIRECT_PATH in names)
+                signs[_TURNED_DIRECT_PATH] = signs[_TURNED_DIRECT_PATH] | is_beside
         changes = changes & is_open
         has_failed = has_failed & is_open
         signs[MOTION] = changes | (has_failed & (problem.sizes.elements * problem.sizes.users <= _FEW_UNKNOWNS))
@@ -230,5 +242,8 @@ def explain(solver: Solver, problem: Problem, answer: Answer) -> list[Explanatio
     none = torch.zeros_like(problem.noise_var, dtype=torch.long)
     index = to_device(frames, problem.y.device)
     found = [_allowing_for(name, with_frames(none, index, signs[name]), problem) for name in names if signs[name].any()]
+    if (is_turned := with_frames(none, index, signs[_TURNED_DIRECT_PATH])).any():
+        # Large turns and a direct path hide each other, so neither fit gains anything alone.
+        found.insert(0, _allowing_for(DIRECT_PATH, is_turned, _allowing_for(DRIFT, is_turned, problem).problem))
     waits = with_frames(none, index, signs[_DRIFT_WAITS]) != 0
     return [replace(explanation, waits=waits) if explanation.name == DRIFT else explanation for explanation in found]

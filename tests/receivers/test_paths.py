@@ -215,3 +215,12 @@ def test_users_that_see_half_of_the_surface_are_found_and_predicted():
     assert ((frames.h_b != 0).sum(1) == 32).all()
     ours, theirs = (frames.score(rismp_torch.estimate(**frames.observed, algorithm=name)) for name in ("auto", "sbl"))
     assert ours["nmse_cascade_db"] < min(-25, theirs["nmse_cascade_db"] - 5, ours["predicted_cascade_db"] + 4)
+
+
+def test_a_frame_that_diverges_in_its_first_step_predicts_all_its_power_as_error(monkeypatch):
+    monkeypatch.setattr("rismp_torch.layers.paths.fit.inverse", lambda gram: gram * torch.nan)
+    rng = np.random.default_rng(0)
+    phases = np.exp(2j * np.pi * rng.random((4, 64)))
+    y = np.ones((8, 64)) @ phases.T
+    found = rismp_torch.estimate(y, np.ones((1, 4)), phases, noise_var=0.01, ris_shape=(64,), bs_shape=(8,))
+    assert found.predicted_nmse("cascade") > 0.5

@@ -3,6 +3,7 @@
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
+from rismp_torch.receivers.calibration.common_phase import with_unknown_common_phase
 from rismp_torch.receivers.calibration.correlation import with_error_correlation
 from rismp_torch.receivers.calibration.one_setting import with_rival_supports
 from rismp_torch.receivers.calibration.schedule import against_the_blocks, without_chance_fits
@@ -18,4 +19,5 @@ def checked(problem: Problem, solution: Solution) -> Solution:
 
 def calibrate(problem: Problem, answer: Answer) -> Answer:
     """Return the chosen ``answer`` with the errors that no solver sees, and with their correlations."""
-    return with_error_correlation(problem, with_unobserved(problem, answer))
+    answer = with_unknown_common_phase(problem, with_unobserved(problem, answer))
+    return with_error_correlation(problem, answer)

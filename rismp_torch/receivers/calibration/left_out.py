@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from rismp_torch.diagnosis.residual import fits_anything
-from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, in_range, invert_on_range, smaller_gram
+from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, smaller_gram
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power, split_blocks, widen
+from rismp_torch.problem.design import MOST_SETTINGS, channels_by_setting
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
 
-_FEWEST_SETTINGS, _MOST_SETTINGS = 8, 600  # Only the first 600 are used, or the check would take longer than the fit.
+_FEWEST_SETTINGS = 8
 _MOST_BEAMS, _SETTINGS_A_BEAM = 8, 4  # More beams would be fitted to the weak combinations, and so seem to hold noise.
 _WEAK = 0.5  # Use combinations below this share of the mean gain. Stronger ones show the linear model's own mismatch.
 _HARMLESS = 2.0  # Up to this many times the assumed noise is accepted: the predicted error is at most 3 dB too low.
@@ -24,28 +25,12 @@ _NATS, _NATS_A_BEAM = 2.5, 1.3
 _GRID = 48  # Ratios of noise to signal that are tried, 2 dB apart.
 
 
-def _by_setting(problem: Problem, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each setting's channel (B, F, P, K, M) by least squares on its pilots in ``y``, and a weight (B, P, 1).
-
-    That weight gives all settings the same noise, summed over users and subcarriers. It is 0 if a user is missing.
-    """
-    x, y = (
-        split_blocks(widen(signal), problem.sizes.phase_blocks).unflatten(1, (problem.subcarrier_count, -1))
-        for signal in (problem.spread_pilots()[0], y)
-    )
-    gram, matched = (problem.by_setting(signal @ x.mH)[:, :, :_MOST_SETTINGS] for signal in (x, y))
-    values, vectors = eigh(gram)
-    inverse = invert_on_range(values, vectors)
-    is_whole = (in_range(values).sum(-1) == in_range(eigh(gram.sum(2, keepdim=True))[0]).sum(-1)).all(1)
-    return matched @ inverse, (is_whole * positive(diagonal(inverse).sum((1, 3))).rsqrt())[..., None]
-
-
 def _directions(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return orthonormal combinations (B, P, P) of the settings, their gains (B, P, 1), and which of them count.
 
     The combination that holds a direct path does not count.
     """
-    phases = widen(problem.schedule[:, :_MOST_SETTINGS]) * weights
+    phases = widen(problem.schedule[:, :MOST_SETTINGS]) * weights
     gram = phases @ phases.mH
     common = weights * problem.direct_path
     kept = (weights[..., 0].sign().diag_embed() - common * common.mT / positive(frame_sum(common.square()))).to(gram)
@@ -84,7 +69,7 @@ def noise_left_out(problem: Problem, solution: Solution) -> Tensor:
         return torch.zeros_like(solution.noise_var)
     if solution.specular is not None:
         y = y - join_blocks(widen(solution.specular @ split_blocks(problem.spread_pilots()[0], sizes.phase_blocks)))
-    channels, weights = _by_setting(problem, beams @ y)
+    channels, weights = channels_by_setting(problem, beams @ y)
     directions, gains, counts = _directions(problem, weights)
     magnifies = (counts & (gains < _MAGNIFYING)).any(1, keepdim=True)
     rows = torch.einsum("bqp,bfprm->brqfm", directions * weights.mT * counts, channels).flatten(3)

@@ -23,7 +23,7 @@ from rismp_torch.receivers.rerun import again
 _CHANCE = 3.0  # Standard deviations of the noise's power, within which y does not show a channel at all.
 _NOISE_DOUBT = 5.0  # A learned noise level may be too low by the share 5 / √(spare samples).
 _LOST = 4.0  # By chance, a fit's description may exceed that of a zero channel by this × √(degrees of freedom) nats.
-_LEAST_KEPT = 1e-3  # The least factor on an estimate. It keeps its direction, which the design of phases needs.
+LEAST_KEPT = 1e-3  # The least factor on an estimate. It keeps its direction, which the design of phases needs.
 _GOOD = 0.2  # The error, over its own power, up to which an estimate is left as it is.
 
 
@@ -63,7 +63,7 @@ def _by_the_evidence(shown: Tensor, problem: Problem, answer: Answer) -> Tensor:
 def _kept(own: Tensor, error: Tensor, shown: Tensor) -> Tensor:
     """Return the factor on an estimate of power ``own``, with this ``error``, of a quantity of power ``shown``."""
     kept = (shown / positive(own + error)).clamp_max(1) * (shown / positive(own)).clamp_max(1)
-    return _as_far_as_poor(kept.clamp_min(_LEAST_KEPT), error / positive(own))
+    return _as_far_as_poor(kept.clamp_min(LEAST_KEPT), error / positive(own))
 
 
 def _as_far_as_poor(kept: Tensor, error_share: Tensor) -> Tensor:
@@ -113,6 +113,9 @@ def within_shown_power(problem: Problem, answer: Answer) -> Answer:
     """Shrink a poor estimate of the reflection to the power that y shows."""
     if answer.h_r is None or (problem.statistics is not None and problem.statistics.has_means):
         return answer
+    # A run that diverges in its first step leaves its empty start, whose variances are zero too.
+    is_empty = answer.cascade_power() + answer.predicted_error() == 0
+    answer = again(answer, is_empty, without_estimate, problem)
     shown = shown_power(problem, answer).to(answer.noise_var)
     if problem.sizes.known_rows and problem.schedule.shape[1] == 1:
         return _hop_by_hop(problem, answer, shown)
@@ -146,6 +149,7 @@ def without_estimate(answer: Answer, problem: Problem) -> Answer:
         h_b=zero.h_b and Belief(zero.h_b.mean, zero.h_b.var + 1),
         cascade_var=map_frames(one[:, None].add, zero.cascade_var),
         noise_var=answer.noise_var,
+        status=answer.status,
         misfit=power(problem.y),
         poor_fit=one > 0,
     )

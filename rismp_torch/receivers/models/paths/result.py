@@ -23,7 +23,7 @@ from rismp_torch.numerics.waves import offsets, wrap
 from rismp_torch.priors import Belief
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import FoundPaths, Solution
-from rismp_torch.receivers.choice import with_known_rows
+from rismp_torch.receivers.choice import ALIKE, with_known_rows
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.restarts import explains
@@ -228,6 +228,11 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     may_gain = has_diffuse(state.link) & (
         is_limited_by_diffuse(state.link) | (2 * problem.schedule.shape[1] > problem.sizes.elements)
     )
+    if problem.subcarrier_count > 1:
+        # So many paths stand for a dense channel, whose weakest parts they miss.
+        sizes = problem.sizes
+        of_hops = problem.subcarrier_count * problem.schedule.shape[2] * (sizes.antennas + sizes.users - 1)
+        may_gain = may_gain | (state.link.h_r.freedom + state.link.h_b.freedom > ALIKE * of_hops)
     return doubt, may_gain | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
 
 
