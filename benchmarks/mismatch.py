@@ -43,7 +43,8 @@ def draw(fault: str, share: float, seed: int) -> tuple[dict[str, Any], np.ndarra
     has_direct_path = fault == "phase jumps" or seed % 5 == 0
     y = h_r @ theta @ arriving + 10 * has_direct_path * _normal(rng, len(h_r), users) @ x
     if fault == "phase jumps":
-        y = y * np.exp(0.1j * rng.standard_normal((settings, 1, 1)))
+        jumps = 0.1 * rng.standard_normal((settings, 1, 1))
+        y = y * np.exp(1j * (jumps - jumps.mean()))  # The channel is defined at the mean phase, which y cannot show.
     elif fault == "bursts":
         y[rng.choice(settings, 2)] += 10 * _normal(rng, 2, *y.shape[1:])
     y = np.concatenate(y + 0.2 * _normal(rng, *y.shape), 1)

@@ -15,10 +15,8 @@ def test_no_frame_is_worse_than_zero_and_hardly_any_is_far_too_sure_in_silence(s
     true, predicted, is_warned = np.array([judge(fault, share, 1000 + n) for fault in FAULTS[1:] for n in range(4)]).T
     assert true.max() < 0.5
     # With exactly as many settings as elements and one user, too few combinations may be left to show the fault.
-    # With more, phase jumps beside a strong direct path are fitted, and the cascade takes a part of their error.
     optimism = (true - predicted)[is_warned == 0]
-    assert np.sum(optimism > 6) <= (share >= 1)
-    assert share == 1 or optimism.max() < 7.5
+    assert np.sum(optimism > 6) <= (share == 1)
 
 
 def test_clean_frames_are_hardly_ever_warned_of():
