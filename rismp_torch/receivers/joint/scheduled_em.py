@@ -14,7 +14,7 @@ from rismp_torch.numerics.batches import take_frames
 from rismp_torch.numerics.tensors import positive, power
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_switch
-from rismp_torch.problem.description import heard_samples
+from rismp_torch.problem.description import fitted_values, heard_samples
 from rismp_torch.problem.design import is_even
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.sizes import MOST_USERS_FOR_CASCADE
@@ -34,7 +34,7 @@ from rismp_torch.receivers.stage import Stage
 
 _NONLINEAR = 0.3  # The chance that the hops are wrong, if their predicted error is as large as the linear estimate's.
 _TRIED = 25  # Iterations for each speed that is tried. A fit at the right one needs a third of that.
-_SATURATED = 0.85  # Try no higher speed once a fit's degrees of freedom reach this share of the samples.
+_SATURATED = 0.85  # A fit whose degrees of freedom reach this share of the samples matches almost any y.
 _CROWDED, _STARTS = 0.65, 5  # Compare 5 starts once a fit's degrees of freedom exceed 65% of the samples.
 _AS_GOOD = 1.3  # A start within this factor of the least residual fits as well. Wrong hops leave twice the least.
 _MOVED = 2.0  # Distrust data that move the pilots' estimate by this many times its error. The mean is below 1.
@@ -171,6 +171,9 @@ class ScheduledEM(JointReceiver):
         rival = JointReceiver(self._hops(problem, uses_data=False), max_iterations=self.max_iterations)
         alone = self._from_best_start(rival.solve(problem, tally), problem, tally, uses_data=False)
         moved = power(joint.whole_cascade() - alone.whole_cascade())
+        # A fit without spare samples would match any symbols, so the data do not lower its error.
+        is_unchecked = fitted_values(problem, joint) > _SATURATED * heard_samples(problem)
+        joint = joint.widened((is_unchecked * alone.predicted_error() / positive(joint.predicted_error())).clamp_min(1))
         return pick(joint, alone, moved > _MOVED * alone.predicted_error())
 
     def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:
