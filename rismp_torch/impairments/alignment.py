@@ -14,13 +14,13 @@ from torch import Tensor
 
 from rismp_torch.impairments.base import Air
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, smaller_gram, trace
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device, widen
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 from rismp_torch.numerics.waves import turn
 from rismp_torch.problem.design import MOST_SETTINGS, channels_by_setting
 from rismp_torch.problem.problem import Problem
 
 _FEWEST_SETTINGS = 6
-_NOISE = 0.01  # The noise's share in C. The turns hardly depend on it, and the receiver refines them.
+_NOISES = (3e-4, 6e-3, 0.08, 1.0)  # The noise powers in C that are tried. Without large ones, turns would fit noise.
 _DIRECT_SHARES = (0.0, 30.0)  # The powers of a direct path in C that are tried, over that of the reflection.
 _CLEAR = 1.5  # Turns must cut the misfit by this factor. Smaller ones are left to the receiver's own refits.
 _OVERSAMPLING = 16  # Of the grid of carrier offsets.
@@ -45,10 +45,11 @@ class Turns:
 
 @dataclass(frozen=True)
 class Alignment:
-    """The settings' channels of a batch, and C for each of D guesses at the power of a direct path.
+    """The settings' channels of a batch, and C for D guesses at the powers of a direct path and of the noise.
 
     Attributes:
         channels: (B, 1 or D, F, M, K, P), weighted to equal noise.
+        reflected: the reflection's part of C, (B, 1, P, P).
         precision: C⁻¹, (B, D, P, P).
         spread: the mean logarithm of C's eigenvalues, (B, D).
         entries: how many entries of a setting's channel count as independent, (B, 1).
@@ -56,6 +57,7 @@ class Alignment:
     """
 
     channels: Tensor
+    reflected: Tensor
     precision: Tensor
     spread: Tensor
     entries: Tensor
@@ -69,6 +71,7 @@ class Alignment:
         if not is_plain or not _FEWEST_SETTINGS <= settings <= MOST_SETTINGS:
             return None
         channels, weights = channels_by_setting(problem, problem.y)
+        channels = channels.to(torch.complex128)
         weights = weights / positive(weights.amax(1, keepdim=True))
         band = problem.band
         indices = {0: 0} if band is None else {place: band.subcarriers[place] for place in band.pilot_places}
@@ -77,15 +80,17 @@ class Alignment:
         places = to_device([indices[place] - middle for place in order], weights.device, weights.dtype)
         channels = channels[:, to_device(order, weights.device)].transpose(2, 4) * weights.mT[:, None, None]
 
-        phases = widen(problem.schedule) * weights
+        phases = problem.schedule.to(channels) * weights
         reflected = phases @ phases.mH
         reflected = reflected * (settings / positive(trace(reflected)))
         values, vectors = eigh(torch.stack([reflected + share * weights * weights.mT for share in _DIRECT_SHARES], 1))
-        precision = (vectors / (values + _NOISE)[..., None, :]) @ vectors.mH
+        values = (values[:, :, None] + to_device(_NOISES, values.device, values.dtype)[:, None]).flatten(1, 2)
+        vectors = vectors.repeat_interleave(len(_NOISES), 1)
+        precision = (vectors / values[..., None, :]) @ vectors.mH
         # A strong direct path or a channel of low rank makes the entries repeat each other.
         gram = smaller_gram(channels.flatten(1, 3))
         entries = trace(gram).square() / positive(frame_sum(abs2(gram)))
-        return cls(channels[:, None], precision, (values + _NOISE).log().mean(2), entries[:, 0], places)
+        return cls(channels[:, None], reflected[:, None], precision, values.log().mean(2), entries[:, 0], places)
 
     def _form(self, weights: Tensor | float = 1.0) -> Tensor:
         """Return Q (B, D, P, P), with these ``weights`` (F, 1, 1, 1) on the subcarriers."""
@@ -134,7 +139,7 @@ class Alignment:
         nats = (gain * self.entries * self.precision.shape[-1] - cost).where(gain > math.log(_CLEAR), 0)
         nats = nats.clamp_min(0)[..., None]
         likeliest = torch.take_along_dim(values, best[..., None, None], 1)[:, 0]
-        return Turns(likeliest.where(nats > 0, 0), nats, (nats > 0) & (best[..., None] > 0))
+        return Turns(likeliest.where(nats > 0, 0), nats, (nats > 0) & (best[..., None] >= len(_NOISES)))
 
     def _cost_of_each(self) -> Tensor:
         """Return the nats (B, 1) of one angle a setting: uniform at first, then known to 1 / √(2 entries) radians."""
@@ -186,7 +191,26 @@ class Alignment:
         rows = self.channels.transpose(2, 3).flatten(3, 4)
         forms = rows.mH @ rows * self.precision[:, :, None]
         grid = torch.fft.fftfreq(_OVERSAMPLING * settings, device=rows.device, dtype=self.spread.dtype)
-        corrections = turn(-math.tau * grid * torch.arange(settings, device=grid.device)[:, None])
-        misfits, best = torch.linalg.vecdot(corrections, forms @ corrections, dim=-2).real.min(-1)
+        # The misfit at each frequency is the Fourier transform of Q's sums along its diagonals.
+        index = torch.arange(settings, device=grid.device)
+        lags = (index - index[:, None]).flatten() % len(grid)
+        by_lag = forms.new_zeros(*forms.shape[:3], len(grid)).index_add_(3, lags, forms.flatten(3))
+        misfits, best = torch.fft.fft(by_lag).real.min(-1)
         cost = forms.shape[2] * (math.log(len(grid)) + 2)
         return self._best(grid[best][..., None], positive(misfits.sum(2)), self._misfit(), cost)
+
+    def error_share(self) -> Tensor:
+        """Return the error (B, 1, 1) that a fitted phase or gain for each setting adds to a free cascade's NMSE."""
+        settings = self.precision.shape[-1]
+        rows = self.channels.flatten(2, 4)
+        form = self._form().real
+        misfit = self._misfit()[..., None, None]
+        # The values' mean is fixed at 0, and those of lost settings change nothing.
+        held = add_diagonal(form + misfit, misfit[..., 0] * (diagonal(form) == 0))
+        covariance = inverse(held) * misfit / (2 * rows.shape[2] * settings)
+        # The cascade's estimate is Φᴴ C⁻¹ g, so this form gives its energy.
+        energy = (rows.mH @ rows * (self.precision @ self.reflected @ self.precision)).real
+        centring = torch.eye(settings, device=form.device, dtype=form.dtype) - 1 / settings
+        shares = (centring @ covariance @ centring * energy).sum((2, 3)) / positive(energy.sum((2, 3)))
+        best = (self._misfit().log() + self.spread).argmin(1, keepdim=True)
+        return shares.gather(1, best).nan_to_num(0).clamp(0, 1)[..., None]

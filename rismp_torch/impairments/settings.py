@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rismp_torch.impairments.alignment import Alignment, Turns
 from rismp_torch.impairments.base import EVIDENCE, Air, Effect, Impairment, Leftover
-from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, to_device
 from rismp_torch.numerics.waves import turn
 from rismp_torch.problem.problem import Problem
 
@@ -69,6 +69,14 @@ class _PerSetting(Impairment):
         reach = _MAX_STEP * (signal_energy / usual).sqrt()
         step = (match.real / energy.maximum(usual)).clamp(-reach, reach)
         return smooth(value + step, left.level / (2 * usual))
+
+    def error_share(self, value: Tensor, left: Leftover) -> Tensor | float:
+        # With several users and antennas, or with paths, the hops' structure fixes the values far better.
+        is_free = min(left.problem.sizes.users, left.problem.sizes.antennas) == 1 and left.paths is None
+        has_spare_settings = left.problem.schedule.shape[1] > left.problem.schedule.shape[2]
+        if not (is_free and has_spare_settings) or (alignment := Alignment.of(left.problem)) is None:
+            return 0.0
+        return alignment.error_share().to(value) * (frame_sum(value != 0) > 0)
 
     def reported(self, value: Tensor, problem: Problem) -> Tensor:
         settings = Air.of(problem).settings

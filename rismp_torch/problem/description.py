@@ -4,7 +4,6 @@ It is minus the logarithm of the marginal likelihood, as Laplace's method gives 
 coefficients has a Gaussian prior at the power that it was found with, as in Hansen and Yu's gMDL.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +16,8 @@ from rismp_torch.problem.problem import Problem
 _LEAST_SPARE = 0.05  # Any fit is taken to leave at least this share of the samples for measuring the noise.
 _SAME_FREEDOM = 0.75  # Degrees of freedom down to this share count as equal: two models differ by up to a fifth.
 _AS_GOOD = 1.5  # An explanation fits about as well as the best if its noise level is within this factor.
+CHANCE_LEAD = 4.0
+"""By chance, a fit's description and that of a zero channel differ by up to this × √(degrees of freedom) nats."""
 
 
 def coefficient_cost(count: Tensor | float, energy: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,7 +72,7 @@ class Description:
         left = answer.misfit.double() * samples
         noise_var = (left / (heard - freedom - spent).maximum(_LEAST_SPARE * heard)).maximum(answer.noise_var)
         nats = nats + heard * noise_var.log() + left / noise_var
-        nats = nats + (samples - heard) * (math.log(problem.signal_power) + 1)
+        nats = nats + (samples - heard) * ((problem.signal_power + noise_var).log() + 1)
 
         def energy(channel: Tensor) -> Tensor:
             return power(channel) * power(answer.x.mean) * (sizes.users * heard / noise_var)
@@ -126,8 +127,17 @@ def lead_over_zero(problem: Problem, answer: Answer) -> Tensor:
     left = problem.y if answer.h_d is None else problem.y - problem.heard(transmit(direct, answer.x.mean))
     energy = frame_sum(abs2(left if problem.valid is None else left * problem.valid)).double()
     noise_var = positive(problem.bound_noise(energy / heard))
-    nats = heard * noise_var.log() + energy / noise_var + (samples - heard) * (math.log(problem.signal_power) + 1)
+    nats = (
+        heard * noise_var.log()
+        + energy / noise_var
+        + (samples - heard) * ((problem.signal_power + noise_var).log() + 1)
+    )
     if answer.h_d is not None:
         direct_energy = power(direct) * power(answer.x.mean) * problem.sizes.users * heard / noise_var
         nats = nats + coefficient_cost(answer.h_d[0].numel(), direct_energy)[0]
     return nats - length
+
+
+def beats_zero(problem: Problem, answer: Answer) -> Tensor:
+    """Tell (B, 1, 1) whether `lead_over_zero` exceeds what a fit to pure noise can reach by chance."""
+    return lead_over_zero(problem, answer) > CHANCE_LEAD * fitted_values(problem, answer).sqrt()

@@ -14,7 +14,7 @@ from rismp_torch.numerics.batches import map_frames, marked_frames, take_frames,
 from rismp_torch.numerics.linalg import eigenvalues, smaller_gram
 from rismp_torch.numerics.tensors import frame_mean, frame_sum, power, to_device
 from rismp_torch.problem.answer import Answer
-from rismp_torch.problem.description import Description, description_lengths, fitted_values, heard_samples
+from rismp_torch.problem.description import Description, beats_zero, description_lengths, fitted_values, heard_samples
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Status
 from rismp_torch.receivers.calibration.power import within_shown_power, without_estimate
@@ -70,6 +70,9 @@ def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tens
         antennas = problem.sizes.antennas
         free = rank * (heard_samples(problem) / antennas + antennas - rank)
         is_found = is_found & (fitted_values(problem, answer) < free)
+    if explanation.name in (SHIFT, LAG, SWAPPED):
+        # These fit other data than the first fit did, so in noise one of them is ahead by chance.
+        is_found = is_found & beats_zero(problem, answer)
     if explanation.name in (Interference.name, MOTION):
         # Both fits can absorb a wrong schedule or a drift. Require that a useful channel is left.
         is_found = is_found & (answer.predicted_error() < answer.cascade_power())

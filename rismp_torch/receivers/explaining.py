@@ -38,6 +38,7 @@ _MARGIN = 6.0  # Nats that a fault must gain in the pilots' likelihood: a free v
 _DECISIVE = 15.0  # Nats. A fault that gains twice this clearly leads, and weaker signs of others are ignored.
 _USELESS = 0.2  # The cascade's NMSE, or the noise's share of y, above which a fit counts as useless.
 _RUINED = 0.12  # The share of y in the residual, from which large turns are looked for. Noise leaves less from 9 dB on.
+_SHORT = 48  # Settings. With more, turns show in the residual whatever the noise level.
 _MOST_SHIFT = 4  # The most slots by which a capture is tested for being early or late. One whole block is tested too.
 DRIFT = "drift"
 """The explanation that fits all of `_DRIFTS` together. Each keeps its value only if that is significant."""
@@ -150,6 +151,17 @@ def _frames_in_doubt(names: Collection[str], problem: Problem, answer: Answer) -
     return marked_frames(in_doubt)
 
 
+def _large_turns(problem: Problem, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """Tell (B, 1, 1) which of the ``wanted`` frames show large turns, and which show them beside a direct path."""
+    none = torch.zeros_like(wanted)
+    if not (frames := marked_frames(wanted)) or (alignment := Alignment.of(take_frames(problem, frames))) is None:
+        return none, none
+    kinds = alignment.phases(), alignment.gains(), alignment.frequencies()
+    is_turned = torch.stack([turns.nats > 0 for turns in kinds]).any(0)
+    has_direct_path = torch.stack([turns.has_direct_path for turns in kinds]).any(0)
+    return with_frames((none, none), to_device(frames, none.device), (is_turned, has_direct_path))
+
+
 def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str, Tensor]:
     """Return, for each of the faults with these ``names``, the frames (B, 1, 1) that show it; for a shift, its size."""
     left = _leftover(problem, answer)
@@ -192,13 +204,12 @@ def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str
         # A fault that clearly leads may still not be the only one, and then its own fit gains nothing.
         signs[DRIFT] = changes | has_failed
         signs[_DRIFT_WAITS] = ~is_open
-        # Large turns ruin a fit. A learned noise level then hides that, or they pass for interference.
-        is_ruined = signs[DRIFT] | signs[Interference.name] | (answer.misfit > _RUINED * power(problem.y))
-        if DRIFT in names and is_ruined.any() and (alignment := Alignment.of(left.problem)):
-            for turns in (alignment.phases(), alignment.gains(), alignment.frequencies()):
-                signs[DRIFT] = signs[DRIFT] | (is_ruined & (turns.nats > 0))
-                is_beside = is_ruined & turns.has_direct_path & (DIRECT_PATH in names)
-                signs[_TURNED_DIRECT_PATH] = signs[_TURNED_DIRECT_PATH] | is_beside
+        # Large turns ruin a fit, and can pass for interference. In a short frame they can pass for an unknown noise.
+        may_hide = (problem.noise_max > 2 * problem.noise_min) & (problem.schedule.shape[1] <= _SHORT)
+        is_ruined = signs[DRIFT] | signs[Interference.name] | (may_hide & (answer.misfit > _RUINED * power(problem.y)))
+        is_turned, has_direct_path = _large_turns(left.problem, is_ruined & (DRIFT in names))
+        signs[DRIFT] = signs[DRIFT] | is_turned
+        signs[_TURNED_DIRECT_PATH] = has_direct_path & (DIRECT_PATH in names)
         changes = changes & is_open
         has_failed = has_failed & is_open
         signs[MOTION] = changes | (has_failed & (problem.sizes.elements * problem.sizes.users <= _FEW_UNKNOWNS))

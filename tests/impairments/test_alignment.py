@@ -103,3 +103,18 @@ def test_a_dense_channel_over_a_band_predicts_its_error():
         for given, cascade in map(band, range(6), [0.01] * 6)
     ]
     assert abs(np.mean(gaps)) < 1.5
+
+
+def test_one_users_prediction_counts_the_errors_of_the_fitted_phases():
+    rng, frames = np.random.default_rng(0), 24
+    cascade, phases = normal(rng, frames, 4, ELEMENTS), np.exp(2j * np.pi * rng.random((frames, 12, ELEMENTS)))
+    jumps = rng.uniform(-0.8, 0.8, (frames, 1, 12))
+    y = (cascade @ phases.swapaxes(1, 2) + 6 * normal(rng, frames, 4, 1)) * np.exp(
+        1j * (jumps - jumps.mean(2)[..., None])
+    )
+    y = y + 0.05 * normal(rng, *y.shape)
+    found = rismp_torch.estimate(
+        y, np.ones((1, 12)), phases, noise_var=0.0025, impairments=["phase_noise"], direct_path=True
+    )
+    errors = np.sum(abs(found.cascade[..., 0].numpy() - cascade) ** 2, (1, 2)) / np.sum(abs(cascade) ** 2, (1, 2))
+    assert abs(np.median(10 * np.log10(errors / found.predicted_nmse("cascade").numpy()))) < 2.5

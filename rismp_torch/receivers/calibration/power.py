@@ -14,7 +14,7 @@ from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, row_power, to_device, transmit, widen
 from rismp_torch.priors.base import Belief
 from rismp_torch.problem.answer import Answer
-from rismp_torch.problem.description import fitted_values, heard_samples, lead_over_zero
+from rismp_torch.problem.description import CHANCE_LEAD, fitted_values, heard_samples, lead_over_zero
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import product_error
 from rismp_torch.receivers.calibration.errors import with_cascade
@@ -22,7 +22,6 @@ from rismp_torch.receivers.rerun import again
 
 _CHANCE = 3.0  # Standard deviations of the noise's power, within which y does not show a channel at all.
 _NOISE_DOUBT = 5.0  # A learned noise level may be too low by the share 5 / √(spare samples).
-_LOST = 4.0  # By chance, a fit's description may exceed that of a zero channel by this × √(degrees of freedom) nats.
 LEAST_KEPT = 1e-3  # The least factor on an estimate. It keeps its direction, which the design of phases needs.
 _GOOD = 0.2  # The error, over its own power, up to which an estimate is left as it is.
 
@@ -52,12 +51,14 @@ def _by_the_evidence(shown: Tensor, problem: Problem, answer: Answer) -> Tensor:
     if answer.freedom is None or (answer.h_d is not None and problem.data_slots and problem.x_prior.is_gaussian):
         return shown
     lead = lead_over_zero(problem, answer).nan_to_num(0).to(shown)
-    shown = shown * torch.sigmoid(lead * answer.freedom.clamp_min(1).rsqrt().to(shown) + _LOST)
+    shown = shown * torch.sigmoid(lead * answer.freedom.clamp_min(1).rsqrt().to(shown) + CHANCE_LEAD)
     if problem.band is not None and problem.band.is_comb:
         # Wrong delays can fit a comb's pilots well, so a good fit proves nothing on the subcarriers between them.
         return shown
     claimed = answer.cascade_power() + answer.predicted_error()
-    return shown + torch.sigmoid(lead - _CHANCE) * (claimed - shown).clamp_min(0)
+    # Where the noise level is free, a fit can pass noise off as channel, and gains some lead by that.
+    by_chance = _CHANCE + CHANCE_LEAD * answer.freedom.sqrt().to(shown) * (problem.noise_max > 2 * problem.noise_min)
+    return shown + torch.sigmoid(lead - by_chance) * (claimed - shown).clamp_min(0)
 
 
 def _kept(own: Tensor, error: Tensor, shown: Tensor) -> Tensor:
