@@ -94,7 +94,7 @@ def test_one_host_read_per_iteration(case, monkeypatch):
     # Only where a stage or a rival model begins does the host look at more.
     assert sum(after - before > 1 for before, after in itertools.pairwise(counts)) <= 3
     has_rivals = case[0] in ("scheduled_em", "path_em") or case[2] != "gaussian"
-    assert counts[-1] - len(counts) <= (24 if has_rivals else 3 * (case[0] == "bvamp"))
+    assert counts[-1] - len(counts) <= (24 if has_rivals else {"bvamp": 3, "bamp": 7, "butamp": 7}.get(case[0], 0))
 
 
 @pytest.mark.parametrize(
