@@ -181,3 +181,15 @@ def test_with_few_known_rows_the_open_ones_lead_on_only_where_they_resolve(known
     found = sent.score(rismp_torch.estimate(**sent.observed))
     assert found["nmse_hb_db"] < most_db
     assert found["nmse_cascade_db"] < found["predicted_cascade_db"] + 3
+
+
+@pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
+@pytest.mark.parametrize("algorithm", ["bamp", "butamp", "bvamp"])
+@pytest.mark.parametrize(("known_rows", "density"), [(5, 0.1), (8, 0.4)])
+def test_too_few_known_rows_give_no_hop_that_is_worse_than_zero_or_far_too_sure(algorithm, known_rows, density):
+    system = {"antennas": 80, "elements": 32, "users": 16, "slots": 32, "pilots": 16, "known_rows": known_rows}
+    frames = rismp_torch.simulate(system=system, channel={"name": "sparse", "density": density}, snr_db=30, trials=4)
+    found = rismp_torch.estimate(**frames.observed, algorithm=algorithm)
+    error = frames.score(found)["nmse_hb_db"]
+    assert error < 1
+    assert error < 10 * found.predicted_nmse("h_b").mean().log10() + 5

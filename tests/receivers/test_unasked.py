@@ -155,9 +155,13 @@ def test_pilot_slots_that_count_from_1_are_named_though_a_shift_of_y_fits_them()
 @pytest.mark.parametrize("is_noise_told", [False, True])
 @pytest.mark.parametrize("snr_db", [-10, -5])
 def test_noise_passes_for_no_fault_and_for_no_channel(snr_db, is_noise_told):
-    system = dict(antennas=8, elements=16, users=2, phase_blocks=16, block_pilots=2, pilot_kind="orthogonal")
+    system = {"antennas": 8, "elements": 16, "users": 2, "phase_blocks": 16, "block_pilots": 2}
     frames = rismp_torch.simulate(
-        channel="rayleigh", system=system | {"known_rows": 0}, snr_db=snr_db, trials=40, seed=1
+        channel="rayleigh",
+        system=system | {"known_rows": 0, "pilot_kind": "orthogonal"},
+        snr_db=snr_db,
+        trials=40,
+        seed=1,
     )
     found = rismp_torch.estimate(**frames.observed | ({} if is_noise_told else {"noise_var": None}))
     assert found.fitted is None

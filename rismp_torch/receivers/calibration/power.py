@@ -23,6 +23,7 @@ from rismp_torch.receivers.rerun import again
 _CHANCE = 3.0  # Standard deviations of the noise's power, within which y does not show a channel at all.
 _NOISE_DOUBT = 5.0  # A learned noise level may be too low by the share 5 / √(spare samples).
 LEAST_KEPT = 1e-3  # The least factor on an estimate. It keeps its direction, which the design of phases needs.
+_FAR_BEYOND = 1.5  # Times the shown power. Few known rows measure Hb's power no better than this.
 _GOOD = 0.2  # The error, over its own power, up to which an estimate is left as it is.
 
 
@@ -57,7 +58,7 @@ def _by_the_evidence(shown: Tensor, problem: Problem, answer: Answer) -> Tensor:
         return shown
     claimed = answer.cascade_power() + answer.predicted_error()
     # Where the noise level is free, a fit can pass noise off as channel, and gains some lead by that.
-    by_chance = _CHANCE + CHANCE_LEAD * answer.freedom.sqrt().to(shown) * (problem.noise_max > 2 * problem.noise_min)
+    by_chance = _CHANCE + CHANCE_LEAD * answer.freedom.sqrt().to(shown) * (problem.noise_max > 100 * problem.noise_min)
     return shown + torch.sigmoid(lead - by_chance) * (claimed - shown).clamp_min(0)
 
 
@@ -92,15 +93,19 @@ def _hop_by_hop(problem: Problem, answer: Answer, shown: Tensor) -> Answer:
     excess = positive(row_power(problem.y) - answer.noise_var)
     shown_in_known = shown * frame_mean(excess[:, :known]) / frame_mean(excess)
     gains = row_power(problem.known_rows.mT)
-    h_b_kept = _kept(frame_mean(gains * abs2(answer.h_b.mean)), frame_mean(gains * answer.h_b.var), shown_in_known)
+    energies = row_power(answer.h_b.mean)
+    h_b_power = frame_mean(gains * energies)
+    # Elements that cancel in the known rows can grow unchecked. Power far beyond what y shows is error.
+    is_unsolved = (frame_mean(answer.h_b.var) > _GOOD * frame_mean(energies)) & (known < problem.sizes.elements)
+    surplus = (h_b_power - shown_in_known) * (is_unsolved & (h_b_power > _FAR_BEYOND * shown_in_known))
+    h_b_kept = _kept(h_b_power, frame_mean(gains * answer.h_b.var).maximum(surplus), shown_in_known)
     h_r = answer.h_r.mean
     if known < h_r.shape[1]:
         rows = Belief(h_r[:, known:], answer.h_r.var[:, known:])
-        energies = row_power(answer.h_b.mean).mT
-        own = frame_mean(abs2(rows.mean) * energies)
+        own = frame_mean(abs2(rows.mean) * energies.mT)
         rows_kept = (_kept(own, frame_mean(product_error(rows, answer.h_b)), shown) / positive(h_b_kept)).clamp_max(1)
         # A few unresolved rows can hold nearly all the error. The others are left as they are.
-        is_poor = (rows.var * energies).mean(2, keepdim=True) > _GOOD * own
+        is_poor = (rows.var * energies.mT).mean(2, keepdim=True) > _GOOD * own
         h_r = torch.cat([h_r[:, :known], rows.mean * rows_kept.where(is_poor, 1)], 1)
     return replace(
         answer,
@@ -114,12 +119,11 @@ def within_shown_power(problem: Problem, answer: Answer) -> Answer:
     """Shrink a poor estimate of the reflection to the power that y shows."""
     if answer.h_r is None or (problem.statistics is not None and problem.statistics.has_means):
         return answer
-    # A run that diverges in its first step leaves its empty start, whose variances are zero too.
-    is_empty = answer.cascade_power() + answer.predicted_error() == 0
-    answer = again(answer, is_empty, without_estimate, problem)
     shown = shown_power(problem, answer).to(answer.noise_var)
     if problem.sizes.known_rows and problem.schedule.shape[1] == 1:
         return _hop_by_hop(problem, answer, shown)
+    # A run that diverges in its first step leaves its empty start, whose variances are zero too.
+    answer = again(answer, answer.cascade_power() + answer.predicted_error() == 0, without_estimate, problem)
     shown = _by_the_evidence(shown, problem, answer)
     own = answer.cascade_power()
     error = answer.predicted_error()

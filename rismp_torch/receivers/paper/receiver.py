@@ -19,10 +19,15 @@ from rismp_torch.numerics.products import add_product, product
 from rismp_torch.numerics.tensors import damp, frame_mean, positive, power, relative_change, row_power
 from rismp_torch.priors import Belief, KnownEntries, Message
 from rismp_torch.priors.vectors import working_copy
+from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_count, check_share, check_switch
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.quantiser import Cells
 from rismp_torch.problem.solution import Solution
+from rismp_torch.receivers.bvamp.receiver import BVAMP
+from rismp_torch.receivers.calibration.power import within_shown_power
+from rismp_torch.receivers.calibration.witness import as_witnessed
+from rismp_torch.receivers.compiled import compiling
 from rismp_torch.receivers.control import Control, denoiser_names
 from rismp_torch.receivers.joint.detection import prior_after_correction
 from rismp_torch.receivers.known_rows import (
@@ -43,6 +48,8 @@ from rismp_torch.receivers.paper.safeguards import (
     rules_for,
     whiten_means,
 )
+from rismp_torch.receivers.progress import Tally
+from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.stage import Stage
 
 
@@ -369,6 +376,22 @@ class TwoLayerReceiver(KnownRowsReceiver):
         if state.q_prior is not None:
             h_b, q = calibrated_beliefs(problem, state.x, h_b, q, state.q_prior, problem.bound_noise(state.noise_var))
         return self._report(problem, replace(state, h_b=h_b, q=q))
+
+    def weigh_rivals(self, problem: Problem, state: TwoLayerState, answer: Answer, tally: Tally) -> Answer:
+        """Where the hops look unresolved, take their errors from BVAMP."""
+        known = problem.sizes.known_rows
+        is_checked = self.seeks_faults and known < problem.sizes.antennas and not has_coupled_prior(problem)
+        if answer.h_r is None or answer.h_b is None or not is_checked or self.max_iterations < tuned.WITNESS_FROM:
+            return answer
+
+        def witnessed(ours: Answer, some: Problem, tally: Tally) -> Answer:
+            with compiling(None):
+                witness = BVAMP().solve(some, tally)
+            return as_witnessed(ours, within_shown_power(some, witness), known)
+
+        usual = tuned.DOUBTFUL + tuned.DOUBTFUL_BY_NOISE * problem.noise_share
+        is_unresolved = frame_mean(answer.h_r.var[:, known:]) > usual
+        return again(answer, is_unresolved | (power(answer.h_b.mean) > tuned.TOO_STRONG), witnessed, problem, tally)
 
 
 def _converted(cells: Cells, cavity: Belief, noise: Tensor) -> Message:

@@ -45,6 +45,11 @@ LEAST_PRECISION = 1e-4  # The floor on a sample's precision, over the usual. A s
 # Measuring Q's error against exact linear steps, at the end.
 CHECK_ROUNDS = 24  # Of the exchange, which starts from nothing. With 18, it is 7 dB short at an SNR of 60 dB.
 
+# Frames that BVAMP has to witness: Hr's mean error is above 0.08 + 3 × the noise's share of y, which a solved frame
+# stays under, or Hb has twice the power that y allows.
+DOUBTFUL, DOUBTFUL_BY_NOISE, TOO_STRONG = 0.08, 3.0, 2.0
+WITNESS_FROM = 100  # A lower cap on the iterations asks for a cheap run, whose rows are unresolved for that reason.
+
 # The number of trials, at the paper's size on a CPU, from which compiling a stage pays.
 COMPILE_FROM = 180
 COMPILE_SHORT_STAGE_FROM = 3000  # After the linear start, the known rows take only a few iterations.
