@@ -202,7 +202,8 @@ def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str
         changes = (gains[MOTION] > bar) | shows_motion(left) | signs[CarrierOffset.name] | drifts
         is_offset = (gains[DIRECT_PATH] > bar) | (shows_direct_path(left) & is_open & (not problem.direct_path))
         # A fault that clearly leads may still not be the only one, and then its own fit gains nothing.
-        signs[DRIFT] = changes | has_failed
+        # Beside such a fault, paths can absorb a drift and leave no sign of it, so there one is always tried.
+        signs[DRIFT] = changes | has_failed | (~is_open & (answer.specular is not None))
         signs[_DRIFT_WAITS] = ~is_open
         # Large turns ruin a fit, and can pass for interference. In a short frame they can pass for an unknown noise.
         may_hide = (problem.noise_max > 2 * problem.noise_min) & (problem.schedule.shape[1] <= _SHORT)

@@ -185,7 +185,7 @@ def test_with_few_known_rows_the_open_ones_lead_on_only_where_they_resolve(known
 
 @pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
 @pytest.mark.parametrize("algorithm", ["bamp", "butamp", "bvamp"])
-@pytest.mark.parametrize(("known_rows", "density"), [(5, 0.1), (8, 0.4)])
+@pytest.mark.parametrize(("known_rows", "density"), [pytest.param(5, 0.1, marks=pytest.mark.slow), (8, 0.4)])
 def test_too_few_known_rows_give_no_hop_that_is_worse_than_zero_or_far_too_sure(algorithm, known_rows, density):
     system = {"antennas": 80, "elements": 32, "users": 16, "slots": 32, "pilots": 16, "known_rows": known_rows}
     frames = rismp_torch.simulate(system=system, channel={"name": "sparse", "density": density}, snr_db=30, trials=4)
