@@ -27,9 +27,12 @@ from rismp_torch.problem.problem import Faults, Problem
 
 IMPAIRMENTS: dict[str, type[Impairment]] = {
     kind.name: kind
-    for kind in (Bursts, DCOffset, Timing, CarrierOffset, Interference, Chains, PhaseNoise, Gain, States)
+    for kind in (Bursts, DCOffset, CarrierOffset, Interference, Chains, PhaseNoise, Gain, Timing, States)
 }
-"""In the order in which their first values are found. Each one, if not yet removed, would bias those after it."""
+"""The simulator seeds each one by its place here, so a new one goes last."""
+
+# The order in which first values are found. Each impairment, if not yet removed, would bias those after it.
+_START_ORDER = [Bursts.name, DCOffset.name, Timing.name, *IMPAIRMENTS]
 
 
 SURFACE_NOISE = "surface_noise"
@@ -57,7 +60,7 @@ def _impairment(given: Any) -> Impairment:
 def in_order(impairments: Iterable[Impairment]) -> tuple[Impairment, ...]:
     """Return each of the ``impairments`` once, in the order in which they are started."""
     by_name = {impairment.name or type(impairment).__name__: impairment for impairment in impairments}
-    return tuple(by_name[name] for name in sorted(by_name, key=[*IMPAIRMENTS, *by_name].index))
+    return tuple(by_name[name] for name in sorted(by_name, key=[*_START_ORDER, *by_name].index))
 
 
 def make_faults(impairments: Any, direct_path: bool | None) -> Faults:
