@@ -13,6 +13,7 @@ from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse, reads_a
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 
 _BIRTHS, _DEATHS = 2, 3  # The most paths added, and dropped, in one round.
+_WIDE = 128  # From this many elements, two paths' lobes seldom overlap, and a round adds one path more.
 _OWN_SHARE = 0.5  # Of the residual at a new path's delay, which is taken to be the path itself.
 _MAX_MOVE = 0.35  # The longest step of an angle, over the resolution. The linearisation does not hold further out.
 _BEND_COST = 3.0  # Nats for each complex degree of freedom that bends use.
@@ -106,17 +107,18 @@ class PathStep(nn.Module):
         used = (paths.powers > 0).sum(1, keepdim=True)
         least = threshold(geometry, self.margin)
         free = sounding.free.sum(-1)
+        births = _BIRTHS + (math.prod(geometry.ris) >= _WIDE)
         # Skip the places that will stay empty, but only on the CPU, where counting them needs no wait.
-        count = min(int(used.max()) + _BIRTHS, places) if reads_are_free(used) else places
+        count = min(int(used.max()) + births, places) if reads_are_free(used) else places
         paths = Paths(paths.gains[:, :count], paths.angles[:, :count])
         residual = sounding.z - sounding.a.send(geometry.hop(paths))
         matched = sounding.a.back(residual)
-        heights, born = candidates(residual, matched, sounding, geometry, _BIRTHS, least)
+        heights, born = candidates(residual, matched, sounding, geometry, births, least)
         # New paths take the first empty places. A hop without any path takes the best candidate, however weak.
         rank = torch.arange(count, device=used.device) - used
-        pick = rank.clamp(0, _BIRTHS - 1)
+        pick = rank.clamp(0, births - 1)
         wanted = (heights.gather(1, pick) > least) | ((rank == 0) & (used == 0))
-        is_new = (rank >= 0) & (rank < _BIRTHS) & wanted
+        is_new = (rank >= 0) & (rank < births) & wanted
         angles = torch.where(is_new[..., None], torch.take_along_dim(born, pick[..., None], 1), paths.angles)
         active = is_new | (rank < 0)
 

@@ -11,7 +11,7 @@ from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
 from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, waves, wrap
 
 _SIDELOBE = 0.1  # The share of the main lobe's energy below which a peak may be a sidelobe. The highest has 0.05.
-_BEAMS = 32  # Of the rows' beams, only the strongest are scanned over the RIS. With 16, more searches fail at 0 dB.
+_BEAMS = 16  # Of the rows' beams, only the strongest are scanned over the RIS; over a band, twice as many.
 _CURVED_BEAMS = 12  # The same for curved waves, each of which takes several scans.
 _PEAK_POINTS = 32  # The most points of the grid that one path's peak covers.
 _LEAST_REACH = 0.01  # The floor on `reach`, whose mean is 1. It is approximate, and is used as a divisor.
@@ -87,8 +87,9 @@ def candidates(
     ``matched`` is the ``residual`` times Aᴴ, (B, F, K, N). Each energy is given over the noise, or over the mean in its
     beam if that is larger: whatever is still unexplained counts as noise. ``least`` is the detection threshold.
     """
+    most = _BEAMS * (2 if geometry.band else 1)
     if geometry.rows:
-        where = row_beams(residual, geometry.rows, _BEAMS)[1]
+        where = row_beams(residual, geometry.rows, most)[1]
         beams = waves(where, geometry.rows).conj()[:, None] @ matched
     else:
         where = sounding.free.new_zeros(len(matched), matched.shape[2], 0)
@@ -98,7 +99,7 @@ def candidates(
     energies = abs2(beams).sum(-1)
     # Average the noise over all delays, or a path alone at its delay would count as its own noise.
     levels = (energies.mean(-1, keepdim=True) / norm).clamp_min(1)
-    most = _CURVED_BEAMS if geometry.curved else _BEAMS
+    most = _CURVED_BEAMS if geometry.curved else most
     strongest = energies.flatten(1).topk(min(most, energies[0].numel())).indices[..., None]
     beams = torch.take_along_dim(beams.flatten(1, 2), strongest, 1)
     row = strongest // len(delays)
