@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rismp_torch.impairments.alignment import Alignment
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, if_significant, spare_pilots
+from rismp_torch.impairments.wave_turns import offsets_from_waves
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, to_device
 from rismp_torch.numerics.waves import turn
 
@@ -54,7 +55,7 @@ class CarrierOffset(Impairment):
         return torch.from_numpy(rng.uniform(-size, size, (1, air.users, 1)) / air.slots)
 
     def start(self, pilots: Leftover) -> Tensor:
-        within = self._from_spare_pilots(pilots)
+        within = offsets_from_waves(pilots.problem, self._from_spare_pilots(pilots))
         if (alignment := Alignment.of(pilots.problem)) is None or pilots.problem.settings is not None:
             return within
         steady = alignment.frequencies()
