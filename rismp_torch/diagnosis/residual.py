@@ -45,14 +45,13 @@ def is_unexplained(problem: Problem, answer: Answer) -> Tensor:
 
 def leaves_only_noise(problem: Problem, answer: Answer) -> Tensor:
     """Tell (B, 1, 1) whether the noise level is told or closely bounded, and the fit leaves no more than that."""
-    is_known = problem.noise_max < 2 * problem.noise_min
-    return is_known & ~_exceeds_noise(problem, answer, _NOISE_DOUBT) & ~is_unexplained(problem, answer)
+    return problem.noise_is_known & ~_exceeds_noise(problem, answer, _NOISE_DOUBT) & ~is_unexplained(problem, answer)
 
 
 def is_explained(problem: Problem, answer: Answer) -> Tensor:
     """Tell (B, 1, 1) whether a fit `leaves_only_noise`, and has had enough spare samples for that to prove it."""
     # A level that was not told may itself hold a fault.
-    is_quiet = leaves_only_noise(problem, answer) & (problem.noise_min == problem.noise_max)
+    is_quiet = leaves_only_noise(problem, answer) & problem.noise_is_told
     if answer.h_r is None or problem.schedule.shape[1] == 1:
         return is_quiet
     return is_quiet & ~fits_anything(problem, answer.h_r.mean)

@@ -44,6 +44,12 @@ def fitted_values(problem: Problem, answer: Answer) -> Tensor:
     return (heard_samples(problem) / 2).clamp_max(count)
 
 
+def _nats_as_noise(problem: Problem, energy: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the nats (B, 1, 1) of a residual of this ``energy``. A sample that was not heard counts at y's power."""
+    heard = heard_samples(problem)
+    unheard = (problem.y[0].numel() - heard) * ((problem.signal_power + noise_var).log() + 1)
+    return heard * noise_var.log() + energy / noise_var + unheard
+
 @dataclass(frozen=True)
 class Description:
     """The parts of y's description length under one answer, each (B, 1, 1).
@@ -71,8 +77,7 @@ class Description:
         nats, spent = (0.0, 0.0) if answer.corrected is None else (answer.corrected.nats, answer.corrected.freedom)
         left = answer.misfit.double() * samples
         noise_var = (left / (heard - freedom - spent).maximum(_LEAST_SPARE * heard)).maximum(answer.noise_var)
-        nats = nats + heard * noise_var.log() + left / noise_var
-        nats = nats + (samples - heard) * ((problem.signal_power + noise_var).log() + 1)
+        nats = nats + _nats_as_noise(problem, left, noise_var)
 
         def energy(channel: Tensor) -> Tensor:
             return power(channel) * power(answer.x.mean) * (sizes.users * heard / noise_var)
@@ -122,16 +127,11 @@ def lead_over_zero(problem: Problem, answer: Answer) -> Tensor:
     length = description_lengths(Description.of(problem, answer))
     problem, answer = answer.as_fitted(problem)
     heard = heard_samples(problem)
-    samples = problem.y[0].numel()
     direct = answer.direct_channel()
     left = problem.y if answer.h_d is None else problem.y - problem.heard(transmit(direct, answer.x.mean))
     energy = frame_sum(abs2(left if problem.valid is None else left * problem.valid)).double()
     noise_var = positive(problem.bound_noise(energy / heard))
-    nats = (
-        heard * noise_var.log()
-        + energy / noise_var
-        + (samples - heard) * ((problem.signal_power + noise_var).log() + 1)
-    )
+    nats = _nats_as_noise(problem, energy, noise_var)
     if answer.h_d is not None:
         direct_energy = power(direct) * power(answer.x.mean) * problem.sizes.users * heard / noise_var
         nats = nats + coefficient_cost(answer.h_d[0].numel(), direct_energy)[0]

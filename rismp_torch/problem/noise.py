@@ -80,7 +80,7 @@ def noise_range(y: Tensor, frames: Arrays) -> tuple[Tensor, Tensor, Tensor]:
 def with_noise_unknown(problem: Problem) -> Problem:
     """Drop the lower limit of a learned N0, once a fault has been taken out of y: that fault had passed for noise."""
     floor = problem.signal_power * torch.finfo(problem.noise_var.dtype).eps ** 1.25
-    is_told = problem.noise_min == problem.noise_max
+    is_told = problem.noise_is_told
     guess = problem.noise_var.clamp_max(0.1 * problem.signal_power)
     return replace(
         problem, noise_var=problem.noise_var.where(is_told, guess), noise_min=problem.noise_min.where(is_told, floor)

@@ -128,6 +128,21 @@ class Problem(Arrays):
         return self.phases.shape[-1] * self.pilots.shape[-2]
 
     @property
+    def noise_is_told(self) -> Tensor:
+        """Whether N0 is fixed, (B, 1, 1)."""
+        return self.noise_min == self.noise_max
+
+    @property
+    def noise_is_known(self) -> Tensor:
+        """Whether N0 is told, or bounded to within 3 dB by spare pilots, (B, 1, 1)."""
+        return self.noise_max < 2 * self.noise_min
+
+    @property
+    def noise_is_open(self) -> Tensor:
+        """Whether the range of N0 is over 20 dB, so that only a fit can tell the noise from the channel, (B, 1, 1)."""
+        return self.noise_max > 100 * self.noise_min
+
+    @property
     def noise_share(self) -> Tensor:
         """The noise's share of y's power, (B, 1, 1)."""
         return self.noise_var / (self.noise_var + self.signal_power)

@@ -84,8 +84,7 @@ def _mends(problem: Problem, answer: Answer) -> Tensor:
     is_quiet = leaves_only_noise(problem, answer)
     if answer.h_r is None:
         return is_quiet
-    is_told = problem.noise_min == problem.noise_max
-    return is_quiet & (is_told | (answer.predicted_error() < _OF_USE * answer.cascade_power()))
+    return is_quiet & (problem.noise_is_told | (answer.predicted_error() < _OF_USE * answer.cascade_power()))
 
 
 def _concluded(solver: Solver, answer: Answer, problem: Problem, tally: Tally) -> Answer:
@@ -149,7 +148,7 @@ def choose(
     if explanations[-1].name != MOTION:
         return chosen
     # Motion can mimic two faults of the radio better than either one does alone. So follow the runner-up too.
-    in_doubt = (winner == len(tried) - 1) & had_excess & (problem.noise_max < 2 * problem.noise_min)
+    in_doubt = (winner == len(tried) - 1) & had_excess & problem.noise_is_known
     runner_up = (nats[:, :-1].argmin(1, keepdim=True) - 1).where(in_doubt, -1)
     rival = with_examined(chosen, runner_up)
     return pick(chosen, rival, (runner_up >= 0) & _mends(problem, rival))

@@ -206,7 +206,7 @@ def _signs(names: Collection[str], problem: Problem, answer: Answer) -> dict[str
         signs[DRIFT] = changes | has_failed | (~is_open & (answer.specular is not None))
         signs[_DRIFT_WAITS] = ~is_open
         # Large turns ruin a fit, and can pass for interference. In a short frame they can pass for an unknown noise.
-        may_hide = (problem.noise_max > 2 * problem.noise_min) & (problem.schedule.shape[1] <= _SHORT)
+        may_hide = ~problem.noise_is_known & (problem.schedule.shape[1] <= _SHORT)
         is_ruined = signs[DRIFT] | signs[Interference.name] | (may_hide & (answer.misfit > _RUINED * power(problem.y)))
         is_turned, has_direct_path = _large_turns(left.problem, is_ruined & (DRIFT in names))
         signs[DRIFT] = signs[DRIFT] | is_turned

@@ -58,7 +58,7 @@ def _by_the_evidence(shown: Tensor, problem: Problem, answer: Answer) -> Tensor:
         return shown
     claimed = answer.cascade_power() + answer.predicted_error()
     # Where the noise level is free, a fit can pass noise off as channel, and gains some lead by that.
-    by_chance = _CHANCE + CHANCE_LEAD * answer.freedom.sqrt().to(shown) * (problem.noise_max > 100 * problem.noise_min)
+    by_chance = _CHANCE + CHANCE_LEAD * answer.freedom.sqrt().to(shown) * problem.noise_is_open
     return shown + torch.sigmoid(lead - by_chance) * (claimed - shown).clamp_min(0)
 
 

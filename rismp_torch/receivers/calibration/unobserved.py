@@ -34,7 +34,7 @@ def with_hidden_samples(problem: Problem, left: Leftover, answer: Answer) -> Ans
     if problem.valid is not None:
         # A filled sample leaves no residual, so it has diluted any noise level that was learned.
         filled = frame_mean(problem.valid.any(1, keepdim=True) * 1.0) / frame_mean(problem.valid * 1.0)
-        answer = replace(answer, noise_var=answer.noise_var * filled.where(problem.noise_min < problem.noise_max, 1))
+        answer = replace(answer, noise_var=answer.noise_var * filled.where(~problem.noise_is_told, 1))
         growths.append(_loss_of_samples(problem, answer))
     # Plane waves at a known array fill in the directions there that were hidden.
     if answer.paths is None or problem.bs_shape is None:

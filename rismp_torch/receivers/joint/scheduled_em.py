@@ -51,7 +51,7 @@ def _knows_more(problem: Problem) -> bool:
 def _only_rank_shows_noise(problem: Problem) -> Tensor:
     """Tell (B, 1, 1) whether N0 is unknown and an unconstrained cascade would fit y exactly, leaving no residual."""
     is_square = problem.sizes.elements <= columns_of(problem) / problem.sizes.users <= 1.1 * problem.sizes.elements + 1
-    return (problem.noise_max > 100 * problem.noise_min) & (is_square and not problem.data_slots)
+    return problem.noise_is_open & (is_square and not problem.data_slots)
 
 
 def _suits_cascade_model(problem: Problem) -> Tensor:

@@ -64,7 +64,7 @@ class LinearModel(Model):
         z, sent = self._columns(evidence)
         # Without spare slots the noise level stays near its start. Half of the reflected power is then the safest.
         reflected = frame_sum(fit.next_powers[:, :1] * sent.energies()[:, :1]) / evidence.slots
-        is_open = (evidence.problem.noise_max > 100 * evidence.problem.noise_min) & (evidence.slots <= z.shape[2])
+        is_open = evidence.problem.noise_is_open & (evidence.slots <= z.shape[2])
         return replace(fit, noise_var=torch.where(is_open, reflected.to(fit.noise_var) / 2, fit.noise_var))
 
     def _fitted(self, evidence: Evidence, powers: Tensor, noise_var: Tensor) -> LinearFit:

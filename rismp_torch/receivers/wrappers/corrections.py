@@ -96,7 +96,7 @@ def measured_again(problem: Problem) -> tuple[Problem, Units]:
         if spare := spare_pilots(problem) * problem.sizes.antennas:
             guess = frame_sum(abs2(Leftover.of_pilots(plain, effect).residual)) / (spare * heard)
         floor = problem.signal_power * torch.finfo(total.dtype).eps ** 1.25
-        is_told = problem.noise_min == problem.noise_max
+        is_told = problem.noise_is_told
         problem = replace(
             problem,
             noise_var=problem.noise_var.where(is_told, guess.minimum(total / 2).clamp_min(floor)),
