@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.diagnosis.residual import leaves_only_noise
+from rismp_torch.diagnosis.signs import DRIFT
 from rismp_torch.errors import BatchTooLargeError
 from rismp_torch.impairments.additive import Interference
 from rismp_torch.impairments.registry import IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED
@@ -19,7 +20,7 @@ from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Status
 from rismp_torch.receivers.calibration.power import within_shown_power, without_estimate
 from rismp_torch.receivers.choice import pick
-from rismp_torch.receivers.explaining import DRIFT, Explanation, explain
+from rismp_torch.receivers.explaining import Explanation, explain
 from rismp_torch.receivers.progress import Tally
 from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.solver import Solver
