@@ -16,7 +16,7 @@ from rismp_torch.impairments.base import Air
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 from rismp_torch.numerics.waves import turn
-from rismp_torch.problem.design import MOST_SETTINGS, channels_by_setting
+from rismp_torch.problem.design import MOST_SETTINGS, PilotFit
 from rismp_torch.problem.problem import Problem
 
 _FEWEST_SETTINGS = 6
@@ -24,7 +24,7 @@ _NOISES = (3e-4, 6e-3, 0.08, 1.0)  # The noise powers in C that are tried. Witho
 _DIRECT_SHARES = (0.0, 30.0)  # The powers of a direct path in C that are tried, over that of the reflection.
 _CLEAR = 1.5  # Turns must cut the misfit by this factor. Smaller ones are left to the receiver's own refits.
 _OVERSAMPLING = 16  # Of the grid of carrier offsets.
-_GAIN_STEPS = 16
+_GAIN_STEPS = 16  # Of Newton's method. Each can halve or double a gain, so they reach any that can occur.
 _STEPS = 3  # Of Gauss-Newton, for each width of the band.
 
 
@@ -70,9 +70,9 @@ class Alignment:
         is_plain = problem.surface is None and settings == Air.of(problem).setting_count
         if not is_plain or not _FEWEST_SETTINGS <= settings <= MOST_SETTINGS:
             return None
-        channels, weights = channels_by_setting(problem, problem.y)
-        channels = channels.to(torch.complex128)
-        weights = weights / positive(weights.amax(1, keepdim=True))
+        fit = PilotFit(problem)
+        channels = fit.channels(problem.y).to(torch.complex128)
+        weights = fit.weights / positive(fit.weights.amax(1, keepdim=True))
         band = problem.band
         indices = {0: 0} if band is None else {place: band.subcarriers[place] for place in band.pilot_places}
         middle = sorted(indices.values())[len(indices) // 2]

@@ -11,7 +11,15 @@ from torch import Tensor
 
 from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, real_inner, split_blocks, to_device
+from rismp_torch.numerics.tensors import (
+    abs2,
+    frame_sum,
+    positive,
+    real_inner,
+    split_blocks,
+    to_device,
+    transmit,
+)
 from rismp_torch.problem.band import Band
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import FoundPaths, Solution
@@ -179,7 +187,11 @@ class Leftover:
     @cached_property
     def signal(self) -> Tensor:
         """The fit of y, (B, K, T)."""
-        return join_blocks(self.channel @ split_blocks(self.x * self.used, self.channel.shape[1]))
+        return self.sent(self.channel)
+
+    def sent(self, channel: Tensor) -> Tensor:
+        """Return what the slots in use would receive (B, K, T) through the blocks' ``channel``."""
+        return transmit(channel, self.x * self.used)
 
     @cached_property
     def residual(self) -> Tensor:
@@ -192,14 +204,17 @@ class Leftover:
         shared = real_inner(self.signal @ self.signal.mH, self.residual @ self.residual.mH).to(self.noise_var)
         return (shared / positive(frame_sum(abs2(self.signal)) * frame_sum(self.used))).maximum(self.noise_var)
 
-    def with_channel_for(self, phases: Tensor) -> "Leftover":
-        """Return the fit that the same hops give under other ``phases`` (B, P, N)."""
+    def reflected(self, phases: Tensor) -> Tensor:
+        """Return the blocks' channels (B, F P, K, M) that the hops give under ``phases`` (B, P, N)."""
         assert self.hops is not None
         count = self.problem.subcarrier_count
         h_r = split_blocks(self.hops[0], count)
-        h_b = self.hops[1].unflatten(1, (count, -1))
-        moved = effective_channel(h_r, (phases - self.problem.phases)[:, None], h_b).flatten(1, 2)
-        return replace(self, problem=replace(self.problem, phases=phases), channel=self.channel + moved)
+        return effective_channel(h_r, phases[:, None], self.hops[1].unflatten(1, (count, -1))).flatten(1, 2)
+
+    def with_channel_for(self, phases: Tensor) -> "Leftover":
+        """Return the fit that the same hops give under other ``phases`` (B, P, N)."""
+        channel = self.channel + self.reflected(phases - self.problem.phases)
+        return replace(self, problem=replace(self.problem, phases=phases), channel=channel)
 
 
 def spare_pilots(problem: Problem) -> int:

@@ -74,7 +74,7 @@ def _distinct(phases: Tensor) -> Tensor:
     """Return the different coefficients (states,) among ``phases``, anticlockwise from 1."""
     pairs = torch.view_as_real(phases.to(torch.complex128).flatten())
     # One number for each pair, since torch finds the distinct rows of a matrix a hundred times more slowly.
-    keys = (pairs * 1e4).round() @ pairs.new_tensor([2.0**26, 1.0])
+    keys = ((pairs * 1e4).round() @ pairs.new_tensor([2.0**26, 1.0])).long()
     _, which, counts = keys.unique(return_inverse=True, return_counts=True)
     states = torch.view_as_complex(pairs.new_zeros(len(counts), 2).index_add_(0, which, pairs) / counts[:, None])
     return states[((states.angle() + 1e-3) % math.tau + 10 * (states == 0)).argsort()]
@@ -112,20 +112,23 @@ class States(Impairment):
     def start(self, pilots: Leftover) -> Tensor:
         return _distinct(pilots.problem.schedule).to(pilots.x.dtype).expand(len(pilots.x), 2, -1)
 
-    def refit(self, value: Tensor, left: Leftover) -> Tensor:
-        if left.hops is None:
-            return value
+    def _normal_equations(self, value: Tensor, left: Leftover) -> tuple[Tensor, Tensor]:
+        """Return the Gram matrix (B, states, states) of y's derivatives by the states, and the residual's match."""
         phases = left.problem.phases
+        index = abs2(phases[..., None] - value[:, None, 1:]).argmin(-1)
+        slopes = torch.stack(
+            [left.sent(left.reflected((index == state).to(phases))) for state in range(value.shape[2])], 1
+        ).flatten(2)
+        return slopes.conj() @ slopes.mT, slopes.conj() @ left.residual.flatten(1)[..., None]
+
+    def refit(self, value: Tensor, left: Leftover) -> Tensor:
+        return value if left.hops is None else self._solved(value, *self._normal_equations(value, left), left)
+
+    def _solved(self, value: Tensor, gram: Tensor, match: Tensor, left: Leftover) -> Tensor:
         told, known = value.split(1, 1)
-        index = abs2(phases[..., None] - known[:, None]).argmin(-1)
-        parts = [
-            left.with_channel_for(phases + (index == state)).signal - left.signal for state in range(value.shape[2])
-        ]
-        slopes = torch.stack(parts, 1).flatten(2)
-        gram = slopes.conj() @ slopes.mT
         # A prior of about unit variance regularises the change that a direct path would make unobservable.
         spread = inverse(add_diagonal(gram, left.level[:, 0] + 1e-4 * diagonal(gram)))
-        known = known + (spread @ (slopes.conj() @ left.residual.flatten(1)[..., None])).mT
+        known = known + (spread @ match).mT
         known = known * (told[..., :1] * known[..., :1].conj() / positive(abs2(known[..., :1])))
         change = known - told
         nats = frame_sum(abs2(change) * diagonal(gram)[:, None]) / left.level
@@ -138,10 +141,10 @@ class States(Impairment):
         if left.hops is None:
             return torch.zeros_like(left.noise_var, dtype=torch.bool)
         # The states' errors are correlated, so test by how much all of them together lower the residual.
-        value = self.refit(self.absent(left), left)
-        phases = self.effect(value, left.air).phases
-        assert phases is not None
-        nats = frame_sum(abs2(left.residual) - abs2(left.with_channel_for(phases).residual)) / left.level
+        value = self.absent(left)
+        gram, match = self._normal_equations(value, left)
+        change = (self._solved(value, gram, match, left) - value)[:, 1:].mT
+        nats = (change.mH @ (2 * match - gram @ change)).real / left.level
         return if_significant(nats, nats, 2 * value.shape[2]) > 0
 
     def freedom(self, value: Tensor, left: Leftover) -> float:

@@ -15,7 +15,7 @@ from rismp_torch.numerics.linalg import eigh
 from rismp_torch.numerics.tensors import abs2, positive
 from rismp_torch.numerics.waves import offsets, scan, turn
 from rismp_torch.problem.checks import surface_shapes
-from rismp_torch.problem.design import MOST_SETTINGS, channels_by_setting
+from rismp_torch.problem.design import MOST_SETTINGS, PilotFit
 from rismp_torch.problem.problem import Problem
 
 _MODES = 4  # The strongest spatial modes of y that are searched.
@@ -41,11 +41,12 @@ def offsets_from_waves(problem: Problem, guess: Tensor) -> Tensor:
     if problem.ris_shape is None or not has_even_blocks or not _FEWEST_SETTINGS <= settings <= MOST_SETTINGS:
         return guess
     modes = eigh(problem.y @ problem.y.mH)[1][..., -_MODES:]
-    channels, weights = channels_by_setting(problem, modes.mH @ problem.y)
+    fit = PilotFit(problem)
     places = [0] if problem.band is None else list(problem.band.pilot_places[:_SUBCARRIERS])
-    channels = (channels[:, places] * weights[:, None, ..., None]).to(problem.y.dtype).permute(0, 4, 3, 1, 2)
+    channels = fit.channels(modes.mH @ problem.y)[:, places] * fit.weights[:, None, ..., None]
+    channels = channels.to(problem.y.dtype).permute(0, 4, 3, 1, 2)  # (B, M, modes, F, P)
     channels = channels * positive(abs2(channels).sum((3, 4), keepdim=True)).rsqrt()
-    responses = _responses(problem, weights.to(guess)).conj()[:, None]
+    responses = _responses(problem, fit.weights.to(guess)).conj()[:, None]
 
     middle = _REACH * _STEPS_PER_CYCLE
     grid = guess + offsets(2 * middle + 1, guess) / (_STEPS_PER_CYCLE * air.slots)

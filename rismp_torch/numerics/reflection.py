@@ -10,7 +10,8 @@ from rismp_torch.numerics.tensors import join_blocks, split_blocks
 def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
     """Return Hr Φ_p Hb (B, ..., P, K, M) for (B, ..., K, N), (B, ..., P, N) and (B, ..., N, M)."""
     settings, antennas = phases.shape[-2], h_r.shape[-2]
-    if settings <= antennas or h_b[0].numel() * settings <= LARGE:
+    # The first order gives a contiguous result. That is worth a small intermediate, even if 4 times the other's size.
+    if settings <= antennas * (4 if h_b[0].numel() * settings <= LARGE else 1):
         return split_blocks(h_r @ join_blocks(phases[..., None] * h_b[..., None, :, :]), settings)
     return under_settings(h_r[..., None, :] * h_b.mT[..., None, :, :], phases).movedim(-1, -3)
 

@@ -15,7 +15,7 @@ _NULL = 1e-12  # In double precision, a Gram matrix's eigenvalue below this shar
 _MOST_FOR_RANK = 512  # With more entries of Hb, computing the rank would take as long as the estimate.
 _SAMPLED = 256  # Only this many elements' phases are compared with all others'.
 MOST_SETTINGS = 600
-"""`channels_by_setting` returns only the first so many. A check on more would take longer than the fit."""
+"""`PilotFit` takes only the first so many. A check on more would take longer than the fit."""
 
 
 def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
@@ -28,20 +28,32 @@ def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
     return problem.by_setting(grams.unflatten(1, (-1, problem.phases.shape[1])).sum(1))
 
 
-def channels_by_setting(problem: Problem, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each setting's channel (B, F, P, K, M) by least squares on its pilots in ``y``, and a weight (B, P, 1).
+def _by_subcarrier_and_block(problem: Problem, signal: Tensor) -> Tensor:
+    """Turn (B, rows, F T) into (B, F, P, rows, T / P), in double precision."""
+    return split_blocks(widen(signal), problem.sizes.phase_blocks).unflatten(1, (problem.subcarrier_count, -1))
 
-    That weight gives all settings the same noise, summed over users and subcarriers. It is 0 if a user is missing.
+
+class PilotFit:
+    """Least squares on each setting's own pilots.
+
+    Attributes:
+        weights: (B, P, 1). They give all settings the same noise, summed over users and subcarriers. A setting that
+            lacks a user has the weight 0.
     """
-    x, y = (
-        split_blocks(widen(signal), problem.sizes.phase_blocks).unflatten(1, (problem.subcarrier_count, -1))
-        for signal in (problem.spread_pilots()[0], y)
-    )
-    gram, matched = (problem.by_setting(signal @ x.mH)[:, :, :MOST_SETTINGS] for signal in (x, y))
-    values, vectors = eigh(gram)
-    inverse = invert_on_range(values, vectors)
-    is_whole = (in_range(values).sum(-1) == in_range(eigh(gram.sum(2, keepdim=True))[0]).sum(-1)).all(1)
-    return matched @ inverse, (is_whole * positive(diagonal(inverse).sum((1, 3))).rsqrt())[..., None]
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._x = _by_subcarrier_and_block(problem, problem.spread_pilots()[0])
+        gram = problem.by_setting(self._x @ self._x.mH)[:, :, :MOST_SETTINGS]
+        values, vectors = eigh(gram)
+        self._inverse = invert_on_range(values, vectors)
+        is_whole = (in_range(values).sum(-1) == in_range(eigh(gram.sum(2, keepdim=True))[0]).sum(-1)).all(1)
+        self.weights = (is_whole * positive(diagonal(self._inverse).sum((1, 3))).rsqrt())[..., None]
+
+    def channels(self, y: Tensor) -> Tensor:
+        """Return each setting's channel (B, F, P, rows, M) in ``y`` (B, rows, F T)."""
+        matched = self._problem.by_setting(_by_subcarrier_and_block(self._problem, y) @ self._x.mH)
+        return matched[:, :, :MOST_SETTINGS] @ self._inverse
 
 
 def is_even(problem: Problem, fairly: bool = False) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from rismp_torch.layers.paths.diffuse import posterior_mean, posterior_variance
 from rismp_torch.layers.paths.feed import Feed
 from rismp_torch.layers.paths.fit import PathStep, normal_equations
-from rismp_torch.layers.paths.geometry import Geometry, Paths, Sounding
+from rismp_torch.layers.paths.geometry import Atoms, Geometry, Paths, Sounding
 from tests.support import close, normal
 
 
@@ -28,7 +28,7 @@ def test_the_normal_equations_are_those_of_a_numerical_jacobian(band):
     steps = 1e-6 * torch.eye(angles.shape[-1], dtype=torch.float64)
     slopes = [(measured(path, step) - measured(path, -step)) / 2e-6 for step in steps for path in (0, 1)]
     jacobian = np.array([measured(0), measured(1), *slopes]).T
-    gram, match = normal_equations(angles, Sounding(z, feed_of(a), one, one, one, one), geometry, slopes=True)
+    gram, match = normal_equations(Atoms(geometry, angles), Sounding(z, feed_of(a), one, one, one, one), slopes=True)
     close(gram, jacobian.conj().T @ jacobian, 1e-6)
     close(match[..., 0], jacobian.conj().T @ z.flatten().numpy(), 1e-6)
 

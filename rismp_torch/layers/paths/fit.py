@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from rismp_torch.layers.paths.geometry import Geometry, Paths, Sounding
-from rismp_torch.layers.paths.search import candidates
+from rismp_torch.layers.paths.geometry import Atoms, Geometry, Paths, Sounding
+from rismp_torch.layers.paths.search import Matched, candidates
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, inverse, reads_are_free
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 
@@ -23,7 +23,7 @@ _STAY = 0.7  # A path is dropped below this share of the threshold for adding on
 
 @dataclass(frozen=True)
 class PathFit:
-    """Fitted ``paths``, and three numbers (B, 1, 1) for each frame.
+    """Fitted ``paths``, their sum ``hop`` (B, F, K, N), and three numbers (B, 1, 1) for each frame.
 
     Attributes:
         var: the mean error variance of the hop's entries, paths too weak to be found included.
@@ -32,6 +32,7 @@ class PathFit:
     """
 
     paths: Paths
+    hop: Tensor
     var: Tensor
     freedom: Tensor
     cost: Tensor
@@ -49,19 +50,21 @@ def _with_slopes(responses: Tensor, slopes: Tensor) -> Tensor:
     return (responses[:, None] * factors.T.contiguous()[:, None]).flatten(1, 2)
 
 
-def normal_equations(angles: Tensor, sounding: Sounding, geometry: Geometry, slopes: bool) -> tuple[Tensor, Tensor]:
+def normal_equations(atoms: Atoms, sounding: Sounding, slopes: bool) -> tuple[Tensor, Tensor]:
     """Return the Gram matrix (B, n, n) of the measured paths at unit gain, and their match (B, n, C) with Z.
 
     n is L, or with ``slopes`` L more for the derivatives along each axis. Each of them is an outer product of a
     row vector and a measured one, so the Gram matrix is the entrywise product of two.
     """
+    geometry = atoms.geometry
+    angles = atoms.angles
     count = angles.shape[1]
-    left = geometry.row_waves(angles)
-    right = geometry.ris_waves(angles)
+    left = atoms.rows
+    right = atoms.ris
     if slopes:
         left = _with_slopes(left, geometry.apertures[0].slopes(angles))
         right = _with_slopes(right, geometry.apertures[1].slopes(angles))
-    delays = geometry.delay_waves(angles).mT[:, :, None, :, None]
+    delays = atoms.delays.mT[:, :, None, :, None]
     places = 1j * geometry.band_places(angles)
     grams, matches = [], []
     for band, sent in sounding.a.waves(right):
@@ -108,25 +111,28 @@ class PathStep(nn.Module):
         least = threshold(geometry, self.margin)
         free = sounding.free.sum(-1)
         births = _BIRTHS + (math.prod(geometry.ris) >= _WIDE)
-        # Skip the places that will stay empty, but only on the CPU, where counting them needs no wait.
-        count = min(int(used.max()) + births, places) if reads_are_free(used) else places
-        paths = Paths(paths.gains[:, :count], paths.angles[:, :count])
-        residual = sounding.z - sounding.a.send(geometry.hop(paths))
-        matched = sounding.a.back(residual)
-        heights, born = candidates(residual, matched, sounding, geometry, births, least)
+        known = paths.without_empty_places()
+        residual = sounding.z - Atoms(geometry, known.angles).through(known.gains, sounding.a.send)
+        matched = Matched(residual, sounding.a)
+        heights, born = candidates(matched, sounding, geometry, births, least)
         # New paths take the first empty places. A hop without any path takes the best candidate, however weak.
-        rank = torch.arange(count, device=used.device) - used
+        rank = torch.arange(places, device=used.device) - used
         pick = rank.clamp(0, births - 1)
         wanted = (heights.gather(1, pick) > least) | ((rank == 0) & (used == 0))
         is_new = (rank >= 0) & (rank < births) & wanted
         angles = torch.where(is_new[..., None], torch.take_along_dim(born, pick[..., None], 1), paths.angles)
-        active = is_new | (rank < 0)
+        paths = Paths(paths.gains, angles).without_empty_places(is_new | (rank < 0))
+        angles = paths.angles
+        count = angles.shape[1]
+        is_new = is_new[:, :count]
+        active = is_new | (rank[:, :count] < 0)
 
-        level = _levels(matched, Paths(paths.gains, angles), sounding, geometry)
+        atoms = Atoms(geometry, angles)
+        level = _levels(matched, paths, atoms, sounding)
         if geometry.band:
             # A new path inflates its own noise estimate, so halve that estimate.
             level = torch.where(is_new, (level * (1 - _OWN_SHARE)).clamp_min(1), level)
-        gram, match = normal_equations(angles, sounding, geometry, slopes=True)
+        gram, match = normal_equations(atoms, sounding, slopes=True)
         own = diagonal(gram)[:, :count].clamp_min(1e-12)
         # No path is stronger than all of Z: two that nearly coincide could otherwise grow and cancel without limit.
         ceiling = frame_sum(abs2(sounding.z))[:, 0] / (own * free)
@@ -134,7 +140,8 @@ class PathStep(nn.Module):
         gains, covariance = _solve_gains(gram[:, :count, :count], match[:, :count], level / prior, active)
         angles, angle_freedom = _move(Paths(gains, angles), covariance, gram, match, level, geometry)
 
-        gram, match = normal_equations(angles, sounding, geometry, slopes=False)
+        atoms = Atoms(geometry, angles)
+        gram, match = normal_equations(atoms, sounding, slopes=False)
         ridge = level / torch.minimum(abs2(gains).sum(-1) / free, ceiling).maximum(level / own)
         gains, covariance = _solve_gains(gram, match, ridge, active)
         gains, worth = _drop_weak(gains, covariance, level, _STAY * least + 2 * (free - 1))
@@ -151,19 +158,19 @@ class PathStep(nn.Module):
             bent = (active * (angle_freedom - len(geometry.sizes) / 2).clamp_min(0)).sum(1, keepdim=True)
             cost = cost + _BEND_COST * bent
         paths = Paths(*(pad(part, (0, 0, 0, places - count)) for part in (gains, angles)))
-        return PathFit(paths, error[..., None] / gains.shape[-1], total[..., None], cost[..., None])
+        return PathFit(paths, atoms.hop(gains), error[..., None] / gains.shape[-1], total[..., None], cost[..., None])
 
 
-def _levels(matched: Tensor, paths: Paths, sounding: Sounding, geometry: Geometry) -> Tensor:
+def _levels(matched: Matched, paths: Paths, atoms: Atoms, sounding: Sounding) -> Tensor:
     """Return the noise (B, L) that each path meets.
 
     It is the residual's level in the path's own beam: diffuse scattering and missing paths are noise too.
     """
-    rows = geometry.row_waves(paths.angles)
-    if not geometry.rows:
+    rows = atoms.rows
+    if not atoms.geometry.rows:
         rows = torch.where(paths.powers[..., None] > 0, paths.gains, sounding.free)
-    beams = (geometry.delay_waves(paths.angles)[..., None] * rows[:, :, None]).flatten(2)
-    level = abs2(beams.conj() @ matched.flatten(1, 2)).sum(-1) / positive(abs2(rows).sum(-1) * sounding.total)
+    in_beams = matched.in_beams(atoms.delays.mT[..., None] * rows[:, None]).sum(1)
+    level = abs2(in_beams).sum(-1) / positive(abs2(rows).sum(-1) * sounding.total)
     return (level / (1 - sounding.spent).clamp_min(0.1)).clamp_min(1)
 
 
@@ -231,6 +238,8 @@ def _drop_weak(gains: Tensor, covariance: Tensor, level: Tensor, least: Tensor) 
         worths = worth()
         lowest, index = worths.min(1, keepdim=True)
         goes = (lowest < least) & (worths.isfinite().sum(1, keepdim=True) > 1)
+        if reads_are_free(goes) and not goes.any():
+            return gains, worths
         column = torch.take_along_dim(covariance, index[..., None], 2)
         share = column * (goes[..., None] / positive(torch.take_along_dim(column.real, index[..., None], 1)))
         stays = ~(goes & (torch.arange(worths.shape[1], device=index.device) == index))[..., None]

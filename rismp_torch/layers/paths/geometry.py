@@ -5,6 +5,7 @@ array and d the turn by the delay. Rows that form no array are free: each has it
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from rismp_torch.layers.paths.feed import Feed
 from rismp_torch.numerics.apertures import CURVED, FINELY_CURVED, Aperture
+from rismp_torch.numerics.linalg import reads_are_free
 from rismp_torch.numerics.tensors import abs2, to_device
 from rismp_torch.numerics.waves import Shape, turn, wrap
 from rismp_torch.problem.solution import FoundPaths
@@ -40,6 +42,13 @@ class Paths:
         """Return the paths in that order, so with the empty places last."""
         order = self.powers.argsort(dim=-1, descending=True, stable=True)[..., None]
         return Paths(torch.take_along_dim(self.gains, order, 1), torch.take_along_dim(self.angles, order, 1))
+
+    def without_empty_places(self, used: Tensor | None = None) -> "Paths":
+        """Drop the last places, as far as no frame has ``used`` (B, L) them. A GPU keeps them, to save a wait."""
+        if not reads_are_free(self.gains):
+            return self
+        count = max((self.powers > 0 if used is None else used).any(0).nonzero().flatten().tolist(), default=0) + 1
+        return Paths(self.gains[:, :count], self.angles[:, :count])
 
 
 @dataclass(frozen=True)
@@ -113,8 +122,7 @@ class Geometry:
 
     def hop(self, paths: Paths) -> Tensor:
         """Return H, (B, F, K, N)."""
-        left = self.delay_waves(paths.angles)[..., None] * (paths.gains * self.row_waves(paths.angles))[:, :, None]
-        return (left.flatten(2).mT @ self.ris_waves(paths.angles)).unflatten(1, left.shape[2:])
+        return Atoms(self, paths.angles).hop(paths.gains)
 
     def at_the_ris(self, angles: Tensor) -> tuple[Tensor, Tensor]:
         """Return the steps and the bends that are ambiguous between the hops: all at the RIS, except the taper."""
@@ -143,6 +151,41 @@ class Geometry:
             aperture.curvatures(bends) for aperture, bends in zip(self.apertures, self.parts(angles)[3:], strict=True)
         ]
         return angles[..., : len(self.sizes)] / math.tau, torch.cat(curvatures, -1)
+
+
+class Atoms:
+    """The waves of paths at unit gain and at ``angles`` (B, L, axes), computed once for all who need them.
+
+    Attributes:
+        delays, rows, ris: d (B, L, F), a (B, L, rows of the array) and b (B, L, N).
+    """
+
+    def __init__(self, geometry: Geometry, angles: Tensor) -> None:
+        self.geometry = geometry
+        self.angles = angles
+        self.delays = geometry.delay_waves(angles)
+        self.rows = geometry.row_waves(angles)
+        self.ris = geometry.ris_waves(angles)
+
+    def _weights(self, gains: Tensor) -> Tensor:
+        """Return each path's factor on its wave at the RIS, (B, L, F, K)."""
+        return self.delays[..., None] * (gains * self.rows)[:, :, None]
+
+    def hop(self, gains: Tensor) -> Tensor:
+        """Return H (B, F, K, N) for these ``gains`` (B, L, C)."""
+        weights = self._weights(gains)
+        return (weights.flatten(2).mT @ self.ris).unflatten(1, weights.shape[2:])
+
+    def through(self, gains: Tensor, linear: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return ``linear`` of H, for a function that maps each row of (B, F, rows, N) alike to (B, F, rows, S).
+
+        If the paths are fewer than the rows, it is applied to their waves instead.
+        """
+        weights = self._weights(gains)
+        _, count, band, rows = weights.shape
+        if count >= rows:
+            return linear(self.hop(gains))
+        return weights.permute(0, 2, 3, 1) @ linear(self.ris[:, None].expand(-1, band, -1, -1))
 
 
 def report_paths(h_r: Paths, h_b: Paths, geometries: tuple[Geometry, Geometry]) -> FoundPaths:

@@ -1,11 +1,13 @@
 """Where new paths may be: the peaks of a residual over a grid of waves."""
 
 import math
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rismp_torch.layers.paths.feed import Feed
 from rismp_torch.layers.paths.geometry import Geometry, Sounding
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, to_device
 from rismp_torch.numerics.waves import Shape, scan, scan_angles, scan_shape, waves, wrap
@@ -17,9 +19,43 @@ _PEAK_POINTS = 32  # The most points of the grid that one path's peak covers.
 _LEAST_REACH = 0.01  # The floor on `reach`, whose mean is 1. It is approximate, and is used as a divisor.
 
 
+class Matched:
+    """A ``residual`` (B, F, K, S) taken back through A."""
+
+    def __init__(self, residual: Tensor, a: Feed) -> None:
+        self.residual = residual
+        self.a = a
+
+    @cached_property
+    def whole(self) -> Tensor:
+        """The residual times Aᴴ, (B, F, K, N)."""
+        return self.a.back(self.residual)
+
+    def in_beams(self, beams: Tensor) -> Tensor:
+        """Return `whole` in these ``beams`` (B, 1 or F, n, K), as (B, F, n, N). If few, they go through A alone."""
+        if 2 * beams.shape[2] < beams.shape[3]:
+            return self.a.back(beams.conj() @ self.residual)
+        return beams.conj() @ self.whole
+
+
 def power_pattern(rows: Tensor, ris: Shape) -> Tensor:
     """Return Σ |row · b(w)|² over the ``rows`` (B, ..., N), on the scan's grid, (B, 1, points)."""
     return abs2(scan(rows.flatten(1, -2).conj(), ris)).sum(1, keepdim=True)
+
+
+def _spectrum(pattern: Tensor, ris: Shape) -> Tensor:
+    """Return the Fourier transform of a power ``pattern`` (B, 1, points), scaled to a mean of 1."""
+    on_grid = (pattern / positive(frame_mean(pattern))).unflatten(-1, scan_shape(ris))
+    return torch.fft.rfftn(on_grid, dim=tuple(range(-len(ris), 0)), norm="forward")
+
+
+@lru_cache(16)
+def _own_spectrum(ris: Shape) -> np.ndarray:
+    """Return `_spectrum` for the array's own pattern. It is the share of its elements that overlap at each shift."""
+    shares = [
+        1 - abs(np.fft.fftfreq(points, 1 / points)) / size for size, points in zip(ris, scan_shape(ris), strict=True)
+    ]
+    return reduce(np.multiply.outer, shares)[..., : scan_shape(ris)[-1] // 2 + 1].clip(0.25 / math.prod(ris))
 
 
 def reach(phase_pattern: Tensor, other_hop: Tensor, ris: Shape) -> Tensor:
@@ -27,27 +63,28 @@ def reach(phase_pattern: Tensor, other_hop: Tensor, ris: Shape) -> Tensor:
 
     It is their two power patterns convolved, which is exact if each row of the other hop is one wave.
     """
-    axes = tuple(range(-len(ris), 0))
-    grid = scan_shape(ris)
-    flat_wave = other_hop.new_ones(1, 1, other_hop.shape[-1])
-    phases, other, flat = (
-        torch.fft.rfftn((powers / positive(frame_mean(powers))).unflatten(-1, grid), dim=axes, norm="forward")
-        for powers in (phase_pattern, power_pattern(other_hop, ris), power_pattern(flat_wave, ris))
-    )
     # Both patterns contain the array's own pattern, so divide it out once.
-    pattern = torch.fft.irfftn(phases * other / flat.real.clamp_min(0.25 / math.prod(ris)), grid, axes, norm="forward")
+    own = torch.from_numpy(_own_spectrum(tuple(ris))).to(phase_pattern.device, phase_pattern.dtype, non_blocking=True)
+    spectrum = _spectrum(phase_pattern, ris) * _spectrum(power_pattern(other_hop, ris), ris) / own
+    pattern = torch.fft.irfftn(spectrum, scan_shape(ris), tuple(range(-len(ris), 0)), norm="forward")
     return pattern.flatten(2).clamp_min(_LEAST_REACH)
+
+
+@lru_cache(16)
+def _distances(rows: Shape, grid: Shape) -> np.ndarray:
+    """Return the point of the ``grid`` (K K,) at the distance between each pair of an array's antennas."""
+    antennas = np.indices(rows).reshape(len(rows), -1)
+    return np.ravel_multi_index(tuple(antennas[:, :, None] - antennas[:, None]), grid, mode="wrap").ravel()
 
 
 def row_beams(residual: Tensor, rows: Shape, count: int, oversampling: int = 2) -> tuple[Tensor, Tensor]:
     """Return the energies (B, ``count``) of the strongest beams in ``residual`` (B, F, K, S), and their angles."""
     grid = scan_shape(rows, oversampling)
     # A beam's energy is the Fourier transform of the covariance, summed over the pairs of antennas at each distance.
-    antennas = np.indices(rows).reshape(len(rows), -1)
-    distances = np.ravel_multi_index(tuple(antennas[:, :, None] - antennas[:, None]), grid, mode="wrap")
+    distances = torch.from_numpy(_distances(tuple(rows), grid)).to(residual.device, non_blocking=True)
     covariance = (residual @ residual.mH).sum(1).flatten(1)
     by_distance = covariance.new_zeros(len(residual), math.prod(grid))
-    by_distance.index_add_(1, torch.from_numpy(distances.ravel()).to(residual.device, non_blocking=True), covariance)
+    by_distance.index_add_(1, distances, covariance)
     energies, best = scan(by_distance, grid, oversampling=1).real.topk(min(count, math.prod(grid)))
     return energies, scan_angles(rows, residual, oversampling)[best]
 
@@ -80,20 +117,20 @@ def distinct_peaks(heights: Tensor, angles: Tensor, resolution: Tensor, count: i
 
 
 def candidates(
-    residual: Tensor, matched: Tensor, sounding: Sounding, geometry: Geometry, count: int, least: float
+    matched: Matched, sounding: Sounding, geometry: Geometry, count: int, least: float
 ) -> tuple[Tensor, Tensor]:
     """Return the energies (B, ``count``) that new paths would explain, and their angles (B, ``count``, axes).
 
-    ``matched`` is the ``residual`` times Aᴴ, (B, F, K, N). Each energy is given over the noise, or over the mean in its
-    beam if that is larger: whatever is still unexplained counts as noise. ``least`` is the detection threshold.
+    Each energy is given over the noise, or over the mean in its beam if that is larger: whatever is still unexplained
+    counts as noise. ``least`` is the detection threshold.
     """
     most = _BEAMS * (2 if geometry.band else 1)
     if geometry.rows:
-        where = row_beams(residual, geometry.rows, most)[1]
-        beams = waves(where, geometry.rows).conj()[:, None] @ matched
+        where = row_beams(matched.residual, geometry.rows, most)[1]
+        beams = matched.in_beams(waves(where, geometry.rows)[:, None])
     else:
-        where = sounding.free.new_zeros(len(matched), matched.shape[2], 0)
-        beams = matched * sounding.free[..., None]
+        beams = matched.whole * sounding.free[..., None]
+        where = sounding.free.new_zeros(len(beams), beams.shape[2], 0)
     beams, delays = delay_beams(beams, geometry) if geometry.band else (beams.movedim(1, 2), where.new_zeros(1, 0))
     norm = math.prod(geometry.rows) * sounding.total[..., None]
     energies = abs2(beams).sum(-1)
@@ -113,7 +150,7 @@ def candidates(
     share = _SIDELOBE if geometry.rows else 1
     energy = standing.where(energy >= share * energy.where(standing > least, 0).amax(1, keepdim=True), 0)
     points = energy.shape[-1]
-    heights, best = energy.flatten(1).topk(min(_PEAK_POINTS * count, energy.shape[1] * points))
+    heights, best = energy.flatten(1).topk(min(_PEAK_POINTS * count, energy.shape[1] * points), sorted=False)
     beam = strongest[..., 0].gather(1, best // points)
     in_rows = where[torch.arange(len(beam), device=beam.device)[:, None], beam // len(delays)]
     angles = [delays[beam % len(delays)], in_rows, steps[best % points]]

@@ -161,8 +161,9 @@ class PathEM(JointReceiver):
             is_unexplained = is_limited_by_diffuse(fit.link) & (answer.verdict.evidence == before)
             if problem.subcarrier_count > 1:
                 is_unexplained = is_unexplained | has_fans(problem, fit.link)
-            # Curved waves could absorb a drift, and hide its error.
-            answer = again(answer, is_unexplained & ~drifts(problem, fit), self._or_curved, problem, tally)
+            if is_unexplained.any():
+                # Curved waves could absorb a drift, and hide its error.
+                answer = again(answer, is_unexplained & ~drifts(problem, fit), self._or_curved, problem, tally)
         if problem.band is None or not problem.band.is_comb:
             knows_more = bool(problem.statistics or (problem.doppler is not None and problem.sizes.known_rows))
             answer = again(answer, answer.verdict.worthwhile | knows_more, self._or_the_hops, problem, tally)

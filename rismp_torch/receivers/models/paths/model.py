@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paths.fit import PathStep
+from rismp_torch.layers.paths.geometry import Atoms
 from rismp_torch.numerics.large import LARGE
 from rismp_torch.numerics.reflection import effective_channel
-from rismp_torch.numerics.tensors import frame_sum, positive, power
+from rismp_torch.numerics.tensors import frame_sum, join_blocks, positive, power, split_blocks
 from rismp_torch.problem.design import symbol_grams
 from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.problem.problem import Problem
@@ -24,6 +25,7 @@ from rismp_torch.receivers.models.paths.regions import refitted_regions
 from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
 from rismp_torch.receivers.models.paths.result import path_solution
 from rismp_torch.receivers.models.paths.state import (
+    Hop,
     Link,
     PathState,
     direct_path,
@@ -46,12 +48,21 @@ def _diffuse_change(before: Link, link: Link) -> Tensor:
     return (h_r * power(link.h_b.mean) + h_b) / positive(link.cascade_errors.mean(1, keepdim=True))
 
 
+def _channel(problem: Problem, h_r: Hop, h_b: Hop, with_diffuse: bool) -> Tensor:
+    """Return each setting's reflected channel (B, F, P, K, M). Without a diffuse part, Hr's low rank saves work."""
+
+    def reflected(rows: Tensor) -> Tensor:
+        return effective_channel(rows, problem.schedule[:, None], h_b.mean.mT)
+
+    if with_diffuse:
+        return reflected(h_r.mean)
+    paths = h_r.paths[0].without_empty_places()
+    joined = Atoms(geometries(problem)[0], paths.angles).through(paths.gains, lambda rows: join_blocks(reflected(rows)))
+    return split_blocks(joined, problem.schedule.shape[1])
+
+
 def _are_diagonal(grams: Tensor) -> bool:
     return bool((power(grams.triu(1)) <= 1e-8 * power(grams)).all())
-
-
-def _needs_restart(_: Problem, state: PathState) -> Tensor:
-    return ~is_found(keep_best(state), geometries(state.problem)[0])
 
 
 class PathModel(Model):
@@ -62,6 +73,7 @@ class PathModel(Model):
     def __init__(self, max_paths: int, restarts: int, problem: Problem) -> None:
         self.bold, self.strict = PathStep(tuned.SEARCH_MARGIN), PathStep(tuned.MARGIN)
         self.max_paths, self.restarts = max_paths, restarts
+        self._last_judged: tuple[PathState, PathState, Tensor] | None = None
         grams = symbol_grams(problem, with_data=False)
         sizes = problem.sizes
         is_small = sizes.phase_blocks * sizes.users * sizes.elements * tuned.MODES <= LARGE
@@ -73,11 +85,22 @@ class PathModel(Model):
     def searches(self) -> list[Stage]:
         stage = partial(Stage, max_iterations=tuned.SEARCH_ITERATIONS, tolerance=0, epsilon=tuned.SEARCH_TOLERANCE)
         return [
-            stage(
-                partial(self._begin, attempt), partial(self._search, attempt), provisional=True, needed=_needs_restart
-            )
+            stage(partial(self._begin, attempt), partial(self._search, attempt), provisional=True, needed=self._is_lost)
             for attempt in range(1 + self.restarts)
         ]
+
+    def _judged(self, state: PathState) -> tuple[PathState, Tensor]:
+        """Return ``state`` with its best link kept, and whether that `is_found` (B, 1, 1).
+
+        The answer is remembered: once no frame needs another start, each later stage asks about the same state.
+        """
+        if self._last_judged is None or self._last_judged[0] is not state:
+            kept = keep_best(state)
+            self._last_judged = state, kept, is_found(kept, geometries(state.problem)[0])
+        return self._last_judged[1:]
+
+    def _is_lost(self, _: Problem, state: PathState) -> Tensor:
+        return ~self._judged(state)[1]
 
     def _begin(self, attempt: int, _: Problem, state: PathState) -> PathState:
         state = keep_best(state) if attempt else state
@@ -87,8 +110,9 @@ class PathModel(Model):
         problem = state.problem
         if on_data:
             return with_schedule(problem, state, torch.ones_like(problem.schedule.real[..., 0]))
-        state = keep_best(state)
-        in_doubt = ~is_found(state, geometries(problem)[0]) * bool(self.restarts)
+        state, has_found = self._judged(state)
+        self._last_judged = None
+        in_doubt = ~has_found * bool(self.restarts)
         link = with_earliest_delays(problem, state)
         return replace(state, link=link, disagreement=state.disagreement * in_doubt, residual=power(problem.y))
 
@@ -126,7 +150,7 @@ class PathModel(Model):
         size = positive(power(h_r.mean)).sqrt()
         h_r, h_b = h_r.scaled(size.reciprocal()), state.link.h_b.scaled(size)
 
-        channel = effective_channel(h_r.mean, problem.schedule[:, None], h_b.mean.mT)
+        channel = _channel(problem, h_r, h_b, with_diffuse)
         h_d = before.h_d
         freedom = h_r.freedom + h_b.freedom + state.evidence.symbols.freedom
         if problem.direct_path:

@@ -28,7 +28,6 @@ from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.restarts import explains
 from rismp_torch.receivers.models.paths.state import Hop, Link, PathState, geometries, negative_log_likelihood
-from rismp_torch.receivers.models.paths.steps import feed
 
 
 def _drift(problem: Problem, state: PathState) -> Tensor:
@@ -72,7 +71,7 @@ def _levels(problem: Problem, state: PathState, values: Tensor) -> Tensor:
 def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the nats that the paths explain, and the number of y's values that hold them, each (B, 1, 1)."""
     z = state.measured.without(state.link.h_d)
-    left = z - feed(problem.schedule, state.link.h_b.specular, state.measured).send(state.link.h_r.specular)
+    left = z - state.measured.through(state.specular)
     before, after = (_levels(problem, state, signal) for signal in (z, left))
     if problem.subcarrier_count == 1:
         after = after.minimum(before)  # Ignore what the paths leak into an empty mode: the diffuse part cancels it.
@@ -251,5 +250,4 @@ def path_solution(problem: Problem, state: PathState) -> Solution:
 
 def specular_channel(state: PathState) -> Tensor:
     """Return `Solution.specular`."""
-    channel = effective_channel(state.link.h_r.specular, state.problem.schedule[:, None], state.link.h_b.specular.mT)
-    return state.problem.by_block(channel).flatten(1, 2)
+    return state.problem.by_block(state.specular).flatten(1, 2)

@@ -15,6 +15,7 @@ from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.layers.paths.search import distinct_peaks, power_pattern, row_beams
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, inverse, smaller_gram, trace
+from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power
 from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.joint.detection import slots_of
@@ -155,6 +156,11 @@ class PathState(Fit):
     def measured(self) -> Measurements:
         """What the slots in use say of each setting's channel."""
         return self.evidence.measured
+
+    @cached_property
+    def specular(self) -> Tensor:
+        """Each setting's channel through the paths alone, (B, F, P, K, M)."""
+        return effective_channel(self.link.h_r.specular, self.problem.schedule[:, None], self.link.h_b.specular.mT)
 
     def strong_modes(self) -> Tensor:
         """Tell (B, K, 1) which modes stand above the largest eigenvalue of noise alone. The strongest always does."""

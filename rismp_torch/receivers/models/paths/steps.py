@@ -12,14 +12,14 @@ from rismp_torch.layers.paths.geometry import Paths, Sounding
 from rismp_torch.layers.paths.search import reach
 from rismp_torch.numerics.batches import join_frames, map_frames
 from rismp_torch.numerics.linalg import eigh, in_range, reads_are_free
-from rismp_torch.numerics.reflection import under_settings
+from rismp_torch.numerics.reflection import effective_channel, under_settings
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks
 from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.joint.evidence import Measurements
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Hop, PathState, geometries
 
-_TRACE = 1e-6
+_TRACE = 1e-6  # The share of its start that a step of subspace iteration keeps.
 _FAINT = 1e-12  # The floor on an energy over the noise, which avoids a division by zero.
 
 
@@ -64,17 +64,17 @@ def fit_h_r_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         antennas = z.shape[2]
         pointing = strong * (antennas - strong) * state.measured.columns / state.mode_samples
         var = fit.var + pointing / (antennas * sounding.total[..., None])
-        fit = replace(fit, paths=Paths(fit.paths.gains @ state.modes.mT, fit.paths.angles), var=var)
-    return _with_fits(state.link.h_r, [fit], geometry.hop(fit.paths))
+        paths = Paths(fit.paths.gains @ state.modes.mT, fit.paths.angles)
+        fit = replace(fit, paths=paths, hop=state.modes[:, None] @ fit.hop, var=var)
+    return _with_fits(state.link.h_r, [fit], fit.hop)
 
 
-def _leading_modes(h_r: Tensor, of_y: Tensor) -> tuple[Tensor, Tensor]:
+def _leading_modes(h_r: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     """Return the ascending energies (B, n) and the vectors (B, K, n) of the strongest modes of ``h_r`` (B, F, K, N).
 
-    They are sought by one step of subspace iteration from the modes ``of_y``. That is exact for up to n paths.
+    One step of subspace iteration finds them from n modes of y, the ``start``. That is exact for up to n paths.
     """
     rows = join_blocks(h_r)
-    start = of_y[..., -2 * tuned.MODES :]
     # Hr has a low rank, at which QR can return NaN. A trace of the start keeps the rank full.
     basis = torch.linalg.qr(rows @ (rows.mH @ start) / positive(frame_sum(abs2(rows))) + _TRACE * start).Q
     within = basis.mH @ rows
@@ -87,14 +87,14 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     users = problem.sizes.users
     geometry = geometries(problem, state.measured.on_data)[1]
     h_r = state.link.h_r.mean
-    energies, modes = _leading_modes(h_r, state.modes)
+    energies, modes = _leading_modes(h_r, state.modes[..., -2 * tuned.MODES :])
     # A few paths fill only a few modes. Skip the empty ones, but only on the CPU, where counting needs no wait.
     is_filled = in_range(energies)[:, -tuned.MODES :]
     count = max(int(is_filled.sum(1).max()), 1) if reads_are_free(h_r) else is_filled.shape[1]
     modes = (modes[..., -count:] * is_filled[:, None, -count:]).mH[:, None]
     h_r, z = modes @ h_r, modes @ reflected(problem, state)
     # What a mode leaves unexplained is its noise, so that a wrong path of Hr counts for little.
-    residual = z - feed(problem.schedule, state.link.h_b.specular, state.measured).send(h_r)
+    residual = z - state.measured.through(effective_channel(h_r, problem.schedule[:, None], state.link.h_b.specular.mT))
     noise = torch.maximum(abs2(residual).sum((1, 3))[..., None] / state.measured.columns, state.link.noise_var)
     h_r, residual = (part * noise.rsqrt()[:, None] for part in (h_r, residual))
     residual = split_blocks(residual, problem.schedule.shape[1])
@@ -118,7 +118,7 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
         total = frame_sum(column_energy * size.square())[:, 0].clamp_min(_FAINT)
         total = total if state.visible is None else frame_sum(a.element_energies())[:, 0].clamp_min(_FAINT)
         fit = step(join_frames(state.link.h_b.paths[group]), Sounding(z, a, total, *others), geometry)
-        hop = geometry.hop(fit.paths) * seen
+        hop = fit.hop * seen
         hops += hop.chunk(together)
         fits += [map_frames(itemgetter(slice(at, at + len(h_r))), fit) for at in range(0, len(hop), len(h_r))]
         if first + together < users:
