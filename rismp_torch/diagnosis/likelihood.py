@@ -14,12 +14,14 @@ from torch import Tensor
 from rismp_torch.impairments.base import spare_pilots
 from rismp_torch.numerics import clarke
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, pseudo_inverse
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, split_blocks, to_device
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, split_blocks, to_device, widen
 from rismp_torch.problem.problem import Problem
 
 _MOST_BEAMS = 8
 _MOST_COLUMNS = 192  # Beyond this, evenly spaced columns are used, since each covariance needs an ``eigh``.
 _RATIOS = 48  # Noise-to-signal ratios that are tried for each beam, from +14 dB down in steps of 2 dB.
+_MOST_SLOTS, _SHARES = 384, 40  # The pilot slots that `power_in_pilots` reads, and the shares of signal that it tries.
+_PROOF = 3.0  # Nats. Pure noise gains this many in under 1% of frames.
 _DIRECT_SHARES = (0.003, 0.03, 0.3, 3.0, 30.0)  # Powers tried for a direct path, over that of the reflection.
 _CYCLES = (0.02, 0.1, 0.5)  # Doppler shifts that are tried, in cycles per frame.
 
@@ -114,6 +116,36 @@ class PilotLikelihood:
             values, vectors = eigh(self.covariance * kept)
             gains.append(_likelihood(abs2(self.rows @ vectors.conj()), values))
         return torch.stack(gains).amax(0) - self.plain
+
+
+def power_in_pilots(problem: Problem) -> Tensor:
+    """Return the mean power (B, 1, 1) of the cascade's entries that the pilots prove, whatever the noise level.
+
+    Noise is as strong in each combination of the pilot slots, while a reflection follows the eigenvalues of its
+    covariance. So the likelihood tells them apart. The result fades to 0 as its lead on pure noise falls to 3 nats.
+    """
+    slots = to_device(problem.pilot_slots[:_MOST_SLOTS], problem.y.device)
+    sent = widen(problem.pilots[..., :_MOST_SLOTS])
+    y = widen(problem.y[..., slots])
+    covariance = _covariance(
+        problem, _settings_of_pilots(problem)[:_MOST_SLOTS], sent, torch.zeros_like(sent.real[:, :1, :1])
+    )
+    # Leave out the lost slots, and the combinations that a direct path reaches.
+    kept = (abs2(y).sum(1) > 0).diag_embed().to(y)
+    direct = (sent @ kept).conj() * problem.direct_path
+    kept = kept - direct.mH @ pseudo_inverse(direct @ direct.mH) @ direct
+    values, vectors = eigh(kept @ add_diagonal(covariance.to(y), 1.0) @ kept)
+    counts = (values > 0.5)[:, None]
+    energies = abs2(y @ vectors.conj()).mean(1, keepdim=True)
+
+    shares = torch.linspace(0, 1 - 1 / _SHARES, _SHARES, device=y.device, dtype=values.dtype)[:, None]
+    shapes = 1 - shares + shares * (values[:, None] - 1).clamp_min(0)
+    count = frame_sum(counts).clamp_min(1)
+    totals = positive((energies / shapes * counts).sum(2, keepdim=True) / count)
+    nats = -y.shape[1] * (count * totals.log() + (shapes.log() * counts).sum(2, keepdim=True))
+    lead = nats.amax(1, keepdim=True) - nats[:, :1]
+    reflected = frame_sum(nats.softmax(1) * shares * totals) * torch.sigmoid(lead - _PROOF)
+    return (reflected / positive(problem.signal_power * power(sent))).to(problem.noise_var)
 
 
 def _settings_of_pilots(problem: Problem) -> list[int]:

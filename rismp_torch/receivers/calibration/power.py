@@ -9,7 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.batches import map_frames
+from rismp_torch.diagnosis.likelihood import power_in_pilots
+from rismp_torch.numerics.batches import map_frames, marked_frames, take_frames, with_frames
 from rismp_torch.numerics.linalg import pseudo_inverse
 from rismp_torch.numerics.tensors import abs2, frame_mean, positive, power, row_power, to_device, transmit, widen
 from rismp_torch.priors.base import Belief
@@ -60,6 +61,15 @@ def _by_the_evidence(shown: Tensor, problem: Problem, answer: Answer) -> Tensor:
     # Where the noise level is free, a fit can pass noise off as channel, and gains some lead by that.
     by_chance = _CHANCE + CHANCE_LEAD * answer.freedom.sqrt().to(shown) * problem.noise_is_open
     return shown + torch.sigmoid(lead - by_chance) * (claimed - shown).clamp_min(0)
+
+
+def _by_the_pilots(shown: Tensor, problem: Problem, answer: Answer, in_doubt: Tensor) -> Tensor:
+    """Raise the ``shown`` power of the frames ``in_doubt`` to what their pilots prove without a noise level."""
+    is_plain = problem.band is None and problem.combiners is None and answer.motion is None
+    if not is_plain or not (frames := marked_frames(in_doubt)):
+        return shown
+    proven = power_in_pilots(take_frames(answer.as_fitted(problem)[0], frames))
+    return shown.maximum(with_frames(shown, to_device(frames, shown.device), proven))
 
 
 def _kept(own: Tensor, error: Tensor, shown: Tensor) -> Tensor:
@@ -124,9 +134,10 @@ def within_shown_power(problem: Problem, answer: Answer) -> Answer:
         return _hop_by_hop(problem, answer, shown)
     # A run that diverges in its first step leaves its empty start, whose variances are zero too.
     answer = again(answer, answer.cascade_power() + answer.predicted_error() == 0, without_estimate, problem)
-    shown = _by_the_evidence(shown, problem, answer)
     own = answer.cascade_power()
     error = answer.predicted_error()
+    shown = _by_the_evidence(shown, problem, answer)
+    shown = _by_the_pilots(shown, problem, answer, (_kept(own, error, shown) < 1 - _GOOD) & ~problem.noise_is_known)
     kept = _kept(own, error, shown)
     if problem.band is not None and problem.band.is_comb:
         return answer.shrunk(kept)
