@@ -66,13 +66,22 @@ def _in_parts(
     return torch.cat(first).unflatten(0, batch), torch.cat(second).unflatten(0, batch)
 
 
+def _converged_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return torch's ``eigh``. It can fail to converge on many null eigenvalues, so then shift those away from 0."""
+    try:
+        return torch.linalg.eigh(matrices)
+    except torch.linalg.LinAlgError:
+        values, vectors = torch.linalg.eigh(add_diagonal(widen(matrices), 1.0))
+        return (values - 1).to(matrices.real), vectors.to(matrices)
+
+
 def _eigh_by_route(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Run ``eigh`` as `EIGH_ROUTES` says. Check the first results of each shape, as a fault can depend on the batch."""
     device = matrices.device
     route = EIGH_ROUTES.get(matrices.device.type)
     if route is None:
-        return torch.linalg.eigh(matrices)
-    values, vectors = torch.linalg.eigh(
+        return _converged_eigh(matrices)
+    values, vectors = _converged_eigh(
         matrices if route == "plain" else widen(matrices).to("cpu" if route == "cpu" else device)
     )
     values, vectors = values.to(matrices.real), vectors.to(matrices)
@@ -139,7 +148,10 @@ def eigenvalues(gram: Tensor) -> Tensor:
     """Return `eigh`'s values alone. For thousands of rows on the CPU, that is several times as fast."""
     if gram.shape[-1] < _MANY_ROWS or not gram.is_cpu or not gram.sum().isfinite():
         return eigh(gram)[0]
-    return torch.linalg.eigvalsh(gram).clamp_min(0)
+    try:
+        return torch.linalg.eigvalsh(gram).clamp_min(0)
+    except torch.linalg.LinAlgError:
+        return eigh(gram)[0]
 
 
 def cholesky(gram: Tensor) -> Tensor:

@@ -27,7 +27,14 @@ from rismp_torch.receivers.choice import ALIKE, with_known_rows
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.restarts import explains
-from rismp_torch.receivers.models.paths.state import Hop, Link, PathState, geometries, negative_log_likelihood
+from rismp_torch.receivers.models.paths.state import (
+    Hop,
+    Link,
+    PathState,
+    direct_path,
+    geometries,
+    negative_log_likelihood,
+)
 
 
 def _drift(problem: Problem, state: PathState) -> Tensor:
@@ -72,6 +79,9 @@ def _likelihood_gain(problem: Problem, state: PathState) -> tuple[Tensor, Tensor
     """Return the nats that the paths explain, and the number of y's values that hold them, each (B, 1, 1)."""
     z = state.measured.without(state.link.h_d)
     left = z - state.measured.through(state.specular)
+    if problem.direct_path:
+        # Without the paths, the direct path would fit their mean over the settings, so that part is no gain.
+        z = state.measured.without(direct_path(state.measured.z, state.measured, state.link.noise_var))
     before, after = (_levels(problem, state, signal) for signal in (z, left))
     if problem.subcarrier_count == 1:
         after = after.minimum(before)  # Ignore what the paths leak into an empty mode: the diffuse part cancels it.
