@@ -69,7 +69,7 @@ class PilotLikelihood:
 
     def _in_blocks(self, values: Tensor) -> Tensor:
         """Turn (B, rows, F T) into (B, F, P, rows, T / P)."""
-        return split_blocks(values, self.problem.sizes.phase_blocks).unflatten(1, (self.problem.subcarrier_count, -1))
+        return self.problem.by_subcarrier(split_blocks(values, self.problem.sizes.phase_blocks))
 
     def _split(self, beams: Tensor, lag: int = 0) -> tuple[Tensor, Tensor | float]:
         """Return the rows (B, R, columns) of ``beams``, and the log-likelihood of the spare pilots as white noise."""

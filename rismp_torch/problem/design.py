@@ -25,12 +25,12 @@ def symbol_grams(problem: Problem, with_data: bool = True) -> Tensor:
     x = split_blocks(widen(pilots), blocks)
     data = is_data.view(blocks, -1).sum(1)[:, None] * with_data
     grams = x @ x.mH + (data * torch.ones_like(x.real[0, :, :, 0])).diag_embed()
-    return problem.by_setting(grams.unflatten(1, (-1, problem.phases.shape[1])).sum(1))
+    return problem.by_setting(problem.by_subcarrier(grams).sum(1))
 
 
 def _by_subcarrier_and_block(problem: Problem, signal: Tensor) -> Tensor:
     """Turn (B, rows, F T) into (B, F, P, rows, T / P), in double precision."""
-    return split_blocks(widen(signal), problem.sizes.phase_blocks).unflatten(1, (problem.subcarrier_count, -1))
+    return problem.by_subcarrier(split_blocks(widen(signal), problem.sizes.phase_blocks))
 
 
 class PilotFit:

@@ -118,6 +118,10 @@ class Problem(Arrays):
         """Sum ``values`` (..., blocks, rows, columns) over the blocks of each of the `schedule`'s settings."""
         return by_setting(values, self.settings)
 
+    def by_subcarrier(self, values: Tensor) -> Tensor:
+        """Return a view (B, F, P, ...) of the band's blocks (B, F P, ...), for sums or products over the settings."""
+        return values.unflatten(1, (self.subcarrier_count, -1))
+
     def by_block(self, values: Tensor) -> Tensor:
         """Repeat ``values`` (..., settings, rows, columns) for each block that a setting is held for."""
         return values if self.settings is None else values.index_select(-3, to_device(self.settings, values.device))

@@ -48,9 +48,6 @@ class Model:
     tolerance, damping = 1e-3, 1.0
     """The tolerance and the damping of its stages."""
 
-    by_subcarrier = False
-    """Whether its tensors have an axis of subcarriers after the batch, so that it can take a whole band."""
-
     uses_data = True
     """If not, the channel comes from the pilots alone, and the data are detected once through it."""
 
@@ -155,7 +152,7 @@ class JointReceiver(Receiver):
 
         def enter(problem: Problem, state: JointState | None) -> JointState:
             if state is None:
-                fit = model.start(Evidence.of_pilots(problem, model.by_subcarrier))
+                fit = model.start(Evidence.of_pilots(problem))
                 state = JointState(fit.residual, fit.change, model, fit, torch.zeros_like(problem.noise_var))
             return state.after(stage.enter(problem, state.fit))
 

@@ -22,10 +22,9 @@ from rismp_torch.numerics.tensors import (
     to_device,
     widen,
 )
-from rismp_torch.priors import Belief, Message
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
-from rismp_torch.receivers.joint.detection import Symbols, slots_of
+from rismp_torch.receivers.joint.detection import Symbols
 
 NOISE_PRIOR = 1.0
 """The last noise level's weight, in samples. A level of 0 would amplify noise in the weakly measured directions."""
@@ -73,33 +72,25 @@ def _roots(gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The frames of ``problem`` with their ``symbols``: the pilots alone, or ``on_data`` all slots.
-
-    With ``by_subcarrier``, tensors have an axis F of subcarriers after the batch, of length 1 for one carrier.
-    """
+    """The frames of ``problem`` with their ``symbols``: the pilots alone, or ``on_data`` all slots."""
 
     problem: Problem
     symbols: Symbols
     on_data: bool = False
-    by_subcarrier: bool = False
 
     @classmethod
-    def of_pilots(cls, problem: Problem, by_subcarrier: bool = False) -> "Evidence":
+    def of_pilots(cls, problem: Problem) -> "Evidence":
         """Return what is known before any data are detected."""
-        _, pilots, is_data = slots_of(problem, by_subcarrier)
-        symbols = Symbols.of_pilots(problem.x_prior, pilots, is_data, problem.phases.shape[1])
-        return cls(problem, symbols, False, by_subcarrier)
+        return cls(problem, Symbols.of_pilots(problem))
 
     def reobserved(self, problem: Problem) -> "Evidence":
         """Return it for frames that have been corrected."""
-        symbols = self.symbols.reobserved(problem, *slots_of(problem, self.by_subcarrier)[1:])
-        return replace(self, problem=problem, symbols=symbols)
+        return replace(self, problem=problem, symbols=self.symbols.reobserved(problem))
 
     @cached_property
     def y(self) -> Tensor:
         """(B, K, T), with zeros in the slots that are not in use."""
-        y, _, is_data = slots_of(self.problem, self.by_subcarrier)
-        return y if self.on_data else y * (1 - is_data)
+        return self.problem.y if self.on_data else self.problem.y * (1 - self.problem.spread_pilots()[1])
 
     @cached_property
     def slots(self) -> Tensor:
@@ -108,7 +99,7 @@ class Evidence:
         return frame_sum(used if (valid := self.problem.valid) is None else used * valid.any(1, keepdim=True))
 
     def _in_blocks(self, values: Tensor) -> Tensor:
-        return split_blocks(values, self.problem.phases.shape[1])
+        return split_blocks(values, self.problem.sizes.phase_blocks)
 
     @cached_property
     def _wide_blocks(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -127,15 +118,16 @@ class Evidence:
 
     @cached_property
     def measured(self) -> Measurements:
-        """M columns for each setting, in the working precision."""
-        y = self._in_blocks(self.y)
-        root, whitening, seen = _roots(self.problem.by_setting(self.symbols.gram))
-        whitened = self.problem.by_block(whitening).mH @ self._in_blocks(self.symbols.x.mean)
-        z = self.problem.by_setting(y @ whitened.mH)
-        columns = frame_sum(seen.to(self.problem.noise_var))
-        spare_energy = frame_sum(abs2(y - self.problem.by_block(z) @ whitened))
-        if self.problem.valid is not None:
-            z = z + self.problem.by_setting(self.symbols.hidden) @ whitening
+        """M columns for each setting and subcarrier, in the working precision."""
+        problem = self.problem
+        y, x = (problem.by_subcarrier(self._in_blocks(signal)) for signal in (self.y, self.symbols.x.mean))
+        root, whitening, seen = _roots(problem.by_setting(problem.by_subcarrier(self.symbols.gram)))
+        whitened = problem.by_block(whitening).mH @ x
+        z = problem.by_setting(y @ whitened.mH)
+        columns = frame_sum(seen.to(problem.noise_var))
+        spare_energy = frame_sum(abs2(y - problem.by_block(z) @ whitened))
+        if problem.valid is not None:
+            z = z + problem.by_setting(problem.by_subcarrier(self.symbols.hidden)) @ whitening
         spare_samples = (self.slots - columns).clamp_min(0) * y.shape[-2]
         return Measurements(join_blocks(z), root, columns, spare_energy, spare_samples, self.on_data)
 
@@ -183,12 +175,6 @@ class Evidence:
         ``freedom`` (B, 1, 1) counts the values that the channel has fitted. Those of the symbols are added to it.
         """
         freedom = None if freedom is None else (freedom + self.symbols.freedom).to(self.problem.noise_var)
-        x = self.symbols.x
-        message = self.symbols.message
-        channel = self.problem.by_block(channel)
-        if self.by_subcarrier:
-            x = Belief(join_blocks(x.mean), join_blocks(x.var))
-            message = Message(join_blocks(message.precision), join_blocks(message.weighted_mean))
-        channel = channel.flatten(1, -3).to(self.problem.y.dtype)
-        data = self.problem.data_message(message)
-        return Solution(x, channel, noise_var, data, x_prior=self.symbols.prior, freedom=freedom, **found)
+        channel = self.problem.by_block(channel).flatten(1, -3).to(self.problem.y.dtype)
+        data = self.problem.data_message(self.symbols.message)
+        return Solution(self.symbols.x, channel, noise_var, data, x_prior=self.symbols.prior, freedom=freedom, **found)

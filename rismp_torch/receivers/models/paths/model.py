@@ -16,7 +16,6 @@ from rismp_torch.problem.noise import noise_from_residual
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
 from rismp_torch.receivers.control import Control
-from rismp_torch.receivers.joint.detection import slots_of
 from rismp_torch.receivers.joint.driver import Model
 from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
@@ -68,7 +67,7 @@ def _are_diagonal(grams: Tensor) -> bool:
 class PathModel(Model):
     """At most ``max_paths`` in Hr and for each user, sought from up to ``restarts`` further starts."""
 
-    tolerance, by_subcarrier = tuned.TOLERANCE, True
+    tolerance = tuned.TOLERANCE
 
     def __init__(self, max_paths: int, restarts: int, problem: Problem) -> None:
         self.bold, self.strict = PathStep(tuned.SEARCH_MARGIN), PathStep(tuned.MARGIN)
@@ -129,7 +128,7 @@ class PathModel(Model):
         # Count the channel's error as noise. In the Gram matrix, it would shrink the symbols and inflate the hops.
         link = state.link
         errors = frame_sum(link.cascade_errors) * state.problem.schedule.shape[2]
-        return slots_of(state.problem, True)[0], state.problem.by_block(link.channel), link.noise_var + errors
+        return state.problem.y, state.problem.by_block(link.channel).flatten(1, 2), link.noise_var + errors
 
     def _update(self, state: PathState, control: Control, with_diffuse: bool, wait: int = 0) -> PathState:
         """Update Hb, then Hr unless it has to ``wait`` for more iterations, then the direct path and the noise."""

@@ -224,7 +224,7 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     doubt = torch.sigmoid(cost - gain).maximum((length * (2 * cost / samples).clamp_max(1)).square() * unexplained)
     if problem.data_slots and problem.subcarrier_count == 1:
         # Uncertain symbols adapt to any paths. As far as they are uncertain, only the pilots count.
-        on_pilots = replace(state, evidence=Evidence.of_pilots(problem, by_subcarrier=True))
+        on_pilots = replace(state, evidence=Evidence.of_pilots(problem))
         unknown = frame_mean(state.evidence.symbols.x.var) / (1 - problem.sizes.pilots / problem.sizes.slots)
         doubt = doubt.maximum(
             (unknown * (cost / positive(_likelihood_gain(problem, on_pilots)[0])).clamp_max(1)).square()

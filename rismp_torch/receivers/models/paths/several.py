@@ -57,7 +57,7 @@ def _evidence(whole: Evidence, place: int, others: Tensor | None = None) -> _Lef
     rows = {"known_rows": part(problem.known_rows), "known_rows_var": part(problem.known_rows_var)}
     problem = replace(problem, phases=problem.phases[..., own], ris_shape=shapes[place], statistics=None, **rows)  # type: ignore[arg-type]
     left = measured if others is None else replace(measured, z=measured.z - measured.through(others))
-    return _Left(problem, whole.symbols, whole.on_data, True, left=left)
+    return _Left(problem, whole.symbols, whole.on_data, left=left)
 
 
 def _seen(fit: SeveralFit, place: int) -> PathState:
@@ -76,8 +76,6 @@ def _with(fit: SeveralFit, place: int, part: PathState) -> SeveralFit:
 
 class SeveralSurfaces(Model):
     """``paths`` for each of the shapes in ``ris_shape``. No wave passes from one surface to another."""
-
-    by_subcarrier = True
 
     def __init__(self, paths: PathModel, count: int) -> None:
         self.paths = paths
@@ -130,7 +128,7 @@ class SeveralSurfaces(Model):
     def for_detection(self, fit: SeveralFit, control: Control) -> tuple[Tensor, Tensor, Tensor]:
         (y, _, noise_var), *others = (self.paths.for_detection(part, control) for part in fit.parts)
         errors = sum(seen[2] - part.link.noise_var for seen, part in zip(others, fit.parts[1:], strict=True))
-        return y, fit.problem.by_block(self._channel(fit)), noise_var + errors
+        return y, fit.problem.by_block(self._channel(fit)).flatten(1, 2), noise_var + errors
 
     def report(self, fit: SeveralFit) -> Solution:
         found = [self.paths.report(part) for part in fit.parts]

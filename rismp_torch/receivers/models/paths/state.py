@@ -18,7 +18,6 @@ from rismp_torch.numerics.linalg import add_diagonal, eigenvalues, eigh, inverse
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, power
 from rismp_torch.problem.problem import Problem
-from rismp_torch.receivers.joint.detection import slots_of
 from rismp_torch.receivers.joint.driver import Fit
 from rismp_torch.receivers.joint.evidence import Evidence, Measurements
 from rismp_torch.receivers.models.paths import tuning as tuned
@@ -224,10 +223,12 @@ def with_schedule(problem: Problem, state: PathState, energies: Tensor) -> PathS
 def _modes(evidence: Evidence, h_d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return `PathState`'s ``modes``, ``mode_powers`` and ``mode_samples``."""
     problem = evidence.problem
-    seen, samples = slots_of(problem, True)[0], torch.full_like(problem.noise_var, problem.y.shape[2])
+    seen = problem.y
+    samples = torch.full_like(problem.noise_var, problem.y.shape[2])
     if problem.direct_path:
-        seen, samples = evidence.measured.without(h_d), evidence.measured.columns
-    powers, modes = eigh((seen @ seen.mH).sum(1))
+        seen = join_blocks(evidence.measured.without(h_d))
+        samples = evidence.measured.columns
+    powers, modes = eigh(seen @ seen.mH)
     return modes, powers[..., None] / samples, samples
 
 
@@ -242,18 +243,18 @@ def first_state(evidence: Evidence, places: int, users_are_apart: bool) -> PathS
     problem = evidence.problem
     h_r_geometry, h_b_geometry = geometries(problem)
     blocks = problem.schedule.shape[1]
-    _, band, antennas, _ = evidence.y.shape
+    antennas = problem.sizes.antennas
     users = problem.sizes.users
     one = torch.ones_like(problem.noise_var)
     h_d = (
         direct_path(evidence.measured.z, evidence.measured, problem.noise_var)
         if problem.direct_path
-        else evidence.y.new_zeros(len(evidence.y), band, antennas, users)
+        else problem.y.new_zeros(len(problem.y), problem.subcarrier_count, antennas, users)
     )
     modes, powers, samples = _modes(evidence, h_d)
     link = Link(
-        Hop.of((h_r_geometry.no_paths(evidence.y, places, 1 if h_r_geometry.rows else antennas),), h_r_geometry),
-        Hop.of((h_b_geometry.no_paths(evidence.y, places),) * users, h_b_geometry),
+        Hop.of((h_r_geometry.no_paths(problem.y, places, 1 if h_r_geometry.rows else antennas),), h_r_geometry),
+        Hop.of((h_b_geometry.no_paths(problem.y, places),) * users, h_b_geometry),
         h_d,
         h_d[:, :, None].expand(-1, -1, blocks, -1, -1),
         abs2(modes.mH[:, None] @ evidence.measured.without(h_d)).sum((1, 3))[..., None],
