@@ -118,3 +118,24 @@ def test_one_users_prediction_counts_the_errors_of_the_fitted_phases():
     )
     errors = np.sum(abs(found.cascade[..., 0].numpy() - cascade) ** 2, (1, 2)) / np.sum(abs(cascade) ** 2, (1, 2))
     assert abs(np.median(10 * np.log10(errors / found.predicted_nmse("cascade").numpy()))) < 2.5
+
+
+@pytest.mark.parametrize("impairments", [["carrier_offset"], pytest.param(None, marks=pytest.mark.slow)])
+def test_offsets_of_whole_turns_are_found_with_half_as_many_settings_as_elements_and_no_spare_pilot(impairments):
+    rng = np.random.default_rng(3)
+
+    def wave(size):
+        return np.exp(2j * np.pi * rng.random() * np.arange(size))
+
+    h_r = sum(normal(rng) * np.outer(wave(ANTENNAS), wave(2 * SETTINGS)) for _ in range(2))
+    h_b = np.stack([sum(normal(rng) * wave(2 * SETTINGS) for _ in range(2)) for _ in range(USERS)], 1)
+    phases, pilots = 1j ** rng.integers(4, size=(SETTINGS, 2 * SETTINGS)), np.tile([[1, 1], [1, -1]], SETTINGS)
+    y = h_r @ (phases.repeat(USERS, 0).T * (h_b @ (pilots * FAULTS["carrier_offset"]["on_symbols"])))
+    y = y + 0.1 * np.std(y) * normal(rng, *y.shape)
+    found = rismp_torch.estimate(
+        y, pilots, phases, ris_shape=(2 * SETTINGS,), bs_shape=(ANTENNAS,), impairments=impairments
+    )
+    true, predicted = errors_db(found, h_r[..., None] * h_b)
+    np.testing.assert_allclose(found.impairments["carrier_offset"] * (SLOTS - 1), [1.4, -2.2], atol=0.05)
+    assert true < -22
+    assert abs(true - predicted) < 4

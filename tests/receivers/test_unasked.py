@@ -166,3 +166,20 @@ def test_noise_passes_for_no_fault_and_for_no_channel(snr_db, is_noise_told):
     found = rismp_torch.estimate(**frames.observed | ({} if is_noise_told else {"noise_var": None}))
     assert found.fitted is None
     assert nmse_db(found.cascade.flatten(2), frames.cascade.flatten(2)).max() < 1
+
+
+def test_a_weak_reflection_in_unknown_noise_is_kept_where_the_pilots_prove_it():
+    rng = np.random.default_rng(0)
+    trials, antennas, elements, users, settings = 8, 8, 16, 8, 12
+    h_r, h_b = normal(rng, trials, antennas, elements), normal(rng, trials, elements, users)
+    phases = np.exp(2j * np.pi * rng.random((settings, elements)))
+    pilots = np.tile(np.fft.fft(np.eye(users)), settings)
+    noise_var = 3.0 * elements * users
+    y = h_r @ (phases.repeat(users, 0).T * (h_b @ pilots)) + normal(rng, trials, antennas, users) @ pilots
+    y = y + noise_var**0.5 * normal(rng, *y.shape)
+    cascade = h_r[..., None] * h_b[:, None]
+    by_setting = y.reshape(trials, antennas, settings, users) @ np.linalg.inv(pilots[:, :users])
+    covariance = phases @ phases.conj().T + 1 + noise_var / users * np.eye(settings)
+    ridge = phases.conj().T @ np.linalg.solve(covariance, by_setting)
+    found = rismp_torch.estimate(y, pilots, phases, direct_path=True)
+    assert nmse_db(found.cascade, cascade).mean() < nmse_db(ridge, cascade).mean() + 0.3
