@@ -10,7 +10,7 @@ from torch import Tensor
 from rismp_torch.impairments.alignment import Alignment
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, if_significant, spare_pilots
 from rismp_torch.impairments.wave_turns import offsets_from_waves
-from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, split_blocks, to_device
+from rismp_torch.numerics.tensors import abs2, frame_sum, join_blocks, positive, real_inner, split_blocks, to_device
 from rismp_torch.numerics.waves import turn
 
 _START_STEPS = 3
@@ -39,6 +39,21 @@ def _within_settings(pilots: Leftover) -> tuple[Tensor, Tensor]:
     return _slopes(pilots, join_blocks(turning - problem.by_block(share) @ x))
 
 
+def traded_with_phases(offsets: Tensor, phases: Tensor, left: Leftover) -> tuple[Tensor, Tensor]:
+    """Return the users' ``offsets`` (B, M, 1) and the settings' ``phases`` (B, 1, P), with a common turn set right.
+
+    Both describe a steady turn from setting to setting, so refitting them in turn hardly moves it from one to the
+    other. Only an offset also turns within each setting, and that decides.
+    """
+    air = left.air
+    middles = air.by_setting(air.times[None, None]) / air.by_setting(torch.ones_like(air.times)[None, None])
+    derivative = left.signal * (1j * math.tau * (air.times - middles[..., air.setting_of_slot]))
+    energy = positive(frame_sum(abs2(derivative)))
+    step = real_inner(derivative, left.residual).to(energy) / energy
+    step = if_significant(step, step.square() * energy / left.level, 1) * (frame_sum(offsets != 0) > 0)
+    return offsets + step, phases - math.tau * step * middles
+
+
 class CarrierOffset(Impairment):
     """``carrier_offset``: in cycles a slot, (B, M, 1). Simulated as uniform within ± its size, in turns a frame.
 
@@ -55,13 +70,14 @@ class CarrierOffset(Impairment):
         return torch.from_numpy(rng.uniform(-size, size, (1, air.users, 1)) / air.slots)
 
     def start(self, pilots: Leftover) -> Tensor:
-        within = offsets_from_waves(pilots.problem, self._from_spare_pilots(pilots))
-        if (alignment := Alignment.of(pilots.problem)) is None or pilots.problem.settings is not None:
-            return within
-        steady = alignment.frequencies()
+        within = self._from_spare_pilots(pilots)
+        from_waves = offsets_from_waves(pilots.problem, within)
+        if pilots.problem.settings is not None or (alignment := Alignment.of(pilots.problem)) is None:
+            return from_waves
+        steady, jumps = alignment.frequencies(), alignment.phases()
         across = steady.values.to(within) * (pilots.air.setting_count / pilots.air.slots)
         # The whole frame measures a turn more exactly than one setting does. But jumps can pass for a steady turn.
-        return across.where(steady.nats > alignment.phases().nats, within)
+        return across.where(steady.nats > jumps.nats, within.where(jumps.nats > 0, from_waves))
 
     def _from_spare_pilots(self, pilots: Leftover) -> Tensor:
         """Return the offsets that turn the pilots within each setting; 0 unless they are significant."""

@@ -76,6 +76,7 @@ class Answer(Solution, PerFrame):
         values: the parameters of each of the problem's impairments, as last fitted during the run.
         corrected: the frames that the solver saw, if masks or impairments were taken out first.
         shown_noise: the noise level that `noise_left_out` finds, (B, 1, 1); 0 unless it exceeds the fit's own.
+        unconfirmed: the share of the reflection that other fits, which are as likely, do not have; (B, 1, 1).
         verdict: a receiver's own figures for weighing this answer against another model's, such as its evidence.
         h_r_correlation, h_b_correlation: as in `Estimate`.
     """
@@ -89,6 +90,7 @@ class Answer(Solution, PerFrame):
     values: tuple[Tensor, ...] = ()
     corrected: Corrected | None = None
     shown_noise: Tensor | None = None
+    unconfirmed: Tensor | None = None
     verdict: Any = None
     h_r_correlation: Tensor | None = None
     h_b_correlation: Tensor | None = None

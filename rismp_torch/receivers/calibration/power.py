@@ -130,6 +130,8 @@ def within_shown_power(problem: Problem, answer: Answer) -> Answer:
     if answer.h_r is None or (problem.statistics is not None and problem.statistics.has_means):
         return answer
     shown = shown_power(problem, answer).to(answer.noise_var)
+    if answer.unconfirmed is not None:
+        answer = replace(answer.shrunk((1 - answer.unconfirmed).clamp_min(LEAST_KEPT)), unconfirmed=None)
     if problem.sizes.known_rows and problem.schedule.shape[1] == 1:
         return _hop_by_hop(problem, answer, shown)
     # A run that diverges in its first step leaves its empty start, whose variances are zero too.

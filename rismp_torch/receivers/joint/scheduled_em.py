@@ -11,7 +11,7 @@ from torch import Tensor
 from rismp_torch.diagnosis.residual import is_unexplained
 from rismp_torch.errors import InputError
 from rismp_torch.numerics.batches import take_frames
-from rismp_torch.numerics.tensors import positive, power
+from rismp_torch.numerics.tensors import frame_mean, positive, power
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_switch
 from rismp_torch.problem.description import fitted_values, heard_samples
@@ -39,6 +39,7 @@ _CROWDED, _STARTS = 0.65, 5  # Compare 5 starts once a fit's degrees of freedom 
 _AS_GOOD = 1.3  # A start within this factor of the least residual fits as well. Wrong hops leave twice the least.
 _MOVED = 2.0  # Distrust data that move the pilots' estimate by this many times its error. The mean is below 1.
 _POOR_START = 0.05  # The error of the pilots' estimate, from which the first symbols may be wrong.
+_MOSTLY_ERROR = 0.5  # The predicted error, over the power of the estimate.
 _FAR_AHEAD = 0.05  # Hops that predict under this share of the linear estimate's error are not blended with it.
 
 
@@ -61,6 +62,15 @@ def _suits_cascade_model(problem: Problem) -> Tensor:
         return torch.zeros_like(problem.noise_var, dtype=torch.bool)
     # With one user or one antenna, an element's cascade has rank one whatever it is.
     return is_even(problem, fairly=True) & ~(_only_rank_shows_noise(problem) & (min(sizes.users, sizes.antennas) > 1))
+
+
+def _beside(best: Answer, tried: list[Answer], is_as_likely: Tensor) -> Answer:
+    """Note how much of ``best`` is not in the mean of those ``tried`` that ``is_as_likely`` (tried, B, 1, 1) marks."""
+    cascade = best.whole_cascade()
+    shared = torch.stack([frame_mean((cascade.conj() * other.whole_cascade()).real) for other in tried])
+    mean = (shared * is_as_likely).sum(0) / is_as_likely.sum(0).clamp_min(1)
+    confirmed = (mean / positive(power(cascade))).clamp(0, 1)
+    return replace(best, unconfirmed=1 - confirmed * (1 if best.unconfirmed is None else 1 - best.unconfirmed))
 
 
 class ScheduledEM(JointReceiver):
@@ -164,7 +174,12 @@ class ScheduledEM(JointReceiver):
         fits_as_well = torch.stack([misfit(other) < _AS_GOOD * misfit(best) for other in tried])
         # Use the distance to the farthest start that fits about as well, and at least that to the nearest other start.
         gap = (gaps * fits_as_well).amax(0).maximum(gaps.sort(0).values[1])
-        return best.widened((gap / positive(2 * best.predicted_error())).clamp_min(1))
+        # All starts get the same filled-in samples. Without spare ones, that alone makes them agree.
+        heard = heard_samples(problem) * (1 if uses_data else problem.sizes.pilots / problem.sizes.slots)
+        is_unchecked = problem.has_holes & (fitted_values(problem, best) > _SATURATED * heard)
+        gap = gap.maximum(is_unchecked * best.cascade_power())
+        best = best.widened((gap / positive(2 * best.predicted_error())).clamp_min(1))
+        return _beside(best, tried, fits_as_well)
 
     def _or_pilots_alone(self, joint: Answer, problem: Problem, tally: Tally) -> Answer:
         """Keep the pilots' estimate if the data moved it far beyond its error: wrong symbols confirm wrong hops."""
@@ -174,6 +189,9 @@ class ScheduledEM(JointReceiver):
         # A fit without spare samples would match any symbols, so the data do not lower its error.
         is_unchecked = fitted_values(problem, joint) > _SATURATED * heard_samples(problem)
         joint = joint.widened((is_unchecked * alone.predicted_error() / positive(joint.predicted_error())).clamp_min(1))
+        # Through a channel that is still mostly error, the symbols are guesses, and either fit may be the better.
+        is_guessed = joint.predicted_error() > _MOSTLY_ERROR * joint.cascade_power()
+        joint = _beside(joint, [joint, alone], torch.stack([torch.ones_like(is_guessed), is_guessed]))
         return pick(joint, alone, moved > _MOVED * alone.predicted_error())
 
     def unrolled_stages(self, problem: Problem) -> tuple[Stage, Stage]:

@@ -84,6 +84,7 @@ def _joined(answer: Answer, narrowband: Problem, count: int) -> Answer:
         misfit=frame_mean(folded(answer.misfit)),
         llr=folded(answer.llr),
         corrected=corrected,
+        unconfirmed=None if answer.unconfirmed is None else frame_mean(folded(answer.unconfirmed)),
         status=torch.where((status == Status.DIVERGED).any(1), Status.DIVERGED, status.amax(1)),
         start_iterations=answer.start_iterations.view(-1, count).amax(1),
         impairments={} if rotation is None else {ROTATION: rotation.view(-1, count).median(1).values},

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from rismp_torch.impairments.additive import LostSamples
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, spare_pilots
+from rismp_torch.impairments.carrier import CarrierOffset, traded_with_phases
 from rismp_torch.impairments.hardware import Chains
+from rismp_torch.impairments.settings import PhaseNoise
 from rismp_torch.numerics.batches import map_frames
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, to_device
 from rismp_torch.priors.base import Belief
@@ -74,8 +76,12 @@ def refitted(problem: Problem, first: Leftover) -> tuple[Problem, Leftover, Tens
     left = first
     sent = _without_gain(first.x, first.effect.on_symbols)
     values = list(problem.impairment_values)
+    kinds = list(map(type, problem.faults.impairments))
     for index, impairment in enumerate(problem.faults.impairments):
         values[index] = impairment.refit(values[index], left)
+        if kinds[index] is PhaseNoise and CarrierOffset in kinds:
+            other = kinds.index(CarrierOffset)
+            values[other], values[index] = traded_with_phases(values[other], values[index], left)
         problem = replace(problem, impairment_values=tuple(values))
         effect = effect_of(problem)
         if effect.phases is not None and left.hops is not None:
