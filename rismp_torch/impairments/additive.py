@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, spare_pilots
-from rismp_torch.numerics.linalg import add_diagonal, cholesky, eigh, inverse, smaller_gram, trace
+from rismp_torch.numerics.linalg import add_diagonal, cholesky, eigh, inverse, smaller_gram, trace, whitener
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import (
     abs2,
@@ -256,7 +256,17 @@ class Bursts(Impairment):
             weak = eigh(unit @ unit.mH)[1][..., : min(y.shape[1], y.shape[2]) // 2]
             return self._excess(weak.mH @ y, torch.ones_like(pilots.used), _PLAIN_BURST)
         # A slot that is wrongly suspected is let in again by the first refit, but a missed burst would be fitted.
-        return self._excess(y, torch.ones_like(pilots.used), _SUSPECT, boldly=True) ** 2
+        every = torch.ones_like(pilots.used)
+        excess = self._excess(y, every, _SUSPECT, boldly=True)
+        # A channel of low rank has loud slots too. Once whitened by the other slots, only a burst is still loud.
+        usual = y * (excess == 1)
+        whitened = whitener(*eigh(add_diagonal(usual @ usual.mH, 1e-4 * frame_sum(abs2(usual))[:, 0]))).mH @ y
+        is_suspect = self._excess(whitened, every, _SUSPECT, boldly=True) > 1
+        if spare_pilots(pilots.problem) >= pilots.air.setting_count > 1:
+            # A setting with a high gain is loud too. But its spare pilots fit its own channel, and a burst does not.
+            misfits = self._excess(pilots.residual, pilots.used, _BURST, boldly=True) > 1
+            is_suspect = is_suspect & (misfits | (pilots.used == 0))
+        return excess.where(is_suspect, 1) ** 2
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
         unweighted = left.residual * value.sqrt()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.impairments.base import Air
+from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse, smaller_gram, trace
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, to_device
 from rismp_torch.numerics.waves import turn
@@ -26,6 +27,15 @@ _CLEAR = 1.5  # Turns must cut the misfit by this factor. Smaller ones are left 
 _OVERSAMPLING = 16  # Of the grid of carrier offsets.
 _GAIN_STEPS = 16  # Of Newton's method. Each can halve or double a gain, so they reach any that can occur.
 _STEPS = 3  # Of Gauss-Newton, for each width of the band.
+
+
+def _unwrapped(found: Tensor) -> Tensor:
+    """Return phases (B, D, 1, P) of mean 0. They are independent or a random walk: take the reading that moves less."""
+    around_mean = (turn(found) * turn(-found).sum(3, keepdim=True)).angle()
+    steps = turn(found.diff(prepend=found[..., :1])).angle()
+    is_walk = steps.square().sum(3, keepdim=True) < around_mean.square().sum(3, keepdim=True)
+    phases = torch.where(is_walk, steps.cumsum(3), around_mean)
+    return phases - phases.mean(3, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -145,19 +155,12 @@ class Alignment:
         """Return the nats (B, 1) of one angle a setting: uniform at first, then known to 1 / √(2 entries) radians."""
         return self.precision.shape[-1] * (2 * math.tau * self.entries).log() / 2
 
-    def phases(self) -> Turns:
-        """Return the phase (B, 1, P) by which each setting has been turned, in radians and of mean 0."""
-        found = self._refined(self._first_phases())
-        # The phases are either independent or a random walk. Take the reading under which they move less.
-        around_mean = (turn(found) * turn(-found).sum(3, keepdim=True)).angle()
-        steps = turn(found.diff(prepend=found[..., :1])).angle()
-        is_walk = steps.square().sum(3, keepdim=True) < around_mean.square().sum(3, keepdim=True)
-        phases = torch.where(is_walk, steps.cumsum(3), around_mean)
-        phases = phases - phases.mean(3, keepdim=True)
-        return self._best(phases, self._corrected(phases)._misfit(), self._misfit(), self._cost_of_each())
+    def _scaled(self, logs: Tensor) -> "Alignment":
+        """Undo gains whose logarithms are ``logs`` (B, D, 1, P)."""
+        return replace(self, channels=self.channels * (-logs).exp()[:, :, :, None, None])
 
-    def gains(self) -> Turns:
-        """Return the logarithm (B, 1, P) of the amplitude by which each setting has been scaled, of mean 0."""
+    def _log_gains(self) -> Tensor:
+        """Return the logarithms (B, D, 1, P), of mean 0, of the likeliest gains."""
         form = self._form().real
         is_lost = diagonal(form) == 0
         form = add_diagonal(form * (form.shape[-1] / self._misfit())[..., None, None], is_lost)
@@ -168,9 +171,26 @@ class Alignment:
             step = (inverse(add_diagonal(form, corrections**-2)) @ slope[..., None])[..., 0].nan_to_num(0)
             corrections = corrections - step / (2 * step / corrections).amax(2, keepdim=True).clamp_min(1)
         logs = (-corrections.log() * ~is_lost)[:, :, None]
-        logs = logs - logs.sum(3, keepdim=True) * (~is_lost / (~is_lost).sum(2, keepdim=True).clamp_min(1))[:, :, None]
-        scaled = replace(self, channels=self.channels * (-logs).exp()[:, :, :, None, None])
-        return self._best(logs, scaled._misfit(), self._misfit(), self._cost_of_each())
+        return logs - logs.sum(3, keepdim=True) * (~is_lost / (~is_lost).sum(2, keepdim=True).clamp_min(1))[:, :, None]
+
+    def phases(self) -> Turns:
+        """Return the phase (B, 1, P) by which each setting has been turned, in radians and of mean 0.
+
+        Jumps of the gain would hide the phases, so those are also sought together with a gain for each setting.
+        """
+        first = self._first_phases()
+        alone = self._refined(first)
+        scaled = self._scaled(self._corrected(first)._log_gains())
+        beside_gains = scaled._refined(first)
+        before, cost = self._misfit(), self._cost_of_each()
+        plain = self._best(_unwrapped(alone), self._corrected(alone)._misfit(), before, cost)
+        both = self._best(_unwrapped(beside_gains), scaled._corrected(beside_gains)._misfit(), before, 2 * cost)
+        return where_frames(both.nats > plain.nats.maximum(self.gains().nats), both, plain)
+
+    def gains(self) -> Turns:
+        """Return the logarithm (B, 1, P) of the amplitude by which each setting has been scaled, of mean 0."""
+        logs = self._log_gains()
+        return self._best(logs, self._scaled(logs)._misfit(), self._misfit(), self._cost_of_each())
 
     def delays(self) -> Turns:
         """Return each setting's delay (B, 1, P), in OFDM symbols and of mean 0, whatever its phase."""

@@ -139,3 +139,10 @@ def test_offsets_of_whole_turns_are_found_with_half_as_many_settings_as_elements
     np.testing.assert_allclose(found.impairments["carrier_offset"] * (SLOTS - 1), [1.4, -2.2], atol=0.05)
     assert true < -22
     assert abs(true - predicted) < 4
+
+
+def test_jumps_of_phase_and_gain_together_are_fitted_though_each_hides_the_other():
+    given, cascade = link(2, FAULTS["phase_noise"]["on_settings"] * FAULTS["gain"]["on_settings"])
+    plain = rismp_torch.estimate(**given, impairments=["phase_noise", "gain"], algorithm="cascade_ls")
+    assert errors_db(rismp_torch.estimate(**given), cascade)[0] < -25
+    assert np.mean(abs(plain.cascade.numpy() - cascade) ** 2) < 0.01 * np.mean(abs(cascade) ** 2)
