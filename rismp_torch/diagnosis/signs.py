@@ -17,7 +17,7 @@ from rismp_torch.diagnosis.residual import (
 )
 from rismp_torch.impairments.additive import Bursts, DCOffset, Interference
 from rismp_torch.impairments.alignment import Alignment
-from rismp_torch.impairments.base import Effect, Leftover
+from rismp_torch.impairments.base import Effect, Leftover, departs_from_hops
 from rismp_torch.impairments.carrier import CarrierOffset
 from rismp_torch.impairments.hardware import States
 from rismp_torch.impairments.registry import DIRECT_PATH, IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED
@@ -176,7 +176,7 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
     changes = (gains[MOTION] > bar) | shows_motion(left) | signs[CarrierOffset.name] | drifts
     is_offset = (gains[DIRECT_PATH] > bar) | (shows_direct_path(left) & is_open & (not problem.direct_path))
     # Beside a fault that clearly leads, paths can absorb a drift and leave no sign of it, so there one is always tried.
-    may_drift = changes | has_failed | (~is_open & (answer.specular is not None))
+    may_drift = departs_from_hops(problem, answer) | changes | has_failed | (~is_open & (answer.specular is not None))
     # Large turns ruin a fit, and can pass for interference.
     is_ruined = may_drift | signs[Interference.name] | _may_hide_turns(problem, answer)
     is_turned, has_direct_path = _large_turns(left.problem, is_ruined & (DRIFT in names))

@@ -173,6 +173,15 @@ class Alignment:
         logs = (-corrections.log() * ~is_lost)[:, :, None]
         return logs - logs.sum(3, keepdim=True) * (~is_lost / (~is_lost).sum(2, keepdim=True).clamp_min(1))[:, :, None]
 
+    def _misfit_if_telling(self) -> Tensor:
+        """Return the misfit (B, D) of channels whose gains were undone; infinite unless C fits them better than noise.
+
+        Gains can make any settings equally strong. But under a DFT schedule, a few paths also light only some.
+        """
+        misfit = self._misfit()
+        as_noise = abs2(self.channels).sum((2, 3, 4, 5))
+        return misfit.where(_CLEAR * misfit * self.spread.exp() < as_noise, torch.inf)
+
     def phases(self) -> Turns:
         """Return the phase (B, 1, P) by which each setting has been turned, in radians and of mean 0.
 
@@ -184,13 +193,16 @@ class Alignment:
         beside_gains = scaled._refined(first)
         before, cost = self._misfit(), self._cost_of_each()
         plain = self._best(_unwrapped(alone), self._corrected(alone)._misfit(), before, cost)
-        both = self._best(_unwrapped(beside_gains), scaled._corrected(beside_gains)._misfit(), before, 2 * cost)
+        # A free complex gain for each setting fits one entry of its channel, whatever that holds.
+        others = replace(self, entries=self.entries - 1)
+        after = scaled._corrected(beside_gains)._misfit_if_telling()
+        both = others._best(_unwrapped(beside_gains), after, before, cost)
         return where_frames(both.nats > plain.nats.maximum(self.gains().nats), both, plain)
 
     def gains(self) -> Turns:
         """Return the logarithm (B, 1, P) of the amplitude by which each setting has been scaled, of mean 0."""
         logs = self._log_gains()
-        return self._best(logs, self._scaled(logs)._misfit(), self._misfit(), self._cost_of_each())
+        return self._best(logs, self._scaled(logs)._misfit_if_telling(), self._misfit(), self._cost_of_each())
 
     def delays(self) -> Turns:
         """Return each setting's delay (B, 1, P), in OFDM symbols and of mean 0, whatever its phase."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rismp_torch.impairments.alignment import Alignment, Turns
 from rismp_torch.impairments.base import EVIDENCE, Air, Effect, Impairment, Leftover
+from rismp_torch.impairments.rank_one import log_gains_from_rank
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, to_device
 from rismp_torch.numerics.waves import turn
 from rismp_torch.problem.problem import Problem
@@ -51,9 +52,17 @@ class _PerSetting(Impairment):
         """Return the values that the pilots alone show."""
         raise NotImplementedError
 
+    def part(self, log_gains: Tensor) -> Tensor:
+        """Return its share of each setting's complex ``log_gains``."""
+        return torch.zeros_like(log_gains.real)
+
     def start(self, pilots: Leftover) -> Tensor:
         alignment = Alignment.of(pilots.problem)
-        return self.absent(pilots) if alignment is None else self.turns(alignment).values.to(pilots.noise_var)
+        values = self.absent(pilots) if alignment is None else self.turns(alignment).values.to(pilots.noise_var)
+        if (from_rank := log_gains_from_rank(pilots.problem)) is None:
+            return values
+        log_gains, var = from_rank
+        return values.where(frame_sum(values != 0) > 0, smooth(self.part(log_gains).to(values), var))
 
     def _match(self, left: Leftover) -> tuple[Tensor, Tensor]:
         """Return each setting's correlation of the residual with the derivative, and the derivative's energy."""
@@ -96,6 +105,9 @@ class PhaseNoise(_PerSetting):
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _centred(np.cumsum(rng.normal(0, math.radians(size), air.setting_count)))
 
+    def part(self, log_gains: Tensor) -> Tensor:
+        return log_gains.imag
+
     def turns(self, alignment: Alignment) -> Turns:
         return alignment.phases()
 
@@ -124,6 +136,9 @@ class Gain(_PerSetting):
 
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _centred(rng.normal(0, size * _NEPERS, air.setting_count))
+
+    def part(self, log_gains: Tensor) -> Tensor:
+        return log_gains.real
 
     def turns(self, alignment: Alignment) -> Turns:
         return alignment.gains()

@@ -50,6 +50,7 @@ def _nats_as_noise(problem: Problem, energy: Tensor, noise_var: Tensor) -> Tenso
     unheard = (problem.y[0].numel() - heard) * ((problem.signal_power + noise_var).log() + 1)
     return heard * noise_var.log() + energy / noise_var + unheard
 
+
 @dataclass(frozen=True)
 class Description:
     """The parts of y's description length under one answer, each (B, 1, 1).
@@ -105,21 +106,26 @@ class Description:
         )
 
 
+def _nats(parts: Description, freedom: Tensor) -> Tensor:
+    """Return the description length, if the reflection has so many degrees of ``freedom``."""
+    # At a low SNR the degrees of freedom are fewer than the coefficients, by the factor 1 + 1 / snr.
+    snr = positive(parts.energy / freedom)
+    return parts.others + freedom * (1 + 1 / snr) * snr.log1p()
+
+
 def description_lengths(all_of: Description) -> Tensor:
     """Return the nats (B, E, 1) of y under E explanations, whose parts stand side by side on that axis.
 
     Models count one channel's degrees of freedom differently, and fitting a fault can switch the model. So a count of
     75% to 100% of the first explanation's is taken as equal to it. The model of moving users counts the fewest, so it
-    is charged at least as many as a static explanation needs, if one fits about as well.
+    is charged at least as many as the best static explanation that fits about as well.
     """
     is_rival = (all_of.noise_var < _AS_GOOD * all_of.noise_var.amin(1, keepdim=True)) & (all_of.moves == 0)
-    needed = all_of.freedom.where(is_rival, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=0)
+    best = _nats(all_of, all_of.freedom).where(is_rival, torch.inf).nan_to_num(torch.inf).argmin(1, keepdim=True)
+    needed = all_of.freedom.where(is_rival, 0).gather(1, best)
     freedom = all_of.freedom.maximum(needed * (all_of.moves == 1))
     first = freedom[:, :1]
-    freedom = freedom.where((freedom > first) | (freedom < _SAME_FREEDOM * first), first)
-    # At a low SNR the degrees of freedom are fewer than the coefficients, by the factor 1 + 1 / snr.
-    snr = positive(all_of.energy / freedom)
-    return all_of.others + freedom * (1 + 1 / snr) * snr.log1p()
+    return _nats(all_of, freedom.where((freedom > first) | (freedom < _SAME_FREEDOM * first), first))
 
 
 def lead_over_zero(problem: Problem, answer: Answer) -> Tensor:
