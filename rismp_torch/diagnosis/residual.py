@@ -8,7 +8,7 @@ from rismp_torch.numerics.linalg import smaller_gram, trace
 from rismp_torch.numerics.scattering import Scattering
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, split_blocks
 from rismp_torch.problem.answer import Answer
-from rismp_torch.problem.description import heard_samples
+from rismp_torch.problem.description import departs_from_hops, heard_samples
 from rismp_torch.problem.noise import explained_energy
 from rismp_torch.problem.problem import Problem
 
@@ -54,7 +54,7 @@ def is_explained(problem: Problem, answer: Answer) -> Tensor:
     is_quiet = leaves_only_noise(problem, answer) & problem.noise_is_told
     if answer.h_r is None or problem.schedule.shape[1] == 1:
         return is_quiet
-    return is_quiet & ~fits_anything(problem, answer.h_r.mean)
+    return is_quiet & ~fits_anything(problem, answer.h_r.mean) & ~departs_from_hops(problem, answer)
 
 
 def cannot_absorb_faults(problem: Problem, answer: Answer) -> Tensor:
@@ -70,7 +70,7 @@ def cannot_absorb_faults(problem: Problem, answer: Answer) -> Tensor:
     # A gross fault would pass for noise where the noise is learned, but then for a large share of y.
     is_quiet = leaves_only_noise(problem, answer) | (answer.misfit < _GOOD * power(problem.y))
     is_good = answer.predicted_error() < _GOOD * answer.cascade_power()
-    return is_lean & is_quiet & is_good & ~is_unexplained(problem, answer)
+    return is_lean & is_quiet & is_good & ~is_unexplained(problem, answer) & ~departs_from_hops(problem, answer)
 
 
 def shows_direct_path(left: Leftover) -> Tensor:

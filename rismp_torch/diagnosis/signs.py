@@ -17,7 +17,7 @@ from rismp_torch.diagnosis.residual import (
 )
 from rismp_torch.impairments.additive import Bursts, DCOffset, Interference
 from rismp_torch.impairments.alignment import Alignment
-from rismp_torch.impairments.base import Effect, Leftover, departs_from_hops
+from rismp_torch.impairments.base import Effect, Leftover
 from rismp_torch.impairments.carrier import CarrierOffset
 from rismp_torch.impairments.hardware import States
 from rismp_torch.impairments.registry import DIRECT_PATH, IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED
@@ -26,6 +26,7 @@ from rismp_torch.impairments.wave_turns import offsets_from_waves
 from rismp_torch.numerics.batches import marked_frames, take_frames, with_frames
 from rismp_torch.numerics.tensors import positive, power, to_device, transmit
 from rismp_torch.problem.answer import Answer
+from rismp_torch.problem.description import departs_from_hops
 from rismp_torch.problem.problem import Problem
 
 _MARGIN = 6.0  # Nats that a fault must gain in the pilots' likelihood: a free value's chance gain, plus prior odds.

@@ -27,6 +27,7 @@ from rismp_torch.problem.problem import Problem
 
 # The DC offset.
 _CHANCE = 12.0  # Standard deviations for significance. The test's sum of squares has few large terms, so a long tail.
+_ALIKE = 0.95  # The squared correlation with a constant from which a term of the cascade passes for an offset.
 _PLAIN_OFFSET = 6.0  # At the start, y's mean is an offset above this many times the power of a signal's own mean.
 
 # Interference.
@@ -96,6 +97,18 @@ class DCOffset(_Additive):
         spread = smaller_gram(left.residual - left.residual.sum(2, keepdim=True) * (left.used / count)) / count
         by_chance = trace(spread) + _CHANCE * frame_sum(abs2(spread)).sqrt()
         return (value + mean) * (count * frame_sum(abs2(value + mean)) > by_chance)
+
+    def error_share(self, value: Tensor, left: Leftover) -> Tensor | float:
+        # An element that never switches, lit by a user whose pilots never change, looks like an offset. The other users
+        # tell its direction at the antennas, but the offset's share along that direction stays unknown.
+        problem = left.problem
+        if problem.surface is not None or left.paths is not None:
+            return 0.0
+        by_block = split_blocks(left.x * left.used, problem.sizes.phase_blocks)
+        sums, energies = (problem.by_subcarrier(part.sum(3)).sum(1) for part in (by_block, abs2(by_block)))
+        alike = abs2(problem.phases.mT @ sums) / positive(abs2(problem.phases).mT @ energies * frame_sum(left.used))
+        hidden = power(value) / (max(problem.sizes.antennas - 1, 1) * problem.signal_power)
+        return (hidden * (alike.amax((1, 2), keepdim=True) > _ALIKE)).clamp_max(1)
 
 
 def _by_visible_paths(sources: Tensor, left: Leftover) -> Tensor:

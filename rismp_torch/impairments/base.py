@@ -15,23 +15,18 @@ from rismp_torch.numerics.tensors import (
     abs2,
     frame_sum,
     positive,
-    power,
     real_inner,
     split_blocks,
     to_device,
     transmit,
 )
 from rismp_torch.problem.band import Band
+from rismp_torch.problem.description import departs_from_hops
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import FoundPaths, Solution
 
 EVIDENCE = 10.0
 """The gain in log-likelihood, in nats, that fitting an impairment must bring. Below that it is taken as absent."""
-
-FEW_SPARE = 1.5
-"""With fewer settings than this for each element, a cascade that is not held to rank one absorbs most faults."""
-
-_DEPARTS = 0.1  # Of the cascade's predicted error. Without a fault, it is within a few hundredths of the hops' product.
 
 
 @dataclass(frozen=True)
@@ -226,19 +221,6 @@ class Leftover:
         """Return the fit that the same hops give under other ``phases`` (B, P, N)."""
         channel = self.channel + self.reflected(phases - self.problem.phases)
         return replace(self, problem=replace(self.problem, phases=phases), channel=channel)
-
-
-def departs_from_hops(problem: Problem, solution: Solution) -> Tensor:
-    """Tell (B, 1, 1) whether a cascade is clearly not the product of two hops, and had no spare settings to show why.
-
-    With about as many settings as elements, such a cascade can fit any fault that changes from setting to setting.
-    """
-    settings, elements = problem.schedule.shape[1:]
-    is_plain = problem.surface is None and solution.motion is None and 1 < settings < FEW_SPARE * elements
-    if solution.cascade is None or solution.h_r is None or solution.h_b is None or not is_plain:
-        return torch.zeros_like(solution.noise_var, dtype=torch.bool)
-    product = solution.h_r.mean[..., None] * solution.h_b.mean[:, None]
-    return power(solution.cascade - product) > _DEPARTS * solution.predicted_error()
 
 
 def spare_pilots(problem: Problem) -> int:

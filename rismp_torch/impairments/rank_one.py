@@ -8,9 +8,10 @@ with each element's two directions held, what lies outside them is a quadratic f
 import torch
 from torch import Tensor
 
-from rismp_torch.impairments.base import FEW_SPARE, Air
+from rismp_torch.impairments.base import Air
 from rismp_torch.numerics.linalg import add_diagonal, diagonal, eigh, inverse
 from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, widen
+from rismp_torch.problem.description import FEW_SPARE
 from rismp_torch.problem.design import MOST_SETTINGS, PilotFit
 from rismp_torch.problem.problem import Problem
 

@@ -12,10 +12,15 @@ from torch import Tensor
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, transmit
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.problem import Problem
+from rismp_torch.problem.solution import Solution
 
 _LEAST_SPARE = 0.05  # Any fit is taken to leave at least this share of the samples for measuring the noise.
 _SAME_FREEDOM = 0.75  # Degrees of freedom down to this share count as equal: two models differ by up to a fifth.
 _AS_GOOD = 1.5  # An explanation fits about as well as the best if its noise level is within this factor.
+_DEPARTS = 0.1  # Of the cascade's predicted error. Without a fault, it is within a few hundredths of the hops' product.
+FEW_SPARE = 1.5
+"""With fewer settings than this for each element, a cascade that is not held to rank one absorbs most faults."""
+
 CHANCE_LEAD = 4.0
 """By chance, a fit's description and that of a zero channel differ by up to this × √(degrees of freedom) nats."""
 
@@ -25,6 +30,19 @@ def coefficient_cost(count: Tensor | float, energy: Tensor) -> tuple[Tensor, Ten
     snr = energy / (count + 1e-9)
     freedom = count * snr / (1 + snr)
     return count * snr.log1p() + freedom, freedom
+
+
+def departs_from_hops(problem: Problem, solution: Solution) -> Tensor:
+    """Tell (B, 1, 1) whether a cascade is clearly not the product of two hops, and had no spare settings to show why.
+
+    With about as many settings as elements, such a cascade can fit any fault that changes from setting to setting.
+    """
+    settings, elements = problem.schedule.shape[1:]
+    is_plain = problem.surface is None and solution.motion is None and 1 < settings < FEW_SPARE * elements
+    if solution.cascade is None or solution.h_r is None or solution.h_b is None or not is_plain:
+        return torch.zeros_like(solution.noise_var, dtype=torch.bool)
+    product = solution.h_r.mean[..., None] * solution.h_b.mean[:, None]
+    return power(solution.cascade - product) > _DEPARTS * solution.predicted_error()
 
 
 def heard_samples(problem: Problem) -> Tensor:
@@ -59,6 +77,7 @@ class Description:
         noise_var: the noise level that the answer's residual shows.
         freedom, energy: the degrees of freedom of the static reflected channel, and its energy in y over N0.
         moves: 1 if the users move, and else 0.
+        is_free: 1 if the cascade `departs_from_hops`, and else 0.
         others: the nats for the residual and for all else that was fitted.
     """
 
@@ -66,6 +85,7 @@ class Description:
     freedom: Tensor
     energy: Tensor
     moves: Tensor
+    is_free: Tensor
     others: Tensor
 
     @classmethod
@@ -102,6 +122,7 @@ class Description:
             freedom.clamp_min(1),
             reflected,
             torch.full_like(freedom, answer.motion is not None),
+            departs_from_hops(problem, answer).to(freedom),
             nats + freedom,
         )
 
@@ -117,15 +138,17 @@ def description_lengths(all_of: Description) -> Tensor:
     """Return the nats (B, E, 1) of y under E explanations, whose parts stand side by side on that axis.
 
     Models count one channel's degrees of freedom differently, and fitting a fault can switch the model. So a count of
-    75% to 100% of the first explanation's is taken as equal to it. The model of moving users counts the fewest, so it
-    is charged at least as many as the best static explanation that fits about as well.
+    75% to 100% of the first explanation's is taken as equal to it, unless the first has given up the cascade's rank.
+    The model of moving users counts the fewest, so it is charged at least as many as the best static explanation that
+    fits about as well.
     """
     is_rival = (all_of.noise_var < _AS_GOOD * all_of.noise_var.amin(1, keepdim=True)) & (all_of.moves == 0)
     best = _nats(all_of, all_of.freedom).where(is_rival, torch.inf).nan_to_num(torch.inf).argmin(1, keepdim=True)
     needed = all_of.freedom.where(is_rival, 0).gather(1, best)
     freedom = all_of.freedom.maximum(needed * (all_of.moves == 1))
     first = freedom[:, :1]
-    return _nats(all_of, freedom.where((freedom > first) | (freedom < _SAME_FREEDOM * first), first))
+    differs = (freedom > first) | (freedom < _SAME_FREEDOM * first) | (all_of.is_free[:, :1] > all_of.is_free)
+    return _nats(all_of, freedom.where(differs, first))
 
 
 def lead_over_zero(problem: Problem, answer: Answer) -> Tensor:

@@ -146,3 +146,18 @@ def test_jumps_of_phase_and_gain_together_are_fitted_though_each_hides_the_other
     plain = rismp_torch.estimate(**given, impairments=["phase_noise", "gain"], algorithm="cascade_ls")
     assert errors_db(rismp_torch.estimate(**given), cascade)[0] < -25
     assert np.mean(abs(plain.cascade.numpy() - cascade) ** 2) < 0.01 * np.mean(abs(cascade) ** 2)
+
+
+@pytest.mark.parametrize("fault", ["phase_noise", "gain", "dc_offset"])
+def test_a_fault_is_found_under_a_square_dft_schedule_though_some_cascade_explains_it(fault):
+    rng = np.random.default_rng(4)
+    users = 3
+    h_r, h_b = normal(rng, ANTENNAS, SETTINGS), normal(rng, SETTINGS, users)
+    phases, pilots = np.fft.fft(np.eye(SETTINGS)), np.tile(np.fft.fft(np.eye(users)), SETTINGS)
+    y = h_r @ (phases.repeat(users, 0).T * (h_b @ pilots))
+    y = y + 8 * normal(rng, ANTENNAS, 1) if fault == "dc_offset" else y * FAULTS[fault]["on_settings"].repeat(users)
+    found = rismp_torch.estimate(y + 0.3 * normal(rng, *y.shape), pilots, phases, noise_var=0.09)
+    true, predicted = errors_db(found, h_r[..., None] * h_b)
+    assert found.fitted[fault]
+    assert true < (-6 if fault == "dc_offset" else -27)  # Along one direction, an offset is just like element 0.
+    assert true < predicted + 4
