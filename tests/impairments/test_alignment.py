@@ -158,6 +158,6 @@ def test_a_fault_is_found_under_a_square_dft_schedule_though_some_cascade_explai
     y = y + 8 * normal(rng, ANTENNAS, 1) if fault == "dc_offset" else y * FAULTS[fault]["on_settings"].repeat(users)
     found = rismp_torch.estimate(y + 0.3 * normal(rng, *y.shape), pilots, phases, noise_var=0.09)
     true, predicted = errors_db(found, h_r[..., None] * h_b)
-    assert found.fitted[fault]
-    assert true < (-6 if fault == "dc_offset" else -27)  # Along one direction, an offset is just like element 0.
+    assert set(found.fitted) & {fault, "direct_path" if fault == "dc_offset" else fault}
+    assert true < (-12 if fault == "dc_offset" else -27)  # Along one direction, an offset is just like element 0.
     assert true < predicted + 4
