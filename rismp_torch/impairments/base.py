@@ -210,6 +210,11 @@ class Leftover:
         shared = real_inner(self.signal @ self.signal.mH, self.residual @ self.residual.mH).to(self.noise_var)
         return (shared / positive(frame_sum(abs2(self.signal)) * frame_sum(self.used))).maximum(self.noise_var)
 
+    def spare_noise(self) -> Tensor | None:
+        """Return the noise level (B, 1, 1) that a fit `of_pilots` leaves; None without spare pilots."""
+        spare = spare_pilots(self.problem) * self.problem.sizes.antennas
+        return frame_sum(abs2(self.residual)) / spare if spare else None
+
     def reflected(self, phases: Tensor) -> Tensor:
         """Return the blocks' channels (B, F P, K, M) that the hops give under ``phases`` (B, P, N)."""
         assert self.hops is not None

@@ -83,7 +83,7 @@ class CarrierOffset(Impairment):
         """Return the offsets that turn the pilots within each setting; 0 unless they are significant."""
         problem = pilots.problem
         value = torch.zeros_like(pilots.x.real[..., :1])
-        if not (spare := spare_pilots(problem)):
+        if not spare_pilots(problem):
             return value
         times = pilots.air.times[to_device(problem.pilot_slots, value.device)]
         for _ in range(_START_STEPS):
@@ -94,8 +94,9 @@ class CarrierOffset(Impairment):
             value = value + match / positive(energy)
         # Beyond half a turn within a setting, a user's pilots look like another code, and the fit has followed noise.
         value = value * (value.abs() * pilots.air.slots < pilots.air.setting_count / 2)
-        noise_var = positive(frame_sum(abs2(turned.residual)) / (spare * problem.sizes.antennas))
-        return if_significant(value, frame_sum(value.square() * energy) / noise_var, value.shape[1])
+        noise_var = turned.spare_noise()
+        assert noise_var is not None
+        return if_significant(value, frame_sum(value.square() * energy) / positive(noise_var), value.shape[1])
 
     def refit(self, value: Tensor, left: Leftover) -> Tensor:
         slopes = _slopes(left, left.x * left.used * (1j * math.tau * left.air.times))

@@ -38,7 +38,7 @@ def departs_from_hops(problem: Problem, solution: Solution) -> Tensor:
     With about as many settings as elements, such a cascade can fit any fault that changes from setting to setting.
     """
     settings, elements = problem.schedule.shape[1:]
-    is_plain = problem.surface is None and solution.motion is None and 1 < settings < FEW_SPARE * elements
+    is_plain = problem.surface is None and solution.motion is None and 1 < elements <= settings < FEW_SPARE * elements
     if solution.cascade is None or solution.h_r is None or solution.h_b is None or not is_plain:
         return torch.zeros_like(solution.noise_var, dtype=torch.bool)
     product = solution.h_r.mean[..., None] * solution.h_b.mean[:, None]

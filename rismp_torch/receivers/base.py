@@ -28,6 +28,9 @@ class Receiver(Solver):
     trainable: tuple[str, ...] = ()
     """The parameters that its steps read from their `Control`. Without any, it cannot be `Unrolled`."""
 
+    unrolls_rivals = True
+    """Whether it still weighs its rivals when it is `Unrolled`."""
+
     def forward(self, problem: Problem, callback: Callback | None = None) -> Estimate:
         """Estimate each frame of a normalised ``problem``; ``callback`` is called after every iteration.
 

@@ -104,6 +104,7 @@ class KnownRowsReceiver(Receiver):
     """A receiver for one phase setting, which tells the hops apart by the known rows."""
 
     features: Mapping[str, str] = MappingProxyType({"schedule": "refuses", "direct_path": "refuses"})
+    unrolls_rivals = False  # They run to convergence, and would stand in for the unrolled iterations.
 
     def check_sizes(self, sizes: Sizes) -> None:
         if sizes.known_rows == 0:

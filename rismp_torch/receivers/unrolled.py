@@ -17,7 +17,6 @@ from rismp_torch.problem.sizes import Sizes
 from rismp_torch.problem.solution import Solution, Status
 from rismp_torch.receivers.base import Receiver
 from rismp_torch.receivers.joint.driver import JointReceiver
-from rismp_torch.receivers.known_rows import KnownRowsReceiver
 from rismp_torch.receivers.progress import Callback, Tally
 from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.stage import Stage
@@ -99,9 +98,7 @@ class Unrolled(Receiver):
         return self.receiver.final_solution(problem, state)
 
     def weigh_rivals(self, problem: Problem, state: Any, answer: Answer, tally: Tally) -> Answer:
-        if isinstance(self.receiver, KnownRowsReceiver):
-            return answer  # Their rivals run to convergence, and would stand in for the unrolled iterations.
-        return self.receiver.weigh_rivals(problem, state, answer, tally)
+        return self.receiver.weigh_rivals(problem, state, answer, tally) if self.receiver.unrolls_rivals else answer
 
     def kinds(self, problem: Problem) -> Tensor | None:
         return self.receiver.kinds(problem)

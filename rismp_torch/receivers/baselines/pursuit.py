@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
-from rismp_torch.impairments.base import spare_pilots
+from rismp_torch.impairments.base import Effect, Leftover
 from rismp_torch.layers.paths.pursuit import Support, pursue
 from rismp_torch.numerics.linalg import add_diagonal, eigh, inverse
 from rismp_torch.numerics.memory import require_memory
 from rismp_torch.numerics.reflection import factor_cascade
-from rismp_torch.numerics.tensors import abs2, as_real, frame_mean, frame_sum, positive, power, transmit
+from rismp_torch.numerics.tensors import abs2, as_real, frame_mean, frame_sum, positive, power
 from rismp_torch.numerics.waves import Shape, places, scan_angles, turn, waves
 from rismp_torch.priors import Belief
 from rismp_torch.problem.checks import check_count, check_switch, surface_shapes
@@ -62,10 +62,7 @@ class _OnGrid(Receiver):
 
     def solution(self, problem: Problem, state: None) -> Solution:
         channels, gains = channel_of_each_setting(problem)
-        if spare := spare_pilots(problem):
-            pilots, is_data = problem.spread_pilots()
-            left = (problem.y - transmit(problem.by_block(channels).to(pilots), pilots)) * (1 - is_data)
-            noise_var = frame_sum(abs2(left)) / (spare * problem.sizes.antennas)
+        if (noise_var := Leftover.of_pilots(problem, Effect()).spare_noise()) is not None:
             problem = replace(problem, noise_var=problem.bound_noise(noise_var))
         # Blocks are weighted alike for all users, by the noise that their pilots leave.
         gain = positive(gains.mean(-1).to(problem.noise_var))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.impairments.additive import LostSamples
-from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover, spare_pilots
+from rismp_torch.impairments.base import Air, Effect, Impairment, Leftover
 from rismp_torch.impairments.carrier import CarrierOffset, traded_with_phases
 from rismp_torch.impairments.hardware import Chains
 from rismp_torch.impairments.settings import PhaseNoise
@@ -98,9 +98,8 @@ def measured_again(problem: Problem) -> tuple[Problem, Units]:
     heard = 1 if effect.weights is None else positive(power(effect.weights))
     total = power(plain.y) / heard
     if problem.faults.impairments:
-        guess = torch.minimum(problem.noise_var, 0.1 * total)
-        if spare := spare_pilots(problem) * problem.sizes.antennas:
-            guess = frame_sum(abs2(Leftover.of_pilots(plain, effect).residual)) / (spare * heard)
+        shown = Leftover.of_pilots(plain, effect).spare_noise()
+        guess = torch.minimum(problem.noise_var, 0.1 * total) if shown is None else shown / heard
         floor = problem.signal_power * torch.finfo(total.dtype).eps ** 1.25
         is_told = problem.noise_is_told
         problem = replace(

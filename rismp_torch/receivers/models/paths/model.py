@@ -21,7 +21,7 @@ from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.models.paths.regions import refitted_regions
-from rismp_torch.receivers.models.paths.restarts import is_found, keep_best, with_earliest_delays
+from rismp_torch.receivers.models.paths.restarts import excess, is_found, keep_best, with_earliest_delays
 from rismp_torch.receivers.models.paths.result import path_solution
 from rismp_torch.receivers.models.paths.state import (
     Hop,
@@ -119,7 +119,9 @@ class PathModel(Model):
         # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
         wait = 2 + attempt if attempt else 0
         state = self._update(state, control, with_diffuse=False, wait=wait)
-        return replace(state, change=state.change + float(control.iteration < wait))
+        # While more than noise is left, small steps may still lead to the missing paths.
+        change = state.change.where(excess(state.link, state) < tuned.UNEXPLAINED, state.change * tuned.PERSISTENCE)
+        return replace(state, change=change + float(control.iteration < wait))
 
     def update(self, state: PathState, control: Control) -> PathState:
         return self._update(state, control, with_diffuse=True)
