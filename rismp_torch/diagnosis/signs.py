@@ -24,7 +24,7 @@ from rismp_torch.impairments.registry import DIRECT_PATH, IMPAIRMENTS, LAG, MOTI
 from rismp_torch.impairments.settings import Gain, PhaseNoise, Timing
 from rismp_torch.impairments.wave_turns import offsets_from_waves
 from rismp_torch.numerics.batches import marked_frames, take_frames, with_frames
-from rismp_torch.numerics.tensors import positive, power, to_device, transmit
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, to_device, transmit
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.description import departs_from_hops
 from rismp_torch.problem.problem import Problem
@@ -35,6 +35,7 @@ _USELESS = 0.2  # The cascade's NMSE, or the noise's share of y, above which a f
 _FEW_PATHS_FOUND = 0.03  # The predicted NMSE from which a search for paths may have missed a user's.
 _RUINED = 0.12  # The share of y in the residual, from which large turns are looked for. Noise leaves less from 9 dB on.
 _SHORT = 48  # Settings. With more, turns show in the residual whatever the noise level.
+_SILENT = 0.1  # Of the median slot's power.
 _MOST_SHIFT = 4  # The most slots by which a capture is tested for being early or late. One whole block is tested too.
 _FEW_UNKNOWNS = 48  # Entries of Hb, up to which motion is cheap enough to be tried on a fit that has merely failed.
 DRIFT = "drift"
@@ -88,11 +89,24 @@ def _best_shift(pilots: PilotLikelihood) -> tuple[Tensor, Tensor]:
     return to_device([0, *shifts], best.device)[best], gain
 
 
+def _silent_edge(problem: Problem) -> Tensor:
+    """Return the shift (B, 1, 1) of a capture whose only silent slots are its first or its last; else 0.
+
+    Under DFT settings and pilots, a shifted frame is that of another channel, so the silence is the only sign.
+    """
+    by_slot = abs2(problem.in_caller_order(problem.y)).sum(1, keepdim=True)
+    levels = by_slot.unflatten(2, (problem.subcarrier_count, -1)).sum(2)
+    is_silent = levels < _SILENT * levels.median(2, keepdim=True).values
+    first, last = (frame_sum(edge.cumprod(2)) for edge in (is_silent, is_silent.flip(2)))
+    count = frame_sum(is_silent)
+    return (first * (first == count) - last * (last == count)) * (4 * count <= levels.shape[2])
+
+
 def _leaves_a_pattern(names: Collection[str], problem: Problem, answer: Answer) -> Tensor:
     """Tell (B, 1, 1) whether the residual shows any of the faults with these ``names``."""
     left = _leftover(problem, answer)
     signs = [IMPAIRMENTS[name]().shows(left) for name in names if name in IMPAIRMENTS]
-    signs += [shows_motion(left), shows_direct_path(left) & (not problem.direct_path)]
+    signs += [shows_motion(left), shows_direct_path(left) & (not problem.direct_path), _silent_edge(problem) != 0]
     return torch.stack(signs).any(0)
 
 
@@ -168,7 +182,9 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
     # Under few settings the likelihood says little, so where paths were not found, any gain is worth a fit.
     has_no_paths = (answer.predicted_error() > _USELESS) & (answer.specular is not None) & (bar <= _MARGIN)
     least = bar.where(~has_no_paths | (problem.noise_share > _USELESS), 0)
-    signs |= {SWAPPED: gains[SWAPPED] > least, SHIFT: shift * (gains[SHIFT] > least), LAG: lag * (gains[LAG] > least)}
+    signs |= {SWAPPED: gains[SWAPPED] > least, LAG: lag * (gains[LAG] > least)}
+    silence = _silent_edge(problem)
+    signs[SHIFT] = shift.where(gains[SHIFT] > least.where(silence == 0, 2 * _DECISIVE), silence)
     if problem.schedule.shape[1] == 1:
         return Signs(dict(signs), none, none)
 
@@ -177,13 +193,15 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
     changes = (gains[MOTION] > bar) | shows_motion(left) | signs[CarrierOffset.name] | drifts
     is_offset = (gains[DIRECT_PATH] > bar) | (shows_direct_path(left) & is_open & (not problem.direct_path))
     # Beside a fault that clearly leads, paths can absorb a drift and leave no sign of it, so there one is always tried.
-    may_drift = departs_from_hops(problem, answer) | changes | has_failed | (~is_open & (answer.specular is not None))
+    departs = departs_from_hops(problem, answer)
+    may_drift = departs | changes | has_failed | (~is_open & (answer.specular is not None))
     # Large turns ruin a fit, and can pass for interference.
     is_ruined = may_drift | signs[Interference.name] | _may_hide_turns(problem, answer)
     is_turned, has_direct_path = _large_turns(left.problem, is_ruined & (DRIFT in names))
     signs[DRIFT] = may_drift | is_turned
-    is_small = problem.sizes.elements * problem.sizes.users <= _FEW_UNKNOWNS
-    signs[MOTION] = (changes | (has_failed & is_small)) & is_open
+    unknowns = problem.sizes.elements * problem.sizes.users
+    is_affordable = (has_failed & (unknowns <= _FEW_UNKNOWNS)) | (departs & (unknowns <= 2 * _FEW_UNKNOWNS))
+    signs[MOTION] = (changes | is_affordable) & is_open
     signs[CarrierOffset.name] = signs[CarrierOffset.name] & is_open
     # A first fault's drifts are fitted together. On top of another fault, that can fail where one alone succeeds.
     signs |= {name: signs[name] & bool(problem.faults.impairments) for name in DRIFTS[3:]}

@@ -15,7 +15,14 @@ from rismp_torch.numerics.batches import map_frames, marked_frames, take_frames,
 from rismp_torch.numerics.linalg import eigenvalues, smaller_gram
 from rismp_torch.numerics.tensors import frame_mean, frame_sum, power, to_device
 from rismp_torch.problem.answer import Answer
-from rismp_torch.problem.description import Description, beats_zero, description_lengths, fitted_values, heard_samples
+from rismp_torch.problem.description import (
+    Description,
+    beats_zero,
+    departs_from_hops,
+    description_lengths,
+    fitted_values,
+    heard_samples,
+)
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Status
 from rismp_torch.receivers.calibration.power import within_shown_power, without_estimate
@@ -82,7 +89,7 @@ def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tens
 
 def _mends(problem: Problem, answer: Answer) -> Tensor:
     """Tell (B, 1, 1) whether a fit leaves only noise. A learned level can hide a fault, so it must also be of use."""
-    is_quiet = leaves_only_noise(problem, answer)
+    is_quiet = leaves_only_noise(problem, answer) & ~departs_from_hops(problem, answer)
     if answer.h_r is None:
         return is_quiet
     return is_quiet & (problem.noise_is_told | (answer.predicted_error() < _OF_USE * answer.cascade_power()))
@@ -120,7 +127,8 @@ def choose(
             answer = _solved(solver, some, before, counted)
             is_usable = _is_usable(some, answer, before)
             index = to_device(frames, problem.y.device)
-            own = where_frames(is_usable, Description.of(some.problem, answer), take_frames(described, frames))
+            own = Description.of(some.problem, answer)
+            own = where_frames(is_usable, replace(own, others=own.others - some.saved), take_frames(described, frames))
             described = with_frames(described, index, own)
             is_mended = is_mended | with_frames(
                 is_mended, index, is_usable & _mends(take_frames(problem, frames), answer)

@@ -16,7 +16,7 @@ from rismp_torch.diagnosis.signs import DRIFT, DRIFTS, frames_in_doubt, shifted,
 from rismp_torch.impairments.registry import DIRECT_PATH, IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED, can_fit, in_order
 from rismp_torch.impairments.settings import PhaseNoise
 from rismp_torch.numerics.batches import map_frames, take_frames, with_frames
-from rismp_torch.numerics.tensors import slot_phases, to_device
+from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, slot_phases, to_device
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.noise import with_noise_unknown
 from rismp_torch.problem.problem import Problem
@@ -28,7 +28,8 @@ from rismp_torch.receivers.solver import Solver
 class Explanation:
     """A fault's ``name``, the frames (B, 1, 1) that show it, the ``problem`` that allows for it, and any ``shift``.
 
-    In the frames that ``waits`` marks, it is fitted only if no explanation before it leaves just the noise.
+    In the frames that ``waits`` marks, it is fitted only if no explanation before it leaves just the noise. It has
+    ``saved`` so many nats on samples that its ``problem`` leaves out.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Explanation:
     problem: Problem
     shift: Tensor | None = None
     waits: Tensor | None = None
+    saved: Tensor | float = 0.0
 
 
 def _in_time(problem: Problem, shift: Tensor) -> Problem:
@@ -45,6 +47,16 @@ def _in_time(problem: Problem, shift: Tensor) -> Problem:
     valid = ((time >= 0) & (time < slots)).expand_as(problem.y)
     valid = valid if problem.valid is None else valid & shifted(problem, problem.valid, shift)
     return with_noise_unknown(replace(problem, y=shifted(problem, problem.y, shift) * valid, valid=valid, cells=None))
+
+
+def _saved_by_silence(problem: Problem, shift: Tensor) -> Tensor:
+    """Return the nats (B, 1, 1) by which the slots that a ``shift`` drops cost less as noise than as signal."""
+    slots = problem.sizes.slots // problem.subcarrier_count
+    time = to_device(problem.slot_order, shift.device) % slots - shift
+    is_dropped = ((time < 0) | (time >= slots)) & (problem.y != 0)
+    count = frame_sum(is_dropped)
+    level = (frame_sum(abs2(problem.y) * is_dropped) / count.clamp_min(1)).maximum(problem.noise_min)
+    return count * (power(problem.y) / positive(level)).log().clamp_min(0)
 
 
 def _as_switched(problem: Problem, lag: Tensor) -> Problem:
@@ -91,8 +103,10 @@ def _allowing_for(name: str, sign: Tensor, problem: Problem) -> Explanation:
         problem = with_noise_unknown(replace(problem, doppler="auto"))
     elif name == SWAPPED:
         problem = with_noise_unknown(replace(problem, y=problem.y.conj().resolve_conj(), cells=None))
-    elif name in (SHIFT, LAG):
-        return Explanation(name, sign != 0, (_in_time if name == SHIFT else _as_switched)(problem, sign), sign)
+    elif name == SHIFT:
+        return Explanation(name, sign != 0, _in_time(problem, sign), sign, saved=_saved_by_silence(problem, sign))
+    elif name == LAG:
+        return Explanation(name, sign != 0, _as_switched(problem, sign), sign)
     return Explanation(name, sign != 0, problem)
 
 

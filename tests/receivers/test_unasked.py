@@ -183,3 +183,34 @@ def test_a_weak_reflection_in_unknown_noise_is_kept_where_the_pilots_prove_it():
     ridge = phases.conj().T @ np.linalg.solve(covariance, by_setting)
     found = rismp_torch.estimate(y, pilots, phases, direct_path=True)
     assert nmse_db(found.cascade, cascade).mean() < nmse_db(ridge, cascade).mean() + 0.3
+
+
+def square_dft_link():
+    """Return y without noise, the pilots and the phases, which are all DFTs, and the cascade."""
+    rng = np.random.default_rng(1)
+    h_r, h_b = normal(rng, 4, 16), normal(rng, 16, 4)
+    phases, pilots = np.fft.fft(np.eye(16)), np.tile(np.fft.fft(np.eye(4)), 16)
+    return h_r @ (phases.repeat(4, 0).T * (h_b @ pilots)), pilots, phases, h_r[..., None] * h_b
+
+
+def true_and_predicted_db(found, cascade):
+    return nmse_db(found.cascade.flatten(1), cascade.reshape(4, -1)), 10 * found.predicted_nmse(
+        "cascade"
+    ).log10().item()
+
+
+def test_a_late_capture_is_found_by_its_silence_where_the_shifted_frame_fits_another_channel():
+    y, pilots, phases, cascade = square_dft_link()
+    y = np.c_[np.zeros(4), y[:, :-1]] + 0.1 * normal(np.random.default_rng(2), *y.shape)
+    found = rismp_torch.estimate(y, pilots, phases, noise_var=0.01)
+    assert found.impairments["capture_lag"] == 1
+    assert true_and_predicted_db(found, cascade)[0] < -30
+
+
+def test_an_element_that_never_switches_keeps_its_error_beside_a_direct_path():
+    y, pilots, phases, cascade = square_dft_link()
+    rng = np.random.default_rng(2)
+    y = y + 3 * normal(rng, 4, 4) @ pilots + 0.1 * normal(rng, *y.shape)
+    found = rismp_torch.estimate(y, pilots, phases, noise_var=0.01, direct_path=True)
+    true, predicted = true_and_predicted_db(found, cascade)
+    assert abs(true - predicted) < 4

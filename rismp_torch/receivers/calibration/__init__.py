@@ -7,13 +7,18 @@ from rismp_torch.receivers.calibration.common_phase import with_unknown_common_p
 from rismp_torch.receivers.calibration.correlation import with_error_correlation
 from rismp_torch.receivers.calibration.one_setting import with_rival_supports
 from rismp_torch.receivers.calibration.schedule import against_the_blocks, without_chance_fits
-from rismp_torch.receivers.calibration.unobserved import with_unheard_antennas, with_unobserved
+from rismp_torch.receivers.calibration.unobserved import (
+    with_unheard_antennas,
+    with_unobserved,
+    with_unswitched_elements,
+)
 
 
 def checked(problem: Problem, solution: Solution) -> Solution:
     """Check a solver's variances against its frames, so that the errors of rival solutions can be compared."""
     if problem.sizes.phase_blocks > 1:
-        return against_the_blocks(problem, with_unheard_antennas(problem, without_chance_fits(problem, solution)))
+        solution = with_unheard_antennas(problem, without_chance_fits(problem, solution))
+        return with_unswitched_elements(problem, against_the_blocks(problem, solution))
     return with_rival_supports(problem, solution) if problem.sizes.known_rows else solution
 
 

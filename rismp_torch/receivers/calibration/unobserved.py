@@ -7,12 +7,14 @@ from torch import Tensor
 
 from rismp_torch.impairments.base import Leftover
 from rismp_torch.numerics.batches import map_frames
-from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, widen
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, widen
 from rismp_torch.priors.base import Belief
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.description import fitted_values
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Solution
+
+_CONSTANT = 0.999  # The share of an element's power in its mean over the settings, from which it never switches.
 
 
 def _loss_of_samples(problem: Problem, answer: Answer) -> Tensor:
@@ -55,6 +57,24 @@ def with_unheard_antennas(problem: Problem, solution: Solution) -> Solution:
     left = solution.channel - solution.specular - (0 if solution.h_d is None else solution.h_d[:, None])
     unheard = frame_mean(abs2(left) * ~problem.valid.any(2, keepdim=True)[:, None]) * problem.sizes.users
     return solution.widened(1 + unheard / positive(frame_sum(solution.cascade_error())).to(unheard))
+
+
+def with_unswitched_elements(problem: Problem, solution: Solution) -> Solution:
+    """Beside a direct path, give an element that never switches the error of a Wiener filter: y holds only their sum.
+
+    The first column of a DFT schedule is such an element. A model whose elements share one variance would miss it.
+    """
+    is_free = solution.paths is None and problem.statistics is None and problem.surface is None
+    if solution.cascade_var is None or solution.h_b is None or not problem.direct_path or not is_free:
+        return solution
+    assert solution.h_d is not None
+    gains = abs2(problem.schedule).mean(1)[..., None]
+    is_constant = abs2(problem.schedule.mean(1))[..., None] > _CONSTANT * gains
+    usual = solution.cascade_power() + solution.predicted_error()
+    direct = power(solution.h_d)
+    share = (is_constant * direct / positive(direct + gains * usual)).repeat(1, problem.subcarrier_count, 1)
+    h_b = Belief(solution.h_b.mean, solution.h_b.var.maximum(share * power(solution.h_b.mean)))
+    return replace(solution, h_b=h_b, cascade_var=solution.cascade_var.maximum((share * usual)[:, None]))
 
 
 def with_unobserved(problem: Problem, answer: Answer) -> Answer:
