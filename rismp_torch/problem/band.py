@@ -2,7 +2,8 @@
 
 Inside the package, a frame on F subcarriers is *folded* into one that is F times as long: F T slots in F P blocks,
 with hops of F N elements; only the schedule is held once. Code that works slot by slot or element by
-element then needs no separate wideband version.
+element then needs no separate wideband version. Where subcarriers share a sum or a product, `Problem.by_subcarrier`
+gives a view with an axis for them.
 """
 
 import math
