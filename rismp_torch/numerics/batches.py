@@ -10,6 +10,7 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -189,7 +190,7 @@ def with_frames(tree: T, index: Tensor, others: T, narrow: Container[Field | Non
     """Return ``tree`` with ``others`` in place of the frames at this ``index``."""
 
     def placed(every: Tensor, these: Tensor) -> Tensor:
-        shape = torch.broadcast_shapes(every.shape[1:], these.shape[1:])
+        shape = np.broadcast_shapes(every.shape[1:], these.shape[1:])  # torch's own imports sympy, in 0.6 s.
         dtype = torch.promote_types(every.dtype, these.dtype)
         return every.to(dtype).expand(-1, *shape).index_copy(0, index, these.to(dtype).expand(-1, *shape))
 
