@@ -56,6 +56,7 @@ def test_a_gross_fault_is_fitted_unasked_also_beside_a_direct_path(fault, direct
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_random_phases_leave_a_common_one_which_counts_as_error_unless_the_fault_is_named(seed):
     given, cascade = link(seed, np.exp(2j * np.pi * np.random.default_rng(seed).random(SETTINGS)))
     with pytest.warns(rismp_torch.SetupWarning, match="up to a common phase"):
@@ -149,6 +150,7 @@ def test_jumps_of_phase_and_gain_together_are_fitted_though_each_hides_the_other
 
 
 @pytest.mark.parametrize("fault", ["phase_noise", "gain", "dc_offset"])
+@pytest.mark.slow
 def test_a_fault_is_found_under_a_square_dft_schedule_though_some_cascade_explains_it(fault):
     rng = np.random.default_rng(4)
     users = 3

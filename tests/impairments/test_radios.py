@@ -52,6 +52,7 @@ def spoiled(name, frames):
 
 
 @pytest.mark.parametrize("name", ["phase_noise", "gain", "carrier_offset", "dc_offset", "bursts", "interference"])
+@pytest.mark.slow
 def test_an_impairment_is_fitted_unasked_in_the_callers_units(name):
     frames = link(SHAPED, channel=PATHS) if name == "interference" else link()
     y, value = spoiled(name, frames)
@@ -192,6 +193,7 @@ def test_a_cell_gives_the_moments_of_a_truncated_normal():
 
 
 @pytest.mark.parametrize("algorithm", ["bamp", "bvamp"])
+@pytest.mark.slow
 def test_knowing_the_converter_beats_taking_it_for_noise(algorithm):
     frames = rismp_torch.simulate(system=SMALL, snr_db=30, trials=2, radio={"adc_bits": 3})
     known, unknown = (
@@ -244,6 +246,7 @@ def test_an_interferer_does_not_take_the_channels_part_in_its_direction():
     assert nmse_db(direction.mH @ found.cascade.flatten(2).cdouble(), direction.mH @ true).mean() < -10
 
 
+@pytest.mark.slow
 def test_a_carrier_offset_is_fitted_though_the_settings_differ_widely_in_power():
     system = {"ris_shape": (8, 8), "bs_shape": (2,), "users": 1, "phase_blocks": 64, "block_pilots": 4}
     frames = link(system, channel=PATHS, trials=6)

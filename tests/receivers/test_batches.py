@@ -40,6 +40,7 @@ def check(name, seed, snrs_db, spoilers):
 
 
 @pytest.mark.parametrize("name", ["bvamp", "scheduled_em", "cascade_lmmse"])
+@pytest.mark.slow
 def test_a_clean_frame_beside_a_faulty_one(name):
     check(name, 0, (10, 25), ("none", "offset"))
 
