@@ -219,13 +219,16 @@ def conjugate_gradient(
     size = inner(residual, direction)
     solved = size * (tolerance or torch.finfo(size.dtype).eps) ** 2
     may_end = tolerance is not None and (reads_are_free(target) or steps > _SHORT_RUN)
-    for _ in range(steps):
+    for step in range(steps):
         if may_end and not (size > solved).any():
             break
         image = apply(direction)
         # Past the rounding level the recurrences only amplify noise.
         length = torch.where(size <= solved, 0, size / positive(inner(direction, image)))
-        solution, residual = solution + length * direction, residual - length * image
+        solution = solution + length * direction
+        if step + 1 == steps:
+            break
+        residual = residual - length * image
         preconditioned = precondition(residual)
         size, previous = inner(residual, preconditioned), size
         direction = preconditioned + (size / positive(previous)) * direction

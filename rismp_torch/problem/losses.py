@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.tensors import as_real, frame_sum, join_blocks, split_blocks
+from rismp_torch.numerics.tensors import frame_sum, join_blocks, split_blocks
 from rismp_torch.problem.inputs import Frames
 
 _FEWEST_SLOTS = 8  # An antenna that holds one value for at least this many slots is taken to be stuck.
@@ -18,7 +18,7 @@ def lost_samples(frames: Frames) -> Tensor:
     y = frames.y
     is_zero = y == 0
     lost = is_zero.all(1, keepdim=True).expand_as(y)
-    if y.is_complex():
+    if y.is_complex() and is_zero.any():
         # On a converter's coarse levels a sample can be 0 by chance, but then I alone or Q alone is 0 more often.
         is_fine = frame_sum((y.real == 0) != (y.imag == 0)) < frame_sum(is_zero)
         lost = lost | (is_zero & is_fine & ~is_zero.all(2, keepdim=True))
@@ -30,8 +30,8 @@ def lost_samples(frames: Frames) -> Tensor:
 
 def clipped_samples(y: Tensor) -> Tensor:
     """Return a mask (B, K, T) of the samples whose I or Q stands at a full scale that several share."""
-    parts = as_real(y).abs().view(*y.shape, -1)
-    at_top = (parts == parts.amax((1, 2, 3), keepdim=True)).any(3)
+    larger = y.real.abs().maximum(y.imag.abs()) if y.is_complex() else y.abs()
+    at_top = larger == larger.amax((1, 2), keepdim=True)
     return at_top & (frame_sum(at_top) >= _FEWEST_CLIPPED)
 
 
@@ -40,6 +40,9 @@ def without_losses(frames: Frames) -> tuple[Frames, Tensor, Tensor]:
     valid = torch.ones_like(frames.y, dtype=torch.bool) if frames.valid is None else frames.valid
     lost = lost_samples(frames) & valid
     clipped = clipped_samples(frames.y * ~lost) & valid & (frames.cells is None)
+    if not (lost | clipped).any():
+        none = valid.new_zeros(len(valid))
+        return frames, none, none
     clipped = clipped & (frame_sum(clipped) < _MOST_CLIPPED * clipped[0].numel())
     kept = valid & ~lost & ~clipped
     # Without noise, zeros and ties are natural. And something must be left to estimate from.
