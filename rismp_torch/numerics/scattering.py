@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.numerics.memory import require_memory
-from rismp_torch.numerics.tensors import abs2, join_blocks, power, split_blocks, to_device
+from rismp_torch.numerics.tensors import abs2, power, to_device
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Scattering:
         blocks: (B, P, sides, A, G, G).
         sides: the side of the surface that each user is on.
         coupling: if the elements are weakly coupled, their S (B, N, N). ``blocks`` is then only the diagonal Φ, and
-            Θ = (Φ⁻¹ − S)⁻¹ is formed when a solver asks for `dense`. Of the other methods, only `arriving` allows it.
+            Θ = (Φ⁻¹ − S)⁻¹ is formed when a solver asks for `dense`. The other methods ignore S.
     """
 
     blocks: Tensor
@@ -59,9 +59,6 @@ class Scattering:
 
     def arriving(self, values: Tensor) -> Tensor:
         """Return Θᴴ times each setting's own ``values`` (B, P, N, M). Its sum over them is the adjoint of `leaving`."""
-        if self.coupling is not None:
-            phases = self.blocks.flatten(2).mH.repeat_interleave(values.shape[3], 2)
-            return split_blocks(through_coupling(phases, self.coupling.mH, join_blocks(values)), values.shape[1])
         blocks = self.by_user(self.blocks, 2)
         grouped = values.mT.unflatten(3, (-1, self.group))[..., None]
         return (blocks.conj() * grouped if self.group == 1 else blocks.mH @ grouped).flatten(3).mT
@@ -111,13 +108,24 @@ WEAK_COUPLING = 0.6
 """The norm of Φ S up to which a wave's bounces between the elements die out fast enough to be summed."""
 
 
-def through_coupling(phases: Tensor, coupling: Tensor, arriving: Tensor) -> Tensor:
+_ROUGH = 0.03  # The share of power in the last bounce of a rough sum. Less than a third of that is left out.
+
+
+def through_coupling(
+    phases: Tensor, coupling: Tensor, arriving: Tensor, guess: Tensor | None = None, rough: bool = False
+) -> Tensor:
     """Return (Φ⁻¹ − S)⁻¹ times each column of ``arriving`` (B, N, S), whose own Φ is that column of ``phases``.
 
     It sums the Neumann series of the bounces between elements, until a term has under 50 eps of the first's power.
+    From a ``guess`` at the result, it sums only what that lacks. A ``rough`` sum ends far sooner. That is enough for
+    weighting a residual: it biases nothing, and only loses the share of the information that it leaves out.
     """
-    total = bounce = arriving * phases
-    least = 50 * torch.finfo(phases.dtype).eps * power(total)
+    phases, coupling = phases.resolve_conj().contiguous(), coupling.resolve_conj()
+    total = bounce = arriving.contiguous() * phases
+    least = (_ROUGH if rough else 50 * torch.finfo(phases.dtype).eps) * power(total)
+    if guess is not None:
+        total = torch.addcmul(total, coupling @ guess, phases)
+        bounce = total - guess
     while (power(bounce) > least).any():
         bounce = (coupling @ bounce).mul_(phases)
         total = total + bounce

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from rismp_torch import estimate, simulate
+from rismp_torch import Surface, estimate, simulate
 from rismp_torch.numerics.scattering import through_coupling
 from rismp_torch.receivers.joint.driver import JointReceiver
 from rismp_torch.receivers.models.hops.model import HopModel
@@ -44,3 +44,26 @@ def test_the_sum_of_a_couplings_bounces_is_the_inverse():
     expected = [np.linalg.solve(np.diag(1 / phases[:, slot]) - coupling, arriving[:, slot]) for slot in range(5)]
     found = through_coupling(*(torch.tensor(values)[None] for values in (phases, coupling, arriving)))
     np.testing.assert_allclose(found[0].T, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("is_real", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_long_coupled_surface_reaches_its_predicted_error(monkeypatch, is_real):
+    """The coupling ties each element's phase to its neighbours' alone, so a slow twist is the hardest error to undo."""
+    rng = np.random.default_rng(0)
+    elements, slots = 96, 640
+    monkeypatch.setattr("rismp_torch.problem.surface.LARGE", 0)
+    apart = abs(np.subtract.outer(range(elements), range(elements)))
+    coupling = np.exp(-2.2j * apart) * (apart > 0) / apart.clip(1) ** 1.5
+    phases, pilots = (np.exp(2j * np.pi * rng.random(shape)) for shape in ((slots, elements), (3, slots)))
+    h_r, h_b, noise = normal(rng, 8, elements), normal(rng, elements, 3), 1.7 * normal(rng, 8, slots)
+    if is_real:
+        phases, pilots = np.sign(phases.real), np.sign(pilots.real)
+        coupling, h_r, h_b, noise = coupling.real, h_r.real, h_b.real, noise.real / 2
+    coupling *= 0.5 / np.linalg.norm(coupling, 2)
+    leaving = np.linalg.solve(np.eye(elements) / phases[:, None] - coupling, (h_b @ pilots).T[..., None])[..., 0]
+    found = estimate(h_r @ leaving.T + noise, pilots, Surface(phases, coupling=coupling))
+    cascade = h_r[..., None] * h_b
+    error = np.sum(abs(found.cascade.numpy() - cascade) ** 2) / np.sum(abs(cascade) ** 2)
+    assert 10 * np.log10(error) < (-29 if is_real else -23)
+    assert found.predicted_nmse("cascade").item() == pytest.approx(error, rel=0.3)
+    assert is_real or found.iterations < 15

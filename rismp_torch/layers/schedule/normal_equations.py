@@ -15,6 +15,19 @@ from rismp_torch.numerics.scattering import through_coupling
 from rismp_torch.numerics.tensors import abs2, positive, power, widen
 
 _RECONCILING_ROUNDS = 4
+_PHASE_PRECISION = 0.15  # 1 over twice the variance of a uniform phase, which is π² / 3.
+
+
+@dataclass(frozen=True)
+class GivenHb:
+    """The equations Hr ``gram`` = ``target`` at one Hb; (B, D, D) and (B, K, D).
+
+    ``leaving`` (B, D, columns) is that Hb times the symbols, in the form that Hb's own equations use.
+    """
+
+    gram: Tensor
+    target: Tensor
+    leaving: Tensor
 
 
 @dataclass(frozen=True)
@@ -52,20 +65,27 @@ class EqualPilots:
         deviations = self.grams - _weights(self.grams)[..., None] * self.user_gram[:, None]
         return power(deviations) / positive(power(self.user_gram))
 
-    def for_h_r(self, h_b: Tensor) -> tuple[Tensor, Tensor]:
-        """Return A (B, D, D) and b (B, K, D) of the equations Hr A = b, for ``h_b`` (B, D, M)."""
-        return self.overlap * (h_b @ self.user_gram @ h_b.mH), self._h_r_target(h_b)
+    def _leaving(self, h_b: Tensor) -> Tensor:
+        return h_b @ self.user_gram
+
+    def _back(self, h_r_gram: Tensor, leaving: Tensor) -> Tensor:
+        return (h_r_gram * self.overlap.conj()) @ leaving
+
+    def for_h_r(self, h_b: Tensor, guess: Tensor | None = None) -> GivenHb:
+        """Return Hr's equations at ``h_b`` (B, D, M). A ``guess`` at their ``leaving`` may save work."""
+        leaving = self._leaving(h_b)
+        return GivenHb(self.overlap * (leaving @ h_b.mH), self._h_r_target(h_b), leaving)
 
     def _h_r_target(self, h_b: Tensor) -> Tensor:
         return (self.matched @ h_b.conj()[..., None])[..., 0].mT
 
     def curvature(self, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
         """Return Σ_p Θ_pᴴ ``h_r_gram`` Θ_p ``h_b`` E[X_p X_pᴴ], (B, D, M)."""
-        return (h_r_gram * self.overlap.conj()) @ (h_b @ self.user_gram)
+        return self._back(h_r_gram, self._leaving(h_b))
 
-    def h_b_residual(self, h_r: Tensor, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
-        """Return the residual (B, D, M) of Hb's normal equations at ``h_b``."""
-        return (h_r.mH[:, :, None] @ self.matched)[:, :, 0] - self.curvature(h_r_gram, h_b)
+    def h_b_residual(self, h_r: Tensor, h_r_gram: Tensor, given: GivenHb) -> Tensor:
+        """Return the residual (B, D, M) of Hb's normal equations, at the ``given`` Hb."""
+        return (h_r.mH[:, :, None] @ self.matched)[:, :, 0] - self._back(h_r_gram, given.leaving)
 
     def channel(self, h_r: Tensor, h_b: Tensor) -> Tensor:
         """Return Hr Θ_p Hb, (B, P, K, M)."""
@@ -100,16 +120,12 @@ class AnyPilots(EqualPilots):
         """Return what leaves the elements in each column, (B, D, S)."""
         return (h_b @ self.symbols).mul_(self.column_phases)
 
-    def _back(self, values: Tensor) -> Tensor:
-        """The adjoint of `_leaving`. It overwrites ``values``."""
-        return (values.conj_physical_().mul_(self.column_phases) @ self.symbols.mT).conj_physical_()
+    def _back(self, h_r_gram: Tensor, leaving: Tensor) -> Tensor:
+        return ((h_r_gram @ leaving).conj_physical_().mul_(self.column_phases) @ self.symbols.mT).conj_physical_()
 
-    def for_h_r(self, h_b: Tensor) -> tuple[Tensor, Tensor]:
+    def for_h_r(self, h_b: Tensor, guess: Tensor | None = None) -> GivenHb:
         leaving = self._leaving(h_b)
-        return leaving @ leaving.mH, self._h_r_target(h_b)
-
-    def curvature(self, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
-        return self._back(h_r_gram @ self._leaving(h_b))
+        return GivenHb(leaving @ leaving.mH, self._h_r_target(h_b), leaving)
 
 
 @dataclass(frozen=True)
@@ -121,18 +137,17 @@ class CoupledElements(AnyPilots):
 
     steps = 1
 
-    def _leaving(self, h_b: Tensor) -> Tensor:
-        return through_coupling(self.column_phases, self.coupling, h_b @ self.symbols)
+    def for_h_r(self, h_b: Tensor, guess: Tensor | None = None) -> GivenHb:
+        leaving = through_coupling(self.column_phases, self.coupling, h_b @ self.symbols, guess)
+        return GivenHb(leaving @ leaving.mH, self.y @ leaving.mH, leaving)
 
-    def _back(self, values: Tensor) -> Tensor:
-        return through_coupling(self.column_phases.conj(), self.coupling.mH, values) @ self.symbols.mH
+    def curvature(self, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
+        """It sets only a step's length, so the bounces count by their mean power. Each trip, out and back, has some."""
+        return super().curvature(h_r_gram, h_b) * (1 + 2 * power(self.coupling) * self.coupling.shape[1])
 
-    def for_h_r(self, h_b: Tensor) -> tuple[Tensor, Tensor]:
-        leaving = self._leaving(h_b)
-        return leaving @ leaving.mH, self.y @ leaving.mH
-
-    def h_b_residual(self, h_r: Tensor, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
-        return self._back(torch.baddbmm(h_r.mH @ self.y, h_r_gram, self._leaving(h_b), alpha=-1))
+    def h_b_residual(self, h_r: Tensor, h_r_gram: Tensor, given: GivenHb) -> Tensor:
+        heard = torch.baddbmm(h_r.mH @ self.y, h_r_gram, given.leaving, alpha=-1)
+        return through_coupling(self.column_phases.conj(), self.coupling.mH, heard, rough=True) @ self.symbols.mH
 
     def channel(self, h_r: Tensor, h_b: Tensor) -> Tensor:
         settings, users = self.grams.shape[1:3]
@@ -158,15 +173,20 @@ class CoupledElements(AnyPilots):
             factors = spread @ factors.sgn()
         return factors.sgn().to(h_b)
 
-    def scale_step(self, h_r: Tensor, h_b: Tensor, noise_var: Tensor) -> Tensor:
+    def scale_step(self, h_r: Tensor, h_r_gram: Tensor, given: GivenHb, by_h_b: Tensor, noise_var: Tensor) -> Tensor:
         """Return Newton's step (B, D, 1) on the logarithm of a factor that moves from each column of Hr to Hb's row.
 
         Only the coupling makes that factor identifiable, so alternating would need hundreds of steps to find it.
+        ``by_h_b`` (B, D) is `h_b_residual` along each row of Hb.
         """
-        leaving = self._leaving(h_b)
-        heard = h_r.mH @ (self.y - h_r @ leaving)
-        slope = torch.linalg.vecdot(h_b, self._back(heard)) - torch.linalg.vecdot(leaving, heard)
-        weights = abs2(self.coupling) * abs2(h_r).sum(1)[..., None] * abs2(leaving).sum(2)[:, None]
+        slope = by_h_b - torch.linalg.vecdot(h_r, given.target, dim=1) + (h_r_gram * given.gram.mT).sum(2)
+        weights = abs2(self.coupling) * abs2(h_r).sum(1)[..., None] * diagonal(given.gram)[:, None]
         weights = weights + weights.mT
-        laplacian = add_diagonal(-weights, weights.sum(2) + noise_var[:, 0] * (h_r.shape[1] + h_b.shape[2]))
-        return inverse(widen(laplacian)).to(h_b) @ slope[..., None]
+        laplacian = widen(add_diagonal(-weights, weights.sum(2)))
+        slope = widen(slope - slope.mean(1, keepdim=True))[..., None]
+        # The hops' priors resist a change of the modulus, but not one of the phase.
+        modulus, phase = (
+            inverse(add_diagonal(laplacian, precision * noise_var[:, 0])) @ part
+            for precision, part in ((h_r.shape[1] + self.symbols.shape[1], slope.real), (_PHASE_PRECISION, slope.imag))
+        )
+        return torch.complex(modulus, phase).to(h_r)

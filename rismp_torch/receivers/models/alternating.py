@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rismp_torch.layers.schedule.normal_equations import AnyPilots, CoupledElements, EqualPilots
+from rismp_torch.layers.schedule.normal_equations import AnyPilots, CoupledElements, EqualPilots, GivenHb
 from rismp_torch.numerics.linalg import add_diagonal, conjugate_gradient, diagonal, eigenvalues, inverse, smaller_gram
 from rismp_torch.numerics.tensors import (
     abs2,
@@ -82,7 +82,7 @@ class AlternatingFit(Fit):
     """
 
     sums: EqualPilots
-    h_r_equations: tuple[Tensor, Tensor]
+    h_r_equations: GivenHb
     h_r: Tensor
     h_b: Tensor
     h_r_var: Tensor
@@ -109,7 +109,9 @@ def suits(problem: Problem) -> bool:
     sizes = problem.sizes
     columns = min(columns_of(problem), sizes.pilots)
     unknowns = sizes.elements * (sizes.antennas + sizes.users - 1) + problem.direct_path * sizes.antennas * sizes.users
-    is_diagonal = problem.surface is None or (problem.surface.coupling is not None and not problem.data_slots)
+    # A real coupled element can start with the wrong sign, and no small step leads from there to the right one.
+    follows_coupling = problem.y.is_complex() and not problem.data_slots
+    is_diagonal = problem.surface is None or (problem.surface.coupling is not None and follows_coupling)
     return is_diagonal and unknowns <= _MOST_LOAD * sizes.antennas * columns and sizes.elements <= _MOST_ELEMENTS
 
 
@@ -178,10 +180,9 @@ class AlternatingModel(Model):
         sizes = fit.problem.sizes
         direct = fit.h_b.shape[1] - sizes.elements
         errors = pad(fit.h_b_cov, (0, direct, 0, direct)) * frame_sum(diagonal(sums.user_gram))
-        leaving, target = fit.h_r_equations
-        curvature = torch.addcmul(leaving, sums.overlap, errors)
+        curvature = torch.addcmul(fit.h_r_equations.gram, sums.overlap, errors)
         spread = inverse(add_diagonal(curvature, (fit.noise_var / fit.h_r_powers)[..., 0]))
-        h_r = target @ spread
+        h_r = fit.h_r_equations.target @ spread
         var = diagonal(spread)[..., None] * fit.noise_var
         energies = row_power(h_r.mT) + var
         # The elements share one power, and each user's direct path has its own.
@@ -195,7 +196,7 @@ class AlternatingModel(Model):
         )
         return fit, torch.baddbmm(spread * (sizes.antennas * fit.noise_var), h_r.mH, h_r)
 
-    def _fit_h_b(self, fit: AlternatingFit, h_r_gram: Tensor) -> AlternatingFit:
+    def _fit_h_b(self, fit: AlternatingFit, h_r_gram: Tensor, control: Control) -> AlternatingFit:
         """Solve for Hb. The equations for equal pilots at equal energies precondition those for any others."""
         sizes = fit.problem.sizes
         elements = slice(sizes.elements)
@@ -205,47 +206,48 @@ class AlternatingModel(Model):
         spread = inverse(add_diagonal(seen, (fit.noise_var / energy)[:, 0]))
         by_user = inverse(add_diagonal(fit.sums.user_gram, 1e-3 * energy[:, 0]))
 
+        residual = fit.sums.h_b_residual(fit.h_r, h_r_gram, fit.h_r_equations)
         move = conjugate_gradient(
             lambda rows: fit.sums.curvature(h_r_gram, pad(rows, (0, 0, 0, direct)))[:, elements] + fit.noise_var * rows,
             lambda rows: spread @ rows @ by_user,
-            (fit.sums.h_b_residual(fit.h_r, h_r_gram, fit.h_b) - fit.noise_var * fit.h_b)[:, elements],
+            (residual - fit.noise_var * fit.h_b)[:, elements],
             fit.sums.steps,
         )
         h_b = fit.h_b + pad(_OVER_RELAXATION * move, (0, 0, 0, direct))
         cov = spread * (fit.noise_var / energy)
         # Each element's scale has been counted in Hr.
         freedom = (sizes.users - 1) * frame_sum(1 - diagonal(cov))
-        return replace(fit, h_b=h_b, h_r_equations=fit.sums.for_h_r(h_b), h_b_cov=cov, h_b_freedom=freedom)
+        factors = torch.ones_like(h_b[..., :1])
+        if control.iteration and isinstance(fit.sums, CoupledElements):
+            along = torch.linalg.vecdot(fit.h_b, residual)
+            factors = fit.sums.scale_step(fit.h_r, h_r_gram, fit.h_r_equations, along, fit.noise_var).exp()
+        return _with_scales(replace(fit, h_b=h_b, h_b_cov=cov, h_b_freedom=freedom), factors)
 
     def _noise(self, fit: AlternatingFit) -> tuple[Tensor, Tensor]:
         """Return the mean squared residual, from the sums and without forming the fit; and the noise that it shows."""
         evidence = fit.evidence
-        leaving, target = fit.h_r_equations
-        explained = real_inner(fit.h_r, 2 * target - fit.h_r @ leaving).to(fit.noise_var)
+        given = fit.h_r_equations
+        explained = real_inner(fit.h_r, 2 * given.target - fit.h_r @ given.gram).to(fit.noise_var)
         energy = positive(power(evidence.y) * evidence.y[0].numel() - explained)
         samples = evidence.slots * fit.h_r.shape[1]
         return energy / samples, energy / (samples - fit.h_r_freedom - fit.h_b_freedom).clamp_min(1)
 
     def entered(self, fit: AlternatingFit, on_data: bool) -> AlternatingFit:
         # The frames of one stage must hold their equations in one form.
-        sums = fit.sums
         if not on_data:
             return fit
-        return replace(
-            fit,
-            sums=AnyPilots(
-                sums.phases, sums.grams, sums.matched, sums.overlap, *AnyPilots.columns(sums.phases, sums.grams)
-            ),
-        )
+        old = fit.sums
+        sums = AnyPilots(old.phases, old.grams, old.matched, old.overlap, *AnyPilots.columns(old.phases, old.grams))
+        return replace(fit, sums=sums, h_r_equations=sums.for_h_r(fit.h_b))
 
     def update(self, old: AlternatingFit, control: Control) -> AlternatingFit:
         fit = old
         if old.evidence.on_data:
             sums = _equations(old.evidence, self.same_pilots)
             fit = replace(old, sums=sums, h_r_equations=sums.for_h_r(old.h_b))
-        if control.iteration and isinstance(fit.sums, CoupledElements):
-            fit = _with_better_scales(fit, fit.sums, is_first=control.iteration == 1)
-        fit = self._fit_h_b(*self._fit_h_r(fit))
+        if control.iteration == 1 and isinstance(fit.sums, CoupledElements):
+            fit = _with_scales(fit, fit.sums.phases_of_scales(fit.h_r, fit.h_b))
+        fit = self._fit_h_b(*self._fit_h_r(fit), control)
         residual, noise_var = self._noise(fit)
         fit = replace(fit, residual=residual, noise_var=fit.problem.bound_noise(noise_var))
         elements = slice(fit.problem.sizes.elements)
@@ -296,14 +298,12 @@ class AlternatingModel(Model):
         )
 
 
-def _with_better_scales(fit: AlternatingFit, sums: CoupledElements, is_first: bool) -> AlternatingFit:
-    """Move each element's scale between the hops, as far as the coupling shows it."""
-    if is_first:
-        factors = sums.phases_of_scales(fit.h_r, fit.h_b)
-    else:
-        factors = sums.scale_step(fit.h_r, fit.h_b, fit.noise_var).exp()
+def _with_scales(fit: AlternatingFit, factors: Tensor) -> AlternatingFit:
+    """Move each element's factor (B, D, 1) from Hr to Hb, and set up Hr's equations for that Hb."""
     factors[:, fit.problem.sizes.elements :] = 1
-    return replace(fit, h_b=fit.h_b * factors, h_r_equations=sums.for_h_r(fit.h_b * factors))
+    h_b = fit.h_b * factors
+    equations = fit.sums.for_h_r(h_b, fit.h_r_equations.leaving * factors)
+    return replace(fit, h_r=fit.h_r / factors.mT, h_b=h_b, h_r_equations=equations)
 
 
 def _without_scales(new: Tensor, old: Tensor) -> Tensor:
