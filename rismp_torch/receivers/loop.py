@@ -138,6 +138,6 @@ def _iterate(
         if ended:
             batch = batch.keep(left)
             frames = [frames[row] for row in left]
-    state = join_frames(finished, order, layout.per_frame)
+    state = stage.leave(join_frames(finished, order, layout.per_frame))
     device = problem.y.device
     return Outcome(state, torch.tensor(iterations, device=device), torch.tensor(status, device=device))

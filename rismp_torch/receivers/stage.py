@@ -46,6 +46,7 @@ class Stage:
         parameters: for each iteration, its `Control.parameters`. With them, no frame stops early.
         reported: gives the parts of a state that a result needs and the residual does not follow from. Only they are
             then checked to be finite, and not the whole state.
+        leave: is applied once to the final state of the frames that have run this stage.
         needed: tells (B, 1, 1), from the last stage's final state, which frames run this one. By default all do.
         rough: whether products marked ``rough`` may use bfloat16, in frames whose SNR is low enough to hide that.
         renewal: every so many steps, `Control.renews` lets a step redo work that the others reuse.
@@ -74,3 +75,4 @@ class Stage:
     renewal: int | None = None
     compile_from: int | None = None
     first_step_differs: bool = True
+    leave: Callable[[Any], State] = lambda state: state

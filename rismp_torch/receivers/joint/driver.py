@@ -165,6 +165,7 @@ class JointReceiver(Receiver):
             stage,
             enter=enter,
             step=step,
+            leave=lambda state: replace(state, fit=stage.leave(state.fit)),
             max_iterations=min(stage.max_iterations, self.max_iterations),
             reported=lambda state: state.change,
             needed=needed and (lambda problem, state: needed(problem, state.fit)),

@@ -1,7 +1,7 @@
 """`PathEM`: the joint receiver for hops that are a few paths, and the rivals that those are weighed against."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rismp_torch.errors import InputError
+from rismp_torch.numerics.batches import map_frames
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.checks import check_count, check_switch, surface_shapes
 from rismp_torch.problem.problem import Problem
@@ -23,28 +24,19 @@ from rismp_torch.receivers.models.paths.model import PathModel
 from rismp_torch.receivers.models.paths.moving import MovingPaths
 from rismp_torch.receivers.models.paths.regions import regions_in
 from rismp_torch.receivers.models.paths.result import (
-    credibility,
+    Verdict,
     drifts,
-    evidence,
     has_fans,
     is_bent,
     is_limited_by_diffuse,
     specular_channel,
+    verdict_on,
 )
 from rismp_torch.receivers.models.paths.several import SeveralFit, SeveralSurfaces
 from rismp_torch.receivers.models.paths.state import PathState
 from rismp_torch.receivers.progress import Run, Tally
 from rismp_torch.receivers.rerun import again
 from rismp_torch.receivers.wrappers.band import on_each_subcarrier
-
-
-@dataclass(frozen=True)
-class _Verdict:
-    """The `evidence` for a fit's paths, and their `credibility`; each (B, 1, 1)."""
-
-    evidence: Tensor
-    doubt: Tensor
-    worthwhile: Tensor
 
 
 def _surfaces(state: JointState) -> tuple[PathState, ...]:
@@ -109,9 +101,9 @@ class PathEM(JointReceiver):
         return replace(solution, specular=torch.stack([specular_channel(part) for part in _surfaces(state)]).sum(0))
 
     def answer(self, problem: Problem, state: JointState, status: Tensor, start_iterations: Tensor) -> Answer:
-        parts = [(evidence(part.problem, part), *credibility(part.problem, part)) for part in _surfaces(state)]
-        nats, doubt, worthwhile = map(torch.stack, zip(*parts, strict=True))
-        verdict = _Verdict(nats.sum(0), doubt.amax(0), worthwhile.any(0))
+        parts = (verdict_on(part.problem, part) for part in _surfaces(state))
+        each = map_frames(lambda *values: torch.stack(values), *parts)
+        verdict = Verdict(each.evidence.sum(0), each.doubt.amax(0), each.worthwhile.any(0))
         return replace(super().answer(problem, state, status, start_iterations), verdict=verdict)
 
     def _or_curved(self, flat: Answer, problem: Problem, tally: Tally) -> Answer:
@@ -125,7 +117,7 @@ class PathEM(JointReceiver):
         probe = replace(self.stages(curved)[0], max_iterations=min(tuned.PROBE_ITERATIONS, self.max_iterations))
         state = self.run_stages(curved, tally, [probe])[0]
         # Curved paths that explain under a tenth of what the plane ones do are bent by chance.
-        keeps_up = evidence(curved, state.fit).clamp_min(0) >= flat.verdict.evidence / 10
+        keeps_up = verdict_on(curved, state.fit).evidence.clamp_min(0) >= flat.verdict.evidence / 10
         is_promising = is_bent(curved, state.fit) & keeps_up
         return again(flat, is_promising, fitted, curved, tally)
 

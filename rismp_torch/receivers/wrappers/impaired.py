@@ -94,6 +94,7 @@ class _Refitting(Solver):
                 stage,
                 enter=partial(self._enter, stage),
                 step=partial(self._step, stage),
+                leave=lambda state: replace(state, inner=stage.leave(state.inner)),
                 compile_from=None,  # A refit reads values on the host.
                 overshot=None if overshot is None else lambda state: overshot(state.inner),
                 reported=lambda state: (state.values, state.inner if reported is None else reported(state.inner)),

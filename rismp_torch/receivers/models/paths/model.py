@@ -21,7 +21,7 @@ from rismp_torch.receivers.joint.evidence import Evidence
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.diffuse import fit_h_b_diffuse, fit_h_r_diffuse
 from rismp_torch.receivers.models.paths.regions import refitted_regions
-from rismp_torch.receivers.models.paths.restarts import excess, is_found, keep_best, with_earliest_delays
+from rismp_torch.receivers.models.paths.restarts import excess, keep_best, with_earliest_delays
 from rismp_torch.receivers.models.paths.result import path_solution
 from rismp_torch.receivers.models.paths.state import (
     Hop,
@@ -72,7 +72,6 @@ class PathModel(Model):
     def __init__(self, max_paths: int, restarts: int, problem: Problem) -> None:
         self.bold, self.strict = PathStep(tuned.SEARCH_MARGIN), PathStep(tuned.MARGIN)
         self.max_paths, self.restarts = max_paths, restarts
-        self._last_judged: tuple[PathState, PathState, Tensor] | None = None
         grams = symbol_grams(problem, with_data=False)
         sizes = problem.sizes
         is_small = sizes.phase_blocks * sizes.users * sizes.elements * tuned.MODES <= LARGE
@@ -82,38 +81,30 @@ class PathModel(Model):
         return first_state(evidence, self.max_paths, self.users_are_apart)
 
     def searches(self) -> list[Stage]:
-        stage = partial(Stage, max_iterations=tuned.SEARCH_ITERATIONS, tolerance=0, epsilon=tuned.SEARCH_TOLERANCE)
         return [
-            stage(partial(self._begin, attempt), partial(self._search, attempt), provisional=True, needed=self._is_lost)
+            Stage(
+                partial(self._begin, attempt),
+                partial(self._search, attempt),
+                tuned.SEARCH_ITERATIONS,
+                tolerance=0,
+                epsilon=tuned.SEARCH_TOLERANCE,
+                provisional=True,
+                needed=lambda _, state: ~state.is_found,
+                leave=keep_best,
+            )
             for attempt in range(1 + self.restarts)
         ]
 
-    def _judged(self, state: PathState) -> tuple[PathState, Tensor]:
-        """Return ``state`` with its best link kept, and whether that `is_found` (B, 1, 1).
-
-        The answer is remembered: once no frame needs another start, each later stage asks about the same state.
-        """
-        if self._last_judged is None or self._last_judged[0] is not state:
-            kept = keep_best(state)
-            self._last_judged = state, kept, is_found(kept, geometries(state.problem)[0])
-        return self._last_judged[1:]
-
-    def _is_lost(self, _: Problem, state: PathState) -> Tensor:
-        return ~self._judged(state)[1]
-
     def _begin(self, attempt: int, _: Problem, state: PathState) -> PathState:
-        state = keep_best(state) if attempt else state
         return replace(state, link=start_link(state.problem, state, attempt), residual=power(state.problem.y))
 
     def entered(self, state: PathState, on_data: bool) -> PathState:
         problem = state.problem
         if on_data:
             return with_schedule(problem, state, torch.ones_like(problem.schedule.real[..., 0]))
-        state, has_found = self._judged(state)
-        self._last_judged = None
-        in_doubt = ~has_found * bool(self.restarts)
-        link = with_earliest_delays(problem, state)
-        return replace(state, link=link, disagreement=state.disagreement * in_doubt, residual=power(problem.y))
+        link = state.link if state.kept is None else with_earliest_delays(state.kept, state)
+        disagreement = state.disagreement * ~state.is_found * bool(self.restarts)
+        return replace(state, link=link, kept=None, disagreement=disagreement, residual=power(problem.y))
 
     def _search(self, attempt: int, _: Problem, state: PathState, control: Control) -> PathState:
         # Paths that join Hr before the users' are right can lock in a wrong pair of hops, so a restart waits longer.
@@ -142,7 +133,7 @@ class PathModel(Model):
             visible = refitted_regions(problem, state)
             h_b = replace(before.h_b, specular=before.h_b.specular * visible[:, None])
             state = replace(state, visible=visible, link=replace(before, h_b=h_b))
-        state = replace(state, link=replace(state.link, h_b=fit_h_b_paths(step, problem, state)))
+        state = replace(state, link=replace(state.link, h_b=fit_h_b_paths(step, problem, state, with_diffuse)))
         if with_diffuse:
             state = replace(state, link=replace(state.link, h_b=fit_h_b_diffuse(problem, state)))
         if control.iteration >= wait:

@@ -9,7 +9,6 @@ from torch import Tensor
 from rismp_torch.layers.paths.geometry import Geometry, Paths
 from rismp_torch.numerics.batches import where_frames
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power
-from rismp_torch.problem.problem import Problem
 from rismp_torch.receivers.models.paths import tuning as tuned
 from rismp_torch.receivers.models.paths.state import Link, PathState, geometries
 
@@ -55,32 +54,34 @@ def _gap(one: Link, other: Link) -> Tensor:
     return (1 - 2 * inner(one, other) / positive(inner(one, one) + inner(other, other))).clamp(0, 1)
 
 
-def keep_best(state: PathState) -> PathState:
-    """Return ``state`` with the better of its ``link`` and its ``kept`` link as ``kept``, and their disagreement."""
-    new, old = (state.score(link.misfit) + link.h_r.cost + link.h_b.cost for link in (state.link, state.kept))
-    wins = new < old
-    gap = _gap(state.link, state.kept)
-    gap = torch.where(wins, gap, gap.minimum(state.disagreement))
-    return replace(state, kept=where_frames(wins, state.link, state.kept), disagreement=gap)
-
-
-def is_found(state: PathState, geometry: Geometry) -> Tensor:
-    """Tell (B, 1, 1) whether the kept link needs no further start: it explains y, or another start found it too."""
-    link = state.kept
+def _is_found(link: Link, state: PathState, disagreement: Tensor) -> Tensor:
+    """Tell (B, 1, 1) whether ``link`` needs no further start: it explains y, or another start found it too."""
+    geometry, _ = geometries(state.problem)
     # Where many paths could fit, another start must end within their error.
     error = link.cascade_errors.mean(1, keepdim=True) / positive(power(link.h_b.mean))
-    is_close = ~_is_loaded(link, state, geometry) | (state.disagreement < tuned.SAME_FIT * error)
-    agrees = (state.disagreement < tuned.AGREED) & is_close
+    is_close = ~_is_loaded(link, state, geometry) | (disagreement < tuned.SAME_FIT * error)
+    agrees = (disagreement < tuned.AGREED) & is_close
     return agrees | (explains(link, state, geometry) & ~_has_twins(link, geometry))
 
 
-def with_earliest_delays(problem: Problem, state: PathState) -> Link:
-    """Return the kept link, with each user's paths at the earliest delays that the pilots cannot tell from theirs.
+def keep_best(state: PathState) -> PathState:
+    """End a start. Keep the better of its ``link`` and the ``kept`` one, and judge whether the search may stop."""
+    best = state.link
+    disagreement = state.disagreement
+    if state.kept is not None:
+        new, old = (state.score(link.misfit) + link.h_r.cost + link.h_b.cost for link in (state.link, state.kept))
+        gap = _gap(state.link, state.kept)
+        disagreement = torch.where(new < old, gap, gap.minimum(disagreement))
+        best = where_frames(new < old, state.link, state.kept)
+    return replace(state, kept=best, disagreement=disagreement, is_found=_is_found(best, state, disagreement))
+
+
+def with_earliest_delays(link: Link, state: PathState) -> Link:
+    """Return ``link``, with each user's paths at the earliest delays that the pilots cannot tell from theirs.
 
     New paths are sought among those, but a search can carry both hops' delays away together.
     """
-    link = state.kept
-    _, geometry = geometries(problem)
+    _, geometry = geometries(state.problem)
     if geometry.comb == 1:
         return link
     period = math.tau / geometry.comb

@@ -1,7 +1,7 @@
 """From `PathEM`'s state to a `Solution`."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -100,14 +100,14 @@ def _overfit(problem: Problem, state: PathState) -> Tensor:
     return unmeasured / 2 * (state.link.load(state.measured) / tuned.FULL_LOAD).clamp_max(1) ** tuned.LOAD_POWER
 
 
-def _spurious_paths(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
+def _spurious_paths(problem: Problem, state: PathState, gain: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """Return the chance that all paths are spurious, and the factor of diffuse power that they hide, each (B, 1, 1).
 
     The best of many candidate paths fits something even in a channel that has none, above all in a short frame.
-    So distrust paths whose gain in likelihood is below their description length.
+    So distrust paths whose gain in likelihood is below their description length. ``gain`` and ``values`` are
+    those of `_likelihood_gain`.
     """
     link = state.link
-    gain, values = _likelihood_gain(problem, state)
     cost = link.h_r.cost + link.h_b.cost
     freedom = positive(link.h_r.path_freedom + link.h_b.path_freedom)
     # A band's cells hold so few values each that the paths' gains and delays fit a good part of them.
@@ -125,7 +125,7 @@ def _variances(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
     """Return the error variances of Hr (B, K, 1) and Hb (B, M, 1), with what each hop's own fit cannot see."""
     link = state.link
     measured = state.measured
-    doubt, hidden = _spurious_paths(problem, state)
+    doubt, hidden = _spurious_paths(problem, state, *_likelihood_gain(problem, state))
     # Estimating a data slot's symbols uses up part of its information. The result is never below the pilots'.
     slots, pilots = problem.y.shape[2], len(problem.pilot_slots)
     error_growth = state.error_growth(state.evidence.symbols.freedom / slots).clamp_max(slots / pilots)
@@ -151,11 +151,6 @@ def _found_paths(problem: Problem, link: Link) -> tuple[FoundPaths, Tensor]:
     shift, bend = geometry.at_the_ris(h_r.angles[:, :1])
     moved = geometry.moved(h_r, -shift, -bend), user_geometry.moved(h_b, shift[:, None], bend[:, None])
     return report_paths(*moved, (geometry, user_geometry)), geometry.apertures[1].response(shift, bend)[:, None]
-
-
-def evidence(problem: Problem, state: PathState) -> Tensor:
-    """Return the nats (B, 1, 1) that the paths explain beyond their description length."""
-    return _likelihood_gain(problem, state)[0] - state.link.h_r.cost - state.link.h_b.cost
 
 
 def is_bent(problem: Problem, state: PathState) -> Tensor:
@@ -208,8 +203,23 @@ def has_fans(problem: Problem, link: Link) -> Tensor:
     return frame_sum(powers * in_fans) > tuned.BENT_SHARE * frame_sum(powers)
 
 
-def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
-    """Return the chance (B, 1, 1) that the paths mislead, and whether a model without paths could do better.
+@dataclass(frozen=True)
+class Verdict:
+    """How far a fit's paths can be trusted. Each tensor is (B, 1, 1).
+
+    Attributes:
+        evidence: the nats that they explain beyond their description length.
+        doubt: the chance that they mislead.
+        worthwhile: whether a model without paths could do better.
+    """
+
+    evidence: Tensor
+    doubt: Tensor
+    worthwhile: Tensor
+
+
+def verdict_on(problem: Problem, state: PathState) -> Verdict:
+    """Judge the paths of one surface.
 
     Paths are credible if their description length is small beside the likelihood that they gain, or beside the number
     of samples. The exponents were fitted to how often paths misled on random links. Wrong paths leave a residual, so
@@ -230,7 +240,7 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
             (unknown * (cost / positive(_likelihood_gain(problem, on_pilots)[0])).clamp_max(1)).square()
         )
     error = state.link.cascade_errors.mean(1, keepdim=True)
-    spurious = _spurious_paths(problem, state)[0]
+    spurious = _spurious_paths(problem, state, gain, values)[0]
     if problem.subcarrier_count > 1:
         doubt = doubt.maximum(spurious * (spurious > tuned.CONVINCING))
     # A diffuse part is better fitted by the general model only where the settings measure much of the surface.
@@ -242,7 +252,7 @@ def credibility(problem: Problem, state: PathState) -> tuple[Tensor, Tensor]:
         sizes = problem.sizes
         of_hops = problem.subcarrier_count * problem.schedule.shape[2] * (sizes.antennas + sizes.users - 1)
         may_gain = may_gain | (state.link.h_r.freedom + state.link.h_b.freedom > ALIKE * of_hops)
-    return doubt, may_gain | (doubt > 0.1 * error) | (error > tuned.CONVINCING)
+    return Verdict(gain - cost, doubt, may_gain | (doubt > 0.1 * error) | (error > tuned.CONVINCING))
 
 
 def path_solution(problem: Problem, state: PathState) -> Solution:

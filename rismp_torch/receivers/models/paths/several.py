@@ -100,11 +100,14 @@ class SeveralSurfaces(Model):
         def step(_: Problem, fit: SeveralFit, control: Control) -> SeveralFit:
             return _with(fit, place, stage.step(fit.parts[place].problem, fit.parts[place], control))  # type: ignore[arg-type]
 
+        def leave(fit: SeveralFit) -> SeveralFit:
+            return _with(fit, place, stage.leave(fit.parts[place]))  # type: ignore[arg-type]
+
         def needed(_: Problem, fit: SeveralFit) -> Tensor:
             assert stage.needed is not None
             return stage.needed(fit.parts[place].problem, fit.parts[place])
 
-        return replace(stage, enter=enter, step=step, needed=needed if attempt else None)
+        return replace(stage, enter=enter, step=step, leave=leave, needed=needed if attempt else None)
 
     def searches(self) -> list[Stage]:
         own = list(enumerate(self.paths.searches()))

@@ -127,9 +127,11 @@ def negative_log_likelihood(levels: Tensor, noise_var: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class PathState(Fit):
-    """The present ``link``, and the best one of earlier starts.
+    """The present ``link``, and what the search has found so far.
 
     Attributes:
+        kept: the best link of the starts that have ended; None before the first, and once the search is over.
+        is_found: whether that needs no further start, (B, 1, 1).
         modes, mode_powers: the eigenvectors (B, K, K) and ascending eigenvalues (B, K, 1) of y's spatial covariance.
         mode_samples: the columns of y that went into it, (B, 1, 1).
         phase_pattern: the power that the settings send in each direction, (B, 1, points).
@@ -141,7 +143,8 @@ class PathState(Fit):
     """
 
     link: Link
-    kept: Link
+    kept: Link | None
+    is_found: Tensor
     modes: Tensor
     mode_powers: Tensor
     mode_samples: Tensor
@@ -260,14 +263,13 @@ def first_state(evidence: Evidence, places: int, users_are_apart: bool) -> PathS
         abs2(modes.mH[:, None] @ evidence.measured.without(h_d)).sum((1, 3))[..., None],
         problem.noise_var,
     )
-    # No link is kept yet, so any other is better.
-    kept = replace(link, h_r=replace(link.h_r, cost=one * 1e30))
     state = PathState(
         power(problem.y),
         one,
         evidence,
         link,
-        kept,
+        None,
+        torch.zeros_like(one, dtype=torch.bool),
         modes,
         powers,
         samples,

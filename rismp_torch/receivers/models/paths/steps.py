@@ -82,12 +82,13 @@ def _leading_modes(h_r: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     return energies, basis @ vectors
 
 
-def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
+def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState, with_diffuse: bool) -> Hop:
     """Return Hb with each user's paths fitted through the strongest modes of Hr, together where possible."""
     users = problem.sizes.users
     geometry = geometries(problem, state.measured.on_data)[1]
     h_r = state.link.h_r.mean
-    energies, modes = _leading_modes(h_r, state.modes[..., -2 * tuned.MODES :])
+    rank = h_r.shape[2] if with_diffuse else state.link.h_r.paths[0].without_empty_places().gains.shape[1]
+    energies, modes = _leading_modes(h_r, state.modes[..., -min(rank + 1, 2 * tuned.MODES) :])
     # A few paths fill only a few modes. Skip the empty ones, but only on the CPU, where counting needs no wait.
     is_filled = in_range(energies)[:, -tuned.MODES :]
     count = max(int(is_filled.sum(1).max()), 1) if reads_are_free(h_r) else is_filled.shape[1]
