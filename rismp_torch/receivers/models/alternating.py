@@ -75,7 +75,7 @@ class AlternatingFit(Fit):
         h_r_equations: as `EqualPilots.for_h_r` gives them for ``h_b``.
         h_r, h_b: (B, K, D) and (B, D, M). With a direct path, ``h_b`` ends in an identity.
         h_r_var: of each column's entries, (B, D, 1).
-        h_b_cov: of a user's column at the mean energy of the symbols, (B, N, N).
+        h_b_spread: the covariance of a user's column of Hb, for unit noise and unit energy of its symbols, (B, N, N).
         h_r_powers: the prior variance of each column's entries, (B, D, 1).
         h_r_freedom, h_b_freedom: the degrees of freedom that each hop uses, (B, 1, 1).
         moved: Hb's last squared step over its error, (B, 1, 1).
@@ -86,12 +86,17 @@ class AlternatingFit(Fit):
     h_r: Tensor
     h_b: Tensor
     h_r_var: Tensor
-    h_b_cov: Tensor
+    h_b_spread: Tensor
     h_r_powers: Tensor
     h_r_freedom: Tensor
     h_b_freedom: Tensor
     moved: Tensor
     noise_var: Tensor
+
+    @property
+    def h_b_var(self) -> Tensor:
+        """The error variance of Hb's entries at the mean energy of the symbols, (B, N, 1)."""
+        return diagonal(self.h_b_spread)[..., None] * self.noise_var / frame_mean(diagonal(self.sums.user_gram))
 
 
 def _strongest_directions(matrices: Tensor) -> Tensor:
@@ -166,7 +171,7 @@ class AlternatingModel(Model):
             h_r=torch.zeros_like(sums.matched[..., 0].mT),
             h_b=h_b,
             h_r_var=ones,
-            h_b_cov=torch.zeros_like(sums.overlap[:, : sizes.elements, : sizes.elements]),
+            h_b_spread=torch.zeros_like(sums.overlap[:, : sizes.elements, : sizes.elements]),
             h_r_powers=pad(ones[:, : sizes.elements], (0, 0, 0, h_b.shape[1] - sizes.elements), value=sizes.elements),
             h_r_freedom=zero,
             h_b_freedom=zero,
@@ -179,7 +184,7 @@ class AlternatingModel(Model):
         sums = fit.sums
         sizes = fit.problem.sizes
         direct = fit.h_b.shape[1] - sizes.elements
-        errors = pad(fit.h_b_cov, (0, direct, 0, direct)) * frame_sum(diagonal(sums.user_gram))
+        errors = pad(fit.h_b_spread * (sizes.users * fit.noise_var), (0, direct, 0, direct))
         curvature = torch.addcmul(fit.h_r_equations.gram, sums.overlap, errors)
         spread = inverse(add_diagonal(curvature, (fit.noise_var / fit.h_r_powers)[..., 0]))
         h_r = fit.h_r_equations.target @ spread
@@ -202,26 +207,27 @@ class AlternatingModel(Model):
         elements = slice(sizes.elements)
         direct = fit.h_b.shape[1] - sizes.elements
         energy = frame_mean(diagonal(fit.sums.user_gram))
-        seen = (h_r_gram * fit.sums.overlap.conj())[:, elements, elements]
-        spread = inverse(add_diagonal(seen, (fit.noise_var / energy)[:, 0]))
+        # Hr's energies change little in one step, so this factor serves for two, unless the scales are moving.
+        if control.iteration % 2 == 0 or isinstance(fit.sums, CoupledElements):
+            seen = (h_r_gram * fit.sums.overlap.conj())[:, elements, elements]
+            fit = replace(fit, h_b_spread=inverse(add_diagonal(seen, (fit.noise_var / energy)[:, 0])))
         by_user = inverse(add_diagonal(fit.sums.user_gram, 1e-3 * energy[:, 0]))
 
         residual = fit.sums.h_b_residual(fit.h_r, h_r_gram, fit.h_r_equations)
         move = conjugate_gradient(
             lambda rows: fit.sums.curvature(h_r_gram, pad(rows, (0, 0, 0, direct)))[:, elements] + fit.noise_var * rows,
-            lambda rows: spread @ rows @ by_user,
+            lambda rows: fit.h_b_spread @ rows @ by_user,
             (residual - fit.noise_var * fit.h_b)[:, elements],
             fit.sums.steps,
         )
         h_b = fit.h_b + pad(_OVER_RELAXATION * move, (0, 0, 0, direct))
-        cov = spread * (fit.noise_var / energy)
         # Each element's scale has been counted in Hr.
-        freedom = (sizes.users - 1) * frame_sum(1 - diagonal(cov))
+        freedom = (sizes.users - 1) * frame_sum(1 - fit.h_b_var)
         factors = torch.ones_like(h_b[..., :1])
         if control.iteration and isinstance(fit.sums, CoupledElements):
             along = torch.linalg.vecdot(fit.h_b, residual)
             factors = fit.sums.scale_step(fit.h_r, h_r_gram, fit.h_r_equations, along, fit.noise_var).exp()
-        return _with_scales(replace(fit, h_b=h_b, h_b_cov=cov, h_b_freedom=freedom), factors)
+        return _with_scales(replace(fit, h_b=h_b, h_b_freedom=freedom), factors)
 
     def _noise(self, fit: AlternatingFit) -> tuple[Tensor, Tensor]:
         """Return the mean squared residual, from the sums and without forming the fit; and the noise that it shows."""
@@ -251,7 +257,7 @@ class AlternatingModel(Model):
         residual, noise_var = self._noise(fit)
         fit = replace(fit, residual=residual, noise_var=fit.problem.bound_noise(noise_var))
         elements = slice(fit.problem.sizes.elements)
-        moved = power(_without_scales(fit.h_b[:, elements], old.h_b[:, elements])) / frame_mean(diagonal(fit.h_b_cov))
+        moved = power(_without_scales(fit.h_b[:, elements], old.h_b[:, elements])) / frame_mean(fit.h_b_var)
         if isinstance(fit.sums, CoupledElements):
             # Coupling makes the scales identifiable, so also measure their step, by the likelihood that it gained.
             moved = moved.maximum(
@@ -267,7 +273,7 @@ class AlternatingModel(Model):
         sizes = fit.problem.sizes
         h_r_var = fit.h_r_var[:, : sizes.elements]
         energies = diagonal(fit.sums.user_gram)[:, None]
-        h_b_var = diagonal(fit.h_b_cov)[..., None] * (frame_mean(energies) / positive(energies))
+        h_b_var = fit.h_b_var * (frame_mean(energies) / positive(energies))
         h_r_power = row_power(fit.h_r.mT)[:, : sizes.elements]
         # An error along an element's own row of Hb only moves its scale, which Hr's error holds already.
         error = h_r_var * (abs2(fit.h_b[:, : sizes.elements]) + h_b_var) + h_r_power * h_b_var * (1 - 1 / sizes.users)
