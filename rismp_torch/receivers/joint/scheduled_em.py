@@ -212,26 +212,26 @@ class ScheduledEM(JointReceiver):
         """Blend ``answer`` with that of a model that assumes less, in the frames where its own may not hold."""
         failed = answer.poor_fit
         assert failed is not None
-        doubt = failed.to(answer.noise_var)
         # Wrong symbols confirm a wrong channel. The pilots alone then give a better one, and its true error.
         wanted = failed & bool(problem.data_slots)
         is_cascade = isinstance(state.model, CascadeModel)
         model = CascadeModel(self.low_rank, uses_data=False) if is_cascade else LinearModel(uses_data=False)
-        if isinstance(state.model, HopModel):
-            # The closer the hops' error is to the linear estimate's, the less their linearised variances hold.
-            share = answer.predicted_error() / state.fit.linear_error
+        is_hops = isinstance(state.model, HopModel)
+        if is_hops:
+            wanted = failed | (answer.predicted_error() > _FAR_AHEAD * state.fit.linear_error)
             if _only_rank_shows_noise(problem).all():
                 # The linear model fits every sample there, and its guess at the noise would put good hops in doubt.
-                share = state.fit.freedom / problem.y[0].numel()
-                problem = problem.at_noise(answer.noise_var)
-            wanted = failed | (share > _FAR_AHEAD)
-            doubt = doubt.maximum(_NONLINEAR * share.clamp_max(1).to(doubt))
+                wanted, problem = torch.ones_like(failed), problem.at_noise(answer.noise_var)
         rival = JointReceiver(model, max_iterations=self.max_iterations)
 
-        def blended(ours: Answer, some: Problem, tally: Tally, doubt: Tensor) -> Answer:
-            return replace(blend(some, ours, rival.solve(some, tally), doubt), poor_fit=ours.poor_fit)
+        def blended(ours: Answer, some: Problem, tally: Tally, failed: Tensor) -> Answer:
+            plainer = rival.solve(some, tally)
+            # The hops' variances are linearised. What that misses grows as the square of their error.
+            share = (ours.predicted_error() / positive(plainer.predicted_error())).clamp_max(1)
+            doubt = (is_hops * _NONLINEAR * share.square()).maximum(failed.to(share))
+            return replace(blend(some, ours, plainer, doubt), poor_fit=ours.poor_fit)
 
-        return again(answer, wanted, blended, problem, tally, doubt)
+        return again(answer, wanted, blended, problem, tally, failed)
 
     def weigh_rivals(self, problem: Problem, state: JointState, answer: Answer, tally: Tally) -> Answer:
         if problem.doppler == "auto":
