@@ -4,7 +4,7 @@ from torch import Tensor
 
 from rismp_torch.numerics.large import LARGE
 from rismp_torch.numerics.linalg import eigh
-from rismp_torch.numerics.tensors import join_blocks, split_blocks
+from rismp_torch.numerics.tensors import split_blocks
 
 
 def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
@@ -12,7 +12,8 @@ def effective_channel(h_r: Tensor, phases: Tensor, h_b: Tensor) -> Tensor:
     settings, antennas = phases.shape[-2], h_r.shape[-2]
     # The first order gives a contiguous result. That is worth a small intermediate, even if 4 times the other's size.
     if settings <= antennas * (4 if h_b[0].numel() * settings <= LARGE else 1):
-        return split_blocks(h_r @ join_blocks(phases[..., None] * h_b[..., None, :, :]), settings)
+        leaving = phases[..., None, :] * h_b.mT.contiguous()[..., None, :, :]
+        return split_blocks(h_r @ leaving.flatten(-3, -2).mT, settings)
     return under_settings(h_r[..., None, :] * h_b.mT[..., None, :, :], phases).movedim(-1, -3)
 
 

@@ -37,6 +37,26 @@ def test_a_well_posed_frame_needs_no_heavier_model(monkeypatch):
     assert frames.score(estimate(**frames.observed))["nmse_cascade_db"] < -20
 
 
+@pytest.mark.parametrize("noise", [{}, {"noise_var": None}])
+def test_nor_does_one_at_a_low_snr(monkeypatch, noise):
+    link = LINK | {"pilot_kind": "orthogonal", "elements": 32, "phase_blocks": 32}
+    frames = simulate(channel={"name": "rayleigh", "antenna_correlation": 0}, system=link, snr_db=6, trials=4)
+    newton = frames.score(estimate(**frames.observed, algorithm=JointReceiver(HopModel(True))))
+    monkeypatch.setattr(JointReceiver, "solve", lambda *_: pytest.fail("a heavier model has run"))
+    ours = frames.score(estimate(**frames.observed | noise))
+    assert ours["nmse_cascade_db"] < newton["nmse_cascade_db"] + 0.2
+    assert ours["predicted_cascade_db"] == pytest.approx(ours["nmse_cascade_db"], abs=1)
+
+
+def test_hops_far_ahead_of_the_linear_estimate_keep_their_own_prediction():
+    """Square random settings leave the linear estimate poor. A slight doubt in the hops then cost 3 dB."""
+    link = {"antennas": 8, "elements": 16, "users": 4, "phase_blocks": 16, "block_pilots": 4}
+    channel = {"name": "rayleigh", "antenna_correlation": 0.9}
+    frames = simulate(channel=channel, system=link | {"pilot_kind": "orthogonal"}, snr_db=15, trials=6)
+    score = frames.score(estimate(**frames.observed | {"noise_var": None}))
+    assert score["predicted_cascade_db"] == pytest.approx(score["nmse_cascade_db"], abs=1.2)
+
+
 def test_the_sum_of_a_couplings_bounces_is_the_inverse():
     rng = np.random.default_rng(0)
     coupling = 0.25 * (np.eye(12, k=1) + np.eye(12, k=-1)) + 0j

@@ -60,6 +60,11 @@ class EqualPilots:
         """The mean of the ``grams``, (B, M, M)."""
         return self.grams.mean(1)
 
+    @cached_property
+    def overlap_conj(self) -> Tensor:
+        """The conjugate of ``overlap``, formed once."""
+        return self.overlap.conj_physical()
+
     def unevenness(self) -> Tensor:
         """Return the variance of the ``grams`` over the settings, as a share of their mean's power, (B, 1, 1)."""
         deviations = self.grams - _weights(self.grams)[..., None] * self.user_gram[:, None]
@@ -69,12 +74,12 @@ class EqualPilots:
         return h_b @ self.user_gram
 
     def _back(self, h_r_gram: Tensor, leaving: Tensor) -> Tensor:
-        return (h_r_gram * self.overlap.conj()) @ leaving
+        return (h_r_gram * self.overlap_conj) @ leaving
 
     def for_h_r(self, h_b: Tensor, guess: Tensor | None = None) -> GivenHb:
         """Return Hr's equations at ``h_b`` (B, D, M). A ``guess`` at their ``leaving`` may save work."""
         leaving = self._leaving(h_b)
-        return GivenHb(self.overlap * (leaving @ h_b.mH), self._h_r_target(h_b), leaving)
+        return GivenHb((leaving @ h_b.mH).mul_(self.overlap), self._h_r_target(h_b), leaving)
 
     def _h_r_target(self, h_b: Tensor) -> Tensor:
         return (self.matched @ h_b.conj()[..., None])[..., 0].mT

@@ -39,8 +39,8 @@ MOST_ITERATIONS = 30
 _MOST_LOAD = 0.6  # The hops' unknowns over the samples. Above it, alternating ends 0.2 dB or more behind.
 _MOST_ELEMENTS = 1024  # Beyond, the N × N factors cost more than expectation propagation does.
 _LEAST_NOISE = 1e-2  # The least noise share of y, in units of √eps. Below it, the normal equations lose digits.
-_MOST_MISSED = 0.03  # The share of the error that learning Hr's spatial modes could remove: 0.13 dB.
-_MOST_ERROR = 0.1  # The cascade's NMSE above which the priors matter, and the heavier models learn better ones.
+_MOST_MISSED = 0.09  # The share of the error that better priors could remove. Below it, learning them loses as much.
+_MOST_ERROR = 0.3  # The error over the estimate's power, above which it hides Hr's weak modes from that test.
 _OVER_RELAXATION = 1.25  # On Hb's step. Hr follows Hb part of the way, so the plain step always falls short.
 _SLOWEST_RATE = 0.9  # The cap on the estimated rate of convergence, since steps at the rounding level never shrink.
 _SAME_PILOTS = 1e-8  # The variance of X Xᴴ over the settings, up to which all settings count as having the same.
@@ -127,15 +127,26 @@ def has_same_pilots(problem: Problem) -> Tensor:
     return power(grams - grams[:, :1]) <= _SAME_PILOTS * power(grams)
 
 
+def _missed_share(powers: Tensor, error: Tensor, scatter: float) -> Tensor:
+    """Return the share (B, 1, 1) of a hop's ``error`` that a prior for each of its ``powers`` (B, n, 1) would remove.
+
+    Chance alone spreads measured powers, by the relative variance ``scatter``. That part is no gain.
+    """
+    mean = frame_mean(powers)
+    by_chance = scatter * error * mean.square() / (mean + error) ** 3
+    return frame_mean(error / (powers + error)) - error / (mean + error) - by_chance
+
+
 def is_enough(fit: AlternatingFit, solution: Solution) -> Tensor:
     """Tell (B, 1, 1) whether no heavier model could gain on a ``fit`` that has converged, and on its ``solution``."""
-    elements = fit.problem.sizes.elements
-    h_r = fit.h_r[..., :elements]
-    error = frame_mean(fit.h_r_var[:, :elements])
-    modes = eigenvalues(smaller_gram(h_r))[..., None] / max(h_r.shape[1:])
-    # A prior for each mode would remove the error of those that hold little more than that error.
-    missed = frame_mean(error / (modes + error)) - error / (frame_mean(modes) + error)
-    is_precise = fit.noise_var > _LEAST_NOISE * torch.finfo(error.dtype).eps ** 0.5 * power(fit.problem.y)
+    sizes = fit.problem.sizes
+    h_r, h_b = fit.h_r[..., : sizes.elements], fit.h_b[:, : sizes.elements]
+    short, long = sorted(h_r.shape[1:])
+    modes = eigenvalues(smaller_gram(h_r))[..., None] / long
+    of_modes = _missed_share(modes, frame_mean(fit.h_r_var[:, : sizes.elements]), short / long)
+    of_users = _missed_share(row_power(h_b.mT), frame_mean(fit.h_b_var), 1 / sizes.elements)
+    missed = of_modes.maximum(of_users)
+    is_precise = fit.noise_var > _LEAST_NOISE * torch.finfo(modes.dtype).eps ** 0.5 * power(fit.problem.y)
     return is_precise & (missed < _MOST_MISSED) & (solution.predicted_error() < _MOST_ERROR * solution.cascade_power())
 
 
@@ -156,7 +167,7 @@ class AlternatingModel(Model):
         # The estimate takes all settings to have the same pilots. What differs between them is noise to it.
         ridge = evidence.problem.noise_var / energy + sizes.elements * sums.unevenness()
         whitened = sums.matched.flatten(1, 2) @ inverse(add_diagonal(sums.user_gram, 1e-3 * energy[:, 0]))
-        gains = inverse(add_diagonal(sums.overlap.conj(), ridge[:, 0]))[:, : sizes.elements]
+        gains = inverse(add_diagonal(sums.overlap_conj, ridge[:, 0]))[:, : sizes.elements]
         cascade = (gains @ whitened.view_as(sums.matched).flatten(2)).unflatten(2, sums.matched.shape[2:])
         direct = torch.eye(sizes.users, dtype=cascade.dtype, device=cascade.device).expand(len(cascade), -1, -1)
         h_b = torch.cat([_strongest_directions(cascade), direct[:, : evidence.problem.direct_path * sizes.users]], 1)
@@ -209,7 +220,7 @@ class AlternatingModel(Model):
         energy = frame_mean(diagonal(fit.sums.user_gram))
         # Hr's energies change little in one step, so this factor serves for two, unless the scales are moving.
         if control.iteration % 2 == 0 or isinstance(fit.sums, CoupledElements):
-            seen = (h_r_gram * fit.sums.overlap.conj())[:, elements, elements]
+            seen = (h_r_gram * fit.sums.overlap_conj)[:, elements, elements]
             fit = replace(fit, h_b_spread=inverse(add_diagonal(seen, (fit.noise_var / energy)[:, 0])))
         by_user = inverse(add_diagonal(fit.sums.user_gram, 1e-3 * energy[:, 0]))
 
