@@ -52,17 +52,16 @@ class _PerSetting(Impairment):
         """Return the values that the pilots alone show."""
         raise NotImplementedError
 
-    def part(self, log_gains: Tensor) -> Tensor:
-        """Return its share of each setting's complex ``log_gains``."""
-        return torch.zeros_like(log_gains.real)
-
     def start(self, pilots: Leftover) -> Tensor:
         alignment = Alignment.of(pilots.problem)
         values = self.absent(pilots) if alignment is None else self.turns(alignment).values.to(pilots.noise_var)
-        if (from_rank := log_gains_from_rank(pilots.problem)) is None:
+        direction = self.direction(pilots.air)
+        is_found = frame_sum(values != 0) > 0
+        # The cascade's rank shows one gain for each setting, and nothing that changes from slot to slot.
+        if isinstance(direction, Tensor) or is_found.all() or not (from_rank := log_gains_from_rank(pilots.problem)):
             return values
         log_gains, var = from_rank
-        return values.where(frame_sum(values != 0) > 0, smooth(self.part(log_gains).to(values), var))
+        return values.where(is_found, smooth((log_gains / direction).real.to(values), var))
 
     def _match(self, left: Leftover) -> tuple[Tensor, Tensor]:
         """Return each setting's correlation of the residual with the derivative, and the derivative's energy."""
@@ -105,9 +104,6 @@ class PhaseNoise(_PerSetting):
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _centred(np.cumsum(rng.normal(0, math.radians(size), air.setting_count)))
 
-    def part(self, log_gains: Tensor) -> Tensor:
-        return log_gains.imag
-
     def turns(self, alignment: Alignment) -> Turns:
         return alignment.phases()
 
@@ -136,9 +132,6 @@ class Gain(_PerSetting):
 
     def draw(self, size: float, air: Air, rng: np.random.Generator) -> Tensor:
         return _centred(rng.normal(0, size * _NEPERS, air.setting_count))
-
-    def part(self, log_gains: Tensor) -> Tensor:
-        return log_gains.real
 
     def turns(self, alignment: Alignment) -> Turns:
         return alignment.gains()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rismp_torch.numerics.linalg import eigh, pseudo_inverse, smaller_gram, trace
+from rismp_torch.numerics.linalg import eigh, in_range, smaller_gram, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, split_blocks, to_device, widen
 from rismp_torch.problem.arrays import Arrays
 from rismp_torch.problem.problem import Problem
@@ -18,11 +18,15 @@ _LEAST_SPARE = 0.1  # Any fit is taken to leave at least this share of y's sampl
 
 def explained_energy(values: Tensor, x: Tensor, settings: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
     """Return the energy of ``values`` (B, P, K, slots) in the span of ``x`` under each setting, and its dimensions."""
-    values, x = widen(values), widen(x).to(widen(values).dtype)
-    gram, matched = (by_setting(rows @ x.mH, settings) for rows in (x, values))
-    inverse = pseudo_inverse(gram)
-    rank = frame_sum(trace(inverse @ gram)).round()
-    return frame_sum((matched.conj() * (matched @ inverse)).real), rank * values.shape[2]
+    x = widen(x)
+    strengths, vectors = eigh(by_setting(x @ x.mH, settings))
+    whitening = whitener(strengths, vectors)
+    if settings is not None:
+        whitening = whitening.index_select(-3, to_device(settings, x.device))
+    # Only the orthonormal basis needs double precision.
+    basis = (x.mH @ whitening).to(values.dtype)
+    energy = frame_sum(abs2(by_setting(values @ basis, settings)))
+    return widen(energy), frame_sum(in_range(strengths)).double() * values.shape[2]
 
 
 def noise_from_residual(residual: Tensor, fitted_share: Tensor) -> Tensor:
