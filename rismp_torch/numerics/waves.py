@@ -46,7 +46,7 @@ def wrap(angles: Tensor) -> Tensor:
 def waves(angles: Tensor, shape: Shape) -> Tensor:
     """Return the responses (..., elements), of modulus 1, for ``angles`` (..., axes)."""
     if not shape:
-        return turn(angles.new_zeros(*angles.shape[:-1], 1))
+        return angles.new_ones(*angles.shape[:-1], 1, dtype=angles.dtype.to_complex())
     result, *others = (turn(angles[..., axis, None] * offsets(size, angles)) for axis, size in enumerate(shape))
     for other in others:
         result = (result[..., None] * other[..., None, :]).flatten(-2)

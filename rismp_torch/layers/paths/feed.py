@@ -58,11 +58,11 @@ class Feed:
 
     def element_energies(self) -> Tensor:
         """Return |A|² summed for each element, (B, F, N)."""
-        return abs2(self._matrix).sum(3)
+        return abs2(self._matrix.mT).sum(2)
 
     def column_energies(self) -> Tensor:
         """Return |A|² summed for each column, (B, F, S)."""
-        return abs2(self._matrix).sum(2)
+        return abs2(self._matrix.mT).sum(3)
 
     def to_hop(self, rows: Tensor, values: Tensor) -> Tensor:
         """Return the adjoint of ``hop`` ↦ `send` (``rows``), at ``values`` (B, F, R, S): (B, F, M, N)."""
@@ -117,8 +117,9 @@ class _FactoredFeed(Feed):
         if self.hop.shape[1] == 1:
             # On one carrier the waves are so many that forming A costs less.
             by_copy = waves.unflatten(0, (self.copies, -1)).transpose(0, 1)
-            sent = each_times(by_copy, self._unmixed_matrix).transpose(0, 1).flatten(0, 1)
-            yield slice(None), sent[:, None] * self.mix.flatten(2).repeat_interleave(self.hop.shape[2], 2)[:, :, None]
+            sent = each_times(by_copy, self._unmixed_matrix).transpose(0, 1)
+            mix = self.mix.flatten(1).repeat_interleave(self.hop.shape[2], 1).to(sent)
+            yield slice(None), (mix.view(self.copies, -1, 1, mix.shape[1]) * sent).flatten(0, 1)[:, None]
             return
         across, hops = self._delays
         users, settings = self.hop.shape[2], self.phases.shape[1]

@@ -111,8 +111,7 @@ class PathStep(nn.Module):
         least = threshold(geometry, self.margin)
         free = sounding.free.sum(-1)
         births = _BIRTHS + (math.prod(geometry.ris) >= _WIDE)
-        known = paths.without_empty_places()
-        residual = sounding.z - Atoms(geometry, known.angles).through(known.gains, sounding.a.send)
+        residual = sounding.z - geometry.through(paths, sounding.a.send)
         matched = Matched(residual, sounding.a)
         heights, born = candidates(matched, sounding, geometry, births, least)
         # New paths take the first empty places. A hop without any path takes the best candidate, however weak.

@@ -72,7 +72,7 @@ class Geometry:
     curved: bool = False
     curvature_reach: float = 0.0
 
-    @property
+    @cached_property
     def apertures(self) -> tuple[Aperture, Aperture]:
         """The apertures of the rows' array and of the RIS. The RIS is the larger, so its waves get finer terms."""
         return Aperture(self.rows, CURVED * self.curved), Aperture(self.ris, FINELY_CURVED * self.curved)
@@ -122,7 +122,21 @@ class Geometry:
 
     def hop(self, paths: Paths) -> Tensor:
         """Return H, (B, F, K, N)."""
+        paths = paths.without_empty_places()
         return Atoms(self, paths.angles).hop(paths.gains)
+
+    def through(self, paths: Paths, linear: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return ``linear`` of H, for a function that maps each row of (B, F, rows, N) alike to (B, F, rows, S).
+
+        If the paths are fewer than the rows, it is applied to their waves instead.
+        """
+        paths = paths.without_empty_places()
+        atoms = Atoms(self, paths.angles)
+        weights = atoms.weights(paths.gains)
+        _, count, band, rows = weights.shape
+        if count >= rows:
+            return linear(atoms.hop(paths.gains))
+        return weights.permute(0, 2, 3, 1) @ linear(atoms.ris[:, None].expand(-1, band, -1, -1))
 
     def at_the_ris(self, angles: Tensor) -> tuple[Tensor, Tensor]:
         """Return the steps and the bends that are ambiguous between the hops: all at the RIS, except the taper."""
@@ -164,28 +178,18 @@ class Atoms:
         self.geometry = geometry
         self.angles = angles
         self.delays = geometry.delay_waves(angles)
-        self.rows = geometry.row_waves(angles)
-        self.ris = geometry.ris_waves(angles)
+        _, row_steps, ris_steps, row_bends, ris_bends = geometry.parts(angles)
+        self.rows = geometry.apertures[0].response(row_steps, row_bends)
+        self.ris = geometry.apertures[1].response(ris_steps, ris_bends)
 
-    def _weights(self, gains: Tensor) -> Tensor:
+    def weights(self, gains: Tensor) -> Tensor:
         """Return each path's factor on its wave at the RIS, (B, L, F, K)."""
         return self.delays[..., None] * (gains * self.rows)[:, :, None]
 
     def hop(self, gains: Tensor) -> Tensor:
         """Return H (B, F, K, N) for these ``gains`` (B, L, C)."""
-        weights = self._weights(gains)
+        weights = self.weights(gains)
         return (weights.flatten(2).mT @ self.ris).unflatten(1, weights.shape[2:])
-
-    def through(self, gains: Tensor, linear: Callable[[Tensor], Tensor]) -> Tensor:
-        """Return ``linear`` of H, for a function that maps each row of (B, F, rows, N) alike to (B, F, rows, S).
-
-        If the paths are fewer than the rows, it is applied to their waves instead.
-        """
-        weights = self._weights(gains)
-        _, count, band, rows = weights.shape
-        if count >= rows:
-            return linear(self.hop(gains))
-        return weights.permute(0, 2, 3, 1) @ linear(self.ris[:, None].expand(-1, band, -1, -1))
 
 
 def report_paths(h_r: Paths, h_b: Paths, geometries: tuple[Geometry, Geometry]) -> FoundPaths:

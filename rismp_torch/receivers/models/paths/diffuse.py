@@ -77,9 +77,11 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     link = state.link
     scale = state.link.noise_var.rsqrt()[..., None]
     a = feed(problem.schedule, link.h_b.mean * scale, state.measured)
+    geometry, _ = geometries(problem)
     to_modes = state.modes.mH[:, None]
     elements = link.h_r.specular.shape[3]
-    matched = a.back(to_modes @ (reflected(problem, state) * scale - a.send(link.h_r.specular)))
+    specular = geometry.through(link.h_r.paths[0], a.send)
+    matched = a.back(to_modes @ (reflected(problem, state) * scale - specular))
     by_element = a.element_energies()
     energy = _by_row(abs2(matched))
     trace = frame_sum(by_element)
@@ -94,20 +96,18 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     # The errors of Hb add to the curvature, and each mode of Hr passes them on as noise.
     errors = frame_sum(state.measured.energies.sum(2).mean(1)[..., None] * link.h_b.var) / link.noise_var
     leak = errors * _by_row(abs2(to_modes @ link.h_r.mean)) / state.measured.columns
-    modes = _modes(link.h_r, 1, geometries(problem)[0])
+    modes = _modes(link.h_r, 1, geometry)
     profile = modes.profile(prior)
-    guess = to_modes @ link.h_r.diffuse
     # Most of y's modes have no diffuse part. Skip those, but only on the CPU, where finding them needs no wait.
     rows = prior[..., 0].any(0) if reads_are_free(prior) else slice(None)
-    diffuse = torch.zeros_like(guess)
-    diffuse[:, :, rows] = _solve(
+    diffuse = _solve(
         modes,
         lambda values: a.back(a.send(values)),
         by_element[:, :, None],
         matched[:, :, rows],
         profile[:, :, rows],
         errors,
-        guess[:, :, rows],
+        to_modes[:, :, rows] @ link.h_r.diffuse,
     )
     var = _variance(profile, a.column_energies().mean(1)[:, None] / (1 + leak), elements).minimum(prior)
     remaining = _remaining(prior, var)
@@ -116,7 +116,7 @@ def fit_h_r_diffuse(problem: Problem, state: PathState) -> Hop:
     mended = frame_sum(remaining * state.mode_powers) / positive(frame_sum(state.mode_powers))
     return replace(
         link.h_r,
-        diffuse=state.modes[:, None] @ diffuse,
+        diffuse=state.modes[:, None, :, rows] @ diffuse,
         diffuse_var=spread @ var,
         unresolved=spread @ remaining,
         path_var=link.h_r.path_var * mended,

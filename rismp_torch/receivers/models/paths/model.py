@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from rismp_torch.layers.paths.fit import PathStep
-from rismp_torch.layers.paths.geometry import Atoms
 from rismp_torch.numerics.large import LARGE
 from rismp_torch.numerics.reflection import effective_channel
 from rismp_torch.numerics.tensors import frame_sum, join_blocks, positive, power, split_blocks
@@ -55,8 +54,7 @@ def _channel(problem: Problem, h_r: Hop, h_b: Hop, with_diffuse: bool) -> Tensor
 
     if with_diffuse:
         return reflected(h_r.mean)
-    paths = h_r.paths[0].without_empty_places()
-    joined = Atoms(geometries(problem)[0], paths.angles).through(paths.gains, lambda rows: join_blocks(reflected(rows)))
+    joined = geometries(problem)[0].through(h_r.paths[0], lambda rows: join_blocks(reflected(rows)))
     return split_blocks(joined, problem.schedule.shape[1])
 
 
