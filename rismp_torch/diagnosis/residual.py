@@ -94,4 +94,11 @@ def shows_motion(left: Leftover) -> Tensor:
     slopes = (problem.surface or Scattering.of_phases(problem.schedule)).arriving(heard)
     # Without motion the settings' slopes are independent, so their sum has the energy of its terms.
     ratio = frame_sum(abs2(slopes.sum(1))) / positive(frame_sum(abs2(slopes)))
-    return ratio > 1 + 2 * _CHANCE / slopes[0, 0].numel() ** 0.5
+    # Paths make neighbouring elements' slopes alike, which widens that ratio's scatter.
+    scatter = (1 if left.paths is None else 2) / slopes[0, 0].numel() ** 0.5
+    return ratio > 1 + _CHANCE * scatter
+
+
+def is_loud_in_beams(left: Leftover) -> Tensor:
+    """Tell (B, 1, 1) whether the signal's own beams hold more residual than a learned noise, which fills all alike."""
+    return (left.level > (1 + _PLAIN_EXCESS) * left.noise_var) & ~left.problem.noise_is_told

@@ -11,6 +11,7 @@ from rismp_torch.diagnosis.likelihood import PilotLikelihood
 from rismp_torch.diagnosis.residual import (
     cannot_absorb_faults,
     fits_anything,
+    is_loud_in_beams,
     is_unexplained,
     shows_direct_path,
     shows_motion,
@@ -194,7 +195,7 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
     is_offset = (gains[DIRECT_PATH] > bar) | (shows_direct_path(left) & is_open & (not problem.direct_path))
     # Beside a fault that clearly leads, paths can absorb a drift and leave no sign of it, so there one is always tried.
     departs = departs_from_hops(problem, answer)
-    may_drift = departs | changes | has_failed | (~is_open & (answer.specular is not None))
+    may_drift = departs | changes | has_failed | (~is_open if answer.specular is not None else is_loud_in_beams(left))
     # Large turns ruin a fit, and can pass for interference.
     is_ruined = may_drift | signs[Interference.name] | _may_hide_turns(problem, answer)
     is_turned, has_direct_path = _large_turns(left.problem, is_ruined & (DRIFT in names))
