@@ -32,17 +32,26 @@ def coefficient_cost(count: Tensor | float, energy: Tensor) -> tuple[Tensor, Ten
     return count * snr.log1p() + freedom, freedom
 
 
+def departure(problem: Problem, solution: Solution) -> Tensor:
+    """Return the mean squared distance (B, 1, 1) of a free cascade from the product of its hops; else 0.
+
+    Any true cascade is such a product, so the estimate's error is at least this.
+    """
+    is_plain = problem.surface is None and solution.motion is None and not problem.sizes.known_rows
+    if solution.cascade is None or solution.h_r is None or solution.h_b is None or not is_plain:
+        return torch.zeros_like(solution.noise_var)
+    return power(solution.cascade - solution.h_r.mean[..., None] * solution.h_b.mean[:, None])
+
+
 def departs_from_hops(problem: Problem, solution: Solution) -> Tensor:
     """Tell (B, 1, 1) whether a cascade is clearly not the product of two hops, and had no spare settings to show why.
 
     With about as many settings as elements, such a cascade can fit any fault that changes from setting to setting.
     """
     settings, elements = problem.schedule.shape[1:]
-    is_plain = problem.surface is None and solution.motion is None and 1 < elements <= settings < FEW_SPARE * elements
-    if solution.cascade is None or solution.h_r is None or solution.h_b is None or not is_plain:
+    if solution.cascade is None or not 1 < elements <= settings < FEW_SPARE * elements:
         return torch.zeros_like(solution.noise_var, dtype=torch.bool)
-    product = solution.h_r.mean[..., None] * solution.h_b.mean[:, None]
-    return power(solution.cascade - product) > _DEPARTS * solution.predicted_error()
+    return departure(problem, solution) > _DEPARTS * solution.predicted_error()
 
 
 def heard_samples(problem: Problem) -> Tensor:
@@ -78,6 +87,7 @@ class Description:
         freedom, energy: the degrees of freedom of the static reflected channel, and its energy in y over N0.
         moves: 1 if the users move, and else 0.
         is_free: 1 if the cascade `departs_from_hops`, and else 0.
+        is_refuted: 1 if its `departure` exceeds all its predicted error, so that no channel is near it; else 0.
         others: the nats for the residual and for all else that was fitted.
     """
 
@@ -86,6 +96,7 @@ class Description:
     energy: Tensor
     moves: Tensor
     is_free: Tensor
+    is_refuted: Tensor
     others: Tensor
 
     @classmethod
@@ -123,6 +134,7 @@ class Description:
             reflected,
             torch.full_like(freedom, answer.motion is not None),
             departs_from_hops(problem, answer).to(freedom),
+            (departure(problem, answer) > answer.predicted_error()).to(freedom),
             nats + freedom,
         )
 
@@ -139,16 +151,18 @@ def description_lengths(all_of: Description) -> Tensor:
 
     Models count one channel's degrees of freedom differently, and fitting a fault can switch the model. So a count of
     75% to 100% of the first explanation's is taken as equal to it, unless the first has given up the cascade's rank.
-    The model of moving users counts the fewest, so it is charged at least as many as the best static explanation that
-    fits about as well.
+    The model of moving users counts the fewest, so it is charged at least as many as the best static pair of hops
+    that fits about as well. A refuted cascade loses to any possible one that fits about as well.
     """
-    is_rival = (all_of.noise_var < _AS_GOOD * all_of.noise_var.amin(1, keepdim=True)) & (all_of.moves == 0)
+    fits_well = all_of.noise_var < _AS_GOOD * all_of.noise_var.amin(1, keepdim=True)
+    is_out = (all_of.is_refuted == 1) & (fits_well & (all_of.is_refuted == 0)).any(1, keepdim=True)
+    is_rival = fits_well & (all_of.moves == 0) & (all_of.is_free == 0) & ~is_out
     best = _nats(all_of, all_of.freedom).where(is_rival, torch.inf).nan_to_num(torch.inf).argmin(1, keepdim=True)
     needed = all_of.freedom.where(is_rival, 0).gather(1, best)
     freedom = all_of.freedom.maximum(needed * (all_of.moves == 1))
     first = freedom[:, :1]
     differs = (freedom > first) | (freedom < _SAME_FREEDOM * first) | (all_of.is_free[:, :1] > all_of.is_free)
-    return _nats(all_of, freedom.where(differs, first))
+    return _nats(all_of, freedom.where(differs, first)).masked_fill(is_out, torch.inf)
 
 
 def lead_over_zero(problem: Problem, answer: Answer) -> Tensor:

@@ -26,6 +26,7 @@ from rismp_torch.problem.description import (
 from rismp_torch.problem.problem import Problem
 from rismp_torch.problem.solution import Status
 from rismp_torch.receivers.calibration.power import within_shown_power, without_estimate
+from rismp_torch.receivers.calibration.schedule import with_departure
 from rismp_torch.receivers.choice import pick
 from rismp_torch.receivers.explaining import Explanation, explain
 from rismp_torch.receivers.progress import Tally
@@ -98,7 +99,7 @@ def _mends(problem: Problem, answer: Answer) -> Tensor:
 def _concluded(solver: Solver, answer: Answer, problem: Problem, tally: Tally) -> Answer:
     """Finish an ``answer`` that no further fault improves: check its noise level, and shrink it if it is poor."""
     answer = at_shown_noise(solver, answer, problem, tally)
-    return within_shown_power(problem, answer) if solver.seeks_faults else answer
+    return within_shown_power(problem, with_departure(problem, answer)) if solver.seeks_faults else answer
 
 
 def choose(

@@ -80,6 +80,36 @@ def test_motion_is_followed_as_if_it_were_named():
     assert frames.score(found)["nmse_cascade_db"] < frames.score(named)["nmse_cascade_db"] + 1.5
 
 
+def moving_under_a_dft(seed):
+    """Return the arguments of a frame with as many settings as elements, and the cascade of its last slot."""
+    rng = np.random.default_rng(seed)
+    elements, users = 12, 3
+    h_r = normal(rng, ANTENNAS, 4) @ normal(rng, 4, elements) / 2
+    turns = 0.08 * np.cos(rng.uniform(0, 2 * np.pi, (elements, users, 16)))
+    times = np.linspace(0, 1, elements * users)[:, None, None, None]
+    h_b = (normal(rng, *turns.shape) * np.exp(2j * np.pi * turns * times)).sum(-1) / 4
+    phases, pilots = np.fft.fft(np.eye(elements)), np.tile(np.fft.fft(np.eye(users)), elements)
+    y = h_r @ (phases.repeat(users, 0) * np.einsum("tnm,mt->tn", h_b, pilots)).T
+    told = {"y": y + 0.1 * normal(rng, *y.shape), "pilots": pilots, "phases": phases, "noise_var": 0.01}
+    return told, (h_r[..., None] * h_b[-1]).reshape(ANTENNAS, -1)
+
+
+def test_motion_under_a_square_dft_is_followed_though_a_free_cascade_fits_it():
+    told, cascade = moving_under_a_dft(0)
+    found = rismp_torch.estimate(**told)
+    error = nmse_db(found.cascade.flatten(1), cascade)
+    assert set(found.fitted) == {"motion"}
+    assert error < -22
+    assert abs(error - 10 * np.log10(found.predicted_nmse("cascade").item())) < 4
+
+
+def test_a_cascade_predicts_no_less_error_than_its_distance_from_rank_one():
+    found = rismp_torch.estimate(**moving_under_a_dft(0)[0], impairments="none", direct_path=False)
+    energies = np.linalg.svd(found.cascade.numpy().swapaxes(0, 1), compute_uv=False) ** 2
+    beyond_rank_one = energies[:, 1:].sum() / energies.sum()
+    assert 1e-3 < beyond_rank_one < found.predicted_nmse("cascade").item()
+
+
 def test_a_sweeps_table_says_what_was_fitted():
     system = {"antennas": 8, "elements": 8, "users": 2, "phase_blocks": 24, "block_pilots": 4}
     keys = {"channel": "rayleigh", "system": system, "radio": {"dc_offset_db": 0}, "trials": 2}

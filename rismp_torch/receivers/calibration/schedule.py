@@ -22,9 +22,10 @@ from rismp_torch.numerics.tensors import (
     to_device,
 )
 from rismp_torch.priors import Belief
+from rismp_torch.problem.description import departure
 from rismp_torch.problem.noise import explained_energy
 from rismp_torch.problem.problem import Problem
-from rismp_torch.problem.solution import Solution
+from rismp_torch.problem.solution import AnySolution, Solution
 
 _FEWEST_SAMPLES = 30  # The fewest spare samples from which the noise level is estimated.
 _NOISE_DOUBT = 0.05  # The share by which a noise level may be off without it mattering.
@@ -113,3 +114,16 @@ def against_the_blocks(problem: Problem, solution: Solution) -> Solution:
     allowed = _MISMATCH * (level * (used + 3 * used.sqrt()) + symbol_errors)
     poor = (energy > allowed + error * power(solution.x.mean) * residual[0].numel()) | (optimism > _MAX_OPTIMISM)
     return replace(solution.widened(optimism), poor_fit=poor if solution.poor_fit is None else poor | solution.poor_fit)
+
+
+def with_departure(problem: Problem, solution: AnySolution) -> AnySolution:
+    """Widen the variances of a cascade that lies farther from any product of two hops than they allow.
+
+    Whatever has caused that, it has also put errors along the hops, which do not show.
+    """
+    antennas, users = problem.sizes.antennas, problem.sizes.users
+    if solution.cascade is None or min(antennas, users) == 1:
+        return solution
+    shown = (1 - 1 / antennas) * (1 - 1 / users)
+    excess = departure(problem, solution) / positive(solution.predicted_error()) - 1
+    return solution.widened(1 + excess.clamp_min(0) / shown)
