@@ -262,13 +262,14 @@ class Bursts(Impairment):
         return torch.where((ratio > least) & (usual > 0), ratio, 1)
 
     def start(self, pilots: Leftover) -> Tensor:
-        # The signal fills few beams and a burst fills all, so look in the weaker half of y's eigenvectors.
+        # A burst that keeps some weight would be fitted, while a slot that is wrongly suspected is let in again by the
+        # first refit. So each suspect starts at the square of its excess.
         y = pilots.problem.y
         if y.shape[1] >= 16 <= y.shape[2] and pilots.problem.sizes.phase_blocks > 1:
+            # The signal fills few beams and a burst fills all, so look in the weaker half of y's eigenvectors.
             unit = y * positive(abs2(y).sum(1, keepdim=True)).rsqrt()
             weak = eigh(unit @ unit.mH)[1][..., : min(y.shape[1], y.shape[2]) // 2]
-            return self._excess(weak.mH @ y, torch.ones_like(pilots.used), _PLAIN_BURST)
-        # A slot that is wrongly suspected is let in again by the first refit, but a missed burst would be fitted.
+            return self._excess(weak.mH @ y, torch.ones_like(pilots.used), _PLAIN_BURST) ** 2
         every = torch.ones_like(pilots.used)
         excess = self._excess(y, every, _SUSPECT, boldly=True)
         # A channel of low rank has loud slots too. Once whitened by the other slots, only a burst is still loud.

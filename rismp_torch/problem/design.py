@@ -7,10 +7,12 @@ from torch import Tensor
 
 from rismp_torch.numerics.linalg import diagonal, eigenvalues, eigh, in_range, invert_on_range, whitener
 from rismp_torch.numerics.tensors import abs2, frame_sum, positive, split_blocks, widen
+from rismp_torch.problem.description import FEW_SPARE
 from rismp_torch.problem.problem import Problem
 
 _EVEN, _FAIRLY_EVEN = 0.7, 0.4  # Evenness is 1 for orthogonal pilots, 0.5 for random M × M, 1 / M for one slot.
 _PLENTY = 1.25  # A fairly even design must also measure this many directions for each element.
+_FAINT = 0.05  # Of the mean energy with which a setting measures a direction among the users.
 _NULL = 1e-12  # In double precision, a Gram matrix's eigenvalue below this share of the largest counts as zero.
 _MOST_FOR_RANK = 512  # With more entries of Hb, computing the rank would take as long as the estimate.
 _SAMPLED = 256  # Only this many elements' phases are compared with all others'.
@@ -73,6 +75,10 @@ def is_even(problem: Problem, fairly: bool = False) -> Tensor:
         has_rank = frame_sum(eigenvalues(whitened) > _NULL) > settings * (users - 0.5)
         has_plenty = evenness * settings * users > _PLENTY * phases.shape[2]
         is_alike = is_alike | ((evenness > _FAIRLY_EVEN) & has_rank & has_plenty)
+    if phases.shape[2] <= settings < FEW_SPARE * phases.shape[2]:
+        # No setting is spare to fill a gap among even ones, such as a slot that a burst has struck.
+        has_gap = frame_sum(eigenvalues(whitened) * settings < _FAINT) > 0
+        is_alike = is_alike & ~(has_gap & (evenness > _EVEN))
     unit = phases * positive(abs2(phases).sum(1, keepdim=True)).rsqrt()
     closest = abs2(unit[..., :_SAMPLED].mH @ unit).topk(min(2, unit.shape[2])).values[..., -1].mean(1)
     # The largest squared correlation among N random schedules, with a margin. For real phases it is twice as large.
