@@ -37,6 +37,7 @@ _FEW_PATHS_FOUND = 0.03  # The predicted NMSE from which a search for paths may 
 _RUINED = 0.12  # The share of y in the residual, from which large turns are looked for. Noise leaves less from 9 dB on.
 _SHORT = 48  # Settings. With more, turns show in the residual whatever the noise level.
 _SILENT = 0.1  # Of the median slot's power.
+_SILENT_GAP = 5.0  # The factor by which silent slots are quieter than any other that is below that.
 _MOST_SHIFT = 4  # The most slots by which a capture is tested for being early or late. One whole block is tested too.
 _FEW_UNKNOWNS = 48  # Entries of Hb, up to which motion is cheap enough to be tried on a fit that has merely failed.
 DRIFT = "drift"
@@ -50,7 +51,8 @@ class Signs:
 
     Attributes:
         of_fault: for each fault's name, the frames that show it; for a shift or a lag, its size.
-        has_leader: whether one fault clearly leads. A drift is then fitted only if that one leaves more than noise.
+        has_leader: whether one fault clearly leads, as a shift does beside a silent edge. Bursts and drifts, which can
+            mimic it, are then fitted only if it leaves more than noise.
         has_turned_direct_path: whether large turns show beside a direct path. Each hides the other.
     """
 
@@ -86,8 +88,12 @@ def _best_shift(pilots: PilotLikelihood) -> tuple[Tensor, Tensor]:
     slots = problem.sizes.slots // problem.subcarrier_count
     shifts = [sign * size for size in sorted(sizes) for sign in (1, -1) if 4 * size <= slots]
     gains = [pilots.of_other_y(shifted(problem, pilots.beams, shift)) for shift in shifts]
-    gain, best = torch.stack([torch.zeros_like(pilots.plain), *gains]).nan_to_num(0).max(0)
-    return to_device([0, *shifts], best.device)[best], gain
+    nats = torch.cat([torch.zeros_like(pilots.plain), *gains], 1).nan_to_num(0)
+    tried = to_device([0, *shifts], nats.device)
+    # Under DFT settings, several shifts fit alike. A silent edge then tells which is right.
+    silence = _silent_edge(problem)
+    best = (nats + 2 * _DECISIVE * ((tried[:, None] == silence) & (silence != 0))).argmax(1, keepdim=True)
+    return tried[best], nats.gather(1, best)
 
 
 def _silent_edge(problem: Problem) -> Tensor:
@@ -97,7 +103,13 @@ def _silent_edge(problem: Problem) -> Tensor:
     """
     by_slot = abs2(problem.in_caller_order(problem.y)).sum(1, keepdim=True)
     levels = by_slot.unflatten(2, (problem.subcarrier_count, -1)).sum(2)
-    is_silent = levels < _SILENT * levels.median(2, keepdim=True).values
+    levels = levels / positive(levels.median(2, keepdim=True).values)
+    # A channel of low rank has quiet slots of its own, so silence ends at the widest gap between the quiet levels.
+    quieter = levels.sort(2).values
+    louder = quieter.roll(-1, 2)
+    gaps = louder / positive(quieter)
+    gaps = gaps * ((quieter < _SILENT) & ((louder > _SILENT) | (gaps > _SILENT_GAP)))
+    is_silent = (levels <= quieter.gather(2, gaps.argmax(2, keepdim=True))) & (levels < _SILENT)
     first, last = (frame_sum(edge.cumprod(2)) for edge in (is_silent, is_silent.flip(2)))
     count = frame_sum(is_silent)
     return (first * (first == count) - last * (last == count)) * (4 * count <= levels.shape[2])
@@ -209,4 +221,4 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
     signs[DIRECT_PATH] = is_offset | (has_failed & is_open)
     for name in (DCOffset.name, States.name):
         signs[name] = signs[name] | is_offset
-    return Signs(dict(signs), ~is_open, has_direct_path & (DIRECT_PATH in names))
+    return Signs(dict(signs), ~is_open | (silence != 0), has_direct_path & (DIRECT_PATH in names))

@@ -13,6 +13,7 @@ from rismp_torch.diagnosis.residual import (
     is_explained,
 )
 from rismp_torch.diagnosis.signs import DRIFT, DRIFTS, frames_in_doubt, shifted, signs_of
+from rismp_torch.impairments.additive import Bursts
 from rismp_torch.impairments.registry import DIRECT_PATH, IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED, can_fit, in_order
 from rismp_torch.impairments.settings import PhaseNoise
 from rismp_torch.numerics.batches import map_frames, take_frames, with_frames
@@ -117,7 +118,7 @@ def explain(solver: Solver, problem: Problem, answer: Answer) -> list[Explanatio
         return []
     sought = problem.faults.sought | ({DRIFT} if PhaseNoise.name in problem.faults.sought else set())
     names = [name for name in sorted(sought) if _is_possible(name, solver, problem)]
-    names.sort(key=lambda name: (name == MOTION, name == DRIFT))
+    names.sort(key=lambda name: (name == MOTION, name == DRIFT, name != SHIFT))
     if not names or not (frames := frames_in_doubt(names, problem, answer, ~is_clear)):
         return []
     some = signs_of(names, take_frames(problem, frames), answer.of_frames(frames))
@@ -131,4 +132,4 @@ def explain(solver: Solver, problem: Problem, answer: Answer) -> list[Explanatio
     if (is_turned := signs.has_turned_direct_path).any():
         # Large turns and a direct path hide each other, so neither fit gains anything alone.
         found.insert(0, _allowing_for(DIRECT_PATH, is_turned, _allowing_for(DRIFT, is_turned, problem).problem))
-    return [replace(one, waits=signs.has_leader) if one.name == DRIFT else one for one in found]
+    return [replace(one, waits=signs.has_leader) if one.name in (DRIFT, Bursts.name) else one for one in found]

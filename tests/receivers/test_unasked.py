@@ -110,6 +110,33 @@ def test_a_cascade_predicts_no_less_error_than_its_distance_from_rank_one():
     assert 1e-3 < beyond_rank_one < found.predicted_nmse("cascade").item()
 
 
+def square_link(seed, antennas, rank, elements, users):
+    """Return the clean y under a square DFT schedule, the other arguments of `estimate`, and the cascade."""
+    rng = np.random.default_rng(seed)
+    h_r, h_b = normal(rng, antennas, rank) @ normal(rng, rank, elements) / rank**0.5, normal(rng, elements, users)
+    phases, pilots = np.fft.fft(np.eye(elements)), np.tile(np.fft.fft(np.eye(users)), elements)
+    y = h_r @ (phases.repeat(users, 0).T * (h_b @ pilots)) + 0.1 * normal(rng, antennas, elements * users)
+    return y, {"pilots": pilots, "phases": phases, "noise_var": 0.01}, (h_r[..., None] * h_b).reshape(antennas, -1)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_late_capture_is_found_beside_slots_that_the_channel_leaves_quiet(seed):
+    y, told, cascade = square_link(seed, 4, 2, 16, 3)
+    levels = np.sum(abs(y) ** 2, 0)
+    assert levels[:-1].min() < 0.1 * np.median(levels)
+    found = rismp_torch.estimate(np.c_[0.1 * normal(np.random.default_rng(1), 4, 1), y[:, :-1]], **told)
+    assert found.impairments["capture_lag"] == 1
+    assert nmse_db(found.cascade.flatten(1), cascade) < -30
+
+
+def test_bursts_are_left_out_though_no_setting_is_spare():
+    y, told, cascade = square_link(0, 16, 16, 24, 2)
+    y[:, [10, 17]] = 20 * normal(np.random.default_rng(1), 16, 2)
+    found = rismp_torch.estimate(y, **told)
+    assert set(found.fitted) == {"bursts"}
+    assert nmse_db(found.cascade.flatten(1), cascade) < -30
+
+
 def test_a_sweeps_table_says_what_was_fitted():
     system = {"antennas": 8, "elements": 8, "users": 2, "phase_blocks": 24, "block_pilots": 4}
     keys = {"channel": "rayleigh", "system": system, "radio": {"dc_offset_db": 0}, "trials": 2}
