@@ -23,6 +23,7 @@ def record(samples, captures):
     return "air.sigmf-meta"
 
 
+@pytest.mark.slow
 def test_a_sparse_hop_may_draw_nothing_but_zeros():
     system = {"antennas": 8, "elements": 4, "users": 2, "slots": 32, "pilots": 8, "known_rows": 4}
     frames = simulate(system=system, trials=32)

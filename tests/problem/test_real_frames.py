@@ -219,6 +219,7 @@ def test_states_of_a_two_phase_surface_are_named_and_a_true_on_off_schedule_is_n
     assert not receive(link(sizes=sizes, snr_db=10, phases=lambda _: states))[2]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
 def test_a_joint_fit_finds_the_symbols_or_says_that_it_has_not():
     system = {"ris_shape": (8, 8), "bs_shape": (4, 8), "phase_bits": 2} | SCHEDULE

@@ -75,6 +75,7 @@ def test_real_problems_run_in_real_arithmetic():
     assert ((found.llr[..., 0] > 0) == (truth.x[..., 100:] > 0)).all()
 
 
+@pytest.mark.slow
 def test_a_setup_that_cannot_work_says_so():
     for trial in experiment("bvamp", SMALL | {"known_rows": 6}).run(range(4), CPU).trials:
         assert trial["nmse_hb"] > 0.3
@@ -183,6 +184,7 @@ def test_with_few_known_rows_the_open_ones_lead_on_only_where_they_resolve(known
     assert found["nmse_cascade_db"] < found["predicted_cascade_db"] + 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::rismp_torch.SetupWarning")
 @pytest.mark.parametrize("algorithm", ["bamp", "butamp", "bvamp"])
 @pytest.mark.parametrize(("known_rows", "density"), [pytest.param(5, 0.1, marks=pytest.mark.slow), (8, 0.4)])

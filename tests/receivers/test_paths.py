@@ -104,6 +104,7 @@ def test_the_paths_found_are_the_true_ones_and_rebuild_the_hops():
         assert nmse_db(rebuilt, h_b[0]) < -35
 
 
+@pytest.mark.slow
 def test_coinciding_paths_a_dead_user_and_noise_alone_stay_finite_and_apart():
     rng, index = np.random.default_rng(0), np.indices((8, 8)).reshape(2, -1).T
     rays = np.exp(1j * index @ (1 + 1e-3 * rng.standard_normal((2, 20))))
