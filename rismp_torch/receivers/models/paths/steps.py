@@ -69,12 +69,15 @@ def fit_h_r_paths(step: PathStep, problem: Problem, state: PathState) -> Hop:
     return _with_fits(state.link.h_r, [fit], fit.hop)
 
 
-def _leading_modes(h_r: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the ascending energies (B, n) and the vectors (B, K, n) of the strongest modes of ``h_r`` (B, F, K, N).
+def _leading_modes(h_r: Tensor, modes: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the ascending energies (B, n) and vectors (B, K, n) of the ``count`` strongest modes of Hr (B, F, K, N).
 
-    One step of subspace iteration finds them from n modes of y, the ``start``. That is exact for up to n paths.
+    One step of subspace iteration finds them from y's ``modes``. That is exact for up to so many paths.
     """
     rows = join_blocks(h_r)
+    # A restart puts its path into a weak mode of y, so the weak modes share one of the starting vectors.
+    weak = max(modes.shape[2] - count, 0) + 1
+    start = torch.cat([modes[..., :weak].sum(2, keepdim=True) / weak**0.5, modes[..., weak:]], 2)
     # Hr has a low rank, at which QR can return NaN. A trace of the start keeps the rank full.
     basis = torch.linalg.qr(rows @ (rows.mH @ start) / positive(frame_sum(abs2(rows))) + _TRACE * start).Q
     within = basis.mH @ rows
@@ -88,7 +91,7 @@ def fit_h_b_paths(step: PathStep, problem: Problem, state: PathState, with_diffu
     geometry = geometries(problem, state.measured.on_data)[1]
     h_r = state.link.h_r.mean
     rank = h_r.shape[2] if with_diffuse else state.link.h_r.paths[0].without_empty_places().gains.shape[1]
-    energies, modes = _leading_modes(h_r, state.modes[..., -min(rank + 1, 2 * tuned.MODES) :])
+    energies, modes = _leading_modes(h_r, state.modes, min(rank + 1, 2 * tuned.MODES))
     # A few paths fill only a few modes. Skip the empty ones, but only on the CPU, where counting needs no wait.
     is_filled = in_range(energies)[:, -tuned.MODES :]
     count = max(int(is_filled.sum(1).max()), 1) if reads_are_free(h_r) else is_filled.shape[1]
