@@ -75,8 +75,8 @@ def is_even(problem: Problem, fairly: bool = False) -> Tensor:
         has_rank = frame_sum(eigenvalues(whitened) > _NULL) > settings * (users - 0.5)
         has_plenty = evenness * settings * users > _PLENTY * phases.shape[2]
         is_alike = is_alike | ((evenness > _FAIRLY_EVEN) & has_rank & has_plenty)
-    if phases.shape[2] <= settings < FEW_SPARE * phases.shape[2]:
-        # No setting is spare to fill a gap among even ones, such as a slot that a burst has struck.
+    if users > 1 and phases.shape[2] <= settings < FEW_SPARE * phases.shape[2]:
+        # No setting is spare to fill a gap, such as a slot that a burst has struck. Only the other users' slots can.
         has_gap = frame_sum(eigenvalues(whitened) * settings < _FAINT) > 0
         is_alike = is_alike & ~(has_gap & (evenness > _EVEN))
     unit = phases * positive(abs2(phases).sum(1, keepdim=True)).rsqrt()
