@@ -21,7 +21,7 @@ _MOST_BEAMS = 8
 _MOST_COLUMNS = 192  # Beyond this, evenly spaced columns are used, since each covariance needs an ``eigh``.
 _RATIOS = 48  # Noise-to-signal ratios that are tried for each beam, from +14 dB down in steps of 2 dB.
 _MOST_SLOTS, _SHARES = 384, 40  # The pilot slots that `power_in_pilots` reads, and the shares of signal that it tries.
-_PROOF = 3.0  # Nats. Pure noise gains this many in under 1% of frames.
+_PROOF = 3.0  # Nats. By Wilks's theorem, pure noise gains this many in under 1% of frames.
 _DIRECT_SHARES = (0.003, 0.03, 0.3, 3.0, 30.0)  # Powers tried for a direct path, over that of the reflection.
 _CYCLES = (0.02, 0.1, 0.5)  # Doppler shifts that are tried, in cycles per frame.
 

@@ -147,7 +147,7 @@ class CoupledElements(AnyPilots):
         return GivenHb(leaving @ leaving.mH, self.y @ leaving.mH, leaving)
 
     def curvature(self, h_r_gram: Tensor, h_b: Tensor) -> Tensor:
-        """It sets only a step's length, so the bounces count by their mean power. Each trip, out and back, has some."""
+        """Count the bounces only by the mean power that they add in each direction. That is enough for a step."""
         return super().curvature(h_r_gram, h_b) * (1 + 2 * power(self.coupling) * self.coupling.shape[1])
 
     def h_b_residual(self, h_r: Tensor, h_r_gram: Tensor, given: GivenHb) -> Tensor:

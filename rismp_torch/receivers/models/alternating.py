@@ -1,6 +1,6 @@
 """The cheapest model under a schedule: variational alternating least squares on two white Gaussian hops.
 
-A step takes two N × N Cholesky factors, in the working precision. That is enough for a well-posed frame.
+Two steps take three N × N Cholesky factors, in the working precision. That is enough for a well-posed frame.
 `is_enough` tells which frames are not, and `ScheduledEM` passes those on to its heavier models.
 
 A direct path is M further columns of Hr, of elements that never switch and each hear one user. So D is N or N + M.

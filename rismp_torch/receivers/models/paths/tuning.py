@@ -28,7 +28,7 @@ ERROR_SHARE = 0.5  # The share of the other hop's errors that joins the curvatur
 # Stopping.
 TOLERANCE = 0.01  # Of the squared change in one step, over the error that the hops' variances predict.
 SEARCH_TOLERANCE = 0.2  # The same for a search, whose paths the next stage goes on refining. At 1, some end too soon.
-PERSISTENCE = 7.0  # The factor by which that tightens until only noise is left. It gains 7 dB on a link in 100.
+PERSISTENCE = 7.0  # The factor by which that tightens until only noise is left. One of 200 links gained 7 dB.
 PATIENCE = 15  # Iterations after which the tolerance widens: a barely significant path can come and go for ever.
 
 # A gain that drifts over the frame, as under Doppler.
