@@ -25,19 +25,22 @@ from rismp_torch.impairments.registry import DIRECT_PATH, IMPAIRMENTS, LAG, MOTI
 from rismp_torch.impairments.settings import Gain, PhaseNoise, Timing
 from rismp_torch.impairments.wave_turns import offsets_from_waves
 from rismp_torch.numerics.batches import marked_frames, take_frames, with_frames
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, to_device, transmit
+from rismp_torch.numerics.linalg import eigh
+from rismp_torch.numerics.tensors import abs2, frame_mean, frame_sum, positive, power, to_device, transmit
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.description import departs_from_hops
 from rismp_torch.problem.problem import Problem
 
 _MARGIN = 6.0  # Nats that a fault must gain in the pilots' likelihood: a free value's chance gain, plus prior odds.
 _DECISIVE = 15.0  # Nats. A fault that gains twice this clearly leads, and weaker signs of others are ignored.
+_TIE = 0.1  # Nats. Two likelihoods that differ by less are equal but for rounding.
 _USELESS = 0.2  # The cascade's NMSE, or the noise's share of y, above which a fit counts as useless.
 _FEW_PATHS_FOUND = 0.03  # The predicted NMSE from which a search for paths may have missed a user's.
 _RUINED = 0.12  # The share of y in the residual, from which large turns are looked for. Noise leaves less from 9 dB on.
 _SHORT = 48  # Settings. With more, turns show in the residual whatever the noise level.
 _SILENT = 0.1  # Of the median slot's power.
-_SILENT_GAP = 5.0  # The factor by which silent slots are quieter than any other that is below that.
+_SILENT_GAP = 5.0  # Where several slots are that quiet, those that count as silent are this much quieter still.
+_PROVEN_SILENCE = 9.0  # Nats. The prior odds against a late capture, about 8,000 to 1.
 _MOST_SHIFT = 4  # The most slots by which a capture is tested for being early or late. One whole block is tested too.
 _FEW_UNKNOWNS = 48  # Entries of Hb, up to which motion is cheap enough to be tried on a fit that has merely failed.
 DRIFT = "drift"
@@ -54,11 +57,13 @@ class Signs:
         has_leader: whether one fault clearly leads, as a shift does beside a silent edge. Bursts and drifts, which can
             mimic it, are then fitted only if it leaves more than noise.
         has_turned_direct_path: whether large turns show beside a direct path. Each hides the other.
+        has_silent_edge: whether the slots that the shift leaves out are quieter than the channel leaves any by chance.
     """
 
     of_fault: dict[str, Tensor]
     has_leader: Tensor
     has_turned_direct_path: Tensor
+    has_silent_edge: Tensor
 
 
 def shifted(problem: Problem, values: Tensor, shift: Tensor | int) -> Tensor:
@@ -67,6 +72,13 @@ def shifted(problem: Problem, values: Tensor, shift: Tensor | int) -> Tensor:
     order = to_device(problem.slot_order, values.device)
     source = order.argsort()[order - order % slots + (order % slots + shift) % slots]
     return values.gather(2, source.expand_as(values))
+
+
+def outside_frame(problem: Problem, shift: Tensor) -> Tensor:
+    """Mark (B, 1, T) the slots of a capture, ``shift`` (B, 1, 1) slots late, that lie before or after the frame."""
+    slots = problem.sizes.slots // problem.subcarrier_count
+    time = to_device(problem.slot_order, shift.device) % slots - shift
+    return (time < 0) | (time >= slots)
 
 
 def _leftover(problem: Problem, answer: Answer) -> Leftover:
@@ -93,7 +105,10 @@ def _best_shift(pilots: PilotLikelihood) -> tuple[Tensor, Tensor]:
     # Under DFT settings, several shifts fit alike. A silent edge then tells which is right.
     silence = _silent_edge(problem)
     best = (nats + 2 * _DECISIVE * ((tried[:, None] == silence) & (silence != 0))).argmax(1, keepdim=True)
-    return tried[best], nats.gather(1, best)
+    gain = nats.gather(1, best)
+    # A small gain that another shift matches is chance: both merely turn the frame into that of another channel.
+    is_tied = (gain - nats.scatter(1, best, 0).amax(1, keepdim=True)).abs() < _TIE
+    return tried[best], gain.where(~is_tied | (gain > 2 * _DECISIVE), 0)
 
 
 def _silent_edge(problem: Problem) -> Tensor:
@@ -113,6 +128,20 @@ def _silent_edge(problem: Problem) -> Tensor:
     first, last = (frame_sum(edge.cumprod(2)) for edge in (is_silent, is_silent.flip(2)))
     count = frame_sum(is_silent)
     return (first * (first == count) - last * (last == count)) * (4 * count <= levels.shape[2])
+
+
+def _proven(problem: Problem, silence: Tensor) -> Tensor:
+    """Return a `_silent_edge` if it is too quiet for the channel, else 0. A low rank leaves many a slot quiet."""
+    if not silence.any():
+        return silence
+    powers, beams = eigh(problem.y @ problem.y.mH / problem.y.shape[2])
+    is_silent = outside_frame(problem, silence)
+    energies = (abs2(beams.mH @ problem.y) * is_silent).sum(2, keepdim=True) / frame_sum(is_silent).clamp_min(1)
+    # The log-likelihood of those slots as white noise of their own level, less that as slots like the others.
+    level = frame_mean(energies).maximum(problem.noise_min)
+    powers = powers[..., None].maximum(level)
+    nats = silence.abs() * frame_sum((powers / level).log() + energies / powers - energies / level)
+    return silence * (nats > _PROVEN_SILENCE)
 
 
 def _leaves_a_pattern(names: Collection[str], problem: Problem, answer: Answer) -> Tensor:
@@ -196,10 +225,12 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
     has_no_paths = (answer.predicted_error() > _USELESS) & (answer.specular is not None) & (bar <= _MARGIN)
     least = bar.where(~has_no_paths | (problem.noise_share > _USELESS), 0)
     signs |= {SWAPPED: gains[SWAPPED] > least, LAG: lag * (gains[LAG] > least)}
-    silence = _silent_edge(problem)
+    silence = _proven(problem, _silent_edge(problem))
     signs[SHIFT] = shift.where(gains[SHIFT] > least.where(silence == 0, 2 * _DECISIVE), silence)
+    # Exact zeros may as well be a dropout, so they are worth a fit but prove nothing.
+    has_silent_edge = (silence == signs[SHIFT]) & (frame_sum(abs2(problem.y) * outside_frame(problem, silence)) > 0)
     if problem.schedule.shape[1] == 1:
-        return Signs(dict(signs), none, none)
+        return Signs(dict(signs), none, none, has_silent_edge)
 
     # Faults that look alike at first are all tried, and so are the common ones where a fit has plainly failed.
     drifts = signs[PhaseNoise.name] | signs[Gain.name] | signs[Timing.name]
@@ -221,4 +252,4 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
     signs[DIRECT_PATH] = is_offset | (has_failed & is_open)
     for name in (DCOffset.name, States.name):
         signs[name] = signs[name] | is_offset
-    return Signs(dict(signs), ~is_open | (silence != 0), has_direct_path & (DIRECT_PATH in names))
+    return Signs(dict(signs), ~is_open | has_silent_edge, has_direct_path & (DIRECT_PATH in names), has_silent_edge)

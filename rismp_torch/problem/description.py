@@ -132,7 +132,9 @@ class Description:
             noise_var,
             freedom.clamp_min(1),
             reflected,
-            torch.full_like(freedom, answer.motion is not None),
+            torch.zeros_like(freedom)
+            if answer.motion is None
+            else (answer.motion.doppler > 0).any(2, True).to(freedom),
             departs_from_hops(problem, answer).to(freedom),
             (departure(problem, answer) > answer.predicted_error()).to(freedom),
             nats + freedom,

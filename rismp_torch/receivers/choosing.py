@@ -16,6 +16,7 @@ from rismp_torch.numerics.linalg import eigenvalues, smaller_gram
 from rismp_torch.numerics.tensors import frame_mean, frame_sum, power, to_device
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.description import (
+    CHANCE_LEAD,
     Description,
     beats_zero,
     departs_from_hops,
@@ -88,6 +89,35 @@ def _is_usable(explanation: Explanation, answer: Answer, before: Answer) -> Tens
     return is_found & (answer.cascade_power() < _TOO_STRONG * power(problem.y) / problem.signal_power)
 
 
+def _lengths(*descriptions: Description) -> Tensor:
+    """Return the nats (B, E, 1) under each description, with the margin by which the others must beat the first."""
+    nats = description_lengths(map_frames(lambda *parts: torch.cat(parts, 1), *descriptions)).nan_to_num(torch.inf)
+    nats[:, 0] -= _MARGIN
+    return nats
+
+
+def _is_ahead(one: Description, other: Description) -> Tensor:
+    return _lengths(other, one).argmin(1, keepdim=True) == 1
+
+
+def _described(
+    solver: Solver, explanation: Explanation, answer: Answer, before: Answer, first: Description, tally: Tally
+) -> tuple[Description, Tensor]:
+    """Return the description of y by an ``answer`` under a fault, and whether that can be trusted (B, 1, 1).
+
+    A fault can make the solver take another model, which describes one and the same channel in tens of nats fewer.
+    So a fit that is ahead of the ``first`` must also beat its control.
+    """
+    own = Description.of(explanation.problem, answer)
+    own = replace(own, others=own.others - explanation.is_favoured * CHANCE_LEAD * own.freedom.sqrt())
+    is_usable = _is_usable(explanation, answer, before)
+    if explanation.control is None or not (frames := marked_frames(is_usable & _is_ahead(own, first))):
+        return own, is_usable
+    control, counted = take_frames((replace(explanation, problem=explanation.control), tally), frames)
+    plain = Description.of(control.problem, _solved(solver, control, before.of_frames(frames), counted))
+    return own, with_frames(is_usable, to_device(frames, is_usable.device), _is_ahead(take_frames(own, frames), plain))
+
+
 def _mends(problem: Problem, answer: Answer) -> Tensor:
     """Tell (B, 1, 1) whether a fit leaves only noise. A learned level can hide a fault, so it must also be of use."""
     is_quiet = leaves_only_noise(problem, answer) & ~departs_from_hops(problem, answer)
@@ -126,18 +156,15 @@ def choose(
             some, counted = take_frames((explanation, tally), frames)
             before = first.of_frames(frames)
             answer = _solved(solver, some, before, counted)
-            is_usable = _is_usable(some, answer, before)
+            own, is_usable = _described(solver, some, answer, before, take_frames(descriptions[0], frames), counted)
             index = to_device(frames, problem.y.device)
-            own = Description.of(some.problem, answer)
-            own = where_frames(is_usable, replace(own, others=own.others - some.saved), take_frames(described, frames))
-            described = with_frames(described, index, own)
+            described = with_frames(described, index, where_frames(is_usable, own, take_frames(described, frames)))
             is_mended = is_mended | with_frames(
                 is_mended, index, is_usable & _mends(take_frames(problem, frames), answer)
             )
         descriptions.append(described)
         tried.append((frames, answer))
-    nats = description_lengths(map_frames(lambda *parts: torch.cat(parts, 1), *descriptions)).nan_to_num(torch.inf)
-    nats[:, 0] -= _MARGIN
+    nats = _lengths(*descriptions)
     winner = nats.argmin(1, keepdim=True) - 1
 
     def examined(_: Answer, explanation: Explanation, tally: Tally, answer: Answer) -> Answer:

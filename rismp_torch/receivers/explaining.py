@@ -12,12 +12,12 @@ from torch import Tensor
 from rismp_torch.diagnosis.residual import (
     is_explained,
 )
-from rismp_torch.diagnosis.signs import DRIFT, DRIFTS, frames_in_doubt, shifted, signs_of
+from rismp_torch.diagnosis.signs import DRIFT, DRIFTS, frames_in_doubt, outside_frame, shifted, signs_of
 from rismp_torch.impairments.additive import Bursts
 from rismp_torch.impairments.registry import DIRECT_PATH, IMPAIRMENTS, LAG, MOTION, SHIFT, SWAPPED, can_fit, in_order
 from rismp_torch.impairments.settings import PhaseNoise
 from rismp_torch.numerics.batches import map_frames, take_frames, with_frames
-from rismp_torch.numerics.tensors import abs2, frame_sum, positive, power, slot_phases, to_device
+from rismp_torch.numerics.tensors import slot_phases, to_device
 from rismp_torch.problem.answer import Answer
 from rismp_torch.problem.noise import with_noise_unknown
 from rismp_torch.problem.problem import Problem
@@ -27,10 +27,15 @@ from rismp_torch.receivers.solver import Solver
 
 @dataclass(frozen=True)
 class Explanation:
-    """A fault's ``name``, the frames (B, 1, 1) that show it, the ``problem`` that allows for it, and any ``shift``.
+    """A fault that is worth a fit. Each tensor is (B, 1, 1).
 
-    In the frames that ``waits`` marks, it is fitted only if no explanation before it leaves just the noise. It has
-    ``saved`` so many nats on samples that its ``problem`` leaves out.
+    Attributes:
+        wanted: the frames that show it.
+        problem: the frames, with the fault allowed for.
+        shift: its size, for a late capture or a late surface.
+        waits: the frames in which it is fitted only if no explanation before it leaves just the noise.
+        control: ``problem`` without the fault, but under the same model and with the same samples left out.
+        is_favoured: the frames in which it wins against any fit that is ahead only by chance.
     """
 
     name: str
@@ -38,37 +43,32 @@ class Explanation:
     problem: Problem
     shift: Tensor | None = None
     waits: Tensor | None = None
-    saved: Tensor | float = 0.0
+    control: Problem | None = None
+    is_favoured: Tensor | bool = False
 
 
-def _in_time(problem: Problem, shift: Tensor) -> Problem:
-    """Return the frames of a capture that is ``shift`` (B, 1, 1) slots late. The slots that it lacks are not valid."""
-    slots = problem.sizes.slots // problem.subcarrier_count
-    time = to_device(problem.slot_order, shift.device) % slots + shift
-    valid = ((time >= 0) & (time < slots)).expand_as(problem.y)
-    valid = valid if problem.valid is None else valid & shifted(problem, problem.valid, shift)
-    return with_noise_unknown(replace(problem, y=shifted(problem, problem.y, shift) * valid, valid=valid, cells=None))
+def _keeping(problem: Problem, kept: Tensor) -> Problem:
+    """Return the frames with only the slots that ``kept`` (B, 1, T) marks."""
+    valid = kept.expand_as(problem.y) if problem.valid is None else kept & problem.valid
+    return replace(problem, y=problem.y * valid, valid=valid)
 
 
-def _saved_by_silence(problem: Problem, shift: Tensor) -> Tensor:
-    """Return the nats (B, 1, 1) by which the slots that a ``shift`` drops cost less as noise than as signal."""
-    slots = problem.sizes.slots // problem.subcarrier_count
-    time = to_device(problem.slot_order, shift.device) % slots - shift
-    is_dropped = ((time < 0) | (time >= slots)) & (problem.y != 0)
-    count = frame_sum(is_dropped)
-    level = (frame_sum(abs2(problem.y) * is_dropped) / count.clamp_min(1)).maximum(problem.noise_min)
-    return count * (power(problem.y) / positive(level)).log().clamp_min(0)
+def _late_capture(problem: Problem, shift: Tensor) -> Explanation:
+    """Explain the frames by a capture that is ``shift`` (B, 1, 1) slots late. Slots from outside the frame are lost."""
+    control = with_noise_unknown(replace(_keeping(problem, ~outside_frame(problem, shift)), cells=None))
+    assert control.valid is not None
+    in_time = replace(control, y=shifted(problem, control.y, shift), valid=shifted(problem, control.valid, shift))
+    return Explanation(SHIFT, shift != 0, in_time, shift, control=control)
 
 
-def _as_switched(problem: Problem, lag: Tensor) -> Problem:
-    """Return the frames of a surface that switches ``lag`` (B, 1, 1) settings late. One block's setting is unknown."""
+def _late_surface(problem: Problem, lag: Tensor) -> Explanation:
+    """Explain the frames by a surface that switches ``lag`` (B, 1, 1) settings late. One block's setting is unknown."""
     blocks = problem.phases.shape[1]
     told = torch.arange(blocks, device=lag.device)[:, None] - lag
     phases = problem.phases.gather(1, (told % blocks).expand_as(problem.phases))
     is_known = slot_phases((told >= 0) & (told < blocks), problem.sizes.slots // problem.subcarrier_count)
-    valid = is_known.tile(problem.subcarrier_count).expand_as(problem.y)
-    valid = valid if problem.valid is None else valid & problem.valid
-    return replace(problem, y=problem.y * valid, phases=phases, valid=valid)
+    control = _keeping(problem, is_known.tile(problem.subcarrier_count))
+    return Explanation(LAG, lag != 0, replace(control, phases=phases), lag, control=control)
 
 
 def _is_possible(name: str, solver: Solver, problem: Problem) -> bool:
@@ -101,13 +101,14 @@ def _allowing_for(name: str, sign: Tensor, problem: Problem) -> Explanation:
     if name == DIRECT_PATH:
         problem = replace(problem, direct_path=True)
     elif name == MOTION:
-        problem = with_noise_unknown(replace(problem, doppler="auto"))
+        still = with_noise_unknown(replace(problem, doppler=(0.0,) * problem.sizes.users))
+        return Explanation(name, sign != 0, replace(still, doppler="auto"), control=still)
     elif name == SWAPPED:
         problem = with_noise_unknown(replace(problem, y=problem.y.conj().resolve_conj(), cells=None))
     elif name == SHIFT:
-        return Explanation(name, sign != 0, _in_time(problem, sign), sign, saved=_saved_by_silence(problem, sign))
+        return _late_capture(problem, sign)
     elif name == LAG:
-        return Explanation(name, sign != 0, _as_switched(problem, sign), sign)
+        return _late_surface(problem, sign)
     return Explanation(name, sign != 0, problem)
 
 
@@ -132,4 +133,5 @@ def explain(solver: Solver, problem: Problem, answer: Answer) -> list[Explanatio
     if (is_turned := signs.has_turned_direct_path).any():
         # Large turns and a direct path hide each other, so neither fit gains anything alone.
         found.insert(0, _allowing_for(DIRECT_PATH, is_turned, _allowing_for(DRIFT, is_turned, problem).problem))
+    found = [replace(one, is_favoured=signs.has_silent_edge) if one.name == SHIFT else one for one in found]
     return [replace(one, waits=signs.has_leader) if one.name in (DRIFT, Bursts.name) else one for one in found]

@@ -129,6 +129,26 @@ def test_a_late_capture_is_found_beside_slots_that_the_channel_leaves_quiet(seed
     assert nmse_db(found.cascade.flatten(1), cascade) < -30
 
 
+@pytest.mark.parametrize(("schedule", "antennas", "snr_db"), [("dft", 8, 10), ("random", 16, 15)])
+def test_another_model_of_a_clean_frame_is_not_taken_for_a_fault(schedule, antennas, snr_db):
+    system = {"antennas": antennas, "elements": 8, "users": 2, "phase_blocks": 8, "block_pilots": 2}
+    system |= {"phase_schedule": schedule, "pilot_kind": "orthogonal"}
+    frames = rismp_torch.simulate(system=system, channel="rayleigh", snr_db=snr_db, trials=32)
+    assert not rismp_torch.estimate(**frames.observed).fitted
+
+
+def test_a_first_slot_that_a_channel_of_rank_one_leaves_quiet_is_no_late_capture():
+    rng = np.random.default_rng(0)
+    h_r, h_b = normal(rng, 8, 1) @ normal(rng, 1, 8), normal(rng, 8, 2)
+    h_b[:, 0] -= 0.98 * (h_r[0] @ h_b.sum(1)) / 8 / h_r[0]
+    phases, pilots = np.fft.fft(np.eye(8)), np.tile(np.fft.fft(np.eye(2)), 8)
+    y = h_r @ (phases.repeat(2, 0).T * (h_b @ pilots)) + 0.03 * normal(rng, 8, 16)
+    levels = np.sum(abs(y) ** 2, 0)
+    assert levels[0] < 0.01 * np.median(levels)
+    found = rismp_torch.estimate(y, pilots, phases, noise_var=0.03**2)
+    assert nmse_db(found.cascade.flatten(1), (h_r[..., None] * h_b).reshape(8, -1)) < -30
+
+
 def test_bursts_are_left_out_though_no_setting_is_spare():
     y, told, cascade = square_link(0, 16, 16, 24, 2)
     y[:, [10, 17]] = 20 * normal(np.random.default_rng(1), 16, 2)
