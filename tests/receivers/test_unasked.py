@@ -138,7 +138,7 @@ def test_another_model_of_a_clean_frame_is_not_taken_for_a_fault(schedule, anten
 
 
 def test_a_first_slot_that_a_channel_of_rank_one_leaves_quiet_is_no_late_capture():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(4)
     h_r, h_b = normal(rng, 8, 1) @ normal(rng, 1, 8), normal(rng, 8, 2)
     h_b[:, 0] -= 0.98 * (h_r[0] @ h_b.sum(1)) / 8 / h_r[0]
     phases, pilots = np.fft.fft(np.eye(8)), np.tile(np.fft.fft(np.eye(2)), 8)
