@@ -83,11 +83,11 @@ def shows_direct_path(left: Leftover) -> Tensor:
     return energy > columns * trace(spread) + 3 * _CHANCE * (columns * frame_sum(abs2(spread))).sqrt()
 
 
-def shows_motion(left: Leftover) -> Tensor:
-    """Tell (B, 1, 1) whether the residual holds what a steady change of Hb would leave in it."""
+def steady_change(left: Leftover) -> Tensor:
+    """Return how clearly (B, 1, 1) the residual shows a steady change of Hb. It is significant from 1."""
     problem = left.problem
     if left.hops is None or problem.band is not None or problem.schedule.shape[1] < _FEWEST_SETTINGS:
-        return torch.zeros_like(left.noise_var, dtype=torch.bool)
+        return torch.zeros_like(left.noise_var)
     blocks = left.channel.shape[1]
     matched = split_blocks(left.residual * left.air.times, blocks) @ split_blocks(left.x, blocks).mH
     heard = torch.einsum("bkn,bpkm->bpnm", left.hops[0].conj(), problem.by_setting(matched))
@@ -96,7 +96,7 @@ def shows_motion(left: Leftover) -> Tensor:
     ratio = frame_sum(abs2(slopes.sum(1))) / positive(frame_sum(abs2(slopes)))
     # Paths make neighbouring elements' slopes alike, which widens that ratio's scatter.
     scatter = (1 if left.paths is None else 2) / slopes[0, 0].numel() ** 0.5
-    return ratio > 1 + _CHANCE * scatter
+    return (ratio - 1) / (_CHANCE * scatter)
 
 
 def is_loud_in_beams(left: Leftover) -> Tensor:

@@ -14,7 +14,7 @@ from rismp_torch.diagnosis.residual import (
     is_loud_in_beams,
     is_unexplained,
     shows_direct_path,
-    shows_motion,
+    steady_change,
 )
 from rismp_torch.impairments.additive import Bursts, DCOffset, Interference
 from rismp_torch.impairments.alignment import Alignment
@@ -37,6 +37,7 @@ _TIE = 0.1  # Nats. Two likelihoods that differ by less are equal but for roundi
 _USELESS = 0.2  # The cascade's NMSE, or the noise's share of y, above which a fit counts as useless.
 _FEW_PATHS_FOUND = 0.03  # The predicted NMSE from which a search for paths may have missed a user's.
 _RUINED = 0.12  # The share of y in the residual, from which large turns are looked for. Noise leaves less from 9 dB on.
+_CLEAR_CHANGE = 2.0  # A weaker `steady_change`, as about 1% of small clean frames show, is tried only as motion.
 _SHORT = 48  # Settings. With more, turns show in the residual whatever the noise level.
 _SILENT = 0.1  # Of the median slot's power.
 _SILENT_GAP = 5.0  # Where several slots are that quiet, those that count as silent are this much quieter still.
@@ -148,7 +149,7 @@ def _leaves_a_pattern(names: Collection[str], problem: Problem, answer: Answer) 
     """Tell (B, 1, 1) whether the residual shows any of the faults with these ``names``."""
     left = _leftover(problem, answer)
     signs = [IMPAIRMENTS[name]().shows(left) for name in names if name in IMPAIRMENTS]
-    signs += [shows_motion(left), shows_direct_path(left) & (not problem.direct_path), _silent_edge(problem) != 0]
+    signs += [steady_change(left) > 1, shows_direct_path(left) & (not problem.direct_path), _silent_edge(problem) != 0]
     return torch.stack(signs).any(0)
 
 
@@ -234,7 +235,8 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
 
     # Faults that look alike at first are all tried, and so are the common ones where a fit has plainly failed.
     drifts = signs[PhaseNoise.name] | signs[Gain.name] | signs[Timing.name]
-    changes = (gains[MOTION] > bar) | shows_motion(left) | signs[CarrierOffset.name] | drifts
+    change = steady_change(left)
+    changes = (gains[MOTION] > bar) | (change > _CLEAR_CHANGE) | signs[CarrierOffset.name] | drifts
     is_offset = (gains[DIRECT_PATH] > bar) | (shows_direct_path(left) & is_open & (not problem.direct_path))
     # Beside a fault that clearly leads, paths can absorb a drift and leave no sign of it, so there one is always tried.
     departs = departs_from_hops(problem, answer)
@@ -245,7 +247,7 @@ def signs_of(names: Collection[str], problem: Problem, answer: Answer) -> Signs:
     signs[DRIFT] = may_drift | is_turned
     unknowns = problem.sizes.elements * problem.sizes.users
     is_affordable = (has_failed & (unknowns <= _FEW_UNKNOWNS)) | (departs & (unknowns <= 2 * _FEW_UNKNOWNS))
-    signs[MOTION] = (changes | is_affordable) & is_open
+    signs[MOTION] = (changes | (change > 1) | is_affordable) & is_open
     signs[CarrierOffset.name] = signs[CarrierOffset.name] & is_open
     # A first fault's drifts are fitted together. On top of another fault, that can fail where one alone succeeds.
     signs |= {name: signs[name] & bool(problem.faults.impairments) for name in DRIFTS[3:]}
