@@ -299,7 +299,7 @@ def sweep(
         failures = [plan.run(point.values) for point in points]
         results = read_results(plan.folder, nested=False)
         if folder is not None:
-            write_report(results, plan.folder)
+            write_report(results, plan.folder, afresh=False)
     if failure := next(filter(None, failures), None):
         raise failure
     # Pooled seeds share a row.

@@ -54,7 +54,7 @@ def finish(sweep: Sweep, folder_key: str) -> bool:
 
     results = read_results(sweep.folder, nested=False)
     ours = {job.name for job in sweep.jobs}
-    report(results, sweep.folder, Plot())
+    report(results, sweep.folder, Plot(), afresh=False)
     for job in results.jobs:
         if job.name in ours and job.error is not None:
             say(f"error: {title(job)}: {job.error}")

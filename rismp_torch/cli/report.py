@@ -38,7 +38,7 @@ def _print_findings(results: Results) -> None:
         print(f"A trial stands out at {len(found) - len(shown)} more points; rismp_torch.load_trials lists all.")
 
 
-def report(results: Results, output: Path, plot: Plot) -> None:
+def report(results: Results, output: Path, plot: Plot, afresh: bool = True) -> None:
     """Show ``results`` and write them into ``output``. What ``plot`` leaves open is as the sweep set it."""
     # First, because it needs no room on the disk.
     print_table(results)
@@ -46,7 +46,7 @@ def report(results: Results, output: Path, plot: Plot) -> None:
     for job in results.jobs:
         for limit in job.limits:
             say(f"warning: {limit}")
-    write_report(results, output, **plot.model_dump())
+    write_report(results, output, afresh=afresh, **plot.model_dump())
     print(f"\nTable: {output / 'results.csv'}\nPlot:  {output / 'results.png'} and .pdf")
     print(how_to_open(output / "tensorboard"))
 

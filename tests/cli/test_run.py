@@ -56,6 +56,21 @@ def test_a_sweep_leaves_a_table_a_plot_and_tensorboard_runs(cli):
     assert scalars("hparams/20dB,bvamp_*")["point/nmse_hb_db"][0] == pytest.approx(expected["nmse_hb_db"], abs=0.02)
 
 
+@pytest.mark.figures
+def test_a_repeated_sweep_draws_its_report_again_only_if_that_is_out_of_date(cli):
+    def drawn(command, *more):
+        assert cli(command, *more).code == 0
+        return Path("out/results.png").stat().st_mtime_ns
+
+    sweep = "rismp", "-m", *QUICK, "algorithm=ls", "plot.y=[nmse_x_db]"
+    first = drawn(*sweep)
+    assert drawn(*sweep) == first
+    Path("out/results.pdf").unlink()
+    mended = drawn(*sweep)
+    assert Path("out/results.pdf").exists()
+    assert first < mended < drawn(*sweep, "trials=4") < drawn("rismp-report", "input=out")
+
+
 def test_each_swept_key_is_a_column(cli):
     cli("rismp", "-m", *QUICK, "algorithm=ls", "system.pilots=8,16", "batch_size=1,2")
     rows = read_rows("out")
