@@ -31,6 +31,25 @@ def test_the_default_is_as_good_as_newtons_method_on_the_hops(case):
     assert ours["predicted_cascade_db"] == pytest.approx(ours["nmse_cascade_db"], abs=1.5)
 
 
+@pytest.mark.parametrize(("settings", "is_orthogonal"), [(24, True), (32, False)])
+def test_a_line_of_sight_under_few_random_settings_is_handed_over(settings, is_orthogonal):
+    """Alternating ended up to 2 dB behind there, and 5 dB too sure."""
+    rng = np.random.default_rng(0)
+    h_r = np.exp(1j * (rng.uniform(0, 7, (6, 8, 1)) + rng.uniform(0, 7, (6, 1, 32)))) + 0.22 * normal(rng, 6, 8, 32)
+    h_b, phases = normal(rng, 6, 32, 4), np.exp(2j * np.pi * rng.random((settings, 32)))
+    x = np.tile(np.fft.fft(np.eye(4)), settings) if is_orthogonal else 1j ** rng.integers(4, size=(4, 4 * settings))
+    y = h_r @ (phases.repeat(4, 0).T * (h_b @ x)) + 0.8 * normal(rng, 6, 8, 4 * settings)
+    cascade = h_r[..., None] * h_b[:, None]
+    ours, newton = (
+        estimate(y, x, phases, noise_var=0.64, algorithm=one) for one in ("auto", JointReceiver(HopModel()))
+    )
+    error, least = (
+        np.mean(abs(one.cascade.numpy() - cascade) ** 2) / np.mean(abs(cascade) ** 2) for one in (ours, newton)
+    )
+    assert 10 * np.log10(error / least) < 0.3
+    assert abs(10 * np.log10(error / ours.predicted_nmse("cascade").mean().item())) < 1
+
+
 def test_a_well_posed_frame_needs_no_heavier_model(monkeypatch):
     frames = simulate(channel={"name": "rayleigh", "antenna_correlation": 0}, trials=4, **CASES["orthogonal"])
     monkeypatch.setattr(JointReceiver, "solve", lambda *_: pytest.fail("a heavier model has run"))

@@ -108,10 +108,9 @@ class ScheduledEM(JointReceiver):
         state, status, start_iterations = self.run_stages(problem, tally, stages)
         answer = self.answer(problem, state, status, start_iterations)
         is_done = (status == Status.CONVERGED).view(-1, 1, 1) & ~is_unexplained(problem, answer)
+        is_enough = alternating.is_enough(state.fit, answer, model.same_pilots)
         heavier = super().solve
-        return again(
-            answer, ~(is_done & alternating.is_enough(state.fit, answer)), lambda _, *run: heavier(*run), problem, tally
-        )
+        return again(answer, ~(is_done & is_enough), lambda _, *run: heavier(*run), problem, tally)
 
     def kinds(self, problem: Problem) -> Tensor | None:
         if problem.doppler is not None or problem.surface is not None or problem.schedule.shape[1] == 1:

@@ -43,6 +43,7 @@ _MOST_MISSED = 0.09  # The share of the error that better priors could remove. B
 _MOST_ERROR = 0.3  # The error over the estimate's power, above which it hides Hr's weak modes from that test.
 _OVER_RELAXATION = 1.25  # On Hb's step. Hr follows Hb part of the way, so the plain step always falls short.
 _SLOWEST_RATE = 0.9  # The cap on the estimated rate of convergence, since steps at the rounding level never shrink.
+_ORTHOGONAL = 1.1  # The energy of the settings' Gram matrix over that of its diagonal. Random settings give 1 + N / P.
 _SAME_PILOTS = 1e-8  # The variance of X Xᴴ over the settings, up to which all settings count as having the same.
 
 
@@ -137,7 +138,7 @@ def _missed_share(powers: Tensor, error: Tensor, scatter: float) -> Tensor:
     return frame_mean(error / (powers + error)) - error / (mean + error) - by_chance
 
 
-def is_enough(fit: AlternatingFit, solution: Solution) -> Tensor:
+def is_enough(fit: AlternatingFit, solution: Solution, same_pilots: bool) -> Tensor:
     """Tell (B, 1, 1) whether no heavier model could gain on a ``fit`` that has converged, and on its ``solution``."""
     sizes = fit.problem.sizes
     h_r, h_b = fit.h_r[..., : sizes.elements], fit.h_b[:, : sizes.elements]
@@ -147,7 +148,14 @@ def is_enough(fit: AlternatingFit, solution: Solution) -> Tensor:
     of_users = _missed_share(row_power(h_b.mT), frame_mean(fit.h_b_var), 1 / sizes.elements)
     missed = of_modes.maximum(of_users)
     is_precise = fit.noise_var > _LEAST_NOISE * torch.finfo(modes.dtype).eps ** 0.5 * power(fit.problem.y)
-    return is_precise & (missed < _MOST_MISSED) & (solution.predicted_error() < _MOST_ERROR * solution.cascade_power())
+    # Training that is not orthogonal ties the hops' errors together, the more so the fewer beams Hr fills.
+    overlaps = abs2(fit.sums.overlap)
+    is_orthogonal = same_pilots & (overlaps.sum((1, 2)) < _ORTHOGONAL * diagonal(overlaps).sum(1))[:, None, None]
+    beams = frame_sum(modes).square() / positive(frame_sum(modes.square()))
+    samples = beams * fit.evidence.slots.clamp_max(columns_of(fit.problem))
+    is_light = (sizes.elements * (beams + sizes.users - 1) <= _MOST_LOAD * samples) | is_orthogonal
+    is_good = solution.predicted_error() < _MOST_ERROR * solution.cascade_power()
+    return is_precise & is_light & is_good & (missed < _MOST_MISSED)
 
 
 class AlternatingModel(Model):
