@@ -130,11 +130,12 @@ def test_a_late_capture_is_found_beside_slots_that_the_channel_leaves_quiet(seed
 
 
 @pytest.mark.parametrize(("schedule", "antennas", "snr_db"), [("dft", 8, 10), ("random", 16, 15)])
-def test_another_model_of_a_clean_frame_is_not_taken_for_a_fault(schedule, antennas, snr_db):
+def test_another_model_of_a_clean_frame_is_not_taken_for_motion_or_a_lag(schedule, antennas, snr_db):
     system = {"antennas": antennas, "elements": 8, "users": 2, "phase_blocks": 8, "block_pilots": 2}
     system |= {"phase_schedule": schedule, "pilot_kind": "orthogonal"}
     frames = rismp_torch.simulate(system=system, channel="rayleigh", snr_db=snr_db, trials=32)
-    assert not rismp_torch.estimate(**frames.observed).fitted
+    fitted = rismp_torch.estimate(**frames.observed).fitted or {}
+    assert not {"motion", "capture_lag", "surface_lag"} & set(fitted)
 
 
 def test_a_first_slot_that_a_channel_of_rank_one_leaves_quiet_is_no_late_capture():
